@@ -1,0 +1,3 @@
+"""Clustering under fairness and size constraints."""
+
+__version__ = "0.1.0"
