@@ -1,0 +1,76 @@
+"""Turning a column into categories: one for all spellings of a value, or one for each band of numbers."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from .numbers import MISSING_MARKS
+from .table import counted, listing
+
+MISSING_GROUP = "(missing)"
+
+
+def _exact(text: pl.Expr) -> pl.Expr:
+    """Tools that have no missing whole number write 1 as 1.0."""
+    return text.str.replace(r"^(-?[0-9]+)[.,]0{1,2}$", "${1}")
+
+
+def _loose(text: pl.Expr) -> pl.Expr:
+    # Going through capitals makes ß and ss, or σ and ς, the same letter.
+    text = text.str.normalize("NFKC").str.to_uppercase().str.to_lowercase().str.replace_all(r"[\x00\u200b\ufeff]", "")
+    return _exact(text.str.replace_all(r"\s+", " ").str.replace_all(r" ?([^\w ]) ?", "${1}").str.strip_chars())
+
+
+def encode(
+    text: pl.Series, known: Sequence[str] = (), *, exact: bool = False
+) -> tuple[NDArray[np.int64], tuple[str, ...], list[str]]:
+    """Each row's category, the categories' names, and notices. `text` has no nulls.
+
+    The `known` categories come first. Others follow in natural order, each under its commonest spelling. Unless
+    `exact`, values that differ only in case, spacing or Unicode form are one category.
+    """
+    key = (_exact if exact else _loose)(pl.col("text")).alias("key")
+    spellings = text.rename("text").value_counts().with_columns(key).sort("count", "text", descending=[True, False])
+    old = pl.DataFrame({"text": list(known)}, schema={"text": pl.String}).with_columns(key)
+    new = (
+        spellings.unique("key", keep="first", maintain_order=True)
+        .join(old, on="key", how="anti")
+        .sort(pl.col("key") == MISSING_GROUP, pl.col("key").cast(pl.Float64, strict=False), "key", nulls_last=True)
+        .select(_exact(pl.col("text")), "key")
+    )
+    categories = pl.concat([old, new]).with_row_index("code")
+    spellings = spellings.join(categories.select("key", "code"), on="key", maintain_order="left")
+    codes = text.replace_strict(spellings["text"], spellings["code"], return_dtype=pl.Int64).cast(pl.Int64).to_numpy()
+    return codes, tuple(categories["text"].to_list()), [] if exact else _notices(text.name, spellings)
+
+
+def _notices(column: str, spellings: pl.DataFrame) -> list[str]:
+    notices = []
+    merged = spellings.filter(pl.col("key").is_duplicated()).group_by("key", maintain_order=True).agg("text")["text"]
+    if len(merged):
+        examples = "; ".join(listing(texts, 4) for texts in merged.head(3))
+        notices.append(
+            f"Column {column!r} spells {counted(len(merged), 'value')} in several ways, which count as one: {examples}."
+        )
+    distinct = spellings.unique("key", keep="first", maintain_order=True)
+    near = distinct.filter(pl.col("key").str.strip_chars(".,;:!'\"").is_duplicated()).sort("key")["text"]
+    if len(near):
+        notices.append(f"Column {column!r} has values that differ only in punctuation, kept apart: {listing(near, 4)}.")
+    marks = distinct.filter(pl.col("key").is_in(MISSING_MARKS))["text"]
+    if len(marks):
+        notices.append(
+            f"Column {column!r} has {listing(marks)}, read as a value like any other. "
+            f"If it means that there is no value, give --missing-values."
+        )
+    return notices
+
+
+def band(values: NDArray[np.float64], edges: Sequence[float]) -> tuple[NDArray[np.int64], tuple[str, ...]]:
+    """Each value's band and the bands' names. An edge opens the band above it, and missing values come last."""
+    shown = [np.format_float_positional(edge, trim="-") for edge in edges]
+    between = [f"{low} to under {high}" for low, high in pairwise(shown)]
+    names = (f"under {shown[0]}", *between, f"{shown[-1]} and over", MISSING_GROUP)
+    return np.where(np.isnan(values), len(names) - 1, np.searchsorted(edges, values, side="right")), names

@@ -1,0 +1,101 @@
+"""Reading a square matrix of distances, with or without names along its edges."""
+
+import io
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from .numbers import as_text, looks_like_number, read_numbers
+from .reading import load, parse_table
+from .table import ReadOptions, Table, TableError, fold, quoted
+
+
+@dataclass(frozen=True, eq=False)
+class Distances:
+    """Distances between all pairs of rows."""
+
+    matrix: NDArray[np.float64]
+    table: Table
+    """One column, `name`, with the file's names or else the numbers from 1: what to label if no table is given."""
+    notices: tuple[str, ...]
+
+    def among(self, table: Table, kept: NDArray[np.bool_]) -> NDArray[np.float64]:
+        """The distances between the kept rows of a table that lists the same things in the same order."""
+        if table.frame.height != len(self.matrix):
+            raise TableError(
+                f"{self.table.name} has distances for {len(self.matrix):,} rows, but {table.name} has "
+                f"{table.frame.height:,}. They must list the same rows in the same order."
+            )
+        names = self.table.frame["name"]
+        for column in table.frame.select(pl.col(pl.String)).columns if names.dtype == pl.String else ():
+            listed = as_text(table, column)
+            if listed.sort().equals(names.sort()) and not listed.equals(names):
+                raise TableError(
+                    f"Column {column!r} of {table.name} lists the names of {self.table.name} in another order. "
+                    f"Sort both the same way."
+                )
+        return self.matrix if kept.all() else self.matrix[np.ix_(kept, kept)]
+
+
+def read_distances(source: str | os.PathLike[str], options: ReadOptions | None = None) -> Distances:
+    """Read a matrix from any table format or a NumPy .npy file. Its shape tells whether it has names."""
+    options = options or ReadOptions()
+    data, empty = load(
+        source, replace(options, no_header=options.header_row is None, skip_footer=options.skip_footer or 0)
+    )
+    name, names = empty.name, None
+    notices: tuple[str, ...] = ()
+    if data.startswith(b"\x93NUMPY"):
+        try:
+            matrix = np.load(io.BytesIO(data), allow_pickle=False).astype(np.float64, casting="same_kind")
+        except (ValueError, TypeError, EOFError) as error:
+            raise TableError(f"{name} does not hold an array of numbers ({error}).") from error
+    else:
+        table = parse_table(data, empty)
+        matrix, names = _from_table(table)
+        notices = table.notices
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise TableError(f"A distance matrix is square, but {name} is {' × '.join(map(str, matrix.shape))}.")
+    for wrong, rule in (
+        (~np.isfinite(matrix), "every pair needs a finite distance"),
+        (matrix < 0, "a distance cannot be negative"),
+        (np.diag(np.abs(matrix.diagonal()) > 1e-6 * matrix.max()), "the distance from a row to itself must be 0"),
+    ):
+        if wrong.any():
+            row, column = divmod(int(wrong.argmax()), len(matrix))
+            value = "no value" if np.isnan(matrix[row, column]) else f"{matrix[row, column]:g}"
+            raise TableError(f"The matrix in {name} has {value} in row {row + 1:,}, column {column + 1:,}: {rule}.")
+    lopsided = (
+        () if np.allclose(matrix, matrix.T, atol=0) else (f"The distances in {name} are not the same both ways.",)
+    )
+    labels = pl.Series("name", np.arange(1, len(matrix) + 1) if names is None else names)
+    return Distances(matrix, replace(empty, frame=labels.to_frame(), options=ReadOptions()), (*notices, *lopsided))
+
+
+def _from_table(table: Table) -> tuple[NDArray[np.float64], list[str] | None]:
+    frame, across, down = table.frame, None, None
+    if table.positions is not None and table.header is None:
+        named_corner = not looks_like_number(str(frame[0, 0] if frame[0, 0] is not None else ""))
+        if frame.height == frame.width + 1 or (frame.height == frame.width and named_corner):
+            across = [as_text(replace(table, frame=frame.head(1)), column)[0] or "" for column in frame.columns]
+            frame = frame.slice(1)
+            table = replace(table, frame=frame, positions=table.positions.slice(1))
+    if frame.width == frame.height + 1:
+        down = as_text(table, frame.columns[0]).fill_null("").to_list()
+        frame, across = frame.drop(frame.columns[0]), across and across[1:]
+    if across and down and across != down and sorted(map(fold, across)) == sorted(map(fold, down)):
+        for one, other in zip(down, across, strict=True):
+            if fold(one) != fold(other):
+                raise TableError(
+                    f"{table.name} has {quoted(one)} in the row where its columns have {quoted(other)}. "
+                    f"Put rows and columns in the same order."
+                )
+    if frame.width != frame.height:
+        raise TableError(
+            f"A distance matrix is square, but {table.name} has {frame.height:,} rows and {frame.width:,} columns. "
+            f"If it has a title, give --header-row."
+        )
+    return np.column_stack([read_numbers(table, column) for column in frame.columns]), down or across

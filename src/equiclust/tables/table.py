@@ -1,0 +1,167 @@
+"""A table as its file holds it, the options for reading one, and finding its columns by name."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import polars as pl
+
+MAX_COLUMNS = 20_000
+_PATTERN = re.compile(r"\*|\^.*\$", re.DOTALL)
+
+
+class TableError(ValueError):
+    """A fault in a file or an option that the user can put right."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a file. Each field is the flag of that name, and None means "work it out"."""
+
+    format: str | None = None
+    """csv, tsv, parquet, excel or jsonl."""
+    sheet: str | None = None
+    """A sheet's name, or its position from 1."""
+    separator: str | None = None
+    """One character, or comma, semicolon, tab, pipe or space."""
+    encoding: str | None = None
+    decimal: str | None = None
+    """point or comma, or the character itself."""
+    no_header: bool = False
+    header_row: int | None = None
+    """The line or sheet row, from 1, that holds the column names."""
+    skip_footer: int | None = None
+    """How many rows at the end are not data."""
+    missing_values: Iterable[str] = ()
+    """Texts that mean "missing" in every column."""
+
+    def __post_init__(self) -> None:
+        separator = _SIGNS.get(self.separator or "", self.separator)
+        decimal = _SIGNS.get(self.decimal or "", self.decimal)
+        if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\r\n'):
+            raise TableError(f"--separator takes one ASCII character, or tab or space, not {separator!r}.")
+        if decimal not in (None, ".", ","):
+            raise TableError(f"--decimal takes point or comma, not {self.decimal!r}.")
+        if self.header_row is not None and self.no_header:
+            raise TableError("--header-row and --no-header contradict each other. Give one of them.")
+        if self.header_row is not None and self.header_row < 1:
+            raise TableError(f"--header-row counts from 1, so it cannot be {self.header_row}.")
+        if self.skip_footer is not None and self.skip_footer < 0:
+            raise TableError(f"--skip-footer takes a number of rows, so it cannot be {self.skip_footer}.")
+        object.__setattr__(self, "separator", separator)
+        object.__setattr__(self, "decimal", decimal)
+        object.__setattr__(self, "missing_values", tuple(text.strip() for text in self.missing_values))
+
+
+_SIGNS = {"comma": ",", "point": ".", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows and columns with their values untouched: every column of a CSV file is text, padding included.
+
+    `Table(frame)` wraps any Polars frame, such as one batch of a larger file.
+    """
+
+    frame: pl.DataFrame
+    name: str = "the table"
+    """What messages call it."""
+    options: ReadOptions = field(default_factory=ReadOptions)
+    notices: tuple[str, ...] = ()
+    path: Path | None = None
+    rows_before: int = 0
+    """For a batch, how many rows came before it, so that messages count from the top of the file."""
+    header: tuple[str, ...] | None = None
+    """The column names as the file spells them, which may be padded, empty or repeated."""
+    positions: pl.Series | None = None
+    """Each row's number in its file or sheet, blank rows and titles counted."""
+    separator: str | None = None
+    """None unless the file is delimited text."""
+    encoding: str = "utf-8"
+
+    def __post_init__(self) -> None:
+        # Polars takes such names for patterns. A space disarms them, and names match in any spacing.
+        if any(map(_PATTERN.fullmatch, self.frame.columns)):
+            object.__setattr__(
+                self, "frame", self.frame.rename(lambda name: name + " " * bool(_PATTERN.fullmatch(name)))
+            )
+
+    def plain_frame(self) -> pl.DataFrame:
+        """The frame under the names that it came with, for writing."""
+        return self.frame.rename(lambda name: name[:-1] if name[-1:] == " " and _PATTERN.fullmatch(name[:-1]) else name)
+
+    @property
+    def is_sheet(self) -> bool:
+        """Whether the table came from a workbook."""
+        return self.positions is not None and self.separator is None
+
+    def where(self, row: int) -> str:
+        """Name the row at an index so that the user can find it."""
+        place = f"row {self.rows_before + row + 1:,}"
+        if self.positions is None:
+            return place
+        if self.is_sheet:
+            return f"{place} (row {self.positions[row]:,} of the sheet)"
+        breaks = self.frame.head(row).select(pl.all().str.count_matches("\n", literal=True).sum())
+        return f"{place} (line {self.positions[row] + sum(breaks.row(0)):,} of the file)"
+
+    def find(self, name: str) -> list[str]:
+        """The columns that a typed name could mean: the exact match, or else all that differ in case or spacing."""
+        alike = self._by_folded_name.get(fold(name), [])
+        return [name] if name in alike else alike
+
+    def resolve(self, name: str, role: str) -> str:
+        """The column that a typed name means. `role` says in an error who asked for it."""
+        found = self.find(name)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise TableError(f"{role}: {name!r} could be {listing(found)}. Type it exactly as {self.name} does.")
+        close = difflib.get_close_matches(fold(name), self._by_folded_name, n=1)
+        hint = f" Did you mean {self._by_folded_name[close[0]][0]!r}?" if close else ""
+        if not close and self.separator is not None and self.frame.width == 1:
+            hint = " It was read as a single column: if it has more, give --separator."
+        elif not close and self.positions is not None:
+            hint = " If the names are on another row, give --header-row."
+        columns = listing(self.frame.columns, 30)
+        raise TableError(f"{role}: {self.name} has no column {name!r}.{hint} Its columns are {columns}.")
+
+    @cached_property
+    def _by_folded_name(self) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        for column in self.frame.columns:
+            names.setdefault(fold(column), []).append(column)
+        return names
+
+
+def fold(name: str) -> str:
+    """A name without its case, spacing or Unicode form."""
+    return re.sub(r"\s+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+
+
+def quoted(value: object) -> str:
+    """A user's value for a message: short, and with control characters spelled out."""
+    text = str(value).strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """The first few of some values, for a message."""
+    values = list(values)
+    more = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(map(quoted, values[:most])) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: 1 row, 2,000 rows."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def check_width(width: int, name: str) -> None:
+    """Refuse a table with too many columns, before any work is done for each."""
+    if width > MAX_COLUMNS:
+        raise TableError(f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Keep only those you need.")
