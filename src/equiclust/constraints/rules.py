@@ -1,0 +1,225 @@
+"""Constraints as linear rows on the class × cluster count matrix: all that the solvers see of them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+# The first two rows bound each cluster's size: size ≤ most, and -size ≤ -least.
+MOST, LEAST = 0, 1
+NO_GROUP = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Bounds on each count (classes × clusters) and on each size. Rules of this shape make a flow problem."""
+
+    low: np.ndarray
+    high: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+
+    @classmethod
+    def exactly(cls, counts: np.ndarray) -> "Box":
+        return cls(counts, counts, counts.sum(axis=0), counts.sum(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """For every row r and cluster j: terms[r] · counts[:, j] + per_size[r] × size[j] ≤ bounds[r, j].
+
+    Coefficients are whole numbers. A row on one group and the size is a *band*: once the size is known, it bounds that
+    group's count. Groups here are the user's that matter, and for each slot one more that holds everyone else.
+
+    Attributes:
+        group: each band's group, and NO_GROUP for other rows.
+        factor: each band's coefficient on its group.
+        members: groups × classes, 1 where the class lies in the group.
+        slot: each group's slot. The groups of one slot partition the classes.
+        totals: each class's weight.
+        whole: whether counts are whole numbers.
+    """
+
+    terms: sparse.csr_array
+    per_size: np.ndarray
+    bounds: np.ndarray
+    group: np.ndarray
+    factor: np.ndarray
+    members: sparse.csr_array
+    slot: np.ndarray
+    totals: np.ndarray
+    whole: bool
+
+    @classmethod
+    def exactly(cls, counts: np.ndarray) -> "Rules":
+        """The rules that only these counts (classes × clusters) meet."""
+        n, k = counts.shape
+        each = sparse.eye_array(n, format="csr")
+        return cls(
+            terms=sparse.vstack([sparse.csr_array((2, n)), each, -each], format="csr"),
+            per_size=np.r_[1.0, -1.0, np.zeros(2 * n)],
+            bounds=np.vstack([np.full(k, np.inf), np.zeros(k), counts, -counts]),
+            group=np.r_[NO_GROUP, NO_GROUP, np.arange(n), np.arange(n)],
+            factor=np.r_[0.0, 0.0, np.ones(n), -np.ones(n)],
+            members=each,
+            slot=np.zeros(n, int),
+            totals=counts.sum(axis=1),
+            whole=True,
+        )
+
+    @property
+    def n_clusters(self) -> int:
+        return self.bounds.shape[1]
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.totals.sum())
+
+    @property
+    def least(self) -> np.ndarray:
+        return np.maximum(-self.bounds[LEAST], 0)
+
+    @property
+    def most(self) -> np.ndarray:
+        return np.minimum(self.bounds[MOST], self.total)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Which rows are bands that depend on the size."""
+        return (self.group != NO_GROUP) & (self.per_size != 0)
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether all clusters have the same bounds."""
+        return bool((self.bounds == self.bounds[:, :1]).all())
+
+    @cached_property
+    def free(self) -> bool:
+        """Whether nothing is asked beyond using the clusters."""
+        return len(self.bounds) == 2 and self.most.min() >= self.total and self.least.max() <= 1
+
+    @cached_property
+    def norms(self) -> np.ndarray:
+        """The most that one unit of weight changes each row."""
+        largest = np.zeros(len(self.bounds))
+        row = np.repeat(np.arange(len(largest)), np.diff(self.terms.indptr))
+        np.maximum.at(largest, row, np.abs(self.terms.data + self.per_size[row]))
+        partial = np.diff(self.terms.indptr) < len(self.totals)
+        largest = np.maximum(largest, np.abs(self.per_size) * partial)
+        return np.where(largest > 0, largest, 1.0)
+
+    @cached_property
+    def packed(self) -> tuple[np.ndarray, ...]:
+        """The left-hand sides, as kernels take them."""
+        return self.terms.indptr.astype(np.int64), self.terms.indices.astype(np.int64), self.terms.data, self.per_size
+
+    @cached_property
+    def by_class(self) -> sparse.csc_array:
+        """Rows × classes: what a unit of each class adds to each left-hand side, its part in the size included."""
+        sizes = sparse.csr_array(self.per_size[:, None]) @ sparse.csr_array(np.ones((1, len(self.totals))))
+        return sparse.csc_array(self.terms + sizes)
+
+    def excess(self, counts: np.ndarray) -> np.ndarray:
+        """How far each row exceeds its bound in each cluster."""
+        return self.terms @ counts + np.outer(self.per_size, counts.sum(axis=0)) - self.bounds
+
+    def hold(self, counts: np.ndarray) -> bool:
+        """A quick test in floats. The audit has the last word."""
+        return bool((self.excess(counts) <= 1e-9).all())
+
+    def prices(self, multipliers: np.ndarray) -> np.ndarray:
+        """What each class pays at each centre: π = Aᵀλ."""
+        return self.terms.T @ multipliers + self.per_size @ multipliers
+
+    def offset(self, multipliers: np.ndarray) -> float:
+        """bᵀλ: the least priced cost less this is a lower bound, for any λ ≥ 0."""
+        used = multipliers > 0
+        return float(self.bounds[used] @ multipliers[used])
+
+    def with_sizes(self, least: np.ndarray, most: np.ndarray) -> "Rules":
+        return replace(self, bounds=np.vstack([most, -least, self.bounds[2:]]))
+
+    def of_clusters(self, clusters: np.ndarray) -> "Rules":
+        return replace(self, bounds=np.ascontiguousarray(self.bounds[:, clusters]))
+
+    def sizes_only(self) -> "Rules":
+        """The bounds on sizes alone, for rows that are all of one class."""
+        nothing = sparse.csr_array((2, 1))
+        kept = (self.per_size[:2], self.bounds[:2], self.group[:2], self.factor[:2])
+        return Rules(nothing, *kept, nothing[:0], self.slot[:0], np.array([self.total]), self.whole)
+
+    def waived(self) -> "Rules":
+        """The rules loosened so that an empty cluster satisfies them too."""
+        return replace(self, bounds=np.maximum(self.bounds, 0.0))
+
+    def band_limits(self, rows: np.ndarray, sizes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """For bands × sizes, the whole number m in `sign(factor) × count ≤ m`. `bounds` broadcasts to that shape."""
+        reach = np.abs(self.per_size[rows]).max(initial=0) * self.total + self.total
+        finite = np.isfinite(bounds)
+        given = np.where(finite, bounds, 0)
+        exact = np.int64 if reach + np.abs(given).max(initial=0) < 2**62 else object
+        whole = np.frompyfunc(int, 1, 1) if exact is object else lambda values: values.astype(np.int64)
+        room = whole(given) - whole(self.per_size[rows])[:, None] * whole(sizes)
+        return np.where(finite, (room // whole(np.abs(self.factor[rows]))[:, None]).astype(np.float64), np.inf)
+
+    def intervals(self, rows: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's least and greatest count, from the `band_limits` of some bands."""
+        low = np.zeros((len(self.slot), limits.shape[1]))
+        high = low + (self.members @ self.totals)[:, None]
+        upper = self.factor[rows] > 0
+        np.minimum.at(high, self.group[rows[upper]], limits[upper])
+        np.maximum.at(low, self.group[rows[~upper]], -limits[~upper])
+        return low, high
+
+    def pinned(self, sizes: np.ndarray) -> "Rules":
+        """The rules for clusters of exactly these sizes, in which shares have become whole bounds on counts."""
+        rows = np.flatnonzero(self.shares)
+        bounds = self.with_sizes(sizes, sizes).bounds
+        bounds[rows] = self.band_limits(rows, sizes, self.bounds[rows])
+        terms = self.terms.copy()
+        terms.data /= np.repeat(np.where(self.shares, np.abs(self.factor), 1.0), np.diff(terms.indptr))
+        factor = np.where(self.shares, np.sign(self.factor), self.factor)
+        return replace(
+            self, terms=terms, per_size=np.where(self.shares, 0.0, self.per_size), bounds=bounds, factor=factor
+        )
+
+    def pinned_multipliers(self, multipliers: np.ndarray) -> np.ndarray:
+        """Multipliers that give the same prices under the `pinned` rules."""
+        moved = multipliers * np.where(self.shares, np.abs(self.factor), 1.0)[:, None]
+        on_size = multipliers[MOST] - multipliers[LEAST] + self.per_size[self.shares] @ multipliers[self.shares]
+        moved[MOST], moved[LEAST] = np.maximum(on_size, 0), np.maximum(-on_size, 0)
+        return moved
+
+    @cached_property
+    def box(self) -> Box | None:
+        """The same rules as a box, when they bound only sizes and single classes."""
+        rows = np.arange(2, len(self.bounds))
+        classes_in = np.diff(self.members.indptr)
+        if not self.whole or (self.group[rows] == NO_GROUP).any() or self.shares.any():
+            return None
+        if (classes_in[self.group[rows]] != 1).any():
+            return None
+        low, high = self.intervals(rows, self.band_limits(rows, np.zeros(self.n_clusters), self.bounds[rows]))
+        cell_low = np.zeros((len(self.totals), self.n_clusters))
+        cell_high = cell_low + self.totals[:, None]
+        single = np.flatnonzero(classes_in == 1)
+        classes = self.members.indices[self.members.indptr[single]]
+        np.maximum.at(cell_low, classes, low[single])
+        np.minimum.at(cell_high, classes, high[single])
+        return Box(cell_low, cell_high, self.least, self.most)
+
+    def box_multipliers(self, prices: np.ndarray, size_prices: np.ndarray) -> np.ndarray:
+        """Multipliers from a flow's prices on the `box`. A price on a bound that no row states is not needed."""
+        rows = np.arange(2, len(self.bounds))
+        classes, sign = self.members.indices[self.members.indptr[self.group[rows]]], self.factor[rows, None]
+        box = self.box
+        assert box is not None
+        tight = self.bounds[rows] == np.where(sign > 0, box.high[classes], -box.low[classes])
+        # Rows that state the same bound share its price.
+        side = 2 * classes + (sign[:, 0] > 0)
+        sharing = np.zeros((2 * len(self.totals), self.n_clusters))
+        np.add.at(sharing, side, tight)
+        on_counts = sign * (prices - size_prices)[classes] * tight / np.maximum(sharing[side], 1)
+        multipliers = np.maximum(np.vstack([size_prices, -size_prices, on_counts]), 0)
+        return np.where(np.isfinite(self.bounds), multipliers, 0.0)
