@@ -1,0 +1,55 @@
+"""How kernels are compiled.
+
+Kernels are serial and release the GIL, because Numba's own threading can end the process under user threads or `fork`.
+A kernel calls only kernels of its own file: the cache does not see edits to callees in other files.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+from numba.core import event
+
+# An index of this type cannot be negative, so Numba leaves out the wrap-around that stops loops from vectorising.
+uint64: Any = numba.uint64
+
+# Lets sums and minima vectorise. Infinities keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz", "arcp", "nnan"}
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable for the cache
+        return numba.njit(**options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with strict floating-point arithmetic."""
+    return _compile(function)
+
+
+def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with freedom to reorder sums. Index with `uint64`."""
+    return _compile(function, fastmath=_REORDER)
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._pending = [announce]
+
+    def on_start(self, _: event.Event) -> None:
+        if self._pending:
+            self._pending.pop()()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def on_compilation(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once if any kernel has to be compiled inside the block."""
+    with event.install_listener("numba:compile", _FirstCompilation(announce)):
+        yield

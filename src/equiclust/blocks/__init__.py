@@ -1,0 +1,1 @@
+"""Passes over rows, block by block."""

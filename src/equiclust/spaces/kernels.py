@@ -1,0 +1,60 @@
+"""Squared Euclidean distances and sums over blocks of dense rows."""
+
+import numpy as np
+
+from equiclust._jit import kernel, uint64, vector_kernel
+
+_TILE = 512
+
+
+@kernel
+def gather_columns(points: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """out = points[rows].T, so that later loops run along the rows."""
+    for i in range(uint64(len(rows))):
+        row = uint64(rows[i])
+        for f in range(uint64(points.shape[1])):
+            out[f, i] = points[row, f]
+
+
+@vector_kernel
+def squared_distances(columns: np.ndarray, centers: np.ndarray, out: np.ndarray) -> None:
+    """out[j, i] = ‖columns[:, i] − centers[j]‖², from differences, so that it stays accurate far from the origin."""
+    d, m = uint64(columns.shape[0]), uint64(columns.shape[1])
+    one, two = uint64(1), uint64(2)
+    for start in range(uint64(0), m, uint64(_TILE)):
+        length = min(uint64(_TILE), m - start)
+        for j in range(uint64(len(centers))):
+            for i in range(length):
+                out[j, start + i] = 0
+            for f in range(uint64(0), d - d % uint64(3), uint64(3)):
+                c0, c1, c2 = centers[j, f], centers[j, f + one], centers[j, f + two]
+                for i in range(length):
+                    at = start + i
+                    a, b, c = columns[f, at] - c0, columns[f + one, at] - c1, columns[f + two, at] - c2
+                    out[j, at] += a * a + b * b + c * c
+            for f in range(d - d % uint64(3), d):
+                c0 = centers[j, f]
+                for i in range(length):
+                    a = columns[f, start + i] - c0
+                    out[j, start + i] += a * a
+
+
+@vector_kernel
+def own_squared_distances(points: np.ndarray, centers: np.ndarray, labels: np.ndarray, out: np.ndarray) -> None:
+    for i in range(uint64(len(labels))):
+        j, squared = uint64(labels[i]), 0.0
+        for f in range(uint64(points.shape[1])):
+            difference = points[i, f] - centers[j, f]
+            squared += difference * difference
+        out[i] = squared
+
+
+@vector_kernel
+def add_offsets(
+    points: np.ndarray, centers: np.ndarray, labels: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """Add each row's weighted offset from its centre to that centre's sum."""
+    for i in range(uint64(len(labels))):
+        j, weight = uint64(labels[i]), weights[i]
+        for f in range(uint64(points.shape[1])):
+            out[j, f] += weight * (points[i, f] - centers[j, f])
