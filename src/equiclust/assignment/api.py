@@ -1,0 +1,76 @@
+"""`assign`: constrained labels for centres that are given."""
+
+import warnings
+from typing import Any
+
+from equiclust._run import Run, running
+from equiclust.assignment.problem import Problem
+from equiclust.assignment.result import Assignment, audited, audited_flows
+from equiclust.assignment.solver import Solver
+from equiclust.spaces.base import Centers
+from equiclust.spaces.inputs import with_centers
+
+
+def assign(
+    X: Any,
+    centers: Any,
+    constraints: Any = None,
+    *,
+    sensitive_features: Any = None,
+    sample_weight: Any = None,
+    objective: str = "means",
+    metric: Any = "euclidean",
+    allow_empty: bool = True,
+    exact: bool = False,
+    split: bool = False,
+    time_limit: float | None = None,
+    n_jobs: int | None = None,
+) -> Assignment:
+    """Give every row a centre, at the least cost that the constraints allow.
+
+    Args:
+        X: rows × features, dense or sparse; any objects for a callable metric; rows × sites for "precomputed".
+        centers: one for each cluster, like the rows of X; for "precomputed", column numbers of X.
+        constraints: one or a list. None means `Proportional(0.2)` when there are groups.
+        sensitive_features: each row's groups, in one column or several.
+        sample_weight: each row's weight, which counts in costs, shares and sizes.
+        objective: "means" sums squared distances, and "median" distances.
+        metric: a name known to scikit-learn or SciPy, "precomputed", or a function of two rows.
+        allow_empty: whether a centre may get no rows. It is then free of lower bounds such as `Size(min=)`.
+        exact: solve the mixed-integer program to optimality. If `time_limit` comes first, this warns and returns the
+            best labels so far, with their gap.
+        split: let a row's weight be divided in whole units; see `Assignment.flows`. Fractional weights are first
+            rounded to about a billionth of their total.
+        time_limit: seconds after which to stop improving.
+        n_jobs: threads; all cores by default.
+
+    Raises:
+        InfeasibleError: no labels meet the constraints.
+        TimeLimitError: none were found in the time allowed.
+    """
+    space, points, placed = with_centers(X, centers, objective, metric)
+    with running(n_jobs, time_limit) as run:
+        problem = Problem.of(
+            space,
+            points,
+            constraints,
+            len(placed),
+            sensitive_features=sensitive_features,
+            sample_weight=sample_weight,
+            allow_empty=allow_empty,
+            divisible=split,
+        )
+        result = assign_problem(problem, placed, run, exact=exact)
+    if exact and not result.optimal:
+        cause = "ran out of time" if time_limit is not None else "reached the limits of floating point"
+        message = f"exact=True {cause}. The labels are valid, and within {result.gap:.3%} of the optimum."
+        warnings.warn(message + " Raise time_limit to go on." * (time_limit is not None), RuntimeWarning, stacklevel=2)
+    return result
+
+
+def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool = False) -> Assignment:
+    solution = Solver(problem, run).solve(centers, thorough=True, exact=exact)
+    if not problem.request.divisible:
+        return audited(problem, solution.labels, solution.cost, solution.bound, run)
+    flows = solution.placement.window.divided(solution.placement.flows, solution.clusters, len(centers))
+    return audited_flows(problem, flows, solution.cost, solution.bound, run)

@@ -1,0 +1,84 @@
+"""What users get back from an assignment, after the exact audit."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from equiclust._run import Run
+from equiclust.assignment.problem import Problem
+from equiclust.constraints.exact import exact_sums
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """Labels that meet the constraints, and how far they can be from the best labels for the same centres.
+
+    Attributes:
+        labels: each row's cluster. For a divided row, the one that gets most of it.
+        counts: clusters × classes, in rows or weight. With one column of groups, its classes are its sorted values.
+        group_counts: clusters × groups, in the order of `Groups.names`.
+        cost: the sum over rows of weight × cost at the assigned centre.
+        lower_bound: proven: no valid assignment to these centres costs less.
+        flows: with `split=True`, a sparse rows × clusters matrix of weights; otherwise None.
+    """
+
+    labels: Any = field(repr=False)
+    counts: np.ndarray = field(repr=False)
+    group_counts: np.ndarray = field(repr=False)
+    cost: float
+    lower_bound: float
+    flows: sparse.csr_array | None = field(default=None, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """An assignment can stand wherever an array of labels is expected."""
+        return np.array(self.labels, dtype=dtype, copy=copy)
+
+    @property
+    def gap(self) -> float:
+        """(cost − lower_bound) ÷ cost: at most this fraction of the cost could be saved with the same centres."""
+        return (self.cost - self.lower_bound) / self.cost if self.cost > 0 else 0.0
+
+    @property
+    def optimal(self) -> bool:
+        """Whether the gap is closed, to one part in a million."""
+        return self.gap <= 1e-6
+
+
+def audited(problem: Problem, labels: Any, cost: float, bound: float, run: Run) -> Assignment:
+    """The result for labels whose cost and bound are in the engine's units of weight."""
+    return _result(problem, labels, *problem.count(labels, run), cost, bound, None)
+
+
+def audited_flows(problem: Problem, flows: sparse.csr_array, cost: float, bound: float, run: Run) -> Assignment:
+    """The same for divided rows. Every row has at least one stored entry."""
+    request, row = problem.request, np.repeat(np.arange(flows.shape[0]), np.diff(flows.indptr))
+    shape = (request.census.table.n_classes, request.n_clusters)
+    classes = np.concatenate(list(problem.rows.map(lambda block: block.classes, run)))
+    units = exact_sums(classes[row].astype(np.int64) * shape[1] + flows.indices, flows.data, shape[0] * shape[1])
+    labels = flows.indices[np.lexsort((-flows.data, row))[flows.indptr[:-1]]].astype(np.int32)
+    weights = flows * float(request.census.unit)
+    weights.eliminate_zeros()
+    return _result(problem, labels, units.reshape(shape), units.reshape(shape), cost, bound, weights)
+
+
+def _result(
+    problem: Problem, labels: Any, units: np.ndarray, rows: np.ndarray, cost: float, bound: float, flows: Any
+) -> Assignment:
+    census = problem.request.census
+    verdict = problem.request.audit(units, rows)
+    if not verdict.ok:
+        raise RuntimeError(f"The labels found do not pass the exact audit, so none are returned.\n{verdict}")
+    counts = census.weigh(units).astype(np.int64 if census.whole and census.unit.denominator == 1 else np.float64)
+    # Classes that were split by weight are one class again.
+    _, first, merged = np.unique(census.table.codes, axis=0, return_index=True, return_inverse=True)
+    by_class = np.zeros((len(first), counts.shape[1]), counts.dtype)
+    np.add.at(by_class, np.argsort(np.argsort(first))[merged.ravel()], counts)
+    unit, by_group = float(census.unit), census.table.by_group(counts)[:-1]
+    # The bound is a sum of floats, so it gives up more than their rounding can amount to.
+    proven = min(max(bound, 0.0), cost) * (1 - 1e-12)
+    return Assignment(labels, by_class.T.copy(), by_group.T.copy(), float(cost * unit), float(proven * unit), flows)

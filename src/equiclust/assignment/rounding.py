@@ -1,0 +1,222 @@
+"""From prices to whole rows, for clusters that are all in play."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust.assignment.costs import CostTable
+from equiclust.assignment.prices import Prices, Settled, cool, first_prices, settle
+from equiclust.assignment.problem import Request
+from equiclust.assignment.program import Program
+from equiclust.assignment.sizes import choose_sizes, spread_within
+from equiclust.assignment.ties import Window
+from equiclust.assignment.transport import transport
+from equiclust.assignment.witness import possible
+from equiclust.constraints.rules import LEAST, MOST, Box, Rules
+
+# A window is this many temperatures wide, and lets each cell gain or lose this many rows, before it is widened.
+_WIDTH, _ROWS_A_CELL = 4.0, 4.0
+# Sizes are chosen with care when the nearest ones add this fraction to the cost, if the window has so few options.
+_COSTLY, _JUDGED_OPTIONS = 3e-4, 30_000
+# Up to this many costs, a window takes in every option at once.
+_FEW_CELLS = 4000
+# The Hessian has classes × k² entries.
+_LARGEST_HESSIAN = 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where the items of a window go."""
+
+    window: Window
+    flows: np.ndarray
+
+    @property
+    def cost(self) -> float:
+        return self.window.ties.cost_with(self.flows)
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.window.ties.counts_with(self.flows)
+
+
+def wants_smoothing(rules: Rules, n_rows: int) -> bool:
+    """Whether Newton steps pay. Where a class has about one row a cluster, a flow by itself is quicker."""
+    hessian = len(rules.totals) * rules.n_clusters**2
+    if rules.box is None and hessian > _LARGEST_HESSIAN:
+        raise ValueError(
+            f"{len(rules.totals):,} classes (combinations of groups) in {rules.n_clusters:,} clusters are too many: "
+            f"classes × clusters² may be at most {_LARGEST_HESSIAN:,}. Merge rare groups, or use fewer columns."
+        )
+    return rules.box is None or (hessian <= _LARGEST_HESSIAN and n_rows > 2 * len(rules.totals) * rules.n_clusters)
+
+
+class Rounder:
+    """Solves for one table of costs."""
+
+    def __init__(self, request: Request, table: CostTable) -> None:
+        self._request, self.table, self._run = request, table, table.run
+        self._class_rows = np.bincount(request.merged, request.census.rows)
+        self._grain = 1.0 if request.countable else request.rules.total / request.loads.count
+
+    def _stray(self, rules: Rules) -> float:
+        """As much weight may be out of place as the whole-number step moves anyway."""
+        return 0.02 * self._grain * rules.n_clusters + 3e-6 * rules.total
+
+    def relax(self, rules: Rules, warm: Prices | None) -> Settled:
+        """The best fractional assignment, nearly."""
+        if warm is None or not warm.temperature:
+            warm = first_prices(self.table.tally, rules, self.table.largest())
+        # Colder for more rows, so that the window stays a few thousand of them.
+        softness = float(np.clip(500 / len(self.table.rows), 1e-4, 2e-3))
+        return cool(self.table.tally, rules, warm, softness, self._stray(rules))
+
+    def window(self, prices: Prices, reach: float, moving: np.ndarray | float = 0.0) -> Window:
+        """`moving` is how many rows each cluster is expected to gain or lose."""
+        width = np.inf if self.table.cells <= _FEW_CELLS else _WIDTH * prices.temperature * reach
+        quotas = (_ROWS_A_CELL / np.maximum(self._class_rows, 1))[:, None] + 2 * moving / len(self.table.rows)
+        return Window(self.table, prices.by_class, width, quotas * reach, self._request.divisible)
+
+    def start(self, rules: Rules, warm: Prices | None) -> Prices:
+        """Prices for a flow to start from."""
+        if self.table.cells > _FEW_CELLS and wants_smoothing(rules, len(self.table.rows)) and not rules.free:
+            return self.relax(rules, warm).prices
+        if warm is not None and warm.temperature:
+            return warm
+        prices = Prices.of(rules)
+        cost, losses = self.table.least(prices.by_class)
+        return prices.at(1e-3 * (min(cost, losses.sum()) or self.table.largest()) / rules.total)
+
+    def flow(self, rules: Rules, prices: Prices, slack: float = 1e-10) -> tuple[Placement | None, Prices]:
+        """A placement within `slack` of the best under rules that form a box, and prices that prove it; or None."""
+        assert rules.box is not None
+        reach = 1.0
+        while True:
+            window = self.window(prices, reach)
+            found = transport(window.ties, rules.box, prices.by_class, _size_prices(prices), self._run)
+            moved = Prices.of(rules, rules.box_multipliers(found.prices, found.size_prices), prices.temperature)
+            if found.flows is not None:
+                placement = Placement(window, found.flows)
+                # An option outside the window can only have become attractive if prices moved by its width.
+                drift = np.ptp(found.prices - prices.by_class, axis=1).max()
+                if window.ties.complete or drift <= _WIDTH * prices.temperature * reach:
+                    return placement, moved
+                bound, proof = max(
+                    ((self.table.bound(each), each) for each in (moved, prices)), key=lambda pair: pair[0]
+                )
+                if placement.cost - bound <= slack * placement.cost or reach > 4**5:
+                    return placement, proof
+                prices = proof
+            elif window.ties.complete or (reach == 1 and not possible(rules, self._run)):
+                return None, prices
+            reach *= 4 if reach < 4**6 else reach
+
+    def realise(self, window: Window, prices: Prices, counts: np.ndarray) -> Placement | None:
+        """The cheapest way to whole counts within a window."""
+        size_prices = np.zeros(counts.shape[1])
+        flows = transport(window.ties, Box.exactly(np.rint(counts)), prices.by_class, size_prices, self._run).flows
+        return None if flows is None else Placement(window, flows)
+
+    def _whole(self, rules: Rules, prices: Prices) -> Placement | None:
+        """Whole counts under rules that no longer tie shares to sizes."""
+        if rules.box is not None:
+            return self.flow(rules, prices, 1e-5)[0]
+        for reach in (1, 4, 16, 256):
+            window = self.window(prices, reach)
+            program = Program(window.ties, rules, self._run)
+            outcome = program.dive()
+            if outcome.flows is None and np.isfinite(outcome.bound):
+                outcome = program.branch(1e-4, 100, np.inf)
+            if outcome.flows is not None:
+                placement = self.realise(window, prices, window.ties.counts_with(outcome.flows))
+                return placement if placement and rules.hold(placement.counts) else None
+            if window.ties.complete or (outcome.finished and not possible(rules, self._run)):
+                break
+        return None
+
+    def with_sizes(self, rules: Rules, relaxed: Settled, sizes: np.ndarray) -> Placement | None:
+        pinned, prices = rules.pinned(sizes), relaxed.prices
+        start = Prices.of(pinned, rules.pinned_multipliers(prices.multipliers), prices.temperature)
+        if self.table.cells > _FEW_CELLS and np.abs(sizes - relaxed.tally.counts.sum(axis=0)).max() > 2 * _ROWS_A_CELL:
+            start = settle(self.table.tally, pinned, start, 12, stray=10 * self._stray(rules)).prices
+        return self._whole(pinned, start)
+
+    def sizes_first(self, rules: Rules, relaxed: Settled, safe: np.ndarray | None) -> Placement | None:
+        """Pin admissible sizes near the relaxed ones, then round. `safe` sizes are known to work."""
+        if not rules.shares.any():
+            return self._whole(rules, relaxed.prices)
+        k, tried = rules.n_clusters, []
+        wanted = spread_within(relaxed.tally.counts.sum(axis=0), rules.least, rules.most, rules.total)
+        safe = (
+            spread_within(np.full(k, rules.total / k), rules.least, rules.most, rules.total) if safe is None else safe
+        )
+        for blend in (0, 0.003, 0.01, 0.03, 0.1, 0.3, 0.6, 1):
+            sizes = choose_sizes(rules, wanted + blend * (safe - wanted))
+            if sizes is not None and sizes.tolist() not in tried:
+                tried.append(sizes.tolist())
+                if placement := self.with_sizes(rules, relaxed, sizes):
+                    break
+        else:
+            return self._judged(rules, relaxed, np.full(k, _ROWS_A_CELL))
+        if placement.cost - relaxed.hard <= _COSTLY * placement.cost or self._run.expired():
+            return placement
+        judged = self._judged(rules, relaxed, np.abs(placement.counts.sum(axis=0) - wanted))
+        return judged if judged and judged.cost < placement.cost else placement
+
+    def _judged(self, rules: Rules, relaxed: Settled, moving: np.ndarray) -> Placement | None:
+        """Sizes chosen one by one, each by what the linear program then costs.
+
+        In a small or remote cluster one row more can force in a member of a rare group, or force out an outlier.
+        """
+        sizes, prices = relaxed.tally.counts.sum(axis=0), relaxed.prices
+        window = self.window(prices, 1, moving + np.minimum(sizes / 4, 40) * (sizes < rules.total / len(sizes) / 4))
+        if len(window.ties.center) > _JUDGED_OPTIONS:
+            return None
+        program, shares = Program(window.ties, rules, self._run), np.flatnonzero(rules.shares)
+        value = program.relax().bound
+        if not np.isfinite(value):
+            return None
+
+        def judge(cluster: int, options: np.ndarray) -> tuple[int | None, np.ndarray]:
+            nonlocal value
+            # To first order, a size costs the price of each share bound × what rounding takes off it.
+            bounds, wanted = rules.bounds[shares, cluster, None], program.sizes()[cluster]
+            exact = bounds - rules.per_size[shares, None] * options
+            rounded = np.abs(rules.factor[shares, None]) * rules.band_limits(shares, options, bounds)
+            losses = prices.multipliers[shares, cluster] @ np.where(np.isfinite(bounds), exact - rounded, 0.0)
+            stiffness = relaxed.tally.coupling[:, cluster].sum() + relaxed.tally.coupling[:, :, cluster].sum()
+            losses += np.abs(options - wanted) * abs(_size_prices(prices)[cluster])
+            losses += (options - wanted) ** 2 * prices.temperature / (2 * stiffness + 1)
+            sides = (np.flatnonzero(options <= wanted)[:2], np.flatnonzero(options > wanted)[:2])
+            values: dict[int, float] = {}
+            for pick in dict.fromkeys(np.concatenate([np.argsort(losses, kind="stable")[:4], *sides]).tolist()):
+                program.pin(cluster, options[pick])
+                values[pick] = abs(program.relax().bound)
+                if values[pick] - value <= _COSTLY / len(sizes) * value:
+                    break
+            best = min(values, key=values.__getitem__)
+            if best != pick:
+                program.pin(cluster, options[best])
+                program.relax()
+            value = values[best]
+            return (best, program.sizes()) if np.isfinite(value) else (None, sizes)
+
+        chosen = choose_sizes(rules, program.sizes(), judge)
+        if chosen is None:
+            return None
+        for cluster in range(len(chosen)):
+            program.pin(cluster, chosen[cluster])
+        flows = program.dive().flows
+        placement = None if flows is None else self.realise(window, prices, window.ties.counts_with(flows))
+        return placement if placement and rules.hold(placement.counts) else self.with_sizes(rules, relaxed, chosen)
+
+    def with_counts(self, counts: np.ndarray) -> Placement:
+        """The best placement with exactly these counts (the paper's lifting), which always exists."""
+        rules = Rules.exactly(counts)
+        placement = self.flow(rules, self.start(rules, None))[0]
+        assert placement is not None
+        return placement
+
+
+def _size_prices(prices: Prices) -> np.ndarray:
+    return prices.multipliers[MOST] - prices.multipliers[LEAST]

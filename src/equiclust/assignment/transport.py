@@ -1,0 +1,165 @@
+"""The cheapest way to bring counts and sizes inside a box: a minimum-cost flow, started from the prices.
+
+Weight runs from items to the cells (class, centre) that they may join, from cells to their clusters, and from there to
+a sink. With fixed counts this is the paper's transport problem for each class; with at most one row a cell, it is one
+matching for each colour.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust._jit import kernel
+from equiclust._run import Run
+from equiclust.assignment.costs import sort_by_key
+from equiclust.assignment.ties import Ties
+from equiclust.constraints.rules import Box
+
+_STUCK, _MOVED = 0, 1
+
+
+@kernel
+def _sift(heap: np.ndarray, place: np.ndarray, distance: np.ndarray, size: int, at: int, node: int) -> None:
+    """Put a node at a position of the heap, and restore the heap's order."""
+    while at > 0 and distance[heap[(at - 1) // 2]] > distance[node]:
+        heap[at] = heap[(at - 1) // 2]
+        place[heap[at]] = at
+        at = (at - 1) // 2
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        child += child + 1 < size and distance[heap[child + 1]] < distance[heap[child]]
+        if distance[heap[child]] >= distance[node]:
+            break
+        heap[at] = heap[child]
+        place[heap[at]] = at
+        at = child
+    heap[at], place[node] = node, at
+
+
+@kernel
+def _phase(
+    firsts: np.ndarray,
+    arcs: np.ndarray,
+    head: np.ndarray,
+    cost: np.ndarray,
+    room: np.ndarray,
+    potential: np.ndarray,
+    excess: np.ndarray,
+    backward: int,
+) -> int:
+    """Find shortest paths from all surpluses to all deficits (or `backward`), and send all that they can carry.
+
+    Arc a ^ 1 undoes arc a. Every arc with room keeps cost + potential[head] − potential[tail] ≥ 0.
+    """
+    n, sign = len(excess), 1.0 - 2.0 * backward
+    distance, heap, place = np.empty(n), np.empty(n, np.int64), np.empty(n, np.int64)
+    cursor, open_ = np.empty(n, np.int64), np.zeros(n, np.bool_)
+    size = targets = 0
+    for node in range(n):
+        distance[node], place[node], cursor[node] = np.inf, -1, firsts[node]
+        targets += sign * excess[node] < 0
+        if sign * excess[node] > 0:
+            distance[node], heap[size], place[node] = 0.0, node, size
+            size += 1
+    farthest = -1.0
+    while size and (targets or distance[heap[0]] <= farthest):
+        node = heap[0]
+        size -= 1
+        _sift(heap, place, distance, size, np.int64(0), heap[size])
+        open_[node] = True
+        if sign * excess[node] < 0:
+            targets, farthest = targets - 1, distance[node]
+        for at in range(firsts[node], firsts[node + 1]):
+            arc, other = arcs[at] ^ backward, head[arcs[at]]
+            if room[arc] > 0 and not open_[other]:
+                reached = distance[node] + max(cost[arc] + sign * (potential[other] - potential[node]), 0.0)
+                if reached < distance[other]:
+                    distance[other] = reached
+                    if place[other] < 0:
+                        place[other] = size
+                        size += 1
+                    _sift(heap, place, distance, size, place[other], other)
+    if farthest < 0:
+        return _STUCK
+
+    # Depth first along the shortest paths. A node is closed while it is on the path, and once it leads nowhere.
+    path = heap
+    for root in range(n):
+        depth, path[0] = 0, root
+        while depth >= 0 and sign * excess[root] > 0:
+            node = path[depth]
+            if sign * excess[node] < 0:
+                amount = min(sign * excess[root], -sign * excess[node])
+                for step in range(depth):
+                    amount = min(amount, room[arcs[cursor[path[step]]] ^ backward])
+                for step in range(depth):
+                    room[arcs[cursor[path[step]]] ^ backward] -= amount
+                    room[arcs[cursor[path[step]]] ^ backward ^ 1] += amount
+                    open_[path[step]] = True
+                excess[root] -= sign * amount
+                excess[node] += sign * amount
+                depth = 0
+                continue
+            open_[node] = False
+            while cursor[node] < firsts[node + 1]:
+                arc, other = arcs[cursor[node]] ^ backward, head[arcs[cursor[node]]]
+                if room[arc] > 0 and open_[other]:
+                    reached = distance[node] + max(cost[arc] + sign * (potential[other] - potential[node]), 0.0)
+                    if reached <= distance[other] + 1e-14 * (abs(cost[arc]) + abs(potential[node])):
+                        break
+                cursor[node] += 1
+            if cursor[node] < firsts[node + 1]:
+                depth += 1
+                path[depth] = head[arcs[cursor[node]]]
+            else:
+                depth -= 1
+    for node in range(n):
+        potential[node] += sign * max(farthest - distance[node], 0.0)
+    return _MOVED
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """The copies sent to each option, or None if the options cannot fill the box; and the prices at the end."""
+
+    flows: np.ndarray | None
+    prices: np.ndarray
+    size_prices: np.ndarray
+
+
+def transport(ties: Ties, box: Box, prices: np.ndarray, size_prices: np.ndarray, run: Run) -> Transport:
+    """Solve exactly, for items whose copies weigh one unit. The ties must have been found at these prices."""
+    if (box.low > box.high).any() or (box.least > box.most).any():
+        return Transport(None, prices, size_prices)
+    n_cells, k = ties.counts.size, ties.counts.shape[1]
+    clusters, sink = n_cells + np.arange(k), n_cells + k
+    potential = np.concatenate([prices.ravel(), size_prices, [0.0], prices.ravel()[ties.cell[ties.starts[:-1]]]])
+
+    # A price on a bound holds the flow at that bound.
+    noise = 1e-12 * np.abs(prices).max()
+    held = _held(ties.counts, box.low, box.high, prices - size_prices, noise)
+    sizes = _held(held.sum(axis=0), box.least, box.most, size_prices, noise)
+    unmoved = ties.unmoved()
+    tails = np.concatenate([sink + 1 + ties.item, np.arange(n_cells), clusters])
+    heads = np.concatenate([ties.cell, np.resize(clusters, n_cells), np.full(k, sink)])
+    costs = np.concatenate([ties.extra, np.zeros(n_cells + k)])
+    forward = np.concatenate([np.full(len(unmoved), np.inf), (box.high - held).ravel(), box.most - sizes])
+    back = np.concatenate([unmoved, (held - box.low).ravel(), sizes - box.least])
+    excess = np.zeros(len(potential))
+    excess[: sink + 1] = np.r_[(ties.counts - held).ravel(), held.sum(axis=0) - sizes, sizes.sum() - ties.counts.sum()]
+
+    head, cost, room = (np.column_stack(pair).ravel() for pair in ((heads, tails), (costs, -costs), (forward, back)))
+    arcs, firsts = sort_by_key(np.column_stack([tails, heads]).ravel().astype(np.int32), len(potential))
+    phases, state = 0, _MOVED
+    while state == _MOVED and excess.any():
+        run.poll()
+        # Searching from the few ends gives each of the many a path of its own; taking turns serves both cases.
+        state = _phase(firsts, arcs, head, cost, room, potential, excess, phases % 2)
+        phases += 1
+    potential -= potential[sink]
+    flows = room[1 : 2 * len(unmoved) : 2].copy() if state == _MOVED else None
+    return Transport(flows, potential[:n_cells].reshape(prices.shape), potential[clusters])
+
+
+def _held(wanted: np.ndarray, low: np.ndarray, high: np.ndarray, price: np.ndarray, noise: float) -> np.ndarray:
+    return np.where(price > noise, high, np.where(price < -noise, low, np.clip(wanted, low, high)))

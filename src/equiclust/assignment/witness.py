@@ -1,0 +1,122 @@
+"""Whether the rules can be met at all, settled before any centre is sought: the answer is a count matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.assignment.problem import Request
+from equiclust.assignment.program import Program
+from equiclust.assignment.sizes import choose_sizes, spread_within, with_admissible_floor
+from equiclust.assignment.ties import Ties
+from equiclust.assignment.transport import transport
+from equiclust.constraints.rules import Rules
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """Some clusters, the rules for using all of those, and counts that meet them.
+
+    The counts are None where rows weigh differently: only the divisible problem is then known to be feasible.
+    """
+
+    clusters: np.ndarray
+    rules: Rules
+    counts: np.ndarray | None
+
+
+class Impossible(Exception):
+    """It is proved that no counts meet the rules."""
+
+
+def used_rules(request: Request) -> Rules:
+    """The rules for a cluster that is used, or that may be empty at no gain."""
+    return request.rules if request.allow_empty and not request.closable else with_admissible_floor(request.rules)
+
+
+def find_witness(request: Request, run: Run, seconds: float) -> Witness | None:
+    """Try constructions first, then branch and bound for this many seconds. None means that the answer is unknown."""
+    rules, k = used_rules(request), request.n_clusters
+    if not request.allow_empty and k > (rules.total if request.divisible else request.loads.count):
+        raise Impossible
+    if not request.divisible and request.loads.heaviest > rules.most.max():
+        raise Impossible
+    if not request.closable:
+        if witness := _construct(request, rules, np.arange(k), run):
+            return witness
+    else:
+        # As many clusters as can be had, those that ask least first.
+        order = np.argsort(rules.least, kind="stable")
+        order = order[rules.least[order] <= rules.most[order]]
+        most = min(int((np.cumsum(rules.least[order]) <= rules.total).sum()), request.loads.count)
+        for count in sorted({*range(most, max(most - 8, 0), -1), *(most >> shift for shift in range(32))} - {0})[::-1]:
+            try:
+                if witness := _construct(request, rules, np.sort(order[:count]), run):
+                    return witness
+            except Impossible:
+                continue
+    if seconds <= 0:
+        return None
+    ties = Ties.anywhere(rules.totals, k)
+    outcome = Program(ties, rules, run, closable=request.closable).branch(0.0, None, seconds)
+    if outcome.flows is None:
+        if outcome.finished:
+            raise Impossible
+        return None
+    counts = np.rint(ties.counts_with(outcome.flows))
+    clusters = np.flatnonzero(counts.any(axis=0)) if request.closable else np.arange(k)
+    return Witness(clusters, rules.of_clusters(clusters), counts[:, clusters] if request.countable else None)
+
+
+def _construct(request: Request, rules: Rules, clusters: np.ndarray, run: Run) -> Witness | None:
+    rules, k = rules.of_clusters(clusters), len(clusters)
+    if (
+        (rules.least > rules.most).any()
+        or not rules.least.sum() <= rules.total * (1 + 1e-15)
+        or rules.most.sum() < rules.total * (1 - 1e-15)
+    ):
+        raise Impossible
+    even = spread_within(np.full(k, rules.total / k), rules.least, rules.most, rules.total)
+    ties = Ties.anywhere(rules.totals, k)
+    if not request.countable:
+        if not rules.hold(np.outer(rules.totals, even / rules.total)) and not possible(rules, run):
+            raise Impossible
+        return Witness(clusters, rules, None)
+
+    # Dealing the rows out like cards, class by class, is enough for most requests.
+    dealt = np.diff((np.r_[0, np.cumsum(rules.totals)][:, None] + np.arange(k)) // k, axis=0)
+    if rules.hold(dealt):
+        return Witness(clusters, rules, dealt)
+    if not rules.shares.any():
+        counts = _any_counts(ties, rules, run)
+        return None if counts is None else Witness(clusters, rules, counts)
+    for target in (even, spread_within(np.r_[rules.least[:-1], rules.total], rules.least, rules.most, rules.total)):
+        try:
+            sizes = choose_sizes(rules, target)
+            if sizes is not None and (counts := _any_counts(ties, rules.pinned(sizes), run)) is not None:
+                return Witness(clusters, rules, counts)
+        except Impossible:
+            continue  # for these sizes only
+    if not possible(rules, run):
+        raise Impossible
+    return None
+
+
+def possible(rules: Rules, run: Run) -> bool:
+    """Whether fractional counts can meet the rules."""
+    ties = Ties.anywhere(rules.totals, rules.n_clusters)
+    if rules.box is None:
+        return not Program(ties, rules, run).relax().finished
+    return transport(ties, rules.box, np.zeros(ties.counts.shape), np.zeros(rules.n_clusters), run).flows is not None
+
+
+def _any_counts(ties: Ties, rules: Rules, run: Run) -> np.ndarray | None:
+    if rules.box is not None:
+        flows = transport(ties, rules.box, np.zeros(ties.counts.shape), np.zeros(rules.n_clusters), run).flows
+        if flows is None:
+            raise Impossible
+        return ties.counts_with(flows)
+    outcome = Program(ties, rules, run).dive()
+    if outcome.finished:
+        raise Impossible
+    return None if outcome.flows is None else np.rint(ties.counts_with(outcome.flows))
