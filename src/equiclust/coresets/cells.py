@@ -1,0 +1,132 @@
+"""Cutting a sample into tight cells, and keeping one row of each.
+
+The cells start as the paper's (class, anchor, ring). The widest are then split again and again, which spends the budget
+where the variance is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust._jit import uint64, vector_kernel
+from equiclust.coresets.rings import N_RINGS, nearest_anchor, one_from_each, ring_of
+from equiclust.coresets.sample import Sample, anchors_of
+from equiclust.spaces.base import Space
+
+_MOST_ANCHORS = 32
+
+
+@vector_kernel
+def _measure(
+    columns: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    cells: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """For some cells, found[cell] = weight × spread, the widest axis, and the mean along it."""
+    for cell in cells:
+        start, stop = uint64(starts[cell]), uint64(stops[cell])
+        weight, spread, widest = np.float32(0), 0.0, -1.0
+        for i in range(start, stop):
+            weight += weights[i]
+        for f in range(uint64(len(columns))):
+            first, linear, square = columns[f, start], np.float32(0), np.float32(0)
+            for i in range(start, stop):
+                offset = columns[f, i] - first
+                linear += weights[i] * offset
+                square += weights[i] * offset * offset
+            variance = max(float(square / weight - (linear / weight) ** 2), 0.0)
+            spread += variance
+            if variance > widest:
+                widest, found[cell, 1], found[cell, 2] = variance, f, first + linear / weight
+        found[cell, 0] = weight * np.sqrt(spread)
+
+
+@vector_kernel
+def _split(
+    columns: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    cells: np.ndarray,
+    found: np.ndarray,
+    new: int,
+) -> None:
+    """Cut some cells at their means, moving the rows in place. The upper halves become cells `new` onwards."""
+    misplaced = np.empty(len(order) + 1, np.uint64)
+    for cell in cells:
+        start, stop, axis, mean = uint64(starts[cell]), uint64(stops[cell]), uint64(found[cell, 1]), found[cell, 2]
+        middle = start
+        for i in range(start, stop):
+            middle += uint64(columns[axis, i] <= mean)
+        count = uint64(0)
+        if middle in (start, stop):  # rounding put the mean outside the rows
+            middle = (start + stop) >> uint64(1)
+        else:
+            for i in range(start, stop):
+                misplaced[count] = i
+                count += uint64((columns[axis, i] <= mean) != (i < middle))
+        half = count >> uint64(1)
+        for f in range(uint64(len(columns))):
+            for pair in range(half):
+                a, b = misplaced[pair], misplaced[half + pair]
+                columns[f, a], columns[f, b] = columns[f, b], columns[f, a]
+        for pair in range(half):
+            a, b = misplaced[pair], misplaced[half + pair]
+            weights[a], weights[b] = weights[b], weights[a]
+            order[a], order[b] = order[b], order[a]
+        starts[new], stops[new], stops[cell] = middle, stop, middle
+        new += 1
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A sample in order of class and cell, so that neighbours in it are neighbours in space; and where cells start."""
+
+    sample: Sample
+    starts: np.ndarray
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        """One row of each cell, with the cell's weight."""
+        return self.sample.take(*one_from_each(self.sample.weights, self.starts, rng))
+
+
+def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.random.Generator) -> Cells:
+    """At most `size` cells, or one for each class if there are more. Weights must be positive."""
+    pilot = sample.take(np.arange(0, len(sample), len(sample) // 2048 + 1))
+    anchors = anchors_of(space, pilot, min(max(k, 8), _MOST_ANCHORS), rng)
+    anchor, cost = nearest_anchor(space, sample.points, anchors)
+    ring = ring_of(cost, float(np.average(cost, weights=sample.weights)), space.power)
+    keys = (sample.classes.astype(np.int64) * len(anchors) + anchor) * N_RINGS + ring
+    order = np.argsort(keys.astype(np.uint16) if keys.max() < 2**16 else keys, kind="stable")
+    if len(sample) <= size:
+        return Cells(sample.take(order), np.arange(len(sample)))
+    # With many classes the rings alone would use up the budget; they then merge, and then the anchors do.
+    for divisor in (1, N_RINGS, N_RINGS * len(anchors)):
+        first = np.flatnonzero(np.diff(keys[order] // divisor, prepend=-1))
+        if len(first) <= size // 4:
+            break
+
+    embedded = space.embed(sample.points, anchors)[order].T
+    columns = np.multiply(embedded, 1 / (np.abs(embedded).max() or 1.0), order="C").astype(np.float32)
+    weights = np.maximum(sample.weights[order] / sample.weights.max(), 1e-20).astype(np.float32)
+    count, size = len(first), max(size, len(first))
+    starts, stops, found = (
+        np.resize(first, size),
+        np.resize(np.append(first[1:], len(order)), size),
+        np.zeros((size, 3)),
+    )
+    changed = np.arange(count)
+    while count < size:
+        _measure(columns, weights, starts, stops, changed, found)
+        scores = found[:count, 0]
+        widest = np.flatnonzero(scores > scores.max() / 2)
+        if not len(widest):
+            break
+        widest = widest[np.argsort(-scores[widest], kind="stable")[: size - count]]
+        _split(columns, weights, order, starts, stops, widest, found, count)
+        changed, count = np.r_[widest, count + np.arange(len(widest))], count + len(widest)
+    return Cells(sample.take(order), np.sort(starts[:count]))

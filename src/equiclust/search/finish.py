@@ -1,0 +1,71 @@
+"""From good centres to labels for all rows: assign exactly, move the centres, and repeat while it pays."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from equiclust.assignment.solver import Solution, Solver
+from equiclust.search.descent import Candidate
+from equiclust.search.exchanges import exchange, suits_exchanges
+from equiclust.spaces.base import Centers
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    """Valid labels, the best centres for them, and their cost.
+
+    `solution` is the last assignment solved on the way, and `current` says that it was to these very centres.
+    """
+
+    labels: Any
+    centers: Centers
+    cost: float
+    solution: Solution
+    current: bool
+    steps: int
+
+    def bound(self, solver: Solver) -> float:
+        """No valid assignment to these centres costs less."""
+        return self.solution.bound if self.current else solver.bound(self.centers, self.solution)
+
+
+def finish(
+    solver: Solver,
+    start: Candidate,
+    tolerance: float,
+    most_steps: int,
+    *,
+    among: np.ndarray | None = None,
+    thorough: bool = False,
+) -> Clustering:
+    """Step until the cost falls by less than `tolerance` of itself. The first step is made even if time is up."""
+    began = solver.run.elapsed
+    found = _recentred(
+        solver, start.centers, solver.solve(start.centers, start.prices, among=among, thorough=thorough), 1
+    )
+    return resume(solver, found, tolerance, most_steps, thorough, solver.run.elapsed - began)
+
+
+def resume(
+    solver: Solver, found: Clustering, tolerance: float, most_steps: int, thorough: bool, seconds_a_step: float = 0.0
+) -> Clustering:
+    """More steps from a clustering; it never gets worse."""
+    while found.steps < most_steps and solver.run.remaining > seconds_a_step:
+        if found.solution.cost - found.cost <= tolerance * found.cost and (found.current or tolerance > 0):
+            break
+        solution = solver.solve(found.centers, found.solution.prices, among=found.solution.clusters, thorough=thorough)
+        if solution.cost >= found.cost * (1 - 1e-12):
+            return replace(found, solution=solution, current=True)
+        found = _recentred(solver, found.centers, solution, found.steps + 1)
+    return found
+
+
+def _recentred(solver: Solver, centers: Centers, solution: Solution, steps: int) -> Clustering:
+    problem, run, labels = solver.problem, solver.run, solution.labels
+    if suits_exchanges(problem, solver.rules):
+        labels = exchange(problem, solver.rules, labels, solution.cost, run)
+    moved = problem.space.recenter(problem.rows.sweep(labels, run), centers)
+    cost = problem.cost(moved, labels, run)
+    run.say(f"all rows, step {steps}: cost {cost * problem.request.census.unit:.8g}")
+    return Clustering(labels, moved, cost, solution, np.array_equal(moved, centers), steps)

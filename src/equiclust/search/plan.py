@@ -1,0 +1,51 @@
+"""How large the samples are and how long the search runs: decided by the problem's shape, never by the clock."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust.constraints.rules import Rules
+from equiclust.search.explore import Effort
+from equiclust.spaces.base import Centers, Space
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """What a user may say about the search. `starts` are given centres: the search then only descends from them."""
+
+    seed: int
+    starts: tuple[Centers, ...] = ()
+    n_init: int | None = None
+    coreset_size: int | None = None
+    most_steps: int | None = None
+    tolerance: float = 3e-5
+
+
+def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings) -> tuple[int, int]:
+    """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
+    k = rules.n_clusters
+    small = max(min(max(3000, 100 * k), max(2**23 // k, 10 * k)), 20 * len(rules.totals))
+    small = settings.coreset_size or max(min(small, space.largest_sample), 2 * k, len(rules.totals))
+    return small, max(int(min(2**16, 2**21 // k, 2**20 // width)), 2 * small)
+
+
+def effort_for(
+    rules: Rules, n_rows: int, sampled: int, arena_effort: float, finite: bool, settings: Settings
+) -> Effort:
+    """About ten swaps for each centre, or as many as a budget allows that grows with the data."""
+    if settings.starts:
+        return Effort(0, 0, 0, 0)
+    k = rules.n_clusters
+    step = sampled * k * arena_effort + 30_000 + 40 * len(rules.totals) * k * k * (not rules.free)
+    budget = 15e6 + 5 * n_rows * k * min(arena_effort, 8)
+    wanted = min(max(10 * k, 40), 300)
+    if finite:
+        budget *= 4
+        if rules.free:
+            # A trial is a few passes over the table of sites, whatever k is.
+            step, wanted = step / k, min(30 * k, 600)
+    trials = min(wanted + 12, int(budget / step))
+    starts = settings.n_init or (1 if k == 1 and not finite else int(np.clip(trials // 8 * 2, 2, 12)))
+    swaps = trials - min(starts, 12)
+    chains, rounds = (4, 3) if swaps >= 36 else (2, 2 if swaps >= 8 else int(swaps >= 2))
+    return Effort(starts, rounds, chains, swaps // max(chains * rounds, 1))
