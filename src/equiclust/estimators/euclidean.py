@@ -1,0 +1,88 @@
+"""Fair clustering with centres anywhere in Euclidean space."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from equiclust.estimators.base import FairClusterer
+from equiclust.spaces.base import Centers, Points, Space
+from equiclust.spaces.euclidean import Euclidean
+from equiclust.spaces.inputs import as_vectors
+
+
+class _FreeCenters(FairClusterer):
+    _power: ClassVar[int]
+
+    def _points(self, X: Any, reset: bool) -> Points:
+        points = as_vectors(X)
+        validate_data(self, X if hasattr(X, "columns") else points, reset=reset, skip_check_array=True)
+        return points
+
+    def _fitted_space(self, X: Any) -> tuple[Space, Points, Centers]:
+        return Euclidean(self._power), self._points(X, False), np.ascontiguousarray(self.cluster_centers_, np.float64)
+
+    def _given_start(self, space: Space, points: Points) -> Centers:
+        given, shape = as_vectors(self.init, "init"), (self.n_clusters, points.shape[1])
+        if given.shape != shape:
+            raise ValueError(f"init has shape {given.shape}, but it must be (n_clusters, n_features) = {shape}.")
+        return space.centers_at(given, np.arange(shape[0]))
+
+    def fit(self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster the rows under the constraints.
+
+        Args:
+            X: rows × features, dense or sparse.
+            y: ignored.
+            sensitive_features: each row's groups, in one column or several. Each value of each column is a group.
+            sample_weight: each row's weight, which counts in costs, shares and sizes. A row still gets one label.
+
+        Raises:
+            InfeasibleError: no clustering meets the constraints.
+            TimeLimitError: none was found in the time allowed.
+        """
+        self.cluster_centers_ = self._fit(
+            Euclidean(self._power), self._points(X, True), sensitive_features, sample_weight
+        )
+        return self
+
+
+class FairKMeans(_FreeCenters):
+    """k-means in which every cluster meets the constraints exactly.
+
+    Args:
+        n_clusters: k.
+        constraints: one or a list. None means `Proportional(0.2)` when `fit` is given groups, and otherwise none.
+        allow_empty: use at most k clusters, and not exactly k. An empty one is free of lower bounds.
+        init: "k-means++" searches with starts and swaps. "random" only descends, from `n_init` sets of random rows; an
+            array of centres only descends from those.
+        n_init: the number of starts. "auto" is up to 12, and fewer where each is costly.
+        coreset_size: the rows that the search works on. By default 3,000, or more for many clusters or classes.
+        time_limit: seconds after which the best valid answer so far is returned. Labels then depend on the clock.
+        algorithm: "auto".
+        epsilon: unused by "auto".
+        n_jobs: threads; all cores by default. Labels do not depend on it.
+        random_state: a seed, for repeatable labels.
+        verbose: print progress.
+
+    Attributes:
+        labels_: each row's cluster.
+        cluster_centers_: the clusters' means.
+        inertia_: the weighted sum of squared distances from rows to their own centres.
+        assignment_: the labels as an `Assignment`, whose `gap` is the proven distance from the best for these centres.
+        guarantee_: a proven bound on the cost ÷ the cost of the best clustering, or None.
+        constraints_: the constraints that were applied, as a list.
+        n_iter_: the steps taken on all rows.
+    """
+
+    _power = 2
+
+
+class FairKMedian(_FreeCenters):
+    """Euclidean k-median in which every cluster meets the constraints exactly.
+
+    The parameters and attributes are those of `FairKMeans`. The centres are geometric medians, and `inertia_` is the
+    weighted sum of plain distances, which outliers sway less.
+    """
+
+    _power = 1

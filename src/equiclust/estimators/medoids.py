@@ -1,0 +1,133 @@
+"""Fair clustering in any metric, with centres picked from the rows or from given sites."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
+
+from equiclust._errors import InfeasibleError
+from equiclust.estimators.base import FairClusterer, require_count
+from equiclust.spaces.base import Centers, Points, Space
+from equiclust.spaces.finite import Finite
+from equiclust.spaces.inputs import as_distances, as_points, finite_space, with_centers
+from equiclust.spaces.metrics import Named
+
+
+class FairKMedoids(FairClusterer):
+    """k-median or k-means in any metric, in which every cluster meets the constraints exactly.
+
+    The other parameters and attributes are those of `FairKMeans`; `init` may list row (or candidate) numbers.
+
+    Args:
+        metric: a name known to scikit-learn or SciPy ("haversine" takes latitude and longitude in radians),
+            "precomputed", or a function of two rows, which may then be any objects.
+        objective: "median" sums distances, and "means" their squares.
+        metric_params: keyword arguments for the metric, such as `{"p": 3}` for "minkowski".
+
+    Attributes:
+        medoid_indices_: the centres, as positions in X or in `candidates`; with "precomputed", as columns of X.
+        cluster_centers_: those rows or candidates; None with "precomputed".
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        metric: Any = "euclidean",
+        objective: str = "median",
+        metric_params: dict[str, Any] | None = None,
+        constraints: Any = None,
+        allow_empty: bool = False,
+        init: Any = "k-means++",
+        n_init: int | str = "auto",
+        coreset_size: int | None = None,
+        time_limit: float | None = None,
+        algorithm: str = "auto",
+        epsilon: float = 0.1,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(
+            n_clusters,
+            constraints=constraints,
+            allow_empty=allow_empty,
+            init=init,
+            n_init=n_init,
+            coreset_size=coreset_size,
+            time_limit=time_limit,
+            algorithm=algorithm,
+            epsilon=epsilon,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.metric = metric
+        self.objective = objective
+        self.metric_params = metric_params
+
+    def _check_features(self, X: Any, points: Points, reset: bool) -> None:
+        if points.ndim == 2:
+            validate_data(self, X if hasattr(X, "columns") else points, reset=reset, skip_check_array=True)
+
+    def _fitted_space(self, X: Any) -> tuple[Space, Points, Centers]:
+        precomputed = self.metric == "precomputed"
+        rows = as_distances(X) if precomputed else as_points(X, self.metric)
+        self._check_features(X, rows, False)
+        centers = self.medoid_indices_ if precomputed else self.cluster_centers_
+        return with_centers(rows, centers, self.objective, self.metric, self._metric_options)
+
+    def _given_start(self, space: Space, points: Points) -> Centers:
+        assert isinstance(space, Finite)
+        given = np.asarray(self.init)
+        if (
+            given.shape != (self.n_clusters,)
+            or given.dtype.kind not in "iu"
+            or len(np.intersect1d(given, np.arange(space.n_sites))) < len(given)
+        ):
+            raise ValueError(
+                f"init must list {self.n_clusters} different sites, as numbers from 0 to {space.n_sites - 1}."
+            )
+        return given.astype(np.int64)
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sensitive_features: Any = None,
+        sample_weight: Any = None,
+        candidates: Any = None,
+    ) -> Self:
+        """Cluster the rows under the constraints; see `FairKMeans.fit`.
+
+        Args:
+            X: rows as the metric takes them. With "precomputed", a square matrix of distances.
+            candidates: the sites to pick centres from, given like rows; the rows themselves by default. With
+                "precomputed" they are column numbers of X, which then need not be square.
+        """
+        space, points = finite_space(X, self.objective, self.metric, candidates, self.metric_params)
+        precomputed = self.metric == "precomputed"
+        self._check_features(X, getattr(space.metric, "matrix", points), True)
+        require_count("n_clusters", self.n_clusters)
+        if candidates is not None and space.n_sites < self.n_clusters:
+            raise InfeasibleError(
+                f"{space.n_sites} candidates are too few for {self.n_clusters} clusters. Use k ≤ {space.n_sites}."
+            )
+        centers = self._fit(*space.tabulated(points), sensitive_features, sample_weight)
+        sites = space.sites[centers]
+        self.medoid_indices_ = sites if precomputed else centers
+        self.cluster_centers_ = (
+            None if precomputed else sites.toarray() if sparse.issparse(sites) and not callable(self.metric) else sites
+        )
+        self._metric_options = space.metric.options if isinstance(space.metric, Named) else self.metric_params
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
+        tags.input_tags.sparse = self.metric in ("euclidean", "l2", "manhattan", "cityblock", "l1", "cosine")
+        tags.input_tags.allow_nan = self.metric == "nan_euclidean"
+        return tags
