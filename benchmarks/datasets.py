@@ -1,0 +1,33 @@
+"""The public data sets, read from the folder that docs/benchmarks.md describes."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import dijkstra
+
+
+def adult(data: Path) -> pd.DataFrame:
+    return pd.read_csv(data / "uci/adult.csv.gz", skipinitialspace=True)
+
+
+def scaled(frame: pd.DataFrame, how: str = "standard") -> np.ndarray:
+    """The numeric columns, standardised or scaled to [0, 1]."""
+    numbers = frame.select_dtypes("number")
+    shift, scale = (numbers.mean(), numbers.std(ddof=0)) if how == "standard" else (numbers.min(), np.ptp(numbers, 0))
+    return np.ascontiguousarray((numbers - shift) / scale, dtype=float)
+
+
+def adult_overlapping(data: Path) -> tuple[np.ndarray, pd.DataFrame]:
+    """Five standardised features, with sex and race."""
+    frame = adult(data)
+    return scaled(frame[["age", "fnlwgt", "education-num", "capital-gain", "hours-per-week"]]), frame[["sex", "race"]]
+
+
+def graph(data: Path, number: int) -> tuple[np.ndarray, int]:
+    """An OR-Library p-median instance: shortest-path distances, and p."""
+    header, *edges = np.loadtxt(data / f"pmed/pmed{number}.txt", dtype=int)
+    lengths = np.zeros((header[0], header[0]))
+    for a, b, length in edges:  # of repeated edges, the last counts
+        lengths[min(a, b) - 1, max(a, b) - 1] = length
+    return dijkstra(lengths, directed=False), int(header[2])
