@@ -6,6 +6,7 @@ from equiclust.assignment.result import Assignment
 from equiclust.constraints.audit import Audit, audit
 from equiclust.constraints.groups import Groups
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
+from equiclust.estimators.constrained import KMeansConstrained
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
 
@@ -21,6 +22,7 @@ __all__ = [
     "FairKMedoids",
     "Groups",
     "InfeasibleError",
+    "KMeansConstrained",
     "Linear",
     "Proportional",
     "Shares",

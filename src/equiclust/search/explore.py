@@ -9,25 +9,31 @@ from equiclust.search.descent import Candidate, Terrain
 from equiclust.search.swaps import Swaps, swap_freely
 from equiclust.spaces.base import Centers
 
-_SOFTNESS, _TOLERANCE, _STEPS = 0.03, 5e-5, 80
+_SOFTNESS, _TOLERANCE = 0.03, 5e-5
 # The sample misjudges costs by about this much, so trials that come so near to the best are seen through.
 _NEAR = 0.002
 
 
 @dataclass(frozen=True)
 class Effort:
-    """`starts` descents; then, `rounds` times, each of the best `chains` so far tries `swaps` swaps in a row."""
+    """`starts` descents; then, `rounds` times, each of the best `chains` so far tries `swaps` swaps in a row.
+
+    A descent has at most `steps` steps.
+    """
 
     starts: int
     rounds: int
     chains: int
     swaps: int
+    steps: int
 
 
-def _descend(terrain: Terrain, start: Candidate, rng: np.random.Generator, to_beat: float = np.inf) -> Candidate:
+def _descend(
+    terrain: Terrain, start: Candidate, steps: int, rng: np.random.Generator, to_beat: float = np.inf
+) -> Candidate:
     if terrain.space.finite and terrain.rules.free:
         return swap_freely(terrain, start, rng)
-    return terrain.descend(start, _SOFTNESS, _TOLERANCE, _STEPS, to_beat)
+    return terrain.descend(start, _SOFTNESS, _TOLERANCE, steps, to_beat)
 
 
 def seeded(terrain: Terrain, rng: np.random.Generator) -> Candidate:
@@ -46,18 +52,15 @@ def seeded(terrain: Terrain, rng: np.random.Generator) -> Candidate:
     return Candidate(centers)
 
 
-def _chain(terrain: Terrain, best: Candidate, swaps: int, rng: np.random.Generator) -> list[Candidate]:
+def _chain(terrain: Terrain, best: Candidate, effort: Effort, rng: np.random.Generator) -> list[Candidate]:
     """Every outcome of a run of swaps, each made from the best so far."""
     found, proposals = [], Swaps(terrain, best)
     free_sites = terrain.space.finite and terrain.rules.free
-    for _ in range(swaps):
+    for _ in range(effort.swaps):
         if terrain.run.expired(0.5):
             break
-        trial = proposals.propose(1 if free_sites else 32 if terrain.space.finite else 4, rng)
-        # FasterPAM would undo a single swap at once.
-        for _ in range(rng.integers(1, 2 + min(len(best.centers) // 2, 8)) if free_sites else 0):
-            trial = Swaps(terrain, trial).propose(1, rng)
-        found.append(trial := _descend(terrain, trial, rng, best.cost * (1 + _NEAR)))
+        trial = proposals.shake(rng) if free_sites else proposals.propose(32 if terrain.space.finite else 4, rng)
+        found.append(trial := _descend(terrain, trial, effort.steps, rng, best.cost * (1 + _NEAR)))
         if trial.cost <= best.cost:
             best, proposals = trial, Swaps(terrain, trial)
     return found
@@ -86,7 +89,11 @@ def explore(terrain: Terrain, effort: Effort, given: list[Centers], seed: int) -
         if number and run.expired(0.4):
             return []
         rng = np.random.default_rng([seed, 0, number])
-        return [_descend(terrain, Candidate(given[number]) if number < len(given) else seeded(terrain, rng), rng)]
+        return [
+            _descend(
+                terrain, Candidate(given[number]) if number < len(given) else seeded(terrain, rng), effort.steps, rng
+            )
+        ]
 
     found = [each for some in run.map(start, list(range(max(len(given), effort.starts)))) for each in some]
     run.say(f"best of {len(found)} starts: estimated cost {min(each.cost for each in found):.6g}")
@@ -98,7 +105,7 @@ def explore(terrain: Terrain, effort: Effort, given: list[Centers], seed: int) -
             (leaders[chain % len(leaders)], np.random.default_rng([seed, number, chain]))
             for chain in range(effort.chains)
         ]
-        for some in run.map(lambda task: _chain(terrain, task[0], effort.swaps, task[1]), tasks):
+        for some in run.map(lambda task: _chain(terrain, task[0], effort, task[1]), tasks):
             found += some
         run.say(f"swaps, round {number} of {effort.rounds}: estimated cost {min(each.cost for each in found):.6g}")
     return found

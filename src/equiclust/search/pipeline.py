@@ -95,7 +95,7 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     large = Terrain(space, cells.sample, rules, run)
     finalists = best_distinct(small, found, max(6 if effort.starts > 4 else 2, count))
     for keep, softness, tolerance, steps in ((max(count, 2), 0.02, 1e-4, 6), (count, 0.01, 4e-6, 40)):
-        descents = run.map(lambda start: large.descend(start, softness, tolerance, steps), finalists)  # noqa: B023
+        descents = run.map(lambda start: large.descend(start, softness, tolerance, min(steps, effort.steps)), finalists)  # noqa: B023
         finalists = sorted(descents, key=lambda candidate: candidate.cost)[:keep]
     run.say(f"finalists judged on {len(sample):,} rows: estimated cost {finalists[0].cost:.6g}")
     return finalists

@@ -8,6 +8,8 @@ from equiclust.constraints.rules import Rules
 from equiclust.search.explore import Effort
 from equiclust.spaces.base import Centers, Space
 
+_STEPS_OF_A_SWAP = 29
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:
@@ -33,8 +35,10 @@ def effort_for(
     rules: Rules, n_rows: int, sampled: int, arena_effort: float, finite: bool, settings: Settings
 ) -> Effort:
     """About ten swaps for each centre, or as many as a budget allows that grows with the data."""
-    if settings.starts:
-        return Effort(0, 0, 0, 0)
+    # The step on all rows that follows counts too.
+    steps = min((settings.most_steps or 81) - 1, 80)
+    if settings.starts or steps < _STEPS_OF_A_SWAP:
+        return Effort(0 if settings.starts else settings.n_init or 1, 0, 0, 0, steps)
     k = rules.n_clusters
     step = sampled * k * arena_effort + 30_000 + 40 * len(rules.totals) * k * k * (not rules.free)
     budget = 15e6 + 5 * n_rows * k * min(arena_effort, 8)
@@ -48,4 +52,4 @@ def effort_for(
     starts = settings.n_init or (1 if k == 1 and not finite else int(np.clip(trials // 8 * 2, 2, 12)))
     swaps = trials - min(starts, 12)
     chains, rounds = (4, 3) if swaps >= 36 else (2, 2 if swaps >= 8 else int(swaps >= 2))
-    return Effort(starts, rounds, chains, swaps // max(chains * rounds, 1))
+    return Effort(starts, rounds, chains, swaps // max(chains * rounds, 1), steps)

@@ -101,10 +101,17 @@ class Swaps:
         self._by_class = self._prices.by_class / arena.unit
         costs = arena.costs(candidate.centers)
         self._ranks = _rank_all(costs, self._by_class, terrain.classes)
-        self._nearest = costs.argmin(axis=0)
         self._odds = terrain.weights * costs[self._ranks[0], np.arange(costs.shape[1])]
         bounds = np.where(self._prices.multipliers > 0, rules.bounds, 0.0)
         self._offsets = (bounds * self._prices.multipliers).sum(axis=0) / arena.unit
+
+    def shake(self, rng: np.random.Generator) -> Candidate:
+        """Centres with several moved at random, since FasterPAM would undo a single swap at once."""
+        centers = self._candidate.centers.copy()
+        count = min(int(rng.integers(2, 4 + min(len(centers) // 4, 12))), len(centers))
+        places = self._terrain.arena.centers_at(draw(self._odds, count, rng))
+        centers[rng.choice(len(centers), count, replace=False)] = places
+        return Candidate(self._terrain.space.distinct(centers))
 
     def propose(self, tries: int, rng: np.random.Generator) -> Candidate:
         """Centres with one moved to the best of `tries` drawn rows, or with two exchanged where clusters differ."""
