@@ -1,0 +1,90 @@
+"""How a command ends when it cannot finish: one message in the command line's own words, and an exit code."""
+
+import os
+import re
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+
+import typer
+
+from equiclust._errors import InfeasibleError, TimeLimitError
+
+
+class Exit(IntEnum):
+    VIOLATION = 1
+    BAD_INPUT = 2
+    INFEASIBLE = 3
+    OUT_OF_TIME = 4
+    FAULT = 70
+    INTERRUPTED = 130
+    PIPE_CLOSED = 141
+
+
+_NUMBER = r"([-+.e0-9]+)"
+# The engine's messages name Python's parameters.
+_FLAGS = (
+    (rf"Proportional\({_NUMBER}\)", r"--tolerance \1"),
+    (rf"Balance\(ratio={_NUMBER}\)", r"--balance \1"),
+    (rf"Diversity\(l={_NUMBER}\)", r"--diversity \1"),
+    (rf"Size\(min={_NUMBER}, max={_NUMBER}\)", r"--min-size \1 --max-size \2"),
+    (rf"Size\((min|max)={_NUMBER}\)", r"--\1-size \2"),
+    (r"\bSize\(\)", "no bound on size"),
+    (r"^Proportional: tolerance", "The tolerance"),
+    (r"\bn_clusters=", "k = "),
+    (r"\(n_samples=(\d+)\)", lambda found: f"({int(found[1]):,})"),
+    (r", or leave it as None", ", or leave it out"),
+    (r"(?<![\w'=/])(allow_empty|time_limit|coreset_size|n_init)\b", lambda found: "--" + found[1].replace("_", "-")),
+    (r"\bn_jobs\b", "--threads"),
+    (r"Pass sensitive_features(, one value for each row)?", "Name their columns with --protect"),
+    (r"(?<![\w'=/])sensitive_features\b", "--protect"),
+    (r"(?<![\w'=/])sample_weight\b", "--weight"),
+)
+
+
+def in_flags(message: str) -> str:
+    """One of the engine's messages, with flags where it names parameters."""
+    for pattern, flag in _FLAGS:
+        message = re.sub(pattern, flag, message)
+    return message
+
+
+def printable(text: object) -> str:
+    """Users' text on one line, with no control character that a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], str(text))
+
+
+def _stop(message: str, code: Exit) -> typer.Exit:
+    print(printable(message), file=sys.stderr)
+    return typer.Exit(code)
+
+
+@contextmanager
+def reporting_failures() -> Iterator[None]:
+    """Turn whatever goes wrong into a message and an exit code. Only a fault of our own gets a traceback."""
+    try:
+        yield
+    except typer.Exit:
+        raise
+    except KeyboardInterrupt:
+        raise _stop("Interrupted.", Exit.INTERRUPTED) from None
+    except BrokenPipeError:
+        # Python flushes standard output once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise typer.Exit(Exit.PIPE_CLOSED) from None
+    except InfeasibleError as error:
+        raise _stop(f"Error: {in_flags(str(error))}", Exit.INFEASIBLE) from None
+    except TimeLimitError as error:
+        raise _stop(f"Error: {in_flags(str(error))}", Exit.OUT_OF_TIME) from None
+    except (ValueError, typer.BadParameter) as error:
+        raise _stop(f"Error: {in_flags(str(error))}", Exit.BAD_INPUT) from None
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}." if error.filename else error
+        raise _stop(f"Error: {cause}", Exit.BAD_INPUT) from None
+    except MemoryError:
+        raise _stop("Error: Out of memory. Use fewer rows, features or clusters.", Exit.BAD_INPUT) from None
+    except Exception:
+        traceback.print_exc()
+        raise _stop("This is a fault in equiclust. Please report it with the lines above.", Exit.FAULT) from None

@@ -1,0 +1,188 @@
+"""The flags that commands share. Each function here is a group of them, for `command.flags`."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from equiclust.cli.messages import Messages
+
+if TYPE_CHECKING:
+    from equiclust.jobs.method import Method
+    from equiclust.jobs.rules import Rule
+    from equiclust.tables import PrepareOptions, ReadOptions
+
+
+def option(panel: str | None, names: str, metavar: str | None, help: str, **more: Any) -> Any:
+    """A flag under a heading of `--help`. `names` is "--output -o"; a switch has no `metavar`."""
+    return typer.Option(*names.split(), metavar=metavar, help=help, rich_help_panel=panel, **more)
+
+
+_file, _column, _rule, _method, _search, out = (
+    partial(option, panel) for panel in ("Reading", "Columns", "Constraints", "Method", "Search", "Output")
+)
+Text = str | None
+Texts = list[str] | None
+
+FILE_HELP = "A table: CSV, TSV, Excel, Parquet or JSON Lines, plain or compressed. - reads standard input."
+InputFile = Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)]
+Clusters = Annotated[int, option(None, "--clusters -k", "N", "The number of clusters.", min=1)]
+Output = Annotated[
+    Text, out("--output -o", "FILE", "Write the table with its clusters: .csv, .tsv, .xlsx, .parquet, .jsonl or -.")
+]
+OutputColumn = Annotated[str, out("--column", "NAME", "The name of the new column.")]
+Overwrite = Annotated[bool, out("--overwrite", None, "Allow replacing the input file, or a column of that name.")]
+Report = Annotated[Text, out("--report", "FILE.html", "Write a report: one page that works offline.")]
+Missing = Annotated[Text, _column("--missing", "stop|drop|group", "What a missing value does. Default: stop.")]
+AllowEmpty = Annotated[bool, _rule("--allow-empty", None, "Use at most k clusters, and not exactly k.")]
+TimeLimit = Annotated[float | None, _search("--time-limit", "SECONDS", "Stop searching, and keep the best so far.")]
+Threads = Annotated[int | None, _search("--threads", "N", "Default: all cores. Labels do not depend on it.", min=1)]
+Seed = Annotated[int, _search("--seed", "N", "The same seed gives the same clusters.", min=0, max=2**32 - 1)]
+
+
+def reading(
+    format: Annotated[
+        Text, _file("--format", "NAME", "csv, tsv, excel, parquet or jsonl. Default: by content.")
+    ] = None,
+    sheet: Annotated[Text, _file("--sheet", "NAME", "A workbook's sheet, by name or position from 1.")] = None,
+    separator: Annotated[Text, _file("--separator", "CHARACTER", "One character, or tab or space.")] = None,
+    encoding: Annotated[Text, _file("--encoding", "NAME", "Such as utf-8, cp1251 or shift_jis.")] = None,
+    decimal: Annotated[Text, _file("--decimal", "point|comma", "The decimal sign.")] = None,
+    header_row: Annotated[int | None, _file("--header-row", "N", "The row that names the columns.")] = None,
+    no_header: Annotated[bool, _file("--no-header", None, "Call the columns column1, column2, …")] = False,
+    skip_footer: Annotated[int | None, _file("--skip-footer", "N", "Leave out the last N rows.")] = None,
+    missing_values: Annotated[
+        Texts, _file("--missing-values", "TEXT", "A text that means missing. Repeatable.")
+    ] = None,
+) -> "ReadOptions":
+    from equiclust.tables import ReadOptions
+
+    return ReadOptions(
+        format=format,
+        sheet=sheet,
+        separator=separator,
+        encoding=encoding,
+        decimal=decimal,
+        header_row=header_row,
+        no_header=no_header,
+        skip_footer=skip_footer,
+        missing_values=missing_values or (),
+    )
+
+
+def columns(
+    features: Annotated[
+        Texts, _column("--features", "A,B", "What to cluster on. Default: the numeric columns.")
+    ] = None,
+    protect: Annotated[
+        Texts, _column("--protect", "A,B", "Columns whose values are groups. age:18,30,65 makes bands.")
+    ] = None,
+    categorical: Annotated[Texts, _column("--categorical", "A,B", "Features whose numbers are codes.")] = None,
+    coordinates: Annotated[
+        Texts, _column("--coordinates", "LAT,LON", "Cluster places, given in degrees, by kilometres between them.")
+    ] = None,
+    weight: Annotated[Text, _column("--weight", "COLUMN", "Weights, which count in costs, shares and sizes.")] = None,
+    scale: Annotated[str, _column("--scale", "standard|minmax|none", "How features are scaled.")] = "standard",
+    missing: Missing = None,
+) -> "PrepareOptions":
+    from equiclust.tables import PrepareOptions
+
+    return PrepareOptions(
+        features=features or None,
+        protect=protect or (),
+        categorical=categorical or (),
+        coordinates=coordinates or (),
+        weight=weight,
+        scale=scale,
+        missing=missing or "stop",
+    )
+
+
+def constraints(
+    tolerance: Annotated[
+        Text,
+        _rule(
+            "--tolerance",
+            "T",
+            "Keep each group's share between r(1 − T) and r / (1 − T), r being its overall share. By column: "
+            "sex=0.1,race=0.3. Default: 0.2, if no other constraint is on the groups.",
+        ),
+    ] = None,
+    min_size: Annotated[
+        Text, _rule("--min-size", "N", "Least rows (or weight) in a cluster, or one each: 5,5,9.")
+    ] = None,
+    max_size: Annotated[Text, _rule("--max-size", "N", "Most rows (or weight) in a cluster, or one each.")] = None,
+    min_share: Annotated[
+        Texts, _rule("--min-share", "GROUP:S", "Least share of a group (sex=F:0.4) or of all (0.1). Repeatable.")
+    ] = None,
+    max_share: Annotated[Texts, _rule("--max-share", "GROUP:S", "Greatest share, likewise.")] = None,
+    balance: Annotated[Text, _rule("--balance", "R", "Smallest group ÷ largest is at least R.")] = None,
+    diversity: Annotated[Text, _rule("--diversity", "L", "No group is more than 1/L of a cluster.")] = None,
+    chromatic: Annotated[Texts, _rule("--chromatic", "COLUMN", "Keep rows apart that share a value here.")] = None,
+    rules_file: Annotated[
+        Text, _rule("--constraints", "FILE.toml", "More constraints, exact counts and linear rules among them.")
+    ] = None,
+) -> "list[Rule]":
+    from equiclust.jobs.written_rules import rules_from_flags, rules_from_toml
+
+    given = rules_from_flags(
+        tolerance=tolerance,
+        sizes=(min_size, max_size),
+        shares=(min_share or (), max_share or ()),
+        balance=balance,
+        diversity=diversity,
+        chromatic=chromatic or (),
+    )
+    return given + ([] if rules_file is None else rules_from_toml(rules_file))
+
+
+def method(
+    allow_empty: AllowEmpty = False,
+    objective: Annotated[
+        Text,
+        _method("--objective", "means|median", "Sum squared or plain distances. Default: means; median for medoids."),
+    ] = None,
+    medoids: Annotated[
+        bool, _method("--medoids", None, "Pick centres among the rows. Implied by coordinates and the flags below.")
+    ] = False,
+    metric: Annotated[
+        Text, _method("--metric", "NAME", "manhattan, cosine, minkowski:3, or another of SciPy's.")
+    ] = None,
+    candidates: Annotated[Text, _method("--candidates", "FILE", "A table of sites to pick the centres from.")] = None,
+    distances: Annotated[Text, _method("--distances", "FILE", "A square matrix to use in place of features.")] = None,
+    seed: Seed = 0,
+    n_init: Annotated[int | None, _search("--n-init", "N", "The number of starts. Default: up to 12.", min=1)] = None,
+    coreset_size: Annotated[
+        int | None, _search("--coreset-size", "N", "Rows in the summary that the search works on.", min=1)
+    ] = None,
+    algorithm: Annotated[
+        str, _search("--algorithm", "auto|guaranteed", "guaranteed goes on until it proves the paper's factor.")
+    ] = "auto",
+    epsilon: Annotated[float, _search("--epsilon", "E", "The ε of that factor.")] = 0.1,
+    time_limit: TimeLimit = None,
+    threads: Threads = None,
+) -> "Method":
+    from equiclust.jobs.method import Method
+
+    return Method(
+        allow_empty=allow_empty,
+        objective=objective,
+        medoids=medoids,
+        metric=metric,
+        candidates=candidates,
+        distances=distances,
+        seed=seed,
+        n_init=n_init,
+        coreset_size=coreset_size,
+        algorithm=algorithm,
+        epsilon=epsilon,
+        time_limit=time_limit,
+        threads=threads,
+    )
+
+
+def messages(
+    as_json: Annotated[bool, out("--json", None, "Print the result as JSON.")] = False,
+    quiet: Annotated[bool, out("--quiet -q", None, "Print no summary, notices or progress.")] = False,
+) -> Messages:
+    return Messages(as_json, quiet)

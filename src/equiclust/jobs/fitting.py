@@ -1,0 +1,76 @@
+"""The job of `fit`: cluster under the constraints, then without them for comparison."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from equiclust.constraints.audit import audit
+from equiclust.constraints.base import Constraint
+from equiclust.estimators.base import FairClusterer
+from equiclust.jobs.loading import Data
+from equiclust.jobs.method import Measure, Method
+from equiclust.jobs.outcome import Baseline, Outcome, Profile, Sample, Solution, sampled_rows
+from equiclust.jobs.rules import Rule, bind
+from equiclust.jobs.tally import Tally
+
+Stage = Callable[[str], None]
+
+
+def fit_data(data: Data, k: int, rules: Sequence[Rule], method: Method, stage: Stage) -> tuple[FairClusterer, Outcome]:
+    """The fitted model, and what there is to say about it."""
+    constraints = bind(rules, data.group_names)
+    model = method.estimator(k, constraints, coordinates=data.prepared.recipe.coordinates)
+    stage(f"Clustering {len(data.points):,} rows")
+    with data.naming_rows():
+        model.fit(data.points, **data.arguments)
+    solution = solution_of(model, model.assignment_, data)
+    if constraints:
+        stage("Clustering without constraints, for comparison")
+        free = unconstrained(model, data.points, data.arguments | {"sensitive_features": None})
+        tally = tally_of(data, free.labels_, constraints, k, method.allow_empty)
+        solution = replace(solution, baseline=Baseline(solution.measure.shown(free.inertia_), tally))
+    tally = tally_of(data, model.labels_, constraints, k, method.allow_empty)
+    return model, outcome_of(data, model.labels_, tally, replace(solution, guarantee=model.guarantee_))
+
+
+def unconstrained(model: FairClusterer, X: Any, arguments: dict[str, Any]) -> FairClusterer:
+    """The model's twin with no constraint. If its search ends above the model's cost, it starts from the model."""
+    free = clone(model).set_params(constraints=[], algorithm="auto").fit(X, **arguments)
+    if free.inertia_ > model.inertia_:
+        start: Any = getattr(model, "medoid_indices_", model.cluster_centers_)
+        if getattr(model, "metric", None) == "precomputed" and "candidates" in arguments:
+            start = np.argmax(start[:, None] == arguments["candidates"], axis=1)
+        free.set_params(init=start).fit(X, **arguments)
+    return free
+
+
+def tally_of(data: Data, labels: Any, constraints: list[Constraint], k: int | None, allow_empty: bool) -> Tally:
+    weights = data.prepared.weights
+    return Tally.of(
+        audit(labels, data.groups, constraints, sample_weight=weights, n_clusters=k, allow_empty=allow_empty)
+    )
+
+
+def solution_of(model: FairClusterer, assignment: Any, data: Data) -> Solution:
+    measure, rows = Measure.of(model), getattr(model, "medoid_indices_", None)
+    among_candidates = data.sites is not None and data.matrix is None
+    if rows is not None:
+        rows = (rows if among_candidates else np.flatnonzero(data.prepared.kept)[rows]) + 1
+    return Solution(
+        measure, measure.shown(assignment.cost), assignment.gap, model.cluster_centers_, rows, among_candidates
+    )
+
+
+def outcome_of(data: Data, labels: np.ndarray, tally: Tally, solution: Solution | None) -> Outcome:
+    prepared, drawn = data.prepared, sampled_rows(len(labels))
+    profile = sample = None
+    if prepared.features.shape[1]:
+        profile = Profile.of(prepared.features, labels, prepared.weights, len(tally.clusters))
+        sample = Sample(prepared.features[drawn], labels[drawn])
+    elif data.matrix is not None and solution is not None and solution.center_rows is not None:
+        columns = np.searchsorted(np.flatnonzero(prepared.kept), solution.center_rows - 1)
+        sample = Sample(data.matrix[np.ix_(drawn, columns)], labels[drawn])
+    return Outcome(data.table.name, data.table.frame.height, prepared.recipe, tally, solution, profile, sample)

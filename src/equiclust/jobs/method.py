@@ -1,0 +1,94 @@
+"""Which estimator the flags ask for, and what its costs mean."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from equiclust.constraints.base import Constraint
+from equiclust.estimators.base import FairClusterer
+from equiclust.estimators.euclidean import FairKMeans, FairKMedian
+from equiclust.estimators.medoids import FairKMedoids
+from equiclust.jobs.written_rules import number
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The flags of the same names. `candidates` and `distances` are the names of files."""
+
+    allow_empty: bool = False
+    objective: str | None = None
+    medoids: bool = False
+    metric: str | None = None
+    candidates: str | None = None
+    distances: str | None = None
+    seed: int = 0
+    n_init: int | None = None
+    coreset_size: int | None = None
+    algorithm: str = "auto"
+    epsilon: float = 0.1
+    time_limit: float | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.objective not in (None, "means", "median"):
+            raise ValueError(f"--objective takes means or median, not {self.objective!r}.")
+        if self.algorithm not in ("auto", "guaranteed"):
+            raise ValueError(f"--algorithm takes auto or guaranteed, not {self.algorithm!r}.")
+        if self.time_limit is not None and not 0 < self.time_limit < math.inf:
+            raise ValueError(f"--time-limit takes a positive number of seconds, not {self.time_limit:g}.")
+        if self.metric is not None and self.distances is not None:
+            raise ValueError("--distances takes the place of --metric. Give one of them.")
+        if self.metric == "precomputed":
+            raise ValueError("Give a matrix of distances with --distances FILE, and no --metric.")
+
+    def estimator(self, k: int, constraints: list[Constraint], *, coordinates: bool = False) -> FairClusterer:
+        """An unfitted model. `coordinates` says that the features are latitude and longitude."""
+        common: dict[str, Any] = {
+            "constraints": constraints,
+            "allow_empty": self.allow_empty,
+            "n_init": self.n_init or "auto",
+            "coreset_size": self.coreset_size,
+            "time_limit": self.time_limit,
+            "algorithm": self.algorithm,
+            "epsilon": self.epsilon,
+            "n_jobs": self.threads,
+            "random_state": self.seed,
+        }
+        if not (coordinates or self.medoids or self.metric or self.candidates or self.distances):
+            return (FairKMedian if self.objective == "median" else FairKMeans)(k, **common)
+        implied = "haversine" if coordinates else "precomputed" if self.distances else "euclidean"
+        metric, _, power = (self.metric or implied).lower().partition(":")
+        if coordinates != (metric == "haversine"):
+            raise ValueError("Distances on the Earth come from --coordinates LAT,LON alone, with no --metric.")
+        if power and (metric != "minkowski" or number(power, "--metric") <= 0):
+            raise ValueError(f"Only minkowski takes a power, above 0, as in minkowski:3. --metric has {self.metric!r}.")
+        parameters = {"p": number(power, "--metric")} if power else None
+        return FairKMedoids(k, metric=metric, metric_params=parameters, objective=self.objective or "median", **common)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """What a model's cost adds up. `metric` is None when centres may lie anywhere in Euclidean space."""
+
+    objective: str
+    metric: str | None = None
+
+    @classmethod
+    def of(cls, model: FairClusterer) -> "Measure":
+        if isinstance(model, FairKMedoids):
+            return cls(model.objective, str(model.metric))
+        return cls("median" if isinstance(model, FairKMedian) else "means")
+
+    @property
+    def name(self) -> str:
+        return "k-medoids" if self.metric else f"k-{self.objective}"
+
+    @property
+    def unit(self) -> str | None:
+        return None if self.metric != "haversine" else "km" if self.objective == "median" else "km²"
+
+    def shown(self, cost: float) -> float:
+        """A cost of the engine's in `unit`."""
+        return float(cost) * (EARTH_RADIUS_KM ** (2 if self.objective == "means" else 1) if self.unit else 1)

@@ -1,0 +1,107 @@
+"""What a job found. It holds counts, totals and a sample, never all rows, so its size does not grow with the table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from equiclust.jobs.method import Measure
+from equiclust.jobs.tally import Tally
+from equiclust.tables import Recipe
+
+SAMPLE_ROWS = 5_000
+
+
+def sampled_rows(n_rows: int) -> np.ndarray:
+    """The rows to draw: all of a small table, and the same ones each time of a large one."""
+    return np.random.default_rng(0).choice(n_rows, min(n_rows, SAMPLE_ROWS), replace=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Each feature's weighted mean in each cluster (NaN in an empty one), and its mean and deviation in all."""
+
+    means: np.ndarray
+    overall: np.ndarray
+    deviation: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, k: int) -> "Profile":
+        weights = np.ones(len(labels)) if weights is None else weights
+        members = sparse.csc_array((weights, labels, np.arange(len(labels) + 1)), shape=(k, len(labels)))
+        sizes = members.sum(axis=1)
+        overall = weights @ points / weights.sum()
+        variance = [weights @ (column - mean) ** 2 for column, mean in zip(points.T, overall, strict=True)]
+        means = (members @ points) / np.where(sizes > 0, sizes, np.nan)[:, None]
+        return cls(means, overall, np.sqrt(np.array(variance) / weights.sum()))
+
+    @property
+    def contrasts(self) -> np.ndarray:
+        """Clusters × features: how far each mean lies from the overall one, in standard deviations."""
+        # A constant feature has only rounding error for a deviation.
+        varies = self.deviation > 1e-13 * np.abs(self.overall)
+        return (self.means - self.overall) / np.where(varies, self.deviation, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Some rows and their clusters. For a matrix of distances, a row's point is its distances to the centres."""
+
+    points: np.ndarray
+    labels: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """The same kind of clustering with no constraint, audited against the constraints."""
+
+    cost: float
+    tally: Tally
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The side of a result that needs centres. Costs are in `measure.unit`.
+
+    Attributes:
+        gap: at most this fraction of the cost could be saved with the same centres.
+        centers: in prepared units; None for a matrix of distances.
+        center_rows: for medoids, their rows in the table or among the candidates, from 1.
+        guarantee: a proven bound on the cost ÷ the cost of the best clustering under the constraints.
+        lower_bound: a proven cost that no such clustering is below, if one was sought.
+    """
+
+    measure: Measure
+    cost: float
+    gap: float
+    centers: np.ndarray | None = None
+    center_rows: np.ndarray | None = None
+    among_candidates: bool = False
+    baseline: Baseline | None = None
+    guarantee: float | None = None
+    lower_bound: float | None = None
+
+    @property
+    def price(self) -> float | None:
+        """The price of fairness: cost ÷ the baseline's − 1. None with no baseline, or if only its cost is 0."""
+        if self.baseline is None or self.baseline.cost == 0 < self.cost:
+            return None
+        return self.cost / self.baseline.cost - 1 if self.baseline.cost else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What the summary, the JSON record and the report read. An audit has no `solution`."""
+
+    source: str
+    rows_read: int
+    recipe: Recipe
+    tally: Tally
+    solution: Solution | None = None
+    profile: Profile | None = None
+    sample: Sample | None = None
+
+    @property
+    def rows(self) -> int:
+        """The rows that have a cluster."""
+        return int(self.tally.rows.sum())
