@@ -28,9 +28,9 @@ def nearest_anchor(space: Space, points: Points, anchors: Centers) -> tuple[np.n
     return anchor, cost
 
 
-def ring_of(costs: np.ndarray, mean_cost: float, power: int) -> np.ndarray:
+def ring_of(costs: np.ndarray, mean_cost: float, power: int, n_rings: int = N_RINGS) -> np.ndarray:
     """Ring 0 is the ball whose radius has the mean cost, and each further ring ends at twice the radius."""
-    return np.clip((np.frexp(costs / (mean_cost or 1.0))[1] + power - 1) // power, 0, N_RINGS - 1)
+    return np.clip((np.frexp(costs / (mean_cost or 1.0))[1] + power - 1) // power, 0, n_rings - 1)
 
 
 def one_from_each(weights: np.ndarray, starts: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

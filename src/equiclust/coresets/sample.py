@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from equiclust.spaces.base import Centers, Points, Space
 
@@ -34,6 +36,29 @@ class Sample:
             np.concatenate([getattr(part, name) for part in parts]) for name in ("indices", "classes", "weights")
         )
         return cls(space.join([part.points for part in parts]), *columns)
+
+    def state(self) -> dict[str, Any]:
+        return {"points": self.points, "indices": self.indices, "classes": self.classes, "weights": self.weights}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any], n_classes: int) -> "Sample":
+        """Kernels check no bounds, so a file's arrays are checked here."""
+        sample = cls(state["points"], state["indices"], state["classes"], state["weights"])
+        if {sample.points.shape[:1], sample.indices.shape, sample.classes.shape} != {sample.weights.shape}:
+            raise ValueError("its arrays differ in length")
+        if not np.isin(sample.classes, np.arange(n_classes)).all():
+            raise ValueError("a row is in a class that it does not list")
+        if not ((sample.weights > 0) & (sample.weights < np.inf)).all():
+            raise ValueError("a weight is not a positive number")
+        return sample
+
+
+def join_points(parts: list[Points]) -> Points:
+    """Rows from several sources, which are sparse if any source's are."""
+    if not any(map(sparse.issparse, parts)):
+        return np.concatenate(parts)
+    kind = type(next(filter(sparse.issparse, parts)))
+    return sparse.vstack([kind(part) for part in parts], format="csr")
 
 
 def draw(odds: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,98 @@
+"""Estimating a coreset's worst error, by trying centres and count matrices on it and on its data."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.assignment.problem import Problem
+from equiclust.blocks.rows import ArrayRows
+from equiclust.constraints.groups import Groups
+from equiclust.coresets.lifting import cost_by_class
+from equiclust.coresets.rings import nearest_anchor
+from equiclust.coresets.sample import Sample, anchors_of, draw
+from equiclust.spaces.base import Centers, Space, total
+from equiclust.spaces.finite import Finite
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorEstimate:
+    """Relative errors of a coreset's cost over some trials. An estimate: other centres and counts may do worse.
+
+    Attributes:
+        worst: the largest |cost on the coreset ÷ cost on the data − 1| that was found.
+        median: the median over the trials.
+        trials: how many pairs of centres and count matrix were tried.
+        centers: the centres of the worst trial.
+        counts: its matrix, clusters × the data's classes.
+    """
+
+    worst: float
+    median: float
+    trials: int
+    centers: Any = field(repr=False)
+    counts: np.ndarray = field(repr=False)
+
+
+def _centers(kind: int, space: Space, sample: Sample, k: int, rng: np.random.Generator) -> Centers:
+    """Random rows; the heaviest rows; remote rows; or centres fitted to the sample, which flatter it the most."""
+    if kind == 0:
+        rows = draw(sample.weights, k, rng)
+    elif kind == 1:
+        rows = np.resize(np.argsort(-sample.weights * rng.uniform(0.5, 1, len(sample))), k)
+    else:
+        centers = space.distinct(anchors_of(space, sample, k, rng))
+        if kind == 2:
+            rows = draw(nearest_anchor(space, sample.points, centers[:1])[1] ** 2, k, rng)
+        else:
+            for _ in range(5):
+                labels = nearest_anchor(space, sample.points, centers)[0].astype(np.int32)
+                centers = space.recenter(ArrayRows(sample.points, labels, sample.weights).sweep(labels, Run()), centers)
+            return centers
+    return space.centers_at(sample.points[rows], sample.indices[rows])
+
+
+def _nearest_counts(problem: Problem, centers: Centers, run: Run) -> np.ndarray:
+    space, shape = problem.space, (problem.request.census.table.n_classes, len(centers))
+    sums = problem.rows.map(
+        lambda block: np.bincount(
+            block.classes.astype(np.int64) * shape[1] + nearest_anchor(space, block.points, centers)[0],
+            block.loads,
+            shape[0] * shape[1],
+        ),
+        run,
+    )
+    return total(sums).reshape(shape)
+
+
+def estimate_error(problem: Problem, sample: Sample, trials: int, seed: int, run: Run) -> ErrorEstimate:
+    """The problem must be divisible, and the sample's classes must be the problem's."""
+    space, census, k = problem.space, problem.request.census, problem.request.n_clusters
+    totals, unit = census.units.astype(np.float64), float(census.unit)
+    groups = Groups(sample.classes, census.table)
+    small = Problem.of(
+        space, sample.points, (), k, sensitive_features=groups, sample_weight=sample.weights, divisible=True
+    )
+    small = replace(small, request=small.request.changed(allow_empty=True))
+
+    def trial(number: int) -> tuple[float, Centers, np.ndarray]:
+        rng = np.random.default_rng([seed, number])
+        centers, kind = _centers(3 - number % 4, space, sample, k, rng), number % 5
+        if kind < 2:  # what suits the coreset best, and what suits the data best
+            shares = _nearest_counts((small, problem)[kind], centers, run)
+        elif kind == 2:  # proportional
+            shares = np.tile(_nearest_counts(small, centers, run).sum(axis=0), (len(totals), 1))
+        else:  # even, and lopsided
+            shares = rng.dirichlet(np.full(k, 1.0 if kind == 3 else 0.2), len(totals))
+        running = np.cumsum(shares, axis=1)
+        running = np.rint(running / np.where(running[:, -1:] > 0, running[:, -1:], 1) * totals[:, None])
+        running[:, -1] = totals
+        counts = np.diff(running, axis=1, prepend=0.0) * unit
+        true, found = (cost_by_class(each, centers, counts, run) for each in (problem, small))
+        return (abs(found / true - 1) if true > 0 else np.inf if found > 0 else 0.0), centers, counts
+
+    results = list(run.map(trial, range(trials)))
+    worst, centers, counts = max(results, key=lambda result: result[0])
+    placed = space.sites[centers] if isinstance(space, Finite) else centers
+    return ErrorEstimate(float(worst), float(np.median([error for error, _, _ in results])), trials, placed, counts.T)

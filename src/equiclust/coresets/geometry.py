@@ -1,0 +1,83 @@
+"""The objective and metric that a coreset is built for."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from equiclust.spaces.base import Points, Space
+from equiclust.spaces.euclidean import Euclidean
+from equiclust.spaces.finite import Finite
+from equiclust.spaces.inputs import as_metric, as_vectors, finite_space, power_of
+from equiclust.spaces.metrics import _ALIASES, Matrix, Named
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """`options` are the metric's keyword arguments."""
+
+    objective: str
+    metric: Any
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, objective: str, metric: Any, options: dict[str, Any] | None = None) -> "Geometry":
+        power_of(objective)
+        return cls(objective, _ALIASES.get(metric, metric) if isinstance(metric, str) else metric, dict(options or {}))
+
+    def __str__(self) -> str:
+        options = f", metric_params={self.options!r:.60}" if self.options else ""
+        return f"objective={self.objective!r}, metric={self.metric!r}{options}"
+
+    def matches(self, other: "Geometry") -> bool:
+        return (
+            (self.objective, self.metric) == (other.objective, other.metric)
+            and self.options.keys() == other.options.keys()
+            and all(np.array_equal(value, other.options[name]) for name, value in self.options.items())
+        )
+
+    def read(self, X: Any) -> tuple[Space, Points]:
+        """The space of a user's rows, and the rows as it takes them."""
+        if self.metric == "euclidean":
+            return Euclidean(power_of(self.objective)), as_vectors(X)
+        return finite_space(X, self.objective, self.metric, None, self.options)
+
+    def settled(self, space: Space) -> "Geometry":
+        """With the scale that a metric such as "mahalanobis" took from the data."""
+        metric = getattr(space, "metric", None)
+        return replace(self, options=metric.options) if isinstance(metric, Named) else self
+
+    def around(self, points: Points) -> tuple[Space, Points]:
+        """Like `read`, for rows that were checked before."""
+        power = power_of(self.objective)
+        if self.metric == "euclidean":
+            return Euclidean(power), points
+        if self.metric == "precomputed":
+            rows = np.arange(len(points))
+            return Finite(Matrix(points), rows, power, True), rows
+        return Finite(as_metric(self.metric, points, self.options), points, power, True), points
+
+    def kept(self, space: Space, points: Points) -> Points:
+        """Some of a space's points in a form that stands without the data: for a matrix, their own square of it."""
+        metric = getattr(space, "metric", None)
+        return np.asarray(metric.matrix[np.ix_(points, points)]) if isinstance(metric, Matrix) else points
+
+
+def feature_names(X: Any) -> tuple[str, ...] | None:
+    names = tuple(getattr(X, "columns", ()))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def require_same_features(
+    shape: tuple[int, ...], names: Any, known_shape: tuple[int, ...], known_names: Any, what: str, known: str
+) -> None:
+    """The shapes are those of one row."""
+    if shape != known_shape:
+        widths = [f"{each[0]} features" if each else "rows that are objects" for each in (shape, known_shape)]
+        raise ValueError(f"{what} has {widths[0]}, but {known} has {widths[1]}. Give both the same columns.")
+    if names is not None and known_names is not None and names != known_names:
+        at = next(at for at, name in enumerate(names) if name != known_names[at])
+        raise ValueError(
+            f"Column {at} of {what} is {names[at]!r}, but in {known} it is {known_names[at]!r}. "
+            "Give both the same columns in the same order."
+        )

@@ -1,0 +1,225 @@
+"""One pass over a stream by merge and reduce (the paper's "Streaming Universal Coreset").
+
+Rows wait in level 0 until it is full. It is then merged with the occupied levels below the first empty one, and reduced
+into that one, as a binary counter carries. Level 0 fills by rows and never by batches, so how the stream is cut into
+batches does not matter.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from equiclust._run import Run, running
+from equiclust.assignment.problem import Problem
+from equiclust.blocks.rows import Block
+from equiclust.constraints.groups import ClassTable, renumber
+from equiclust.coresets import archive
+from equiclust.coresets.api import weigh
+from equiclust.coresets.arguments import seed_from
+from equiclust.coresets.classes import united
+from equiclust.coresets.coreset import Coreset, Origin
+from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
+from equiclust.coresets.sample import Sample, join_points
+from equiclust.coresets.summarise import Target, cut_at_once, reduced
+
+# Levels hold this many times the rows of the summary, so that their errors are small beside its own.
+_SPARE = 4
+# Tiny batches are joined once there are this many.
+_MOST_PARTS = 256
+# Metrics that would take their scale from whichever batch came first, and the option that fixes it.
+_SCALED = {"seuclidean": "V", "mahalanobis": "VI"}
+
+
+def level_error(epsilon: float, level: int) -> float:
+    """The paper's ρ, with b = 1: the product of 1 + ρ over all levels from 1 is at most 1 + ε for any ε ≤ 1."""
+    return epsilon / (level + 1) ** 2
+
+
+def _joined(parts: list[Sample]) -> Sample:
+    columns = (np.concatenate([getattr(part, name) for part in parts]) for name in ("indices", "classes", "weights"))
+    return Sample(join_points([part.points for part in parts]), *columns)
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """`waiting` is level 0, and `levels` are the others from 1 up. A batch makes a new state, or none."""
+
+    origin: Origin
+    waiting: tuple[Sample, ...] = ()
+    levels: tuple[Sample | None, ...] = ()
+
+    @property
+    def held(self) -> list[Sample]:
+        """In the order of the stream."""
+        return [*filter(None, self.levels[::-1]), *self.waiting]
+
+    def with_classes(self, table: ClassTable, classes: np.ndarray) -> "_State":
+        def moved(sample: Sample) -> Sample:
+            return replace(sample, classes=classes[sample.classes])
+
+        levels = tuple(level and moved(level) for level in self.levels)
+        return _State(replace(self.origin, table=table), tuple(map(moved, self.waiting)), levels)
+
+
+class StreamingCoreset:
+    """A coreset of rows that arrive in batches, in one pass and in memory that grows with the log of their number.
+
+    The arguments are those of `build_coreset`. The result depends on the rows, their order and the seed, but not on
+    how they were cut into batches, nor on checkpoints or summaries on the way.
+
+    Attributes:
+        metadata_: what was passed to `save`, on a checkpoint that was loaded.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int,
+        *,
+        size: int | None = None,
+        epsilon: float | None = None,
+        objective: str = "means",
+        metric: Any = "euclidean",
+        metric_params: dict[str, Any] | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self._target, geometry = Target.of(n_clusters, size, epsilon), Geometry.of(objective, metric, metric_params)
+        if metric == "precomputed":
+            raise ValueError("A stream cannot use metric='precomputed': its batches hold no distances to each other.")
+        if isinstance(metric, str) and metric in _SCALED and _SCALED[metric] not in geometry.options:
+            raise ValueError(
+                f"A stream cannot take the scale of {metric!r} from rows that it has not seen. "
+                f"Pass it as metric_params={{{_SCALED[metric]!r}: ...}}."
+            )
+        self._seed = seed_from(random_state)
+        self._state = _State(Origin(geometry, ClassTable((), np.zeros((0, 0), np.int32)), 0, None))
+        self.metadata_: dict[str, Any] | None = None
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows seen. After a checkpoint is loaded, the stream goes on from this row."""
+        return self._state.origin.n_rows
+
+    def __repr__(self) -> str:
+        return f"StreamingCoreset({self.n_rows:,} rows seen, {sum(map(len, self._state.held)):,} held)"
+
+    def partial_fit(self, X: Any, *, sensitive_features: Any = None, sample_weight: Any = None) -> Self:
+        """Take in a batch, which may bring new groups. If this raises or is interrupted, nothing has changed."""
+        shape = getattr(X, "shape", None) or (len(X) if hasattr(X, "__len__") else None,)
+        if shape[0] == 0:
+            return self
+        state, seen = self._state, self.n_rows
+        space, points = state.origin.geometry.read(X)
+        weightless = _all_zero(sample_weight, points.shape[0])
+        problem = Problem.of(
+            space,
+            points,
+            (),
+            1,
+            sensitive_features=sensitive_features,
+            sample_weight=None if weightless else sample_weight,
+        )
+        census, names = problem.request.census, state.origin.feature_names or feature_names(X)
+        for known in state.held[:1]:
+            require_same_features(points.shape[1:], feature_names(X), known.points.shape[1:], names, "X", "the stream")
+        if space.finite:  # a row that the metric refuses must not get in, or it would spoil a later batch
+            space.costs(points, np.zeros(1, np.int64))
+
+        table, classes = united([state.origin.table, census.table] if seen else [census.table])
+        if table is not state.origin.table:
+            state = state.with_classes(table, classes[0])
+
+        def of_block(block: Block) -> Sample:
+            kept = np.flatnonzero(block.loads)
+            weights = weigh(block.loads[kept], census.unit)
+            return Sample(block.points[kept], seen + block.start + kept, classes[-1][block.classes[kept]], weights)
+
+        if not weightless:
+            self._target.rows(table.n_classes)
+            for part in problem.rows.map(of_block, Run()):
+                state = self._added(state, part)
+        self._state = replace(state, origin=replace(state.origin, n_rows=seen + len(problem.rows), feature_names=names))
+        return self
+
+    def _capacity(self, part: Sample) -> int:
+        """The rows that fill level 0 (the paper's T)."""
+        target, width = (
+            self._target,
+            part.points.shape[1] if isinstance(part.points, np.ndarray) and part.points.ndim == 2 else 16,
+        )
+        if target.epsilon is not None:
+            return math.ceil(min(target.n_clusters**2 / max(target.epsilon, 1e-6) ** 3, 2.0**62))
+        return cut_at_once(_SPARE * target.rows(1) // 2, width)
+
+    def _added(self, state: _State, part: Sample) -> _State:
+        capacity, start = self._capacity(part), 0
+        while start < len(part):
+            room = max(capacity - sum(map(len, state.waiting)), 1)
+            piece = (
+                part if room >= len(part) and not start else part.take(np.arange(start, min(start + room, len(part))))
+            )
+            waiting, start = (*state.waiting, piece), start + room
+            state = replace(state, waiting=waiting if len(waiting) < _MOST_PARTS else (_joined(list(waiting)),))
+            if len(piece) == room:
+                state = self._carried(state)
+        return state
+
+    def _carried(self, state: _State) -> _State:
+        empty = (*state.levels, None).index(None)
+        sample = _joined(replace(state, levels=state.levels[:empty]).held)
+        target, n = self._target, int(sample.indices[-1]) + 1
+        if target.epsilon is None:
+            target = replace(target, size=_SPARE * target.rows(len(renumber(sample.classes)[0])))
+        else:
+            target = replace(target, epsilon=level_error(target.epsilon, empty + 1))
+        level = self._reduced(sample, target, n)
+        return _State(state.origin, (), (*[None] * empty, level, *state.levels[empty + 1 :]))
+
+    def _reduced(self, sample: Sample, target: Target, n: int) -> Sample:
+        """Each reduction has a seed of its own, so no generator's state has to be kept."""
+        seed = int(np.random.default_rng([self._seed, n, target is self._target]).integers(2**31))
+        with running(1) as run:
+            return reduced(self._state.origin.geometry, sample, target, seed, run, n)
+
+    def coreset(self) -> Coreset:
+        """The coreset of all rows so far, whose `indices` are positions in the stream. The stream can go on."""
+        if not self._state.held:
+            raise ValueError("The stream has no rows of positive weight yet. Call partial_fit first.")
+        sample, target = _joined(self._state.held), self._target
+        if target.epsilon is None:
+            sample = self._reduced(sample, target, self.n_rows)
+        return Coreset(sample, self._state.origin, target.n_clusters, target.epsilon)
+
+    def save(self, path: archive.FilePath, metadata: dict[str, Any] | None = None) -> None:
+        """Write a checkpoint for `load`, with any JSON `metadata` of yours."""
+        archive.write(path, "stream", self._stored(), metadata)
+
+    def _stored(self) -> dict[str, Any]:
+        state, target = self._state, self._target
+        levels = [_joined(list(state.waiting)) if state.waiting else None, *state.levels]
+        return state.origin.state() | {
+            "n_clusters": target.n_clusters,
+            "size": target.size,
+            "epsilon": target.epsilon,
+            "seed": self._seed,
+            "levels": [level and level.state() for level in levels],
+        }
+
+    @classmethod
+    def _restored(cls, stored: dict[str, Any], metric: Any) -> "StreamingCoreset":
+        origin, stream = (
+            Origin.restored(stored, metric),
+            cls(stored["n_clusters"], size=stored["size"], epsilon=stored["epsilon"]),
+        )
+        waiting, *levels = (level and Sample.restored(level, origin.table.n_classes) for level in stored["levels"])
+        stream._seed, stream._state = int(stored["seed"]), _State(origin, (waiting,) if waiting else (), tuple(levels))
+        return stream
+
+
+def _all_zero(sample_weight: Any, n_rows: int) -> bool:
+    """A data set that weighs nothing is an error, but a batch that weighs nothing is not."""
+    if sample_weight is None:
+        return False
+    weights = np.asarray(sample_weight)
+    return weights.shape in ((), (n_rows,)) and weights.dtype.kind in "biuf" and not weights.any()
