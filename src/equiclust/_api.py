@@ -6,17 +6,24 @@ from equiclust.assignment.result import Assignment
 from equiclust.constraints.audit import Audit, audit
 from equiclust.constraints.groups import Groups
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
+from equiclust.coresets.api import build_coreset, wcost
+from equiclust.coresets.coreset import Coreset
+from equiclust.coresets.error import ErrorEstimate
+from equiclust.coresets.stream import StreamingCoreset
 from equiclust.estimators.constrained import KMeansConstrained
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
+from equiclust.estimators.storage import load
 
 __all__ = [
     "Assignment",
     "Audit",
     "Balance",
     "Chromatic",
+    "Coreset",
     "Counts",
     "Diversity",
+    "ErrorEstimate",
     "FairKMeans",
     "FairKMedian",
     "FairKMedoids",
@@ -27,7 +34,11 @@ __all__ = [
     "Proportional",
     "Shares",
     "Size",
+    "StreamingCoreset",
     "TimeLimitError",
     "assign",
     "audit",
+    "build_coreset",
+    "load",
+    "wcost",
 ]

@@ -2,44 +2,47 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from numbers import Integral
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from equiclust._errors import InfeasibleError
-from equiclust._run import running
+from equiclust._run import Run, running
 from equiclust.assignment.api import assign_problem
 from equiclust.assignment.problem import Problem
 from equiclust.assignment.result import Assignment
 from equiclust.blocks.rows import ArrayRows
 from equiclust.constraints.weights import checked_weights
+from equiclust.coresets import archive
+from equiclust.coresets.arguments import require_count, seed_from
+from equiclust.coresets.coreset import Coreset
+from equiclust.coresets.geometry import Geometry
 from equiclust.coresets.rings import nearest_anchor
-from equiclust.estimators.fitting import fit_problem
+from equiclust.coresets.stream import StreamingCoreset
+from equiclust.estimators.divided import fit_divided
+from equiclust.estimators.fitting import Fit, fit_problem
+from equiclust.estimators.state import model_state, restored_model
 from equiclust.search.plan import Settings
 from equiclust.spaces.base import Centers, Points, Space
 
-
-def seed_from(random_state: Any) -> int:
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**31))
-    return int(check_random_state(random_state).randint(2**31 - 1))
-
-
-def require_count(name: str, value: Any, *others: Any) -> None:
-    """The value must be a whole number of 1 or more, or one of the others."""
-    if not (isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1) and value not in others:
-        wanted = " or ".join(["a whole number of 1 or more", *map(repr, others)])
-        raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+# What a fit sets, apart from what describes the features.
+_RESULTS = (
+    *("labels_", "assignment_", "inertia_", "guarantee_", "n_iter_", "constraints_", "cluster_centers_"),
+    *("medoid_indices_", "coreset_", "_metric_options"),
+)
 
 
 class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator, ABC):
     """Subclasses say which space the rows are in."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sensitive_features": True}
+    __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"sensitive_features": True}
+    # The kind of file that `save` writes.
+    _stored_as: ClassVar[str]
 
     def __init__(
         self,
@@ -69,6 +72,18 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    @abstractmethod
+    def _geometry(self) -> Geometry:
+        """What a coreset must have been built for."""
+
+    @abstractmethod
+    def _points(self, X: Any, reset: bool) -> Points:
+        """Checked rows. Their features are noted, or compared with those noted."""
+
+    @abstractmethod
+    def _fit_rows(self, X: Any, sensitive_features: Any, sample_weight: Any, coreset: Coreset | None) -> None:
+        """Set the fitted attributes. With a coreset, the other arguments are its own."""
 
     @abstractmethod
     def _fitted_space(self, X: Any) -> tuple[Space, Points, Centers]:
@@ -101,7 +116,12 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
             raise ValueError(f"init must be 'k-means++', 'random' or the starting centres; got {self.init!r}.")
         return Settings(seed, starts, n_init, self.coreset_size)
 
-    def _fit(self, space: Space, points: Points, sensitive_features: Any, sample_weight: Any) -> Centers:
+    def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
+        return fit_problem(problem, settings, self.algorithm, self.epsilon, run)
+
+    def _fit(
+        self, space: Space, points: Points, sensitive_features: Any, sample_weight: Any, coreset: Coreset | None
+    ) -> Centers:
         """Set every fitted attribute but the centres."""
         settings = self._settings(space, points)
         with running(self.n_jobs, self.time_limit, self.verbose) as run:
@@ -113,8 +133,9 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
                 sensitive_features=sensitive_features,
                 sample_weight=sample_weight,
                 allow_empty=bool(self.allow_empty),
+                divisible=coreset is not None,
             )
-            fit = fit_problem(problem, settings, self.algorithm, self.epsilon, run)
+            fit = self._search(problem, settings, run) if coreset is None else fit_divided(problem, settings, run)
         self.constraints_ = list(problem.request.constraints)
         self.assignment_ = fit.assignment
         self.labels_ = fit.assignment.labels
@@ -124,9 +145,114 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         self._n_features_out = int(self.n_clusters)
         return fit.centers
 
-    @abstractmethod
+    def _fit_any(self, X: Any, sensitive_features: Any, sample_weight: Any, fit_rows: Callable[..., None]) -> Self:
+        if not isinstance(X, Coreset):
+            fit_rows(X, sensitive_features, sample_weight, None)
+            self.__dict__.pop("coreset_", None)
+        elif sensitive_features is not None or sample_weight is not None:
+            raise ValueError(
+                "A coreset brings its own groups and weights. Leave sensitive_features and sample_weight out."
+            )
+        else:
+            self._require_suited(X)
+            fit_rows(X.points, X._sensitive_features, X.weights, X)
+            self.coreset_ = X
+            if X.feature_names is not None:
+                self.feature_names_in_ = np.array(X.feature_names, object)
+        self.__dict__.pop("_stream", None)
+        return self
+
+    def _require_suited(self, coreset: Coreset) -> None:
+        built, wanted = coreset._origin.geometry, self._geometry()
+        if not built.matches(replace(wanted, options=built.options | wanted.options)):
+            raise ValueError(
+                f"The coreset was built with {built}, but this {type(self).__name__} needs {wanted}. "
+                "Build one with that."
+            )
+        require_count("n_clusters", self.n_clusters)
+        if self.n_clusters > coreset.n_clusters:
+            raise ValueError(
+                f"The coreset was built for at most {coreset.n_clusters} clusters. Lower n_clusters, or build one with "
+                f"n_clusters={self.n_clusters}."
+            )
+        if self.n_clusters > len(coreset):
+            raise InfeasibleError(
+                f"n_clusters={self.n_clusters} is more than the coreset's {len(coreset)} rows. Use k ≤ {len(coreset)}, "
+                "or a larger coreset."
+            )
+        self._require_auto()
+
+    def _require_auto(self) -> None:
+        if self.algorithm != "auto":
+            raise ValueError(
+                f"algorithm must be 'auto' for a coreset or a stream; got {self.algorithm!r}. A proof needs every row."
+            )
+
     def fit(self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None) -> Self:
-        """Cluster the rows under the constraints."""
+        """Cluster the rows under the constraints.
+
+        Args:
+            X: rows × features, dense or sparse; or a `Coreset`. A coreset's row stands for many, so its weight may be
+                divided: `assignment_.flows` and `assignment_.counts` then meet the constraints, and `labels_` only says
+                where most of each row went.
+            y: ignored.
+            sensitive_features: each row's groups, in one column or several. Each value of each column is a group.
+            sample_weight: each row's weight, which counts in costs, shares and sizes. A row still gets one label.
+
+        Raises:
+            InfeasibleError: no clustering meets the constraints.
+            TimeLimitError: none was found in the time allowed.
+        """
+        return self._fit_any(X, sensitive_features, sample_weight, self._fit_rows)
+
+    def partial_fit(self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None) -> Self:
+        """Add a batch to a `StreamingCoreset` of `coreset_size` rows. After `fit`, this starts a new stream.
+
+        The centres are fitted to that coreset (`coreset_`) when they are next asked for. The constraints thus apply to
+        all rows so far, and early batches need not be able to meet them.
+        """
+        self._require_auto()
+        stream = vars(self).get("_stream")
+        if stream is None:
+            require_count("coreset_size", self.coreset_size, None)
+            geometry = self._geometry()
+            stream = StreamingCoreset(
+                self.n_clusters,
+                size=self.coreset_size,
+                objective=geometry.objective,
+                metric=geometry.metric,
+                metric_params=geometry.options,
+                random_state=self.random_state,
+            )
+        else:
+            self._points(X, False)
+        stream.partial_fit(X, sensitive_features=sensitive_features, sample_weight=sample_weight)
+        if "_stream" not in vars(self):
+            self._points(X, True)
+        for name in _RESULTS:
+            self.__dict__.pop(name, None)
+        self._stream, self._n_features_out = stream, int(self.n_clusters)
+        return self
+
+    if not TYPE_CHECKING:  # or every misspelt attribute would pass for one
+
+        def __getattr__(self, name: str) -> Any:
+            """After `partial_fit`, the first use of a result makes the fit."""
+            known = vars(self)
+            if name in _RESULTS and "_stream" in known and "assignment_" not in known:
+                stream = known["_stream"]
+                self.fit(stream.coreset())
+                self._stream = stream
+            return object.__getattribute__(self, name)
+
+    def save(self, path: archive.FilePath, metadata: dict[str, Any] | None = None) -> None:
+        """Write the fitted model to a file for `load`, with any JSON `metadata` of yours."""
+        check_is_fitted(self)
+        archive.write(path, self._stored_as, model_state(self), metadata)
+
+    @classmethod
+    def _restored(cls, state: dict[str, Any], metric: Any) -> Self:
+        return restored_model(cls, state, metric)
 
     def assign(
         self,
@@ -182,7 +308,7 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         return -float(costs.sum() if sample_weight is None else costs @ checked_weights(sample_weight, len(costs)))
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "assignment_")
+        return "assignment_" in vars(self) or "_stream" in vars(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

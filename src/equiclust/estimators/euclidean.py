@@ -1,10 +1,12 @@
 """Fair clustering with centres anywhere in Euclidean space."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils.validation import validate_data
 
+from equiclust.coresets.coreset import Coreset
+from equiclust.coresets.geometry import Geometry
 from equiclust.estimators.base import FairClusterer
 from equiclust.spaces.base import Centers, Points, Space
 from equiclust.spaces.euclidean import Euclidean
@@ -13,6 +15,9 @@ from equiclust.spaces.inputs import as_vectors
 
 class _FreeCenters(FairClusterer):
     _power: ClassVar[int]
+
+    def _geometry(self) -> Geometry:
+        return Geometry.of("means" if self._power == 2 else "median", "euclidean")
 
     def _points(self, X: Any, reset: bool) -> Points:
         points = as_vectors(X)
@@ -28,23 +33,9 @@ class _FreeCenters(FairClusterer):
             raise ValueError(f"init has shape {given.shape}, but it must be (n_clusters, n_features) = {shape}.")
         return space.centers_at(given, np.arange(shape[0]))
 
-    def fit(self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None) -> Self:
-        """Cluster the rows under the constraints.
-
-        Args:
-            X: rows × features, dense or sparse.
-            y: ignored.
-            sensitive_features: each row's groups, in one column or several. Each value of each column is a group.
-            sample_weight: each row's weight, which counts in costs, shares and sizes. A row still gets one label.
-
-        Raises:
-            InfeasibleError: no clustering meets the constraints.
-            TimeLimitError: none was found in the time allowed.
-        """
-        self.cluster_centers_ = self._fit(
-            Euclidean(self._power), self._points(X, True), sensitive_features, sample_weight
-        )
-        return self
+    def _fit_rows(self, X: Any, sensitive_features: Any, sample_weight: Any, coreset: Coreset | None) -> None:
+        points = self._points(X, True)
+        self.cluster_centers_ = self._fit(Euclidean(self._power), points, sensitive_features, sample_weight, coreset)
 
 
 class FairKMeans(_FreeCenters):
@@ -73,9 +64,12 @@ class FairKMeans(_FreeCenters):
         guarantee_: a proven bound on the cost ÷ the cost of the best clustering, or None.
         constraints_: the constraints that were applied, as a list.
         n_iter_: the steps taken on all rows.
+        coreset_: after `partial_fit` or a fit on a `Coreset`, the coreset whose rows `labels_` speaks of.
+        metadata_: what was passed to `save`, on a model that was loaded.
     """
 
     _power = 2
+    _stored_as = "FairKMeans"
 
 
 class FairKMedian(_FreeCenters):
@@ -86,3 +80,4 @@ class FairKMedian(_FreeCenters):
     """
 
     _power = 1
+    _stored_as = "FairKMedian"

@@ -1,5 +1,6 @@
 """Fair clustering in any metric, with centres picked from the rows or from given sites."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from equiclust._errors import InfeasibleError
-from equiclust.estimators.base import FairClusterer, require_count
+from equiclust.coresets.arguments import require_count
+from equiclust.coresets.coreset import Coreset
+from equiclust.coresets.geometry import Geometry
+from equiclust.estimators.base import FairClusterer
 from equiclust.spaces.base import Centers, Points, Space
 from equiclust.spaces.finite import Finite
 from equiclust.spaces.inputs import as_distances, as_points, finite_space, with_centers
@@ -27,9 +31,12 @@ class FairKMedoids(FairClusterer):
         metric_params: keyword arguments for the metric, such as `{"p": 3}` for "minkowski".
 
     Attributes:
-        medoid_indices_: the centres, as positions in X or in `candidates`; with "precomputed", as columns of X.
+        medoid_indices_: the centres, as positions in X or in `candidates`; with "precomputed", as columns of X. After
+            a fit on a coreset they count its rows, and `coreset_.indices` leads back to the data.
         cluster_centers_: those rows or candidates; None with "precomputed".
     """
+
+    _stored_as = "FairKMedoids"
 
     def __init__(
         self,
@@ -72,10 +79,16 @@ class FairKMedoids(FairClusterer):
         if points.ndim == 2:
             validate_data(self, X if hasattr(X, "columns") else points, reset=reset, skip_check_array=True)
 
+    def _geometry(self) -> Geometry:
+        return Geometry.of(self.objective, self.metric, self.metric_params)
+
+    def _points(self, X: Any, reset: bool) -> Points:
+        rows = as_distances(X) if self.metric == "precomputed" else as_points(X, self.metric)
+        self._check_features(X, rows, reset)
+        return rows
+
     def _fitted_space(self, X: Any) -> tuple[Space, Points, Centers]:
-        precomputed = self.metric == "precomputed"
-        rows = as_distances(X) if precomputed else as_points(X, self.metric)
-        self._check_features(X, rows, False)
+        precomputed, rows = self.metric == "precomputed", self._points(X, False)
         centers = self.medoid_indices_ if precomputed else self.cluster_centers_
         return with_centers(rows, centers, self.objective, self.metric, self._metric_options)
 
@@ -104,11 +117,17 @@ class FairKMedoids(FairClusterer):
         """Cluster the rows under the constraints; see `FairKMeans.fit`.
 
         Args:
-            X: rows as the metric takes them. With "precomputed", a square matrix of distances.
+            X: rows as the metric takes them, or a `Coreset`. With "precomputed", a square matrix of distances.
             candidates: the sites to pick centres from, given like rows; the rows themselves by default. With
                 "precomputed" they are column numbers of X, which then need not be square.
         """
-        space, points = finite_space(X, self.objective, self.metric, candidates, self.metric_params)
+        return self._fit_any(X, sensitive_features, sample_weight, partial(self._fit_rows, candidates=candidates))
+
+    def _fit_rows(
+        self, X: Any, sensitive_features: Any, sample_weight: Any, coreset: Coreset | None, candidates: Any = None
+    ) -> None:
+        options = self.metric_params if coreset is None else coreset._origin.geometry.options
+        space, points = finite_space(X, self.objective, self.metric, candidates, options)
         precomputed = self.metric == "precomputed"
         self._check_features(X, getattr(space.metric, "matrix", points), True)
         require_count("n_clusters", self.n_clusters)
@@ -116,14 +135,13 @@ class FairKMedoids(FairClusterer):
             raise InfeasibleError(
                 f"{space.n_sites} candidates are too few for {self.n_clusters} clusters. Use k ≤ {space.n_sites}."
             )
-        centers = self._fit(*space.tabulated(points), sensitive_features, sample_weight)
+        centers = self._fit(*space.tabulated(points), sensitive_features, sample_weight, coreset)
         sites = space.sites[centers]
         self.medoid_indices_ = sites if precomputed else centers
         self.cluster_centers_ = (
             None if precomputed else sites.toarray() if sparse.issparse(sites) and not callable(self.metric) else sites
         )
-        self._metric_options = space.metric.options if isinstance(space.metric, Named) else self.metric_params
-        return self
+        self._metric_options = space.metric.options if isinstance(space.metric, Named) else options
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

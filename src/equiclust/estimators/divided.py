@@ -1,0 +1,46 @@
+"""Fitting rows whose weight may be divided among clusters, as a coreset's may.
+
+The search is the usual one. Only its labels differ: they are sparse rows × clusters matrices of weight.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.assignment.problem import Problem
+from equiclust.assignment.result import audited_flows
+from equiclust.assignment.solver import Solution, Solver
+from equiclust.blocks.rows import ArrayRows
+from equiclust.estimators.fitting import Fit
+from equiclust.search.pipeline import cluster
+from equiclust.search.plan import Settings
+from equiclust.spaces.base import Centers, Sweep
+
+
+class _DividedRows(ArrayRows):
+    def sweep(self, labels: Any, run: Run) -> Sweep:
+        """Each part of a row, as a row of its own."""
+        points = self.points[np.repeat(np.arange(len(self)), np.diff(labels.indptr))]
+        return lambda function: iter([function(points, labels.data, labels.indices.astype(np.int32))])
+
+
+class _DividedSolver(Solver):
+    def solve(self, centers: Centers, *warm: Any, **options: Any) -> Solution:
+        class Divided(Solution):
+            @cached_property
+            def labels(self) -> Any:
+                return self.placement.window.divided(self.placement.flows, self.clusters, len(centers))
+
+        found = super().solve(centers, *warm, **options)
+        return Divided(**{name: getattr(found, name) for name in found.__dataclass_fields__})
+
+
+def fit_divided(problem: Problem, settings: Settings, run: Run) -> Fit:
+    rows = problem.rows
+    assert isinstance(rows, ArrayRows)
+    solver = _DividedSolver(replace(problem, rows=_DividedRows(rows.points, rows.classes, rows.weights)), run)
+    found = cluster(solver, settings)
+    return Fit(found.centers, audited_flows(problem, found.labels, found.cost, found.bound(solver), run), found.steps)

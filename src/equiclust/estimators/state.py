@@ -1,0 +1,63 @@
+"""What a model's file holds. The names here are part of the format."""
+
+from typing import Any
+
+import numpy as np
+
+from equiclust.assignment.result import Assignment
+from equiclust.coresets.archive import restored_metric, stored_metric
+from equiclust.coresets.coreset import Coreset
+from equiclust.coresets.stream import StreamingCoreset
+
+# By name in the file, the attributes that are stored as they are. A model need not have them all.
+_PLAIN = {
+    "cluster_centers": "cluster_centers_",
+    "medoid_indices": "medoid_indices_",
+    "constraints": "constraints_",
+    "guarantee": "guarantee_",
+    "n_iter": "n_iter_",
+    "n_features": "n_features_in_",
+    "feature_names": "feature_names_in_",
+    "metric_params": "_metric_options",
+    "n_clusters": "_n_features_out",
+}
+_ASSIGNMENT = ("labels", "counts", "group_counts", "cost", "lower_bound", "flows")
+
+
+def model_state(model: Any) -> dict[str, Any]:
+    known, parameters = vars(model), model.get_params(deep=False)
+    if "metric" in parameters:
+        parameters["metric"] = stored_metric(parameters["metric"])
+    if isinstance(parameters["random_state"], np.random.RandomState | np.random.Generator):
+        parameters["random_state"] = None
+    if hasattr(parameters["init"], "to_numpy") or isinstance(parameters["init"], range):
+        parameters["init"] = np.asarray(parameters["init"])
+    state = {"parameters": parameters} | {name: known[own] for name, own in _PLAIN.items() if own in known}
+    if "assignment_" in known:
+        state["assignment"] = {name: getattr(model.assignment_, name) for name in _ASSIGNMENT}
+        if not isinstance(model.labels_, np.ndarray):  # lazy labels need not fit in memory
+            state["assignment"]["labels"] = None
+    return state | {
+        name: known[own]._stored() for name, own in (("coreset", "coreset_"), ("stream", "_stream")) if own in known
+    }
+
+
+def restored_model(kind: Any, state: dict[str, Any], metric: Any) -> Any:
+    parameters = state["parameters"]
+    chosen = restored_metric(parameters.get("metric", "euclidean"), metric)
+    model = kind(**parameters | ({"metric": chosen} if "metric" in parameters else {}))
+    vars(model).update({own: state[name] for name, own in _PLAIN.items() if name in state})
+    function = chosen if callable(chosen) else None
+    if "stream" in state:
+        model._stream = StreamingCoreset._restored(state["stream"], function)
+    if "coreset" in state:
+        model.coreset_ = Coreset._restored(state["coreset"], function)
+    if "assignment" in state or "stream" not in state:
+        model.assignment_ = found = Assignment(**{name: state["assignment"][name] for name in _ASSIGNMENT})
+        model.labels_, model.inertia_ = found.labels, found.cost
+        centers = model.cluster_centers_ if chosen != "precomputed" else model.medoid_indices_
+        # Kernels check no bounds.
+        width = getattr(model, "n_features_in_", None)
+        if centers.shape[0] != len(found.counts) or (centers.ndim == 2 and centers.shape[1] != width):
+            raise ValueError("its centres do not fit its other parts")
+    return model
