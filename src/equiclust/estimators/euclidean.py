@@ -1,13 +1,19 @@
 """Fair clustering with centres anywhere in Euclidean space."""
 
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils.validation import validate_data
 
+from equiclust._run import Run
+from equiclust.assignment.problem import Problem
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
 from equiclust.estimators.base import FairClusterer
+from equiclust.estimators.fitting import Fit
+from equiclust.estimators.sketched import fit_sketched
+from equiclust.search.plan import Settings
 from equiclust.spaces.base import Centers, Points, Space
 from equiclust.spaces.euclidean import Euclidean
 from equiclust.spaces.inputs import as_vectors
@@ -51,7 +57,8 @@ class FairKMeans(_FreeCenters):
         coreset_size: the rows that the search works on. By default 3,000, or more for many clusters or classes.
         time_limit: seconds after which the best valid answer so far is returned. Labels then depend on the clock.
         algorithm: "auto".
-        epsilon: unused by "auto".
+        epsilon: with "auto", the sketch's error: wide rows are clustered in ⌈k / epsilon⌉ dimensions where that is at
+            most a quarter of theirs. A smaller value turns the sketch off. Only k-means has one.
         n_jobs: threads; all cores by default. Labels do not depend on it.
         random_state: a seed, for repeatable labels.
         verbose: print progress.
@@ -70,6 +77,12 @@ class FairKMeans(_FreeCenters):
 
     _power = 2
     _stored_as = "FairKMeans"
+
+    def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
+        if not (isinstance(self.epsilon, Real) and float(self.epsilon) > 0):
+            raise ValueError(f"epsilon must be a positive number, such as 0.1; got {self.epsilon!r}.")
+        sketched = fit_sketched(problem, settings, float(self.epsilon), run) if self.algorithm == "auto" else None
+        return sketched or super()._search(problem, settings, run)
 
 
 class FairKMedian(_FreeCenters):

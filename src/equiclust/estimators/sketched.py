@@ -1,0 +1,65 @@
+"""k-means on a sketch of wide rows. The labels come from the sketch; centres, cost and gap from the rows themselves."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.assignment.problem import Problem
+from equiclust.assignment.result import audited
+from equiclust.assignment.solver import Solver
+from equiclust.blocks.rows import ArrayRows
+from equiclust.coresets.sketch import sketch_width, sketched
+from equiclust.estimators.fitting import Fit
+from equiclust.search.descent import Candidate
+from equiclust.search.finish import finish
+from equiclust.search.pipeline import cluster
+from equiclust.search.plan import Settings
+from equiclust.spaces.base import Arena, Points
+from equiclust.spaces.euclidean import Euclidean
+
+# If the sketch's labels may be this much worse than the best for their centres, steps on the full rows follow.
+_GOOD_GAP = 1e-3
+
+
+class _SketchSpace(Euclidean):
+    """The search plans its trials as it would for the full rows, so the sketch saves time instead of adding trials."""
+
+    def __init__(self, effort: float) -> None:
+        super().__init__(2)
+        self._effort = effort
+
+    def arena(self, points: Points, indices: np.ndarray) -> Arena:
+        arena = super().arena(points, indices)
+        arena.effort = self._effort
+        return arena
+
+
+def fit_sketched(problem: Problem, settings: Settings, epsilon: float, run: Run) -> Fit | None:
+    """None where a sketch does not pay, or does not suit the rows."""
+    rows, k = problem.rows, problem.request.n_clusters
+    width = None if settings.starts else sketch_width(rows, k, epsilon)
+    if width is None:
+        return None
+    assert isinstance(rows, ArrayRows)
+    solver, narrow = Solver(problem, run), sketched(rows, k, width, settings.seed, run)
+    if narrow is None:
+        return None
+    run.say(
+        f"sketch in {width:,} of {rows.width:,.0f} dimensions; costs are the sketch's until the centres are restored"
+    )
+    first = rows.points[:1], np.zeros(1, int)
+    space = _SketchSpace(problem.space.arena(*first).effort)
+    found = cluster(Solver(replace(problem, space=space, rows=narrow), run), settings)
+    start = np.tile(problem.space.centers_at(*first), (k, 1))
+    centers = problem.space.recenter(rows.sweep(found.labels, run), start)
+    found = replace(found, centers=centers, cost=problem.cost(centers, found.labels, run), current=False)
+    bound, steps = found.bound(solver), found.steps
+    if found.cost - bound > _GOOD_GAP * found.cost and not run.expired():
+        warm = Candidate(centers, found.solution.prices)
+        better = finish(solver, warm, settings.tolerance, 30, among=found.solution.clusters)
+        if better.cost < found.cost:
+            found, bound, steps = better, better.bound(solver), steps + better.steps
+    assignment = audited(problem, found.labels, found.cost, bound, run)
+    run.say(f"centres restored: cost {assignment.cost:.8g}, within {assignment.gap:.4%} of the best assignment to them")
+    return Fit(found.centers, assignment, steps)
