@@ -125,7 +125,7 @@ class CostTable:
                 )
             return tally
 
-        return total(self.rows.map(of_block, self.run))
+        return self.rows.total(of_block, self.run)
 
     def least(self, prices: np.ndarray) -> tuple[float, np.ndarray]:
         """Σ min(cost + price) in float64, and how much it would rise without each centre."""

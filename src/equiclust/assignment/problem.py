@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
+from equiclust.blocks.census import census_of, groups_beside, in_memory, weights_beside
+from equiclust.blocks.partitioned import rows_of
 from equiclust.blocks.rows import ArrayRows, Block, Rows
 from equiclust.constraints.audit import Audit
 from equiclust.constraints.base import Constraint, limits_of
@@ -17,6 +19,7 @@ from equiclust.constraints.limits import Census, Limit
 from equiclust.constraints.lowering import lower_limits
 from equiclust.constraints.rules import Rules
 from equiclust.constraints.weights import read_weights
+from equiclust.parts.base import Parts
 from equiclust.spaces.base import Points, Space, total
 
 
@@ -33,6 +36,14 @@ class Loads:
     def of(cls, weights: np.ndarray) -> "Loads":
         positive = weights[weights > 0]
         return cls(len(positive), float(positive.min()), float(positive.max()), int(weights.argmax()))
+
+    @classmethod
+    def of_parts(cls, weights: Parts, run: Run) -> "Loads":
+        found = enumerate(weights.map(lambda _, part: cls.of(part) if part.any() else None, run))
+        parts = {number: loads for number, loads in found if loads is not None}
+        number, top = max(parts.items(), key=lambda entry: entry[1].heaviest)
+        count, lightest = sum(each.count for each in parts.values()), min(each.lightest for each in parts.values())
+        return cls(count, lightest, top.heaviest, int(weights.starts[number]) + top.heaviest_row)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +118,11 @@ class Problem:
     ) -> "Problem":
         n = points.shape[0]
         listed = as_constraints(constraints, sensitive_features is not None)
-        groups = Groups._read(sensitive_features, n)
-        weights = read_weights(sample_weight, n, divisible=divisible)
+        if isinstance(points, Parts):
+            rows, census, loads = _read_parts(points, listed, sensitive_features, sample_weight, divisible)
+            return cls(space, rows, Request(listed, census, loads, n_clusters, allow_empty))
+        groups = Groups._read(in_memory(sensitive_features), n)
+        weights = read_weights(in_memory(sample_weight), n, divisible=divisible)
         loads = Loads(n) if weights.values is None else Loads.of(weights.values)
         if weights.values is not None and not divisible and any(isinstance(rule, Chromatic) for rule in listed):
             groups = _split_by_weight(groups, weights.values)
@@ -130,6 +144,22 @@ class Problem:
     def cost(self, centers: np.ndarray, labels: Any, run: Run) -> float:
         costs = self.rows.sweep(labels, run)(lambda x, weights, own: weights @ self.space.own_costs(x, centers, own))
         return float(total(costs))
+
+
+def _read_parts(
+    points: Parts, listed: tuple[Constraint, ...], sensitive_features: Any, sample_weight: Any, divisible: bool
+) -> tuple[Rows, Census, Loads]:
+    if divisible:
+        raise ValueError("Divided rows (split=True, wcost) need X in memory. Use X.compute(), or a coreset of X.")
+    run = Run()
+    groups = groups_beside(points, sensitive_features, run)
+    values, weights = weights_beside(points, sample_weight, run)
+    if values is not None and any(isinstance(rule, Chromatic) for rule in listed):
+        raise ValueError(
+            "Chromatic with unequal weights needs the rows in memory. Load them, or leave out the weights."
+        )
+    loads = Loads(len(points)) if values is None else Loads.of_parts(values, run)
+    return rows_of(points, groups.classes, values), census_of(groups, values, weights, run), loads
 
 
 def _split_by_weight(groups: Groups, weights: np.ndarray) -> Groups:

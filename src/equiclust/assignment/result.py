@@ -16,7 +16,8 @@ class Assignment:
     """Labels that meet the constraints, and how far they can be from the best labels for the same centres.
 
     Attributes:
-        labels: each row's cluster. For a divided row, the one that gets most of it.
+        labels: each row's cluster. For a divided row, the one that gets most of it. For Dask input, a lazy
+            Dask array.
         counts: clusters × classes, in rows or weight. With one column of groups, its classes are its sorted values.
         group_counts: clusters × groups, in the order of `Groups.names`.
         cost: the sum over rows of weight × cost at the assigned centre.
@@ -51,7 +52,7 @@ class Assignment:
 
 def audited(problem: Problem, labels: Any, cost: float, bound: float, run: Run) -> Assignment:
     """The result for labels whose cost and bound are in the engine's units of weight."""
-    return _result(problem, labels, *problem.count(labels, run), cost, bound, None)
+    return _result(problem, problem.rows.exported(labels), *problem.count(labels, run), cost, bound, None)
 
 
 def audited_flows(problem: Problem, flows: sparse.csr_array, cost: float, bound: float, run: Run) -> Assignment:

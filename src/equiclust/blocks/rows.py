@@ -8,9 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.spaces.base import Points, Sweep
+from equiclust.spaces.base import Points, Sweep, total
 
 _Result = TypeVar("_Result")
+
+BLOCK_ROWS = 2**16
+
+
+def even_slices(n_rows: int, count: int) -> list[slice]:
+    return [slice(n_rows * part // count, n_rows * (part + 1) // count) for part in range(count)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +49,10 @@ class Rows(ABC):
     def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
         """The function's result for each block, in order."""
 
+    def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
+        """The sum of the results, added up where the rows lie."""
+        return total(self.map(function, run))
+
     def map_labelled(
         self, function: Callable[[Block, np.ndarray], _Result], labels: Any, run: Run
     ) -> Iterator[_Result]:
@@ -58,6 +68,10 @@ class Rows(ABC):
             start += len(part)
         return labels, results
 
+    def exported(self, labels: Any) -> Any:
+        """Labels as users get them: in the form that the rows came in."""
+        return labels
+
     def sweep(self, labels: Any, run: Run) -> Sweep:
         """The labelled rows, as a space reads them to move its centres."""
         return lambda function: self.map_labelled(
@@ -72,9 +86,7 @@ class ArrayRows(Rows):
         self.points, self.classes, self.weights = points, classes, weights
         n = len(classes)
         self.width = max(points.size / n, 1.0)
-        count = max(min(n // 6000, 8), -(-n // 2**16), 1)
-        edges = [n * part // count for part in range(count + 1)]
-        self._slices = list(map(slice, edges, edges[1:]))
+        self._slices = even_slices(n, max(min(n // 6000, 8), -(-n // BLOCK_ROWS), 1))
 
     def __len__(self) -> int:
         return len(self.classes)

@@ -1,6 +1,7 @@
 """Checking anyone's labels against constraints, in exact arithmetic."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -12,7 +13,7 @@ import numpy as np
 
 from equiclust.constraints.base import Constraint, limits_of
 from equiclust.constraints.exact import Exact, exact_sums, show
-from equiclust.constraints.groups import Groups
+from equiclust.constraints.groups import ClassTable, Groups
 from equiclust.constraints.kinds import Size, as_constraints
 from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
 from equiclust.constraints.weights import read_weights
@@ -152,6 +153,30 @@ def _figure(measure: str, number: Bound) -> str:
     return show(number)
 
 
+@contextmanager
+def reading_labels() -> Iterator[None]:
+    """Labels are read as groups are, but an error must speak of labels."""
+    try:
+        yield
+    except ValueError:
+        raise ValueError("labels must be one column, with a cluster for every row and no missing value.") from None
+
+
+def listed_clusters(
+    labels: ClassTable, rules: Sequence[Constraint], n_clusters: int | None
+) -> tuple[Sequence[Any], np.ndarray]:
+    """The clusters to audit, and the position among them of each label that occurs."""
+    if len(labels.columns) != 1:
+        raise ValueError("labels must be one column, with a cluster for every row and at least one row.")
+    found: list[Any] = [value for _, value in labels.names]
+    count = n_clusters if n_clusters is not None else max((rule._clusters() for rule in rules), default=0)
+    if count and all(label in range(count) for label in found):
+        return range(count), np.array(found, int)
+    if n_clusters is not None:
+        raise ValueError(f"With n_clusters={n_clusters}, labels must be whole numbers from 0 to {n_clusters - 1}.")
+    return found, np.arange(len(found))
+
+
 def audit(
     labels: Any,
     sensitive_features: Any = None,
@@ -161,38 +186,15 @@ def audit(
     n_clusters: int | None = None,
     allow_empty: bool = True,
 ) -> Audit:
-    """Check labels from any tool against constraints, in exact arithmetic.
-
-    Args:
-        labels: each row's cluster, as numbers or names. Every distinct label is a cluster, -1 too.
-        sensitive_features: each row's groups, or None when only sizes are constrained.
-        constraints: one or a list. None means `Proportional(0.2)` when there are groups.
-        sample_weight: each row's weight, which counts in shares and sizes.
-        n_clusters: the clusters are 0 to `n_clusters - 1`, whether or not each is used. By default they are the labels
-            that occur, in sorted order, or as many as per-cluster bounds are given for.
-        allow_empty: whether an unused cluster passes.
-
-    Returns:
-        An `Audit`: see its `ok`, `violations` and `to_frame`, or print it.
-    """
-    try:
+    """The public `audit`, for labels in memory."""
+    with reading_labels():
         found = Groups.from_columns(labels)
-    except ValueError:
-        raise ValueError("labels must be one column, with a cluster for every row and no missing value.") from None
-    if len(found._table.columns) != 1:
-        raise ValueError("labels must be one column, with a cluster for every row and at least one row.")
+    rules = as_constraints(constraints, sensitive_features is not None)
+    clusters, positions = listed_clusters(found._table, rules, n_clusters)
     groups = Groups._read(sensitive_features, len(found))
     weights = read_weights(sample_weight, len(found))
-    rules = as_constraints(constraints, sensitive_features is not None)
-    clusters: Sequence[Any] = [value for _, value in found.names]
-    positions = found.classes
-    count = n_clusters if n_clusters is not None else max((rule._clusters() for rule in rules), default=0)
-    if count and all(cluster in range(count) for cluster in clusters):
-        positions, clusters = np.array(clusters, int)[positions], range(count)
-    elif n_clusters is not None:
-        raise ValueError(f"With n_clusters={n_clusters}, labels must be whole numbers from 0 to {n_clusters - 1}.")
     shape = (groups._table.n_classes, len(clusters))
-    cells = groups.classes.astype(np.int64) * shape[1] + positions
+    cells = groups.classes.astype(np.int64) * shape[1] + positions[found.classes]
     units = exact_sums(cells, weights.values, shape[0] * shape[1]).reshape(shape)
     rows = np.bincount(cells, minlength=units.size).reshape(shape)
     return Audit(rules, Census.of(groups, weights), units, rows, allow_empty, clusters)

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
+from equiclust._run import Run
+from equiclust.parts.base import Parts, is_dask
 from equiclust.spaces.base import Centers, Points, Space
 from equiclust.spaces.euclidean import Euclidean
 from equiclust.spaces.finite import Finite
@@ -24,6 +26,9 @@ def power_of(objective: Any) -> int:
 
 def _first_where(points: Points, test: Any) -> tuple[int, int, float] | None:
     """The row, column and value of the first entry that passes a test, with no mask as large as the data."""
+    if isinstance(points, Parts):
+        hits = zip(points.starts, points.map(lambda _, part: _first_where(part, test), Run()), strict=False)
+        return next(((start + hit[0], *hit[1:]) for start, hit in hits if hit), None)
     if sparse.issparse(points):
         found = np.flatnonzero(test(points.data))[:1]
         return next(
@@ -40,23 +45,84 @@ def _first_where(points: Points, test: Any) -> tuple[int, int, float] | None:
     return None
 
 
-def as_vectors(X: Any, name: str = "X", *, allow_nan: bool = False) -> Points:
-    """Rows × features of finite floats, dense or CSR. Input in float32 or float64 is not copied."""
+class _Converted:
+    """A memory-mapped array of another type, whose rows become floats only as they are read."""
+
+    def __init__(self, mapped: np.ndarray) -> None:
+        self._mapped, self.shape, self.size, self.ndim = mapped, mapped.shape, mapped.size, mapped.ndim
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return np.array(self._mapped[rows], np.float64, order="C")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self._mapped, dtype or np.float64)
+
+
+def _floats(X: Any, name: str, least_rows: int = 1) -> Points:
     points = check_array(
-        X, accept_sparse="csr", dtype=[np.float64, np.float32], ensure_all_finite=False, input_name=name
+        X,
+        accept_sparse="csr",
+        dtype=[np.float64, np.float32],
+        ensure_all_finite=False,
+        ensure_min_samples=least_rows,
+        input_name=name,
     )
     if sparse.issparse(points):
         points = sparse.csr_array(points if points.has_canonical_format else points.copy())
         points.sum_duplicates()
+    return points
+
+
+def _first_unusable(points: Points, allow_nan: bool) -> tuple[int, int, float] | None:
     values = points.data if sparse.issparse(points) else points
     with np.errstate(all="ignore"):
         # One pass at the speed of memory clears nearly all input.
-        flat = values.ravel("K") if values.flags.forc else None
+        flat = values.ravel("K") if isinstance(values, np.ndarray) and values.flags.forc else None
         if flat is not None and np.isfinite(norm := flat @ flat) and float(norm) < _LARGEST**2:
-            return points
-        wrong = _first_where(
+            return None
+        return _first_where(
             points, lambda part: ~(np.abs(part, dtype=np.float64) <= _LARGEST) & ~(allow_nan & np.isnan(part))
         )
+
+
+def _from_dask(X: Any, name: str, allow_nan: bool) -> tuple[Parts, tuple[int, int, float] | None]:
+    """One pass finds the partitions' lengths, their digests and any unusable value."""
+    from equiclust.parts.on_dask import DaskParts
+
+    if X.ndim != 2:
+        raise ValueError(f"{name} must be rows × features, but this Dask collection has {X.ndim} dimension(s).")
+
+    def of_part(_: int, part: Any) -> tuple[Points, tuple[int, int, float] | None]:
+        points = _floats(part, name, 0) if part.shape[0] or sparse.issparse(part) else np.zeros(part.shape)
+        return points if sparse.issparse(points) else np.ascontiguousarray(points), _first_unusable(points, allow_nan)
+
+    parts, faults = DaskParts.read([X], of_part, keep=False)
+    if not len(parts):
+        raise ValueError(f"{name} has no rows.")
+    for start, fault in zip(parts.starts, faults, strict=False):
+        if fault is not None:
+            return parts, (start + fault[0], *fault[1:])
+    return parts.kept_if_room(), None
+
+
+def as_vectors(X: Any, name: str = "X", *, allow_nan: bool = False) -> Points:
+    """Rows × features of finite floats, dense or CSR. Input in float32 or float64 is not copied.
+
+    X itself stays where it lies if it is memory-mapped or a Dask collection; the latter comes back as `Parts`.
+    """
+    points: Points
+    if isinstance(X, Parts):
+        return X
+    if is_dask(X) and name == "X":
+        points, wrong = _from_dask(X, name, allow_nan)
+    else:
+        X = X.compute() if is_dask(X) else X
+        mapped = isinstance(X, np.memmap) and name == "X" and X.ndim == 2 and X.size and X.dtype.kind in "biuf"
+        points = _Converted(X) if mapped and X.dtype not in (np.float32, np.float64) else _floats(X, name)
+        wrong = _first_unusable(points, allow_nan)
     if wrong is not None:
         row, column, value = wrong
         where = f"in row {row}, column {X.columns[int(column)] if hasattr(X, 'columns') else int(column)!r}"
@@ -89,7 +155,13 @@ def as_objects(X: Any) -> Points:
     return np.fromiter(items, object, len(items))
 
 
+def _require_in_memory(X: Any, what: str, other: str = "") -> None:
+    if is_dask(X) or isinstance(X, Parts):
+        raise ValueError(f"{what} needs X in memory, and not in Dask partitions. Pass X.compute(){other}.")
+
+
 def as_distances(X: Any) -> np.ndarray:
+    _require_in_memory(X, "metric='precomputed'")
     if sparse.issparse(X):
         raise ValueError("A precomputed matrix must be dense: in a sparse one, a missing distance would be read as 0.")
     matrix = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False)
@@ -106,8 +178,10 @@ def as_distances(X: Any) -> np.ndarray:
 def as_points(X: Any, metric: Any, name: str = "X") -> Points:
     """Rows as a metric other than "precomputed" takes them."""
     if callable(metric):
+        _require_in_memory(X, "A metric function", ", or use a metric that has a name")
         return as_objects(X)
     points = as_vectors(X, name, allow_nan=metric == "nan_euclidean")
+    points = np.asarray(points) if isinstance(points, _Converted) else points
     if metric == "haversine":
         if sparse.issparse(points) or points.shape[1] != 2:
             raise ValueError(f"haversine needs {name} to have two dense columns: latitude, then longitude, in radians.")
@@ -126,6 +200,8 @@ def as_metric(metric: Any, points: Points, options: dict[str, Any] | None = None
         return Function(metric, options)
     if not isinstance(metric, str):
         raise ValueError(f"metric must be a name, 'precomputed' or a function of two rows; got {metric!r}.")
+    if (option := {"seuclidean": "V", "mahalanobis": "VI"}.get(metric)) and option not in (options or {}):
+        _require_in_memory(points, f"Estimating {option} for {metric!r}", f", or give {option} in metric_params")
     return Named(metric, points, options)
 
 
@@ -171,6 +247,8 @@ def finite_space(
         return Finite(
             Matrix(matrix), rows if sites is None else as_columns(sites, n_columns, name), power, sites is None
         ), rows
+    if sites is None:
+        _require_in_memory(X, "Using rows as centres", ", or give FairKMedoids.fit some candidates")
     points = as_points(X, metric)
     placed = points if sites is None else as_points(sites, metric, name)
     _require_alike(points, placed, name)
