@@ -11,6 +11,7 @@ from equiclust.coresets.api import build_coreset, wcost
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.error import ErrorEstimate
 from equiclust.coresets.stream import StreamingCoreset
+from equiclust.estimators.bounds import lower_bound
 from equiclust.estimators.constrained import KMeansConstrained
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
@@ -41,5 +42,6 @@ __all__ = [
     "audit",
     "build_coreset",
     "load",
+    "lower_bound",
     "wcost",
 ]

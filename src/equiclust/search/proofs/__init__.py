@@ -1,0 +1,1 @@
+"""Proofs of quality: lower bounds for any centres, and the paper's enumerations."""
