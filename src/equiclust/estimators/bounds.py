@@ -8,7 +8,7 @@ from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust._run import running
 from equiclust.assignment.problem import Problem
 from equiclust.assignment.solver import Solver
-from equiclust.estimators.base import require_count
+from equiclust.coresets.arguments import require_count
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
 from equiclust.search.pipeline import cluster

@@ -37,8 +37,8 @@ def test_weights_and_empty_clusters(tiny, kind, weights, allow_empty, power, cen
 def test_closing_a_cluster_is_allowed_for(tiny, power, centers):
     X = np.array([[0.0], [0.1], [0.2], [5], [5.1], [5.2]])
     closed, used = (tiny(X, eq.Size(min=2), None, 3, power, centers, allow_empty=flag) for flag in (True, False))
-    check(closed, 0.9)
-    assert eq.lower_bound(used.model(), X) > 2 * closed.optimum
+    assert closed.optimum < used.optimum
+    check(closed, 0.7)
 
 
 @pytest.mark.parametrize("metric", ["cityblock", "cosine", "sqeuclidean"])

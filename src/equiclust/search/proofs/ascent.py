@@ -51,10 +51,11 @@ class Ground(ABC):
         It need not exceed `wanted`, and should take about as long as so many rounds of the ascent.
         """
 
-    def lowest(self, values: np.ndarray) -> np.ndarray:
-        """Which centres to keep, from their values (kinds × centres): each kind's best in turn."""
+    @staticmethod
+    def ranked(values: np.ndarray) -> np.ndarray:
+        """Centres in order of their values (kinds × centres): each kind's best in turn."""
         ranks = np.argsort(np.argsort(values, axis=1, kind="stable"), axis=1).min(axis=0)
-        return np.argsort(ranks, kind="stable")[: self.pool_size]
+        return np.argsort(ranks, kind="stable")
 
 
 class Ascent:

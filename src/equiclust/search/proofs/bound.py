@@ -28,7 +28,7 @@ class Prover:
 
     Attributes:
         bound: no valid clustering costs less, in the engine's units of weight.
-        dual: the worths that proved most, if any speak of the problem's own costs.
+        dual: the worths behind the last bound from sites or boxes, if there was one.
     """
 
     def __init__(self, problem: Problem, found: Clustering, wanted: float, run: Run) -> None:
@@ -78,7 +78,8 @@ class Prover:
             self._in_boxes(_dense(points), _dense(space.sites[centers]), 0.0)
             return
         own = space.own_costs(points, centers, self._labels)
-        for bound, self.dual in self._ascend(Sites(self.relaxation, space, centers), own, self.wanted):
+        for bound, dual in self._ascend(Sites(self.relaxation, space, centers), own, self.wanted):
+            self.dual = dual
             self._raise(bound, "prices at every site")
 
     def _anywhere(self, centers: np.ndarray) -> None:
@@ -112,9 +113,9 @@ class Prover:
         points, centers = points - origin, centers - origin
         own = Euclidean(power).own_costs(points, centers, self._labels)
         if self._open and self.relaxation.weights @ own + elsewhere > self.bound:
-            for bound, self.dual in self._ascend(
-                Boxes(self.relaxation, points, power, centers), own, self.wanted - elsewhere
-            ):
+            ground = Boxes(self.relaxation, points, power, centers)
+            for bound, dual in self._ascend(ground, own, self.wanted - elsewhere):
+                self.dual = dual
                 self._raise(bound + elsewhere, "prices in boxes")
 
     def _by_medoids(self, centers: np.ndarray) -> None:

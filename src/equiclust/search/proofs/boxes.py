@@ -63,10 +63,9 @@ class Boxes(Ground):
         if pool is not None:
             some = rng.integers(len(pool.centers), size=size // 2)
             towards = centers[rng.integers(len(centers), size=len(some))] - pool.centers[some]
-            centers = np.vstack([centers, pool.centers[some] + 0.5 * rng.random((len(some), 1)) * towards])
-            multipliers = np.concatenate([multipliers, pool.multipliers[:, some]], axis=1)
-            centers = np.vstack([centers, pool.centers])
-            multipliers = np.concatenate([multipliers, pool.multipliers], axis=1)
+            strays = pool.centers[some] + 0.5 * rng.random((len(some), 1)) * towards
+            centers = np.vstack([centers, strays, pool.centers])
+            multipliers = np.concatenate([multipliers, pool.multipliers[:, some], pool.multipliers], axis=1)
         multipliers = np.ascontiguousarray(multipliers)
         for _ in range(2):
             self._values(centers, np.zeros(len(centers)), dual, multipliers, anything)
@@ -76,17 +75,10 @@ class Boxes(Ground):
             multipliers = np.ascontiguousarray(np.concatenate([multipliers, pool.multipliers], axis=1))
         values = self._values(centers, np.zeros(len(centers)), dual, multipliers, anything)
         # Many centres slide into one hollow. The lowest of them speaks for the rest.
-        order = (
-            np.argsort((values - values.min(axis=1)[:, None]).min(axis=0), kind="stable")
-            if np.isfinite(values).all()
-            else np.arange(len(centers))
-        )
-        spacing = (
-            0.5 * dual.width**0.5 if self._power == 2 else 0.5 * (dual.width * np.median(np.abs(dual.worth))) ** 0.5
-        )
+        order = self.ranked(values)
+        spacing = 0.5 * np.sqrt(dual.width * (1 if self._power == 2 else np.median(np.abs(dual.worth))))
         cells = np.floor(centers[order] / (spacing or 1.0) + rng.random(centers.shape[1]))
-        apart = order[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
-        kept = apart[self.lowest(values[:, apart])]
+        kept = order[np.sort(np.unique(cells, axis=0, return_index=True)[1])][:size]
         return Pool(centers[kept], self._costs(centers[kept]), np.take(multipliers, kept, axis=1))
 
     def prove(self, pool: Pool, dual: Dual, wanted: float, rounds: float) -> float:

@@ -144,7 +144,7 @@ def add_members(
     amounts: np.ndarray,
     members: np.ndarray,
 ) -> None:
-    """Add `amounts` × how far each row joins each of `centers`: to one row of `members` each, or all to its only row."""
+    """Add `amounts` × how far each row joins each of `centers`: to a row of `members` each, or to its only row."""
     slope = 1 / width
     for place in range(len(centers)):
         row, into, amount = costs[centers[place]], members[min(place, len(members) - 1)], amounts[place]

@@ -1,8 +1,8 @@
 """The Lagrangian relaxation behind the bounds: rows need not have exactly one cluster, but are paid to have one.
 
-Give each row any *worth* u. A clustering costs Σ weight × u plus, for each cluster, Σ weight × (cost − u) over its rows.
-The least that this second sum can be, at one centre and under the rules, is that centre's *value*. So no clustering
-costs less than Σ weight × u plus the k lowest values.
+Give each row any *worth* u. A clustering costs Σ weight × u plus, for each cluster, Σ weight × (cost − u) over its
+rows. The least that this second sum can be, at one centre and under the rules, is that centre's *value*. So no
+clustering costs less than Σ weight × u plus the k lowest values.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from equiclust._run import Run
 from equiclust.assignment.problem import Problem
@@ -56,6 +56,7 @@ class Relaxation:
         self.total = float(self.weights.sum())
         self.starts = np.searchsorted(self.classes, np.arange(len(rules.totals) + 1))
         self.terms = sparse.csr_array(sparse.diags_array(1 / rules.norms) @ rules.by_class)
+        self._by_class = sparse.csr_array(self.terms.T)
         self._packed = self.terms.indptr.astype(np.int64), self.terms.indices.astype(np.int64), self.terms.data
         bounds = rules.bounds.T / rules.norms
         if len(np.unique(bounds, axis=0)) > _MOST_KINDS:
@@ -113,7 +114,7 @@ class Relaxation:
         self, costs: np.ndarray, dual: Dual, multipliers: np.ndarray, centers: np.ndarray, amounts: np.ndarray | None
     ) -> np.ndarray:
         """Centres × rows: how far each row joins, for one kind's multipliers. With `amounts`, their weighted sum."""
-        prices = np.ascontiguousarray((self.terms.T @ multipliers[centers].T).T)
+        prices = np.ascontiguousarray((self._by_class @ multipliers[centers].T).T)
         found = np.zeros((len(centers) if amounts is None else 1, len(self)))
         amounts = np.ones(len(centers)) if amounts is None else amounts
         add_members(costs, dual.worth, self.starts, prices, dual.width, centers, amounts, found)
@@ -141,7 +142,7 @@ class Relaxation:
         elif distinct:
             level = values.max() + 40 * heat
         else:
-            level = heat * (np.log(count) - logsumexp(-values / heat))
+            level = values.min() + heat * np.log(count / np.exp((values.min() - values) / heat).sum())
         level = min(level, 0.0) if self.allow_empty else level
         room = (level - values) / heat
         spent, opened = (np.logaddexp(0, room), expit(room)) if distinct else (np.exp(room),) * 2

@@ -39,9 +39,8 @@ class Sites(Ground):
         if pool is not None:
             known = relaxation.values(pool.costs, dual, pool.multipliers)[0]
             self._multipliers[:, pool.centers] = pool.multipliers
-            ceilings = np.sort(known, axis=1)[
-                :, min(max(len(pool.centers) // 2, relaxation.n_clusters), len(known[0]) - 1)
-            ]
+            rank = min(max(len(pool.centers) // 2, relaxation.n_clusters), len(pool.centers) - 1)
+            ceilings = np.sort(known, axis=1)[:, rank]
 
         def of_chunk(part: slice) -> np.ndarray:
             multipliers = np.take(self._multipliers, sites[part], axis=1)
@@ -63,7 +62,7 @@ class Sites(Ground):
         values = self._values(sites, dual, pool)
         if self.small:
             self._proven = self.relaxation.bound(dual, values, True)
-        kept = sites[self.lowest(values)]
+        kept = sites[self.ranked(values)[: self.pool_size]]
         return Pool(kept, self._costs(kept), np.take(self._multipliers, kept, axis=1))
 
     def prove(self, pool: Pool, dual: Dual, wanted: float, rounds: float) -> float:
