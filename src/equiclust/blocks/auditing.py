@@ -10,7 +10,7 @@ from equiclust.constraints import audit as audits
 from equiclust.constraints.audit import Audit, listed_clusters
 from equiclust.constraints.kinds import as_constraints
 from equiclust.constraints.limits import Census
-from equiclust.parts.base import is_dask
+from equiclust.parts.base import Parts, is_dask
 
 
 def audit(
@@ -39,7 +39,7 @@ def audit(
     """
     if is_dask(inner := getattr(labels, "labels", None)) and not is_dask(labels):
         labels = inner
-    if not is_dask(labels):
+    if not (is_dask(labels) or isinstance(labels, Parts)):
         groups, weights = in_memory(sensitive_features), in_memory(sample_weight)
         return audits.audit(
             labels, groups, constraints, sample_weight=weights, n_clusters=n_clusters, allow_empty=allow_empty
