@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import running
-from equiclust.assignment.problem import Problem
 from equiclust.coresets.arguments import seed_from
 from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.geometry import Geometry, feature_names
-from equiclust.coresets.lifting import checked_counts, cost_by_class, cost_by_group
+from equiclust.coresets.lifting import checked_counts, cost_by_class, cost_by_overlapping_group, unconstrained
 from equiclust.coresets.summarise import Target, summarise
 from equiclust.spaces.inputs import with_centers
 
@@ -52,9 +51,7 @@ def build_coreset(
     target, geometry = Target.of(n_clusters, size, epsilon), Geometry.of(objective, metric, metric_params)
     space, points = geometry.read(X)
     with running(n_jobs) as run:
-        problem = Problem.of(
-            space, points, (), target.n_clusters, sensitive_features=sensitive_features, sample_weight=sample_weight
-        )
+        problem = unconstrained(space, points, target.n_clusters, sensitive_features, sample_weight)
         census = problem.request.census
         totals = census.units.astype(np.float64)
         sample = summarise(space, problem.rows, totals, census.whole, target, seed_from(random_state), run)
@@ -98,16 +95,7 @@ def wcost(
         X, sensitive_features, sample_weight, geometry = X.points, X._sensitive_features, X.weights, X._origin.geometry
     space, points, placed = with_centers(X, centers, geometry.objective, geometry.metric, geometry.options)
     with running(n_jobs) as run:
-        problem = Problem.of(
-            space,
-            points,
-            (),
-            len(placed),
-            sensitive_features=sensitive_features,
-            sample_weight=sample_weight,
-            allow_empty=True,
-            divisible=True,
-        )
+        problem = unconstrained(space, points, len(placed), sensitive_features, sample_weight)
         table, matrix = problem.request.census.table, checked_counts(np.asarray(counts))
         by_group = by == "group" and bool(table.names)
         shape = (len(placed), len(table.names) if by_group else table.n_classes)
@@ -115,4 +103,11 @@ def wcost(
             raise ValueError(
                 f"counts has shape {matrix.shape}, but must be {shape}: a row for each centre, a column for each {by}."
             )
-        return float((cost_by_group if by_group else cost_by_class)(problem, placed, matrix.T, run))
+        if by_group:
+            members = table.members
+            if (members.sum(axis=0) != 1).any() or (members.sum(axis=1) != 1).any():
+                return float(cost_by_overlapping_group(problem, placed, matrix.T, run))
+            matrix = matrix @ members
+        if sample_weight is not None:
+            problem = unconstrained(space, points, len(placed), sensitive_features, sample_weight, True)
+        return float(cost_by_class(problem, placed, matrix.T, run))

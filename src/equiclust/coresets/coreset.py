@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import running
-from equiclust.assignment.problem import Problem
 from equiclust.assignment.result import Assignment
 from equiclust.constraints.groups import ClassTable, Groups, renumber
 from equiclust.coresets import archive
@@ -15,7 +14,7 @@ from equiclust.coresets.arguments import require_count, seed_from
 from equiclust.coresets.classes import united
 from equiclust.coresets.error import ErrorEstimate, estimate_error
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
-from equiclust.coresets.lifting import lift, matched
+from equiclust.coresets.lifting import lift, matched, unconstrained
 from equiclust.coresets.sample import Sample, join_points
 from equiclust.coresets.summarise import Target, reduced
 from equiclust.spaces.inputs import with_centers
@@ -191,16 +190,7 @@ class Coreset:
         self._require_data(X, points)
         table = self._counts(counts, len(placed))
         with running(n_jobs) as run:
-            problem = Problem.of(
-                space,
-                points,
-                (),
-                len(placed),
-                sensitive_features=sensitive_features,
-                sample_weight=sample_weight,
-                allow_empty=True,
-                divisible=split,
-            )
+            problem = unconstrained(space, points, len(placed), sensitive_features, sample_weight, split)
             totals = np.bincount(self.groups.classes, self.weights)
             return lift(problem, placed, table, self._origin.table, totals, run)
 
@@ -238,16 +228,7 @@ class Coreset:
         if points.shape[0] != self.n_rows:
             raise ValueError(f"X has {points.shape[0]:,} rows, but the coreset was built from {self.n_rows:,}.")
         with running(n_jobs) as run:
-            problem = Problem.of(
-                space,
-                points,
-                (),
-                self.n_clusters,
-                sensitive_features=sensitive_features,
-                sample_weight=sample_weight,
-                allow_empty=True,
-                divisible=True,
-            )
+            problem = unconstrained(space, points, self.n_clusters, sensitive_features, sample_weight, True)
             sample = self._sample
             classes = matched(problem, self._origin.table, np.bincount(sample.classes, sample.weights))
             own = self.indices if self.metric == "precomputed" else self.points

@@ -1,6 +1,6 @@
 """Estimating a coreset's worst error, by trying centres and count matrices on it and on its data."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from equiclust._run import Run
 from equiclust.assignment.problem import Problem
 from equiclust.blocks.rows import ArrayRows
 from equiclust.constraints.groups import Groups
-from equiclust.coresets.lifting import cost_by_class
+from equiclust.coresets.lifting import cost_by_class, unconstrained
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.coresets.sample import Sample, anchors_of, draw
 from equiclust.spaces.base import Centers, Space, total
@@ -67,14 +67,11 @@ def _nearest_counts(problem: Problem, centers: Centers, run: Run) -> np.ndarray:
 
 
 def estimate_error(problem: Problem, sample: Sample, trials: int, seed: int, run: Run) -> ErrorEstimate:
-    """The problem must be divisible, and the sample's classes must be the problem's."""
+    """Weighted rows must be divisible, and the sample's classes must be the problem's."""
     space, census, k = problem.space, problem.request.census, problem.request.n_clusters
     totals, unit = census.units.astype(np.float64), float(census.unit)
     groups = Groups(sample.classes, census.table)
-    small = Problem.of(
-        space, sample.points, (), k, sensitive_features=groups, sample_weight=sample.weights, divisible=True
-    )
-    small = replace(small, request=small.request.changed(allow_empty=True))
+    small = unconstrained(space, sample.points, k, groups, sample.weights, True)
 
     def trial(number: int) -> tuple[float, Centers, np.ndarray]:
         rng = np.random.default_rng([seed, number])

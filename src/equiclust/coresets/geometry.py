@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from equiclust._run import Run
+from equiclust.coresets.sample import join_points
+from equiclust.parts.base import Parts, is_dask
 from equiclust.spaces.base import Points, Space
 from equiclust.spaces.euclidean import Euclidean
 from equiclust.spaces.finite import Finite
-from equiclust.spaces.inputs import as_metric, as_vectors, finite_space, power_of
+from equiclust.spaces.inputs import as_metric, as_points, as_vectors, finite_space, power_of
 from equiclust.spaces.metrics import _ALIASES, Matrix, Named
+
+_SITES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +28,8 @@ class Geometry:
     @classmethod
     def of(cls, objective: str, metric: Any, options: dict[str, Any] | None = None) -> "Geometry":
         power_of(objective)
+        if options and metric in ("euclidean", "l2", "precomputed"):
+            raise ValueError(f"The metric {metric!r} takes no metric_params. Leave them out, or choose another metric.")
         return cls(objective, _ALIASES.get(metric, metric) if isinstance(metric, str) else metric, dict(options or {}))
 
     def __str__(self) -> str:
@@ -40,7 +47,13 @@ class Geometry:
         """The space of a user's rows, and the rows as it takes them."""
         if self.metric == "euclidean":
             return Euclidean(power_of(self.objective)), as_vectors(X)
-        return finite_space(X, self.objective, self.metric, None, self.options)
+        sites = None
+        if isinstance(self.metric, str) and self.metric != "precomputed" and (is_dask(X) or isinstance(X, Parts)):
+            # Anchors are picked among sites, which must be in memory.
+            X = as_points(X, self.metric)
+            step = max(len(X) // _SITES, 1)
+            sites = join_points(list(X.map(lambda _, part: part[::step].copy(), Run())))
+        return finite_space(X, self.objective, self.metric, sites, self.options)
 
     def settled(self, space: Space) -> "Geometry":
         """With the scale that a metric such as "mahalanobis" took from the data."""

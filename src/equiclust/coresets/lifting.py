@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.kinds import Counts
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.classes import class_label, united
-from equiclust.spaces.base import Centers
+from equiclust.spaces.base import Centers, Points, Space
 
 # Sums of fractional weights that differ by this fraction of the whole count as equal.
 _ROUNDING = 1e-6
@@ -29,7 +30,23 @@ def _totals(problem: Problem) -> np.ndarray:
 
 def _slack(problem: Problem) -> float:
     census = problem.request.census
-    return 0.0 if census.unit.denominator == 1 else _ROUNDING * float(_totals(problem).sum())
+    return 0.0 if census.whole and census.unit.denominator == 1 else _ROUNDING * float(_totals(problem).sum())
+
+
+def unconstrained(
+    space: Space, points: Points, k: int, sensitive_features: Any, sample_weight: Any, divisible: bool = False
+) -> Problem:
+    """The rows and their exact totals. Rows that weigh one unit need no dividing, and may then lie anywhere."""
+    return Problem.of(
+        space,
+        points,
+        (),
+        k,
+        sensitive_features=sensitive_features,
+        sample_weight=sample_weight,
+        allow_empty=True,
+        divisible=divisible and sample_weight is not None,
+    )
 
 
 def checked_counts(counts: np.ndarray) -> np.ndarray:
@@ -88,29 +105,24 @@ def placement(problem: Problem, centers: Centers, units: np.ndarray, run: Run) -
 
 
 def cost_by_class(problem: Problem, centers: Centers, counts: np.ndarray, run: Run) -> float:
-    """wcost for a classes × clusters matrix. The problem must be divisible."""
+    """wcost for a classes × clusters matrix. Rows of different weights must be divisible."""
     units = in_units(problem, counts)
     if units is None:
         return np.inf
     return placement(problem, centers, units, run)[0].cost * float(problem.request.census.unit)
 
 
-def cost_by_group(problem: Problem, centers: Centers, counts: np.ndarray, run: Run) -> float:
-    """wcost for a groups × clusters matrix. Where groups overlap it is a linear program, whose flows are fractional."""
-    request = problem.request
-    census, members = request.census, request.census.table.members
-    slack, totals = _slack(problem), members @ _totals(problem)
-    if (np.abs(counts.sum(axis=1) - totals) > slack).any():
+def cost_by_overlapping_group(problem: Problem, centers: Centers, counts: np.ndarray, run: Run) -> float:
+    """wcost for a groups × clusters matrix: a linear program, whose flows may be fractional."""
+    census = replace(problem.request.census, whole=False)
+    request = problem.request.changed(census=census, constraints=(Counts(counts.T),))
+    apart = np.abs(counts.sum(axis=1) - census.table.members @ _totals(problem))
+    if (apart > _slack(problem)).any():
         return np.inf
-    if (members.sum(axis=0) == 1).all() and (members.sum(axis=1) <= 1).all():
-        return cost_by_class(problem, centers, members.T @ counts, run)
-    census = replace(census, whole=False)
-    request = request.changed(census=census, constraints=(Counts(counts.T),))
-    # Each fractional weight was rounded, so the bounds give way by as much as that moved the groups' totals.
-    room = np.abs(counts.sum(axis=1) - totals).sum() / float(census.unit) + 1e-12 * request.rules.total
-    rules = replace(
-        request.rules, bounds=request.rules.bounds + room * (np.arange(len(request.rules.bounds)) > 1)[:, None]
-    )
+    # Sums of fractions agree only to rounding, so the bounds give way by as much.
+    bounds = request.rules.bounds.copy()
+    bounds[2:] += apart.sum() / float(census.unit) + 1e-14 * request.rules.total
+    rules = replace(request.rules, bounds=bounds)
     if not possible(rules, run):
         return np.inf
     rounder = Rounder(request, CostTable(problem.space, problem.rows, request.merged, centers, run))

@@ -10,7 +10,7 @@ from equiclust.blocks.rows import ArrayRows, Block, Rows
 from equiclust.coresets.sample import draw
 
 # The sketch is held in memory, so it is at most this many values.
-_LARGEST = 2**28
+_LARGEST = 2**27
 _FEWEST_ROWS, _LEAST_SHRINKAGE = 20_000, 4
 # Rows that the directions are taken from, for each direction; and values centred at a time.
 _ROWS_A_DIRECTION, _CHUNK = 30, 2**18

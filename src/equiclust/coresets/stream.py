@@ -23,6 +23,7 @@ from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
 from equiclust.coresets.sample import Sample, join_points
 from equiclust.coresets.summarise import Target, cut_at_once, reduced
+from equiclust.parts.base import is_dask
 
 # Levels hold this many times the rows of the summary, so that their errors are small beside its own.
 _SPARE = 4
@@ -107,7 +108,7 @@ class StreamingCoreset:
     def partial_fit(self, X: Any, *, sensitive_features: Any = None, sample_weight: Any = None) -> Self:
         """Take in a batch, which may bring new groups. If this raises or is interrupted, nothing has changed."""
         shape = getattr(X, "shape", None) or (len(X) if hasattr(X, "__len__") else None,)
-        if shape[0] == 0:
+        if isinstance(shape[0], int) and shape[0] == 0:
             return self
         state, seen = self._state, self.n_rows
         space, points = state.origin.geometry.read(X)
@@ -123,14 +124,14 @@ class StreamingCoreset:
         census, names = problem.request.census, state.origin.feature_names or feature_names(X)
         for known in state.held[:1]:
             require_same_features(points.shape[1:], feature_names(X), known.points.shape[1:], names, "X", "the stream")
-        if space.finite:  # a row that the metric refuses must not get in, or it would spoil a later batch
-            space.costs(points, np.zeros(1, np.int64))
 
         table, classes = united([state.origin.table, census.table] if seen else [census.table])
         if table is not state.origin.table:
             state = state.with_classes(table, classes[0])
 
         def of_block(block: Block) -> Sample:
+            if space.finite:  # a row that the metric refuses must not get in, or it would spoil a later batch
+                space.costs(block.points, np.zeros(1, np.int64))
             kept = np.flatnonzero(block.loads)
             weights = weigh(block.loads[kept], census.unit)
             return Sample(block.points[kept], seen + block.start + kept, classes[-1][block.classes[kept]], weights)
@@ -219,7 +220,7 @@ class StreamingCoreset:
 
 def _all_zero(sample_weight: Any, n_rows: int) -> bool:
     """A data set that weighs nothing is an error, but a batch that weighs nothing is not."""
-    if sample_weight is None:
+    if sample_weight is None or is_dask(sample_weight):
         return False
     weights = np.asarray(sample_weight)
     return weights.shape in ((), (n_rows,)) and weights.dtype.kind in "biuf" and not weights.any()
