@@ -146,7 +146,7 @@ def cases(n, k, groups, total=None):
     size = (total or n) / k
     sex, race = {"sex": groups["sex"]}, {"race": groups["race"]}
     colours = {"colour": np.random.default_rng(n).permutation(n) // k}
-    dealt = np.bincount((np.arange(n) % k) * 2 + (np.sort(groups["sex"]) == "M")).reshape(k, 2)
+    dealt = np.bincount((np.arange(n) % k) * 2 + (np.sort(groups["sex"]) == "M"), minlength=2 * k).reshape(k, 2)
     return {
         "none": ([], None),
         "size": (eq.Size(int(0.8 * size), int(1.2 * size) + 1), None),

@@ -133,6 +133,7 @@ def newton_step(
     drift: np.ndarray,
     coupling: np.ndarray,
     temperature: float,
+    cost: float,
     radii: np.ndarray,
     new_multipliers: np.ndarray,
     new_prices: np.ndarray,
@@ -182,7 +183,7 @@ def newton_step(
             misplaced += damping[i]
             overpaid -= multipliers[i] * gradient[i]
     # Multipliers on rules with room to spare count as misplaced weight too.
-    worst = 0.1 * abs(overpaid) / (temperature * weight)
+    worst = 0.1 * abs(overpaid) / (temperature * weight + 0.01 * cost)
     for j in range(k):
         size = wrong = 0.0
         for t in range(len(coupling)):

@@ -81,6 +81,7 @@ class Settled:
         ahead: one Newton step on from them, if that can be trusted.
         soft: the estimated top of the smoothed bound.
         hard: the estimated cost of the best fractional assignment.
+        promise: what one more step was predicted to gain.
         converged: whether the estimates can be trusted.
     """
 
@@ -89,6 +90,7 @@ class Settled:
     ahead: Prices
     soft: float
     hard: float
+    promise: float
     converged: bool
 
 
@@ -98,7 +100,7 @@ def typical_margin(tally: Tally, weight: float) -> float:
     It is the mean cost, unless centres are much nearer to each other than to their rows, as in many dimensions.
     """
     cost, margin = tally.sums[softmin.COST] / weight, tally.sums[softmin.MARGIN] / weight
-    return float(min(cost, max(margin, 1e-3 * cost)) if cost > 1e-9 * margin else margin) or 1.0
+    return float(min(cost, max(margin, 1e-2 * cost)) if cost > 1e-9 * margin else margin) or 1.0
 
 
 def _step(
@@ -114,6 +116,7 @@ def _step(
         drift,
         tally.coupling,
         prices.temperature,
+        tally.sums[softmin.COST],
         prices.radii,
         multipliers.ravel(),
         by_class.ravel(),
@@ -161,7 +164,7 @@ def settle(
         converged = predicted <= gain * temperature * rules.total and misplaced <= stray and worst <= skew
         if converged or steps <= 0 or misplaced > lost:
             hard = tally.sums[softmin.HARD] - prices.offset + predicted
-            return Settled(tally, prices, ahead if converged else prices, value + predicted, hard, converged)
+            return Settled(tally, prices, ahead if converged else prices, value + predicted, hard, predicted, converged)
         trial, noise = evaluate(ahead.by_class, temperature), _NOISE * (abs(value) + tally.sums[softmin.COST])
         slope, end_slope = review(
             rules.packed,
@@ -193,12 +196,20 @@ def first_prices(evaluate: Evaluate, rules: Rules, unit: float) -> Prices:
     return prices.at(0.1 * max(margin, typical_margin(tally, rules.total)))
 
 
-def cool(evaluate: Evaluate, rules: Rules, prices: Prices, softness: float, stray: float) -> Settled:
-    """Settle at ever lower temperatures, down to `softness` times the typical margin."""
-    for _ in range(40):
-        settled = settle(evaluate, rules, prices, 60, gain=0.003)
+def cool(evaluate: Evaluate, rules: Rules, prices: Prices, softness: float, gain: float) -> Settled:
+    """Settle at ever lower temperatures, down to about `softness` times the typical margin.
+
+    Where prices turn out to have far to go, as when groups lie apart, the temperature first rises to match.
+    """
+    for stage in range(40):
+        settled = settle(evaluate, rules, prices, 5, gain=gain)
+        if stage < 8 and settled.promise > 20 * prices.temperature * rules.total:
+            prices = settled.prices.at(settled.promise / rules.total)
+            continue
+        if not settled.converged:
+            settled = settle(evaluate, rules, settled.prices, 50, gain=gain)
         goal = softness * typical_margin(settled.tally, rules.total)
-        prices = settled.ahead.at(max(goal, prices.temperature / 4))
-        if prices.temperature == goal:
+        if prices.temperature <= 1.6 * goal:
             break
-    return settle(evaluate, rules, prices, 30, stray=stray)
+        prices = settled.ahead.at(max(goal, prices.temperature / 4))
+    return settled

@@ -17,6 +17,7 @@ from equiclust.constraints.rules import Rules
 
 _STATUS = highspy.HighsModelStatus
 _WHOLE = 1e-6
+_MOST_TIGHTENINGS = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Program:
         self._by_counts = rules.whole and bool((ties.load == 1).all())
         self._moves = moves = np.flatnonzero(ties.starts[ties.item] != np.arange(len(ties.item)))
         item, home = ties.item[moves], ties.starts[ties.item[moves]]
-        heaviest = load.max(initial=0.0) or 1.0
+        self._heaviest = heaviest = load.max(initial=0.0) or 1.0
         self._cells, ends = np.unique(np.r_[ties.cell[moves], ties.cell[home]], return_inverse=True)
         self._shape = n_moves, n_cells = len(moves), len(self._cells)
         column = np.tile(np.arange(n_moves), 2)
@@ -143,25 +144,30 @@ class Program:
     def _values(self) -> np.ndarray:
         return np.array(self._highs.getSolution().col_value)
 
-    def _flows(self) -> np.ndarray:
+    def _flows(self, whole: bool = True) -> np.ndarray:
         moved = self._values()[: len(self._moves)]
         flows = self._ties.unmoved()
-        flows[self._moves] = moved if self._by_counts else np.rint(moved)
+        flows[self._moves] = np.rint(moved) if whole and not self._by_counts else moved
         flows[self._ties.starts[:-1]] -= np.bincount(
             self._ties.item[self._moves], flows[self._moves], len(self._ties.copies)
         )
         return flows
 
+    def _bound_rules(self, which: np.ndarray, bounds: np.ndarray) -> None:
+        """Change some of the rules' bounds; both arguments are rules × clusters."""
+        rules, clusters = np.nonzero(which)
+        slack = (bounds[which] - self._used[which]) / self._rules.norms[rules] / self._heaviest
+        for row, room in zip(self._row_of[rules, clusters], slack, strict=True):
+            self._highs.changeRowBounds(row, -np.inf, room)
+
     def pin(self, cluster: int, size: float) -> None:
         """Fix a cluster's size, and round its share rules to whole counts at that size. Copies must weigh one unit."""
-        rules = self._rules
+        rules, which, bounds = self._rules, np.zeros(self._used.shape, bool), np.zeros(self._used.shape)
         rows = np.flatnonzero(rules.shares & np.isfinite(rules.bounds[:, cluster]))
         limits = rules.band_limits(rows, np.array([size]), rules.bounds[rows, cluster, None])[:, 0]
-        bounds = np.abs(rules.factor[rows]) * limits + rules.per_size[rows] * size
-        for row, slack in zip(
-            self._row_of[rows, cluster], (bounds - self._used[rows, cluster]) / rules.norms[rows], strict=True
-        ):
-            self._highs.changeRowBounds(row, -np.inf, slack)
+        which[rows, cluster] = True
+        bounds[rows, cluster] = np.abs(rules.factor[rows]) * limits + rules.per_size[rows] * size
+        self._bound_rules(which, bounds)
         column = sum(self._shape) + cluster
         self._lower[column] = self._upper[column] = size - self._ties.counts[:, cluster].sum()
         self._highs.changeColBounds(column, self._lower[column], self._upper[column])
@@ -202,6 +208,41 @@ class Program:
                 break
         self._highs.changeColsBounds(len(self._whole), self._whole, self._lower[self._whole], self._upper[self._whole])
         return outcome
+
+    def tighten(self) -> np.ndarray | None:
+        """Whole flows for copies of different weights, or None. Quick, and nearly optimal while copies are light.
+
+        The relaxation divides a few items. The heaviest go whole to one side for good, and any rule that rounding the
+        rest would break is tightened by about one copy, until the rounded flows hold.
+        """
+        ties, rules, item = self._ties, self._rules, self._ties.item[self._moves]
+        lower, upper = self._lower[: len(item)].copy(), self._upper[: len(item)].copy()
+        usual, cut = float(np.median(ties.load)), np.zeros(rules.bounds.shape)
+        columns = np.arange(len(item), dtype=np.int32)
+        for _ in range(_MOST_TIGHTENINGS):
+            if not np.isfinite(self.relax().bound):
+                if not cut.any():
+                    break
+                # No room for a margin: go on by fixing items alone.
+                self._bound_rules(cut > 0, rules.bounds)
+                usual, cut = usual / 3, cut * 0
+                continue
+            flows = self._flows(whole=False)
+            rounded = ties.rounded(flows)
+            counts = ties.counts_with(rounded)
+            excess = rules.excess(counts) + (0 if rules.whole else 1e-12 * rules.norms[:, None] * rules.total)
+            broken = (excess > 0) & (rules.bounds < rules.total * rules.norms[:, None]) & counts.any(axis=0)
+            if not broken.any() and (counts.any(axis=0) | (rules.least == 0)).all():
+                return rounded
+            divided = np.unique(ties.item[np.abs(flows - rounded) > _WHOLE])
+            fixed = np.isin(item, divided[ties.load[divided] >= 0.7 * ties.load[divided].max(initial=0)])
+            lower[fixed] = upper[fixed] = rounded[self._moves[fixed]]
+            self._highs.changeColsBounds(len(columns), columns, lower, upper)
+            cut += np.where(
+                broken, np.clip(excess, 1e-3 * usual * rules.norms[:, None], usual * rules.norms[:, None] / 2), 0
+            )
+            self._bound_rules(broken, rules.bounds - cut)
+        return None
 
     def branch(
         self, gap: float, nodes: int | None, seconds: float, *, cutoff: float = np.inf, first: bool = False

@@ -12,7 +12,7 @@ import numpy as np
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust._run import Run
 from equiclust.assignment.problem import Request
-from equiclust.assignment.witness import Impossible, Witness, find_witness, used_rules
+from equiclust.assignment.witness import Impossible, Witness, find_witness, most_clusters, used_rules
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.exact import show
 from equiclust.constraints.kinds import Balance, Proportional, Size
@@ -136,10 +136,8 @@ def _subtle_cause(request: Request) -> str:
                 f"In whole numbers, only clusters of at least {least} {census.noun} can meet {listed}{about}; "
                 f"{k:,} of them need {needed}, but there are {show(census.totals[EVERYONE])}"
             )
-    count = f"at most {k:,}" if request.allow_empty else f"{k:,}"
-    return (
-        f"No division of the {show(census.totals[EVERYONE])} {census.noun} into {count} clusters meets {listed}{about}"
-    )
+    count = "at most " * request.allow_empty + _many(k, "cluster")
+    return f"No division of the {show(census.totals[EVERYONE])} {census.noun} into {count} meets {listed}{about}"
 
 
 def _advice(request: Request, run: Run, verb: str) -> str:
@@ -179,10 +177,8 @@ def _advice(request: Request, run: Run, verb: str) -> str:
 
 
 def _fewer(request: Request) -> list[int]:
-    rules, census = used_rules(request.changed(allow_empty=False)), request.census
-    rows = census.table.by_group(census.rows)
-    needed = [rows[limit.group] for _, limit in request.limits if limit.per is not None and limit.lower]
-    top = int(min(request.n_clusters - 1, request.loads.count, rules.total // rules.least.max(), *needed))
+    rules = used_rules(request.changed(allow_empty=False))
+    top = int(min(request.n_clusters - 1, most_clusters(request), rules.total // rules.least.max()))
     return sorted({*range(top, top - 6, -1), *(int(top * 0.8**step) for step in range(40))} & {*range(1, top + 1)})[
         ::-1
     ]

@@ -20,6 +20,7 @@ _WIDTH, _ROWS_A_CELL = 4.0, 4.0
 _COSTLY, _JUDGED_OPTIONS = 3e-4, 30_000
 # Up to this many costs, a window takes in every option at once.
 _FEW_CELLS = 4000
+_MANY_CLASSES = 300
 # The Hessian has classes × k² entries.
 _LARGEST_HESSIAN = 10**8
 
@@ -69,12 +70,16 @@ class Rounder:
             warm = first_prices(self.table.tally, rules, self.table.largest())
         # Colder for more rows, so that the window stays a few thousand of them.
         softness = float(np.clip(500 / len(self.table.rows), 1e-4, 2e-3))
-        return cool(self.table.tally, rules, warm, softness, self._stray(rules))
+        cooled = cool(self.table.tally, rules, warm, softness, 0.003)
+        return settle(self.table.tally, rules, cooled.ahead, 30, stray=self._stray(rules))
 
     def window(self, prices: Prices, reach: float, moving: np.ndarray | float = 0.0) -> Window:
         """`moving` is how many rows each cluster is expected to gain or lose."""
         width = np.inf if self.table.cells <= _FEW_CELLS else _WIDTH * prices.temperature * reach
         quotas = (_ROWS_A_CELL / np.maximum(self._class_rows, 1))[:, None] + 2 * moving / len(self.table.rows)
+        if len(self._class_rows) > _MANY_CLASSES and self._request.rules.box is None and reach < 16:
+            # Quotas for every colour would put the whole data set into the linear program.
+            quotas = quotas * (self._class_rows > 2 * len(self.table.centers))[:, None]
         return Window(self.table, prices.by_class, width, quotas * reach, self._request.divisible)
 
     def start(self, rules: Rules, warm: Prices | None) -> Prices:

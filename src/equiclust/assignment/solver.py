@@ -1,27 +1,31 @@
 """The best labels for fixed centres, with a proven lower bound."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from equiclust._errors import TimeLimitError
 from equiclust._run import Run
 from equiclust.assignment.costs import CostTable
+from equiclust.assignment.packing import pack, pack_somehow
 from equiclust.assignment.prices import Prices
 from equiclust.assignment.problem import Problem
-from equiclust.assignment.program import Outcome, Program
-from equiclust.assignment.refusal import patience, refusal, require_witness
+from equiclust.assignment.program import Program
+from equiclust.assignment.refusal import require_witness
 from equiclust.assignment.rounding import Placement, Rounder, wants_smoothing
 from equiclust.assignment.ties import Window
 from equiclust.assignment.witness import possible, used_rules
-from equiclust.constraints.rules import Rules
 from equiclust.spaces.base import Centers
 
 # Branch and bound is tried unasked when the gap is wider than this, on at most so many options and nodes.
 _GOOD_GAP, _MOST_OPTIONS, _MOST_NODES = 1e-3, 1500, 200
 _MOST_CLOSURES = 24
+
+
+class GaveUp(Exception):
+    """A short effort found no way to pack rows of different weights."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,7 @@ class Solver:
         among: np.ndarray | None = None,
         thorough: bool = False,
         exact: bool = False,
+        insist: bool = True,
     ) -> Solution:
         """Assign the rows.
 
@@ -78,20 +83,28 @@ class Solver:
             among: where clusters may be empty, those to prefer.
             thorough: add a short branch and bound if the gap is wide.
             exact: go on to the optimum.
+            insist: for rows of different weights, search long if that is what it takes. Otherwise `GaveUp` is raised.
         """
         table = self.table(centers)
         if warm is not None and warm.multipliers.shape != self.rules.bounds.shape:
             warm = None
         if self._request.closable:
-            solution, proof = self._with_closures(table, among)
+            bound, proof, sizes = self._closure_bound(table)
+            attempts = (self._using(table, chosen, None) for chosen in self._open_sets(table, sizes, among))
+            placed = next((replace(each, bound=bound) for each in attempts if isinstance(each, Solution)), None)
         else:
             found = self._using(table, self._everyone, warm)
-            assert found is not None
-            solution, proof = found, found.prices
-        wide = solution.cost - solution.bound > (1e-9 if exact else _GOOD_GAP) * solution.cost
+            placed, proof = (found, found.prices) if isinstance(found, Solution) else (None, found)
+        if placed is None:
+            if not insist:
+                raise GaveUp
+            valid = partial(self._valid, self._everyone)
+            packed = pack_somehow(self._request, Rounder(self._request, table), self.rules, proof, valid)
+            placed = Solution(packed, self._everyone, proof, table.bound(proof))
+        wide = placed.cost - placed.bound > (1e-9 if exact else _GOOD_GAP) * placed.cost
         if wide and (exact or (thorough and table.cells <= 100 * _MOST_OPTIONS and not self.run.expired())):
-            solution = self._branch(table, solution, proof, exact)
-        return solution
+            return self._branch(table, placed, proof, exact)
+        return placed
 
     def bound(self, centers: Centers, solution: Solution) -> float:
         """A bound for centres that lie near those of a solution."""
@@ -100,73 +113,39 @@ class Solver:
             return self._closure_bound(table)[0]
         return table.bound(solution.prices)
 
-    def _using(self, table: CostTable, clusters: np.ndarray, warm: Prices | None) -> Solution | None:
-        """Solve with only these clusters, bound included. With the witness's clusters, the result is never None."""
+    def _using(self, table: CostTable, clusters: np.ndarray, warm: Prices | None) -> Solution | Prices:
+        """Solve with only these clusters, bound included; or if that fails, give the prices that were reached.
+
+        With the witness's clusters it can fail only for rows of different weights.
+        """
         everyone = len(clusters) == len(self._everyone)
         rules = self.rules if everyone else self.rules.of_clusters(clusters)
         rounder = Rounder(self._request, table if everyone else table.of_clusters(clusters))
-        proved = np.array_equal(clusters, self.witness.clusters) or (
-            rules.symmetric and len(clusters) == len(self.witness.clusters)
-        )
-        if self._request.countable and rules.box is not None:
-            placement, prices = rounder.flow(rules, rounder.start(rules, warm))
-        elif not self._request.countable:
+        if not self._request.countable:
             prices = rounder.start(rules, warm) if rules.free else rounder.relax(rules, warm).prices
-            placement = self._indivisible(rounder, rules, prices, clusters)
+            placement = pack(rounder, rules, prices, partial(self._valid, clusters))
+        elif rules.box is not None:
+            placement, prices = rounder.flow(rules, rounder.start(rules, warm))
         else:
             relaxed = rounder.relax(rules, warm)
-            safe = self.witness.counts if proved else None
-            if safe is not None and rules.symmetric:
-                # The witness's larger clusters go to the centres that want more rows.
-                safe = safe[:, np.argsort(safe.sum(axis=0))[np.argsort(np.argsort(relaxed.tally.counts.sum(axis=0)))]]
-            prices, placement = (
-                relaxed.prices,
-                rounder.sizes_first(rules, relaxed, None if safe is None else safe.sum(axis=0)),
-            )
+            prices, safe = relaxed.prices, self._safe_counts(clusters, relaxed.tally.counts.sum(axis=0))
+            placement = rounder.sizes_first(rules, relaxed, None if safe is None else safe.sum(axis=0))
             if placement is None and safe is not None:
                 placement = rounder.with_sizes(rules, relaxed, safe.sum(axis=0)) or rounder.with_counts(safe)
-        if placement is None:
-            return None
-        return Solution(placement, clusters, prices, rounder.table.bound(prices))
+        return prices if placement is None else Solution(placement, clusters, prices, rounder.table.bound(prices))
 
-    def _valid(self, placement: Placement, clusters: np.ndarray) -> bool:
+    def _safe_counts(self, clusters: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
+        """The witness's counts, if they fit these clusters. Larger ones go to the centres that want more rows."""
+        counts = self.witness.counts
+        if counts is None or len(clusters) != len(self.witness.clusters):
+            return None
+        if self.rules.symmetric:
+            return counts[:, np.argsort(counts.sum(axis=0))[np.argsort(np.argsort(wanted))]]
+        return counts if np.array_equal(clusters, self.witness.clusters) else None
+
+    def _valid(self, clusters: np.ndarray, placement: Placement) -> bool:
         labels = placement.window.labels(placement.flows, clusters)
         return self._request.audit(*self.problem.count(labels, self.run)).ok
-
-    def _indivisible(self, rounder: Rounder, rules: Rules, prices: Prices, clusters: np.ndarray) -> Placement | None:
-        """Rows of different weights: a packing problem, solved by branch and bound over ever more rows near ties."""
-        run, reach, deadline = self.run, 1.0, self.run.elapsed + patience(self.run)
-        while True:
-            window = rounder.window(prices, reach)
-            unmoved = Placement(window, window.ties.unmoved())
-            if not prices.by_class.any() and rules.hold(unmoved.counts) and self._valid(unmoved, clusters):
-                return unmoved
-            last, outcome = window.ties.complete, Outcome(None)
-            # HiGHS accepts a bound broken within its tolerance, which the audit does not.
-            for margin in (0.0, 1e-6):
-                program = Program(window.ties, rules, run, margin=margin)
-                outcome = program.branch(_GOOD_GAP / 2, _MOST_NODES, max(deadline - run.elapsed, 0.1))
-                if outcome.flows is None and last and not outcome.finished:
-                    outcome = program.branch(0.0, None, max(deadline - run.elapsed, 0.1), first=True)
-                if outcome.flows is None:
-                    break
-                if self._valid(Placement(window, outcome.flows), clusters):
-                    return Placement(window, outcome.flows)
-            if last or run.elapsed > deadline:
-                if self._request.closable:
-                    return None
-                raise self._unpackable(last and outcome.finished and outcome.flows is None and margin == 0)
-            reach *= 4 if reach < 4**6 else reach
-
-    def _unpackable(self, proved: bool) -> Exception:
-        if proved:
-            listed = " and ".join(map(repr, self._request.constraints))
-            cause = f"Rows of these weights cannot be packed whole into {len(self._everyone):,} clusters under {listed}"
-            return refusal(self._request, self.run, cause)
-        return TimeLimitError(
-            f"No way to pack the weighted rows was found in {self.run.elapsed:.1f} s, and none was ruled out. "
-            "Raise time_limit, or leave more room between the bounds."
-        )
 
     def roomy(self, clusters: np.ndarray) -> bool:
         """Whether these clusters could take all the weight, if it were divisible."""
@@ -189,9 +168,11 @@ class Solver:
             using_all = np.inf
         return min(using_all, bound + losses.min()), prices, sizes
 
-    def _with_closures(self, table: CostTable, among: np.ndarray | None) -> tuple[Solution, Prices]:
-        """Close the clusters that there is no room for, then each other undersized one whose closing pays."""
-        bound, proof, sizes = self._closure_bound(table)
+    def _open_sets(self, table: CostTable, sizes: np.ndarray, among: np.ndarray | None) -> Iterator[np.ndarray]:
+        """Sets of clusters to use, best first.
+
+        Those that there is no room for are closed, and then each other undersized one whose closing pays.
+        """
         rules, count = self.rules, len(self.witness.clusters)
         order = np.argsort(-sizes / np.maximum(rules.least, 1), kind="stable")
         clusters = np.sort(order[:count]) if rules.symmetric else self.witness.clusters
@@ -212,15 +193,7 @@ class Solver:
             fewer = np.setdiff1d(options[0], closing)
             if not self.run.expired() and (value := estimate(fewer)) < best:
                 options, best = [fewer, *options], value
-        for chosen in [*options, self.witness.clusters]:
-            if self.roomy(chosen) and (solution := self._using(table, chosen, None)):
-                return replace(solution, bound=bound), proof
-        # Only whole weighted rows come here: leave the choice of clusters to branch and bound.
-        window = Window(table, proof.by_class, np.inf, 0.0, False)
-        outcome = Program(window.ties, rules, self.run, closable=True).branch(0.0, None, patience(self.run), first=True)
-        if outcome.flows is None or not self._valid(Placement(window, outcome.flows), self._everyone):
-            raise self._unpackable(outcome.finished and outcome.flows is None)
-        return Solution(Placement(window, outcome.flows), self._everyone, proof, bound), proof
+        return filter(self.roomy, [*options, self.witness.clusters])
 
     def _branch(self, table: CostTable, solution: Solution, proof: Prices, exact: bool) -> Solution:
         """The paper's program with sizes free, over every option that could be part of a cheaper assignment.
@@ -228,7 +201,7 @@ class Solver:
         An assignment costs at least the bound of any prices plus each row's excess over its cheapest priced option.
         """
         request, cost = self._request, solution.cost
-        slack = cost - (table.bound(proof))
+        slack = cost - table.bound(proof)
         width = (slack + 1e-9 * cost) / (1.0 if request.countable else request.loads.lightest)
         window = Window(table, proof.by_class, width, 0.0, request.divisible)
         if not exact and len(window.ties.center) > _MOST_OPTIONS:
@@ -241,6 +214,6 @@ class Solver:
             placement: Placement | None = Placement(window, outcome.flows)
             if request.countable:
                 placement = Rounder(request, table).realise(window, proof, window.ties.counts_with(outcome.flows))
-            if placement and placement.cost < cost and (request.divisible or self._valid(placement, self._everyone)):
+            if placement and placement.cost < cost and (request.divisible or self._valid(self._everyone, placement)):
                 return Solution(placement, self._everyone, proof, bound)
         return replace(solution, bound=bound)

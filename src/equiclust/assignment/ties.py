@@ -69,6 +69,14 @@ class Ties:
         flows[self.starts[:-1]] = self.copies
         return flows
 
+    def rounded(self, flows: np.ndarray) -> np.ndarray:
+        """The nearest whole flows that still place every copy."""
+        whole = np.floor(flows + 1e-9)
+        missing = self.copies - np.bincount(self.item, whole, len(self.copies))
+        order = np.lexsort((whole - flows, self.item))
+        whole[order] += np.arange(len(flows)) - self.starts[self.item] < missing[self.item]
+        return whole
+
     def counts_with(self, flows: np.ndarray) -> np.ndarray:
         moved = np.bincount(self.cell, (flows - self.unmoved()) * self.load[self.item], self.counts.size)
         return self.counts + moved.reshape(self.counts.shape)

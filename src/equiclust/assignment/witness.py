@@ -1,5 +1,6 @@
 """Whether the rules can be met at all, settled before any centre is sought: the answer is a count matrix."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,10 +35,21 @@ def used_rules(request: Request) -> Rules:
     return request.rules if request.allow_empty and not request.closable else with_admissible_floor(request.rules)
 
 
+def most_clusters(request: Request) -> int:
+    """Each cluster that is used needs a row, and one of every group that has a least share."""
+    census = request.census
+    rows = census.table.by_group(census.units if request.divisible else census.rows)
+    shared = [limit.group for _, limit in request.limits if limit.measure == "share" and limit.lower]
+    balanced = [limit.group for _, limit in request.limits if limit.measure == "ratio" and limit.lower]
+    partitioned = balanced and census.table.codes.min() >= 0
+    count = rows[-1] if request.divisible else request.loads.count
+    return int(min([count, *rows[shared], *(rows[balanced] if partitioned else ())]))
+
+
 def find_witness(request: Request, run: Run, seconds: float) -> Witness | None:
     """Try constructions first, then branch and bound for this many seconds. None means that the answer is unknown."""
     rules, k = used_rules(request), request.n_clusters
-    if not request.allow_empty and k > (rules.total if request.divisible else request.loads.count):
+    if not request.allow_empty and k > most_clusters(request):
         raise Impossible
     if not request.divisible and request.loads.heaviest > rules.most.max():
         raise Impossible
@@ -48,7 +60,7 @@ def find_witness(request: Request, run: Run, seconds: float) -> Witness | None:
         # As many clusters as can be had, those that ask least first.
         order = np.argsort(rules.least, kind="stable")
         order = order[rules.least[order] <= rules.most[order]]
-        most = min(int((np.cumsum(rules.least[order]) <= rules.total).sum()), request.loads.count)
+        most = min(int((np.cumsum(rules.least[order]) <= rules.total).sum()), most_clusters(request))
         for count in sorted({*range(most, max(most - 8, 0), -1), *(most >> shift for shift in range(32))} - {0})[::-1]:
             try:
                 if witness := _construct(request, rules, np.sort(order[:count]), run):
@@ -84,9 +96,10 @@ def _construct(request: Request, rules: Rules, clusters: np.ndarray, run: Run) -
         return Witness(clusters, rules, None)
 
     # Dealing the rows out like cards, class by class, is enough for most requests.
-    dealt = np.diff((np.r_[0, np.cumsum(rules.totals)][:, None] + np.arange(k)) // k, axis=0)
-    if rules.hold(dealt):
-        return Witness(clusters, rules, dealt)
+    for order in _dealing_orders(rules):
+        dealt = np.diff((np.r_[0, np.cumsum(rules.totals[order])][:, None] + np.arange(k)) // k, axis=0)
+        if rules.hold(dealt := dealt[np.argsort(order)]):
+            return Witness(clusters, rules, dealt)
     if not rules.shares.any():
         counts = _any_counts(ties, rules, run)
         return None if counts is None else Witness(clusters, rules, counts)
@@ -100,6 +113,15 @@ def _construct(request: Request, rules: Rules, clusters: np.ndarray, run: Run) -
     if not possible(rules, run):
         raise Impossible
     return None
+
+
+def _dealing_orders(rules: Rules) -> Iterator[np.ndarray]:
+    """Orders of the classes. One that keeps a slot's groups together spreads each of those groups evenly."""
+    yield np.arange(len(rules.totals))
+    rng = np.random.default_rng(0)
+    for slot in np.argsort(-np.bincount(rules.slot), kind="stable")[:4]:
+        group = (np.arange(len(rules.slot)) * (rules.slot == slot)) @ rules.members
+        yield np.lexsort((rng.random(len(group)), group))
 
 
 def possible(rules: Rules, run: Run) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.assignment import softmin
-from equiclust.assignment.prices import Prices, Settled, Tally, anticipate, first_prices, settle, typical_margin
+from equiclust.assignment.prices import Prices, Settled, Tally, anticipate, cool, first_prices, settle, typical_margin
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.sample import Sample
 from equiclust.spaces.base import Centers, Space
@@ -72,7 +72,7 @@ class Terrain:
                 settled = settle(evaluate, rules, prices, 30, gain=gain, lost=0.7 * rules.total if step else np.inf)
             if prices is None or not settled.converged:
                 # After a long move of a remote centre, no prices are a better start than the old ones.
-                settled = settle(evaluate, rules, first_prices(evaluate, rules, arena.unit), 60, gain=0.2)
+                settled = cool(evaluate, rules, first_prices(evaluate, rules, arena.unit), 0.15, 0.2)
             prices = settled.prices
             progress, previous = abs(previous - settled.soft), settled.soft
             goal = softness * typical_margin(settled.tally, rules.total)

@@ -81,8 +81,11 @@ def best_distinct(terrain: Terrain, candidates: list[Candidate], count: int) -> 
     return [candidate for candidate, _ in kept]
 
 
-def explore(terrain: Terrain, effort: Effort, given: list[Centers], seed: int) -> list[Candidate]:
-    """Local optima, from the given starts and then seeded ones. Each task has its own seed."""
+def explore(terrain: Terrain, effort: Effort, given: list[Centers], seed: int, unit: float) -> list[Candidate]:
+    """Local optima, from the given starts and then seeded ones. Each task has its own seed.
+
+    `unit` is the unit of weight, for progress messages.
+    """
     run = terrain.run
 
     def start(number: int) -> list[Candidate]:
@@ -96,7 +99,7 @@ def explore(terrain: Terrain, effort: Effort, given: list[Centers], seed: int) -
         ]
 
     found = [each for some in run.map(start, list(range(max(len(given), effort.starts)))) for each in some]
-    run.say(f"best of {len(found)} starts: estimated cost {min(each.cost for each in found):.6g}")
+    run.say(f"best of {len(found)} starts: estimated cost {unit * min(each.cost for each in found):.6g}")
     for number in range(1, effort.rounds + 1 if terrain.rules.n_clusters > 1 else 0):
         if run.expired(0.5) or min(each.cost for each in found) <= 0:
             break
@@ -107,5 +110,5 @@ def explore(terrain: Terrain, effort: Effort, given: list[Centers], seed: int) -
         ]
         for some in run.map(lambda task: _chain(terrain, task[0], effort, task[1]), tasks):
             found += some
-        run.say(f"swaps, round {number} of {effort.rounds}: estimated cost {min(each.cost for each in found):.6g}")
+        run.say(f"swaps, round {number}: estimated cost {unit * min(each.cost for each in found):.6g}")
     return found

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from equiclust.assignment.solver import Solution, Solver
+from equiclust.assignment.solver import GaveUp, Solution, Solver
 from equiclust.search.descent import Candidate
 from equiclust.search.exchanges import exchange, suits_exchanges
 from equiclust.spaces.base import Centers
@@ -38,12 +38,12 @@ def finish(
     *,
     among: np.ndarray | None = None,
     thorough: bool = False,
+    insist: bool = True,
 ) -> Clustering:
     """Step until the cost falls by less than `tolerance` of itself. The first step is made even if time is up."""
     began = solver.run.elapsed
-    found = _recentred(
-        solver, start.centers, solver.solve(start.centers, start.prices, among=among, thorough=thorough), 1
-    )
+    solution = solver.solve(start.centers, start.prices, among=among, thorough=thorough, insist=insist)
+    found = _recentred(solver, start.centers, solution, 1)
     return resume(solver, found, tolerance, most_steps, thorough, solver.run.elapsed - began)
 
 
@@ -54,7 +54,11 @@ def resume(
     while found.steps < most_steps and solver.run.remaining > seconds_a_step:
         if found.solution.cost - found.cost <= tolerance * found.cost and (found.current or tolerance > 0):
             break
-        solution = solver.solve(found.centers, found.solution.prices, among=found.solution.clusters, thorough=thorough)
+        last = found.solution
+        try:
+            solution = solver.solve(found.centers, last.prices, among=last.clusters, thorough=thorough, insist=False)
+        except GaveUp:
+            break
         if solution.cost >= found.cost * (1 - 1e-12):
             return replace(found, solution=solution, current=True)
         found = _recentred(solver, found.centers, solution, found.steps + 1)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from equiclust.assignment.solver import Solver
+from equiclust.assignment.solver import GaveUp, Solver
 from equiclust.constraints.rules import LEAST, Rules
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
@@ -59,12 +59,16 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
         return Candidate(centers, None if blind else candidate.prices)
 
     tolerance = 0.0 if cells <= _SMALL else settings.tolerance * (10 if blind else 1)
-    most_steps = settings.most_steps or (100 if cells <= _SMALL else 30)
+    most_steps = settings.most_steps or (100 if cells <= _SMALL else 12 if blind else 30)
 
     def finished(number: int) -> Clustering | None:
         if number and run.expired(0.7):
             return None
-        return finish(solver, padded(finalists[number]), tolerance, most_steps, among=clusters, thorough=cells <= _TINY)
+        start, thorough = padded(finalists[number]), cells <= _TINY
+        try:
+            return finish(solver, start, tolerance, most_steps, among=clusters, thorough=thorough, insist=not number)
+        except GaveUp:
+            return None
 
     best = min(filter(None, run.map(finished, list(range(len(finalists))))), key=lambda found: found.cost)
     if _TINY < cells <= _SMALL and best.cost - best.solution.bound > 1e-3 * best.cost:
@@ -77,13 +81,14 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     """Up to `count` good and different sets of centres."""
     problem, run, k = solver.problem, solver.run, rules.n_clusters
     space, rng = problem.space, np.random.default_rng(settings.seed)
+    unit = float(problem.request.census.unit)
     small_size, large_size = sample_sizes(space, rules, problem.rows.width, settings)
     sample = thin(space, problem.rows, merged, rules.total, k, large_size, settings.seed, run)
     cells = cut_into_cells(space, sample, k, small_size, rng)
     small = Terrain(space, cells.draw(rng), rules, run)
     run.say(f"coreset of {len(small.weights):,} rows in {len(rules.totals):,} classes, for {len(problem.rows):,} rows")
     effort = effort_for(rules, len(problem.rows), len(small.weights), small.arena.effort, space.finite, settings)
-    found = explore(small, effort, list(settings.starts), settings.seed)
+    found = explore(small, effort, list(settings.starts), settings.seed, unit)
     if len(small.weights) == len(sample) or space.finite or run.expired(0.7):
         finalists = best_distinct(small, found, count)
         if len(problem.rows) * k <= _TINY and not rules.free and not settings.starts:
@@ -97,5 +102,5 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     for keep, softness, tolerance, steps in ((max(count, 2), 0.02, 1e-4, 6), (count, 0.01, 4e-6, 40)):
         descents = run.map(lambda start: large.descend(start, softness, tolerance, min(steps, effort.steps)), finalists)  # noqa: B023
         finalists = sorted(descents, key=lambda candidate: candidate.cost)[:keep]
-    run.say(f"finalists judged on {len(sample):,} rows: estimated cost {finalists[0].cost:.6g}")
+    run.say(f"finalists judged on {len(sample):,} rows: estimated cost {unit * finalists[0].cost:.6g}")
     return finalists
