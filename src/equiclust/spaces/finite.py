@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from equiclust.parts.base import Parts
 from equiclust.spaces.base import Arena, Centers, Points, Space, Sweep, total
 from equiclust.spaces.metrics import Matrix, Metric
 
@@ -34,7 +35,11 @@ class Finite(Space):
     def tabulated(self, points: Points) -> tuple["Finite", Points]:
         """For few rows and sites, the same space as a table, so that no distance is computed twice."""
         n = points.shape[0]
-        if isinstance(self.metric, Matrix) or n * self.n_sites > min(4 * self.metric.budget, _CHUNK):
+        if (
+            isinstance(self.metric, Matrix)
+            or isinstance(points, Parts)
+            or n * self.n_sites > min(4 * self.metric.budget, _CHUNK)
+        ):
             return self, points
         table = Matrix(np.ascontiguousarray(self.metric.between(self.sites, points).T))
         return Finite(table, np.arange(self.n_sites), self.power, self.on_rows), np.arange(n)

@@ -1,0 +1,42 @@
+"""Real worker processes on loopback, one of which is killed in mid-run."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+
+import equiclust as eq
+
+distributed, da = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
+
+
+def test_a_killed_worker_changes_nothing(monkeypatch):
+    from equiclust.parts.on_dask import DaskParts
+
+    rng = np.random.default_rng(0)
+    groups = np.arange(40_000) < 15_000
+    X = rng.normal(size=(40_000, 2)) + groups[:, None] + 8 * rng.integers(2, size=(40_000, 1))
+    model = eq.FairKMeans(2, constraints=eq.Proportional(0.05), n_init=2, random_state=0)
+
+    def fit():
+        return model.fit(da.from_array(X, (10_000, -1)), sensitive_features=da.from_array(groups, 10_000)).labels_
+
+    expected, cost, killed, derive = fit().compute(), model.inertia_, [], DaskParts.derive
+
+    def derive_and_kill(self, *arguments):
+        """The victim holds rows, classes and labels that later passes need."""
+        found = derive(self, *arguments)
+        if self.ndim == 2 and not killed:
+            holder = max(client.has_what().items(), key=lambda entry: len(entry[1]))[0]
+            killed.append(client.run(os.getpid)[holder])
+            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+        return found
+
+    monkeypatch.setattr(DaskParts, "derive", derive_and_kill)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.Client(n_workers=2, threads_per_worker=1, **local) as client:
+        labels = fit()
+    assert killed and model.inertia_ == cost
+    # The labels need nothing of the cluster, which is closed by now.
+    assert (labels.compute() == expected).all() and eq.audit(expected, groups, eq.Proportional(0.05)).ok
