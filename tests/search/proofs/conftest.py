@@ -11,6 +11,13 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
+from equiclust._run import Run
+from equiclust.assignment.problem import Problem
+from equiclust.assignment.solver import Solver
+from equiclust.search.descent import Candidate
+from equiclust.search.finish import finish
+from equiclust.spaces.euclidean import Euclidean
+from equiclust.spaces.inputs import finite_space
 
 
 def median_cost(X, weights):
@@ -58,6 +65,23 @@ class Tiny:
         if self.free:
             return (eq.FairKMeans if self.power == 2 else eq.FairKMedian)(self.k, **options)
         return eq.FairKMedoids(self.k, metric=self.metric, objective=["median", "means"][self.power - 1], **options)
+
+    @cached_property
+    def solver(self):
+        arguments, space, points = self.arguments, Euclidean(self.power), self.X
+        if not self.free:
+            objective = ["median", "means"][self.power - 1]
+            space, points = finite_space(self.X, objective, self.metric, arguments.pop("candidates", None))
+        problem = Problem.of(space, points, self.constraints, self.k, allow_empty=self.allow_empty, **arguments)
+        return Solver(problem, Run())
+
+    @property
+    def unit(self):
+        return float(self.solver.problem.request.census.unit)
+
+    def poor_clustering(self):
+        """One step from the first rows or sites."""
+        return finish(self.solver, Candidate(self.X[: self.k].copy() if self.free else np.arange(self.k)), 0.0, 1)
 
     def valid(self, labels):
         return oracles.valid(labels, self.constraints, self.groups, self.k, self.weights, self.allow_empty)

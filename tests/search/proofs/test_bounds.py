@@ -4,19 +4,25 @@ import numpy as np
 import oracles
 import pytest
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 import equiclust as eq
+from equiclust.search.proofs import bound as proving
+from equiclust.search.proofs import sites
+from equiclust.search.proofs.bound import Prover
+from equiclust.search.proofs.kernels import ball_costs
+from equiclust.search.proofs.relaxation import Relaxation
+from equiclust.search.proofs.semidefinite import semidefinite_bounds
+from equiclust.search.proofs.spectral import Spectrum
 
 SPACES = [(1, "rows"), (2, "rows"), (1, "anywhere"), (2, "anywhere")]
 
 
 def check(case, least):
-    """An unfitted model's own search could stop the proof at the optimum, so a poor start is tried as well."""
-    poor = case.model().fit(case.X, **case.arguments)
-    if case.free:
-        poor.cluster_centers_ = poor.cluster_centers_ * 0 + 50
-    for model in (case.model(), poor):
-        assert least * case.optimum <= eq.lower_bound(model, case.X, **case.arguments) <= case.optimum
+    """The prover is asked for more than is true, so only its own validity keeps it below the optimum."""
+    found = case.poor_clustering()
+    bound = Prover(case.solver.problem, found, 2 * found.cost, case.solver.run).prove() * case.unit
+    assert least * case.optimum <= bound <= case.optimum
 
 
 @pytest.mark.parametrize(("power", "centers"), SPACES)
@@ -79,7 +85,7 @@ def test_valid_whenever_it_is_stopped(estimator, time_limit):
 
 @pytest.mark.parametrize("estimator", [eq.FairKMeans, eq.FairKMedoids])
 def test_threads_do_not_change_it(estimator):
-    X = oracles.people(1200)[0]
+    X = oracles.people(800)[0]
     assert len({eq.lower_bound(estimator(3, n_jobs=jobs), X, time_limit=None) for jobs in (1, 2)}) == 1
 
 
@@ -99,3 +105,60 @@ def test_bad_input():
         eq.lower_bound(eq.FairKMedoids(3), X, candidates=X[:2])
     with pytest.raises(eq.InfeasibleError):
         eq.lower_bound(eq.FairKMeans(2, constraints=eq.Size(max=3)), X)
+
+
+@pytest.mark.parametrize(("power", "centers"), [(1, np.array([[0.0, 0], [1, 1], [-1, 0], [0, 2]])), (2, "anywhere")])
+def test_in_the_units_of_the_weights(tiny, power, centers):
+    case = tiny.of("proportional", power, centers, weights=[0.1, 0.3, 0.2, 0.2, 0.1, 0.1, 0.2, 0.4])
+    model = case.model().fit(case.X, **case.arguments)
+    assert 0.7 * case.optimum <= eq.lower_bound(model, case.X, **case.arguments) <= case.optimum
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_sites_that_are_too_many_for_a_table(tiny, monkeypatch, power):
+    monkeypatch.setattr(sites, "TABLE_CELLS", 0)
+    check(tiny.of("overlapping", power, "rows"), 0.8)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cityblock"])
+@pytest.mark.parametrize("power", [1, 2])
+def test_sites_that_are_too_many_for_a_pass(tiny, monkeypatch, power, metric):
+    monkeypatch.setattr(proving, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(proving, "_MOST_PAIRS", 0)
+    check(tiny.of("size", power, "rows", metric=metric, weights=[1, 3, 0, 2, 1, 1, 2, 4]), 0.3)
+
+
+def test_chords_stand_in_for_many_arcs(monkeypatch):
+    X = np.random.default_rng(0).uniform(-0.5, 0.5, (1100, 2))
+    model = eq.FairKMedoids(3, metric="haversine", random_state=0).fit(X)
+    monkeypatch.setattr(proving, "_MANY_PAIRS", 0)
+    assert 0.97 * model.inertia_ <= eq.lower_bound(model, X) <= model.inertia_
+
+
+@pytest.mark.parametrize("kind", ["none", "fair and sized", "sizes by cluster", "linear"])
+@pytest.mark.parametrize("allow_empty", [False, True])
+def test_semidefinite_bound_alone(tiny, kind, allow_empty):
+    case = tiny.of(kind, 2, "anywhere", weights=[1, 3, 0, 2, 1, 1, 2, 4], allow_empty=allow_empty)
+    relaxation = Relaxation(case.solver.problem, case.solver.run)
+    squared = cdist(relaxation.points, relaxation.points, "sqeuclidean")
+    assert 0.6 * case.optimum <= max(semidefinite_bounds(relaxation, squared, 3 * case.optimum)) <= case.optimum
+
+
+def test_spectral_bound_alone(tiny):
+    case = tiny.of("none", 2, "anywhere", d=5, weights=[1, 3, 0, 2, 1, 1, 2, 4])
+    spectrum = Spectrum(case.solver.problem.rows, case.solver.run)
+    scatter = np.linalg.eigvalsh(np.cov(case.X.T, fweights=case.weights, ddof=0)) * case.weights.sum()
+    assert spectrum.beyond(1) == pytest.approx(scatter[:-1].sum())
+    assert spectrum.beyond(1) <= case.optimum
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_ball_understates_each_cluster_whose_centre_it_holds(power):
+    rng = np.random.default_rng(0)
+    for size in (1, 2, 3, 9):
+        X = rng.normal(size=(size, 3))
+        best = (eq.FairKMeans if power == 2 else eq.FairKMedian)(1, random_state=0).fit(X)
+        offsets, costs = rng.normal(size=(500, 3)) * rng.random((500, 1)), np.empty((500, size))
+        ball_costs(X.T.copy(), best.cluster_centers_ + offsets, (offsets**2).sum(axis=1) * 1.001, power, costs)
+        assert costs.sum(axis=1).max() <= best.inertia_ + 1e-6
+        assert costs.sum(axis=1).max() >= best.inertia_ - 0.1

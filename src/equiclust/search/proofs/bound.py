@@ -1,6 +1,7 @@
 """The best lower bound that can be proved on the cost of any clustering: which methods to try, and for how long."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from equiclust._run import Run
 from equiclust.assignment.problem import Problem
+from equiclust.blocks.rows import ArrayRows
 from equiclust.search.finish import Clustering
 from equiclust.search.proofs import semidefinite, spectral
 from equiclust.search.proofs.ascent import Ground, ascend
@@ -17,10 +19,13 @@ from equiclust.search.proofs.relaxation import TABLE_CELLS, Dual, Relaxation
 from equiclust.search.proofs.sites import Sites
 from equiclust.spaces.euclidean import Euclidean
 from equiclust.spaces.finite import Finite
-from equiclust.spaces.metrics import Named
+from equiclust.spaces.metrics import Named, _on_sphere
 
 # Boxes are halved along at most so many axes. With more than the smaller number, other methods may do better.
 _MOST_AXES, _FEW_AXES = 8, 6
+# Pairs of a row and a site: a pass over the first number takes seconds, and one over the second most of a minute.
+_MANY_PAIRS, _MOST_PAIRS = 2**28, 2**32
+_AT_LEAST_EUCLIDEAN = ("euclidean", "cityblock", "haversine")
 
 
 class Prover:
@@ -71,16 +76,37 @@ class Prover:
         return self.bound
 
     def _at_sites(self, space: Finite, centers: np.ndarray) -> None:
-        points, named = self.relaxation.points, space.metric.name if isinstance(space.metric, Named) else None
-        vast = space.n_sites * len(self.relaxation) > 32 * TABLE_CELLS
-        if vast and named == "euclidean" and points.shape[1] <= _FEW_AXES and not getattr(space.metric, "options", 0):
-            # Centres that may lie anywhere do at least as well as sites, and need no pass over all pairs.
-            self._in_boxes(_dense(points), _dense(space.sites[centers]), 0.0)
+        points = self.relaxation.points
+        many = space.n_sites * len(self.relaxation) > _MANY_PAIRS
+        if (many and self._without_sites(space, centers)) or not self._open:
             return
         own = space.own_costs(points, centers, self._labels)
         for bound, dual in self._ascend(Sites(self.relaxation, space, centers), own, self.wanted):
             self.dual = dual
             self._raise(bound, "prices at every site")
+
+    def _without_sites(self, space: Finite, centers: np.ndarray) -> bool:
+        """Centres anywhere in a Euclidean space that shortens distances cost no more, and need no pass over pairs.
+
+        Returns whether that is as much as can be hoped for.
+        """
+        metric = space.metric
+        if not isinstance(metric, Named) or metric.options or metric.name not in _AT_LEAST_EUCLIDEAN:
+            return False
+        placed = _on_sphere if metric.name == "haversine" else lambda points: points
+        relaxation, anchors = self.relaxation, _dense(placed(space.sites[centers]))
+        blocks = list(self.problem.rows.map(lambda block: block, self.run))
+        rows = ArrayRows(
+            placed(space.join([block.points for block in blocks])),
+            np.concatenate([block.classes for block in blocks]),
+            np.concatenate([block.loads for block in blocks]),
+        )
+        problem = replace(self.problem, space=Euclidean(space.power), rows=rows)
+        tight = metric.name != "cityblock" and anchors.shape[1] <= _FEW_AXES
+        hopeless = space.n_sites * len(relaxation) > _MOST_PAIRS
+        with stage(self.run, (1.0 if tight or hopeless else 0.25) * self.run.remaining):
+            self.bound = Prover(problem, replace(self.found, centers=anchors), self.wanted, self.run).prove()
+        return tight or hopeless
 
     def _anywhere(self, centers: np.ndarray) -> None:
         (k, d), means, spectrum = centers.shape, self.problem.space.power == 2, None
@@ -122,7 +148,7 @@ class Prover:
         """Some row of each cluster serves it for at most twice what its best centre does."""
         relaxation, power = self.relaxation, self.problem.space.power
         points = relaxation.points
-        if not self._open or len(relaxation) < len(centers):
+        if not self._open or not len(centers) <= len(relaxation) <= _MOST_PAIRS**0.5:
             return
         space = Finite(Named("euclidean", points), points, power, False)
         medoids = space.distinct(Euclidean(2).costs(points, centers).argmin(axis=1))

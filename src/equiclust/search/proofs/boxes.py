@@ -9,8 +9,8 @@ from equiclust.search.proofs.ascent import Ground, Pool
 from equiclust.search.proofs.kernels import ball_costs
 from equiclust.search.proofs.relaxation import CHUNK_CELLS, TABLE_CELLS, Dual, Relaxation
 
-# Halving stops this near to the best that the worths allow, as a fraction of it.
-_SLACK = 0.002
+# Halving stops this near to the best that the worths allow, as a fraction of it; nearer if that proves what is wanted.
+_SLACK, _LEAST_SLACK = 0.002, 1e-4
 
 
 class Boxes(Ground):
@@ -95,7 +95,8 @@ class Boxes(Ground):
         most_boxes = TABLE_CELLS // (2 * len(low) + multipliers.size + len(tops))
         while budget > 0 and len(middles) < most_boxes and not relaxation.run.expired():
             estimate = relaxation.bound(dual, tops[:, None], False)
-            ceilings = tops - max(estimate - wanted * (1 + 1e-9), _SLACK * abs(estimate), 1e-6 * wanted) / k
+            spare = estimate - wanted * (1 + 1e-9)
+            ceilings = tops - (spare if spare > _LEAST_SLACK * wanted else _SLACK * max(estimate, 1e-3 * wanted)) / k
             lack = (ceilings[:, None] - values).max(axis=0)
             closed = np.minimum(closed, values[:, lack <= 0].min(axis=1, initial=np.inf))
             order = np.argsort(-lack, kind="stable")[: np.count_nonzero(lack > 0)]
