@@ -107,6 +107,18 @@ def test_the_audit_is_that_of_the_whole(form, weights):
     assert found.checks == eq.audit(labels, frame, rules, sample_weight=weights, n_clusters=7).checks
 
 
+def test_narrow_windows_for_crowds_lose_nothing(monkeypatch):
+    from equiclust.assignment import rounding, ties
+
+    X, groups = rows(300_000)
+    wide = eq.assign(X, X[::50_000], FAIR, sensitive_features=groups)
+    for module in (rounding, ties):
+        monkeypatch.setattr(module, "CROWD", 10_000)
+    narrow = eq.assign(lazily(X, 900), X[::50_000], FAIR, sensitive_features=lazily(groups, 900))
+    assert_fair(narrow.labels, groups)
+    assert narrow.lower_bound <= wide.cost and narrow.cost < (1 + 1e-4) * wide.cost and narrow.gap < 1e-4
+
+
 def test_weights():
     (X, groups), weights = rows(), np.arange(N) % 4
     found = eq.assign(lazily(X), X[:3], FAIR, sensitive_features=groups, sample_weight=lazily(weights, (N,)))

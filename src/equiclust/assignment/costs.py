@@ -83,6 +83,8 @@ class CostTable:
         self.n_classes = int(classes.max()) + 1
         self.cells = len(rows) * len(centers)
         self._kept: dict[int, list[Tile]] | None = {} if self.cells <= _KEPT_CELLS else None
+        # Σ min(cost + price), by the bytes of the prices that a pass has already seen.
+        self.least_at: dict[bytes, float] = {}
 
     def of_clusters(self, clusters: np.ndarray) -> "CostTable":
         return CostTable(self.space, self.rows, self.classes, self.centers[clusters], self.run)
@@ -139,7 +141,10 @@ class CostTable:
 
     def bound(self, prices: Prices) -> float:
         """No assignment that meets the prices' rules costs less."""
-        return self.least(prices.by_class)[0] - prices.offset
+        key = prices.by_class.tobytes()
+        if key not in self.least_at:
+            self.least_at[key] = self.least(prices.by_class)[0]
+        return self.least_at[key] - prices.offset
 
     def largest(self) -> float:
         return max(self.map(lambda tile: float(tile.costs.max()))) or 1.0

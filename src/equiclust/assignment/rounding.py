@@ -9,7 +9,7 @@ from equiclust.assignment.prices import Prices, Settled, cool, first_prices, set
 from equiclust.assignment.problem import Request
 from equiclust.assignment.program import Program
 from equiclust.assignment.sizes import choose_sizes, spread_within
-from equiclust.assignment.ties import Window
+from equiclust.assignment.ties import CROWD, Window
 from equiclust.assignment.transport import transport
 from equiclust.assignment.witness import possible
 from equiclust.constraints.rules import LEAST, MOST, Box, Rules
@@ -59,6 +59,7 @@ class Rounder:
         self._request, self.table, self._run = request, table, table.run
         self._class_rows = np.bincount(request.merged, request.census.rows)
         self._grain = 1.0 if request.countable else request.rules.total / request.loads.count
+        self._width = _WIDTH / float(np.clip(len(table.rows) / CROWD, 1, 30))
 
     def _stray(self, rules: Rules) -> float:
         """As much weight may be out of place as the whole-number step moves anyway."""
@@ -75,7 +76,7 @@ class Rounder:
 
     def window(self, prices: Prices, reach: float, moving: np.ndarray | float = 0.0) -> Window:
         """`moving` is how many rows each cluster is expected to gain or lose."""
-        width = np.inf if self.table.cells <= _FEW_CELLS else _WIDTH * prices.temperature * reach
+        width = np.inf if self.table.cells <= _FEW_CELLS else self._width * prices.temperature * reach
         quotas = (_ROWS_A_CELL / np.maximum(self._class_rows, 1))[:, None] + 2 * moving / len(self.table.rows)
         if len(self._class_rows) > _MANY_CLASSES and self._request.rules.box is None and reach < 16:
             # Quotas for every colour would put the whole data set into the linear program.
@@ -104,7 +105,7 @@ class Rounder:
                 placement = Placement(window, found.flows)
                 # An option outside the window can only have become attractive if prices moved by its width.
                 drift = np.ptp(found.prices - prices.by_class, axis=1).max()
-                if window.ties.complete or drift <= _WIDTH * prices.temperature * reach:
+                if window.ties.complete or drift <= self._width * prices.temperature * reach:
                     return placement, moved
                 bound, proof = max(
                     ((self.table.bound(each), each) for each in (moved, prices)), key=lambda pair: pair[0]

@@ -15,6 +15,9 @@ from equiclust._jit import kernel, uint64, vector_kernel
 from equiclust.assignment.costs import CostTable, Tile, two_best
 from equiclust.blocks.rows import Block
 
+# With more rows than this, a window holds an ever smaller share of them.
+CROWD = 5_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Ties:
@@ -247,11 +250,15 @@ class Window:
             complete=all(part.complete for part in parts),
             **joined,
         )
+        table.least_at[prices.tobytes()] = self.ties.cost + float((self.ties.counts * prices).sum())
 
     def _of_tile(self, tile: Tile) -> _TileTies:
         k = len(tile.costs)
         choice, best, second = two_best(tile.costs, tile.starts, self._prices)
         quotas = self._quotas * np.diff(tile.starts)[:, None]
+        if len(self._table.rows) > CROWD:
+            # A tile offers a row even for a sliver of a quota. Of thousands of tiles, a scattered few are enough.
+            quotas = quotas * (64 * quotas >= np.random.default_rng(tile.key).random())
         reaches = _reaches(tile.costs, tile.starts, self._prices, choice, best, second, self._width, quotas)
         counts = np.zeros(self._prices.shape)
         rows, classes, hashes, firsts, center, extra, cost = _survey(

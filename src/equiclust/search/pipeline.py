@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from equiclust.assignment.solver import GaveUp, Solver
+from equiclust.assignment.ties import CROWD
 from equiclust.constraints.rules import LEAST, Rules
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
@@ -59,6 +60,8 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
         return Candidate(centers, None if blind else candidate.prices)
 
     tolerance = 0.0 if cells <= _SMALL else settings.tolerance * (10 if blind else 1)
+    # Each further step is a dozen passes, which must gain more where a pass is long.
+    tolerance *= float(np.clip(len(problem.rows) / CROWD, 1, 4))
     most_steps = settings.most_steps or (100 if cells <= _SMALL else 12 if blind else 30)
 
     def finished(number: int) -> Clustering | None:
@@ -82,7 +85,7 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     problem, run, k = solver.problem, solver.run, rules.n_clusters
     space, rng = problem.space, np.random.default_rng(settings.seed)
     unit = float(problem.request.census.unit)
-    small_size, large_size = sample_sizes(space, rules, problem.rows.width, settings)
+    small_size, large_size = sample_sizes(space, rules, len(problem.rows), problem.rows.width, settings)
     sample = thin(space, problem.rows, merged, rules.total, k, large_size, settings.seed, run)
     cells = cut_into_cells(space, sample, k, small_size, rng)
     small = Terrain(space, cells.draw(rng), rules, run)

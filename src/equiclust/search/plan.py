@@ -23,12 +23,14 @@ class Settings:
     tolerance: float = 3e-5
 
 
-def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings) -> tuple[int, int]:
+def sample_sizes(space: Space, rules: Rules, n_rows: int, width: float, settings: Settings) -> tuple[int, int]:
     """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
     k = rules.n_clusters
     small = max(min(max(3000, 100 * k), max(2**23 // k, 10 * k)), 20 * len(rules.totals))
     small = settings.coreset_size or max(min(small, space.largest_sample), 2 * k, len(rules.totals))
-    return small, max(int(min(2**16, 2**21 // k, 2**20 // width)), 2 * small)
+    # Among millions of rows a larger sample is cheap, and places the centres well enough to spare a step on all rows.
+    large = min(2**16, 2**21 // k, 2**20 // width) * (1 if space.finite else np.clip(n_rows / 2**21, 1, 4))
+    return small, max(int(large), 2 * small)
 
 
 def effort_for(
