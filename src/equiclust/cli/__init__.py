@@ -11,8 +11,12 @@ from typing import Annotated
 import typer
 
 from equiclust import __version__
+from equiclust.cli import coreset
+from equiclust.cli.assign import assign
+from equiclust.cli.audit import audit
 from equiclust.cli.failures import Exit
 from equiclust.cli.fit import fit
+from equiclust.cli.sweep import sweep
 
 app = typer.Typer(
     name="equiclust",
@@ -23,7 +27,9 @@ app = typer.Typer(
     epilog="Exit codes: 0 done; 1 the audit found a violation; 2 bad input; 3 the constraints cannot be met; "
     "4 nothing found in the time allowed; 70 a fault in equiclust; 130 interrupted.",
 )
-app.command()(fit)
+for each in (fit, assign, audit, sweep):
+    app.command()(each)
+app.add_typer(coreset.app)
 
 
 def _print_version(wanted: bool) -> None:

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from equiclust.cli import options
+from equiclust.cli import large, options
 from equiclust.cli.command import command, flags
 from equiclust.cli.messages import Messages
+from equiclust.cli.outputs import Outputs
 
 if TYPE_CHECKING:
+    from equiclust.jobs.large import Resources
     from equiclust.jobs.method import Method
     from equiclust.jobs.rules import Rule
     from equiclust.tables import PrepareOptions, ReadOptions
@@ -17,35 +17,36 @@ if TYPE_CHECKING:
 @command
 def fit(
     k: options.Clusters,
-    file: Annotated[str | None, typer.Argument(metavar="FILE", help=options.FILE_HELP)] = None,
+    file: options.OptionalFile = None,
     columns: "PrepareOptions" = flags(options.columns),
     rules: "list[Rule]" = flags(options.constraints),
-    output: options.Output = None,
-    column: options.OutputColumn = "cluster",
-    overwrite: options.Overwrite = False,
+    outputs: Outputs = flags(Outputs),
+    certify: Annotated[
+        bool, options.out("--certify", None, "Prove how far the cost can be from that of the best possible clustering.")
+    ] = False,
     say: Messages = flags(options.messages),
     method: "Method" = flags(options.method),
     read: "ReadOptions" = flags(options.reading),
+    resources: "Resources" = flags(large.resources),
 ) -> None:
     """Cluster a table under constraints, and say what they cost.
 
     Examples:
-      equiclust fit people.csv -k 4 --protect sex,race --tolerance 0.1 -o out.csv
-      equiclust fit towns.xlsx -k 15 --coordinates lat,lon --weight people --max-size 900000
+    equiclust fit people.csv -k 4 --protect sex,race --tolerance 0.1 -o out.csv
+    equiclust fit people.xlsx -k 6 --protect age:30,65 --report out.html
+    equiclust fit towns.csv -k 15 --coordinates lat,lon --max-size 40 --certify
     """
-    from equiclust.cli.summary import summary
     from equiclust.jobs.fitting import fit_data
     from equiclust.jobs.loading import load
-    from equiclust.jobs.record import record
-    from equiclust.tables import check_output, write_labelled
 
-    say.make_way(output)
+    outputs.check_paths(say, [file, method.distances, method.candidates], rules)
+    if outputs.save_model is not None and method.distances is not None:
+        raise ValueError("A model fitted to --distances has no features to place new rows by. Leave out --save-model.")
+    if large.fit_if_large(file, k, read, columns, rules, method, resources, outputs, say, certify=certify):
+        return
     with say.working():
         say.stage("Reading")
         data = load(file, read, columns, rules, method, say.notices)
-        if output is not None:
-            check_output(output, data.table, column=column, overwrite=overwrite)
-        model, outcome = fit_data(data, k, rules, method, say.stage)
-    if output is not None:
-        write_labelled(output, data.table, model.labels_, data.prepared.kept, column=column, overwrite=overwrite)
-    say.result(summary(outcome), record(outcome))
+        outputs.check_table(data.table)
+        model, outcome = fit_data(data, k, rules, method, say.stage, certify=certify)
+    outputs.deliver(say, outcome, rules, outputs.table_writer(data, model.labels_), model)

@@ -26,6 +26,7 @@ Texts = list[str] | None
 
 FILE_HELP = "A table: CSV, TSV, Excel, Parquet or JSON Lines, plain or compressed. - reads standard input."
 InputFile = Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)]
+OptionalFile = Annotated[Text, typer.Argument(metavar="FILE", help=f"{FILE_HELP} Optional with --distances.")]
 Clusters = Annotated[int, option(None, "--clusters -k", "N", "The number of clusters.", min=1)]
 Output = Annotated[
     Text, out("--output -o", "FILE", "Write the table with its clusters: .csv, .tsv, .xlsx, .parquet, .jsonl or -.")

@@ -20,7 +20,7 @@ def summary(outcome: Outcome) -> Iterator[str]:
     if solution is not None:
         yield f"Features: {wording.features(outcome.recipe)}"
     for constraint in tally.constraints:
-        yield f"In every cluster, {wording.rule(constraint)}."
+        yield f"Constraint: in every cluster, {wording.rule(constraint)}."
     yield ""
     yield from table(_columns(outcome))
     hidden = {"clusters": len(tally.clusters) - _MOST_CLUSTERS, "groups": len(tally.groups) - _MOST_GROUPS}
@@ -50,9 +50,7 @@ def _columns(outcome: Outcome) -> list[list[str]]:
     def plain(heading: str, values: Sequence[object], total: str = "") -> list[str]:
         return [heading, *map(str, values[shown]), total, "", ""]
 
-    alike = [
-        side[0] if np.array_equal(side, side[:1].repeat(len(side)), True) else np.nan for side in tally.size_bounds
-    ]
+    alike = tally.common_size_bounds
     columns = [["cluster", *map(str, tally.clusters[shown]), "all", "at least", "at most"]]
     if tally.weighted:
         columns.append(plain("rows", [f"{count:,}" for count in tally.rows], f"{outcome.rows:,}"))
@@ -62,7 +60,8 @@ def _columns(outcome: Outcome) -> list[list[str]]:
         if np.isnan(common) and not np.isnan(side).all():
             columns.append(plain(heading, [wording.figure(bound, 8) for bound in side]))
     shares, overall = tally.shares, tally.overall_shares
-    for group, label in enumerate(tally.group_labels[:_MOST_GROUPS]):
+    for group, (name, value) in enumerate(tally.groups[:_MOST_GROUPS]):
+        label = f"{wording.shortened(name, 16)}={wording.shortened(value, 30)}"
         below = [overall[group], *tally.share_bounds[:, group]]
         columns.append(column(label, shares[:, group], tally.share_held[:, group], below, True))
     solution = outcome.solution
@@ -72,8 +71,7 @@ def _columns(outcome: Outcome) -> list[list[str]]:
     if solution is not None and solution.centers is not None and outcome.recipe.coordinates:
         places = outcome.recipe.original_units(solution.centers)
         columns.append(plain("centre (degrees)", [f"{north:.4f}, {east:.4f}" for north, east in places]))
-    bounded = not (np.isnan(alike).all() and np.isnan(tally.share_bounds).all())
-    return columns if bounded else [cells[:-2] for cells in columns]
+    return columns if tally.bounded else [cells[:-2] for cells in columns]
 
 
 def table(columns: list[list[str]]) -> Iterator[str]:

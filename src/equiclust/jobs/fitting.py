@@ -10,30 +10,45 @@ from sklearn.base import clone
 from equiclust.constraints.audit import audit
 from equiclust.constraints.base import Constraint
 from equiclust.estimators.base import FairClusterer
+from equiclust.estimators.bounds import lower_bound
 from equiclust.jobs.loading import Data
 from equiclust.jobs.method import Measure, Method
-from equiclust.jobs.outcome import Baseline, Outcome, Profile, Sample, Solution, sampled_rows
+from equiclust.jobs.outcome import Baseline, Outcome, Profile, Sample, Solution, matched, sampled_rows
 from equiclust.jobs.rules import Rule, bind
 from equiclust.jobs.tally import Tally
 
 Stage = Callable[[str], None]
+_PROVING_SECONDS = 30.0
 
 
-def fit_data(data: Data, k: int, rules: Sequence[Rule], method: Method, stage: Stage) -> tuple[FairClusterer, Outcome]:
+def fit_data(
+    data: Data, k: int, rules: Sequence[Rule], method: Method, stage: Stage, *, certify: bool = False
+) -> tuple[FairClusterer, Outcome]:
     """The fitted model, and what there is to say about it."""
     constraints = bind(rules, data.group_names)
     model = method.estimator(k, constraints, coordinates=data.prepared.recipe.coordinates)
     stage(f"Clustering {len(data.points):,} rows")
     with data.naming_rows():
         model.fit(data.points, **data.arguments)
-    solution = solution_of(model, model.assignment_, data)
+    solution = solution_of(model, data)
     if constraints:
         stage("Clustering without constraints, for comparison")
         free = unconstrained(model, data.points, data.arguments | {"sensitive_features": None})
-        tally = tally_of(data, free.labels_, constraints, k, method.allow_empty)
+        tally = tally_of(data, matched(free.labels_, model.labels_, k), constraints, k, method.allow_empty)
         solution = replace(solution, baseline=Baseline(solution.measure.shown(free.inertia_), tally))
+    if certify:
+        stage("Proving a lower bound")
+        solution = certified(solution, model, data)
     tally = tally_of(data, model.labels_, constraints, k, method.allow_empty)
-    return model, outcome_of(data, model.labels_, tally, replace(solution, guarantee=model.guarantee_))
+    return model, outcome_of(data, model.labels_, tally, solution)
+
+
+def certified(solution: Solution, model: FairClusterer, data: Data) -> Solution:
+    """The solution with a lower bound for any centres, and the better of its guarantee and what that bound proves."""
+    bound = lower_bound(model, data.points, **data.arguments, time_limit=model.time_limit or _PROVING_SECONDS)
+    factor = 1.0 if model.inertia_ == 0 else max(model.inertia_ / bound, 1.0) if bound > 0 else None
+    factors = [each for each in (factor, solution.guarantee) if each is not None]
+    return replace(solution, guarantee=min(factors, default=None), lower_bound=solution.measure.shown(bound))
 
 
 def unconstrained(model: FairClusterer, X: Any, arguments: dict[str, Any]) -> FairClusterer:
@@ -54,13 +69,19 @@ def tally_of(data: Data, labels: Any, constraints: list[Constraint], k: int | No
     )
 
 
-def solution_of(model: FairClusterer, assignment: Any, data: Data) -> Solution:
+def solution_of(model: FairClusterer, data: Data) -> Solution:
     measure, rows = Measure.of(model), getattr(model, "medoid_indices_", None)
     among_candidates = data.sites is not None and data.matrix is None
     if rows is not None:
         rows = (rows if among_candidates else np.flatnonzero(data.prepared.kept)[rows]) + 1
     return Solution(
-        measure, measure.shown(assignment.cost), assignment.gap, model.cluster_centers_, rows, among_candidates
+        measure,
+        measure.shown(model.inertia_),
+        model.assignment_.gap,
+        model.cluster_centers_,
+        rows,
+        among_candidates,
+        guarantee=model.guarantee_,
     )
 
 

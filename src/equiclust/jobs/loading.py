@@ -65,10 +65,13 @@ class Data:
         return () if self.groups is None else self.groups.names
 
     @property
+    def candidates(self) -> dict[str, np.ndarray]:
+        return {} if self.sites is None else {"candidates": self.sites}
+
+    @property
     def arguments(self) -> dict[str, Any]:
         """What `fit` takes beside the points."""
-        sites = {} if self.sites is None else {"candidates": self.sites}
-        return {"sensitive_features": self.groups, "sample_weight": self.prepared.weights, **sites}
+        return {"sensitive_features": self.groups, "sample_weight": self.prepared.weights, **self.candidates}
 
     @contextmanager
     def naming_rows(self) -> Iterator[None]:

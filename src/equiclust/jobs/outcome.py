@@ -4,17 +4,34 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 
 from equiclust.jobs.method import Measure
 from equiclust.jobs.tally import Tally
 from equiclust.tables import Recipe
 
 SAMPLE_ROWS = 5_000
+_MOST_MATCHED = 2_000
 
 
 def sampled_rows(n_rows: int) -> np.ndarray:
     """The rows to draw: all of a small table, and the same ones each time of a large one."""
     return np.random.default_rng(0).choice(n_rows, min(n_rows, SAMPLE_ROWS), replace=False)
+
+
+def price(cost: float, unconstrained: float) -> float | None:
+    """The price of fairness: by what fraction the constraints raise the cost. None if they raise it from 0."""
+    if unconstrained == 0:
+        return None if cost else 0.0
+    return max(cost / unconstrained - 1, 0.0)
+
+
+def matched(labels: np.ndarray, others: np.ndarray, k: int) -> np.ndarray:
+    """The same clusters, each under the number of the one in `others` that it overlaps most."""
+    if k > _MOST_MATCHED:
+        return labels
+    overlaps = np.bincount(labels.astype(np.int64) * k + others, minlength=k * k).reshape(k, k)
+    return linear_sum_assignment(overlaps, maximize=True)[1][labels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +100,12 @@ class Solution:
 
     @property
     def price(self) -> float | None:
-        """The price of fairness: cost ÷ the baseline's − 1. None with no baseline, or if only its cost is 0."""
-        if self.baseline is None or self.baseline.cost == 0 < self.cost:
-            return None
-        return self.cost / self.baseline.cost - 1 if self.baseline.cost else 0.0
+        return None if self.baseline is None else price(self.cost, self.baseline.cost)
+
+    @property
+    def certified(self) -> bool:
+        """Whether a proof about all centres was sought or found."""
+        return self.guarantee is not None or self.lower_bound is not None
 
 
 @dataclass(frozen=True, eq=False)

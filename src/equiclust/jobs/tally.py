@@ -82,6 +82,16 @@ class Tally:
         return self.counts.sum(axis=0) / self.sizes.sum()
 
     @property
+    def common_size_bounds(self) -> np.ndarray:
+        """The least and the most, where they are the same for every cluster; otherwise NaN."""
+        return np.where((self.size_bounds == self.size_bounds[:, :1]).all(axis=1), self.size_bounds[:, 0], np.nan)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether any bound on a size or share is the same for every cluster."""
+        return not (np.isnan(self.common_size_bounds).all() and np.isnan(self.share_bounds).all())
+
+    @property
     def weighted(self) -> bool:
         return not np.array_equal(self.rows, self.sizes)
 

@@ -45,6 +45,12 @@ def some(names: Iterable[Any], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def shortened(text: object, room: int) -> str:
+    """Users' text on one line, cut in the middle, since long names tend to differ at one end."""
+    plain = " ".join("".join(each if each.isprintable() else " " for each in str(text)).split())
+    return plain if len(plain) <= room else f"{plain[: room // 2]}…{plain[len(plain) - (room - 1) // 2 :]}"
+
+
 def headline(outcome: Outcome) -> str:
     tally, left = outcome.tally, outcome.rows_read - outcome.rows
     empty = int((tally.rows == 0).sum())
@@ -153,7 +159,7 @@ def price(solution: Solution) -> str:
     failed = baseline.tally.n_failed
     record = f"fails {failed:,} of the {baseline.tally.n_checks:,} checks" if failed else "also passes every check"
     other = f"unconstrained {solution.measure.name}, which costs {amount(baseline.cost, solution.measure)} and {record}"
-    return f"more than {other}." if fraction is None else f"{max(fraction, 0):,.2%} above {other}."
+    return f"more than {other}." if fraction is None else f"{fraction:,.2%} above {other}."
 
 
 def proof(solution: Solution) -> str:
@@ -173,6 +179,6 @@ def findings(solution: Solution, tally: Tally) -> dict[str, str]:
     found = {"Cost": cost(solution, tally), "Gap": gap(solution)}
     if solution.baseline is not None:
         found["Price of fairness"] = price(solution)
-    if solution.guarantee is not None or solution.lower_bound is not None:
+    if solution.certified:
         found["Proved"] = proof(solution)
     return found

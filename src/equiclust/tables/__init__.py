@@ -17,7 +17,7 @@ from .preparing import Prepared, PrepareOptions, apply_recipe, prepare
 from .reading import read_table
 from .recipe import Recipe
 from .table import ReadOptions, Table, TableError
-from .writing import check_output, write_frame, write_labelled
+from .writing import check_output, check_path, write_frame, write_labelled
 
 __all__ = [
     "Distances",
@@ -29,6 +29,7 @@ __all__ = [
     "TableError",
     "apply_recipe",
     "check_output",
+    "check_path",
     "prepare",
     "read_distances",
     "read_table",

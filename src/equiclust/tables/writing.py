@@ -53,19 +53,23 @@ def check_output(
             check_fits(table.frame, 0 if found else 1)
     if os.fspath(path) == "-":
         return
+    if check_path(path, "-o", [*inputs, *([table.path] if table is not None and table.path else [])]):
+        if kind == "excel":
+            raise TableError(f"{path} is the input, and would lose its formulas and other sheets. Choose another -o.")
+        if not overwrite:
+            raise TableError(f"{path} is the input file. Choose another name with -o, or give --overwrite.")
+
+
+def check_path(path: Destination, flag: str, inputs: Iterable[Destination] = ()) -> bool:
+    """Raise if no file can be written at the `path` that `flag` gave. Returns whether it is one of the `inputs`."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise TableError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
     if target.exists() and not target.is_file():
         raise TableError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
     if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
-        raise TableError(f"Cannot write {path}: it or its folder is read-only. Choose another place with -o.")
-    sources = [*inputs, *([table.path] if table is not None and table.path else [])]
-    if target.exists() and any(os.path.exists(source) and target.samefile(source) for source in sources):
-        if kind == "excel":
-            raise TableError(f"{path} is the input, and would lose its formulas and other sheets. Choose another -o.")
-        if not overwrite:
-            raise TableError(f"{path} is the input file. Choose another name with -o, or give --overwrite.")
+        raise TableError(f"Cannot write {path}: it or its folder is read-only. Choose another place with {flag}.")
+    return target.exists() and any(os.path.exists(source) and target.samefile(source) for source in inputs)
 
 
 def write_labelled(

@@ -1,0 +1,105 @@
+"""Where a command's results go. Every file is checked before the work, and none is written until all are ready."""
+
+import os
+import shlex
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from equiclust._files import replacing
+from equiclust.cli import options
+from equiclust.cli.messages import Messages
+
+if TYPE_CHECKING:
+    from equiclust.jobs.loading import Data
+    from equiclust.jobs.outcome import Outcome
+    from equiclust.jobs.rules import Rule
+    from equiclust.tables import Table
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """A group of flags, for `command.flags`."""
+
+    output: options.Output = None
+    column: options.OutputColumn = "cluster"
+    overwrite: options.Overwrite = False
+    report: options.Report = None
+    save_model: Annotated[str | None, options.out("--save-model", "FILE", "Save the model, for `assign`.")] = None
+
+    def check_paths(self, say: Messages, inputs: Iterable[str | None], rules: "Sequence[Rule]" = ()) -> None:
+        """`inputs` are the files that the run reads, beside those of `rules`."""
+        from equiclust.tables import check_output, check_path
+
+        say.make_way(self.output)
+        read = [name for name in (*inputs, *(rule.source for rule in rules)) if name not in (None, "-") and name]
+        if self.output is not None:
+            check_output(self.output, overwrite=self.overwrite, inputs=read)
+        if self.report is not None and not self.report.lower().endswith((".html", ".htm")):
+            raise ValueError(f"--report writes a web page, so end its name in .html. It is {self.report!r}.")
+        if self.save_model == "-":
+            raise ValueError("--save-model takes the name of a file.")
+        for flag, path in (("--report", self.report), ("--save-model", self.save_model)):
+            if path is not None and check_path(path, flag, read):
+                raise ValueError(f"{path} is an input of this run. Choose another name with {flag}.")
+        if len(set(map(os.path.realpath, self.files))) < len(self.files):
+            raise ValueError("Two outputs have the same name. Give -o, --report and --save-model a file each.")
+
+    def check_table(self, table: "Table") -> None:
+        from equiclust.tables import check_output
+
+        if self.output is not None:
+            check_output(self.output, table, column=self.column, overwrite=self.overwrite)
+
+    @property
+    def files(self) -> list[str]:
+        return [name for name in (self.output, self.report, self.save_model) if name is not None and name != "-"]
+
+    def table_writer(self, data: "Data", labels: Any) -> Callable[[str], None]:
+        from equiclust.tables import write_labelled
+
+        kept = data.prepared.kept
+        return lambda path: write_labelled(path, data.table, labels, kept, column=self.column, overwrite=self.overwrite)
+
+    def deliver(
+        self,
+        say: Messages,
+        outcome: "Outcome",
+        rules: "Sequence[Rule]" = (),
+        write_table: Callable[[str], None] | None = None,
+        model: Any = None,
+    ) -> None:
+        """Write what was asked for, and print the result. Call it outside `say.working()`."""
+        from equiclust.cli.summary import summary
+        from equiclust.jobs.record import record
+
+        html = None
+        if self.report is not None:
+            with say.working():
+                say.stage("Drawing the report")
+                from equiclust.report.page import page
+
+                html = page(outcome, _settings(rules), say.heard)
+        if self.output is not None and write_table is not None:
+            write_table(self.output)
+        if self.save_model is not None:
+            from equiclust.jobs.assigning import save_model
+
+            save_model(self.save_model, model, outcome.recipe)
+        if self.report is not None and html is not None:
+            with replacing(self.report) as scratch:
+                scratch.write_text(html, "utf-8", "backslashreplace")
+        lines = list(summary(outcome))
+        if self.files:
+            lines.append(f"Wrote {', '.join(self.files)}.")
+        if self.output is None and write_table is not None:
+            lines.append("To get each row's cluster, give -o FILE.")
+        say.result(lines, record(outcome))
+
+
+def _settings(rules: "Sequence[Rule]") -> dict[str, str]:
+    sources = dict.fromkeys(rule.source for rule in rules if rule.source)
+    texts = {source: Path(source).read_text("utf-8-sig", "replace") for source in sources}
+    return {"Command": shlex.join(["equiclust", *sys.argv[1:]]), **texts}

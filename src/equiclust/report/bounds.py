@@ -1,0 +1,92 @@
+"""Plots of each cluster's shares and size against their bounds."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from equiclust.jobs.tally import Tally
+from equiclust.jobs.wording import figure as written
+from equiclust.report import style
+
+MOST_GROUPS = 24
+
+
+def shown_groups(tally: Tally, baseline: Tally | None) -> np.ndarray:
+    """All groups, or those that are most often out of bounds, in their own order."""
+    failures = [(~each.share_held).sum(axis=0) for each in (baseline or tally, tally)]
+    return np.sort(np.lexsort([-count for count in failures])[:MOST_GROUPS])
+
+
+def _dots(axes: Axes, own: np.ndarray, held: np.ndarray, other: np.ndarray | None) -> None:
+    """`other` is the same measure of the unconstrained clusters."""
+    places = np.arange(len(held))
+    size = 34 if len(held) <= 15 else 18 if len(held) <= 100 else 5
+    if other is not None:
+        axes.vlines(places, own, other, color="#BBBBBB", linewidth=0.8, zorder=2)
+        axes.scatter(places, other, size, "white", marker="D", edgecolors=style.UNCONSTRAINED, zorder=3)
+        axes.collections[-1].set_label("unconstrained")
+    axes.scatter(places[held], own[held], size, style.CONSTRAINED, zorder=4, label="this clustering")
+    if not held.all():
+        axes.scatter(places[~held], own[~held], 2 * size, style.VIOLATED, marker="X", zorder=5, label="out of bounds")
+
+
+def _band(axes: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
+    """Shade what each cluster is allowed. Call it last: a side with no bound runs to the edge of the plot."""
+    bottom, top = axes.get_ylim()
+    finite = [bound for bound in (np.fmin.reduce(lower), np.fmax.reduce(upper)) if np.isfinite(bound)]
+    if not finite:
+        return
+    margin = 0.05 * (top - bottom)
+    # A bound that lies far from every cluster would flatten the rest.
+    near = [bound for bound in finite if bound < 3 * top]
+    bottom, top = min([bottom, *(b - margin for b in near)]), max([top, *(b + margin for b in near)])
+    edges = np.arange(len(lower) + 1) - 0.5
+    edges[[0, -1]] += (-0.1, 0.1)
+    low, high = np.nan_to_num(lower, nan=bottom), np.fmin(upper, top)
+    axes.stairs(high, edges, baseline=low, fill=True, color=style.ALLOWED, zorder=0, label="allowed")
+    axes.set_ylim(bottom, top)
+
+
+def _title(tally: Tally, group: int, room: int) -> str:
+    whole = tally.group_labels[group]
+    return "\n".join(style.label(part, room) for part in ([whole] if len(whole) <= room else tally.groups[group]))
+
+
+def draw_shares(new: style.NewFigure, tally: Tally, baseline: Tally | None = None) -> Figure:
+    """A panel for each group."""
+    groups, k = shown_groups(tally, baseline), len(tally.clusters)
+    across = min(3 if k <= 15 and len(groups) != 4 else 2 if k <= 60 else 1, len(groups))
+    down = math.ceil(len(groups) / across)
+    figure = new(figsize=(style.WIDTH, 0.4 + (2.4 + 0.7 * style.wordy(tally.clusters)) * down), layout="constrained")
+    for place, group in enumerate(groups, 1):
+        axes = figure.add_subplot(down, across, place)
+        _dots(axes, tally.shares[:, group], tally.share_held[:, group], baseline.shares[:, group] if baseline else None)
+        axes.axhline(tally.overall_shares[group], color=style.INK, linewidth=0.8, linestyle=":", label="overall share")
+        lower, upper = tally.share_bounds[:, group]
+        _band(axes, np.full(k, lower), np.full(k, upper))
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(max(bottom, -0.04 * top), min(top, 1.04))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{round(100 * share, 10) + 0:g}%"))
+        axes.set_title(_title(tally, group, 100 // across), fontsize=10, loc="left")
+        style.name_clusters(axes, tally.clusters, style.WIDTH / across - 0.7)
+        style.tidy(axes)
+    style.legend(figure)
+    return figure
+
+
+def draw_sizes(new: style.NewFigure, tally: Tally, baseline: Tally | None = None) -> Figure:
+    figure = new(figsize=(style.WIDTH, 3.0), layout="constrained")
+    axes = figure.add_subplot()
+    _dots(axes, tally.sizes, tally.size_held, baseline.sizes if baseline else None)
+    axes.set_ylim(0, 1.08 * max(each.sizes.max() for each in (tally, baseline or tally)))
+    _band(axes, *tally.size_bounds)
+    axes.set_ylim(bottom=0)
+    axes.set_ylabel("weight" if tally.weighted else "rows", fontsize=9)
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: written(value)))
+    style.name_clusters(axes, tally.clusters, style.WIDTH - 1)
+    style.tidy(axes)
+    style.legend(figure)
+    return figure

@@ -1,0 +1,136 @@
+"""Plots of where the clusters lie: their means feature by feature, and their rows in two dimensions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter
+from sklearn.decomposition import PCA
+
+from equiclust.jobs import wording
+from equiclust.jobs.outcome import Profile, Sample
+from equiclust.report import style
+from equiclust.tables import Recipe
+
+MOST_FEATURES, MOST_CLUSTERS = 10, 60
+_STRONG = 2.0
+
+
+def written_means(profile: Profile, recipe: Recipe, features: np.ndarray) -> list[list[str]]:
+    """Some features' means in the data's own units: a line for each cluster, then one for all rows."""
+    means = recipe.original_units(np.vstack([profile.means, profile.overall]))[:, features]
+    spreads = (recipe.original_units(profile.deviation) - recipe.original_units(0 * profile.deviation))[features]
+    shares = np.array([feature.categories is not None for feature in recipe.features for _ in feature.names])[features]
+    # Enough decimals to show small differences beside the feature's spread.
+    decimals = 1 - np.floor(np.log10(np.where(spreads > 0, spreads, 10))).astype(int)
+    decimals += (spreads > 0) & (spreads * 10.0**decimals < 20)
+
+    def written(mean: float, share: bool, places: int) -> str:
+        if share:
+            return wording.percent(mean)
+        return f"{mean:z,.{max(places, 0)}f}" if places <= 6 and abs(mean) < 1e9 else wording.figure(mean, 4)
+
+    return [list(map(written, line, shares, decimals)) for line in means]
+
+
+def draw_profiles(new: style.NewFigure, profile: Profile, recipe: Recipe, clusters: Sequence[Any]) -> Figure:
+    """A table of means, shaded by how far each lies from the overall mean, for the features that differ most."""
+    contrasts = np.nan_to_num(profile.contrasts)
+    features = np.sort(np.argsort(-(contrasts**2).sum(axis=0), kind="stable")[:MOST_FEATURES])
+    written = written_means(profile, recipe, features)
+    written = [*written[:-1][:MOST_CLUSTERS], written[-1]]
+    shades = np.vstack([contrasts[:MOST_CLUSTERS, features], np.zeros(len(features))])
+    width = min(style.WIDTH, 3 + 1.8 * len(features))
+    names = [style.label(recipe.feature_names[each], 44) for each in features]
+    longest = max(map(len, names))
+    slanted = longest > 12 * (width - 1.8) / len(features)
+    slant: dict[str, Any] = {"rotation": 30, "ha": "left", "rotation_mode": "anchor"} if slanted else {}
+    head = 0.17 + 0.038 * longest * slanted
+    figure = new(figsize=(width, max(0.4 + head + 0.27 * len(shades), 2.2)), layout="constrained")
+    axes = figure.add_subplot()
+    mesh = axes.pcolormesh(shades, cmap="PuOr_r", vmin=-_STRONG, vmax=_STRONG, edgecolors="white", linewidth=1)
+    for (line, column), shade in np.ndenumerate(shades):
+        ink = "white" if abs(shade) > 0.6 * _STRONG else "black"
+        axes.text(column + 0.5, line + 0.5, written[line][column], color=ink, ha="center", va="center", fontsize=9)
+    axes.xaxis.tick_top()
+    axes.set_xticks(np.arange(len(features)) + 0.5, names, **slant)
+    axes.set_yticks(
+        np.arange(len(shades)) + 0.5, [*(style.label(name, 16) for name in clusters[:MOST_CLUSTERS]), "all"]
+    )
+    axes.set_ylabel("cluster", fontsize=9)
+    axes.invert_yaxis()
+    axes.tick_params(length=0, labelsize=9)
+    axes.spines[:].set_visible(False)
+    bar = figure.colorbar(
+        mesh, extend="both", ticks=[-2, -1, 0, 1, 2], shrink=min(1, 8 / len(shades)), aspect=12, anchor=(0, 1)
+    )
+    bar.set_label("standard deviations\nfrom the overall mean", fontsize=9)
+    bar.ax.tick_params(labelsize=9)
+    return figure
+
+
+def _plane(sample: Sample, recipe: Recipe) -> tuple[np.ndarray, list[str]]:
+    """Each row's place in the plot, and the axes' titles."""
+    names, points = recipe.feature_names, sample.points
+    if recipe.coordinates:
+        north, east = recipe.original_units(points).T
+        # Cut the map at the widest gap between longitudes, so that places across the date line stay together.
+        ordered = np.sort(east % 360)
+        west = ordered[(np.argmax(np.diff(ordered, append=ordered[0] + 360)) + 1) % len(ordered)]
+        east = (east % 360 - west) % 360 + (west + 180) % 360 - 180
+        return np.column_stack([east, north]), ["longitude (degrees east)", "latitude (degrees north)"]
+    if len(names) == 1:
+        return np.column_stack([recipe.original_units(points), sample.labels]), [names[0], "cluster"]
+    if len(names) == 2:
+        return recipe.original_units(points), names
+    titles = ["first principal component", "second principal component"]
+    if min(points.shape) < 2 or not np.ptp(points, axis=0).any():
+        return np.column_stack([points[:, 0], np.zeros(len(points))]), titles
+    pca = PCA(2, random_state=0).fit(points)
+    if not names:
+        return pca.transform(points), [f"{title} of the distances to the centres" for title in titles]
+    kept = zip(titles, pca.explained_variance_ratio_, strict=True)
+    return pca.transform(points), [f"{title} ({share:.0%} of the variance)" for title, share in kept]
+
+
+def _name_places(axes: Axes, places: np.ndarray, labels: np.ndarray, names: list[str], colours: np.ndarray) -> None:
+    """Write each cluster's name at the middle of its rows, unless it would cover another."""
+    extent, taken = np.ptp(places, axis=0), np.empty((0, 2))
+    clearance = extent * (0.016 + 0.011 * max(map(len, names)), 0.042)
+    for cluster in np.unique(labels):
+        middle = np.median(places[labels == cluster], axis=0)
+        if not (np.abs(taken - middle) <= clearance).all(axis=1).any():
+            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colours[cluster], "linewidth": 1.5}
+            axes.text(middle[0], middle[1], names[cluster], ha="center", va="center", fontsize=9, bbox=box)
+            taken = np.vstack([taken, middle])
+
+
+def draw_clusters(new: style.NewFigure, sample: Sample, recipe: Recipe, clusters: Sequence[Any]) -> Figure:
+    """The rows, with each cluster's name at the middle of its rows."""
+    places, titles = _plane(sample, recipe)
+    figure = new(figsize=(style.WIDTH, 6.2), layout="constrained")
+    axes, k = figure.add_subplot(), len(clusters)
+    colours = np.array(style.PALETTE)[np.arange(k) % len(style.PALETTE)]
+    shapes = sample.labels % len(style.MARKERS)
+    size = float(np.clip(16_000 / len(places), 7, 40))
+    for shape, marker in enumerate(style.MARKERS):
+        own = shapes == shape
+        (x, y), inks = places[own].T, list(colours[sample.labels[own]])
+        axes.scatter(x, y, s=size, c=inks, marker=marker, alpha=0.7, linewidths=0, rasterized=True)
+    if k <= MOST_CLUSTERS:
+        names = [style.label(name, 16) for name in clusters]
+        _name_places(axes, places, sample.labels, names, colours)
+        keys = [Line2D([], [], ls="", marker=style.MARKERS[j % len(style.MARKERS)], color=colours[j]) for j in range(k)]
+        figure.legend(keys, names, loc="outside right upper", title="cluster", frameon=False, ncols=1 + (k - 1) // 25)
+    if recipe.coordinates:
+        axes.set_aspect(1 / max(np.cos(np.radians(places[:, 1].mean())), 0.2), adjustable="datalim")
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda east, _: f"{(east + 180) % 360 - 180:.7g}"))
+    if len(recipe.feature_names) == 1:
+        axes.set_yticks([])
+    axes.set_xlabel(style.label(titles[0], 90), fontsize=9)
+    axes.set_ylabel(style.label(titles[1], 75), fontsize=9)
+    style.tidy(axes)
+    return figure
