@@ -1,7 +1,9 @@
 """`fit` on tables that are read in pieces, against the same table held whole."""
 
 import gzip
+import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -10,7 +12,9 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from typer.testing import CliRunner
 
+from equiclust.cli import app
 from equiclust.jobs import large
 from equiclust.jobs.large import Resources, fitted_in_pieces, in_pieces
 from equiclust.jobs.method import Method
@@ -226,6 +230,31 @@ def test_without_dask_the_error_gives_the_install_line(tmp_path, monkeypatch):
     monkeypatch.setattr(large, "find_spec", lambda _: None)
     with pytest.raises(ValueError, match=r"pip install 'equiclust\[dask\]'"):
         run(tmp_path / "in.csv", resources=Resources(workers=2))
+
+
+def test_too_little_disk_is_said_before_it_fills(tmp_path, monkeypatch):
+    people().write_parquet(tmp_path / "in.parquet")
+    usage = shutil.disk_usage(tmp_path)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    with pytest.raises(TableError, match="scratch space"):
+        run(tmp_path / "in.parquet")
+
+
+def test_the_command(tmp_path):
+    people().write_csv(tmp_path / "in.csv")
+
+    def fit(*flags):
+        common = ["fit", str(tmp_path / "in.csv"), "-k", "3", "--features", "x,y", "--protect", "sex", "--json"]
+        return CliRunner().invoke(app, [*common, "--tolerance", "0.1", *flags])
+
+    saved = ["-o", str(tmp_path / "out.csv"), "--save-model", str(tmp_path / "model")]
+    cut, whole = fit("--memory-limit", "1MB", *saved), fit()
+    assert (cut.exit_code, whole.exit_code) == (0, 0) and "over --memory-limit" in cut.stderr
+    assert json.loads(cut.stdout)["cost"] == pytest.approx(json.loads(whole.stdout)["cost"], rel=1e-3)
+    assert_fair(people()["sex"].to_numpy(), pl.read_csv(tmp_path / "out.csv")["cluster"].to_numpy())
+    assert sorted(os.listdir(tmp_path)) == ["in.csv", "model", "out.csv"]
+    assert "with its unit" in fit("--memory-limit", "2").stderr
+    assert "Give one of them" in fit("--workers", "1", "--scheduler", "tcp://127.0.0.1:1").stderr
 
 
 def test_the_switch(tmp_path):

@@ -1,10 +1,4 @@
-"""The flags for tables larger than memory, and `fit` on such a table.
-
-The command declares `resources: "Resources" = flags(large.resources)`, and after `outputs.check_paths` has::
-
-    if large.fit_if_large(file, k, read, columns, rules, method, resources, outputs, say, certify=certify):
-        return
-"""
+"""The flags for tables larger than memory, and `fit` on such a table."""
 
 import re
 from contextlib import ExitStack
@@ -12,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from equiclust.cli.messages import Messages
 from equiclust.cli.options import option
+from equiclust.cli.outputs import Outputs
 
 if TYPE_CHECKING:
     from equiclust.jobs.large import Resources
@@ -53,7 +48,7 @@ def fit_if_large(
     rules: "list[Rule]",
     method: "Method",
     resources: "Resources",
-    outputs: Any,
+    outputs: Outputs,
     say: Messages,
     *,
     certify: bool = False,
@@ -64,7 +59,7 @@ def fit_if_large(
     if not in_pieces(file, read, columns, rules, method, resources, certify=certify):
         return False
     assert file is not None
-    where = {"output": outputs.output, "column": outputs.column, "overwrite": outputs.overwrite}
+    where: dict[str, Any] = {"output": outputs.output, "column": outputs.column, "overwrite": outputs.overwrite}
     job = fitted_in_pieces(
         file, k, read, columns, rules, method, resources, notify=say.notices, stage=say.stage, **where
     )

@@ -16,11 +16,12 @@ from scipy import sparse
 
 from equiclust._run import Run, running
 from equiclust.blocks.auditing import audit
+from equiclust.blocks.partitioned import narrowed
 from equiclust.estimators.base import FairClusterer
 from equiclust.jobs.fitting import Stage, unconstrained
 from equiclust.jobs.loading import Notify
 from equiclust.jobs.method import Measure, Method
-from equiclust.jobs.outcome import Baseline, Outcome, Profile, Sample, Solution, sampled_rows
+from equiclust.jobs.outcome import Baseline, Outcome, Profile, Sample, Solution, matched, sampled_rows
 from equiclust.jobs.rules import Rule, bind
 from equiclust.jobs.tally import Tally
 from equiclust.parts.base import Parts
@@ -217,12 +218,15 @@ def _fit(
             error.args = (f"R{data.where(int(found[1]))[1:]} {str(error)[found.end() :]}",)
         raise
     solution = Solution(Measure.of(model), model.inertia_, model.assignment_.gap, model.cluster_centers_)
+    drawn = sampled_rows(len(data.features))
+    sample = Sample(data.features[drawn], model.labels_[drawn].astype(np.int32))
     if constraints:
         stage("Clustering without constraints, for comparison")
         free = unconstrained(model, data.features, {"sample_weight": data.weights})
-        solution = replace(solution, baseline=Baseline(free.inertia_, tally_of(free.labels_)))
-    drawn = sampled_rows(len(data.features))
-    sample = Sample(data.features[drawn], model.labels_[drawn].astype(np.int32))
+        # The sample decides which clusters correspond. A row for each cluster goes first, to read the match from.
+        names = matched(np.r_[:k, free.labels_[drawn]], np.r_[:k, sample.labels], k)[:k]
+        renamed = free.labels_.derive(lambda _, own: (narrowed(names[own]), None), run)[0]
+        solution = replace(solution, baseline=Baseline(free.inertia_, tally_of(renamed)))
     profile, surveyed = _profile(data, model.labels_, k, sample.points.mean(axis=0), run), data.survey
     tally = tally_of(model.labels_)
     return model, Outcome(surveyed.source.name, surveyed.rows, surveyed.recipe, tally, solution, profile, sample)

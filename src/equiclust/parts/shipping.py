@@ -11,7 +11,7 @@ import cloudpickle
 from numba.core.dispatcher import Dispatcher
 
 from equiclust._run import Run, running
-from equiclust.parts.base import Parts
+from equiclust.parts.base import Parts, is_dask
 
 
 def _imported(module: str, name: str) -> Any:
@@ -22,7 +22,7 @@ class _Packer(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, Run):
             return Run, ()
-        if isinstance(value, Parts):
+        if isinstance(value, Parts) or (not isinstance(value, type) and is_dask(value)):
             # A task sees only the parts that it is handed.
             return type(None), ()
         if isinstance(value, Dispatcher):

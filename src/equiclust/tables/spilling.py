@@ -1,5 +1,6 @@
 """Preparing a large table once, into scratch files that every later pass reads."""
 
+import shutil
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from . import pieces
 from .preparing import _check_feature_count, apply_recipe
 from .recipe import Recipe
 from .surveying import Batch, Survey, used_columns
-from .table import Table
+from .table import Table, TableError
 
 
 def reread(batch: Batch, recipe: Recipe, *, whole: bool) -> Table:
@@ -58,6 +59,12 @@ def spill(survey: Survey, scratch: Scratch, run: Run) -> Spilled:
     recipe = survey.recipe
     width = len(recipe.feature_names)
     _check_feature_count(width)
+    needed = sum(batch.kept for batch in survey.batches) * (8 * width + 24 * bool(recipe.weight) + 8)
+    if needed > (free := shutil.disk_usage(scratch.folder).free):
+        raise TableError(
+            f"The prepared rows need {needed / 1e9:,.1f} GB of scratch space in {scratch.folder.parent}, which has "
+            f"{free / 1e9:,.1f} GB free. Put -o on a larger disk, or list fewer --features."
+        )
     counts = [max(batch.rows * width // pieces.PIECE_CELLS, 1) for batch in survey.batches]
     numbers = [range(stop - count, stop) for count, stop in zip(counts, np.cumsum(counts).tolist(), strict=True)]
     features, groups, weights, kept = (scratch.new() for _ in range(4))
