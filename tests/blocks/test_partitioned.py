@@ -168,6 +168,11 @@ def test_few_rows_give_the_labels_that_they_would_in_memory(monkeypatch):
     assert lazy.chunks == ((100,) * 3,) and (lazy.compute() == local).all()
 
 
+def test_the_drop_in_loads_lazy_rows_as_its_original_does():
+    X, model = rows(300)[0], eq.KMeansConstrained(3, size_max=110, random_state=0)
+    assert (model.fit(lazily(X, 100)).labels_ == model.fit(X).labels_).all()
+
+
 def test_results_for_each_row_stay_lazy():
     from equiclust._run import Run
     from equiclust.spaces.inputs import as_vectors

@@ -80,7 +80,7 @@ class KMeansConstrained(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
             check_is_fitted(self)
         if sparse.issparse(X):
             raise NotImplementedError("Not implemented for sparse X. Use FairKMeans(k, constraints=Size(min, max)).")
-        points = as_vectors(X)
+        points = as_vectors(X, load=True)
         validate_data(self, X if hasattr(X, "columns") else points, reset=reset, skip_check_array=True)
         return points
 

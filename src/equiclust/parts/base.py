@@ -49,6 +49,10 @@ class Parts(ABC):
     def __len__(self) -> int:
         return self.shape[0]
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """NumPy would otherwise take this for one object, and a kernel would be handed the wrong shape."""
+        raise ValueError("This needs the rows in memory, and they are in partitions. Pass X.compute().")
+
     @abstractmethod
     def map(self, function: Callable[..., _Result], run: Run, *others: Any) -> Iterator[_Result]:
         """The function's result for each part, in order."""

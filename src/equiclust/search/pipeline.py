@@ -85,7 +85,7 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     problem, run, k = solver.problem, solver.run, rules.n_clusters
     space, rng = problem.space, np.random.default_rng(settings.seed)
     unit = float(problem.request.census.unit)
-    small_size, large_size = sample_sizes(space, rules, len(problem.rows), problem.rows.width, settings)
+    small_size, large_size = sample_sizes(space, rules, problem.rows.width, settings, len(problem.rows))
     sample = thin(space, problem.rows, merged, rules.total, k, large_size, settings.seed, run)
     cells = cut_into_cells(space, sample, k, small_size, rng)
     small = Terrain(space, cells.draw(rng), rules, run)

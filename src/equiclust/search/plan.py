@@ -23,7 +23,7 @@ class Settings:
     tolerance: float = 3e-5
 
 
-def sample_sizes(space: Space, rules: Rules, n_rows: int, width: float, settings: Settings) -> tuple[int, int]:
+def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n_rows: int = 0) -> tuple[int, int]:
     """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
     k = rules.n_clusters
     small = max(min(max(3000, 100 * k), max(2**23 // k, 10 * k)), 20 * len(rules.totals))

@@ -108,19 +108,21 @@ def _from_dask(X: Any, name: str, allow_nan: bool) -> tuple[Parts, tuple[int, in
     return parts.kept_if_room(), None
 
 
-def as_vectors(X: Any, name: str = "X", *, allow_nan: bool = False) -> Points:
+def as_vectors(X: Any, name: str = "X", *, allow_nan: bool = False, load: bool = False) -> Points:
     """Rows × features of finite floats, dense or CSR. Input in float32 or float64 is not copied.
 
-    X itself stays where it lies if it is memory-mapped or a Dask collection; the latter comes back as `Parts`.
+    Unless `load` is set, X itself stays where it lies if it is memory-mapped or a Dask collection. The latter comes
+    back as `Parts`.
     """
     points: Points
     if isinstance(X, Parts):
         return X
-    if is_dask(X) and name == "X":
+    stays = name == "X" and not load
+    if is_dask(X) and stays:
         points, wrong = _from_dask(X, name, allow_nan)
     else:
         X = X.compute() if is_dask(X) else X
-        mapped = isinstance(X, np.memmap) and name == "X" and X.ndim == 2 and X.size and X.dtype.kind in "biuf"
+        mapped = isinstance(X, np.memmap) and stays and X.ndim == 2 and X.size and X.dtype.kind in "biuf"
         points = _Converted(X) if mapped and X.dtype not in (np.float32, np.float64) else _floats(X, name)
         wrong = _first_unusable(points, allow_nan)
     if wrong is not None:
