@@ -1,0 +1,51 @@
+import numpy as np
+import oracles
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, softmax
+
+import equiclust as eq
+from equiclust._run import Run
+from equiclust.assignment import softmin
+from equiclust.assignment.problem import Problem
+from equiclust.assignment.rounding import Rounder
+from equiclust.assignment.solver import Solver
+from equiclust.spaces.euclidean import Euclidean
+
+
+def solver_for(X, groups, constraints, k):
+    return Solver(Problem.of(Euclidean(2), X, constraints, k, sensitive_features=groups), Run())
+
+
+def test_the_soft_pass_matches_scipy():
+    X, people = oracles.people(700)
+    solver = solver_for(X, people["race"], eq.Proportional(0.2), 5)
+    prices, temperature = np.random.default_rng(0).normal(size=(3, 5)), 0.3
+    tally = solver.table(X[:5]).tally(prices, temperature)
+    classes = np.unique(people["race"], return_inverse=True)[1]
+    priced = cdist(X, X[:5], "sqeuclidean") + prices[classes]
+    shares = softmax(-priced / temperature, axis=1)
+    assert tally.sums[softmin.SOFT] == pytest.approx(-temperature * logsumexp(-priced / temperature, 1).sum(), abs=0.01)
+    assert tally.sums[softmin.HARD] == pytest.approx(priced.min(axis=1).sum(), abs=0.01)
+    for t in range(3):
+        own = shares[classes == t]
+        assert tally.counts[t] == pytest.approx(own.sum(axis=0), abs=0.01)
+        assert tally.coupling[t] == pytest.approx(np.triu(own.T @ own, 1), abs=0.01)
+
+
+@pytest.mark.parametrize("kind", ["size", "overlapping", "balance of three", "counts", "linear"])
+def test_the_bound_of_the_prices_is_just_below_the_linear_program(kind):
+    n, k = 400, 4
+    X, people = oracles.people(n, seed=1)
+    constraints, groups = oracles.cases(n, k, people)[kind]
+    costs = cdist(X, X[:k], "sqeuclidean")
+    left, right = zip(*oracles.inequalities(constraints, groups, [1] * n, k), strict=True)
+    rows = sparse.kron(np.array(left, float), sparse.eye(k))
+    one_each = sparse.kron(sparse.eye(n), np.ones((1, k)))
+    optimum = linprog(costs.ravel(), rows, np.array(right, float).ravel(), one_each, np.ones(n)).fun
+    solver = solver_for(X, groups, constraints, k)
+    table, request = solver.table(X[:k]), solver.problem.request
+    # Rounding a rule to whole counts can lift the bound a little above the plain relaxation.
+    assert table.bound(Rounder(request, table).relax(request.rules, None).prices) == pytest.approx(optimum, rel=2e-3)

@@ -1,0 +1,77 @@
+import re
+
+import numpy as np
+import pytest
+
+import equiclust as eq
+
+
+def refuse(n, k, constraints, groups=None, **options):
+    X = np.random.default_rng(0).normal(size=(n, 2))
+    with pytest.raises(eq.InfeasibleError) as caught:
+        eq.FairKMeans(k, constraints=constraints).fit(X, sensitive_features=groups, **options)
+    return str(caught.value)
+
+
+def test_too_little_room_gives_the_numbers_and_settings_that_work():
+    assert refuse(4521, 5, eq.Size(max=10)) == (
+        "5 clusters of at most 10 hold 50 rows, but there are 4,521. Use k = 453 or Size(max=905)."
+    )
+
+
+def test_too_few_rows_for_the_least_size():
+    assert "4 clusters of at least 30 need 120 rows, but there are 100. Use k ≤ 3" in refuse(100, 4, eq.Size(min=30))
+
+
+def test_a_rare_group_is_named():
+    message = refuse(700, 10, eq.Proportional(0.2), np.repeat(["X", "Y"], [7, 693]))
+    assert message == "Group X has 7 rows, too few for 10 clusters. Use k ≤ 7 or allow_empty."
+
+
+def test_exact_proportions_with_coprime_totals_allow_one_cluster_only():
+    groups = np.repeat(["a", "b"], [31, 70])
+    message = refuse(101, 3, eq.Proportional(0), groups)
+    assert "only clusters of at least 101 rows" in message
+    assert "k ≤ 1" in message
+    X = np.random.default_rng(0).normal(size=(101, 2))
+    suggested = eq.Proportional(float(re.search(r"Proportional\((0\.\d+)\)", message)[1]))
+    assert eq.audit(
+        eq.FairKMeans(3, constraints=suggested).fit_predict(X, sensitive_features=groups), groups, suggested
+    )
+    single = eq.FairKMeans(3, constraints=eq.Proportional(0), allow_empty=True).fit(X, sensitive_features=groups)
+    assert len(set(single.labels_)) == 1
+
+
+@pytest.mark.parametrize(
+    ("constraints", "words"),
+    [
+        (eq.Shares(lower={"a": 0.4}), "a is 30% of the data (30 of 100 rows), so it cannot be at least 40%"),
+        (eq.Diversity(2), "b is 70% of the data (70 of 100 rows), so it cannot be at most 50%"),
+        (eq.Balance(0.9), "a ÷ b is only 30 ÷ 70 = 0.4286. Use Balance(ratio=0.428)"),
+        (eq.Chromatic(), "a has 30 rows, but 2 clusters can hold only one each. Use k = 70"),
+        (eq.Counts([[10, 35], [10, 35]]), "counts for group a add up to 20, but it has 30 rows"),
+        (eq.Linear({"a": 1}, lower=20), "must add up to at least 40, but the data has 30"),
+        ([eq.Proportional(0), eq.Size([45, 55], [45, 55])], "can meet Proportional(0) and Size"),
+    ],
+)
+def test_each_kind_of_fault_is_named(constraints, words):
+    assert words in refuse(100, 2, constraints, np.repeat(["a", "b"], [30, 70]))
+
+
+def test_a_row_heavier_than_the_capacity_is_named():
+    assert "Row 2 weighs 9, more than a cluster may hold (8)" in refuse(
+        4, 2, eq.Size(max=8), sample_weight=[1, 1, 9, 1]
+    )
+
+
+def test_weights_that_fit_only_when_divided_are_refused():
+    assert "cannot be packed whole into 2 clusters" in refuse(3, 2, eq.Size(max=8), sample_weight=[5, 5, 6])
+
+
+def test_running_out_of_time_is_a_different_error():
+    # Splitting forty large numbers evenly is far beyond one second of branch and bound.
+    weights = np.random.default_rng(0).integers(10**10, 10**11, 40) * 2
+    half = eq.Size(int(weights.sum()) // 2, int(weights.sum()) // 2)
+    with pytest.raises(eq.TimeLimitError, match="none was ruled out") as caught:
+        eq.assign(np.arange(40.0)[:, None], [[0], [9]], half, sample_weight=weights, allow_empty=False, time_limit=0.1)
+    assert not isinstance(caught.value, eq.InfeasibleError)

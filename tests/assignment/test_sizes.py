@@ -1,0 +1,44 @@
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import equiclust as eq
+from equiclust.assignment.problem import Problem
+from equiclust.assignment.sizes import choose_sizes, with_admissible_floor
+from equiclust.spaces.euclidean import Euclidean
+
+TOTALS = [4150, 480, 290, 43, 37]
+
+
+def intervals(size, tolerance):
+    keep, n = 1 - Fraction(str(tolerance)), sum(TOTALS)
+    return np.array([(math.ceil(size * keep * t / n), math.floor(size * t / keep / n)) for t in TOTALS])
+
+
+def admissible(size, tolerance):
+    low, high = intervals(size, tolerance).T
+    return (low <= high).all() and low.sum() <= size <= high.sum()
+
+
+def rules_for(tolerance, k):
+    groups = np.repeat(range(5), TOTALS)
+    problem = Problem.of(Euclidean(2), groups[:, None], eq.Proportional(tolerance), k, sensitive_features=groups)
+    return with_admissible_floor(problem.request.rules)
+
+
+@pytest.mark.parametrize("tolerance", [0.2, 0.05, 0.01, 0])
+def test_the_floor_is_the_least_admissible_size(tolerance):
+    assert rules_for(tolerance, 1).least[0] == next(size for size in range(1, 5001) if admissible(size, tolerance))
+
+
+@pytest.mark.parametrize("tolerance", [0.2, 0.05])
+def test_chosen_sizes_are_admissible_and_cover_every_group(tolerance):
+    target = np.array([610.0, 790, 1500, 2100])
+    sizes = choose_sizes(rules_for(tolerance, 4), target).astype(int).tolist()
+    assert sum(sizes) == 5000
+    assert all(admissible(size, tolerance) for size in sizes)
+    low, high = sum(intervals(size, tolerance) for size in sizes).T
+    assert (low <= TOTALS).all() and (high >= TOTALS).all()
+    assert np.abs(sizes - target).max() < 100

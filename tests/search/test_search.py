@@ -1,0 +1,120 @@
+import itertools
+
+import numpy as np
+import oracles
+import pytest
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+import equiclust as eq
+from equiclust._run import Run
+from equiclust.assignment.problem import Problem
+from equiclust.search.exchanges import exchange
+from equiclust.spaces.euclidean import Euclidean
+
+N, K = 10, 2
+
+
+def instance(kind):
+    X, people = oracles.people(N, seed=len(kind))
+    return X, *oracles.cases(N, K, people)[kind]
+
+
+@pytest.mark.parametrize("kind", oracles.KINDS)
+def test_k_means_reaches_the_best_partition(kind):
+    X, constraints, groups = instance(kind)
+    model = eq.FairKMeans(K, constraints=constraints, random_state=0).fit(X, sensitive_features=groups)
+    best = oracles.best_partition(lambda rows: X[rows].var(axis=0).sum() * len(rows), N, constraints, groups, K)
+    assert oracles.valid(model.labels_, constraints, groups, K)
+    assert model.inertia_ == pytest.approx(best)
+
+
+@pytest.mark.parametrize("kind", oracles.KINDS)
+def test_k_median_comes_near_the_best_partition(kind):
+    X, constraints, groups = instance(kind)
+    model = eq.FairKMedian(K, constraints=constraints, random_state=0).fit(X, sensitive_features=groups)
+    # The least cost on a fine grid is within a hair of each subset's geometric median's.
+    axes = [np.linspace(column.min(), column.max(), 120) for column in X.T]
+    distances = cdist(np.r_[X, list(itertools.product(*axes))], X)
+    best = oracles.best_partition(lambda rows: distances[:, rows].sum(axis=1).min(), N, constraints, groups, K)
+    assert oracles.valid(model.labels_, constraints, groups, K)
+    assert model.inertia_ == pytest.approx(best, rel=2e-3)
+
+
+@pytest.mark.parametrize("kind", oracles.KINDS)
+@pytest.mark.parametrize(("objective", "power"), [("median", 1), ("means", 2)])
+def test_k_medoids_reaches_the_best_sites_and_labels(kind, objective, power):
+    X, constraints, groups = instance(kind)
+    model = eq.FairKMedoids(K, metric="manhattan", objective=objective, constraints=constraints, random_state=0)
+    model.fit(X, sensitive_features=groups)
+    costs, labelings = cdist(X, X, "cityblock") ** power, oracles.valid_labelings(N, constraints, groups, K)
+    best = min(
+        costs[np.arange(N), np.array(sites)[labelings]].sum(1).min() for sites in itertools.permutations(range(N), K)
+    )
+    assert oracles.valid(model.labels_, constraints, groups, K)
+    assert model.inertia_ == pytest.approx(best)
+
+
+@pytest.mark.parametrize("kind", oracles.KINDS)
+@pytest.mark.parametrize("estimator", [eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids])
+def test_a_search_on_a_coreset_meets_every_constraint_on_all_rows(kind, estimator):
+    n = 900 if "chromatic" in kind else 2400
+    X, people = oracles.people(n, seed=1)
+    constraints, groups = oracles.cases(n, 4, people)[kind]
+    model = estimator(4, constraints=constraints, coreset_size=200, n_init=2, random_state=0)
+    model.fit(X, sensitive_features=groups)
+    assert eq.audit(model.labels_, groups, constraints, n_clusters=4, allow_empty=False)
+    assert model.assignment_.gap < 0.005
+
+
+def test_geometric_medians_are_the_centres_of_k_median():
+    X, people = oracles.people(500)
+    model = eq.FairKMedian(3, random_state=0).fit(X, sensitive_features=people)
+    for cluster, center in enumerate(model.cluster_centers_):
+        own = X[model.labels_ == cluster]
+        expected = minimize(lambda c, own=own: np.linalg.norm(own - c, axis=1).sum(), own.mean(axis=0), tol=1e-10).x
+        assert center == pytest.approx(expected, abs=1e-3)
+
+
+def test_swaps_find_every_planted_blob():
+    rng = np.random.default_rng(0)
+    planted = np.repeat(np.arange(25), 400)
+    X = np.column_stack(np.divmod(planted, 5)) * 6.0 + rng.normal(size=(10_000, 2))
+    model = eq.FairKMeans(25, constraints=eq.Size(400, 400), n_init=1, random_state=0).fit(X)
+    assert model.inertia_ <= oracles.sse(X, planted)
+
+
+def test_clusters_of_different_sizes_find_the_blobs_that_fit_them():
+    sizes = [300, 50, 150, 500]
+    planted = np.repeat(np.arange(4), sizes)
+    X = np.eye(4)[planted] * 20 + np.random.default_rng(0).normal(size=(1000, 4))
+    assert np.array_equal(eq.FairKMeans(4, constraints=eq.Size(sizes, sizes), random_state=0).fit(X).labels_, planted)
+
+
+def test_at_most_k_uses_fewer_clusters_when_that_is_cheaper():
+    planted = np.repeat(np.arange(3), 100)
+    X = np.eye(3)[planted] * 50 + np.random.default_rng(0).normal(size=(300, 3))
+    model = eq.FairKMeans(4, constraints=eq.Size(min=70), allow_empty=True, random_state=0).fit(X)
+    assert model.inertia_ == pytest.approx(oracles.sse(X, planted))
+    assert np.array_equal(model.predict(X), model.labels_)
+
+
+@pytest.mark.parametrize("kind", ["size", "overlapping", "chromatic"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_after_exchanges_no_valid_move_or_swap_pays(kind, weighted):
+    n, k = 24, 3
+    X, people = oracles.people(n, seed=2)
+    weights = np.arange(n) % 2 + 1.0 if weighted else np.ones(n)
+    constraints, groups = oracles.cases(n, k, people, weights.sum())[kind]
+    options = {"sensitive_features": groups, "sample_weight": weights}
+    start = eq.assign(X[::-1], X[:k], constraints, allow_empty=False, **options).labels
+    problem = Problem.of(Euclidean(2), X, constraints, k, **options)
+    labels = exchange(problem, problem.request.rules, start, 1.0, Run())
+    cost = oracles.sse(X, labels, weights)
+    assert oracles.valid(labels, constraints, groups, k, weights)
+    assert cost < oracles.sse(X, start, weights)
+    changes = [([i, j], labels[[j, i]]) for i, j in itertools.combinations(range(n), 2)]
+    for rows, to in changes + list(itertools.product(range(n), range(k))):
+        other = labels.copy()
+        other[rows] = to
+        assert oracles.sse(X, other, weights) > cost - 1e-9 or not oracles.valid(other, constraints, groups, k, weights)
