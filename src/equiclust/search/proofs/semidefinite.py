@@ -1,8 +1,8 @@
-"""The semidefinite relaxation of k-means (Peng and Wei), with the rules added, for a few hundred rows.
+"""The semidefinite relaxation of k-means (Peng and Wei), with the rules added, for up to a few thousand rows.
 
 A clustering is the matrix Z with √(wᵢ wₗ) ÷ (their cluster's weight) for rows i and l of one cluster, and 0 elsewhere.
 It is a projection of rank at most k, has no negative entry, and keeps the vector √w. ADMM looks for multipliers on the
-signs and the rules; whatever they are, one eigendecomposition turns them into a proof.
+signs and the rules; whatever they are, the eigenvalues of one matrix turn them into a proof.
 """
 
 from collections.abc import Iterator
@@ -11,8 +11,42 @@ import numpy as np
 
 from equiclust.search.proofs.relaxation import Relaxation
 
-MOST_ROWS = 600
-_MOST_STEPS, _CHECK, _MOST_RULES = 3000, 20, 24
+MOST_ROWS = 2000
+_MOST_STEPS, _CHECK, _MOST_RULES = 3000, 20, 32
+
+
+class _RowRules:
+    """Each rule, as it binds the cluster of each row i: Σₗ terms[l] Z[i, l] − own[i] Z[i, i] ≤ 0."""
+
+    def __init__(self, relaxation: Relaxation, root: np.ndarray) -> None:
+        loosest = relaxation.bounds.max(axis=0)
+        kept = np.flatnonzero(np.isfinite(loosest))[:_MOST_RULES]
+        self._terms = relaxation.terms[kept].toarray()[:, relaxation.classes] * root
+        self._own = np.outer(loosest[kept] / relaxation.total, 1 / root)
+        # Rules × rules × rows: the inner products of the left-hand sides.
+        crossed = self._own[:, None] * self._terms
+        self._products = self._own[:, None] * self._own - crossed - crossed.transpose(1, 0, 2)
+        self._products += (self._terms @ self._terms.T)[:, :, None]
+        self.multipliers = np.zeros_like(self._own)
+
+    def price(self, matrix: np.ndarray, scale: float) -> None:
+        """Add `scale` × the left-hand sides, each times its multiplier."""
+        if self.multipliers.any():
+            matrix += (scale * self.multipliers.T) @ self._terms
+            matrix[np.diag_indices_from(matrix)] -= scale * (self.multipliers * self._own).sum(axis=0)
+
+    def fit(self, matrix: np.ndarray) -> None:
+        """Move the multipliers towards those that project the matrix on the rules."""
+        excess = self._terms @ matrix.T - self._own * matrix.diagonal()
+        for rule, products in enumerate(self._products):
+            lack = excess[rule] - (products * self.multipliers).sum(axis=0)
+            change = np.divide(lack, products[rule], out=np.zeros_like(lack), where=products[rule] > 1e-9)
+            self.multipliers[rule] = np.maximum(self.multipliers[rule] + change, 0)
+
+    @property
+    def size(self) -> float:
+        """At least the norm of what `price` adds."""
+        return float((self.multipliers * (1 + np.abs(self._own))).sum())
 
 
 def _capped(values: np.ndarray, most: int) -> np.ndarray:
@@ -22,56 +56,59 @@ def _capped(values: np.ndarray, most: int) -> np.ndarray:
     return np.clip(values - np.interp(-most, -sums, knots), 0, 1)
 
 
-def _rules_by_row(relaxation: Relaxation, root: np.ndarray) -> list[np.ndarray]:
-    """Matrices G with unit rows, such that Σₗ G[i, l] Z[i, l] ≤ 0 for every row i."""
-    loosest, found = relaxation.bounds.max(axis=0), []
-    for rule in np.flatnonzero(np.isfinite(loosest))[:_MOST_RULES]:
-        terms = relaxation.terms[[rule]].toarray()[0, relaxation.classes]
-        rows = terms * root - np.diag(loosest[rule] / relaxation.total / root)
-        found.append(rows / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)[:, None])
-    return found
+def _leading(matrix: np.ndarray, root: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """About the largest eigenvalues and their vectors at right angles to `root`, from those of the step before."""
+    image = matrix @ guess
+    image -= np.outer(root, root @ image)
+    basis = np.linalg.qr(np.column_stack([root, guess, image, matrix @ image]))[0][:, 1:]
+    values, vectors = np.linalg.eigh(basis.T @ (matrix @ basis))
+    return values[::-1], basis @ vectors[:, ::-1]
+
+
+def _least(priced: np.ndarray, root: np.ndarray, k: int) -> float:
+    """The least inner product with any projection of rank at most k that keeps `root`."""
+    priced = (priced + priced.T) / 2
+    image = priced @ root
+    along = float(root @ image)
+    image -= along / 2 * root
+    priced -= np.outer(image, root) + np.outer(root, image)
+    return along + float(np.minimum(np.linalg.eigvalsh(priced)[: k - 1], 0).sum())
 
 
 def semidefinite_bounds(relaxation: Relaxation, squared: np.ndarray, cost: float) -> Iterator[float]:
     """Proven bounds, from the squared distances between rows, until they stop rising or time runs out."""
     n, k, root = len(relaxation), relaxation.n_clusters, np.sqrt(relaxation.weights / relaxation.total)
-    objective = squared * np.outer(root, root) * (relaxation.total / 2 / cost)
-    basis = np.linalg.qr(root[:, None], mode="complete")[0][:, 1:]
-    rules = _rules_by_row(relaxation, root)
-    multipliers, signs = np.zeros((len(rules), n)), np.zeros((n, n))
+    objective, rules = squared * np.outer(root, root) * (relaxation.total / 2 / cost), _RowRules(relaxation, root)
     # `inside` has the right signs and meets the rules; `scaled` is the dual of its being equal to the projection.
-    inside, scaled, penalty = np.outer(root, root), np.zeros((n, n)), 1.0 / k
+    inside, scaled, signs, penalty = np.outer(root, root), np.zeros((n, n)), np.zeros((n, n)), 1.0 / k
+    vectors, rank = np.random.default_rng(0).normal(size=(n, 2 * k + 8)), 2 * k
     best, earlier = 0.0, [-np.inf] * 5
-
-    def across(matrix: np.ndarray) -> np.ndarray:
-        return basis.T @ (matrix + matrix.T) @ basis / 2
-
     for step in range(1, _MOST_STEPS + 1):
         if relaxation.run.expired():
             return
-        values, vectors = np.linalg.eigh(across(inside - scaled - objective / penalty))
-        values = _capped(values, k - 1)
-        factor = basis @ (vectors[:, values > 0] * np.sqrt(values[values > 0]))
-        projection = factor @ factor.T + np.outer(root, root)
-        target, before = 1.6 * projection - 0.6 * inside + scaled, inside
-        # One sweep of Dykstra's method, from the last multipliers, is near enough to the projection on both cones.
-        inside = target + signs - sum(own[:, None] * rows for own, rows in zip(multipliers, rules, strict=True))
-        for own, rows in zip(multipliers, rules, strict=True):
-            change = np.maximum(np.einsum("il,il->i", rows, inside), -own)
-            own += change
-            inside -= change[:, None] * rows
-        inside -= signs
-        signs = np.maximum(-inside, 0)
+        work = objective / -penalty
+        work += inside
+        work -= scaled
+        values, vectors = _leading(work + work.T, root, vectors[:, : rank + 8])
+        values = _capped(values / 2, k - 1)
+        rank = np.count_nonzero(values)
+        factor = np.column_stack([root, vectors[:, :rank] * np.sqrt(values[:rank])])
+        projection, before = factor @ factor.T, inside
+        # The step is over-relaxed. One sweep of Dykstra's method is near enough to the projection on both cones.
+        scaled += np.multiply(projection, 1.6, out=work)
+        scaled -= np.multiply(before, 0.6, out=work)
+        rules.fit(np.add(scaled, signs, out=work))
+        inside = scaled.copy()
+        rules.price(inside, -1.0)
+        np.maximum(np.negative(inside, out=signs), 0, out=signs)
         inside += signs
-        scaled = target - inside
+        scaled -= inside
         if step % _CHECK:
             continue
-        paid = sum(np.maximum(own, 0)[:, None] * rows for own, rows in zip(multipliers, rules, strict=True))
-        priced = objective + penalty * (paid - signs)
-        lowest = np.minimum(np.linalg.eigvalsh(across(priced))[: k - 1], 0)
-        size = np.linalg.norm(objective) + penalty * (np.linalg.norm(signs) + np.abs(multipliers).sum())
-        proven = float(root @ priced @ root + lowest.sum() - relaxation.rounding * n * k * size)
-        if proven > best:
+        priced = objective - penalty * signs
+        rules.price(priced, penalty)
+        size = np.linalg.norm(objective) + penalty * (np.linalg.norm(signs) + rules.size)
+        if (proven := _least(priced, root, k) - float(relaxation.rounding * n * k * size)) > best:
             best = proven
             yield best * cost
         earlier.append(best if best > 0 else -np.inf)
@@ -80,4 +117,6 @@ def semidefinite_bounds(relaxation: Relaxation, squared: np.ndarray, cost: float
         primal = np.linalg.norm(projection - inside) / np.linalg.norm(inside)
         dual = np.linalg.norm(inside - before) / (np.linalg.norm(scaled) or 1.0)
         ratio = 2.0 if primal > 3 * dual else 0.5 if dual > 3 * primal else 1.0
-        penalty, scaled, signs, multipliers = penalty * ratio, scaled / ratio, signs / ratio, multipliers / ratio
+        penalty *= ratio
+        for multipliers in (scaled, signs, rules.multipliers):
+            multipliers /= ratio
