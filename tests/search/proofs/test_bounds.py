@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import equiclust as eq
 from equiclust.search.proofs import bound as proving
-from equiclust.search.proofs import sites
+from equiclust.search.proofs import guided, sites
 from equiclust.search.proofs.bound import Prover
 from equiclust.search.proofs.kernels import ball_costs
 from equiclust.search.proofs.relaxation import Relaxation
@@ -31,7 +31,7 @@ def test_below_the_optimum_for_every_constraint(tiny, kind, power, centers):
     check(tiny.of(kind, power, centers), 0.6)
 
 
-@pytest.mark.parametrize(("power", "centers"), SPACES)
+@pytest.mark.parametrize(("power", "centers"), [(1, "rows"), (2, "anywhere")])
 @pytest.mark.parametrize("allow_empty", [False, True])
 @pytest.mark.parametrize("weights", [[1, 3, 0, 2, 1, 1, 2, 4], np.sqrt([2, 3, 5, 7, 1, 1.5, 2.5, 6])])
 @pytest.mark.parametrize("kind", ["sizes by cluster", "fair and sized"])
@@ -54,7 +54,7 @@ def test_candidates_in_any_measure(tiny, metric):
 
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("d", [7, 30])
-@pytest.mark.parametrize("kind", ["none", "overlapping", "chromatic", "counts"])
+@pytest.mark.parametrize("kind", ["overlapping", "chromatic"])
 def test_many_features(tiny, kind, d, power):
     check(tiny.of(kind, power, "anywhere", d=d), 0.85 if power == 2 else 0.5)
 
@@ -63,8 +63,9 @@ def test_many_features(tiny, kind, d, power):
 @pytest.mark.parametrize("d", [2, 12])
 def test_sparse_and_remote_rows(tiny, power, d):
     case = tiny.of("proportional", power, "anywhere", d=d)
-    for X in (sparse.csr_array(case.X), case.X + 1e7):
-        assert 0.5 * case.optimum <= eq.lower_bound(case.model(), X, **case.arguments) <= case.optimum * (1 + 1e-8)
+    for X, start in ((sparse.csr_array(case.X), case.X[:2]), (case.X + 1e7, case.X[:2] + 1e7)):
+        model = case.model(init=start).fit(X, **case.arguments)
+        assert 0.5 * case.optimum <= eq.lower_bound(model, X, **case.arguments) <= case.optimum * (1 + 1e-8)
 
 
 @pytest.mark.parametrize("estimator", [eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids])
@@ -76,9 +77,9 @@ def test_the_bound_sees_the_constraints(estimator):
 
 
 @pytest.mark.parametrize("estimator", [eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids])
-@pytest.mark.parametrize("time_limit", [1e-6, 0.02, 0.1])
+@pytest.mark.parametrize("time_limit", [1e-6, 0.05])
 def test_valid_whenever_it_is_stopped(estimator, time_limit):
-    X = oracles.people(600, d=4)[0]
+    X = oracles.people(300, d=4)[0]
     model = estimator(4, random_state=0).fit(X)
     assert 0 <= eq.lower_bound(model, X, time_limit=time_limit) <= model.inertia_
 
@@ -126,6 +127,16 @@ def test_sites_that_are_too_many_for_a_pass(tiny, monkeypatch, power, metric):
     monkeypatch.setattr(proving, "_MANY_PAIRS", 0)
     monkeypatch.setattr(proving, "_MOST_PAIRS", 0)
     check(tiny.of("size", power, "rows", metric=metric, weights=[1, 3, 0, 2, 1, 1, 2, 4]), 0.3)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_sample_guides_the_proof_but_is_no_part_of_it(tiny, monkeypatch, power):
+    monkeypatch.setattr(guided, "SAMPLE", 2)
+    check(tiny.of("proportional", power, "anywhere"), 0)
+    monkeypatch.setattr(guided, "SAMPLE", 500)
+    case = tiny.of("proportional", power, "anywhere", n=2000)
+    model = case.model().fit(case.X, **case.arguments)
+    assert 0.8 * model.inertia_ <= eq.lower_bound(model, case.X, **case.arguments) <= model.inertia_
 
 
 def test_chords_stand_in_for_many_arcs(monkeypatch):

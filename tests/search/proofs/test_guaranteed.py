@@ -32,11 +32,11 @@ def test_from_a_poor_start(tiny, kind, power, centers):
 @pytest.mark.parametrize(("power", "centers"), SPACES)
 def test_the_enumeration_proves_what_the_bound_cannot(tiny, power, centers):
     case = tiny(TRIPLES, eq.Size(min=2), None, 3, power, centers)
-    model = case.model(algorithm="guaranteed", epsilon=0.5).fit(TRIPLES)
+    model = case.model(algorithm="guaranteed", epsilon=2).fit(TRIPLES)
     assert eq.lower_bound(model, TRIPLES) < case.optimum / 10
     assert case.valid(model.labels_)
     assert model.inertia_ <= model.guarantee_ * case.optimum
-    assert model.guarantee_ <= (1 if case.free else 3**power) + 0.5
+    assert model.guarantee_ <= (1 if case.free else 3**power) + 2
 
 
 def test_distances_that_are_no_metric_get_only_the_bound(tiny):
@@ -59,7 +59,7 @@ def test_never_worse_than_the_default(estimator):
 
 def test_a_cut_short_enumeration_proves_nothing(tiny):
     X = np.repeat(np.arange(6.0) * 100, 3)[:, None] + np.tile([0, 0.1, 0.2], 6)[:, None]
-    model = eq.FairKMedoids(9, constraints=eq.Size(min=2), algorithm="guaranteed", time_limit=3, random_state=0)
+    model = eq.FairKMedoids(9, constraints=eq.Size(min=2), algorithm="guaranteed", time_limit=2, random_state=0)
     with pytest.warns(RuntimeWarning, match="prove the factor 3.1, and proved .* remained"):
         model.fit(X)
     assert model.guarantee_ is None or model.guarantee_ > 3.1

@@ -11,7 +11,7 @@ from equiclust._run import Run
 from equiclust.assignment.problem import Problem
 from equiclust.blocks.rows import ArrayRows
 from equiclust.search.finish import Clustering
-from equiclust.search.proofs import semidefinite, spectral
+from equiclust.search.proofs import guided, semidefinite, spectral
 from equiclust.search.proofs.ascent import Ground, ascend
 from equiclust.search.proofs.boxes import Boxes
 from equiclust.search.proofs.clock import stage
@@ -127,22 +127,32 @@ class Prover:
             with stage(self.run, (0.5 if spectrum or d <= _MOST_AXES else 1.0) * self.run.remaining):
                 self._by_medoids(centers)
         if d <= _MOST_AXES:
-            self._in_boxes(_dense(points), centers, 0.0)
+            self._in_boxes(_dense(points), centers)
         elif spectrum is not None:
             # A projection shortens every distance. Squares add up, so the other axes keep their spectral bound.
             axes, mean = spectrum.axes[:, :_FEW_AXES] * (1 - 1e-9), spectrum.mean
             projected = points @ axes - mean @ axes if sparse.issparse(points) else (points - mean) @ axes
-            self._in_boxes(projected, (centers - mean) @ axes, spectrum.beyond(_FEW_AXES + k - 1) * means)
+            rounded = spectrum.scatter.sum() / self.relaxation.total + mean @ mean * sparse.issparse(points)
+            elsewhere = spectrum.beyond(_FEW_AXES + k - 1) * means
+            self._in_boxes(projected, (centers - mean) @ axes, elsewhere, 1e-15 * d * abs(rounded) ** 0.5)
 
-    def _in_boxes(self, points: np.ndarray, centers: np.ndarray, elsewhere: float) -> None:
+    def _in_boxes(self, points: np.ndarray, centers: np.ndarray, elsewhere: float = 0.0, moved: float = 0.0) -> None:
+        """`elsewhere` is a bound for the axes left out; `moved` is how far rounding has moved the rows (RMS)."""
         power, origin = self.problem.space.power, np.median(points, axis=0)
         points, centers = points - origin, centers - origin
         own = Euclidean(power).own_costs(points, centers, self._labels)
-        if self._open and self.relaxation.weights @ own + elsewhere > self.bound:
-            ground = Boxes(self.relaxation, points, power, centers)
-            for bound, dual in self._ascend(ground, own, self.wanted - elsewhere):
-                self.dual = dual
-                self._raise(bound + elsewhere, "prices in boxes")
+        if not self._open or self.relaxation.weights @ own + elsewhere <= self.bound:
+            return
+        error = (moved + 1e-15 * float(np.linalg.norm(np.abs(points).max(axis=0)))) * self.relaxation.total ** (
+            1 / power
+        )
+        ground = Boxes(self.relaxation, points, power, centers)
+        if len(points) > 3 * guided.SAMPLE:
+            ground = guided.GuidedBoxes(self.relaxation, points, power, centers, own)
+            own = own[ground.rows]
+        for bound, dual in self._ascend(ground, own, self.wanted - elsewhere):
+            self.dual = dual if len(own) == len(points) else None
+            self._raise(max(bound ** (1 / power) - error, 0) ** power + elsewhere, "prices in boxes")
 
     def _by_medoids(self, centers: np.ndarray) -> None:
         """Some row of each cluster serves it for at most twice what its best centre does."""

@@ -23,7 +23,7 @@ class Boxes(Ground):
         self._points, self._columns = points, np.ascontiguousarray(points.T)
         self._power, self._anchors = power, anchors
 
-    def _costs(self, middles: np.ndarray, squared_radii: np.ndarray | None = None) -> np.ndarray:
+    def costs(self, middles: np.ndarray, squared_radii: np.ndarray | None = None) -> np.ndarray:
         costs = np.empty((len(middles), len(self._points)))
         radii = np.zeros(len(middles)) if squared_radii is None else squared_radii
         ball_costs(self._columns, np.ascontiguousarray(middles), radii, self._power, costs)
@@ -38,7 +38,7 @@ class Boxes(Ground):
         def of_chunk(part: slice) -> np.ndarray:
             if relaxation.run.expired():
                 return np.full(multipliers[:, part].shape[:2], -np.inf)
-            return relaxation.values(self._costs(middles[part], radii[part]), dual, multipliers[:, part], ceilings)[0]
+            return relaxation.values(self.costs(middles[part], radii[part]), dual, multipliers[:, part], ceilings)[0]
 
         return np.hstack(list(relaxation.run.map(of_chunk, relaxation.chunks(len(middles), CHUNK_CELLS // 2))))
 
@@ -69,7 +69,7 @@ class Boxes(Ground):
         multipliers = np.ascontiguousarray(multipliers)
         for _ in range(2):
             self._values(centers, np.zeros(len(centers)), dual, multipliers, anything)
-            centers = self._shifted(Pool(centers, self._costs(centers), multipliers), dual)
+            centers = self._shifted(Pool(centers, self.costs(centers), multipliers), dual)
         if pool is not None:
             centers = np.vstack([centers, pool.centers])
             multipliers = np.ascontiguousarray(np.concatenate([multipliers, pool.multipliers], axis=1))
@@ -79,7 +79,7 @@ class Boxes(Ground):
         spacing = 0.5 * np.sqrt(dual.width * (1 if self._power == 2 else np.median(np.abs(dual.worth))))
         cells = np.floor(centers[order] / (spacing or 1.0) + rng.random(centers.shape[1]))
         kept = order[np.sort(np.unique(cells, axis=0, return_index=True)[1])][:size]
-        return Pool(centers[kept], self._costs(centers[kept]), np.take(multipliers, kept, axis=1))
+        return Pool(centers[kept], self.costs(centers[kept]), np.take(multipliers, kept, axis=1))
 
     def prove(self, pool: Pool, dual: Dual, wanted: float, rounds: float) -> float:
         relaxation, k = self.relaxation, self.relaxation.n_clusters
@@ -112,7 +112,7 @@ class Boxes(Ground):
             radii = (np.linalg.norm(new_halves, axis=1) * (1 + 1e-12) + blur) ** 2
             found = np.maximum(self._values(new_middles, radii, dual, new_multipliers, ceilings), values[:, twice])
             worst = found.argmin(axis=1)
-            exact = relaxation.values(self._costs(new_middles[worst]), dual, np.take(new_multipliers, worst, 1))[0]
+            exact = relaxation.values(self.costs(new_middles[worst]), dual, np.take(new_multipliers, worst, 1))[0]
             tops = np.minimum(tops, exact.min(axis=1))
             middles, halves = np.vstack([middles[rest], new_middles]), np.vstack([halves[rest], new_halves])
             multipliers = np.concatenate([multipliers[:, rest], new_multipliers], axis=1)

@@ -5,6 +5,7 @@ rows. The least that this second sum can be, at one centre and under the rules, 
 clustering costs less than Σ weight × u plus the k lowest values.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,6 +69,14 @@ class Relaxation:
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    def of_rows(self, rows: np.ndarray, odds: np.ndarray) -> "Relaxation":
+        """Some rows, in order, which share their class's weight by `odds`. Its bounds are not this one's."""
+        sample, classes = copy.copy(self), self.classes[rows]
+        sample.order, sample.points, sample.classes = self.order[rows], self.points[rows], classes
+        sample.weights = odds * np.bincount(self.classes, self.weights)[classes] / np.bincount(classes, odds)[classes]
+        sample.starts = np.searchsorted(rows, self.starts)
+        return sample
 
     def no_multipliers(self, n_centers: int) -> np.ndarray:
         """Kinds × centres × rules."""
