@@ -91,7 +91,7 @@ def semidefinite_bounds(relaxation: Relaxation, squared: np.ndarray, cost: float
         work -= scaled
         values, vectors = _leading(work + work.T, root, vectors[:, : rank + 8])
         values = _capped(values / 2, k - 1)
-        rank = np.count_nonzero(values)
+        rank = int(np.count_nonzero(values))
         factor = np.column_stack([root, vectors[:, :rank] * np.sqrt(values[:rank])])
         projection, before = factor @ factor.T, inside
         # The step is over-relaxed. One sweep of Dykstra's method is near enough to the projection on both cones.
