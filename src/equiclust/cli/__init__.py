@@ -6,7 +6,7 @@ Modules here import the engine and Polars inside their functions, so that `--hel
 import os
 import signal
 import sys
-from typing import Annotated
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -50,17 +50,33 @@ def _root(
     """
 
 
+def _leave(code: int) -> NoReturn:
+    """A worker thread may be compiling, and an ordinary exit would wait for it."""
+    sys.stderr.flush()
+    os._exit(code)
+
+
+def _unraisable(event: Any) -> None:
+    """Python drops an exception inside a callback from the compiler, and Ctrl-C must not be dropped."""
+    if isinstance(event.exc_value, SystemExit):
+        _leave(Exit.TERMINATED)
+    if isinstance(event.exc_value, KeyboardInterrupt):
+        print("Interrupted.", file=sys.stderr)
+        _leave(Exit.INTERRUPTED)
+    sys.__unraisablehook__(event)
+
+
 def main() -> None:
     """The `equiclust` program."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # As an exception, it lets scratch files be removed.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(Exit.TERMINATED))
+    sys.unraisablehook = _unraisable
     try:
         app(prog_name="equiclust")
     except SystemExit as stop:
-        if stop.code == Exit.INTERRUPTED:
-            # A worker thread may be compiling, and an ordinary exit would wait for it.
-            signal.signal(signal.SIGINT, signal.SIG_IGN)
-            sys.stderr.flush()
-            os._exit(Exit.INTERRUPTED)
+        if stop.code in (Exit.INTERRUPTED, Exit.TERMINATED):
+            _leave(int(stop.code))
         raise

@@ -21,10 +21,11 @@ class Exit(IntEnum):
     FAULT = 70
     INTERRUPTED = 130
     PIPE_CLOSED = 141
+    TERMINATED = 143
 
 
 _NUMBER = r"([-+.e0-9]+)"
-# The engine's messages name Python's parameters.
+# The engine's messages name Python's parameters. Each pattern has some context, so as to spare users' own names.
 _FLAGS = (
     (rf"Proportional\({_NUMBER}\)", r"--tolerance \1"),
     (rf"Balance\(ratio={_NUMBER}\)", r"--balance \1"),
@@ -32,15 +33,25 @@ _FLAGS = (
     (rf"Size\(min={_NUMBER}, max={_NUMBER}\)", r"--min-size \1 --max-size \2"),
     (rf"Size\((min|max)={_NUMBER}\)", r"--\1-size \2"),
     (r"\bSize\(\)", "no bound on size"),
-    (r"^Proportional: tolerance", "The tolerance"),
+    (r"^Proportional: tolerance", "--tolerance"),
+    (r"^Shares: lower", "--min-share"),
+    (r"^Shares: upper", "--max-share"),
+    (r"^Balance: ratio", "--balance"),
+    (r"^Diversity: l", "--diversity"),
+    (r"^Size: min (\S+ is above) max", r"--min-size \1 --max-size"),
+    (r"^Size: (min|max)", r"--\1-size"),
+    (r"^epsilon\b", "--epsilon"),
     (r"\bn_clusters=", "k = "),
     (r"\(n_samples=(\d+)\)", lambda found: f"({int(found[1]):,})"),
     (r", or leave it as None", ", or leave it out"),
-    (r"(?<![\w'=/])(allow_empty|time_limit|coreset_size|n_init)\b", lambda found: "--" + found[1].replace("_", "-")),
-    (r"\bn_jobs\b", "--threads"),
+    (r"^coreset_size=", "--coreset-size "),
+    (r"\b(or|Use|Try) allow_empty\b", r"\1 --allow-empty"),
+    (r"Raise epsilon or time_limit", "Raise --epsilon or --time-limit"),
+    (r"Raise time_limit", "Raise --time-limit"),
+    (r"^algorithm='guaranteed'", "--algorithm guaranteed"),
     (r"Pass sensitive_features(, one value for each row)?", "Name their columns with --protect"),
-    (r"(?<![\w'=/])sensitive_features\b", "--protect"),
-    (r"(?<![\w'=/])sample_weight\b", "--weight"),
+    (r"^sensitive_features\b", "--protect"),
+    (r"^sample_weight\b", "--weight"),
 )
 
 

@@ -5,7 +5,6 @@ import shlex
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from equiclust._files import replacing
@@ -100,6 +99,8 @@ class Outputs:
 
 
 def _settings(rules: "Sequence[Rule]") -> dict[str, str]:
+    from equiclust.jobs.written_rules import written_text
+
     sources = dict.fromkeys(rule.source for rule in rules if rule.source)
-    texts = {source: Path(source).read_text("utf-8-sig", "replace") for source in sources}
+    texts = {source: written_text(source) for source in sources}
     return {"Command": shlex.join(["equiclust", *sys.argv[1:]]), **texts}

@@ -12,7 +12,7 @@ from equiclust.jobs.fitting import outcome_of, tally_of
 from equiclust.jobs.loading import Data, Notify, read
 from equiclust.jobs.method import Measure
 from equiclust.jobs.outcome import Outcome, Solution
-from equiclust.jobs.rules import Rule, bind
+from equiclust.jobs.rules import Rule, bind, check_classes
 from equiclust.tables import ReadOptions, Recipe, TableError, apply_recipe
 
 
@@ -44,6 +44,7 @@ def assign_data(
 ) -> tuple[np.ndarray, Outcome]:
     """Labels under the model's constraints, or under `rules` if there are any, or with `nearest` under none."""
     constraints = [] if nearest else bind(rules, data.group_names) if rules else model.constraints_
+    check_classes(data.groups, constraints)
     allow_empty = allow_empty or model.allow_empty or not constraints
     try:
         with data.naming_rows():

@@ -14,7 +14,7 @@ from equiclust.estimators.bounds import lower_bound
 from equiclust.jobs.loading import Data
 from equiclust.jobs.method import Measure, Method
 from equiclust.jobs.outcome import Baseline, Outcome, Profile, Sample, Solution, matched, sampled_rows
-from equiclust.jobs.rules import Rule, bind
+from equiclust.jobs.rules import Rule, bind, check_classes
 from equiclust.jobs.tally import Tally
 
 Stage = Callable[[str], None]
@@ -26,6 +26,7 @@ def fit_data(
 ) -> tuple[FairClusterer, Outcome]:
     """The fitted model, and what there is to say about it."""
     constraints = bind(rules, data.group_names)
+    check_classes(data.groups, constraints)
     model = method.estimator(k, constraints, coordinates=data.prepared.recipe.coordinates)
     stage(f"Clustering {len(data.points):,} rows")
     with data.naming_rows():

@@ -16,7 +16,7 @@ _MOST_MATCHED = 2_000
 
 def sampled_rows(n_rows: int) -> np.ndarray:
     """The rows to draw: all of a small table, and the same ones each time of a large one."""
-    return np.random.default_rng(0).choice(n_rows, min(n_rows, SAMPLE_ROWS), replace=False)
+    return np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, SAMPLE_ROWS), replace=False))
 
 
 def price(cost: float, unconstrained: float) -> float | None:

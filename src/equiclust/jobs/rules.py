@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from equiclust.constraints.base import Constraint
-from equiclust.constraints.groups import GroupName, suggestion
+from equiclust.constraints.groups import GroupName, Groups, suggestion
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
 from equiclust.tables import PrepareOptions, Table
 from equiclust.tables.choosing import choose_protected
@@ -15,7 +15,8 @@ from equiclust.tables.table import fold, listing
 KINDS: dict[str, type[Constraint]] = {
     kind.__name__.lower(): kind for kind in (Proportional, Shares, Balance, Size, Diversity, Chromatic, Counts, Linear)
 }
-_BY_GROUP = ("lower", "upper", "matrix", "coefficients")
+BY_GROUP = ("lower", "upper", "matrix", "coefficients")
+MAX_CLASSES = 20_000
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,15 @@ class _Names:
             raise ValueError(f"No row is in a group {typed!r}. {suggestion(typed, known)}")
         return found[0]
 
-    def by_group(self, values: Mapping[str, Any]) -> dict[GroupName, Any]:
-        flat: dict[str, Any] = {}
-        for key, value in values.items():
-            flat |= {f"{key}={name}": v for name, v in value.items()} if isinstance(value, Mapping) else {key: value}
-        return {self.group(key): value for key, value in flat.items()}
+
+def check_classes(groups: Groups | None, constraints: Sequence[Constraint]) -> None:
+    """Refuse more classes than the solver can price. Colours are exempt, being many by nature."""
+    count = 0 if groups is None else groups._table.n_classes
+    if count > MAX_CLASSES and not any(isinstance(constraint, Chromatic) for constraint in constraints):
+        raise ValueError(
+            f"The protected columns' values occur in {count:,} combinations, and the limit is {MAX_CLASSES:,}. "
+            "Protect fewer columns, or cut numbers into bands, as in --protect age:18,30,65."
+        )
 
 
 def bind(rules: Sequence[Rule], groups: Iterable[GroupName]) -> list[Constraint]:
@@ -125,9 +130,9 @@ def _settings(rule: Rule, names: _Names, others: list[str]) -> dict[str, Any]:
             settings["tolerance"] = {names.column(column): value for column, value in tolerance.items()}
         elif narrowed and isinstance(tolerance, int | float):
             settings["tolerance"] = dict.fromkeys(others, tolerance)
-    for key in _BY_GROUP:
+    for key in BY_GROUP:
         if isinstance(value := settings.get(key), Mapping):
-            settings[key] = names.by_group(value)
+            settings[key] = {names.group(group): each for group, each in value.items()}
         elif narrowed and rule.kind == "shares" and isinstance(value, int | float):
             settings[key] = {group: value for column in others for group in names.groups[column]}
     return settings

@@ -13,7 +13,7 @@ from equiclust.jobs.fitting import Stage
 from equiclust.jobs.loading import Data
 from equiclust.jobs.method import Measure, Method
 from equiclust.jobs.outcome import price
-from equiclust.jobs.rules import Rule, bind
+from equiclust.jobs.rules import Rule, bind, check_classes
 from equiclust.jobs.written_rules import number
 from equiclust.tables import Recipe
 
@@ -78,6 +78,7 @@ def sweep_data(data: Data, grid: Grid, rules: Sequence[Rule], method: Method, st
         )
         for tolerance in grid.tolerances
     }
+    check_classes(data.groups, constraints[grid.tolerances[0]])
     coordinates = data.prepared.recipe.coordinates
     largest = method.estimator(grid.ks[-1], [], coordinates=coordinates)
     measure, timed_out = Measure.of(largest), False

@@ -84,7 +84,7 @@ def _between(lower: Any, upper: Any, form: Any = figure) -> str:
 
 
 def _exact_percent(share: float) -> str:
-    return f"{100 * share:.6g}%"
+    return f"{100 * share:.8g}%"
 
 
 def rule(constraint: Constraint) -> str:
@@ -105,7 +105,7 @@ def rule(constraint: Constraint) -> str:
         case Chromatic():
             return f"no two rows share a value{among}"
         case Counts():
-            return "each group has exactly the count that was given"
+            return "the counts of groups are exactly those that were given"
         case Linear() if isinstance(constraint.coefficients, Mapping):
             terms = {**constraint.coefficients, "size": constraint.size}
             total = " + ".join(f"{figure(factor)} × {_group(key)}" for key, factor in terms.items() if factor)

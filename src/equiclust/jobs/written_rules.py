@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from equiclust.constraints.groups import suggestion
-from equiclust.jobs.rules import KINDS, Rule
+from equiclust.jobs.rules import BY_GROUP, KINDS, Rule
 from equiclust.tables.encodings import decode
 
 
@@ -69,10 +69,30 @@ def rules_from_flags(
     return rules
 
 
+def _flat(key: str, value: Any, place: str) -> Any:
+    """A setting with `{sex = {F = 1}}` as `{"sex=F" = 1}`, and nothing nested further than its kind allows."""
+    if isinstance(value, dict) and key in BY_GROUP:
+        nested = {column: inner for column, inner in value.items() if isinstance(inner, dict)}
+        value = {group: each for group, each in value.items() if group not in nested} | {
+            f"{column}={group}": each for column, inner in nested.items() for group, each in inner.items()
+        }
+    entries = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
+    if key == "matrix":
+        entries = [count for line in entries for count in (line if isinstance(line, list) else [line])]
+    if any(isinstance(entry, dict | list) for entry in entries):
+        raise ValueError(f"{place}: {key} has a list or a table where a single value belongs.")
+    return value
+
+
+def written_text(path: str) -> str:
+    """A file's text, in whichever encoding an editor saved it."""
+    return decode(Path(path).read_bytes(), None, path)[0].decode()
+
+
 def rules_from_toml(path: str) -> list[Rule]:
     """Each table, `[size]` or `[[linear]]`, is a constraint, and its keys are that constraint's parameters."""
     try:
-        tables = tomllib.loads(decode(Path(path).read_bytes(), None, path)[0].decode())
+        tables = tomllib.loads(written_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
     rules = []
@@ -88,7 +108,9 @@ def rules_from_toml(path: str) -> list[Rule]:
                 raise ValueError(f"{path}: [{name}] has no setting {unknown[0]!r}. {suggestion(unknown[0], known)}")
             if absent := [key for key, needed in known.items() if needed and key not in settings]:
                 raise ValueError(f"{path}: [{name}] needs the setting {absent[0]!r}.")
-            rules.append(Rule(kind, settings, path))
+            rules.append(
+                Rule(kind, {key: _flat(key, value, f"{path}: [{name}]") for key, value in settings.items()}, path)
+            )
     if not rules:
         raise ValueError(f"{path} has no constraints. Start each with its name, such as [size].")
     return rules

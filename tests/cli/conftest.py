@@ -1,0 +1,52 @@
+"""Running the command line inside the test's process, in a folder that holds a small synthetic table."""
+
+import json
+import shlex
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+import oracles
+import polars as pl
+import pytest
+
+from equiclust.cli import app
+
+
+@dataclass
+class Ran:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def people(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, groups = oracles.people(60)
+    rows = np.arange(60)
+    columns = {"x": X[:, 0].round(3), "y": (1000 * X[:, 1]).round(), **groups}
+    frame = pl.DataFrame({"name": [f"p{row}" for row in rows], **columns})
+    frame = frame.with_columns(family=pl.Series([f"f{row // 3}" for row in rows]))
+    frame.write_csv("people.csv")
+    return frame
+
+
+@pytest.fixture
+def run(people, capsys, monkeypatch):
+    """Run a command, and check its exit code."""
+
+    def run(line, code=0):
+        monkeypatch.setattr(sys, "argv", ["equiclust", *shlex.split(line)])
+        with pytest.raises(SystemExit) as stop:
+            app()
+        ran = Ran(stop.value.code, *capsys.readouterr())
+        assert ran.code == code, ran.err
+        assert "Traceback" not in ran.err
+        return ran
+
+    return run

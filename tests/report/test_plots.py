@@ -1,0 +1,83 @@
+"""The public plots draw the numbers that they are given."""
+
+import io
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import equiclust as eq
+from equiclust import report
+
+matplotlib.use("agg")
+LABELS, SEX = [0, 0, 0, 0, 1, 1, 1, 1, 1, 1], list("FFFMFMMMMM")
+
+
+@pytest.fixture(autouse=True)
+def closing():
+    yield
+    pyplot.close("all")
+
+
+def dots(axes, name):
+    return next(each for each in axes.collections if each.get_label() == name).get_offsets().tolist()
+
+
+def test_shares_and_their_bounds():
+    baseline = ["z"] * 3 + ["a"] * 7
+    axes = report.plot_shares(LABELS, {"sex": SEX}, eq.Shares(lower={"F": 0.25}, upper=0.9), baseline=baseline).axes[0]
+    assert axes.get_title("left") == "sex=F"
+    assert dots(axes, "this clustering") == [[0, 3 / 4]] and dots(axes, "out of bounds") == [[1, 1 / 6]]
+    assert dots(axes, "unconstrained") == [[0, 1], [1, 1 / 7]]
+    band = axes.patches[0].get_data()
+    assert band.baseline.tolist() == [0.25, 0.25] and band.values.tolist() == [0.9, 0.9]
+
+
+def test_of_many_groups_the_violated_one_is_drawn():
+    groups = np.r_[np.tile(np.arange(30), 2), 29, 29]
+    figure = report.plot_shares(np.arange(62) >= 30, groups, eq.Proportional(0.2))
+    assert len(figure.axes) == 24 and figure.axes[-1].get_title("left") == "29"
+
+
+def test_sizes_are_weights():
+    axes = report.plot_sizes(LABELS, [eq.Proportional(), eq.Size(max=[9, 11])], sample_weight=[2] * 10).axes[0]
+    assert dots(axes, "this clustering") == [[0, 8]] and dots(axes, "out of bounds") == [[1, 12]]
+
+
+def test_profiles_are_means_in_their_own_units():
+    X = pd.DataFrame({"age": [20, 30, 60, 70], "pay $ a_b^ $": [1000, 3000, 5000, 5000], "flat": 7})
+    figure = report.plot_profiles(X, ["young", "young", "old", "old"])
+    figure.savefig(io.BytesIO())
+    written = [float(text.get_text().replace(",", "")) for text in figure.axes[0].texts]
+    assert written == [65, 5000, 7, 25, 2000, 7, 45, 3500, 7]
+    assert figure.axes[0].collections[0].get_array()[0, 0] == pytest.approx(20 / X["age"].std(ddof=0))
+
+
+def test_places_across_the_date_line_stay_together():
+    places = np.radians([[-17, 178], [-18, 179], [-16, -179]])
+    drawn = report.plot_clusters(places, [0, 0, 0], coordinates=True).axes[0].collections[0].get_offsets()
+    assert np.allclose(drawn, [[178, -17], [179, -18], [181, -16]])
+
+
+def test_a_plane_in_many_dimensions_keeps_its_distances():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20, 2)) @ rng.normal(size=(2, 5))
+    drawn = report.plot_clusters(X, np.zeros(20)).axes[0].collections[0].get_offsets()
+    assert np.allclose(np.linalg.norm(drawn - drawn[0], axis=1), np.linalg.norm(X - X[0], axis=1))
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: report.plot_shares(LABELS, None), "no shares"),
+        (lambda: report.plot_shares(LABELS, SEX, baseline=range(10)), "baseline has 10 clusters"),
+        (lambda: report.plot_profiles(np.eye(3), LABELS), "each of the 3 rows"),
+        (lambda: report.plot_clusters(np.eye(10), LABELS, feature_names=["a"]), "1 names"),
+        (lambda: report.plot_clusters(np.full((10, 2), 50.0), LABELS, coordinates=True), "radians"),
+    ],
+)
+def test_bad_input(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
