@@ -47,7 +47,7 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
     if blind:
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     cells = len(problem.rows) * k
-    count = 16 if cells <= _TINY else 8 if cells <= _SMALL else 2 if blind else 1
+    count = (3 if rules.free else 12 if cells <= _TINY else 8) if cells <= _SMALL else 2 if blind else 1
     finalists = _search(solver, rules, merged, settings, count)
 
     def padded(candidate: Candidate) -> Candidate:

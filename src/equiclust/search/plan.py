@@ -44,12 +44,12 @@ def effort_for(
     k = rules.n_clusters
     step = sampled * k * arena_effort + 30_000 + 40 * len(rules.totals) * k * k * (not rules.free)
     budget = 15e6 + 5 * n_rows * k * min(arena_effort, 8)
-    wanted = min(max(10 * k, 40), 300)
+    wanted = min(2 * k * k, 10 * k, 300)
     if finite:
         budget *= 4
         if rules.free:
             # A trial is a few passes over the table of sites, whatever k is.
-            step, wanted = step / k, min(30 * k, 600)
+            step, wanted = step / k, min(3 * k * k, 30 * k, 600)
     trials = min(wanted + 12, int(budget / step))
     starts = settings.n_init or (1 if k == 1 and not finite else int(np.clip(trials // 8 * 2, 2, 12)))
     swaps = trials - min(starts, 12)

@@ -10,7 +10,7 @@ from equiclust.spaces.base import Arena, Centers, Points, Space, Sweep, total
 _WIDE = 48
 # Values gathered at a time, which keeps the copies small however wide the rows are.
 _GATHER = 2**16
-_MEDIAN_STEPS = 200
+_MEDIAN_STEPS = 100
 
 
 def _squared_norms(points: Points) -> np.ndarray:
@@ -129,7 +129,7 @@ class Euclidean(Space):
             moving = force > pivot_weight
             reach = np.divide(force - pivot_weight, force * mass, out=np.zeros(k), where=moving)
             centers = pivots + reach[:, None] * offsets
-            if previous - cost <= 1e-10 * cost:
+            if previous - cost <= 1e-9 * cost:
                 break
             previous = cost
         return centers
@@ -176,6 +176,10 @@ class _EuclideanArena(Arena):
             distances = self.costs(centers)
             typical = np.einsum("ji,ji->j", shares, distances) / (shares.sum(axis=1) + 1e-30)
             shares = shares / np.maximum(distances, (0.1 * typical + 1e-12)[:, None], out=distances)
+        if self._columns is not None:
+            moved = np.empty_like(centers)
+            kernels.move_to_means(self._columns, shares, self._local(centers), stride * self._scale, centers, moved)
+            return moved
         mass = shares.sum(axis=1)[:, None]
         offsets = shares @ self._points - mass * self._local(centers)
         return centers + (stride * self._scale) * (offsets / (mass + 1e-30)).astype(np.float64)

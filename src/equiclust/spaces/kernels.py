@@ -40,6 +40,31 @@ def squared_distances(columns: np.ndarray, centers: np.ndarray, out: np.ndarray)
 
 
 @vector_kernel
+def move_to_means(
+    columns: np.ndarray, shares: np.ndarray, local: np.ndarray, step: float, centers: np.ndarray, moved: np.ndarray
+) -> None:
+    """moved = centers + step × (each cluster's mean − local), where `local` holds the centres as `columns` see them."""
+    d, m = uint64(columns.shape[0]), uint64(columns.shape[1])
+    for j in range(uint64(len(centers))):
+        mass = 0.0
+        for f in range(d):
+            moved[j, f] = 0
+        for start in range(uint64(0), m, uint64(_TILE)):
+            length, part = min(uint64(_TILE), m - start), np.float32(0)
+            for i in range(length):
+                part += shares[j, start + i]
+            mass += part
+            # Neighbouring rows are stored together, so most of a cluster's tiles are empty.
+            for f in range(d if part > 0 else uint64(0)):
+                pull, middle = np.float32(0), local[j, f]
+                for i in range(length):
+                    pull += shares[j, start + i] * (columns[f, start + i] - middle)
+                moved[j, f] += pull
+        for f in range(d):
+            moved[j, f] = centers[j, f] + step * moved[j, f] / (mass + 1e-30)
+
+
+@vector_kernel
 def own_squared_distances(points: np.ndarray, centers: np.ndarray, labels: np.ndarray, out: np.ndarray) -> None:
     for i in range(uint64(len(labels))):
         j, squared = uint64(labels[i]), 0.0
