@@ -113,6 +113,8 @@ def _cluster(resources: Resources, scratch: Scratch, files: list[Path]) -> Itera
     """A Dask client, which is the default scheduler while it is open."""
     from distributed import Client, LocalCluster
 
+    # An interrupted client leaves tasks behind, and asyncio would print a traceback for each.
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         address: Any = resources.scheduler
         if address is None:

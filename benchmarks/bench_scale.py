@@ -1,0 +1,118 @@
+"""Beyond memory and beyond one process, on synthetic rows. EQUICLUST_SCALE_ROWS sets the largest size (100,000,000).
+
+Files go in a temporary folder (see TMPDIR), which needs about 220 bytes a row and is removed afterwards.
+"""
+
+import os
+import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from harness import Lines, benchmark, in_fresh_process, mixture, timed
+
+ROWS = int(float(os.environ.get("EQUICLUST_SCALE_ROWS", 10**8)))
+_PART = 500_000
+
+
+def write_parts(folder: Path, rows: int) -> None:
+    def write(number: int) -> None:
+        X, group = mixture(min(_PART, rows - number * _PART), seed=number)
+        frame = pl.DataFrame(X.astype(np.float32), schema=[f"x{column}" for column in range(10)])
+        frame.with_columns(group=group).write_parquet(folder / f"part-{number}.parquet", compression="uncompressed")
+
+    folder.mkdir()
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(write, range(-(-rows // _PART))))
+
+
+def violations(counts: np.ndarray) -> int:
+    """Cells of groups × clusters outside Proportional(0.1), in exact arithmetic."""
+    shares = [Fraction(int(total), int(counts.sum())) for total in counts.sum(axis=1)]
+    return sum(
+        not share * Fraction(9, 10) <= Fraction(int(count), int(size)) <= share / Fraction(9, 10)
+        for share, row in zip(shares, counts, strict=True)
+        for count, size in zip(row, counts.sum(axis=0), strict=True)
+    )
+
+
+def run_command(source: str, output: str) -> dict:
+    """The command, with a tally of its passes and of the bytes that they send back, by stage."""
+    from equiclust.cli import app
+    from equiclust.cli.messages import Messages
+    from equiclust.parts.on_disk import DiskParts
+
+    stages: list[dict] = []
+    plain = DiskParts.map
+
+    def counted(self, *arguments):
+        stages[-1]["passes"] += self.shape[1:] == (10,)
+        for result in plain(self, *arguments):
+            stages[-1]["bytes"] += len(pickle.dumps(result))
+            yield result
+
+    DiskParts.map = counted
+    Messages.stage = lambda _, name: stages.append({"name": name, "passes": 0, "bytes": 0, "at": time.perf_counter()})
+    flags = ["-k", "10", "--protect", "group", "--tolerance", "0.1", "--memory-limit", "2GB", "--quiet"]
+    code = app(["fit", source, "-o", output, *flags], standalone_mode=False)
+    assert not code, code
+    ends = [stage["at"] for stage in stages[1:]] + [time.perf_counter()]
+    return {stage["name"]: stage | {"seconds": end - stage["at"]} for stage, end in zip(stages, ends, strict=True)}
+
+
+@benchmark
+def parquet(_: Path) -> Lines:
+    """`equiclust fit` from Parquet to Parquet with --memory-limit 2GB, at a tenth of the rows and at all of them."""
+    from equiclust.parts.on_disk import scratch_in
+
+    for rows in (ROWS // 10, ROWS):
+        with scratch_in(None) as scratch:
+            source, output = scratch.folder / "in", scratch.folder / "out.parquet"
+            write_parts(source, rows)
+            (stages, peak), seconds = timed(lambda: in_fresh_process(run_command, str(source), str(output)))  # noqa: B023
+            cells = pl.scan_parquet(output).group_by("group", "cluster").len().collect(engine="streaming").to_numpy()
+        counts = np.zeros((2, 10), np.int64)
+        counts[cells[:, 0], cells[:, 1]] = cells[:, 2]
+        broken, fit = violations(counts), stages[f"Clustering {rows:,} rows"]
+        met = counts.sum() == rows and not broken and peak < 2e9 and seconds < 600
+        yield met, f"{rows:,} × 10: {seconds:.0f} s, peak {peak / 1e9:.2f} GB, {broken} violations"
+        yield (
+            None,
+            f"  the fair fit: {fit['passes']} passes over the rows, {fit['bytes'] / 1e6:.1f} MB back to the client",
+        )
+        yield None, "  " + "; ".join(f"{name} {stage['seconds']:.1f} s" for name, stage in stages.items())
+
+
+def part_of(number: int, rows: int) -> np.ndarray:
+    return np.column_stack(mixture(rows, seed=number))
+
+
+@benchmark
+def workers(_: Path) -> Lines:
+    """FairKMeans on a Dask array of a tenth of the rows, held by one single-thread worker and then by two."""
+    import dask
+    import dask.array as da
+    from distributed import Client, wait
+
+    import equiclust as eq
+
+    rows, seconds, costs = ROWS // 10, {}, set()
+    model = eq.FairKMeans(10, constraints=eq.Proportional(0.1), random_state=0)
+    parts = [da.from_delayed(dask.delayed(part_of)(number, rows // 8), (rows // 8, 11), float) for number in range(8)]
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    for count in (1, 2):
+        with Client(n_workers=count, threads_per_worker=1, **local):
+            table = da.concatenate(parts)
+            X, group = dask.persist(table[:, :10].map_blocks(np.ascontiguousarray), table[:, 10].astype(np.int8))
+            wait([X, group])
+            # Every worker imports the engine and loads its kernels before the clock starts.
+            step = max(rows // 80_000, 1)
+            eq.FairKMeans(10, n_init=1, time_limit=1).fit(X[::step], sensitive_features=group[::step])
+            seconds[count] = timed(lambda: model.fit(X, sensitive_features=group))[1]  # noqa: B023
+            costs.add(model.inertia_)
+    speed = seconds[1] / seconds[2]
+    line = f"{rows:,} × 10: one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s, {speed:.2f} times as fast"
+    yield speed >= 1.6 and len(costs) == 1, f"{line}; same cost: {len(costs) == 1}"
