@@ -59,7 +59,7 @@ def command_start(_: Path) -> Lines:
 
 @benchmark
 def command_million(_: Path) -> Lines:
-    """A synthetic CSV of 1,000,000 rows and 10 features, from file to file at k = 10, the price of fairness included."""
+    """A synthetic CSV of 1,000,000 × 10, from file to file at k = 10, the price of fairness included."""
     X, group = mixture(1_000_000)
     names = [f"x{column}" for column in range(X.shape[1])]
     with tempfile.TemporaryDirectory() as folder:

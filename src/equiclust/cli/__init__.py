@@ -1,68 +1,36 @@
 """The command line: arguments in, messages out. The work is done in `equiclust.jobs`.
 
-Modules here import the engine and Polars inside their functions, so that `--help` answers at once.
+Modules here import the engine and Polars inside their functions, so that `--help` answers at once. Even Typer loads
+only inside `main`, where Ctrl-C is handled.
 """
 
 import os
 import signal
 import sys
-from typing import Annotated, Any, NoReturn
+from typing import Any, NoReturn
 
-import typer
-
-from equiclust import __version__
-from equiclust.cli import coreset
-from equiclust.cli.assign import assign
-from equiclust.cli.audit import audit
-from equiclust.cli.failures import Exit
-from equiclust.cli.fit import fit
-from equiclust.cli.sweep import sweep
-
-app = typer.Typer(
-    name="equiclust",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Exit codes: 0 done; 1 the audit found a violation; 2 bad input; 3 the constraints cannot be met; "
-    "4 nothing found in the time allowed; 70 a fault in equiclust; 130 interrupted.",
-)
-for each in (fit, assign, audit, sweep):
-    app.command()(each)
-app.add_typer(coreset.app)
+from equiclust.cli.exits import Exit
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(f"equiclust {__version__}")
-        raise typer.Exit
+def __getattr__(name: str) -> Any:
+    if name != "app":
+        raise AttributeError(f"module 'equiclust.cli' has no attribute {name!r}")
+    from equiclust.cli.program import app
 
-
-@app.callback()
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
-    ] = False,
-) -> None:
-    """Cluster a table so that every cluster meets fairness and size constraints exactly.
-
-    Example: equiclust fit people.csv -k 4 --protect sex,race --tolerance 0.1 -o out.csv
-    """
+    return app
 
 
 def _leave(code: int) -> NoReturn:
     """A worker thread may be compiling, and an ordinary exit would wait for it."""
-    sys.stderr.flush()
+    if code == Exit.INTERRUPTED:
+        print("Interrupted.", file=sys.stderr, flush=True)
     os._exit(code)
 
 
 def _unraisable(event: Any) -> None:
-    """Python drops an exception inside a callback from the compiler, and Ctrl-C must not be dropped."""
-    if isinstance(event.exc_value, SystemExit):
-        _leave(Exit.TERMINATED)
-    if isinstance(event.exc_value, KeyboardInterrupt):
-        print("Interrupted.", file=sys.stderr)
-        _leave(Exit.INTERRUPTED)
+    """Python drops an exception inside a callback from the compiler, and a request to stop must not be dropped."""
+    if isinstance(event.exc_value, KeyboardInterrupt | SystemExit):
+        _leave(Exit.TERMINATED if isinstance(event.exc_value, SystemExit) else Exit.INTERRUPTED)
     sys.__unraisablehook__(event)
 
 
@@ -75,7 +43,11 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(Exit.TERMINATED))
     sys.unraisablehook = _unraisable
     try:
+        from equiclust.cli.program import app
+
         app(prog_name="equiclust")
+    except KeyboardInterrupt:
+        _leave(Exit.INTERRUPTED)
     except SystemExit as stop:
         if stop.code in (Exit.INTERRUPTED, Exit.TERMINATED):
             _leave(int(stop.code))

@@ -6,7 +6,7 @@ import typer
 
 from equiclust.cli import options
 from equiclust.cli.command import command, flags
-from equiclust.cli.failures import Exit
+from equiclust.cli.exits import Exit
 from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
 

@@ -6,23 +6,11 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from enum import IntEnum
 
 import typer
 
 from equiclust._errors import InfeasibleError, TimeLimitError
-
-
-class Exit(IntEnum):
-    VIOLATION = 1
-    BAD_INPUT = 2
-    INFEASIBLE = 3
-    OUT_OF_TIME = 4
-    FAULT = 70
-    INTERRUPTED = 130
-    PIPE_CLOSED = 141
-    TERMINATED = 143
-
+from equiclust.cli.exits import Exit
 
 _NUMBER = r"([-+.e0-9]+)"
 # The engine's messages name Python's parameters. Each pattern has some context, so as to spare users' own names.
@@ -80,7 +68,7 @@ def reporting_failures() -> Iterator[None]:
     except typer.Exit:
         raise
     except KeyboardInterrupt:
-        raise _stop("Interrupted.", Exit.INTERRUPTED) from None
+        raise typer.Exit(Exit.INTERRUPTED) from None
     except BrokenPipeError:
         # Python flushes standard output once more as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -96,6 +84,9 @@ def reporting_failures() -> Iterator[None]:
         raise _stop(f"Error: {cause}", Exit.BAD_INPUT) from None
     except MemoryError:
         raise _stop("Error: Out of memory. Use fewer rows, features or clusters.", Exit.BAD_INPUT) from None
-    except Exception:
+    except Exception as error:
+        # A compiled module that is interrupted as it loads raises an error of its own.
+        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+            raise typer.Exit(Exit.INTERRUPTED) from None
         traceback.print_exc()
         raise _stop("This is a fault in equiclust. Please report it with the lines above.", Exit.FAULT) from None

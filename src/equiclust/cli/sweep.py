@@ -8,7 +8,8 @@ import typer
 
 from equiclust.cli import options
 from equiclust.cli.command import command, flags
-from equiclust.cli.failures import Exit, in_flags
+from equiclust.cli.exits import Exit
+from equiclust.cli.failures import in_flags
 from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
 
