@@ -34,7 +34,7 @@ def proofs_adult(data: Path) -> Lines:
     yield factor <= 1.03 and seconds < 60, f"k-medoids, 2,000 rows, k = 10 (target 3% in a minute): {line}"
     factor, _, line = proved(eq.FairKMeans(3, **fair), X[order[:300]], sex[order[:300]])
     yield factor <= 1.10, f"k-means, 300 rows, k = 3 (target 10%): {line}"
-    yield None, f"k-means, all {len(X):,} rows, k = 10: {proved(eq.FairKMeans(10, **fair), X, sex, 30)[2]}"
+    yield None, f"k-means, all {len(X):,} rows, k = 10: {proved(eq.FairKMeans(10, **fair), X, sex)[2]}"
     model = eq.FairKMeans(10, algorithm="guaranteed", epsilon=0.1, **fair)
     _, seconds = timed(lambda: model.fit(X, sensitive_features=sex))
     yield None, f"the same with algorithm='guaranteed', ε = 0.1: guarantee_ {model.guarantee_} in {seconds:.1f} s"
