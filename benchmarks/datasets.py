@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import dijkstra
 
+import equiclust as eq
+
 
 def adult(data: Path) -> pd.DataFrame:
     return pd.read_csv(data / "uci/adult.csv.gz", skipinitialspace=True)
@@ -31,3 +33,21 @@ def graph(data: Path, number: int) -> tuple[np.ndarray, int]:
     for a, b, length in edges:  # of repeated edges, the last counts
         lengths[min(a, b) - 1, max(a, b) - 1] = length
     return dijkstra(lengths, directed=False), int(header[2])
+
+
+def two_groups(data: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Adult, Bank or Creditcard as the published fair k-means results have them."""
+    if name == "adult":
+        frame, protected = adult(data), "sex"
+    elif name == "bank":
+        frame, protected = pd.read_csv(data / "uci/bank-full.csv.gz", sep=";"), "marital"
+        frame = frame[frame["marital"].isin(["married", "single"])]
+    else:
+        frame, protected = pd.read_csv(data / "uci/creditcard.csv.gz").iloc[:, 1:-1], "SEX"
+    return scaled(frame.drop(columns=protected), "minmax"), frame[protected].to_numpy()
+
+
+def balance(groups: np.ndarray, k: int, slack: float) -> eq.Balance:
+    """The balance that k equal clusters are sure to reach, less a slack."""
+    fewer, more = sorted(np.unique(groups, return_counts=True)[1])
+    return eq.Balance((1 - slack) * (fewer // k) / -(-more // k))

@@ -66,7 +66,7 @@ def test_divided_weights_equal_repeated_rows(kind):
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
 def test_prices_and_a_window_come_near_the_optimum_on_more_rows(kind):
-    n, k = 1200, 4
+    n, k = 1400, 3
     X, people = oracles.people(n, seed=5)
     constraints, groups = oracles.cases(n, k, people)[kind]
     result = eq.assign(X, X[:k], constraints, sensitive_features=groups, allow_empty=False)

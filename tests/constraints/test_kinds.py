@@ -71,7 +71,7 @@ def test_constraints_are_immutable_values():
 def test_the_audit_and_the_linear_rows_agree_with_the_definitions(kind, weighted):
     n, k = 10, 2
     X, people = oracles.people(n, seed=3)
-    weights = np.array([1, 2, 1, 1, 0.5, 1, 1.5, 1, 1, 1]) if weighted and kind != "counts" else np.ones(n)
+    weights = np.array([1, 1, 1, 1.5, 1, 1, 1, 0.75, 1, 1]) if weighted and kind != "counts" else np.ones(n)
     constraints, groups = oracles.cases(n, k, people, weights.sum())[kind]
     problem = Problem.of(Euclidean(2), X, constraints, k, sensitive_features=groups, sample_weight=weights)
     rules, classes = problem.request.rules, problem.request.merged[problem.rows.classes]

@@ -19,8 +19,9 @@ from equiclust.assignment.ties import Window
 from equiclust.assignment.witness import possible, used_rules
 from equiclust.spaces.base import Centers
 
-# Branch and bound is tried unasked when the gap is wider than this, on at most so many options and nodes.
-_GOOD_GAP, _MOST_OPTIONS, _MOST_NODES = 1e-3, 1500, 200
+# Branch and bound is tried unasked when the gap is wider than this, on so many options for each such gap and
+# at most so many in all, and for at most so many nodes × options.
+_GOOD_GAP, _OPTIONS_A_GAP, _MOST_OPTIONS, _MOST_WORK = 1e-3, 150, 1500, 20_000
 _MOST_CLOSURES = 24
 
 
@@ -204,10 +205,11 @@ class Solver:
         slack = cost - table.bound(proof)
         width = (slack + 1e-9 * cost) / (1.0 if request.countable else request.loads.lightest)
         window = Window(table, proof.by_class, width, 0.0, request.divisible)
-        if not exact and len(window.ties.center) > _MOST_OPTIONS:
+        options = len(window.ties.center)
+        if not exact and options > min(_MOST_OPTIONS, _OPTIONS_A_GAP * (1 - solution.bound / cost) / _GOOD_GAP):
             return solution
         program = Program(window.ties, self.rules, self.run, closable=request.closable)
-        gap, nodes = (0.0, None) if exact else (_GOOD_GAP / 2, _MOST_NODES)
+        gap, nodes = (0.0, None) if exact else (_GOOD_GAP / 2, min(_MOST_WORK // (options + 1), 500))
         outcome = program.branch(gap, nodes, max(self.run.remaining, 1e-3), cutoff=cost * (1 + 1e-9))
         bound = max(solution.bound, min(outcome.bound, cost))
         if outcome.flows is not None:

@@ -120,9 +120,12 @@ class Rules:
         sizes = sparse.csr_array(self.per_size[:, None]) @ sparse.csr_array(np.ones((1, len(self.totals))))
         return sparse.csc_array(self.terms + sizes)
 
+    def left_sides(self, counts: np.ndarray) -> np.ndarray:
+        return self.terms @ counts + np.outer(self.per_size, counts.sum(axis=0))
+
     def excess(self, counts: np.ndarray) -> np.ndarray:
         """How far each row exceeds its bound in each cluster."""
-        return self.terms @ counts + np.outer(self.per_size, counts.sum(axis=0)) - self.bounds
+        return self.left_sides(counts) - self.bounds
 
     def hold(self, counts: np.ndarray) -> bool:
         """A quick test in floats. The audit has the last word."""

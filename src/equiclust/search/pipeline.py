@@ -14,7 +14,8 @@ from equiclust.search.explore import best_distinct, explore, seeded
 from equiclust.search.finish import Clustering, finish, resume
 from equiclust.search.plan import Settings, effort_for, sample_sizes
 
-# Up to this many costs, the finalists are compared by their whole-row results; up to the second, by optimal ones.
+# Up to this many costs, the finalists are compared by their whole-row results; up to the second there are
+# more of them, and up to a quarter of that every assignment is nearly optimal.
 _SMALL, _TINY = 30_000, 400
 _FEWER_CLUSTERS = 4
 
@@ -47,7 +48,18 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
     if blind:
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     cells = len(problem.rows) * k
-    count = (3 if rules.free else 12 if cells <= _TINY else 8) if cells <= _SMALL else 2 if blind else 1
+    # A flow is cheap, and a linear program is not.
+    by_flow = problem.request.countable and rules.box is not None
+    count = (
+        3
+        if rules.free
+        else (12 if cells <= _TINY / 4 else 8)
+        if by_flow or cells <= _TINY
+        else 3
+        if cells <= _SMALL / 6
+        else 1
+    )
+    count = count if cells <= _SMALL else 2 if blind else 1
     finalists = _search(solver, rules, merged, settings, count)
 
     def padded(candidate: Candidate) -> Candidate:
@@ -67,14 +79,14 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
     def finished(number: int) -> Clustering | None:
         if number and run.expired(0.7):
             return None
-        start, thorough = padded(finalists[number]), cells <= _TINY
+        start, thorough = padded(finalists[number]), cells <= _TINY / 4
         try:
             return finish(solver, start, tolerance, most_steps, among=clusters, thorough=thorough, insist=not number)
         except GaveUp:
             return None
 
     best = min(filter(None, run.map(finished, list(range(len(finalists))))), key=lambda found: found.cost)
-    if _TINY < cells <= _SMALL and best.cost - best.solution.bound > 1e-3 * best.cost:
+    if _TINY / 4 < cells <= _SMALL and best.cost - best.solution.bound > 1e-3 * best.cost:
         best = resume(solver, replace(best, current=False), 0.0, min(best.steps + 2, most_steps), True)
         best = resume(solver, best, 0.0, most_steps, False)
     return best
