@@ -114,12 +114,19 @@ def test_bad_options(read, options, message):
         run(read(PEOPLE), **options)
 
 
+def test_a_few_whole_amounts_are_categories():
+    assert run({"term": ["36 months", "60 months"]}, features=["term"]).features.tolist() == [[1, 0], [0, 1]]
+    assert run({"d": ["3.3 km", "12 km"]}, features=[], categorical=["d"]).features.shape == (2, 2)
+
+
 def test_bad_columns_and_limits():
     many = {"v": np.arange(3000) / 3, "t": [f"t{i}" for i in range(3000)]}
     for table, options, message in [
         (many, {"protect": ["v"], "features": []}, "3,000 different values.*--protect v:250,500,750"),
         (many, {"features": ["t"]}, "at most 1,000"),
         ({"d": ["2024-01-31"]}, {"features": ["d"]}, "dates"),
+        ({"d": ["3.3 km", "12 km"]}, {"features": ["d"]}, "with a unit.*--categorical"),
+        ({"d": [f"{kilos}kg" for kilos in range(50, 70)]}, {"features": ["d"]}, "with a unit"),
         ({"x": [1], "w": [-1]}, {"weight": "w"}, "negative"),
         ({"x": [1], "w": [0]}, {"weight": "w"}, "is 0"),
         ({"Ab": [1], "aB": [2]}, {"features": ["ab"]}, "exactly"),

@@ -20,6 +20,7 @@ _IDENTIFIER = re.compile(
     r"|^(row|phone|account|customer|serial|case|record|order|invoice) (no|nr|num|number)$"
 )
 _DATE = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d?[ -]\p{L}{3,9}[ -]\d{4})([ T]|$)"
+_MEASURED = r"^[-+−]?\d(?:[\d.,' ]*\d)?\s*([\p{L}°℃℉][\p{L}°²³/.]{0,9})$"
 
 
 def split_names(table: Table, entries: Iterable[str]) -> list[str]:
@@ -88,8 +89,21 @@ def named_features(table: Table, columns: list[str], categorical: list[str]) -> 
                 f"Column {column!r} holds dates, such as {listing(sample[:1])}. Turn them into numbers, such as days "
                 f"since a start, or give --categorical to treat each date as a category."
             )
+        if column not in categorical and _are_measurements(sample):
+            raise TableError(
+                f"Column {column!r} holds numbers with a unit, such as {listing(sample[:1])}. Remove the unit to use "
+                f"them as numbers, or give --categorical to treat each value as a category."
+            )
         features.append(Feature(column, categories=()))
     return features, notices
+
+
+def _are_measurements(sample: pl.Series) -> bool:
+    """Whether most values are a number and one unit. A few whole ones, such as 36 and 60 months, pass as categories."""
+    units = sample.str.extract(_MEASURED).drop_nulls()
+    if units.is_empty() or max(units.unique_counts()) <= len(sample) / 2:
+        return False
+    return sample.n_unique() > 12 or bool(sample.str.contains(r"\d[.,]\d").any())
 
 
 def automatic_features(table: Table, taken: set[str]) -> tuple[list[Feature], list[str]]:
