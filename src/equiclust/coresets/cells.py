@@ -5,6 +5,7 @@ where the variance is.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -84,14 +85,21 @@ def _split(
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A sample in order of class and cell, so that neighbours in it are neighbours in space; and where cells start."""
+    """A sample, its order by class and cell, and where each cell starts in that order."""
 
-    sample: Sample
+    unordered: Sample
+    order: np.ndarray
     starts: np.ndarray
+
+    @cached_property
+    def sample(self) -> Sample:
+        """In order, so that neighbours in it are neighbours in space."""
+        return self.unordered.take(self.order)
 
     def draw(self, rng: np.random.Generator) -> Sample:
         """One row of each cell, with the cell's weight."""
-        return self.sample.take(*one_from_each(self.sample.weights, self.starts, rng))
+        drawn, weights = one_from_each(self.unordered.weights[self.order], self.starts, rng)
+        return self.unordered.take(self.order[drawn], weights)
 
 
 def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.random.Generator) -> Cells:
@@ -103,15 +111,17 @@ def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.rand
     keys = (sample.classes.astype(np.int64) * len(anchors) + anchor) * N_RINGS + ring
     order = np.argsort(keys.astype(np.uint16) if keys.max() < 2**16 else keys, kind="stable")
     if len(sample) <= size:
-        return Cells(sample.take(order), np.arange(len(sample)))
+        return Cells(sample, order, np.arange(len(sample)))
     # With many classes the rings alone would use up the budget; they then merge, and then the anchors do.
     for divisor in (1, N_RINGS, N_RINGS * len(anchors)):
         first = np.flatnonzero(np.diff(keys[order] // divisor, prepend=-1))
         if len(first) <= size // 4:
             break
 
-    embedded = space.embed(sample.points, anchors)[order].T
-    columns = np.multiply(embedded, 1 / (np.abs(embedded).max() or 1.0), order="C").astype(np.float32)
+    embedded = space.embed(sample.points, anchors)
+    scale = 1 / (max(embedded.max(), -embedded.min()) or 1.0)
+    narrowed = np.multiply(embedded, scale, out=np.empty(embedded.shape, np.float32), casting="same_kind")
+    columns = np.ascontiguousarray(narrowed.take(order, axis=0).T)
     weights = np.maximum(sample.weights[order] / sample.weights.max(), 1e-20).astype(np.float32)
     count, size = len(first), max(size, len(first))
     starts, stops, found = (
@@ -129,4 +139,4 @@ def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.rand
         widest = widest[np.argsort(-scores[widest], kind="stable")[: size - count]]
         _split(columns, weights, order, starts, stops, widest, found, count)
         changed, count = np.r_[widest, count + np.arange(len(widest))], count + len(widest)
-    return Cells(sample.take(order), np.sort(starts[:count]))
+    return Cells(sample, order, np.sort(starts[:count]))

@@ -9,7 +9,7 @@ import numpy as np
 from equiclust._run import Run
 from equiclust.assignment.costs import sort_by_key, two_best
 from equiclust.blocks.rows import Block, Rows
-from equiclust.coresets.sample import Sample, anchors_of
+from equiclust.coresets.sample import Sample, anchors_of, take_points
 from equiclust.spaces.base import Centers, Points, Space
 
 N_RINGS = 16
@@ -42,7 +42,7 @@ def one_from_each(weights: np.ndarray, starts: np.ndarray, rng: np.random.Genera
 
 
 def _of_block(block: Block, merged: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> Sample:
-    return Sample(block.points[rows], block.start + rows, merged[block.classes[rows]], weights)
+    return Sample(take_points(block.points, rows), block.start + rows, merged[block.classes[rows]], weights)
 
 
 def everything(space: Space, rows: Rows, merged: np.ndarray, run: Run, step: int = 1) -> Sample:

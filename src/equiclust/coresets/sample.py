@@ -24,7 +24,7 @@ class Sample:
 
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "Sample":
         return Sample(
-            self.points[rows],
+            take_points(self.points, rows),
             self.indices[rows],
             self.classes[rows],
             self.weights[rows] if weights is None else weights,
@@ -51,6 +51,12 @@ class Sample:
         if not ((sample.weights > 0) & (sample.weights < np.inf)).all():
             raise ValueError("a weight is not a positive number")
         return sample
+
+
+def take_points(points: Points, rows: np.ndarray) -> Points:
+    """`points[rows]`, by a way that is several times quicker for contiguous narrow rows."""
+    plain = isinstance(points, np.ndarray) and points.flags.c_contiguous and rows.dtype.kind != "b"
+    return points.take(rows, axis=0) if plain else points[rows]
 
 
 def join_points(parts: list[Points]) -> Points:

@@ -21,7 +21,7 @@ from equiclust.coresets.arguments import seed_from
 from equiclust.coresets.classes import united
 from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
-from equiclust.coresets.sample import Sample, join_points
+from equiclust.coresets.sample import Sample, join_points, take_points
 from equiclust.coresets.summarise import Target, cut_at_once, reduced
 from equiclust.parts.base import is_dask
 
@@ -110,6 +110,11 @@ class StreamingCoreset:
         shape = getattr(X, "shape", None) or (len(X) if hasattr(X, "__len__") else None,)
         if isinstance(shape[0], int) and shape[0] == 0:
             return self
+        with running(1) as run:
+            self._state = self._with_batch(X, sensitive_features, sample_weight, run)
+        return self
+
+    def _with_batch(self, X: Any, sensitive_features: Any, sample_weight: Any, run: Run) -> _State:
         state, seen = self._state, self.n_rows
         space, points = state.origin.geometry.read(X)
         weightless = _all_zero(sample_weight, points.shape[0])
@@ -134,14 +139,15 @@ class StreamingCoreset:
                 space.costs(block.points, np.zeros(1, np.int64))
             kept = np.flatnonzero(block.loads)
             weights = weigh(block.loads[kept], census.unit)
-            return Sample(block.points[kept], seen + block.start + kept, classes[-1][block.classes[kept]], weights)
+            return Sample(
+                take_points(block.points, kept), seen + block.start + kept, classes[-1][block.classes[kept]], weights
+            )
 
         if not weightless:
             self._target.rows(table.n_classes)
-            for part in problem.rows.map(of_block, Run()):
+            for part in problem.rows.map(of_block, run):
                 state = self._added(state, part)
-        self._state = replace(state, origin=replace(state.origin, n_rows=seen + len(problem.rows), feature_names=names))
-        return self
+        return replace(state, origin=replace(state.origin, n_rows=seen + len(problem.rows), feature_names=names))
 
     def _capacity(self, part: Sample) -> int:
         """The rows that fill level 0 (the paper's T)."""
