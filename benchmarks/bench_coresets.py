@@ -140,15 +140,15 @@ def embeddings(n: int, d: int, decay: float) -> tuple[np.ndarray, np.ndarray]:
 
 @benchmark
 def sketch(data: Path) -> Lines:
-    """100,000 × 768 synthetic embeddings, k = 10, three seeds: the default fit against one with the sketch off."""
-    for decay, shape in ((1.0, "falling spectrum"), (0.0, "flat spectrum")):
+    """100,000 × 768 synthetic embeddings, k = 10: the default fit against one with the sketch off."""
+    for decay, seeds, shape in ((1.0, 3, "falling spectrum"), (0.0, 1, "flat spectrum")):
         X, group = embeddings(100_000, 768, decay)
         eq.FairKMeans(10, n_init=1).fit(X[:7000], sensitive_features=group[:7000])
         totals = np.zeros((2, 2))
-        for seed, off in np.ndindex(3, 2):
+        for seed, off in np.ndindex(seeds, 2):
             model = eq.FairKMeans(10, epsilon=1e-3 if off else 0.1, random_state=seed)
             seconds = timed(lambda: model.fit(X, sensitive_features=group))[1]  # noqa: B023
-            totals[off] += seconds / 3, model.inertia_
+            totals[off] += seconds / seeds, model.inertia_
         (quick, cost), (slow, plain) = totals
         line = f"{shape}: {quick:.2f} s against {slow:.2f} s, {slow / quick:.2f}× as fast; cost {cost / plain - 1:+.2%}"
         yield (slow >= 3 * quick and cost <= 1.01 * plain) if decay else None, line

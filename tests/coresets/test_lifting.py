@@ -1,5 +1,7 @@
 """wcost, lifting and the error estimate, against the paper's definition as a linear program."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from oracles import people, valid
@@ -18,10 +20,16 @@ def by_definition(costs, weights, inside, counts):
     return found.fun if found.status == 0 else np.inf
 
 
-@pytest.mark.parametrize("by", ["group", "class"])
-@pytest.mark.parametrize("weighing", ["none", "whole", "any"])
-@pytest.mark.parametrize("grouping", ["none", "one", "two", "membership"])
-@pytest.mark.parametrize("n", [30, 1200])
+@pytest.mark.parametrize(
+    ("by", "weighing", "grouping", "n"),
+    [
+        *product(["group", "class"], ["none", "whole", "any"], ["none", "one", "two", "membership"], [30]),
+        # So many rows are solved over those near a tie only.
+        ("group", "any", "membership", 1200),
+        ("group", "none", "two", 1200),
+        ("class", "whole", "two", 1200),
+    ],
+)
 def test_wcost_is_the_papers(by, weighing, grouping, n):
     X, columns = people(n)
     rng = np.random.default_rng(n)

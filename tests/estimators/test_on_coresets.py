@@ -72,7 +72,7 @@ def test_partial_fit_is_a_fit_on_the_streams_coreset(kind, tmp_path):
     X, sex = X[order], groups["sex"][order]
     # The first batches can meet neither.
     constraints = [eq.Shares(lower={"M": 0.45}), eq.Size(min=200)]
-    model = kind(3, constraints=constraints, coreset_size=80, n_init=1, random_state=0)
+    model = kind(3, constraints=constraints, coreset_size=150, n_init=1, random_state=0)
     model.partial_fit(X[:1], sensitive_features=sex[:1]).partial_fit(X[1:700], sensitive_features=sex[1:700])
     with pytest.raises(eq.InfeasibleError):
         model.predict(X)
@@ -83,7 +83,7 @@ def test_partial_fit_is_a_fit_on_the_streams_coreset(kind, tmp_path):
     model.partial_fit(X[700:], sensitive_features=sex[700:])
 
     objective = "means" if kind is eq.FairKMeans else "median"
-    summary = eq.StreamingCoreset(3, size=80, objective=objective, random_state=0)
+    summary = eq.StreamingCoreset(3, size=150, objective=objective, random_state=0)
     direct = clone(model).fit(summary.partial_fit(X, sensitive_features=sex).coreset())
     np.testing.assert_array_equal(model.cluster_centers_, direct.cluster_centers_)
     assert valid(model.assign(X, sensitive_features=sex).labels, constraints, {"sex": sex}, 3)

@@ -56,9 +56,9 @@ class FairKMeans(_FreeCenters):
         n_init: the number of starts. "auto" is up to 12, and fewer where each is costly.
         coreset_size: the rows that the search works on. By default 3,000, or more for many clusters or classes.
         time_limit: seconds after which the best valid answer so far is returned. Labels then depend on the clock.
-        algorithm: "auto".
-        epsilon: with "auto", the sketch's error: wide rows are clustered in ⌈k / epsilon⌉ dimensions where that is at
-            most a quarter of theirs. A smaller value turns the sketch off. Only k-means has one.
+        algorithm: "auto", or "guaranteed", which goes on until it has proved the paper's factor; see `guarantee_`.
+        epsilon: with "guaranteed", the ε in that factor. With "auto", k-means clusters wide rows on a sketch of
+            ⌈k / epsilon⌉ dimensions if that is at most a quarter of theirs; a smaller value turns the sketch off.
         n_jobs: threads; all cores by default. Labels do not depend on it.
         random_state: a seed, for repeatable labels.
         verbose: print progress.
@@ -79,9 +79,9 @@ class FairKMeans(_FreeCenters):
     _stored_as = "FairKMeans"
 
     def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
-        if not (isinstance(self.epsilon, Real) and float(self.epsilon) > 0):
-            raise ValueError(f"epsilon must be a positive number, such as 0.1; got {self.epsilon!r}.")
-        sketched = fit_sketched(problem, settings, float(self.epsilon), run) if self.algorithm == "auto" else None
+        # Whatever is not a fraction is left to the plain fit, to use or to refuse.
+        wanted = self.algorithm == "auto" and isinstance(self.epsilon, Real) and 0 < float(self.epsilon) < 1
+        sketched = fit_sketched(problem, settings, float(self.epsilon), run) if wanted else None
         return sketched or super()._search(problem, settings, run)
 
 
