@@ -107,7 +107,7 @@ def test_weighted_rows_lift_when_divided(data, fractional):
     weights = np.random.default_rng(0).lognormal(size=len(X)) if fractional else np.arange(len(X)) % 4
     given = {"sensitive_features": groups, "sample_weight": weights}
     coreset = eq.build_coreset(X, 3, size=100, random_state=0, **given)
-    model = eq.FairKMeans(3, n_init=1, random_state=0).fit(coreset)
+    model = eq.FairKMeans(3, init=X[:3], random_state=0).fit(coreset)
     with pytest.raises(ValueError, match="split=True"):
         coreset.lift(X, model.cluster_centers_, model.assignment_.counts, **given)
     flows = coreset.lift(X, model.cluster_centers_, model.assignment_.counts, split=True, **given).flows.toarray()

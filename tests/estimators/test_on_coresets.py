@@ -17,7 +17,7 @@ def test_a_fit_on_a_coreset_lifts_with_no_violation(kind):
     X, columns = people(240)
     constraints, groups = cases(240, 3, columns)[kind]
     coreset = eq.build_coreset(X, 4, size=170, sensitive_features=groups, random_state=0)
-    model = eq.FairKMeans(3, constraints=constraints, n_init=1, random_state=0).fit(coreset)
+    model = eq.FairKMeans(3, constraints=constraints, init=X[:3], random_state=0).fit(coreset)
     flows = model.assignment_.flows.toarray()
     np.testing.assert_array_equal(flows.sum(axis=1), coreset.weights)
     assert model.inertia_ == pytest.approx((flows * cdist(coreset.points, model.cluster_centers_) ** 2).sum())

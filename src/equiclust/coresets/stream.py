@@ -131,7 +131,7 @@ class StreamingCoreset:
             require_same_features(points.shape[1:], feature_names(X), known.points.shape[1:], names, "X", "the stream")
 
         table, classes = united([state.origin.table, census.table] if seen else [census.table])
-        if table is not state.origin.table:
+        if table.names != state.origin.table.names or not np.array_equal(table.codes, state.origin.table.codes):
             state = state.with_classes(table, classes[0])
 
         def of_block(block: Block) -> Sample:
