@@ -44,5 +44,5 @@ def proofs_adult(data: Path) -> Lines:
 def proofs_graphs(data: Path) -> Lines:
     for number in range(1, 40, 2):
         distances, p = graph(data, number)
-        factor, _, line = proved(eq.FairKMedoids(p, metric="precomputed", random_state=0), distances, None, 5)
+        factor, _, line = proved(eq.FairKMedoids(p, metric="precomputed", random_state=0), distances, None)
         yield factor <= 1.02, f"pmed{number}, {len(distances)} nodes, k = {p} (target 2%): {line}"

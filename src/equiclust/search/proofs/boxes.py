@@ -42,17 +42,26 @@ class Boxes(Ground):
 
         return np.hstack(list(relaxation.run.map(of_chunk, relaxation.chunks(len(middles), CHUNK_CELLS // 2))))
 
-    def _shifted(self, pool: Pool, dual: Dual) -> np.ndarray:
-        """Each centre, moved to the middle of the rows that join it."""
-        relaxation, moved = self.relaxation, pool.centers.copy()
-        for number, part in enumerate(relaxation.chunks(len(moved), CHUNK_CELLS // 8)):
-            centers, multipliers = np.arange(len(moved))[part], pool.multipliers[number % len(pool.multipliers)]
-            pull = relaxation.members(pool.costs, dual, multipliers, centers, None) * relaxation.weights
+    def _shifted(self, centers: np.ndarray, multipliers: np.ndarray, dual: Dual) -> np.ndarray:
+        """Each centre, moved to the middle of the rows that join it. The multipliers are improved on the way."""
+        relaxation = self.relaxation
+
+        def of_chunk(task: tuple[int, slice]) -> np.ndarray:
+            number, part = task
+            moved = centers[part].copy()
+            if relaxation.run.expired():
+                return moved
+            costs, own = self.costs(moved), multipliers[:, part]
+            relaxation.values(costs, dual, own)
+            pull = relaxation.members(costs, dual, own[number % len(own)], np.arange(len(moved)), None)
+            pull *= relaxation.weights
             if self._power == 1:
-                pull /= pool.costs[part] + dual.width
+                pull /= costs + dual.width
             mass = pull.sum(axis=1)[:, None]
-            np.divide(pull @ self._points, mass, out=moved[part], where=mass > 0)
-        return moved
+            return np.divide(pull @ self._points, mass, out=moved, where=mass > 0)
+
+        tasks = list(enumerate(relaxation.chunks(len(centers), CHUNK_CELLS // 4)))
+        return np.vstack(list(relaxation.run.map(of_chunk, tasks)))
 
     def renew(self, pool: Pool | None, dual: Dual, rng: np.random.Generator) -> Pool:
         relaxation, size = self.relaxation, self.pool_size
@@ -68,8 +77,7 @@ class Boxes(Ground):
             multipliers = np.concatenate([multipliers, pool.multipliers[:, some], pool.multipliers], axis=1)
         multipliers = np.ascontiguousarray(multipliers)
         for _ in range(2):
-            self._values(centers, np.zeros(len(centers)), dual, multipliers, anything)
-            centers = self._shifted(Pool(centers, self.costs(centers), multipliers), dual)
+            centers = self._shifted(centers, multipliers, dual)
         if pool is not None:
             centers = np.vstack([centers, pool.centers])
             multipliers = np.ascontiguousarray(np.concatenate([multipliers, pool.multipliers], axis=1))
