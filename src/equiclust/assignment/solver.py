@@ -21,7 +21,7 @@ from equiclust.spaces.base import Centers
 
 # Branch and bound is tried unasked when the gap is wider than this, on so many options for each such gap and
 # at most so many in all, and for at most so many nodes × options.
-_GOOD_GAP, _OPTIONS_A_GAP, _MOST_OPTIONS, _MOST_WORK = 1e-3, 150, 1500, 20_000
+GOOD_GAP, _OPTIONS_A_GAP, _MOST_OPTIONS, _MOST_WORK = 1e-3, 150, 1500, 20_000
 _MOST_CLOSURES = 24
 
 
@@ -102,7 +102,7 @@ class Solver:
             valid = partial(self._valid, self._everyone)
             packed = pack_somehow(self._request, Rounder(self._request, table), self.rules, proof, valid)
             placed = Solution(packed, self._everyone, proof, table.bound(proof))
-        wide = placed.cost - placed.bound > (1e-9 if exact else _GOOD_GAP) * placed.cost
+        wide = placed.cost - placed.bound > (1e-9 if exact else GOOD_GAP) * placed.cost
         if wide and (exact or (thorough and table.cells <= 100 * _MOST_OPTIONS and not self.run.expired())):
             return self._branch(table, placed, proof, exact)
         return placed
@@ -206,10 +206,10 @@ class Solver:
         width = (slack + 1e-9 * cost) / (1.0 if request.countable else request.loads.lightest)
         window = Window(table, proof.by_class, width, 0.0, request.divisible)
         options = len(window.ties.center)
-        if not exact and options > min(_MOST_OPTIONS, _OPTIONS_A_GAP * (1 - solution.bound / cost) / _GOOD_GAP):
+        if not exact and options > min(_MOST_OPTIONS, _OPTIONS_A_GAP * (1 - solution.bound / cost) / GOOD_GAP):
             return solution
         program = Program(window.ties, self.rules, self.run, closable=request.closable)
-        gap, nodes = (0.0, None) if exact else (_GOOD_GAP / 2, min(_MOST_WORK // (options + 1), 500))
+        gap, nodes = (0.0, None) if exact else (GOOD_GAP / 2, min(_MOST_WORK // (options + 1), 500))
         outcome = program.branch(gap, nodes, max(self.run.remaining, 1e-3), cutoff=cost * (1 + 1e-9))
         bound = max(solution.bound, min(outcome.bound, cost))
         if outcome.flows is not None:

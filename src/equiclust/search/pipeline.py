@@ -4,19 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from equiclust.assignment.solver import GaveUp, Solver
-from equiclust.assignment.ties import CROWD
+from equiclust.assignment.solver import GOOD_GAP, GaveUp, Solver
 from equiclust.constraints.rules import LEAST, Rules
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
 from equiclust.search.descent import Candidate, Terrain
 from equiclust.search.explore import best_distinct, explore, seeded
 from equiclust.search.finish import Clustering, finish, resume
-from equiclust.search.plan import Settings, effort_for, sample_sizes
+from equiclust.search.plan import Finishing, Settings, effort_for, finishing_for, sample_sizes
 
-# Up to this many costs, the finalists are compared by their whole-row results; up to the second there are
-# more of them, and up to a quarter of that every assignment is nearly optimal.
-_SMALL, _TINY = 30_000, 400
 _FEWER_CLUSTERS = 4
 
 
@@ -42,25 +38,10 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
     rules, merged = solver.rules.of_clusters(clusters), problem.request.merged
     if len(clusters) > len(solver.witness.clusters):
         rules = rules.waived()
-    # With thousands of colours no sample can hold them all. The search then sees sizes only, and the finish does more.
-    n_classes = len(rules.totals)
-    blind = (n_classes * k * k > 200_000 and len(problem.rows) <= 2 * n_classes * k) or n_classes > 4000
-    if blind:
+    plan = finishing_for(rules, len(problem.rows), problem.request.countable, settings)
+    if plan.blind:
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
-    cells = len(problem.rows) * k
-    # A flow is cheap, and a linear program is not.
-    by_flow = problem.request.countable and rules.box is not None
-    count = (
-        3
-        if rules.free
-        else (12 if cells <= _TINY / 4 else 8)
-        if by_flow or cells <= _TINY
-        else 3
-        if cells <= _SMALL / 6
-        else 1
-    )
-    count = count if cells <= _SMALL else 2 if blind else 1
-    finalists = _search(solver, rules, merged, settings, count)
+    finalists = _search(solver, rules, merged, settings, plan)
 
     def padded(candidate: Candidate) -> Candidate:
         """Closed clusters need centres too."""
@@ -69,32 +50,28 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
         if problem.space.finite and len(clusters) < k:
             order = np.r_[clusters, np.setdiff1d(np.arange(k), clusters)]
             centers[order] = problem.space.distinct(centers[order])
-        return Candidate(centers, None if blind else candidate.prices)
-
-    tolerance = 0.0 if cells <= _SMALL else settings.tolerance * (10 if blind else 1)
-    # Each further step is a dozen passes, which must gain more where a pass is long.
-    tolerance *= float(np.clip(len(problem.rows) / CROWD, 1, 4))
-    most_steps = settings.most_steps or (100 if cells <= _SMALL else 12 if blind else 30)
+        return Candidate(centers, None if plan.blind else candidate.prices)
 
     def finished(number: int) -> Clustering | None:
         if number and run.expired(0.7):
             return None
-        start, thorough = padded(finalists[number]), cells <= _TINY / 4
+        start, limits = padded(finalists[number]), (plan.tolerance, plan.steps)
         try:
-            return finish(solver, start, tolerance, most_steps, among=clusters, thorough=thorough, insist=not number)
+            return finish(solver, start, *limits, among=clusters, thorough=plan.thorough, insist=not number)
         except GaveUp:
             return None
 
     best = min(filter(None, run.map(finished, list(range(len(finalists))))), key=lambda found: found.cost)
-    if _TINY / 4 < cells <= _SMALL and best.cost - best.solution.bound > 1e-3 * best.cost:
-        best = resume(solver, replace(best, current=False), 0.0, min(best.steps + 2, most_steps), True)
-        best = resume(solver, best, 0.0, most_steps, False)
+    if plan.tolerance == 0 and not plan.thorough and best.cost - best.solution.bound > GOOD_GAP * best.cost:
+        # Branch and bound is too slow for every finalist, but the winner can have two steps of it.
+        best = resume(solver, replace(best, current=False), 0.0, min(best.steps + 2, plan.steps), True)
+        best = resume(solver, best, 0.0, plan.steps, False)
     return best
 
 
-def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings, count: int) -> list[Candidate]:
-    """Up to `count` good and different sets of centres."""
-    problem, run, k = solver.problem, solver.run, rules.n_clusters
+def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings, plan: Finishing) -> list[Candidate]:
+    """The finalists: good and different sets of centres."""
+    problem, run, k, count = solver.problem, solver.run, rules.n_clusters, plan.finalists
     space, rng = problem.space, np.random.default_rng(settings.seed)
     unit = float(problem.request.census.unit)
     small_size, large_size = sample_sizes(space, rules, problem.rows.width, settings, len(problem.rows))
@@ -106,7 +83,7 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     found = explore(small, effort, list(settings.starts), settings.seed, unit)
     if len(small.weights) == len(sample) or space.finite or run.expired(0.7):
         finalists = best_distinct(small, found, count)
-        if len(problem.rows) * k <= _TINY and not rules.free and not settings.starts:
+        if plan.raw_starts:
             # With so few rows the fractional problem is a poor guide, so raw starts get a chance too.
             finalists += [seeded(small, rng) for _ in range(count - len(finalists))]
         return finalists

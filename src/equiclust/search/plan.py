@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equiclust.assignment.ties import CROWD
 from equiclust.constraints.rules import Rules
 from equiclust.search.explore import Effort
 from equiclust.spaces.base import Centers, Space
 
 _STEPS_OF_A_SWAP = 29
+# Rows × clusters up to which input is finished until nothing changes; and up to which whole rows make the problem
+# quite unlike the fractional one.
+_SMALL, _TINY = 30_000, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +59,40 @@ def effort_for(
     swaps = trials - min(starts, 12)
     chains, rounds = (4, 3) if swaps >= 36 else (2, 2 if swaps >= 8 else int(swaps >= 2))
     return Effort(starts, rounds, chains, swaps // max(chains * rounds, 1), steps)
+
+
+@dataclass(frozen=True)
+class Finishing:
+    """How `finalists` sets of centres are taken to labels for all rows.
+
+    Attributes:
+        tolerance: steps stop when they gain less than this fraction of the cost, or after `steps` of them.
+        thorough: every step may use branch and bound.
+        raw_starts: starts that the search has not moved make up the number of finalists.
+        blind: the search sees the sizes only. With thousands of colours, no sample can hold them all.
+    """
+
+    finalists: int
+    tolerance: float
+    steps: int
+    thorough: bool = False
+    raw_starts: bool = False
+    blind: bool = False
+
+
+def finishing_for(rules: Rules, n_rows: int, countable: bool, settings: Settings) -> Finishing:
+    k, n_classes = rules.n_clusters, len(rules.totals)
+    blind = (n_classes * k * k > 200_000 and n_rows <= 2 * n_classes * k) or n_classes > 4000
+    cells = n_rows * k
+    if cells > _SMALL:
+        # Each further step is a dozen passes, which must gain more where a pass is long.
+        tolerance = settings.tolerance * float(np.clip(n_rows / CROWD, 1, 4))
+        if blind:
+            return Finishing(2, 10 * tolerance, settings.most_steps or 12, blind=True)
+        return Finishing(1, tolerance, settings.most_steps or 30)
+    steps, tiny = settings.most_steps or 100, cells <= _TINY and not rules.free
+    if tiny:
+        return Finishing(10, 0.0, steps, cells <= _TINY / 4, not settings.starts, blind)
+    # A step by flow is cheap, and one by linear program is not.
+    by_flow = countable and rules.box is not None and not rules.free
+    return Finishing(8 if by_flow else 3 if cells <= _SMALL / 6 else 1, 0.0, steps, blind=blind)
