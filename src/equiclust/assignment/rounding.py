@@ -17,7 +17,9 @@ from equiclust.constraints.rules import LEAST, MOST, Box, Rules
 # A window is this many temperatures wide, and lets each cell gain or lose this many rows, before it is widened.
 _WIDTH, _ROWS_A_CELL = 4.0, 4.0
 # Sizes are chosen with care when the nearest ones add this fraction to the cost, if the window has so few options.
-_COSTLY, _JUDGED_OPTIONS = 3e-4, 30_000
+_COSTLY, _JUDGED_OPTIONS = 3e-4, 20_000
+# Options × linear programs to spend on that. The smallest clusters, where it matters most, come first.
+_JUDGING_WORK = 400_000
 # Up to this many costs, a window takes in every option at once.
 _FEW_CELLS = 4000
 _MANY_CLASSES = 300
@@ -179,12 +181,14 @@ class Rounder:
         if len(window.ties.center) > _JUDGED_OPTIONS:
             return None
         program, shares = Program(window.ties, rules, self._run), np.flatnonzero(rules.shares)
-        value = program.relax().bound
+        value, solves = program.relax().bound, _JUDGING_WORK // (len(window.ties.center) + 1)
         if not np.isfinite(value):
             return None
 
         def judge(cluster: int, options: np.ndarray) -> tuple[int | None, np.ndarray]:
-            nonlocal value
+            nonlocal value, solves
+            if solves <= 0 or self._run.expired():
+                return 0, program.sizes()
             # To first order, a size costs the price of each share bound × what rounding takes off it.
             bounds, wanted = rules.bounds[shares, cluster, None], program.sizes()[cluster]
             exact = bounds - rules.per_size[shares, None] * options
@@ -197,7 +201,7 @@ class Rounder:
             values: dict[int, float] = {}
             for pick in dict.fromkeys(np.concatenate([np.argsort(losses, kind="stable")[:4], *sides]).tolist()):
                 program.pin(cluster, options[pick])
-                values[pick] = abs(program.relax().bound)
+                values[pick], solves = abs(program.relax().bound), solves - 1
                 if values[pick] - value <= _COSTLY / len(sizes) * value:
                     break
             best = min(values, key=values.__getitem__)

@@ -53,7 +53,7 @@ def effort_for(
         budget *= 4
         if rules.free:
             # A trial is a few passes over the table of sites, whatever k is.
-            step, wanted = step / k, min(3 * k * k, 30 * k, 600)
+            step, wanted = 3 * step / k, min(3 * k * k, 30 * k, 600)
     trials = min(wanted + 12, int(budget / step))
     starts = settings.n_init or (1 if k == 1 and not finite else int(np.clip(trials // 8 * 2, 2, 12)))
     swaps = trials - min(starts, 12)

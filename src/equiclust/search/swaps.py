@@ -24,6 +24,8 @@ def _rank(costs: np.ndarray, prices: np.ndarray, i: int, ranks: tuple) -> None:
             runner[i], second[i], nearest[i], best[i] = nearest[i], best[i], j, value
         elif value < second[i]:
             runner[i], second[i] = j, value
+    if len(costs) == 1:
+        second[i] = 2.0  # above any site's cost, in the arena's unit
 
 
 @kernel
@@ -36,16 +38,26 @@ def _rank_all(costs: np.ndarray, prices: np.ndarray, classes: np.ndarray) -> tup
 
 
 @kernel
-def _changes(newcomer: np.ndarray, weights: np.ndarray, ranks: tuple, out: np.ndarray) -> None:
+def _losses(weights: np.ndarray, ranks: tuple, out: np.ndarray) -> None:
+    """out[j]: the rise in priced cost if centre j were removed."""
+    nearest, _, best, second = ranks
+    for j in range(len(out)):
+        out[j] = 0
+    for i in range(len(weights)):
+        out[nearest[i]] += weights[i] * (second[i] - best[i])
+
+
+@kernel
+def _changes(newcomer: np.ndarray, weights: np.ndarray, ranks: tuple, losses: np.ndarray, out: np.ndarray) -> None:
     """out[j]: the change in priced cost if a centre with the priced costs `newcomer` replaces centre j."""
     nearest, _, best, second = ranks
     shared = 0.0
     for j in range(len(out)):
-        out[j] = 0
+        out[j] = losses[j]
     for i in range(uint64(len(weights))):
-        kept = min(newcomer[i], best[i])
-        shared += weights[i] * (kept - best[i])
-        out[uint64(nearest[i])] += weights[i] * (min(newcomer[i], second[i]) - kept)
+        if newcomer[i] < second[i]:
+            shared += weights[i] * min(newcomer[i] - best[i], 0.0)
+            out[uint64(nearest[i])] += weights[i] * (max(newcomer[i], best[i]) - second[i])
     for j in range(len(out)):
         out[j] += shared
 
@@ -56,14 +68,15 @@ def _swap_eagerly(
 ) -> None:
     """With no prices, make every swap that pays, until none does. `taken` holds each centre's row of the table."""
     nearest, runner, best, second = ranks
-    changes, no_prices = np.empty(len(taken)), np.zeros(len(taken))
+    changes, losses, no_prices = np.empty(len(taken)), np.empty(len(taken)), np.zeros(len(taken))
+    _losses(weights, ranks, losses)
     floor = 0.0
     for i in range(len(weights)):
         floor += 1e-9 * weights[i] * best[i]
     at = idle = 0
     while idle < len(order):
         site, at, idle = order[at], (at + 1) % len(order), idle + 1
-        _changes(table[site], weights, ranks, changes)
+        _changes(table[site], weights, ranks, losses, changes)
         out, used = 0, False
         for j in range(len(taken)):
             used |= taken[j] == site
@@ -75,6 +88,7 @@ def _swap_eagerly(
             costs[out, i] = table[site, i]
             if nearest[i] == out or runner[i] == out or costs[out, i] < second[i]:
                 _rank(costs, no_prices, i, ranks)
+        _losses(weights, ranks, losses)
 
 
 def swap_freely(terrain: Terrain, start: Candidate, rng: np.random.Generator) -> Candidate:
@@ -101,6 +115,8 @@ class Swaps:
         self._by_class = self._prices.by_class / arena.unit
         costs = arena.costs(candidate.centers)
         self._ranks = _rank_all(costs, self._by_class, terrain.classes)
+        self._losses = np.empty(len(costs))
+        _losses(terrain.weights, self._ranks, self._losses)
         self._odds = terrain.weights * costs[self._ranks[0], np.arange(costs.shape[1])]
         bounds = np.where(self._prices.multipliers > 0, rules.bounds, 0.0)
         self._offsets = (bounds * self._prices.multipliers).sum(axis=0) / arena.unit
@@ -127,7 +143,7 @@ class Swaps:
         newcomers = terrain.arena.costs(places) + self._by_class.T[hosts].astype(np.float32)[:, terrain.classes]
         changes = np.empty((tries, k))
         for newcomer, out in zip(np.ascontiguousarray(newcomers), changes, strict=True):
-            _changes(newcomer, terrain.weights, self._ranks, out)
+            _changes(newcomer, terrain.weights, self._ranks, self._losses, out)
         changes += self._offsets - self._offsets[hosts, None]
         if terrain.space.finite:
             changes[np.isin(places, centers)] = np.inf

@@ -46,7 +46,7 @@ def move_to_means(
     """moved = centers + step × (each cluster's mean − local), where `local` holds the centres as `columns` see them."""
     d, m = uint64(columns.shape[0]), uint64(columns.shape[1])
     for j in range(uint64(len(centers))):
-        mass = 0.0
+        mass = np.float32(0)
         for f in range(d):
             moved[j, f] = 0
         for start in range(uint64(0), m, uint64(_TILE)):
