@@ -173,6 +173,18 @@ def test_the_drop_in_loads_lazy_rows_as_its_original_does():
     assert (model.fit(lazily(X, 100)).labels_ == model.fit(X).labels_).all()
 
 
+def test_predictions_stay_lazy_and_columns_are_checked():
+    X, groups = rows()
+    frame = dd.from_pandas(pd.DataFrame(X, columns=["x", "y", "z"]), npartitions=3)
+    model = eq.FairKMeans(2, n_init=1, random_state=0).fit(frame, sensitive_features=groups)
+    distances = np.linalg.norm(X[:, None] - model.cluster_centers_, axis=2)
+    assert (model.predict(frame).compute() == distances.argmin(axis=1)).all()
+    np.testing.assert_allclose(model.transform(frame).compute(), distances)
+    assert model.score(frame) == pytest.approx(-(distances.min(axis=1) ** 2).sum())
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(frame[["z", "y", "x"]])
+
+
 def test_results_for_each_row_stay_lazy():
     from equiclust._run import Run
     from equiclust.spaces.inputs import as_vectors

@@ -15,7 +15,7 @@ from equiclust._run import Run, running
 from equiclust.assignment.api import assign_problem
 from equiclust.assignment.problem import Problem
 from equiclust.assignment.result import Assignment
-from equiclust.blocks.rows import ArrayRows
+from equiclust.blocks.partitioned import per_row
 from equiclust.constraints.weights import checked_weights
 from equiclust.coresets import archive
 from equiclust.coresets.arguments import require_count, seed_from
@@ -285,9 +285,8 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
     def _by_block(self, X: Any, function: Callable[[Space, Points, Centers], np.ndarray]) -> np.ndarray:
         check_is_fitted(self)
         space, points, centers = self._fitted_space(X)
-        rows = ArrayRows(points, np.broadcast_to(np.int32(0), points.shape[:1]))
         with running(self.n_jobs) as run:
-            return np.concatenate(list(rows.map(lambda block: function(space, block.points, centers), run)))
+            return per_row(points, lambda block: function(space, block, centers), run)
 
     def _nearest(self, space: Space, points: Points, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
         used = np.flatnonzero(self.assignment_.counts.any(axis=1))

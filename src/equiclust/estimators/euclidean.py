@@ -27,7 +27,9 @@ class _FreeCenters(FairClusterer):
 
     def _points(self, X: Any, reset: bool) -> Points:
         points = as_vectors(X)
-        validate_data(self, X if hasattr(X, "columns") else points, reset=reset, skip_check_array=True)
+        validate_data(
+            self, getattr(X, "_meta", X) if hasattr(X, "columns") else points, reset=reset, skip_check_array=True
+        )
         return points
 
     def _fitted_space(self, X: Any) -> tuple[Space, Points, Centers]:

@@ -77,7 +77,9 @@ class FairKMedoids(FairClusterer):
 
     def _check_features(self, X: Any, points: Points, reset: bool) -> None:
         if points.ndim == 2:
-            validate_data(self, X if hasattr(X, "columns") else points, reset=reset, skip_check_array=True)
+            validate_data(
+                self, getattr(X, "_meta", X) if hasattr(X, "columns") else points, reset=reset, skip_check_array=True
+            )
 
     def _geometry(self) -> Geometry:
         return Geometry.of(self.objective, self.metric, self.metric_params)
