@@ -1,11 +1,14 @@
 """How kernels are compiled.
 
 Kernels are serial and release the GIL, because Numba's own threading can end the process under user threads or `fork`.
-A kernel calls only kernels of its own file: the cache does not see edits to callees in other files.
+The cache does not see edits to callees in other files, so only a `kernel_over` those files may call them.
 """
 
+import inspect
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -34,6 +37,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile with freedom to reorder sums. Index with `uint64`."""
     return _compile(function, fastmath=_REORDER)
+
+
+def kernel_over(*modules: ModuleType) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A kernel that calls those of other modules. Its name in the cache changes with their source."""
+
+    def compile_over(function: Callable[..., Any]) -> Callable[..., Any]:
+        with suppress(OSError):  # no source, and so no cache either
+            function.__qualname__ += f"_{zlib.crc32(''.join(map(inspect.getsource, modules)).encode()):08x}"
+        return kernel(function)
+
+    return compile_over
 
 
 class _FirstCompilation(event.Listener):

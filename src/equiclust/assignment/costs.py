@@ -54,6 +54,12 @@ def two_best(costs: np.ndarray, starts: np.ndarray, prices: np.ndarray) -> tuple
     return choice, best, second
 
 
+@vector_kernel
+def _narrow(costs: np.ndarray, factor: float, out: np.ndarray) -> None:
+    for i in range(uint64(len(costs))):
+        out[i] = min(costs[i] * factor, 1e20)
+
+
 @dataclass(frozen=True, eq=False)
 class Tile:
     """Some rows of a block in order of class, with their costs (centres × rows).
@@ -70,8 +76,10 @@ class Tile:
     @cached_property
     def narrowed(self) -> tuple[np.ndarray, float, np.ndarray]:
         """The costs in float32, their unit, and the weights in float32."""
-        unit = float(self.costs.max()) or 1.0
-        costs = np.multiply(self.costs, 1 / unit, out=np.empty(self.costs.shape, np.float32), casting="same_kind")
+        # Any typical cost will do for a unit, since float32 has range to spare.
+        unit = float(self.costs[:, :: len(self.rows) // 16 + 1].max() or self.costs.max()) or 1.0
+        costs = np.empty(self.costs.shape, np.float32)
+        _narrow(self.costs.ravel(), 1 / unit, costs.ravel())
         return costs, unit, self.weights.astype(np.float32)
 
 

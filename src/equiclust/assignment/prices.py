@@ -10,13 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from equiclust.assignment import softmin
-from equiclust.assignment.newton import newton_step, review
+from equiclust.assignment.climb import AHEAD, CONVERGED, HERE, PROMISE, RADII, STATE_SIZE, VALUE, climb
 from equiclust.constraints.rules import Rules
 
 NO_SHARES = np.empty((0, 0), np.float32)
-# The relative error of sums in float32.
-_NOISE = 3e-7
-_NO_DRIFT = np.empty(0)
 
 
 class Tally:
@@ -40,6 +37,26 @@ class Tally:
 Evaluate = Callable[[np.ndarray, float], Tally]
 
 
+@dataclass(slots=True)
+class Held:
+    """An `Evaluate` over costs that are all at hand. See `softmin.add_soft_sums` for the fields."""
+
+    costs: np.ndarray
+    unit: float
+    weights: np.ndarray
+    starts: np.ndarray
+    shares: np.ndarray
+
+    def __call__(self, prices: np.ndarray, temperature: float) -> Tally:
+        tally = Tally(*prices.shape)
+        sums = (tally.counts, tally.coupling, tally.sums)
+        softmin.add_soft_sums(self.costs, self.unit, self.weights, self.starts, prices, temperature, self.shares, *sums)
+        return tally
+
+
+_NOTHING_HELD = Held(NO_SHARES, 1.0, np.empty(0, np.float32), np.empty(0, np.int64), NO_SHARES)
+
+
 @dataclass(frozen=True, slots=True)
 class Prices:
     """Multipliers (rules × centres), the prices (classes × centres) and bᵀλ that follow, and how they were found.
@@ -59,13 +76,6 @@ class Prices:
         multipliers = np.ascontiguousarray(np.where(finite, 0.0 if multipliers is None else multipliers, 0.0))
         by_class = np.ascontiguousarray(rules.prices(multipliers))
         return cls(multipliers, by_class, rules.offset(multipliers), temperature)
-
-    def towards(self, other: "Prices", part: float) -> "Prices":
-        multipliers = self.multipliers + part * (other.multipliers - self.multipliers)
-        by_class = self.by_class + part * (other.by_class - self.by_class)
-        return Prices(
-            multipliers, by_class, self.offset + part * (other.offset - self.offset), self.temperature, self.radii
-        )
 
     def at(self, temperature: float) -> "Prices":
         return replace(self, temperature=temperature, radii=None)
@@ -99,35 +109,8 @@ def typical_margin(tally: Tally, weight: float) -> float:
 
     It is the mean cost, unless centres are much nearer to each other than to their rows, as in many dimensions.
     """
-    cost, margin = tally.sums[softmin.COST] / weight, tally.sums[softmin.MARGIN] / weight
-    return float(min(cost, max(margin, 1e-2 * cost)) if cost > 1e-9 * margin else margin) or 1.0
-
-
-def _step(
-    rules: Rules, prices: Prices, tally: Tally, drift: np.ndarray, gradient: np.ndarray
-) -> tuple[Prices, float, float, float]:
-    multipliers, by_class = np.empty_like(prices.multipliers), np.empty_like(prices.by_class)
-    gain, offset, misplaced, worst = newton_step(
-        rules.packed,
-        rules.norms,
-        rules.bounds.ravel(),
-        prices.multipliers.ravel(),
-        tally.counts.ravel(),
-        drift,
-        tally.coupling,
-        prices.temperature,
-        tally.sums[softmin.COST],
-        prices.radii,
-        multipliers.ravel(),
-        by_class.ravel(),
-        gradient,
-    )
-    return Prices(multipliers, by_class, offset, prices.temperature, prices.radii), gain, misplaced, worst
-
-
-def anticipate(rules: Rules, settled: Settled, drift: np.ndarray) -> Prices:
-    """Prices that counter a change in the counts which new costs are about to bring."""
-    return _step(rules, settled.ahead, settled.tally, drift.ravel(), np.empty(rules.bounds.size))[0]
+    cost, margin = float(tally.sums[softmin.COST]) / weight, float(tally.sums[softmin.MARGIN]) / weight
+    return (min(cost, max(margin, 1e-2 * cost)) if cost > 1e-9 * margin else margin) or 1.0
 
 
 def settle(
@@ -140,6 +123,7 @@ def settle(
     skew: float = 0.05,
     stray: float = np.inf,
     lost: float = np.inf,
+    after: tuple[Settled, np.ndarray] | None = None,
 ) -> Settled:
     """Take Newton steps until the prices are good enough.
 
@@ -149,43 +133,30 @@ def settle(
         skew: the largest fraction of one cluster that may be out of place.
         stray: the most weight that may be out of place in all.
         lost: with this much out of place, give up at once.
+        after: for `Held` costs that have just changed, the last outcome (whose tally is used up) and the old costs.
     """
-    temperature, gradient = prices.temperature, np.empty(rules.bounds.size)
-    radii = (
-        np.full(rules.bounds.size, 8 * temperature)
-        if prices.radii is None
-        else np.maximum(prices.radii, 3 * temperature)
-    )
-    prices = Prices(prices.multipliers, prices.by_class, prices.offset, temperature, radii)
-    tally = evaluate(prices.by_class, temperature)
-    value = tally.sums[softmin.SOFT] - prices.offset
-    while True:
-        ahead, predicted, misplaced, worst = _step(rules, prices, tally, _NO_DRIFT, gradient)
-        converged = predicted <= gain * temperature * rules.total and misplaced <= stray and worst <= skew
-        if converged or steps <= 0 or misplaced > lost:
-            hard = tally.sums[softmin.HARD] - prices.offset + predicted
-            return Settled(tally, prices, ahead if converged else prices, value + predicted, hard, predicted, converged)
-        trial, noise = evaluate(ahead.by_class, temperature), _NOISE * (abs(value) + tally.sums[softmin.COST])
-        slope, end_slope = review(
-            rules.packed,
-            rules.norms,
-            rules.bounds.ravel(),
-            prices.multipliers.ravel(),
-            ahead.multipliers.ravel(),
-            gradient,
-            trial.counts.ravel(),
-            temperature,
-            radii,
-        )
-        steps -= 1
-        while (risen := trial.sums[softmin.SOFT] - ahead.offset - value) < -noise and slope > noise:
-            # Back up to where the dual turned, which lies between the top of a parabola and the kink of two lines.
-            kink = (risen - end_slope) / (slope - end_slope) if end_slope < risen else 0.5
-            part = min(max(min(kink, slope / (slope - risen)), 0.02), 0.6)
-            ahead = prices.towards(ahead, part)
-            trial, slope, end_slope = evaluate(ahead.by_class, temperature), slope * part, 0.0
-            steps -= 1
-        prices, tally, value = ahead, trial, value + risen
+    temperature, shape = prices.temperature, prices.multipliers.shape
+    multipliers, by_class, state = np.empty((4, *shape)), np.empty((2, *prices.by_class.shape)), np.zeros(STATE_SIZE)
+    multipliers[AHEAD], by_class[AHEAD], state[AHEAD] = prices.multipliers, prices.by_class, prices.offset
+    radii = multipliers[RADII]
+    np.maximum(8 * temperature if prices.radii is None else prices.radii, 3 * temperature, out=radii)
+    before, old_costs = (temperature, NO_SHARES) if after is None else (after[0].prices.temperature, after[1])
+    limits = (temperature, before, steps, gain * temperature * rules.total, skew, float(stray), float(lost))
+    given = evaluate if isinstance(evaluate, Held) else _NOTHING_HELD
+    held = (given.costs, old_costs, given.unit, given.weights, given.starts, given.shares)
+    arguments, ended = (held, rules.packed, limits, multipliers.reshape(4, -1), by_class, state), False
+    while not ended:
+        if given is evaluate:
+            tally = Tally(*prices.by_class.shape) if after is None else after[0].tally
+        else:
+            tally = evaluate(by_class[AHEAD].copy(), temperature)
+        ended = climb(*arguments, tally.counts, tally.coupling, tally.sums)
+    figures = state.tolist()
+    here = Prices(multipliers[HERE], by_class[HERE], figures[HERE], temperature, radii)
+    promise, converged = figures[PROMISE], bool(figures[CONVERGED])
+    ahead = Prices(multipliers[AHEAD], by_class[AHEAD], figures[AHEAD], temperature, radii) if converged else here
+    hard = float(tally.sums[softmin.HARD]) - here.offset + promise
+    return Settled(tally, here, ahead, figures[VALUE] + promise, hard, promise, converged)
 
 
 def first_prices(evaluate: Evaluate, rules: Rules, unit: float) -> Prices:
@@ -196,8 +167,8 @@ def first_prices(evaluate: Evaluate, rules: Rules, unit: float) -> Prices:
     return prices.at(0.1 * max(margin, typical_margin(tally, rules.total)))
 
 
-def cool(evaluate: Evaluate, rules: Rules, prices: Prices, softness: float, gain: float) -> Settled:
-    """Settle at ever lower temperatures, down to about `softness` times the typical margin.
+def cool(evaluate: Evaluate, rules: Rules, prices: Prices, softness: float, gain: float, pace: float = 4.0) -> Settled:
+    """Settle at temperatures that fall by the factor `pace`, down to about `softness` times the typical margin.
 
     Where prices turn out to have far to go, as when groups lie apart, the temperature first rises to match.
     """
@@ -211,5 +182,5 @@ def cool(evaluate: Evaluate, rules: Rules, prices: Prices, softness: float, gain
         goal = softness * typical_margin(settled.tally, rules.total)
         if prices.temperature <= 1.6 * goal:
             break
-        prices = settled.ahead.at(max(goal, prices.temperature / 4))
+        prices = settled.ahead.at(max(goal, prices.temperature / pace))
     return settled

@@ -65,7 +65,7 @@ class Rounder:
 
     def _stray(self, rules: Rules) -> float:
         """As much weight may be out of place as the whole-number step moves anyway."""
-        return 0.02 * self._grain * rules.n_clusters + 3e-6 * rules.total
+        return 0.02 * self._grain * rules.n_clusters + min(5e-5 * rules.total, 50 * self._grain + 3e-6 * rules.total)
 
     def relax(self, rules: Rules, warm: Prices | None) -> Settled:
         """The best fractional assignment, nearly."""
@@ -73,7 +73,9 @@ class Rounder:
             warm = first_prices(self.table.tally, rules, self.table.largest())
         # Colder for more rows, so that the window stays a few thousand of them.
         softness = float(np.clip(500 / len(self.table.rows), 1e-4, 2e-3))
-        cooled = cool(self.table.tally, rules, warm, softness, 0.003)
+        # With many rows near every tie, a colder temperature hardly moves the prices and can be reached at once.
+        pace = 32.0 if self._class_rows.min() > 20_000 * len(self.table.centers) ** 0.5 else 4.0
+        cooled = cool(self.table.tally, rules, warm, softness, 0.003, pace)
         return settle(self.table.tally, rules, cooled.ahead, 30, stray=self._stray(rules))
 
     def window(self, prices: Prices, reach: float, moving: np.ndarray | float = 0.0) -> Window:
@@ -109,6 +111,8 @@ class Rounder:
                 drift = np.ptp(found.prices - prices.by_class, axis=1).max()
                 if window.ties.complete or drift <= self._width * prices.temperature * reach:
                     return placement, moved
+                if placement.cost - self.table.bound(prices) <= slack * placement.cost:
+                    return placement, prices
                 bound, proof = max(
                     ((self.table.bound(each), each) for each in (moved, prices)), key=lambda pair: pair[0]
                 )

@@ -109,7 +109,7 @@ def add_soft_sums(
                 mass += weight
                 least += weight * best[i]
                 entropy += weight * _log(all_terms)
-                margin += weight * (min(second[i], np.float32(1e6)) - best[i])
+                margin += weight * min(second[i] - best[i], np.float32(1e6))
                 spread[i] = _ONE / all_terms
             sums[HARD] += unit * least + floor * mass
             sums[SOFT] += unit * least + floor * mass - temperature * entropy

@@ -1,6 +1,6 @@
 """The best labels for fixed centres, with a proven lower bound."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -35,13 +35,18 @@ class Solution:
 
     Attributes:
         clusters: the centres that `placement` and `prices` speak of. Any others are empty.
-        bound: no valid assignment to the same centres costs less.
+        prove: gives the `bound`, which can take a pass.
     """
 
     placement: Placement
     clusters: np.ndarray
     prices: Prices
-    bound: float
+    prove: Callable[[], float]
+
+    @cached_property
+    def bound(self) -> float:
+        """No valid assignment to the same centres costs less."""
+        return self.prove()
 
     @cached_property
     def cost(self) -> float:
@@ -92,7 +97,7 @@ class Solver:
         if self._request.closable:
             bound, proof, sizes = self._closure_bound(table)
             attempts = (self._using(table, chosen, None) for chosen in self._open_sets(table, sizes, among))
-            placed = next((replace(each, bound=bound) for each in attempts if isinstance(each, Solution)), None)
+            placed = next((replace(each, prove=lambda: bound) for each in attempts if isinstance(each, Solution)), None)
         else:
             found = self._using(table, self._everyone, warm)
             placed, proof = (found, found.prices) if isinstance(found, Solution) else (None, found)
@@ -101,9 +106,9 @@ class Solver:
                 raise GaveUp
             valid = partial(self._valid, self._everyone)
             packed = pack_somehow(self._request, Rounder(self._request, table), self.rules, proof, valid)
-            placed = Solution(packed, self._everyone, proof, table.bound(proof))
-        wide = placed.cost - placed.bound > (1e-9 if exact else GOOD_GAP) * placed.cost
-        if wide and (exact or (thorough and table.cells <= 100 * _MOST_OPTIONS and not self.run.expired())):
+            placed = Solution(packed, self._everyone, proof, partial(table.bound, proof))
+        wanted = exact or (thorough and table.cells <= 100 * _MOST_OPTIONS and not self.run.expired())
+        if wanted and placed.cost - placed.bound > (1e-9 if exact else GOOD_GAP) * placed.cost:
             return self._branch(table, placed, proof, exact)
         return placed
 
@@ -133,7 +138,9 @@ class Solver:
             placement = rounder.sizes_first(rules, relaxed, None if safe is None else safe.sum(axis=0))
             if placement is None and safe is not None:
                 placement = rounder.with_sizes(rules, relaxed, safe.sum(axis=0)) or rounder.with_counts(safe)
-        return prices if placement is None else Solution(placement, clusters, prices, rounder.table.bound(prices))
+        return (
+            prices if placement is None else Solution(placement, clusters, prices, partial(rounder.table.bound, prices))
+        )
 
     def _safe_counts(self, clusters: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
         """The witness's counts, if they fit these clusters. Larger ones go to the centres that want more rows."""
@@ -217,5 +224,5 @@ class Solver:
             if request.countable:
                 placement = Rounder(request, table).realise(window, proof, window.ties.counts_with(outcome.flows))
             if placement and placement.cost < cost and (request.divisible or self._valid(self._everyone, placement)):
-                return Solution(placement, self._everyone, proof, bound)
-        return replace(solution, bound=bound)
+                return Solution(placement, self._everyone, proof, lambda: bound)
+        return replace(solution, prove=lambda: bound)

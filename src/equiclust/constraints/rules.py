@@ -110,9 +110,10 @@ class Rules:
         return np.where(largest > 0, largest, 1.0)
 
     @cached_property
-    def packed(self) -> tuple[np.ndarray, ...]:
-        """The left-hand sides, as kernels take them."""
-        return self.terms.indptr.astype(np.int64), self.terms.indices.astype(np.int64), self.terms.data, self.per_size
+    def packed(self) -> tuple:
+        """The left-hand sides, norms and flat bounds, as kernels take them."""
+        rows = (self.terms.indptr.astype(np.int64), self.terms.indices.astype(np.int64), self.terms.data, self.per_size)
+        return rows, self.norms, self.bounds.ravel()
 
     @cached_property
     def by_class(self) -> sparse.csc_array:

@@ -70,7 +70,7 @@ class FairKMeans(_FreeCenters):
         cluster_centers_: the clusters' means.
         inertia_: the weighted sum of squared distances from rows to their own centres.
         assignment_: the labels as an `Assignment`, whose `gap` is the proven distance from the best for these centres.
-        guarantee_: a proven bound on the cost ÷ the cost of the best clustering, or None.
+        guarantee_: with "guaranteed", a proven bound on `inertia_` ÷ the best possible cost. Otherwise None.
         constraints_: the constraints that were applied, as a list.
         n_iter_: the steps taken on all rows.
         coreset_: after `partial_fit` or a fit on a `Coreset`, the coreset whose rows `labels_` speaks of.

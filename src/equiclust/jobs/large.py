@@ -22,7 +22,7 @@ from equiclust.jobs.fitting import Stage, unconstrained
 from equiclust.jobs.loading import Notify
 from equiclust.jobs.method import Measure, Method
 from equiclust.jobs.outcome import Baseline, Outcome, Profile, Sample, Solution, matched, sampled_rows
-from equiclust.jobs.rules import Rule, bind
+from equiclust.jobs.rules import Rule, bind, check_classes
 from equiclust.jobs.tally import Tally
 from equiclust.parts.base import Parts
 from equiclust.parts.on_disk import Scratch, scratch_in
@@ -206,6 +206,7 @@ def _fit(
     data: Spilled, k: int, rules: Sequence[Rule], method: Method, stage: Stage, run: Run
 ) -> tuple[FairClusterer, Outcome]:
     constraints = bind(rules, data.groups.table.names if data.groups else ())
+    check_classes(data.groups.table if data.groups else None, constraints)
     model = method.estimator(k, constraints)
 
     def tally_of(labels: Parts) -> Tally:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from equiclust.constraints.base import Constraint
-from equiclust.constraints.groups import GroupName, Groups, suggestion
+from equiclust.constraints.groups import ClassTable, GroupName, Groups, suggestion
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
 from equiclust.tables import PrepareOptions, Table
 from equiclust.tables.choosing import choose_protected
@@ -81,9 +81,9 @@ class _Names:
         return found[0]
 
 
-def check_classes(groups: Groups | None, constraints: Sequence[Constraint]) -> None:
+def check_classes(groups: Groups | ClassTable | None, constraints: Sequence[Constraint]) -> None:
     """Refuse more classes than the solver can price. Colours are exempt, being many by nature."""
-    count = 0 if groups is None else groups._table.n_classes
+    count = 0 if groups is None else (groups._table if isinstance(groups, Groups) else groups).n_classes
     if count > MAX_CLASSES and not any(isinstance(constraint, Chromatic) for constraint in constraints):
         raise ValueError(
             f"The protected columns' values occur in {count:,} combinations, and the limit is {MAX_CLASSES:,}. "

@@ -6,7 +6,7 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.assignment import softmin
-from equiclust.assignment.prices import Prices, Settled, Tally, anticipate, cool, first_prices, settle, typical_margin
+from equiclust.assignment.prices import Held, Prices, Settled, cool, first_prices, settle, typical_margin
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.sample import Sample
 from equiclust.spaces.base import Centers, Space
@@ -32,7 +32,7 @@ class Terrain:
         self.arena = space.arena(sample.points, sample.indices)
         self.weights = sample.weights.astype(np.float32)
         self.classes = sample.classes
-        self.starts = np.searchsorted(sample.classes, np.arange(len(rules.totals) + 1))
+        self.starts = np.searchsorted(sample.classes, np.arange(len(rules.totals) + 1)).astype(np.int64)
 
     def descend(
         self, start: Candidate, softness: float, tolerance: float, steps: int, to_beat: float = np.inf
@@ -42,59 +42,36 @@ class Terrain:
         `softness` is the temperature, as a fraction of the typical margin.
         """
         arena, rules, centers = self.arena, self.rules, start.centers
-        shares = np.empty((len(centers), len(self.weights)), np.float32)
-        shape = (len(rules.totals), len(centers))
-
-        def evaluate(prices: np.ndarray, temperature: float) -> Tally:
-            self.run.poll()
-            tally = Tally(*shape)
-            softmin.add_soft_sums(
-                costs,
-                arena.unit,
-                self.weights,
-                self.starts,
-                prices,
-                temperature,
-                shares,
-                tally.counts,
-                tally.coupling,
-                tally.sums,
-            )
-            return tally
-
         costs = arena.costs(centers)
-        prices, previous, progress = start.prices, np.inf, np.inf
+        held = Held(costs, arena.unit, self.weights, self.starts, np.empty_like(costs))
+        prices, after, previous, progress = start.prices, None, np.inf, np.inf
         settled: Settled
         for step in range(steps + 1):
             if prices is not None:
                 # Prices need only be as accurate as the centres are.
                 gain = min(max(progress / 2 / (prices.temperature * rules.total), 0.005), 0.2)
-                settled = settle(evaluate, rules, prices, 30, gain=gain, lost=0.7 * rules.total if step else np.inf)
+                lost = 0.7 * rules.total if step else np.inf
+                settled = settle(held, rules, prices, 30, gain=gain, lost=lost, after=after)
             if prices is None or not settled.converged:
                 # After a long move of a remote centre, no prices are a better start than the old ones.
-                settled = cool(evaluate, rules, first_prices(evaluate, rules, arena.unit), 0.15, 0.2)
-            prices = settled.prices
+                settled = cool(held, rules, first_prices(held, rules, arena.unit), 0.15, 0.2)
+            prices = settled.ahead
             progress, previous = abs(previous - settled.soft), settled.soft
             goal = softness * typical_margin(settled.tally, rules.total)
             tempered = 0.6 < prices.temperature / goal < 1.6
             if step == steps or not settled.converged or self.run.expired(0.8):
                 break
-            if tempered and (
-                progress <= tolerance * abs(settled.hard) or (step > 2 and settled.hard - 12 * progress > to_beat)
-            ):
+            hopeless = step > 2 and settled.hard - 12 * progress > to_beat
+            if tempered and (hopeless or progress <= tolerance * abs(settled.hard)):
                 break
-            centers = arena.move(centers, shares, _STRIDE if step > 1 else 1.0)
-            costs, old_costs = arena.costs(centers), costs
-            if prices.by_class.any():
-                sharpness = arena.unit / prices.temperature
-                prices = anticipate(
-                    rules, settled, softmin.count_drift(shares, self.weights, self.starts, old_costs, costs, sharpness)
-                )
+            centers = arena.move(centers, held.shares, _STRIDE if step > 1 else 1.0)
+            after = None if rules.free else (settled, held.costs)
+            held.costs = arena.costs(centers)
             if not tempered:
                 prices, previous = replace(prices, temperature=max(goal, prices.temperature / 2)), np.inf
         if settled.hard < to_beat and settled.converged and settled.prices.by_class.any():
             # An estimate from loose prices is too low, and must not win for that.
-            tight = settle(evaluate, rules, settled.ahead, 12, gain=0.002, skew=0.01)
+            tight = settle(held, rules, settled.ahead, 12, gain=0.002, skew=0.01)
             settled = tight if tight.soft > settled.soft - 0.01 * settled.prices.temperature * rules.total else settled
         elif not settled.converged:
             return Candidate(centers, None, 2 * max(settled.hard, settled.tally.sums[softmin.COST]))

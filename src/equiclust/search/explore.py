@@ -100,8 +100,12 @@ def explore(terrain: Terrain, effort: Effort, given: list[Centers], seed: int, u
 
     found = [each for some in run.map(start, list(range(max(len(given), effort.starts)))) for each in some]
     run.say(f"best of {len(found)} starts: estimated cost {unit * min(each.cost for each in found):.6g}")
+    history = []
     for number in range(1, effort.rounds + 1 if terrain.rules.n_clusters > 1 else 0):
-        if run.expired(0.5) or min(each.cost for each in found) <= 0:
+        history.append(min(each.cost for each in found))
+        # A last round is for searches that are still gaining. Free sites have no finish to make up for a miss.
+        stalled = number > 2 and history[-1] > (1 - 1e-4) * history[-2] and not terrain.space.finite
+        if run.expired(0.5) or history[-1] <= 0 or stalled:
             break
         leaders = best_distinct(terrain, found, max(effort.chains - 2 * (number > 1), 1))
         tasks = [

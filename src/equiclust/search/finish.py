@@ -37,14 +37,13 @@ def finish(
     most_steps: int,
     *,
     among: np.ndarray | None = None,
-    thorough: bool = False,
     insist: bool = True,
 ) -> Clustering:
     """Step until the cost falls by less than `tolerance` of itself. The first step is made even if time is up."""
     began = solver.run.elapsed
-    solution = solver.solve(start.centers, start.prices, among=among, thorough=thorough, insist=insist)
+    solution = solver.solve(start.centers, start.prices, among=among, insist=insist)
     found = _recentred(solver, start.centers, solution, 1)
-    return resume(solver, found, tolerance, most_steps, thorough, solver.run.elapsed - began)
+    return resume(solver, found, tolerance, most_steps, False, solver.run.elapsed - began)
 
 
 def resume(

@@ -1,6 +1,7 @@
 """The default algorithm: summarise, search on the summary, and lift to every row."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -38,7 +39,9 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
     rules, merged = solver.rules.of_clusters(clusters), problem.request.merged
     if len(clusters) > len(solver.witness.clusters):
         rules = rules.waived()
-    plan = finishing_for(rules, len(problem.rows), problem.request.countable, settings)
+    # A divisible row is as many items as it has units.
+    n_items = int(rules.total) if problem.request.divisible else len(problem.rows)
+    plan = finishing_for(rules, n_items, problem.request.countable, settings)
     if plan.blind:
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     finalists = _search(solver, rules, merged, settings, plan)
@@ -55,18 +58,23 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
     def finished(number: int) -> Clustering | None:
         if number and run.expired(0.7):
             return None
-        start, limits = padded(finalists[number]), (plan.tolerance, plan.steps)
         try:
-            return finish(solver, start, *limits, among=clusters, thorough=plan.thorough, insist=not number)
+            return finish(
+                solver, padded(finalists[number]), plan.tolerance, plan.steps, among=clusters, insist=not number
+            )
         except GaveUp:
             return None
 
-    best = min(filter(None, run.map(finished, list(range(len(finalists))))), key=lambda found: found.cost)
-    if plan.tolerance == 0 and not plan.thorough and best.cost - best.solution.bound > GOOD_GAP * best.cost:
-        # Branch and bound is too slow for every finalist, but the winner can have two steps of it.
-        best = resume(solver, replace(best, current=False), 0.0, min(best.steps + 2, plan.steps), True)
-        best = resume(solver, best, 0.0, plan.steps, False)
-    return best
+    def polished(found: Clustering) -> Clustering:
+        if found.cost - found.solution.bound <= GOOD_GAP * found.cost:
+            return found
+        found = resume(solver, replace(found, current=False), 0.0, min(found.steps + 2, plan.steps), True)
+        return resume(solver, found, 0.0, plan.steps, False)
+
+    # Results of equal cost are as a rule the same clustering.
+    by_cost = {found.cost: found for found in reversed(list(run.map(finished, list(range(len(finalists)))))) if found}
+    ranked = [by_cost[cost] for cost in sorted(by_cost)]
+    return min([*run.map(polished, ranked[: plan.polished]), ranked[0]], key=lambda found: found.cost)
 
 
 def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings, plan: Finishing) -> list[Candidate]:
@@ -91,8 +99,15 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     # The small sample cannot rank near-equal optima, so a larger one does.
     large = Terrain(space, cells.sample, rules, run)
     finalists = best_distinct(small, found, max(6 if effort.starts > 4 else 2, count))
-    for keep, softness, tolerance, steps in ((max(count, 2), 0.02, 1e-4, 6), (count, 0.01, 4e-6, 40)):
-        descents = run.map(lambda start: large.descend(start, softness, tolerance, min(steps, effort.steps)), finalists)  # noqa: B023
-        finalists = sorted(descents, key=lambda candidate: candidate.cost)[:keep]
+    for keep, doubt, softness, tolerance, steps in (
+        (max(count, 2), 0.012, 0.02, 2e-4, 5),
+        (count, 0.002, 0.01, 1e-5, 40),
+    ):
+        # `doubt` is how far the last stage may have misjudged a cost.
+        finalists = finalists[:count] + [
+            each for each in finalists[count:] if each.cost <= (1 + doubt) * finalists[0].cost
+        ]
+        descend = partial(large.descend, softness=softness, tolerance=tolerance, steps=min(steps, effort.steps))
+        finalists = sorted(run.map(descend, finalists), key=lambda candidate: candidate.cost)[:keep]
     run.say(f"finalists judged on {len(sample):,} rows: estimated cost {unit * finalists[0].cost:.6g}")
     return finalists

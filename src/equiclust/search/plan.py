@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust.assignment.ties import CROWD
 from equiclust.constraints.rules import Rules
 from equiclust.search.explore import Effort
 from equiclust.spaces.base import Centers, Space
@@ -67,7 +66,7 @@ class Finishing:
 
     Attributes:
         tolerance: steps stop when they gain less than this fraction of the cost, or after `steps` of them.
-        thorough: every step may use branch and bound.
+        polished: how many of the best results then get a short branch and bound, where their gap is wide.
         raw_starts: starts that the search has not moved make up the number of finalists.
         blind: the search sees the sizes only. With thousands of colours, no sample can hold them all.
     """
@@ -75,7 +74,7 @@ class Finishing:
     finalists: int
     tolerance: float
     steps: int
-    thorough: bool = False
+    polished: int = 0
     raw_starts: bool = False
     blind: bool = False
 
@@ -86,13 +85,13 @@ def finishing_for(rules: Rules, n_rows: int, countable: bool, settings: Settings
     cells = n_rows * k
     if cells > _SMALL:
         # Each further step is a dozen passes, which must gain more where a pass is long.
-        tolerance = settings.tolerance * float(np.clip(n_rows / CROWD, 1, 4))
+        tolerance = settings.tolerance * (15 if cells > 2**21 and n_rows > 2**16 else 1)
         if blind:
             return Finishing(2, 10 * tolerance, settings.most_steps or 12, blind=True)
         return Finishing(1, tolerance, settings.most_steps or 30)
     steps, tiny = settings.most_steps or 100, cells <= _TINY and not rules.free
     if tiny:
-        return Finishing(10, 0.0, steps, cells <= _TINY / 4, not settings.starts, blind)
+        return Finishing(8, 0.0, steps, 3 if cells <= _TINY / 4 else 1, not settings.starts, blind)
     # A step by flow is cheap, and one by linear program is not.
     by_flow = countable and rules.box is not None and not rules.free
-    return Finishing(8 if by_flow else 3 if cells <= _SMALL / 6 else 1, 0.0, steps, blind=blind)
+    return Finishing(8 if by_flow else 3 if cells <= _SMALL / 6 else 1, 0.0, steps, 1, blind=blind)

@@ -44,22 +44,15 @@ class Euclidean(Space):
             return self._from_squared(_by_product(chosen, _squared_norms(chosen), centers))
         rows = np.arange(len(points)) if rows is None else rows
         d = points.shape[1]
-        if d < _WIDE and len(rows) * d <= 8 * _GATHER:
-            columns, squared = np.empty((d, len(rows))), np.empty((len(centers), len(rows)))
-            kernels.gather_columns(points, rows, columns)
-            kernels.squared_distances(columns, np.ascontiguousarray(centers), squared)
+        squared = np.empty((len(centers), len(rows)))
+        if d < _WIDE:
+            kernels.row_distances(points, rows, np.ascontiguousarray(centers), squared)
             return self._from_squared(squared)
-        step, costs = max(_GATHER // d, 256), np.empty((len(centers), len(rows)))
-        origin = np.median(centers, axis=0)
+        step, origin = max(_GATHER // d, 256), np.median(centers, axis=0)
         for start in range(0, len(rows), step):
-            part = rows[start : start + step]
-            if d < _WIDE:
-                costs[:, start : start + step] = self.costs(points, centers, part)
-            else:
-                centred = points[part] - origin
-                squared = _by_product(centred, _squared_norms(centred), centers - origin)
-                costs[:, start : start + step] = self._from_squared(squared)
-        return costs
+            centred = points[rows[start : start + step]] - origin
+            squared[:, start : start + step] = _by_product(centred, _squared_norms(centred), centers - origin)
+        return self._from_squared(squared)
 
     def own_costs(self, points: Points, centers: Centers, labels: np.ndarray) -> np.ndarray:
         squared = np.empty(len(labels))
@@ -167,7 +160,7 @@ class _EuclideanArena(Arena):
             squared = _by_product(self._points, self._norms, self._local(centers))
         else:
             squared = np.empty((len(centers), len(self._norms)), np.float32)
-            kernels.squared_distances(self._columns, self._local(centers), squared)
+            kernels.column_distances(self._columns, self._local(centers), squared)
         return squared if self._power == 2 else np.sqrt(squared, out=squared)
 
     def move(self, centers: Centers, shares: np.ndarray, stride: float) -> Centers:

@@ -2,41 +2,53 @@
 
 import numpy as np
 
-from equiclust._jit import kernel, uint64, vector_kernel
+from equiclust._jit import uint64, vector_kernel
 
-_TILE = 512
-
-
-@kernel
-def gather_columns(points: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    """out = points[rows].T, so that later loops run along the rows."""
-    for i in range(uint64(len(rows))):
-        row = uint64(rows[i])
-        for f in range(uint64(points.shape[1])):
-            out[f, i] = points[row, f]
+_TILE, _GATHERED = 512, 128
 
 
 @vector_kernel
-def squared_distances(columns: np.ndarray, centers: np.ndarray, out: np.ndarray) -> None:
-    """out[j, i] = ‖columns[:, i] − centers[j]‖², from differences, so that it stays accurate far from the origin."""
-    d, m = uint64(columns.shape[0]), uint64(columns.shape[1])
-    one, two = uint64(1), uint64(2)
-    for start in range(uint64(0), m, uint64(_TILE)):
-        length = min(uint64(_TILE), m - start)
-        for j in range(uint64(len(centers))):
+def _tile_distances(
+    columns: np.ndarray, first: int, length: int, centers: np.ndarray, out: np.ndarray, start: int
+) -> None:
+    """Squared distances from `length` columns, into `out` from `start` on. Differences stay accurate far from 0."""
+    d, one, two, three = uint64(len(columns)), uint64(1), uint64(2), uint64(3)
+    for j in range(uint64(len(centers))):
+        for i in range(length):
+            out[j, start + i] = 0
+        for f in range(uint64(0), d - d % three, three):
+            c0, c1, c2 = centers[j, f], centers[j, f + one], centers[j, f + two]
             for i in range(length):
-                out[j, start + i] = 0
-            for f in range(uint64(0), d - d % uint64(3), uint64(3)):
-                c0, c1, c2 = centers[j, f], centers[j, f + one], centers[j, f + two]
-                for i in range(length):
-                    at = start + i
-                    a, b, c = columns[f, at] - c0, columns[f + one, at] - c1, columns[f + two, at] - c2
-                    out[j, at] += a * a + b * b + c * c
-            for f in range(d - d % uint64(3), d):
-                c0 = centers[j, f]
-                for i in range(length):
-                    a = columns[f, start + i] - c0
-                    out[j, start + i] += a * a
+                at = first + i
+                a, b, c = columns[f, at] - c0, columns[f + one, at] - c1, columns[f + two, at] - c2
+                out[j, start + i] += a * a + b * b + c * c
+        for f in range(d - d % three, d):
+            c0 = centers[j, f]
+            for i in range(length):
+                a = columns[f, first + i] - c0
+                out[j, start + i] += a * a
+
+
+@vector_kernel
+def column_distances(columns: np.ndarray, centers: np.ndarray, out: np.ndarray) -> None:
+    """out[j, i] = ‖columns[:, i] − centers[j]‖²."""
+    m = uint64(columns.shape[1])
+    for start in range(uint64(0), m, uint64(_TILE)):
+        _tile_distances(columns, start, min(uint64(_TILE), m - start), centers, out, start)
+
+
+@vector_kernel
+def row_distances(points: np.ndarray, rows: np.ndarray, centers: np.ndarray, out: np.ndarray) -> None:
+    """out[j, i] = ‖points[rows[i]] − centers[j]‖². A few rows at a time are turned into columns, inside the cache."""
+    m, d = uint64(len(rows)), uint64(points.shape[1])
+    # The padding keeps the columns from sharing cache sets.
+    columns = np.empty((d, _GATHERED + 8))
+    for start in range(uint64(0), m, uint64(_GATHERED)):
+        length = min(uint64(_GATHERED), m - start)
+        for f in range(d):
+            for i in range(length):
+                columns[f, i] = points[uint64(rows[start + i]), f]
+        _tile_distances(columns, uint64(0), length, centers, out, start)
 
 
 @vector_kernel
