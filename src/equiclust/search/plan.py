@@ -68,7 +68,7 @@ class Finishing:
         tolerance: steps stop when they gain less than this fraction of the cost, or after `steps` of them.
         polished: how many of the best results then get a short branch and bound, where their gap is wide.
         raw_starts: starts that the search has not moved make up the number of finalists.
-        blind: the search sees the sizes only. With thousands of colours, no sample can hold them all.
+        blind: the search sees the sizes only. Many colours of a few rows each are quicker matched than priced.
     """
 
     finalists: int
@@ -81,7 +81,8 @@ class Finishing:
 
 def finishing_for(rules: Rules, n_rows: int, countable: bool, settings: Settings) -> Finishing:
     k, n_classes = rules.n_clusters, len(rules.totals)
-    blind = (n_classes * k * k > 200_000 and n_rows <= 2 * n_classes * k) or n_classes > 4000
+    many = n_classes * k * k > 200_000 or np.count_nonzero(~rules.shares) > 50
+    blind = bool(many and n_rows <= 2 * n_classes * k) or n_classes > 4000
     cells = n_rows * k
     if cells > _SMALL:
         # Each further step is a dozen passes, which must gain more where a pass is long.
@@ -94,4 +95,6 @@ def finishing_for(rules: Rules, n_rows: int, countable: bool, settings: Settings
         return Finishing(8, 0.0, steps, 3 if cells <= _TINY / 4 else 1, not settings.starts, blind)
     # A step by flow is cheap, and one by linear program is not.
     by_flow = countable and rules.box is not None and not rules.free
-    return Finishing(8 if by_flow else 3 if cells <= _SMALL / 6 else 1, 0.0, steps, 1, blind=blind)
+    return Finishing(
+        8 if by_flow else 3 if cells <= _SMALL / 6 else 1, 0.0, steps, 1, blind and not settings.starts, blind
+    )

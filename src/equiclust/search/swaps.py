@@ -72,7 +72,7 @@ def _swap_eagerly(
     _losses(weights, ranks, losses)
     floor = 0.0
     for i in range(len(weights)):
-        floor += 1e-9 * weights[i] * best[i]
+        floor += weights[i] * (1e-9 * best[i] + 1e-13 * second[i])
     at = idle = 0
     while idle < len(order):
         site, at, idle = order[at], (at + 1) % len(order), idle + 1
