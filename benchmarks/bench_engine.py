@@ -72,7 +72,7 @@ def shapes(data: Path) -> Lines:
     """Synthetic data with many clusters, features, classes or colours."""
     _warm_up()
     X, group = mixture(10**5)
-    for values in ((2, 7, 8), (5, 7, 8)):
+    for values in ((2, 7, 8), (4, 7, 8)):
         columns = _attributes(X, values)
         title = f"100,000 rows, {len(eq.Groups.from_columns(columns).membership)} classes"
         yield from _race(title, X, columns, 10, eq.Proportional(0.1), limit=60)

@@ -39,6 +39,11 @@ def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, fastmath=_REORDER)
 
 
+def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `vector_kernel` that only other kernels call. It needs no entry from Python, which is slow to compile."""
+    return numba.njit(fastmath=_REORDER, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
 def kernel_over(*modules: ModuleType) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """A kernel that calls those of other modules. Its name in the cache changes with their source."""
 

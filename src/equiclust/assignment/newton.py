@@ -6,12 +6,12 @@ multiply by it, so the work grows with the classes and not with the square of th
 
 import numpy as np
 
-from equiclust._jit import uint64, vector_kernel
+from equiclust._jit import inner_kernel, uint64
 
 _MOST_PRODUCTS = 120
 
 
-@vector_kernel
+@inner_kernel
 def _to_prices(rows: tuple, multipliers: np.ndarray, prices: np.ndarray) -> None:
     """prices = Aᵀ multipliers, both flat."""
     starts, classes, factors, per_size = rows
@@ -29,7 +29,7 @@ def _to_prices(rows: tuple, multipliers: np.ndarray, prices: np.ndarray) -> None
                 prices[t * k + j] += factor * multipliers[r * k + j]
 
 
-@vector_kernel
+@inner_kernel
 def _to_rows(rows: tuple, counts: np.ndarray, out: np.ndarray) -> None:
     """out = A counts, both flat."""
     starts, classes, factors, per_size = rows
@@ -47,7 +47,7 @@ def _to_rows(rows: tuple, counts: np.ndarray, out: np.ndarray) -> None:
                 out[r * k + j] += factor * counts[t * k + j]
 
 
-@vector_kernel
+@inner_kernel
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for i in range(uint64(len(a))):
@@ -55,7 +55,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@vector_kernel
+@inner_kernel
 def _multiply(system: tuple, vector: np.ndarray, out: np.ndarray) -> None:
     """out = (A H Aᵀ + damping) vector."""
     rows, first, second, stiffness, damping, prices, moved = system
@@ -71,7 +71,7 @@ def _multiply(system: tuple, vector: np.ndarray, out: np.ndarray) -> None:
         out[i] += damping[i] * vector[i]
 
 
-@vector_kernel
+@inner_kernel
 def _minimise(system: tuple, gradient: np.ndarray, low: np.ndarray, scaling: np.ndarray, step: np.ndarray) -> None:
     """Roughly minimise ½ xᵀMx − gradient·x over x ≥ low, into `step`.
 
@@ -123,7 +123,7 @@ def _minimise(system: tuple, gradient: np.ndarray, low: np.ndarray, scaling: np.
             residual[i] -= reach * product[i]
 
 
-@vector_kernel
+@inner_kernel
 def newton_step(
     rows: tuple,
     norms: np.ndarray,
@@ -224,7 +224,7 @@ def newton_step(
     return _dot(gradient, step) - curvature / 2, offset, misplaced, worst
 
 
-@vector_kernel
+@inner_kernel
 def review(
     rows: tuple,
     norms: np.ndarray,

@@ -113,33 +113,33 @@ class Program:
         return Outcome(None, self._highs.getObjectiveValue() * self._model.scale)
 
     def dive(self) -> Outcome:
-        """Round the relaxation a variable at a time. Quick and nearly optimal when sizes are pinned; it can fail."""
+        """Round the relaxation a little at a time. Quick and nearly optimal when sizes are pinned; it can fail."""
         relaxed = self.relax()
         if not np.isfinite(relaxed.bound):
             return relaxed
-        lower, upper = self._model.lower.copy(), self._model.upper.copy()
-        outcome = relaxed
-        for _ in range(20 * len(self._model.whole) + 1):
-            values = self._values()[self._model.whole]
-            apart = np.abs(values - np.rint(values))
+        whole = self._model.whole
+        lower, upper, outcome = self._model.lower[whole], self._model.upper[whole], relaxed
+        for _ in range(20 * len(whole) + 1):
+            values = self._values()[whole]
+            nearest = np.rint(values)
+            apart = np.abs(values - nearest)
             if apart.max() <= _WHOLE:
                 outcome = Outcome(self._flows(), relaxed.bound)
                 break
-            pick = int(np.where(apart > _WHOLE, apart, 1).argmin())
-            column, value = self._model.whole[pick], values[pick]
-            sides = [(np.ceil(value), upper[column]), (lower[column], np.floor(value))]
-            for lower[column], upper[column] in sides[:: 1 if np.rint(value) > value else -1]:
-                self._highs.changeColBounds(column, lower[column], upper[column])
+            divided = np.flatnonzero(apart > _WHOLE)
+            divided = divided[np.argsort(apart[divided], kind="stable")]
+            # Of hundreds, several go at once. If that fails one goes, to the nearer side and then to the farther.
+            for count, nearer in [(len(divided) // 12, True)] * (len(divided) > 36) + [(1, True), (1, False)]:
+                picks, low, high = divided[:count], lower.copy(), upper.copy()
+                up = (nearest[picks] > values[picks]) == nearer
+                low[picks[up]], high[picks[~up]] = np.ceil(values[picks[up]]), np.floor(values[picks[~up]])
+                self._highs.changeColsBounds(len(whole), whole, low, high)
                 if self._solve() == _STATUS.kOptimal:
+                    lower, upper = low, high
                     break
             else:
                 break
-        self._highs.changeColsBounds(
-            len(self._model.whole),
-            self._model.whole,
-            self._model.lower[self._model.whole],
-            self._model.upper[self._model.whole],
-        )
+        self._highs.changeColsBounds(len(whole), whole, self._model.lower[whole], self._model.upper[whole])
         return outcome
 
     def tighten(self) -> np.ndarray | None:

@@ -22,7 +22,7 @@ _COSTLY, _JUDGED_OPTIONS = 3e-4, 20_000
 _JUDGING_WORK = 400_000
 # Up to this many costs, a window takes in every option at once.
 _FEW_CELLS = 4000
-_MANY_CLASSES = 300
+_MANY_COLOURS = 300
 # The Hessian has classes × k² entries.
 _LARGEST_HESSIAN = 10**8
 
@@ -82,7 +82,7 @@ class Rounder:
         """`moving` is how many rows each cluster is expected to gain or lose."""
         width = np.inf if self.table.cells <= _FEW_CELLS else self._width * prices.temperature * reach
         quotas = (_ROWS_A_CELL / np.maximum(self._class_rows, 1))[:, None] + 2 * moving / len(self.table.rows)
-        if len(self._class_rows) > _MANY_CLASSES and self._request.rules.box is None and reach < 16:
+        if len(self._class_rows) > _MANY_COLOURS and self._request.rules.box is None and reach < 16:
             # Quotas for every colour would put the whole data set into the linear program.
             quotas = quotas * (self._class_rows > 2 * len(self.table.centers))[:, None]
         return Window(self.table, prices.by_class, width, quotas * reach, self._request.divisible)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from equiclust._jit import uint64, vector_kernel
+from equiclust._jit import inner_kernel, uint64, vector_kernel
 
 _TILE = 128
 # A centre this many temperatures above a row's best gets none of it.
@@ -16,7 +16,7 @@ _ATANH = tuple(np.float32(2 / n) for n in (1, 3, 5, 7, 9))
 SOFT, HARD, COST, MARGIN = range(4)
 
 
-@vector_kernel
+@inner_kernel
 def _exp_minus(x: np.float32) -> np.float32:
     """exp(-x) for 0 ≤ x ≤ 80, in steps that vectorise, which the C library's exp does not."""
     power = -x * _LOG2_E
@@ -26,7 +26,7 @@ def _exp_minus(x: np.float32) -> np.float32:
     return series * np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)
 
 
-@vector_kernel
+@inner_kernel
 def _log(x: np.float32) -> np.float32:
     """log(x) for x ≥ 1, likewise."""
     bits = np.float32(x).view(np.int32)
@@ -134,7 +134,7 @@ def add_soft_sums(
                     coupling[t, j, near[b]] += both
 
 
-@vector_kernel
+@inner_kernel
 def count_drift(
     shares: np.ndarray,
     weights: np.ndarray,

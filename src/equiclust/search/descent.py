@@ -45,13 +45,15 @@ class Terrain:
         costs = arena.costs(centers)
         held = Held(costs, arena.unit, self.weights, self.starts, np.empty_like(costs))
         prices, after, previous, progress = start.prices, None, np.inf, np.inf
+        # Among many clusters some one is always off, and it matters less.
+        skew = 0.05 * max(len(centers) / 20, 1.0) ** 0.5
         settled: Settled
         for step in range(steps + 1):
             if prices is not None:
                 # Prices need only be as accurate as the centres are.
                 gain = min(max(progress / 2 / (prices.temperature * rules.total), 0.005), 0.2)
                 lost = 0.7 * rules.total if step else np.inf
-                settled = settle(held, rules, prices, 30, gain=gain, lost=lost, after=after)
+                settled = settle(held, rules, prices, 30, gain=gain, skew=skew, lost=lost, after=after)
             if prices is None or not settled.converged:
                 # After a long move of a remote centre, no prices are a better start than the old ones.
                 settled = cool(held, rules, first_prices(held, rules, arena.unit), 0.15, 0.2)
@@ -71,7 +73,7 @@ class Terrain:
                 prices, previous = replace(prices, temperature=max(goal, prices.temperature / 2)), np.inf
         if settled.hard < to_beat and settled.converged and settled.prices.by_class.any():
             # An estimate from loose prices is too low, and must not win for that.
-            tight = settle(held, rules, settled.ahead, 12, gain=0.002, skew=0.01)
+            tight = settle(held, rules, settled.ahead, 12, gain=0.002, skew=skew / 5)
             settled = tight if tight.soft > settled.soft - 0.01 * settled.prices.temperature * rules.total else settled
         elif not settled.converged:
             return Candidate(centers, None, 2 * max(settled.hard, settled.tally.sums[softmin.COST]))

@@ -6,7 +6,7 @@ Here each change is judged by the cost after both means have moved (Hartigan's r
 
 import numpy as np
 
-from equiclust._jit import kernel, uint64, vector_kernel
+from equiclust._jit import inner_kernel, kernel, uint64
 from equiclust._run import Run
 from equiclust.assignment.problem import Problem
 from equiclust.blocks.rows import ArrayRows
@@ -20,7 +20,7 @@ _WORK = 2e8
 _MOST_SWEEPS = 30
 
 
-@vector_kernel
+@inner_kernel
 def _squared(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
     total = 0.0
     for f in range(uint64(a.shape[1])):

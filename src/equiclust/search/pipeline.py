@@ -99,6 +99,7 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     # The small sample cannot rank near-equal optima, so a larger one does.
     large = Terrain(space, cells.sample, rules, run)
     finalists = best_distinct(small, found, max(6 if effort.starts > 4 else 2, count))
+    most_steps = min(effort.steps, max(10**8 // (len(sample) * k), 5))
     for keep, doubt, softness, tolerance, steps in (
         (max(count, 2), 0.012, 0.02, 2e-4, 5),
         (count, 0.002, 0.01, 1e-5, 40),
@@ -107,7 +108,7 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
         finalists = finalists[:count] + [
             each for each in finalists[count:] if each.cost <= (1 + doubt) * finalists[0].cost
         ]
-        descend = partial(large.descend, softness=softness, tolerance=tolerance, steps=min(steps, effort.steps))
+        descend = partial(large.descend, softness=softness, tolerance=tolerance, steps=min(steps, most_steps))
         finalists = sorted(run.map(descend, finalists), key=lambda candidate: candidate.cost)[:keep]
     run.say(f"finalists judged on {len(sample):,} rows: estimated cost {unit * finalists[0].cost:.6g}")
     return finalists

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from equiclust._jit import uint64, vector_kernel
+from equiclust._jit import inner_kernel, uint64, vector_kernel
 
 _TILE, _GATHERED = 512, 128
 
 
-@vector_kernel
+@inner_kernel
 def _tile_distances(
     columns: np.ndarray, first: int, length: int, centers: np.ndarray, out: np.ndarray, start: int
 ) -> None:
