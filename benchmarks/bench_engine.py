@@ -69,7 +69,7 @@ def _attributes(X: np.ndarray, values: tuple[int, ...]) -> dict[int, np.ndarray]
 
 @benchmark
 def shapes(data: Path) -> Lines:
-    """Synthetic data with many clusters, features, classes or colours."""
+    """Synthetic data with many classes or clusters."""
     _warm_up()
     X, group = mixture(10**5)
     for values in ((2, 7, 8), (4, 7, 8)):
@@ -77,7 +77,20 @@ def shapes(data: Path) -> Lines:
         title = f"100,000 rows, {len(eq.Groups.from_columns(columns).membership)} classes"
         yield from _race(title, X, columns, 10, eq.Proportional(0.1), limit=60)
     yield from _race("100,000 rows, k=100, two groups", X, group, 100, eq.Proportional(0.1))
-    yield from _race("100,000 rows, k=1000", X, None, 1000, eq.Size(100, 100))
+
+
+@benchmark
+def thousand_clusters(data: Path) -> Lines:
+    """100,000 synthetic rows into 1,000 equal clusters (minutes)."""
+    _warm_up()
+    yield from _race("100,000 rows, k=1000", mixture(10**5)[0], None, 1000, eq.Size(100, 100))
+
+
+@benchmark
+def small_and_wide(data: Path) -> Lines:
+    """Synthetic data with tiny clusters, many colours or many features."""
+    _warm_up()
+    X = mixture(10**5)[0]
     yield from _race("10,000 rows into 1,000 groups of 10", X[:10_000], None, 1000, eq.Size(10, 10), limit=30)
     yield from _race("10,000 colours of 10 rows", X, np.arange(10**5) // 10, 10, eq.Chromatic(), limit=30)
     yield from _race("100,000 rows of 100 features", *mixture(10**5, 100), 10, eq.Proportional(0.1))
