@@ -14,7 +14,7 @@ def main(path: str) -> None:
     rng = np.random.default_rng(1)
     X = rng.normal(size=(1200, 2)) * [1.25, 1]
     in_a = X[:, 0] + 1.6 * rng.normal(size=len(X)) > 0
-    figure = Figure(figsize=(9, 3.9), layout="constrained")
+    figure = Figure(figsize=(9, 4.1), layout="constrained")
     panels = {"Plain k-means": [], "equiclust with Proportional(0.1)": eq.Proportional(0.1)}
     for axes, (title, constraints) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         model = eq.FairKMeans(4, constraints=constraints, random_state=0).fit(X, sensitive_features=in_a)

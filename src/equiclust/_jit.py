@@ -19,10 +19,12 @@ uint64: Any = numba.uint64
 
 # Lets sums and minima vectorise. Infinities keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz", "arcp", "nnan"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options |= _OPTIONS | {"nogil": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable for the cache
@@ -41,7 +43,7 @@ def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `vector_kernel` that only other kernels call. It needs no entry from Python, which is slow to compile."""
-    return numba.njit(fastmath=_REORDER, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return numba.njit(fastmath=_REORDER, **_OPTIONS, **_NO_ENTRY)(function)
 
 
 def kernel_over(*modules: ModuleType) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
