@@ -164,7 +164,7 @@ def test_foreign_and_newer_files(tmp_path):
     with pytest.raises(FileNotFoundError):
         eq.load(tmp_path / "absent")
     newer = json.dumps({"version": 2, "written_by": "9.0"})
-    with pytest.raises(ValueError, match=r"format version 2, from equiclust 9\.0.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 2, from equiclust 9\.0.*Upgrade"):
         eq.load(rewritten(tmp_path / "newer", lambda name, content: newer if name.endswith("json") else content))
 
 

@@ -89,7 +89,7 @@ def read(path: FilePath) -> Stored:
         if newer:
             raise ValueError(
                 f"{path} has format version {header['version']}, from equiclust {header.get('written_by')}; this is "
-                f"equiclust {__version__}, which reads up to version {VERSION}. Run: pip install --upgrade equiclust"
+                f"equiclust {__version__}, which reads up to version {VERSION}. Upgrade equiclust to open it."
             )
 
         def array(number: int) -> np.ndarray:
