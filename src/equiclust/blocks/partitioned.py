@@ -29,10 +29,6 @@ def _blocks(starts: np.ndarray, number: int, points: Any, classes: np.ndarray, *
         yield Block(int(starts[number]) + rows.start, points[rows], classes[rows].astype(np.int32), loads)
 
 
-def _add(left: list[Any], right: list[Any]) -> list[Any]:
-    return [total(iter(left + right))] if left or right else []
-
-
 class PartRows(Rows):
     """A pass sends its function to the parts. Labels stay beside the rows."""
 
@@ -49,10 +45,18 @@ class PartRows(Rows):
         return chain.from_iterable(results)
 
     def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
-        def of_part(*part: Any) -> list[_Result]:
-            return functools.reduce(_add, ([function(block)] for block in self._blocks(*part)), [])
+        return self.gather(function, lambda results: total(iter(results)), run)
 
-        return self._points.reduce(of_part, _add, run, *self._beside)[0]
+    def gather(
+        self, function: Callable[[Block], _Result], join: Callable[[list[_Result]], _Result], run: Run
+    ) -> _Result:
+        def both(left: list[_Result], right: list[_Result]) -> list[_Result]:
+            return [join(left + right)] if left and right else left or right
+
+        def of_part(*part: Any) -> list[_Result]:
+            return functools.reduce(both, ([function(block)] for block in self._blocks(*part)), [])
+
+        return self._points.reduce(of_part, both, run, *self._beside)[0]
 
     def map_labelled(
         self, function: Callable[[Block, np.ndarray], _Result], labels: Any, run: Run

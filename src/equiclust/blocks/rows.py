@@ -53,6 +53,12 @@ class Rows(ABC):
         """The sum of the results, added up where the rows lie."""
         return total(self.map(function, run))
 
+    def gather(
+        self, function: Callable[[Block], _Result], join: Callable[[list[_Result]], _Result], run: Run
+    ) -> _Result:
+        """The results joined in order, where the rows lie. `join` may be given what it has already joined."""
+        return join(list(self.map(function, run)))
+
     def map_labelled(
         self, function: Callable[[Block, np.ndarray], _Result], labels: Any, run: Run
     ) -> Iterator[_Result]:

@@ -4,6 +4,8 @@ Rows of one class, nearest to one anchor and at about the same distance from it,
 centres and any constraint on counts.
 """
 
+from functools import partial
+
 import numpy as np
 
 from equiclust._run import Run
@@ -52,7 +54,7 @@ def everything(space: Space, rows: Rows, merged: np.ndarray, run: Run, step: int
         kept = np.flatnonzero(block.loads)[::step] if block.weights is not None else np.arange(0, len(block), step)
         return _of_block(block, merged, kept, np.ones(len(kept)) if block.weights is None else block.weights[kept])
 
-    return Sample.join(space, list(rows.map(of_block, run)))
+    return rows.gather(of_block, partial(Sample.join, space), run)
 
 
 def thin(space: Space, rows: Rows, merged: np.ndarray, weight: float, k: int, size: int, seed: int, run: Run) -> Sample:
@@ -84,4 +86,4 @@ def thin(space: Space, rows: Rows, merged: np.ndarray, weight: float, k: int, si
         drawn, totals = one_from_each(loads[order], starts, np.random.default_rng([seed, block.start]))
         return _of_block(block, merged, order[drawn], totals)
 
-    return Sample.join(space, list(rows.map(of_block, run)))
+    return rows.gather(of_block, partial(Sample.join, space), run)
