@@ -81,7 +81,7 @@ def shapes(data: Path) -> Lines:
 
 @benchmark
 def thousand_clusters(data: Path) -> Lines:
-    """100,000 synthetic rows into 1,000 equal clusters (minutes)."""
+    """100,000 synthetic rows into 1,000 equal clusters."""
     _warm_up()
     yield from _race("100,000 rows, k=1000", mixture(10**5)[0], None, 1000, eq.Size(100, 100))
 

@@ -24,6 +24,7 @@ def proved(model: Any, X: np.ndarray, groups: Any, time_limit: float = 50.0) -> 
 
 @benchmark
 def proofs_adult(data: Path) -> Lines:
+    """The factor proved for fair k-medoids and k-means on Adult, by sex at tolerance 0.1."""
     X, groups = adult_overlapping(data)
     sex, order = groups["sex"].to_numpy(), np.random.default_rng(0).permutation(len(X))
     fair = {"constraints": eq.Proportional(0.1), "random_state": 0}
@@ -42,6 +43,7 @@ def proofs_adult(data: Path) -> Lines:
 
 @benchmark
 def proofs_graphs(data: Path) -> Lines:
+    """The factor proved on each OR-Library graph."""
     for number in range(1, 40, 2):
         distances, p = graph(data, number)
         factor, _, line = proved(eq.FairKMedoids(p, metric="precomputed", random_state=0), distances, None)
