@@ -6,6 +6,7 @@ import pytest
 
 import equiclust as eq
 from equiclust.assignment.problem import Problem
+from equiclust.assignment.rounding import Rounder
 from equiclust.assignment.sizes import choose_sizes, with_admissible_floor
 from equiclust.spaces.euclidean import Euclidean
 
@@ -42,3 +43,17 @@ def test_chosen_sizes_are_admissible_and_cover_every_group(tolerance):
     low, high = sum(intervals(size, tolerance) for size in sizes).T
     assert (low <= TOTALS).all() and (high >= TOTALS).all()
     assert np.abs(sizes - target).max() < 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_remote_clusters_do_not_widen_the_window_to_every_row(monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    sizes, rule = np.r_[3000, 3000, rng.integers(20, 60, 8)], eq.Proportional(0.1)
+    centers = np.c_[np.r_[0, 1, 300 + np.arange(8)], np.zeros(10)]
+    X = np.repeat(centers, sizes, axis=0) + rng.normal(size=(sizes.sum(), 2))
+    group = rng.random(len(X)) < np.repeat(np.r_[0.45, 0.35, [0.1, 0.7] * 4], sizes)
+    reaches, plain = [], Rounder.window
+    monkeypatch.setattr(Rounder, "window", lambda *given: (reaches.append(given[2]), plain(*given))[1])
+    result = eq.assign(X, centers, rule, sensitive_features=group, allow_empty=False)
+    assert eq.audit(result.labels, group, rule).ok
+    assert max(reaches) <= 16

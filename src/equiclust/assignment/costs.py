@@ -17,7 +17,7 @@ from equiclust.spaces.base import Centers, Space, total
 _Result = TypeVar("_Result")
 
 _TILE_CELLS = 2**17
-_KEPT_CELLS = 2**21
+KEPT_CELLS = 2**21
 
 
 @kernel
@@ -90,7 +90,7 @@ class CostTable:
         self.space, self.rows, self.classes, self.centers, self.run = space, rows, classes, centers, run
         self.n_classes = int(classes.max()) + 1
         self.cells = len(rows) * len(centers)
-        self._kept: dict[int, list[Tile]] | None = {} if self.cells <= _KEPT_CELLS else None
+        self._kept: dict[int, list[Tile]] | None = {} if self.cells <= KEPT_CELLS else None
         # Σ min(cost + price), by the bytes of the prices that a pass has already seen.
         self.least_at: dict[bytes, float] = {}
 
@@ -98,7 +98,9 @@ class CostTable:
         return CostTable(self.space, self.rows, self.classes, self.centers[clusters], self.run)
 
     def _compute(self, block: Block) -> Iterator[Tile]:
-        count = -(-len(block) * len(self.centers) // _TILE_CELLS)
+        # The kernels take 128 rows at a time, and a few left over would cost nearly as much as those.
+        most = max(_TILE_CELLS // len(self.centers) // 128, 1) * 128
+        count = -(-len(block) // most)
         for part in range(count):
             self.run.poll()
             start, stop = len(block) * part // count, len(block) * (part + 1) // count

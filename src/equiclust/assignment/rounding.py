@@ -8,6 +8,7 @@ from equiclust.assignment.costs import CostTable
 from equiclust.assignment.prices import Prices, Settled, cool, first_prices, settle
 from equiclust.assignment.problem import Request
 from equiclust.assignment.program import Program
+from equiclust.assignment.shortlists import evaluator
 from equiclust.assignment.sizes import choose_sizes, spread_within
 from equiclust.assignment.ties import CROWD, Window
 from equiclust.assignment.transport import transport
@@ -54,6 +55,10 @@ def wants_smoothing(rules: Rules, n_rows: int) -> bool:
     return rules.box is None or (hessian <= _LARGEST_HESSIAN and n_rows > 2 * len(rules.totals) * rules.n_clusters)
 
 
+class _Remote(Exception):
+    """Only rows that are far from any tie could meet the bounds."""
+
+
 class Rounder:
     """Solves for one table of costs."""
 
@@ -69,14 +74,15 @@ class Rounder:
 
     def relax(self, rules: Rules, warm: Prices | None) -> Settled:
         """The best fractional assignment, nearly."""
+        evaluate = evaluator(self.table)
         if warm is None or not warm.temperature:
-            warm = first_prices(self.table.tally, rules, self.table.largest())
+            warm = first_prices(evaluate, rules, self.table.largest())
         # Colder for more rows, so that the window stays a few thousand of them.
         softness = float(np.clip(500 / len(self.table.rows), 1e-4, 2e-3))
         # With many rows near every tie, a colder temperature hardly moves the prices and can be reached at once.
         pace = 32.0 if self._class_rows.min() > 20_000 * len(self.table.centers) ** 0.5 else 4.0
-        cooled = cool(self.table.tally, rules, warm, softness, 0.003, pace)
-        return settle(self.table.tally, rules, cooled.ahead, 30, stray=self._stray(rules))
+        cooled = cool(evaluate, rules, warm, softness, 0.003, pace)
+        return settle(evaluate, rules, cooled.ahead, 30, stray=self._stray(rules))
 
     def window(self, prices: Prices, reach: float, moving: np.ndarray | float = 0.0) -> Window:
         """`moving` is how many rows each cluster is expected to gain or lose."""
@@ -97,8 +103,13 @@ class Rounder:
         cost, losses = self.table.least(prices.by_class)
         return prices.at(1e-3 * (min(cost, losses.sum()) or self.table.largest()) / rules.total)
 
-    def flow(self, rules: Rules, prices: Prices, slack: float = 1e-10) -> tuple[Placement | None, Prices]:
-        """A placement within `slack` of the best under rules that form a box, and prices that prove it; or None."""
+    def flow(
+        self, rules: Rules, prices: Prices, slack: float = 1e-10, nearby: bool = False
+    ) -> tuple[Placement | None, Prices]:
+        """A placement within `slack` of the best under rules that form a box, and prices that prove it; or None.
+
+        With `nearby`, `_Remote` is raised rather than the window widened to most of the rows.
+        """
         assert rules.box is not None
         reach = 1.0
         while True:
@@ -121,6 +132,8 @@ class Rounder:
                 prices = proof
             elif window.ties.complete or (reach == 1 and not possible(rules, self._run)):
                 return None, prices
+            elif nearby and reach >= 16:
+                raise _Remote
             reach *= 4 if reach < 4**6 else reach
 
     def realise(self, window: Window, prices: Prices, counts: np.ndarray) -> Placement | None:
@@ -129,10 +142,10 @@ class Rounder:
         flows = transport(window.ties, Box.exactly(np.rint(counts)), prices.by_class, size_prices, self._run).flows
         return None if flows is None else Placement(window, flows)
 
-    def _whole(self, rules: Rules, prices: Prices) -> Placement | None:
+    def _whole(self, rules: Rules, prices: Prices, nearby: bool = False) -> Placement | None:
         """Whole counts under rules that no longer tie shares to sizes."""
         if rules.box is not None:
-            return self.flow(rules, prices, 1e-5)[0]
+            return self.flow(rules, prices, 1e-5, nearby)[0]
         for reach in (1, 4, 16, 256):
             window = self.window(prices, reach)
             program = Program(window.ties, rules, self._run)
@@ -146,12 +159,12 @@ class Rounder:
                 break
         return None
 
-    def with_sizes(self, rules: Rules, relaxed: Settled, sizes: np.ndarray) -> Placement | None:
+    def with_sizes(self, rules: Rules, relaxed: Settled, sizes: np.ndarray, nearby: bool = False) -> Placement | None:
         pinned, prices = rules.pinned(sizes), relaxed.prices
         start = Prices.of(pinned, rules.pinned_multipliers(prices.multipliers), prices.temperature)
         if self.table.cells > _FEW_CELLS and np.abs(sizes - relaxed.tally.counts.sum(axis=0)).max() > 2 * _ROWS_A_CELL:
-            start = settle(self.table.tally, pinned, start, 12, stray=10 * self._stray(rules)).prices
-        return self._whole(pinned, start)
+            start = settle(evaluator(self.table), pinned, start, 12, stray=10 * self._stray(rules)).prices
+        return self._whole(pinned, start, nearby)
 
     def sizes_first(self, rules: Rules, relaxed: Settled, safe: np.ndarray | None) -> Placement | None:
         """Pin admissible sizes near the relaxed ones, then round. `safe` sizes are known to work."""
@@ -166,7 +179,14 @@ class Rounder:
             sizes = choose_sizes(rules, wanted + blend * (safe - wanted))
             if sizes is not None and sizes.tolist() not in tried:
                 tried.append(sizes.tolist())
-                if placement := self.with_sizes(rules, relaxed, sizes):
+                try:
+                    placement = self.with_sizes(rules, relaxed, sizes, nearby=True)
+                except _Remote:
+                    # These sizes would move rows to or from a remote cluster, which judged ones as a rule avoid.
+                    if judged := self._judged(rules, relaxed, np.full(k, _ROWS_A_CELL)):
+                        return judged
+                    placement = self.with_sizes(rules, relaxed, sizes)
+                if placement:
                     break
         else:
             return self._judged(rules, relaxed, np.full(k, _ROWS_A_CELL))

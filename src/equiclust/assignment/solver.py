@@ -117,7 +117,11 @@ class Solver:
         table = self.table(centers)
         if self._request.closable:
             return self._closure_bound(table)[0]
-        return table.bound(solution.prices)
+        bound = table.bound(solution.prices)
+        if bound >= 0.99 * solution.cost or self.run.expired():
+            return bound
+        # Where groups lie far apart, a small move of the centres leaves the prices far behind.
+        return max(bound, table.bound(Rounder(self._request, table).start(self.rules, solution.prices)))
 
     def _using(self, table: CostTable, clusters: np.ndarray, warm: Prices | None) -> Solution | Prices:
         """Solve with only these clusters, bound included; or if that fails, give the prices that were reached.

@@ -17,7 +17,8 @@ from equiclust.blocks.rows import Block
 
 # With more rows than this, a window holds an ever smaller share of them.
 CROWD = 5_000_000
-_MANY_CLASSES = 50
+# Classes or centres.
+_MANY = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,8 +261,8 @@ class Window:
         if len(self._table.rows) > CROWD:
             # A tile offers a row even for a sliver of a quota. Of thousands of tiles, a scattered few are enough.
             quotas = quotas * (64 * quotas >= np.random.default_rng(tile.key).random())
-        elif len(quotas) > _MANY_CLASSES:
-            # Or every cell would get a whole row from every tile, and the linear program many times its quota.
+        elif max(quotas.shape) > _MANY:
+            # Or every cell would get a whole row from every tile, and the solver many times its quota.
             quotas = np.floor(quotas + np.random.default_rng(tile.key).random(quotas.shape))
         reaches = _reaches(tile.costs, tile.starts, self._prices, choice, best, second, self._width, quotas)
         counts = np.zeros(self._prices.shape)

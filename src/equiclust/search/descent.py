@@ -1,15 +1,20 @@
 """Constrained Lloyd steps on a sample: settle the prices, move the centres, repeat."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from equiclust._run import Run
 from equiclust.assignment import softmin
+from equiclust.assignment.costs import CostTable
 from equiclust.assignment.prices import Held, Prices, Settled, cool, first_prices, settle, typical_margin
+from equiclust.assignment.shortlists import Shortlists, worth_listing
+from equiclust.blocks.rows import ArrayRows, even_slices
 from equiclust.constraints.rules import Rules
-from equiclust.coresets.sample import Sample
-from equiclust.spaces.base import Centers, Space
+from equiclust.coresets.cells import cut_into_cells
+from equiclust.coresets.sample import Sample, take_points
+from equiclust.spaces.base import Arena, Centers, Space, Sweep
 
 # Centres overshoot the plain step by this factor, which about halves the number of steps.
 _STRIDE = 1.6
@@ -24,15 +29,73 @@ class Candidate:
     cost: float = np.inf
 
 
-class Terrain:
-    """A sample, in order of class, under the rules. Threads may share one."""
+class _Walk:
+    """Centres on their way down, with the costs of every row at every one."""
 
-    def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run) -> None:
+    def __init__(self, terrain: "Terrain", centers: Centers) -> None:
+        self._arena, self.unit, self.centers = terrain.arena, terrain.arena.unit, centers
+        costs = self._arena.costs(centers)
+        self.evaluate = Held(costs, self.unit, terrain.weights, terrain.starts, np.empty_like(costs))
+
+    def move(self, stride: float) -> np.ndarray:
+        """Step towards the best centres for the shares of the last pass. Returns the old costs."""
+        self.centers, old_costs = self._arena.move(self.centers, self.evaluate.shares, stride), self.evaluate.costs
+        self.evaluate.costs = self._arena.costs(self.centers)
+        return old_costs
+
+
+class _ListedWalk:
+    """The same with shortlists, so that nothing of size rows × centres is held."""
+
+    def __init__(self, terrain: "Terrain", centers: Centers) -> None:
+        self._space, self._run, self.centers, sample = terrain.space, terrain.run, centers, terrain.sample
+        self._rows = ArrayRows(sample.points, sample.classes, sample.weights.astype(np.float64))
+        self._classes = np.arange(len(terrain.rules.totals), dtype=np.int32)
+        self.evaluate = Shortlists(self._table())
+        self.unit = float(self._space.costs(sample.points, centers[:1]).max()) or 1.0
+
+    def _table(self) -> CostTable:
+        return CostTable(self._space, self._rows, self._classes, self.centers, self._run)
+
+    def _sweep(self, rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> Sweep:
+        """Rows that may repeat, gathered a few at a time."""
+        points, parts = self._rows.points, even_slices(len(rows), int(len(rows) * self._rows.width) // 2**18 + 1)
+        return lambda function: self._run.map(
+            lambda at: function(take_points(points, rows[at]), weights[at], labels[at]), parts
+        )
+
+    def move(self, stride: float) -> None:
+        rows, shares, labels = self.evaluate.options()
+        given = np.flatnonzero(shares > 0)
+        best = self._space.recenter(self._sweep(rows[given], shares[given], labels[given]), self.centers)
+        self.centers = centers = self.centers + stride * (best - self.centers)
+        costs = self._sweep(rows, shares, labels)(lambda points, _, own: self._space.own_costs(points, centers, own))
+        self.evaluate.follow(self._table(), np.concatenate(list(costs)))
+
+
+class Terrain:
+    """A sample, in order of class, under the rules. Threads may share one.
+
+    Unless `listed` is false, a large sample among many centres is walked with shortlists.
+    """
+
+    def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run, listed: bool = True) -> None:
         self.space, self.rules, self.run = space, rules, run
-        self.arena = space.arena(sample.points, sample.indices)
+        self.sample, self.listed = sample, listed and not space.finite and worth_listing(len(sample), rules.n_clusters)
         self.weights = sample.weights.astype(np.float32)
         self.classes = sample.classes
         self.starts = np.searchsorted(sample.classes, np.arange(len(rules.totals) + 1)).astype(np.int64)
+
+    @cached_property
+    def arena(self) -> Arena:
+        return self.space.arena(self.sample.points, self.sample.indices)
+
+    @cached_property
+    def _unlisted(self) -> "Terrain":
+        """As many of the rows as every cost can be held for."""
+        k, rng = self.rules.n_clusters, np.random.default_rng(0)
+        fewer = cut_into_cells(self.space, self.sample, k, max(2**23 // k, 20 * k), rng).draw(rng)
+        return Terrain(self.space, fewer, self.rules, self.run, listed=False)
 
     def descend(
         self, start: Candidate, softness: float, tolerance: float, steps: int, to_beat: float = np.inf
@@ -41,23 +104,25 @@ class Terrain:
 
         `softness` is the temperature, as a fraction of the typical margin.
         """
-        arena, rules, centers = self.arena, self.rules, start.centers
-        costs = arena.costs(centers)
-        held = Held(costs, arena.unit, self.weights, self.starts, np.empty_like(costs))
+        rules, walk = self.rules, (_ListedWalk if self.listed else _Walk)(self, start.centers)
         prices, after, previous, progress = start.prices, None, np.inf, np.inf
         # Among many clusters some one is always off, and it matters less.
-        skew = 0.05 * max(len(centers) / 20, 1.0) ** 0.5
+        skew = 0.05 * max(rules.n_clusters / 20, 1.0) ** 0.5
         settled: Settled
         for step in range(steps + 1):
             if prices is not None:
                 # Prices need only be as accurate as the centres are.
                 gain = min(max(progress / 2 / (prices.temperature * rules.total), 0.005), 0.2)
                 lost = 0.7 * rules.total if step else np.inf
-                settled = settle(held, rules, prices, 30, gain=gain, skew=skew, lost=lost, after=after)
+                settled = settle(walk.evaluate, rules, prices, 30, gain=gain, skew=skew, lost=lost, after=after)
             if prices is None or not settled.converged:
                 # After a long move of a remote centre, no prices are a better start than the old ones.
-                settled = cool(held, rules, first_prices(held, rules, arena.unit), 0.15, 0.2)
+                settled = cool(walk.evaluate, rules, first_prices(walk.evaluate, rules, walk.unit), 0.15, 0.2)
             prices = settled.ahead
+            if isinstance(walk, _ListedWalk) and walk.evaluate.crowded:
+                return self._unlisted.descend(
+                    Candidate(walk.centers, prices), softness, tolerance, steps - step, to_beat
+                )
             progress, previous = abs(previous - settled.soft), settled.soft
             goal = softness * typical_margin(settled.tally, rules.total)
             tempered = 0.6 < prices.temperature / goal < 1.6
@@ -66,15 +131,14 @@ class Terrain:
             hopeless = step > 2 and settled.hard - 12 * progress > to_beat
             if tempered and (hopeless or progress <= tolerance * abs(settled.hard)):
                 break
-            centers = arena.move(centers, held.shares, _STRIDE if step > 1 else 1.0)
-            after = None if rules.free else (settled, held.costs)
-            held.costs = arena.costs(centers)
+            old_costs = walk.move(_STRIDE if step > 1 else 1.0)
+            after = None if rules.free or old_costs is None else (settled, old_costs)
             if not tempered:
                 prices, previous = replace(prices, temperature=max(goal, prices.temperature / 2)), np.inf
         if settled.hard < to_beat and settled.converged and settled.prices.by_class.any():
             # An estimate from loose prices is too low, and must not win for that.
-            tight = settle(held, rules, settled.ahead, 12, gain=0.002, skew=skew / 5)
+            tight = settle(walk.evaluate, rules, settled.ahead, 12, gain=0.002, skew=skew / 5)
             settled = tight if tight.soft > settled.soft - 0.01 * settled.prices.temperature * rules.total else settled
         elif not settled.converged:
-            return Candidate(centers, None, 2 * max(settled.hard, settled.tally.sums[softmin.COST]))
-        return Candidate(centers, settled.prices, settled.hard)
+            return Candidate(walk.centers, None, 2 * max(settled.hard, settled.tally.sums[softmin.COST]))
+        return Candidate(walk.centers, settled.prices, settled.hard)

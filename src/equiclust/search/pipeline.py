@@ -99,10 +99,10 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     # The small sample cannot rank near-equal optima, so a larger one does.
     large = Terrain(space, cells.sample, rules, run)
     finalists = best_distinct(small, found, max(6 if effort.starts > 4 else 2, count))
-    most_steps = min(effort.steps, max(10**8 // (len(sample) * k), 5))
+    most_steps = effort.steps if large.listed else min(effort.steps, max(10**8 // (len(sample) * k), 5))
     for keep, doubt, softness, tolerance, steps in (
-        (max(count, 2), 0.012, 0.02, 2e-4, 5),
-        (count, 0.002, 0.01, 1e-5, 40),
+        (count if large.listed else max(count, 2), 0.012, 0.02, 2e-4, 5),
+        (count, 0.002, 0.01, 3e-5 if large.listed else 1e-5, 40),
     ):
         # `doubt` is how far the last stage may have misjudged a cost.
         finalists = finalists[:count] + [

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equiclust.assignment.shortlists import MANY_CENTERS
 from equiclust.constraints.rules import Rules
 from equiclust.search.explore import Effort
 from equiclust.spaces.base import Centers, Space
@@ -33,6 +34,9 @@ def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n
     small = settings.coreset_size or max(min(small, space.largest_sample), 2 * k, len(rules.totals))
     # Among millions of rows a larger sample is cheap, and places the centres well enough to spare a step on all rows.
     large = min(2**16, 2**21 // k, 2**20 // width) * (1 if space.finite else np.clip(n_rows / 2**21, 1, 4))
+    if k >= MANY_CENTERS and not space.finite:
+        # A step over shortlists is far cheaper than one on all rows, and each of many centres needs its share of rows.
+        large = min(2**17, 2**27 // k, 2**23 // width)
     return small, max(int(large), 2 * small)
 
 
