@@ -99,7 +99,7 @@ def test_many_colours_are_one_matching_each():
 def test_costs_that_are_not_kept_give_the_same_labels(monkeypatch):
     X, groups = oracles.people(15_000, seed=6)
     kept = eq.assign(X, X[:5], eq.Proportional(0.05), sensitive_features=groups)
-    monkeypatch.setattr(cost_tables, "_KEPT_CELLS", 0)
+    monkeypatch.setattr(cost_tables, "KEPT_CELLS", 0)
     assert np.array_equal(eq.assign(X, X[:5], eq.Proportional(0.05), sensitive_features=groups).labels, kept.labels)
 
 
