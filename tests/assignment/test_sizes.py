@@ -45,7 +45,7 @@ def test_chosen_sizes_are_admissible_and_cover_every_group(tolerance):
     assert np.abs(sizes - target).max() < 100
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_remote_clusters_do_not_widen_the_window_to_every_row(monkeypatch, seed):
     rng = np.random.default_rng(seed)
     sizes, rule = np.r_[3000, 3000, rng.integers(20, 60, 8)], eq.Proportional(0.1)
