@@ -42,8 +42,12 @@ class Tasks:
     @classmethod
     def of_collection(cls, collection: Any) -> "Tasks":
         """The partitions of a frame or a series, or an array's chunks joined across its columns."""
-        cells = collection.to_delayed()
-        grid = [[cell] for cell in cells] if isinstance(cells, list) else cells.reshape(len(cells), -1).tolist()
+        for optimise in (True, False):
+            cells = collection.to_delayed(optimize_graph=optimise)
+            grid = [[cell] for cell in cells] if isinstance(cells, list) else cells.reshape(len(cells), -1).tolist()
+            # Dask's optimiser leaves out the chunks that a cluster already holds.
+            if {cell.key for row in grid for cell in row} <= set(grid[0][0].dask):
+                break
         return cls.of([(_side_by_side, *(cell.key for cell in row)) for row in grid], [grid[0][0]])
 
     @classmethod
