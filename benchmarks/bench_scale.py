@@ -98,13 +98,14 @@ def workers(_: Path) -> Lines:
     from distributed import Client, wait
 
     import equiclust as eq
+    from equiclust.parts.on_dask import WORKER_SETTINGS
 
     rows, seconds, costs = ROWS // 10, {}, set()
     model = eq.FairKMeans(10, constraints=eq.Proportional(0.1), random_state=0)
     parts = [da.from_delayed(dask.delayed(part_of)(number, rows // 8), (rows // 8, 11), float) for number in range(8)]
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     for count in (1, 2):
-        with Client(n_workers=count, threads_per_worker=1, **local):
+        with dask.config.set(WORKER_SETTINGS), Client(n_workers=count, threads_per_worker=1, **local):
             table = da.concatenate(parts)
             X, group = dask.persist(table[:, :10].map_blocks(np.ascontiguousarray), table[:, 10].astype(np.int8))
             wait([X, group])

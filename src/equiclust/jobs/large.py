@@ -111,13 +111,17 @@ def in_pieces(
 @contextmanager
 def _cluster(resources: Resources, scratch: Scratch, files: list[Path]) -> Iterator[None]:
     """A Dask client, which is the default scheduler while it is open."""
+    import dask
     from distributed import Client, LocalCluster
+
+    from equiclust.parts.on_dask import WORKER_SETTINGS
 
     # An interrupted client leaves tasks behind, and asyncio would print a traceback for each.
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         address: Any = resources.scheduler
         if address is None:
+            stack.enter_context(dask.config.set(WORKER_SETTINGS))
             local = LocalCluster(
                 n_workers=resources.workers,
                 threads_per_worker=1,

@@ -23,6 +23,11 @@ _Result = TypeVar("_Result")
 _FAN_IN = 8
 # The share of the workers' memory that rows may be kept in between passes.
 _ROOM = 0.3
+# Dask's default makes glibc map and unmap every tile of costs, which doubles the time of a pass.
+WORKER_SETTINGS = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 class Tasks:
