@@ -112,7 +112,7 @@ def workers(_: Path) -> Lines:
             # Every worker imports the engine and loads its kernels before the clock starts.
             step = max(rows // 80_000, 1)
             eq.FairKMeans(10, n_init=1, time_limit=1).fit(X[::step], sensitive_features=group[::step])
-            seconds[count] = timed(lambda: model.fit(X, sensitive_features=group))[1]  # noqa: B023
+            seconds[count] = timed(lambda: model.fit(X, sensitive_features=group), 3)[1]  # noqa: B023
             costs.add(model.inertia_)
     speed = seconds[1] / seconds[2]
     line = f"{rows:,} × 10: one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s, {speed:.2f} times as fast"
