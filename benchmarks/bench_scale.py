@@ -7,6 +7,7 @@ import os
 import pickle
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from fractions import Fraction
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import polars as pl
 from harness import Lines, benchmark, in_fresh_process, mixture, timed
 
 ROWS = int(float(os.environ.get("EQUICLUST_SCALE_ROWS", 10**8)))
-_PART = 500_000
+_PART, _ROUNDS = 500_000, 5
 
 
 def write_parts(folder: Path, rows: int) -> None:
@@ -90,9 +91,15 @@ def part_of(number: int, rows: int) -> np.ndarray:
     return np.column_stack(mixture(rows, seed=number))
 
 
+def independent_work(X: np.ndarray) -> np.ndarray:
+    """Arithmetic on one partition that needs no other: what two workers gain on it is the machine's ceiling."""
+    steps = range(0, len(X), 10_000)
+    return np.array([sum(np.exp(-np.square(X[at : at + 10_000] @ X[:10].T)).sum() for at in steps)])
+
+
 @benchmark
 def workers(_: Path) -> Lines:
-    """FairKMeans on a Dask array of a tenth of the rows, held by one single-thread worker and then by two."""
+    """FairKMeans on Dask arrays of a tenth and of two fifths of the rows, on one single-thread worker and on two."""
     import dask
     import dask.array as da
     from distributed import Client, wait
@@ -100,20 +107,35 @@ def workers(_: Path) -> Lines:
     import equiclust as eq
     from equiclust.parts.on_dask import WORKER_SETTINGS
 
-    rows, seconds, costs = ROWS // 10, {}, set()
     model = eq.FairKMeans(10, constraints=eq.Proportional(0.1), random_state=0)
-    parts = [da.from_delayed(dask.delayed(part_of)(number, rows // 8), (rows // 8, 11), float) for number in range(8)]
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    for count in (1, 2):
-        with dask.config.set(WORKER_SETTINGS), Client(n_workers=count, threads_per_worker=1, **local):
-            table = da.concatenate(parts)
-            X, group = dask.persist(table[:, :10].map_blocks(np.ascontiguousarray), table[:, 10].astype(np.int8))
-            wait([X, group])
-            # Every worker imports the engine and loads its kernels before the clock starts.
-            step = max(rows // 80_000, 1)
-            eq.FairKMeans(10, n_init=1, time_limit=1).fit(X[::step], sensitive_features=group[::step])
-            seconds[count] = timed(lambda: model.fit(X, sensitive_features=group), 3)[1]  # noqa: B023
-            costs.add(model.inertia_)
-    speed = seconds[1] / seconds[2]
-    line = f"{rows:,} × 10: one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s, {speed:.2f} times as fast"
-    yield speed >= 1.6 and len(costs) == 1, f"{line}; same cost: {len(costs) == 1}"
+
+    def held_by(client: Client, rows: int) -> tuple[Client, da.Array, da.Array]:
+        size = ROWS // 80
+        parts = [da.from_delayed(dask.delayed(part_of)(n, size), (size, 11), float) for n in range(rows // size)]
+        table = da.concatenate(parts)
+        with client.as_current():
+            held = client.persist([table[:, :10].map_blocks(np.ascontiguousarray), table[:, 10].astype(np.int8)])
+            wait(held)
+        return client, *held
+
+    def measured(client: Client, X: da.Array, group: da.Array) -> tuple[float, float, float]:
+        with client.as_current(), dask.config.set(scheduler=client):
+            peer = timed(X.map_blocks(independent_work, drop_axis=1, chunks=(1,), meta=np.empty(0)).compute)[1]
+            return timed(lambda: model.fit(X, sensitive_features=group))[1], peer, model.inertia_
+
+    with dask.config.set(WORKER_SETTINGS), ExitStack() as stack:
+        clients = [stack.enter_context(Client(n_workers=count, threads_per_worker=1, **local)) for count in (1, 2)]
+        for client in clients:  # loads the kernels
+            measured(*held_by(client, ROWS // 40))
+        for rows in (ROWS // 10, 2 * ROWS // 5):
+            clusters = [held_by(client, rows) for client in clients]
+            # The clusters take turns, so that a change in the machine's speed falls on both.
+            ours, peer, costs = np.array([[measured(*each) for each in clusters] for _ in range(_ROUNDS)]).T
+            speeds, same = ours[0] / ours[1], np.ptp(costs) == 0
+            yield (
+                np.median(speeds) >= 1.6 and same,
+                f"{rows:,} × 10: one worker {np.median(ours[0]):.1f} s, two {np.median(ours[1]):.1f} s; "
+                f"{np.median(speeds):.2f}× as fast ({speeds.min():.2f} to {speeds.max():.2f} in {_ROUNDS} rounds); "
+                f"independent tasks {np.median(peer[0] / peer[1]):.2f}; same cost: {same}",
+            )

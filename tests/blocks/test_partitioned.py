@@ -244,3 +244,15 @@ def test_a_mapped_array_of_integers_is_never_converted_whole(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (found.labels == local.labels).all() and peak < 8 * X.size * 0.7
+
+
+def test_a_pass_is_the_same_whether_its_function_goes_with_each_task_or_once(monkeypatch):
+    from equiclust.parts import on_dask
+
+    X, groups = rows()
+    labels = []
+    for copies in (0, 2**40):
+        monkeypatch.setattr(on_dask, "_COPIES", copies)
+        labels.append(eq.assign(lazily(X), X[:: N // 3], FAIR, sensitive_features=lazily(groups)).labels.compute())
+    assert_fair(labels[0], groups)
+    assert (labels[0] == labels[1]).all()

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
-from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
@@ -23,10 +22,16 @@ _Result = TypeVar("_Result")
 _FAN_IN = 8
 # The share of the workers' memory that rows may be kept in between passes.
 _ROOM = 0.3
-# Dask's default makes glibc map and unmap every tile of costs, which doubles the time of a pass.
+# The most bytes that copies of a pass's function may add to its graph.
+_COPIES = 2**20
 WORKER_SETTINGS = {
+    # Dask's default makes glibc map and unmap every tile of costs, which doubles the time of a pass.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # These feed a dashboard that is not there, and take their time from the workers' cores.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
 }
 
 
@@ -61,11 +66,15 @@ class Tasks:
         return cls.of([(partial(np.asarray, part),) for part in parts], [])
 
     def apply(self, function: Callable[..., Any], *others: "Tasks") -> "Tasks":
-        """`function(number, part, *other parts)`. It travels once to each worker."""
-        name, sources = _name(), (self, *others)
+        """`function(number, part, *other parts)`. A small one goes with each task, a large one once to each worker."""
+        name, sources, code = _name(), (self, *others), packed(function)
+        shared = {name: (partial(bytes, code),)} if len(code) * len(self.keys) > _COPIES else {}
         rows = enumerate(zip(*(source.keys for source in sources), strict=True))
-        tasks = [(partial(_numbered, number), name, *keys) for number, keys in rows]
-        return Tasks.of(tasks, [source.carrier for source in sources], **{name: (partial(bytes, packed(function)),)})
+        tasks = [
+            (partial(_numbered, number), name, *keys) if shared else (partial(_numbered, number, code), *keys)
+            for number, keys in rows
+        ]
+        return Tasks.of(tasks, [source.carrier for source in sources], **shared)
 
     def each(self, functions: Sequence[Callable[[Any], Any]]) -> "Tasks":
         return Tasks.of(list(zip(functions, self.keys, strict=True)), [self.carrier])
@@ -92,8 +101,8 @@ class Tasks:
 
     def collect(self) -> list[Any]:
         """Every result. This is the one way by which anything reaches the client."""
-        final = self.merged(_listed, len(self.keys))
-        return Delayed(final.keys[0], final.carrier.dask, layer=final.carrier.name).compute()
+        compute = get_scheduler(collections=[self.carrier])
+        return list(compute(self.carrier.dask.cull(set(self.keys)), self.keys))
 
 
 def _name() -> str:
@@ -176,7 +185,8 @@ class DaskParts(Parts):
         digests, results = zip(*made.each([_notes] * len(made.keys)).collect(), strict=True)
         checks = [partial(_unchanged, number, expected) for number, expected in enumerate(digests)]
         recipe = recipes[0].apply(noted, *recipes[1:]).each(checks)
-        return cls(recipe, made.each(checks), [shape for shape, *_ in digests]), list(results)
+        checked = made.each(checks)
+        return cls(recipe, checked.kept() if keep else checked, [shape for shape, *_ in digests]), list(results)
 
     def kept_if_room(self) -> "DaskParts":
         """On a cluster with memory to spare, parts that are not read again for every pass."""
