@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import oracles
 import pytest
+from scipy import sparse
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
@@ -118,3 +119,22 @@ def test_after_exchanges_no_valid_move_or_swap_pays(kind, weighted):
         other = labels.copy()
         other[rows] = to
         assert oracles.sse(X, other, weights) > cost - 1e-9 or not oracles.valid(other, constraints, groups, k, weights)
+
+
+@pytest.mark.parametrize("k", [10, 30])
+@pytest.mark.parametrize("tail", ["lognormal", "cubed"])
+def test_equal_clusters_of_one_long_tailed_feature_cost_what_its_quantiles_do(tail, k):
+    rng = np.random.default_rng(0)
+    values = rng.lognormal(0, 1.5, 12_000) if tail == "lognormal" else rng.exponential(size=12_000) ** 3
+    size = len(values) // k
+    labels = eq.FairKMeans(k, constraints=eq.Size(size, size), random_state=0).fit_predict(values[:, None])
+    quantiles = np.argsort(np.argsort(values)) // size
+    assert oracles.sse(values[:, None], labels) == pytest.approx(oracles.sse(values[:, None], quantiles), rel=1e-7)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_more_equal_clusters_than_distinct_rows(form):
+    """Each of 9 values fills three clusters exactly, so the optimum costs nothing."""
+    X = np.repeat(np.array(list(np.ndindex(3, 3)), float), 900, axis=0)
+    model = eq.FairKMeans(27, constraints=eq.Size(300, 300), random_state=0).fit(form(X))
+    assert (np.bincount(model.labels_) == 300).all() and oracles.sse(X, model.labels_) == 0

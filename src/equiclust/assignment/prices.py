@@ -24,7 +24,7 @@ class Tally:
     def __init__(self, n_classes: int, n_clusters: int) -> None:
         self.counts = np.zeros((n_classes, n_clusters))
         self.coupling = np.zeros((n_classes, n_clusters, n_clusters))
-        self.sums = np.zeros(4)
+        self.sums = np.zeros(softmin.N_SUMS)
 
     def __add__(self, other: "Tally") -> "Tally":
         self.counts += other.counts
@@ -107,10 +107,13 @@ class Settled:
 def typical_margin(tally: Tally, weight: float) -> float:
     """The scale of the choices that rows face, to which temperatures are set.
 
-    It is the mean cost, unless centres are much nearer to each other than to their rows, as in many dimensions.
+    It is the mean cost, unless centres are much nearer to each other than to their rows, as in many dimensions; or
+    unless a few clusters bear most of the cost, as with a long tail, whose temperature would blur all the others.
     """
     cost, margin = float(tally.sums[softmin.COST]) / weight, float(tally.sums[softmin.MARGIN]) / weight
-    return (min(cost, max(margin, 1e-2 * cost)) if cost > 1e-9 * margin else margin) or 1.0
+    scale = (min(cost, max(margin, 1e-2 * cost)) if cost > 1e-9 * margin else margin) or 1.0
+    usual = (float(tally.sums[softmin.ROOTS]) / weight) ** (1 / softmin.ROOT)
+    return min(scale, max(4 * usual, 1e-4 * scale))
 
 
 def settle(
@@ -167,8 +170,16 @@ def first_prices(evaluate: Evaluate, rules: Rules, unit: float) -> Prices:
     return prices.at(0.1 * max(margin, typical_margin(tally, rules.total)))
 
 
-def cool(evaluate: Evaluate, rules: Rules, prices: Prices, softness: float, gain: float, pace: float = 4.0) -> Settled:
-    """Settle at temperatures that fall by the factor `pace`, down to about `softness` times the typical margin.
+def cool(
+    evaluate: Evaluate,
+    rules: Rules,
+    prices: Prices,
+    softness: float,
+    gain: float,
+    pace: float = 4.0,
+    coldest: float = 0.0,
+) -> Settled:
+    """Settle at temperatures that fall by the factor `pace`, to about `softness` typical margins or to `coldest`.
 
     Where prices turn out to have far to go, as when groups lie apart, the temperature first rises to match.
     """
@@ -179,7 +190,7 @@ def cool(evaluate: Evaluate, rules: Rules, prices: Prices, softness: float, gain
             continue
         if not settled.converged:
             settled = settle(evaluate, rules, settled.prices, 50, gain=gain)
-        goal = softness * typical_margin(settled.tally, rules.total)
+        goal = max(softness * typical_margin(settled.tally, rules.total), coldest)
         if prices.temperature <= 1.6 * goal:
             break
         prices = settled.ahead.at(max(goal, prices.temperature / pace))

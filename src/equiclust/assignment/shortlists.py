@@ -10,7 +10,7 @@ import numpy as np
 from equiclust._jit import kernel, uint64
 from equiclust.assignment.costs import KEPT_CELLS, CostTable, Tile, two_best
 from equiclust.assignment.prices import Evaluate, Tally
-from equiclust.assignment.softmin import COST, HARD, MARGIN, SOFT
+from equiclust.assignment.softmin import COST, HARD, MARGIN, ROOT, ROOTS, SOFT
 from equiclust.blocks.rows import ArrayRows
 
 # From this many centres on, lists beat vectorised passes over costs that are too many to keep.
@@ -62,6 +62,7 @@ def _add_soft_sums(
     classes, weights, widths, lengths, center, cost = lists
     counts, coupling, sums = sums_over_rows
     near, stop = np.empty(prices.shape[1], np.int64), 0
+    taken, spent = np.zeros(len(near)), np.zeros(len(near))
     for i in range(len(lengths)):
         t, weight, start, stop = classes[i], weights[i], stop, stop + lengths[i]
         best = second = np.inf
@@ -80,10 +81,14 @@ def _add_soft_sums(
         for a in range(n_near):
             j, share = center[near[a]], weight * shares[near[a]] / spread
             counts[t, j] += share
-            sums[COST] += share * cost[near[a]]
+            taken[j] += share
+            spent[j] += share * cost[near[a]]
             for b in range(a + 1, n_near):
                 coupling[t, j, center[near[b]]] += share * shares[near[b]] / spread
             shares[near[a]] = share
+    for j in range(len(near)):
+        sums[COST] += spent[j]
+        sums[ROOTS] += taken[j] * (spent[j] / taken[j]) ** ROOT if taken[j] > 0 else 0.0
 
 
 class _Lists(NamedTuple):

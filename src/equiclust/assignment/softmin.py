@@ -13,7 +13,9 @@ _LOG2_E, _LN_2 = np.float32(1.4426950408889634), np.float32(0.6931471805599453)
 _EXP = tuple(np.float32(0.6931471805599453**n / f) for n, f in enumerate((1, 1, 2, 6, 24, 120)))
 _ATANH = tuple(np.float32(2 / n) for n in (1, 3, 5, 7, 9))
 
-SOFT, HARD, COST, MARGIN = range(4)
+SOFT, HARD, COST, MARGIN, ROOTS, N_SUMS = range(6)
+# A mean of so low a power of the clusters' costs is hardly moved by a cluster of outliers, nor by one of no cost.
+ROOT = 0.125
 
 
 @inner_kernel
@@ -57,7 +59,8 @@ def add_soft_sums(
         shares: filled with the weight that each centre gets of each row, unless it is empty.
         counts: classes × centres; gains the weight that each centre gets.
         coupling: classes × centres × centres; above the diagonal, gains Σ weight × share at j × share at l.
-        sums: gains the soft and hard minima, the cost, and the margin to the second-best centre.
+        sums: gains the soft and hard minima, the cost, the margin to the second-best centre, and Σ weight × (its
+            cluster's mean cost)^ROOT.
     """
     k = uint64(costs.shape[0])
     sharpness = np.float32(min(unit / temperature, 1e30))
@@ -66,6 +69,7 @@ def add_soft_sums(
     spread, scale = np.empty(_TILE, np.float32), np.empty(_TILE, np.float32)
     soft = np.empty((k, _TILE), np.float32)
     near, price = np.empty(k, np.uint64), np.empty(k, np.float32)
+    taken, spent = np.zeros(k), np.zeros(k)
     for t in range(len(starts) - 1):
         if starts[t] == starts[t + 1]:
             continue
@@ -123,7 +127,8 @@ def add_soft_sums(
                     cost += share * costs[j, start + i]
                     scale[i] = share
                 counts[t, j] += count
-                sums[COST] += unit * cost
+                taken[j] += count
+                spent[j] += unit * cost
                 if len(shares):
                     for i in range(length):
                         shares[j, start + i] = scale[i]
@@ -132,6 +137,9 @@ def add_soft_sums(
                     for i in range(length):
                         both += scale[i] * spread[i] * soft[b, i]
                     coupling[t, j, near[b]] += both
+    for j in range(k):
+        sums[COST] += spent[j]
+        sums[ROOTS] += taken[j] * (spent[j] / taken[j]) ** ROOT if taken[j] > 0 else 0.0
 
 
 @inner_kernel

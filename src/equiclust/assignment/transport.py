@@ -5,7 +5,7 @@ a sink. With fixed counts this is the paper's transport problem for each class; 
 matching for each colour.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from equiclust.assignment.ties import Ties
 from equiclust.constraints.rules import Box
 
 _STUCK, _MOVED = 0, 1
+# Every so many phases, a flow over more than a few options turns to scaling if it would need so many times as many.
+_PATIENCE, _FEW_OPTIONS, _SLOW = 8, 2000, 16
+# Each grid is this many times finer than the last, and sees the options within so many of the last one's steps.
+_FINER, _KEPT = 8, 4
 
 
 @kernel
@@ -131,6 +135,73 @@ def transport(ties: Ties, box: Box, prices: np.ndarray, size_prices: np.ndarray,
     """Solve exactly, for items whose copies weigh one unit. The ties must have been found at these prices."""
     if (box.low > box.high).any() or (box.least > box.most).any():
         return Transport(None, prices, size_prices)
+    try:
+        return _solve(ties, box, prices, size_prices, run, impatient=len(ties.center) > _FEW_OPTIONS)
+    except _FarOff:
+        return _by_scaling(ties, box, prices, size_prices, run)
+
+
+class _FarOff(Exception):
+    """The prices leave too many rows out of place to move them a few at a time."""
+
+
+def _by_scaling(ties: Ties, box: Box, prices: np.ndarray, size_prices: np.ndarray, run: Run) -> Transport:
+    """Solve from prices that were found with the costs rounded to an ever finer grid, on ever fewer options.
+
+    A phase moves about one row for each cluster, unless paths tie. On a grid they do, and it moves thousands.
+    """
+    near, grid = ties, np.inf
+    finest = 1e-15 * max(np.abs(prices).max(), np.abs(ties.extra).max())
+    while grid > finest and (margins := (above := _above_best(near, prices))[above > finest]).size:
+        grid = 2.0 ** np.floor(np.log2(min(grid / _FINER, np.median(margins))))
+        prices, size_prices, extra = (np.rint(each / grid) * grid for each in (prices, size_prices, near.extra))
+        found = _solve(_repriced(replace(near, extra=extra), prices)[0], box, prices, size_prices, run)
+        if found.flows is None and near is ties:
+            return found
+        prices, size_prices = found.prices, found.size_prices
+        near = _repriced(ties, prices, _KEPT * grid)[0]
+        if len(near.copies) <= 4 * ties.counts.size:
+            break
+    repriced, options = _repriced(ties, prices)
+    found = _solve(repriced, box, prices, size_prices, run)
+    return found if found.flows is None else replace(found, flows=found.flows[np.argsort(options)])
+
+
+def _above_best(ties: Ties, prices: np.ndarray) -> np.ndarray:
+    """How far each option's cost + price lies above the least of its item."""
+    priced = ties.extra + prices.ravel()[ties.cell]
+    return priced - np.minimum.reduceat(priced, ties.starts[:-1])[ties.item]
+
+
+def _repriced(ties: Ties, prices: np.ndarray, width: float = np.inf) -> tuple[Ties, np.ndarray]:
+    """As much of the ties at other prices as `_solve` reads, and where each of their options stood before.
+
+    With a width, only the options within it stay, and only the items that then have a choice.
+    """
+    above, firsts, options = _above_best(ties, prices), ties.starts[:-1], np.arange(len(ties.center))
+    cheapest = np.minimum.reduceat(np.where(above == 0, options, len(options)), firsts)
+    options[firsts], options[cheapest] = cheapest, firsts
+    within = above[options] <= width
+    lengths = np.bincount(ties.item[within], minlength=len(firsts))
+    items = lengths > (width < np.inf)
+    options = options[within & items[ties.item]]
+    repriced = replace(
+        ties,
+        classes=ties.classes[items],
+        copies=ties.copies[items],
+        load=ties.load[items],
+        starts=np.r_[0, np.cumsum(lengths[items])],
+        center=ties.center[options],
+        extra=ties.extra[options] - ties.extra[cheapest[ties.item[options]]],
+        counts=ties.counts_with(np.bincount(cheapest, ties.copies, len(above))),
+    )
+    return repriced, options
+
+
+def _solve(
+    ties: Ties, box: Box, prices: np.ndarray, size_prices: np.ndarray, run: Run, impatient: bool = False
+) -> Transport:
+    """Successive shortest paths. If `impatient`, it raises `_FarOff` rather than take long."""
     n_cells, k = ties.counts.size, ties.counts.shape[1]
     clusters, sink = n_cells + np.arange(k), n_cells + k
     potential = np.concatenate([prices.ravel(), size_prices, [0.0], prices.ravel()[ties.cell[ties.starts[:-1]]]])
@@ -150,12 +221,16 @@ def transport(ties: Ties, box: Box, prices: np.ndarray, size_prices: np.ndarray,
 
     head, cost, room = (np.column_stack(pair).ravel() for pair in ((heads, tails), (costs, -costs), (forward, back)))
     arcs, firsts = sort_by_key(np.column_stack([tails, heads]).ravel().astype(np.int32), len(potential))
-    phases, state = 0, _MOVED
+    phases, state, left = 0, _MOVED, np.abs(excess).sum()
     while state == _MOVED and excess.any():
         run.poll()
         # Searching from the few ends gives each of the many a path of its own; taking turns serves both cases.
         state = _phase(firsts, arcs, head, cost, room, potential, excess, phases % 2)
         phases += 1
+        if impatient and state == _MOVED and phases % _PATIENCE == 0:
+            left, before = np.abs(excess).sum(), left
+            if left > _SLOW * (before - left):
+                raise _FarOff
     potential -= potential[sink]
     flows = room[1 : 2 * len(unmoved) : 2].copy() if state == _MOVED else None
     return Transport(flows, potential[:n_cells].reshape(prices.shape), potential[clusters])

@@ -11,7 +11,7 @@ import numpy as np
 
 from equiclust._jit import uint64, vector_kernel
 from equiclust.coresets.rings import N_RINGS, nearest_anchor, one_from_each, ring_of
-from equiclust.coresets.sample import Sample, anchors_of
+from equiclust.coresets.sample import Sample, anchors_of, take_points
 from equiclust.spaces.base import Space
 
 _MOST_ANCHORS = 32
@@ -95,6 +95,11 @@ class Cells:
     def sample(self) -> Sample:
         """In order, so that neighbours in it are neighbours in space."""
         return self.unordered.take(self.order)
+
+    def only_repeat(self) -> bool:
+        """Whether the rows of each cell, which must be vectors, are all the same."""
+        firsts = np.repeat(self.starts, np.diff(self.starts, append=len(self.order)))
+        return not abs(self.sample.points - take_points(self.sample.points, firsts)).max()
 
     def draw(self, rng: np.random.Generator) -> Sample:
         """One row of each cell, with the cell's weight."""

@@ -98,17 +98,25 @@ class Terrain:
         return Terrain(self.space, fewer, self.rules, self.run, listed=False)
 
     def descend(
-        self, start: Candidate, softness: float, tolerance: float, steps: int, to_beat: float = np.inf
+        self,
+        start: Candidate,
+        softness: float,
+        tolerance: float,
+        steps: int,
+        to_beat: float = np.inf,
+        rough: bool = False,
     ) -> Candidate:
         """Step until the cost falls by less than `tolerance` of itself, or clearly will not reach `to_beat`.
 
-        `softness` is the temperature, as a fraction of the typical margin.
+        `softness` is the temperature, as a fraction of the typical margin. A `rough` descent warms up rather than find
+        its prices afresh at every step.
         """
         rules, walk = self.rules, (_ListedWalk if self.listed else _Walk)(self, start.centers)
         prices, after, previous, progress = start.prices, None, np.inf, np.inf
         # Among many clusters some one is always off, and it matters less.
         skew = 0.05 * max(rules.n_clusters / 20, 1.0) ** 0.5
         settled: Settled
+        losses, coldest = 0, 0.0
         for step in range(steps + 1):
             if prices is not None:
                 # Prices need only be as accurate as the centres are.
@@ -116,15 +124,19 @@ class Terrain:
                 lost = 0.7 * rules.total if step else np.inf
                 settled = settle(walk.evaluate, rules, prices, 30, gain=gain, skew=skew, lost=lost, after=after)
             if prices is None or not settled.converged:
+                # Where alike rows are shared out, margins shrink with the temperature until every step loses its way.
+                losses += rough and step > 0
+                coldest = 4 * prices.temperature if prices is not None and losses > 1 else coldest
                 # After a long move of a remote centre, no prices are a better start than the old ones.
-                settled = cool(walk.evaluate, rules, first_prices(walk.evaluate, rules, walk.unit), 0.15, 0.2)
+                fresh = first_prices(walk.evaluate, rules, walk.unit)
+                settled = cool(walk.evaluate, rules, fresh, 0.15, 0.2, coldest=coldest)
             prices = settled.ahead
             if isinstance(walk, _ListedWalk) and walk.evaluate.crowded:
                 return self._unlisted.descend(
-                    Candidate(walk.centers, prices), softness, tolerance, steps - step, to_beat
+                    Candidate(walk.centers, prices), softness, tolerance, steps - step, to_beat, rough
                 )
             progress, previous = abs(previous - settled.soft), settled.soft
-            goal = softness * typical_margin(settled.tally, rules.total)
+            goal = max(softness * typical_margin(settled.tally, rules.total), coldest)
             tempered = 0.6 < prices.temperature / goal < 1.6
             if step == steps or not settled.converged or self.run.expired(0.8):
                 break
@@ -135,6 +147,8 @@ class Terrain:
             after = None if rules.free or old_costs is None else (settled, old_costs)
             if not tempered:
                 prices, previous = replace(prices, temperature=max(goal, prices.temperature / 2)), np.inf
+        if coldest and settled.hard < to_beat and settled.converged:
+            settled = cool(walk.evaluate, rules, settled.ahead, softness, 0.2)
         if settled.hard < to_beat and settled.converged and settled.prices.by_class.any():
             # An estimate from loose prices is too low, and must not win for that.
             tight = settle(walk.evaluate, rules, settled.ahead, 12, gain=0.002, skew=skew / 5)

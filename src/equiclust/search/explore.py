@@ -33,7 +33,7 @@ def _descend(
 ) -> Candidate:
     if terrain.space.finite and terrain.rules.free:
         return swap_freely(terrain, start, rng)
-    return terrain.descend(start, _SOFTNESS, _TOLERANCE, steps, to_beat)
+    return terrain.descend(start, _SOFTNESS, _TOLERANCE, steps, to_beat, rough=True)
 
 
 def seeded(terrain: Terrain, rng: np.random.Generator) -> Candidate:

@@ -96,8 +96,10 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
             finalists += [seeded(small, rng) for _ in range(count - len(finalists))]
         return finalists
 
-    # The small sample cannot rank near-equal optima, so a larger one does.
-    large = Terrain(space, cells.sample, rules, run)
+    # The small sample cannot rank near-equal optima, so a larger one does, unless it only repeats the same rows.
+    large = (
+        small if len(small.weights) < small_size and cells.only_repeat() else Terrain(space, cells.sample, rules, run)
+    )
     finalists = best_distinct(small, found, max(6 if effort.starts > 4 else 2, count))
     most_steps = effort.steps if large.listed else min(effort.steps, max(10**8 // (len(sample) * k), 5))
     for keep, doubt, softness, tolerance, steps in (
