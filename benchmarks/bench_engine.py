@@ -97,6 +97,23 @@ def small_and_wide(data: Path) -> Lines:
     yield from _race("100,000 rows of 768 features", *mixture(10**5, 768), 10, eq.Proportional(0.1))
 
 
+@benchmark
+def awkward(data: Path) -> Lines:
+    """Synthetic data with long tails or few distinct rows."""
+    _warm_up()
+    rng = np.random.default_rng(0)
+    for title, X, k in (
+        ("1M rows of 3 lognormal features", rng.lognormal(0, 1.5, (10**6, 3)), 10),
+        ("30,000 cubed exponential draws", rng.exponential(size=(30_000, 1)) ** 3, 80),
+        ("30,000 rows of 2 Pareto features with no mean", rng.pareto(0.8, (30_000, 2)), 30),
+        ("30,000 rows of 125 distinct values", rng.integers(5, size=(30_000, 3)).astype(float), 80),
+    ):
+        yield from _race(f"{title}, {k} equal clusters", X, None, k, eq.Size(len(X) // k, len(X) // k))
+    X = rng.lognormal(0, 1.5, (30_000, 2))
+    groups = {"a": rng.random(len(X)) < 0.2 + 0.4 * (X[:, 0] > 1), "b": rng.integers(4, size=len(X))}
+    yield from _race("30,000 rows of 2 lognormal features, two attributes", X, groups, 10, eq.Proportional(0.1))
+
+
 def large_fit(case: str, ours: bool) -> float:
     """The seconds for one fit, in a process whose peak memory is being measured."""
     rng, groups = np.random.default_rng(0), None

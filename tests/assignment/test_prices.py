@@ -49,3 +49,11 @@ def test_the_bound_of_the_prices_is_just_below_the_linear_program(kind):
     table, request = solver.table(X[:k]), solver.problem.request
     # Rounding a rule to whole counts can lift the bound a little above the plain relaxation.
     assert table.bound(Rounder(request, table).relax(request.rules, None).prices) == pytest.approx(optimum, rel=2e-3)
+
+
+def test_a_remote_centres_price_leaves_the_others_their_digits():
+    X = np.r_[np.random.default_rng(0).normal(size=(500, 1)), [[1e4]]]
+    centers, prices = np.array([[1e4], [-1.0], [0.0], [1.0]]), np.array([[-9e7, 0.1, 0.3, 0.2]])
+    tally = solver_for(X, None, eq.Size(1, 501), 4).table(centers).tally(prices, 0.05)
+    shares = softmax(-(cdist(X, centers, "sqeuclidean") + prices) / 0.05, axis=1)
+    assert tally.counts[0] == pytest.approx(shares.sum(axis=0), abs=0.01)

@@ -24,6 +24,8 @@ _JUDGING_WORK = 400_000
 # Up to this many costs, a window takes in every option at once.
 _FEW_CELLS = 4000
 _MANY_COLOURS = 300
+# Cooling goes on while more rows than this are torn between centres, unless they are true ties.
+_TORN = 500
 # The Hessian has classes × k² entries.
 _LARGEST_HESSIAN = 10**8
 
@@ -82,6 +84,13 @@ class Rounder:
         # With many rows near every tie, a colder temperature hardly moves the prices and can be reached at once.
         pace = 32.0 if self._class_rows.min() > 20_000 * len(self.table.centers) ** 0.5 else 4.0
         cooled = cool(evaluate, rules, warm, softness, 0.003, pace)
+        # Centres can lie much nearer to each other than is typical, and all rows between them would join the window.
+        most = self._grain * (_TORN + 5 * rules.n_clusters * len(rules.totals)) + 2e-4 * rules.total
+        while (torn := cooled.tally.coupling.sum()) > most and cooled.converged and not self._run.expired():
+            colder = settle(evaluate, rules, cooled.ahead.at(cooled.prices.temperature / 8), 20, gain=0.003)
+            if not colder.converged or colder.tally.coupling.sum() > 0.9 * torn:
+                break
+            cooled = colder
         return settle(evaluate, rules, cooled.ahead, 30, stray=self._stray(rules))
 
     def window(self, prices: Prices, reach: float, moving: np.ndarray | float = 0.0) -> Window:

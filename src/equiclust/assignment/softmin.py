@@ -73,11 +73,16 @@ def add_soft_sums(
     for t in range(len(starts) - 1):
         if starts[t] == starts[t + 1]:
             continue
-        floor = np.inf
+        # Prices count from a middling one, so that a remote cluster's does not use up the digits of all the others.
+        floor, least_spread = 0.0, np.inf
+        for j in range(uint64(0), k, k // uint64(5) + uint64(1)):
+            distance = 0.0
+            for other in range(k):
+                distance += abs(prices[t, other] - prices[t, j])
+            if distance < least_spread:
+                floor, least_spread = prices[t, j], distance
         for j in range(k):
-            floor = min(floor, prices[t, j])
-        for j in range(k):
-            price[j] = min((prices[t, j] - floor) / unit, 1e30)
+            price[j] = min(max((prices[t, j] - floor) / unit, -1e30), 1e30)
         for start in range(uint64(starts[t]), uint64(starts[t + 1]), uint64(_TILE)):
             length = min(uint64(_TILE), uint64(starts[t + 1]) - start)
             for i in range(length):
@@ -94,7 +99,7 @@ def add_soft_sums(
             for j in range(k):
                 p, reached = price[j], False
                 for i in range(length):
-                    reached |= costs[j, start + i] <= best[i] * np.float32(1.000001) - p + cut
+                    reached |= costs[j, start + i] <= best[i] + np.float32(1e-6) * (abs(best[i]) + abs(p)) - p + cut
                 if reached:
                     for i in range(length):
                         above = max(costs[j, start + i] + p - best[i], _ZERO) * sharpness

@@ -150,16 +150,16 @@ def _by_scaling(ties: Ties, box: Box, prices: np.ndarray, size_prices: np.ndarra
 
     A phase moves about one row for each cluster, unless paths tie. On a grid they do, and it moves thousands.
     """
-    near, grid = ties, np.inf
-    finest = 1e-15 * max(np.abs(prices).max(), np.abs(ties.extra).max())
-    while grid > finest and (margins := (above := _above_best(near, prices))[above > finest]).size:
-        grid = 2.0 ** np.floor(np.log2(min(grid / _FINER, np.median(margins))))
+    above, finest = _above_best(ties, prices), 1e-15 * max(np.abs(prices).max(), np.abs(ties.extra).max())
+    # Sums of multiples of a power of two are exact.
+    near, grid = ties, 2.0 ** np.floor(np.log2(np.quantile(above[above > 0], 0.9))) if above.any() else 0.0
+    while grid > finest:
         prices, size_prices, extra = (np.rint(each / grid) * grid for each in (prices, size_prices, near.extra))
         found = _solve(_repriced(replace(near, extra=extra), prices)[0], box, prices, size_prices, run)
         if found.flows is None and near is ties:
             return found
         prices, size_prices = found.prices, found.size_prices
-        near = _repriced(ties, prices, _KEPT * grid)[0]
+        near, grid = _repriced(ties, prices, _KEPT * grid)[0], grid / _FINER
         if len(near.copies) <= 4 * ties.counts.size:
             break
     repriced, options = _repriced(ties, prices)

@@ -8,7 +8,7 @@ import numpy as np
 from equiclust._run import Run
 from equiclust.assignment import softmin
 from equiclust.assignment.costs import CostTable
-from equiclust.assignment.prices import Held, Prices, Settled, cool, first_prices, settle, typical_margin
+from equiclust.assignment.prices import Held, Prices, Settled, Tally, cool, first_prices, settle, typical_margin
 from equiclust.assignment.shortlists import Shortlists, worth_listing
 from equiclust.blocks.rows import ArrayRows, even_slices
 from equiclust.constraints.rules import Rules
@@ -18,6 +18,7 @@ from equiclust.spaces.base import Arena, Centers, Space, Sweep
 
 # Centres overshoot the plain step by this factor, which about halves the number of steps.
 _STRIDE = 1.6
+_MOST_CHILLS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,12 @@ class Candidate:
     centers: Centers
     prices: Prices | None = None
     cost: float = np.inf
+
+
+def _merged(tally: Tally) -> bool:
+    """Whether some cluster shares nearly all its rows, as when the temperature has drawn two centres together."""
+    shared = tally.coupling.sum(axis=(0, 1)) + tally.coupling.sum(axis=(0, 2))
+    return bool((shared > 0.45 * tally.counts.sum(axis=0) + 1).any())
 
 
 class _Walk:
@@ -117,12 +124,16 @@ class Terrain:
         skew = 0.05 * max(rules.n_clusters / 20, 1.0) ** 0.5
         settled: Settled
         losses, coldest = 0, 0.0
+        # Merged centres part when it is colder. Under shares, prices are too hard to find there.
+        chills, warmer = 0 if rough or rules.shares.any() else _MOST_CHILLS, None
         for step in range(steps + 1):
             if prices is not None:
                 # Prices need only be as accurate as the centres are.
                 gain = min(max(progress / 2 / (prices.temperature * rules.total), 0.005), 0.2)
                 lost = 0.7 * rules.total if step else np.inf
                 settled = settle(walk.evaluate, rules, prices, 30, gain=gain, skew=skew, lost=lost, after=after)
+            if warmer and not settled.converged:
+                return warmer
             if prices is None or not settled.converged:
                 # Where alike rows are shared out, margins shrink with the temperature until every step loses its way.
                 losses += rough and step > 0
@@ -137,6 +148,9 @@ class Terrain:
                 )
             progress, previous = abs(previous - settled.soft), settled.soft
             goal = max(softness * typical_margin(settled.tally, rules.total), coldest)
+            if chills and settled.converged and prices.temperature < 1.6 * goal and _merged(settled.tally):
+                warmer = Candidate(walk.centers, settled.prices, settled.hard)
+                softness, goal, chills = softness / 4, goal / 4, chills - 1
             tempered = 0.6 < prices.temperature / goal < 1.6
             if step == steps or not settled.converged or self.run.expired(0.8):
                 break
