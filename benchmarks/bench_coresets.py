@@ -126,7 +126,7 @@ def coreset_stream(data: Path) -> Lines:
     ((_, few), low), ((seconds, many), high) = (in_fresh_process(streamed, n) for n in (10**6, 10**8))
     yield seconds <= 100, f"100M rows at {100 / seconds:.2f}M rows a second"
     yield high <= 2 * low, f"peak memory {high / 1e6:.0f} MB at 100M rows, {low / 1e6:.0f} MB at 1M"
-    yield None, f"most rows held: {many:,} at 100M rows, {few:,} at 1M"
+    yield many <= 2 * few, f"most rows held: {many:,} at 100M rows, {few:,} at 1M"
 
 
 def embeddings(n: int, d: int, decay: float) -> tuple[np.ndarray, np.ndarray]:

@@ -92,7 +92,7 @@ def part_of(number: int, rows: int) -> np.ndarray:
 
 
 def independent_work(X: np.ndarray) -> np.ndarray:
-    """Arithmetic on one partition that needs no other: what two workers gain on it is the machine's ceiling."""
+    """Arithmetic on one partition that needs no other: the peer for what a second worker gains."""
     steps = range(0, len(X), 10_000)
     return np.array([sum(np.exp(-np.square(X[at : at + 10_000] @ X[:10].T)).sum() for at in steps)])
 
