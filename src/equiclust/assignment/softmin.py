@@ -74,15 +74,15 @@ def add_soft_sums(
         if starts[t] == starts[t + 1]:
             continue
         # Prices count from a middling one, so that a remote cluster's does not use up the digits of all the others.
-        floor, least_spread = 0.0, np.inf
+        anchor, least_spread = 0.0, np.inf
         for j in range(uint64(0), k, k // uint64(5) + uint64(1)):
             distance = 0.0
             for other in range(k):
                 distance += abs(prices[t, other] - prices[t, j])
             if distance < least_spread:
-                floor, least_spread = prices[t, j], distance
+                anchor, least_spread = prices[t, j], distance
         for j in range(k):
-            price[j] = min(max((prices[t, j] - floor) / unit, -1e30), 1e30)
+            price[j] = min(max((prices[t, j] - anchor) / unit, -1e30), 1e30)
         for start in range(uint64(starts[t]), uint64(starts[t + 1]), uint64(_TILE)):
             length = min(uint64(_TILE), uint64(starts[t + 1]) - start)
             for i in range(length):
@@ -120,8 +120,8 @@ def add_soft_sums(
                 entropy += weight * _log(all_terms)
                 margin += weight * min(second[i] - best[i], np.float32(1e6))
                 spread[i] = _ONE / all_terms
-            sums[HARD] += unit * least + floor * mass
-            sums[SOFT] += unit * least + floor * mass - temperature * entropy
+            sums[HARD] += unit * least + anchor * mass
+            sums[SOFT] += unit * least + anchor * mass - temperature * entropy
             sums[MARGIN] += unit * margin
 
             for a in range(n_near):

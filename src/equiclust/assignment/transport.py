@@ -183,7 +183,7 @@ def _repriced(ties: Ties, prices: np.ndarray, width: float = np.inf) -> tuple[Ti
     options[firsts], options[cheapest] = cheapest, firsts
     within = above[options] <= width
     lengths = np.bincount(ties.item[within], minlength=len(firsts))
-    items = lengths > (width < np.inf)
+    items = lengths >= (1 if width == np.inf else 2)
     options = options[within & items[ties.item]]
     repriced = replace(
         ties,
