@@ -9,9 +9,9 @@ from harness import Lines, benchmark, in_fresh_process, mixture, timed
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.blocks.rows import ArrayRows
 from equiclust.coresets.faithful import ring_sample
-from equiclust.spaces.euclidean import Euclidean
+from equiclust.data.rows import ArrayRows
+from equiclust.geometry.euclidean import Euclidean
 
 K, SIZES, SEEDS, QUERIES = 5, (250, 500, 1000, 2000, 4000, 8000), 3, 30
 PLOT = Path(__file__).parents[1] / "docs" / "coreset-error.png"

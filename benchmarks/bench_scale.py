@@ -44,10 +44,10 @@ def run_command(source: str, output: str) -> dict:
     """The command, with a tally of its passes and of the bytes that they send back, by stage."""
     from equiclust.cli import app
     from equiclust.cli.messages import Messages
-    from equiclust.parts.on_disk import DiskParts
+    from equiclust.data.on_disk import DiskChunks
 
     stages: list[dict] = []
-    plain = DiskParts.map
+    plain = DiskChunks.map
 
     def counted(self, *arguments):
         stages[-1]["passes"] += self.shape[1:] == (10,)
@@ -55,7 +55,7 @@ def run_command(source: str, output: str) -> dict:
             stages[-1]["bytes"] += len(pickle.dumps(result))
             yield result
 
-    DiskParts.map = counted
+    DiskChunks.map = counted
     Messages.stage = lambda _, name: stages.append({"name": name, "passes": 0, "bytes": 0, "at": time.perf_counter()})
     flags = ["-k", "10", "--protect", "group", "--tolerance", "0.1", "--memory-limit", "2GB", "--quiet"]
     code = app(["fit", source, "-o", output, *flags], standalone_mode=False)
@@ -67,7 +67,7 @@ def run_command(source: str, output: str) -> dict:
 @benchmark
 def parquet(_: Path) -> Lines:
     """`equiclust fit` from Parquet to Parquet with --memory-limit 2GB, at a tenth of the rows and at all of them."""
-    from equiclust.parts.on_disk import scratch_in
+    from equiclust.data.on_disk import scratch_in
 
     for rows in (ROWS // 10, ROWS):
         with scratch_in(None) as scratch:
@@ -105,7 +105,7 @@ def workers(_: Path) -> Lines:
     from distributed import Client, wait
 
     import equiclust as eq
-    from equiclust.parts.on_dask import WORKER_SETTINGS
+    from equiclust.data.on_dask import WORKER_SETTINGS
 
     model = eq.FairKMeans(10, constraints=eq.Proportional(0.1), random_state=0)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}

@@ -24,5 +24,5 @@ def __dir__() -> list[str]:
     return [*__getattr__("__all__"), "__version__"]
 
 
-# `from equiclust import tables` asks for the attribute first, and must not load the engine.
-_PACKAGES = ("cli", "report", "tables")
+# `from equiclust import report` asks for the attribute first, and must not load the engine.
+_PACKAGES = ("cli", "report")

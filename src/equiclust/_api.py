@@ -3,8 +3,8 @@
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust.assignment.api import assign
 from equiclust.assignment.result import Assignment
-from equiclust.blocks.auditing import audit
 from equiclust.constraints.audit import Audit
+from equiclust.constraints.auditing import audit
 from equiclust.constraints.groups import Groups
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
 from equiclust.coresets.api import build_coreset, wcost

@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
-from equiclust.assignment import costs as cost_tables
+from equiclust.assignment.dual import costs as cost_tables
 
 OBJECTIVES = {"means": "sqeuclidean", "median": "euclidean"}
 

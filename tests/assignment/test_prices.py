@@ -8,11 +8,11 @@ from scipy.special import logsumexp, softmax
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.assignment import softmin
-from equiclust.assignment.problem import Problem
-from equiclust.assignment.rounding import Rounder
+from equiclust.assignment.dual import softmin
+from equiclust.assignment.integer.rounding import Rounder
 from equiclust.assignment.solver import Solver
-from equiclust.spaces.euclidean import Euclidean
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.problem.problem import Problem
 
 
 def solver_for(X, groups, constraints, k):
@@ -22,17 +22,17 @@ def solver_for(X, groups, constraints, k):
 def test_the_soft_pass_matches_scipy():
     X, people = oracles.people(700)
     solver = solver_for(X, people["race"], eq.Proportional(0.2), 5)
-    prices, temperature = np.random.default_rng(0).normal(size=(3, 5)), 0.3
-    tally = solver.table(X[:5]).tally(prices, temperature)
+    prices, smoothing = np.random.default_rng(0).normal(size=(3, 5)), 0.3
+    tally = solver.table(X[:5]).tally(prices, smoothing)
     classes = np.unique(people["race"], return_inverse=True)[1]
     priced = cdist(X, X[:5], "sqeuclidean") + prices[classes]
-    shares = softmax(-priced / temperature, axis=1)
-    assert tally.sums[softmin.SOFT] == pytest.approx(-temperature * logsumexp(-priced / temperature, 1).sum(), abs=0.01)
+    shares = softmax(-priced / smoothing, axis=1)
+    assert tally.sums[softmin.SOFT] == pytest.approx(-smoothing * logsumexp(-priced / smoothing, 1).sum(), abs=0.01)
     assert tally.sums[softmin.HARD] == pytest.approx(priced.min(axis=1).sum(), abs=0.01)
     for t in range(3):
         own = shares[classes == t]
         assert tally.counts[t] == pytest.approx(own.sum(axis=0), abs=0.01)
-        assert tally.coupling[t] == pytest.approx(np.triu(own.T @ own, 1), abs=0.01)
+        assert tally.hessian[t] == pytest.approx(np.triu(own.T @ own, 1), abs=0.01)
 
 
 @pytest.mark.parametrize("kind", ["size", "overlapping", "balance of three", "counts", "linear"])

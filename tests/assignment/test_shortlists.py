@@ -6,11 +6,11 @@ from scipy.special import logsumexp, softmax
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.assignment import shortlists
-from equiclust.assignment.costs import CostTable
-from equiclust.assignment.softmin import SOFT
-from equiclust.blocks.rows import ArrayRows
-from equiclust.spaces.euclidean import Euclidean
+from equiclust.assignment.dual import shortlists
+from equiclust.assignment.dual.costs import CostTable
+from equiclust.assignment.dual.softmin import SOFT
+from equiclust.data.rows import ArrayRows
+from equiclust.geometry.euclidean import Euclidean
 
 K = 70
 
@@ -24,23 +24,23 @@ def listing(monkeypatch):
     return made
 
 
-@pytest.mark.parametrize(("temperature", "crowded"), [(0.01, False), (5.0, True)])
-def test_sums_are_those_of_the_full_soft_minimum_however_far_prices_move(temperature, crowded):
+@pytest.mark.parametrize(("smoothing", "crowded"), [(0.01, False), (5.0, True)])
+def test_sums_are_those_of_the_full_soft_minimum_however_far_prices_move(smoothing, crowded):
     rng = np.random.default_rng(0)
     X, classes, weights = rng.normal(size=(900, 3)), rng.integers(2, size=900).astype(np.int32), rng.random(900)
     table = CostTable(Euclidean(2), ArrayRows(X, classes, weights), np.arange(2, dtype=np.int32), X[:K].copy(), Run())
     evaluate = shortlists.Shortlists(table)
     for spread in (0, 0.05, 3):
         prices = spread * rng.normal(size=(2, K))
-        tally = evaluate(prices, temperature)
-        scores = -(cdist(X, X[:K], "sqeuclidean") + prices[classes]) / temperature
+        tally = evaluate(prices, smoothing)
+        scores = -(cdist(X, X[:K], "sqeuclidean") + prices[classes]) / smoothing
         shares = softmax(scores, axis=1)
         assert evaluate.crowded == crowded
-        assert tally.sums[SOFT] == pytest.approx(-temperature * weights @ logsumexp(scores, axis=1), rel=1e-4)
+        assert tally.sums[SOFT] == pytest.approx(-smoothing * weights @ logsumexp(scores, axis=1), rel=1e-4)
         for t in range(2):
             given = (weights * (classes == t))[:, None] * shares
             np.testing.assert_allclose(tally.counts[t], given.sum(axis=0), atol=2e-3)
-            np.testing.assert_allclose(tally.coupling[t], np.triu(given.T @ shares, 1), atol=2e-3)
+            np.testing.assert_allclose(tally.hessian[t], np.triu(given.T @ shares, 1), atol=2e-3)
 
 
 def test_assignment_from_listed_prices_is_the_optimum(listing):

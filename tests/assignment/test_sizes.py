@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import equiclust as eq
-from equiclust.assignment.problem import Problem
-from equiclust.assignment.rounding import Rounder
-from equiclust.assignment.sizes import choose_sizes, with_admissible_floor
-from equiclust.spaces.euclidean import Euclidean
+from equiclust.assignment.feasibility.sizes import choose_sizes, with_admissible_floor
+from equiclust.assignment.integer.rounding import Rounder
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.problem.problem import Problem
 
 TOTALS = [4150, 480, 290, 43, 37]
 
@@ -52,8 +52,8 @@ def test_remote_clusters_do_not_widen_the_window_to_every_row(monkeypatch, seed)
     centers = np.c_[np.r_[0, 1, 300 + np.arange(8)], np.zeros(10)]
     X = np.repeat(centers, sizes, axis=0) + rng.normal(size=(sizes.sum(), 2))
     group = rng.random(len(X)) < np.repeat(np.r_[0.45, 0.35, [0.1, 0.7] * 4], sizes)
-    reaches, plain = [], Rounder.window
-    monkeypatch.setattr(Rounder, "window", lambda *given: (reaches.append(given[2]), plain(*given))[1])
+    reaches, plain = [], Rounder.core
+    monkeypatch.setattr(Rounder, "core", lambda *given: (reaches.append(given[2]), plain(*given))[1])
     result = eq.assign(X, centers, rule, sensitive_features=group, allow_empty=False)
     assert eq.audit(result.labels, group, rule).ok
     assert max(reaches) <= 16

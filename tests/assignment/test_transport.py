@@ -7,17 +7,17 @@ from scipy.spatial.distance import cdist
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.assignment import transport
-from equiclust.assignment.problem import Problem
+from equiclust.assignment.integer import transport
+from equiclust.assignment.integer.core import Core
 from equiclust.assignment.solver import Solver
-from equiclust.assignment.ties import Window
-from equiclust.spaces.euclidean import Euclidean
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.problem.problem import Problem
 
 
 def every_option(X, centers, constraints, prices=None, groups=None):
     solver = Solver(Problem.of(Euclidean(2), X, constraints, len(centers), sensitive_features=groups), Run())
     prices = np.zeros((len(solver.rules.totals), len(centers))) if prices is None else prices
-    return Window(solver.table(centers), prices, np.inf, 0.0, False).ties, solver.rules.box, prices
+    return Core(solver.table(centers), prices, np.inf, 0.0, False).items, solver.rules.box, prices
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -28,13 +28,13 @@ def test_scaling_reaches_the_optimum_from_any_prices(seed):
     rule = eq.Counts(np.full((k, 2), 20)) if seed % 2 else eq.Size(35, 42)
     costs, groups = cdist(X, X[-k:], "sqeuclidean"), {"half": groups} if seed % 2 else None
     start = rng.normal(size=(1 + seed % 2, k)) * np.median(costs)
-    ties, box, prices = every_option(X, X[-k:], rule, start, groups)
-    found = transport._by_scaling(ties, box, prices, np.zeros(k), Run())
-    counts = ties.counts_with(found.flows)
-    assert (found.flows >= 0).all() and (np.bincount(ties.item, found.flows) == ties.copies).all()
+    items, box, prices = every_option(X, X[-k:], rule, start, groups)
+    found = transport._by_scaling(items, box, prices, np.zeros(k), Run())
+    counts = items.counts_with(found.flows)
+    assert (found.flows >= 0).all() and (np.bincount(items.item, found.flows) == items.copies).all()
     assert (counts == 20).all() if seed % 2 else ((counts >= 35) & (counts <= 42)).all()
     unit = np.median(costs)
-    assert ties.cost_with(found.flows) / unit == pytest.approx(
+    assert items.cost_with(found.flows) / unit == pytest.approx(
         oracles.best_assignment(costs / unit, rule, groups), 1e-8
     )
 
@@ -43,16 +43,18 @@ def test_scaling_says_when_the_options_cannot_fill_the_box():
     X = np.random.default_rng(0).exponential(size=(300, 1))
     centers = np.array([[0.0], [1.0], [50.0]])
     solver = Solver(Problem.of(Euclidean(2), X, eq.Size(100, 100), 3), Run())
-    ties = Window(solver.table(centers), np.zeros((1, 3)), 5.0, 0.0, False).ties
-    assert transport._by_scaling(ties, solver.rules.box, np.zeros((1, 3)), np.zeros(3), Run()).flows is None
+    items = Core(solver.table(centers), np.zeros((1, 3)), 5.0, 0.0, False).items
+    assert transport._by_scaling(items, solver.rules.box, np.zeros((1, 3)), np.zeros(3), Run()).flows is None
 
 
 def test_thousands_of_misplaced_rows_take_few_phases(monkeypatch):
     X, k, phases, phase = np.random.default_rng(0).lognormal(0, 1.5, (8000, 1)), 8, [], transport._phase
     monkeypatch.setattr(transport, "_phase", lambda *arguments: phases.append(1) or phase(*arguments))
     centers = np.linspace(0, 20, k)[:, None]
-    ties, box, prices = every_option(X, centers, eq.Size(1000, 1000))
-    found = transport.transport(ties, box, prices, np.zeros(k), Run())
+    items, box, prices = every_option(X, centers, eq.Size(1000, 1000))
+    found = transport.transport(items, box, prices, np.zeros(k), Run())
     # On a line, the best assignment keeps the order.
-    assert ties.cost_with(found.flows) == pytest.approx(((np.sort(X[:, 0]).reshape(k, -1) - centers) ** 2).sum(), 1e-12)
-    assert ties.counts.max() > 4000 and len(phases) < 400
+    assert items.cost_with(found.flows) == pytest.approx(
+        ((np.sort(X[:, 0]).reshape(k, -1) - centers) ** 2).sum(), 1e-12
+    )
+    assert items.counts.max() > 4000 and len(phases) < 400

@@ -32,7 +32,7 @@ def test_a_run_stopped_while_writing_leaves_the_old_output(people, sent, code):
     Path("out.csv").write_text("old")
     prelude = """
 import time
-from equiclust.tables import writing
+from equiclust.cli.tables import writing
 def half(file, *_):
     file.write(b"name,x"); file.flush(); print("writing", flush=True); time.sleep(60)
 writing._write_text = half

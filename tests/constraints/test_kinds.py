@@ -6,8 +6,8 @@ import oracles
 import pytest
 
 import equiclust as eq
-from equiclust.assignment.problem import Problem
-from equiclust.spaces.euclidean import Euclidean
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.problem.problem import Problem
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from oracles import sse, valid
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.blocks.rows import ArrayRows
 from equiclust.coresets import sketch
+from equiclust.data.rows import ArrayRows
 
 FAIR = eq.Proportional(0.1)
 

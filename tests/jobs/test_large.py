@@ -15,11 +15,11 @@ from polars.testing import assert_frame_equal
 from typer.testing import CliRunner
 
 from equiclust.cli import app
+from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, pieces, prepare, read_table, write_labelled
 from equiclust.jobs import large
 from equiclust.jobs.large import Resources, fitted_in_pieces, in_pieces
 from equiclust.jobs.method import Method
 from equiclust.jobs.rules import Rule
-from equiclust.tables import PrepareOptions, ReadOptions, TableError, pieces, prepare, read_table, write_labelled
 
 FAIR = [Rule("proportional", {"tolerance": 0.1})]
 COLUMNS = PrepareOptions(features=["x", "y"], protect=["sex"])
@@ -274,7 +274,7 @@ def test_the_switch(tmp_path):
 
 def test_scratch_files_go_even_if_the_process_is_killed(tmp_path):
     code = (
-        "import sys; from equiclust.parts.on_disk import scratch_in\n"
+        "import sys; from equiclust.data.on_disk import scratch_in\n"
         "with scratch_in(sys.argv[1]) as scratch: scratch.new(); print(flush=True); sys.stdin.read()"
     )
     with subprocess.Popen(

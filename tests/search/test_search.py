@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.assignment.problem import Problem
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.problem.problem import Problem
 from equiclust.search.exchanges import exchange
-from equiclust.spaces.euclidean import Euclidean
 
 N, K = 10, 2
 

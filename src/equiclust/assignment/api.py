@@ -4,11 +4,11 @@ import warnings
 from typing import Any
 
 from equiclust._run import Run, running
-from equiclust.assignment.problem import Problem
 from equiclust.assignment.result import Assignment, audited, audited_flows
 from equiclust.assignment.solver import Solver
-from equiclust.spaces.base import Centers
-from equiclust.spaces.inputs import with_centers
+from equiclust.geometry.base import Centers
+from equiclust.geometry.inputs import with_centers
+from equiclust.problem.problem import Problem
 
 
 def assign(
@@ -72,5 +72,5 @@ def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool 
     solution = Solver(problem, run).solve(centers, thorough=True, exact=exact)
     if not problem.request.divisible:
         return audited(problem, solution.labels, solution.cost, solution.bound, run)
-    flows = solution.placement.window.divided(solution.placement.flows, solution.clusters, len(centers))
+    flows = solution.placement.core.divided(solution.placement.flows, solution.clusters, len(centers))
     return audited_flows(problem, flows, solution.cost, solution.bound, run)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from equiclust._run import Run
-from equiclust.assignment.problem import Problem
 from equiclust.constraints.exact import exact_sums
+from equiclust.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.costs import CostTable
-from equiclust.assignment.packing import pack, pack_somehow
-from equiclust.assignment.prices import Prices
-from equiclust.assignment.problem import Problem
-from equiclust.assignment.program import Program
-from equiclust.assignment.refusal import require_witness
-from equiclust.assignment.rounding import Placement, Rounder, wants_smoothing
-from equiclust.assignment.ties import Window
-from equiclust.assignment.witness import possible, used_rules
-from equiclust.spaces.base import Centers
+from equiclust.assignment.dual.costs import CostTable
+from equiclust.assignment.dual.prices import Prices
+from equiclust.assignment.feasibility.counts import possible, used_rules
+from equiclust.assignment.feasibility.refusal import require_counts
+from equiclust.assignment.integer.core import Core
+from equiclust.assignment.integer.packing import pack, pack_somehow
+from equiclust.assignment.integer.program import Program
+from equiclust.assignment.integer.rounding import Placement, Rounder, wants_smoothing
+from equiclust.geometry.base import Centers
+from equiclust.problem.problem import Problem
 
 # Branch and bound is tried unasked when the gap is wider than this, on so many options for each such gap and
 # at most so many in all, and for at most so many nodes × options.
@@ -54,7 +54,7 @@ class Solution:
 
     @cached_property
     def labels(self) -> Any:
-        return self.placement.window.labels(self.placement.flows, self.clusters)
+        return self.placement.core.labels(self.placement.flows, self.clusters)
 
 
 class Solver:
@@ -63,10 +63,10 @@ class Solver:
     def __init__(self, problem: Problem, run: Run) -> None:
         self.problem, self.run, self._request = problem, run, problem.request
         wants_smoothing(problem.request.rules, len(problem.rows))
-        self.witness = require_witness(problem.request, run)
+        self.feasible = require_counts(problem.request, run)
         self._everyone = np.arange(problem.request.n_clusters)
         self.rules = (
-            self.witness.rules if len(self.witness.clusters) == len(self._everyone) else used_rules(self._request)
+            self.feasible.rules if len(self.feasible.clusters) == len(self._everyone) else used_rules(self._request)
         )
 
     def table(self, centers: Centers) -> CostTable:
@@ -148,15 +148,15 @@ class Solver:
 
     def _safe_counts(self, clusters: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
         """The witness's counts, if they fit these clusters. Larger ones go to the centres that want more rows."""
-        counts = self.witness.counts
-        if counts is None or len(clusters) != len(self.witness.clusters):
+        counts = self.feasible.counts
+        if counts is None or len(clusters) != len(self.feasible.clusters):
             return None
         if self.rules.symmetric:
             return counts[:, np.argsort(counts.sum(axis=0))[np.argsort(np.argsort(wanted))]]
-        return counts if np.array_equal(clusters, self.witness.clusters) else None
+        return counts if np.array_equal(clusters, self.feasible.clusters) else None
 
     def _valid(self, clusters: np.ndarray, placement: Placement) -> bool:
-        labels = placement.window.labels(placement.flows, clusters)
+        labels = placement.core.labels(placement.flows, clusters)
         return self._request.audit(*self.problem.count(labels, self.run)).ok
 
     def roomy(self, clusters: np.ndarray) -> bool:
@@ -173,7 +173,7 @@ class Solver:
         prices, sizes = relaxed.prices, relaxed.tally.counts.sum(axis=0)
         least, losses = table.least(prices.by_class)
         bound = using_all = least - prices.offset
-        if (sizes < self.rules.least).any() and len(self.witness.clusters) == len(self._everyone):
+        if (sizes < self.rules.least).any() and len(self.feasible.clusters) == len(self._everyone):
             floored = rounder.relax(self.rules, prices).prices
             using_all = max(bound, table.bound(floored))
         elif self.rules.least.sum() > self.rules.total:
@@ -185,9 +185,9 @@ class Solver:
 
         Those that there is no room for are closed, and then each other undersized one whose closing pays.
         """
-        rules, count = self.rules, len(self.witness.clusters)
+        rules, count = self.rules, len(self.feasible.clusters)
         order = np.argsort(-sizes / np.maximum(rules.least, 1), kind="stable")
-        clusters = np.sort(order[:count]) if rules.symmetric else self.witness.clusters
+        clusters = np.sort(order[:count]) if rules.symmetric else self.feasible.clusters
         if among is not None and len(among) < len(self._everyone):
             clusters, sizes = among, np.full(len(sizes), np.inf)
 
@@ -205,7 +205,7 @@ class Solver:
             fewer = np.setdiff1d(options[0], closing)
             if not self.run.expired() and (value := estimate(fewer)) < best:
                 options, best = [fewer, *options], value
-        return filter(self.roomy, [*options, self.witness.clusters])
+        return filter(self.roomy, [*options, self.feasible.clusters])
 
     def _branch(self, table: CostTable, solution: Solution, proof: Prices, exact: bool) -> Solution:
         """The paper's program with sizes free, over every option that could be part of a cheaper assignment.
@@ -214,19 +214,19 @@ class Solver:
         """
         request, cost = self._request, solution.cost
         slack = cost - table.bound(proof)
-        width = (slack + 1e-9 * cost) / (1.0 if request.countable else request.loads.lightest)
-        window = Window(table, proof.by_class, width, 0.0, request.divisible)
-        options = len(window.ties.center)
+        width = (slack + 1e-9 * cost) / (1.0 if request.countable else request.weight_range.lightest)
+        core = Core(table, proof.by_class, width, 0.0, request.divisible)
+        options = len(core.items.center)
         if not exact and options > min(_MOST_OPTIONS, _OPTIONS_A_GAP * (1 - solution.bound / cost) / GOOD_GAP):
             return solution
-        program = Program(window.ties, self.rules, self.run, closable=request.closable)
+        program = Program(core.items, self.rules, self.run, closable=request.closable)
         gap, nodes = (0.0, None) if exact else (GOOD_GAP / 2, min(_MOST_WORK // (options + 1), 500))
         outcome = program.branch(gap, nodes, max(self.run.remaining, 1e-3), cutoff=cost * (1 + 1e-9))
         bound = max(solution.bound, min(outcome.bound, cost))
         if outcome.flows is not None:
-            placement: Placement | None = Placement(window, outcome.flows)
+            placement: Placement | None = Placement(core, outcome.flows)
             if request.countable:
-                placement = Rounder(request, table).realise(window, proof, window.ties.counts_with(outcome.flows))
+                placement = Rounder(request, table).realise(core, proof, core.items.counts_with(outcome.flows))
             if placement and placement.cost < cost and (request.divisible or self._valid(self._everyone, placement)):
                 return Solution(placement, self._everyone, proof, lambda: bound)
         return replace(solution, prove=lambda: bound)

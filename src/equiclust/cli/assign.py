@@ -10,8 +10,8 @@ from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
 
 if TYPE_CHECKING:
+    from equiclust.cli.tables import ReadOptions
     from equiclust.jobs.rules import Rule
-    from equiclust.tables import ReadOptions
 
 
 @command

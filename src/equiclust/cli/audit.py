@@ -11,8 +11,8 @@ from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
 
 if TYPE_CHECKING:
+    from equiclust.cli.tables import PrepareOptions, ReadOptions
     from equiclust.jobs.rules import Rule
-    from equiclust.tables import PrepareOptions, ReadOptions
 
 
 @command

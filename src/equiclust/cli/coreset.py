@@ -13,8 +13,8 @@ from equiclust.cli.command import command, flags
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
+    from equiclust.cli.tables import PrepareOptions, ReadOptions
     from equiclust.jobs.summarising import Summary
-    from equiclust.tables import PrepareOptions, ReadOptions
 
 app = typer.Typer(
     name="coreset",
@@ -156,8 +156,8 @@ def export(
       equiclust coreset export people.eqc -o summary.csv
       equiclust coreset export people.eqc --scaled -o for_my_solver.parquet
     """
+    from equiclust.cli.tables import check_output, write_frame
     from equiclust.jobs import summarising
-    from equiclust.tables import check_output, write_frame
 
     say.make_way(output)
     check_output(output, inputs=[file], overwrite=overwrite)

@@ -8,10 +8,10 @@ from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
 
 if TYPE_CHECKING:
+    from equiclust.cli.tables import PrepareOptions, ReadOptions
     from equiclust.jobs.large import Resources
     from equiclust.jobs.method import Method
     from equiclust.jobs.rules import Rule
-    from equiclust.tables import PrepareOptions, ReadOptions
 
 
 @command

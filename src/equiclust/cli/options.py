@@ -8,9 +8,9 @@ import typer
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
+    from equiclust.cli.tables import PrepareOptions, ReadOptions
     from equiclust.jobs.method import Method
     from equiclust.jobs.rules import Rule
-    from equiclust.tables import PrepareOptions, ReadOptions
 
 
 def option(panel: str | None, names: str, metavar: str | None, help: str, **more: Any) -> Any:
@@ -56,7 +56,7 @@ def reading(
         Texts, _file("--missing-values", "TEXT", "A text that means missing. Repeatable.")
     ] = None,
 ) -> "ReadOptions":
-    from equiclust.tables import ReadOptions
+    from equiclust.cli.tables import ReadOptions
 
     return ReadOptions(
         format=format,
@@ -86,7 +86,7 @@ def columns(
     scale: Annotated[str, _column("--scale", "standard|minmax|none", "How features are scaled.")] = "standard",
     missing: Missing = None,
 ) -> "PrepareOptions":
-    from equiclust.tables import PrepareOptions
+    from equiclust.cli.tables import PrepareOptions
 
     return PrepareOptions(
         features=features or None,

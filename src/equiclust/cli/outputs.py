@@ -12,10 +12,10 @@ from equiclust.cli import options
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
+    from equiclust.cli.tables import Table
     from equiclust.jobs.loading import Data
     from equiclust.jobs.outcome import Outcome
     from equiclust.jobs.rules import Rule
-    from equiclust.tables import Table
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Outputs:
 
     def check_paths(self, say: Messages, inputs: Iterable[str | None], rules: "Sequence[Rule]" = ()) -> None:
         """`inputs` are the files that the run reads, beside those of `rules`."""
-        from equiclust.tables import check_output, check_path
+        from equiclust.cli.tables import check_output, check_path
 
         say.make_way(self.output)
         read = [name for name in (*inputs, *(rule.source for rule in rules)) if name not in (None, "-") and name]
@@ -47,7 +47,7 @@ class Outputs:
             raise ValueError("Two outputs have the same name. Give -o, --report and --save-model a file each.")
 
     def check_table(self, table: "Table") -> None:
-        from equiclust.tables import check_output
+        from equiclust.cli.tables import check_output
 
         if self.output is not None:
             check_output(self.output, table, column=self.column, overwrite=self.overwrite)
@@ -57,7 +57,7 @@ class Outputs:
         return [name for name in (self.output, self.report, self.save_model) if name is not None and name != "-"]
 
     def table_writer(self, data: "Data", labels: Any) -> Callable[[str], None]:
-        from equiclust.tables import write_labelled
+        from equiclust.cli.tables import write_labelled
 
         kept = data.prepared.kept
         return lambda path: write_labelled(path, data.table, labels, kept, column=self.column, overwrite=self.overwrite)

@@ -14,10 +14,10 @@ from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
 
 if TYPE_CHECKING:
+    from equiclust.cli.tables import PrepareOptions, ReadOptions
     from equiclust.jobs.method import Method
     from equiclust.jobs.rules import Rule
     from equiclust.jobs.sweeping import Sweep
-    from equiclust.tables import PrepareOptions, ReadOptions
 
 
 @command
@@ -47,10 +47,10 @@ def sweep(
     """
     import polars as pl
 
+    from equiclust.cli.tables import write_frame
     from equiclust.jobs.loading import load
     from equiclust.jobs.record import VERSION
     from equiclust.jobs.sweeping import Grid, sweep_data
-    from equiclust.tables import write_frame
 
     grid = Grid.read(k, tolerance)
     Outputs(output).check_paths(say, [file, method.distances, method.candidates], rules)

@@ -11,6 +11,7 @@ from typing import Any
 from equiclust.constraints.base import Constraint, exact_bound
 from equiclust.constraints.exact import Exact, as_fraction
 from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
+from equiclust.storage.values import storable
 
 # Balance compares every pair of groups in a column.
 _MOST_BALANCED_GROUPS = 50
@@ -24,6 +25,7 @@ def _share(group: int, lower: Bound, upper: Bound) -> Limit:
     return Limit("share", {group: 1}, lower, upper, per=EVERYONE)
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Proportional(Constraint):
     """Each group's share of every cluster is near its share r of the whole: r(1 − t) ≤ share ≤ r / (1 − t).
@@ -55,6 +57,7 @@ class Proportional(Constraint):
                 yield _share(group, census.share(group) * keep, min(census.share(group) / keep, Fraction(1)))
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Shares(Constraint):
     """Each group's share of every cluster lies between given bounds (the paper's β and α).
@@ -81,6 +84,7 @@ class Shares(Constraint):
                 yield _share(group, exact_bound(lower.get(group)), exact_bound(upper.get(group)))
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Balance(Constraint):
     """In every cluster and each column, the smallest group ÷ the largest is at least `ratio`.
@@ -109,6 +113,7 @@ class Balance(Constraint):
                 yield Limit("ratio", {small: 1}, lower=ratio, per=large)
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Size(Constraint):
     """Every cluster has between `min` and `max` rows, or that much weight when rows are weighted.
@@ -134,6 +139,7 @@ class Size(Constraint):
         yield Limit("size", {EVERYONE: 1}, lower, upper)
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Diversity(Constraint):
     """No group makes up more than 1 / l of a cluster (ℓ-diversity).
@@ -155,6 +161,7 @@ class Diversity(Constraint):
         return (_share(group, None, most) for group in self._groups(census.table, self.columns))
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Chromatic(Constraint):
     """No cluster holds two rows of one group (a colour), whatever they weigh.
@@ -173,6 +180,7 @@ class Chromatic(Constraint):
         return (Limit("rows", {group: 1}, upper=1) for group in self._groups(census.table, self.columns))
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Counts(Constraint):
     """Cluster j holds exactly `matrix[j][g]` rows (or that much weight) of group g: the paper's colouring matrix.
@@ -201,6 +209,7 @@ class Counts(Constraint):
             yield Limit("count", {group: 1}, counts, counts)
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Linear(Constraint):
     """In every cluster, lower ≤ Σ coefficient × the group's count + size × the cluster's size ≤ upper.

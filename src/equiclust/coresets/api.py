@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from equiclust._arguments import seed_from
 from equiclust._run import running
-from equiclust.coresets.arguments import seed_from
 from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.geometry import Geometry, feature_names
 from equiclust.coresets.lifting import checked_counts, cost_by_class, cost_by_overlapping_group, unconstrained
 from equiclust.coresets.summarise import Target, summarise
-from equiclust.spaces.inputs import with_centers
+from equiclust.geometry.inputs import with_centers
 
 
 def weigh(units: np.ndarray, unit: Fraction) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from equiclust._jit import uint64, vector_kernel
 from equiclust.coresets.rings import N_RINGS, nearest_anchor, one_from_each, ring_of
 from equiclust.coresets.sample import Sample, anchors_of, take_points
-from equiclust.spaces.base import Space
+from equiclust.geometry.base import Space
 
 _MOST_ANCHORS = 32
 

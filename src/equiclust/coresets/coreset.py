@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from equiclust._arguments import require_count, seed_from
 from equiclust._run import running
 from equiclust.assignment.result import Assignment
 from equiclust.constraints.groups import ClassTable, Groups, renumber
-from equiclust.coresets import archive
-from equiclust.coresets.arguments import require_count, seed_from
 from equiclust.coresets.classes import united
 from equiclust.coresets.error import ErrorEstimate, estimate_error
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
 from equiclust.coresets.lifting import lift, matched, unconstrained
 from equiclust.coresets.sample import Sample, join_points
 from equiclust.coresets.summarise import Target, reduced
-from equiclust.spaces.inputs import with_centers
+from equiclust.geometry.inputs import with_centers
+from equiclust.storage import archive
 
 
 @dataclass(frozen=True, eq=False)

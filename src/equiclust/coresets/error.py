@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.problem import Problem
-from equiclust.blocks.rows import ArrayRows
 from equiclust.constraints.groups import Groups
 from equiclust.coresets.lifting import cost_by_class, unconstrained
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.coresets.sample import Sample, anchors_of, draw
-from equiclust.spaces.base import Centers, Space, total
-from equiclust.spaces.finite import Finite
+from equiclust.data.rows import ArrayRows, total
+from equiclust.geometry.base import Centers, Space
+from equiclust.geometry.finite import Finite
+from equiclust.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ def _nearest_counts(problem: Problem, centers: Centers, run: Run) -> np.ndarray:
     sums = problem.rows.map(
         lambda block: np.bincount(
             block.classes.astype(np.int64) * shape[1] + nearest_anchor(space, block.points, centers)[0],
-            block.loads,
+            block.full_weights,
             shape[0] * shape[1],
         ),
         run,

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.blocks.rows import Block, Rows
 from equiclust.coresets.rings import nearest_anchor, ring_of, thin
 from equiclust.coresets.sample import Sample, anchors_of
-from equiclust.spaces.base import Space, total
+from equiclust.data.rows import Block, Rows, total
+from equiclust.geometry.base import Space
 
 # The paper leaves the constant in its Θ open.
 CONSTANT = 1.0
@@ -30,7 +30,7 @@ def ring_sample(
     rng = np.random.default_rng(seed)
     pilot = thin(space, rows, np.zeros(n_classes, np.int32), weight, k, max(8192, 64 * k), seed, run)
     anchors = anchors_of(space, pilot, 2 * k, rng)
-    mean_cost = total(rows.map(lambda block: block.loads @ nearest_anchor(space, block.points, anchors)[1], run))
+    mean_cost = total(rows.map(lambda block: block.full_weights @ nearest_anchor(space, block.points, anchors)[1], run))
     mean_cost, n_rings = mean_cost / weight, math.ceil(math.log2(max(weight, 2))) + 1
 
     def by_cell(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -39,12 +39,12 @@ def ring_sample(
         keys = (block.classes.astype(np.int64) * len(anchors) + anchor) * n_rings
         keys += ring_of(cost, mean_cost, space.power, n_rings)
         order = np.argsort(keys, kind="stable")
-        order = order[block.loads[order] > 0]
+        order = order[block.full_weights[order] > 0]
         return order, *np.unique(keys[order], return_index=True, return_counts=True)
 
     def survey(block: Block) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
         order, keys, starts, lengths = by_cell(block)
-        return block.start, keys, lengths, np.add.reduceat(block.loads[order], starts)
+        return block.start, keys, lengths, np.add.reduceat(block.full_weights[order], starts)
 
     # The cells' weights are laid end to end on a line, each cell block by block, and the draws are marks on that line.
     surveys = list(rows.map(survey, run))
@@ -63,7 +63,7 @@ def ring_sample(
 
     def of_block(block: Block) -> Sample:
         order, keys, starts, lengths = by_cell(block)
-        at, loads = np.searchsorted(cells, keys), block.loads[order]
+        at, loads = np.searchsorted(cells, keys), block.full_weights[order]
         ends = np.cumsum(loads)
         ends += np.repeat(origins[at] + before[block.start] - (ends - loads)[starts], lengths)
         first, last = np.searchsorted(marks, [ends - loads, ends])

@@ -7,12 +7,13 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.coresets.sample import join_points
-from equiclust.parts.base import Parts, is_dask
-from equiclust.spaces.base import Points, Space
-from equiclust.spaces.euclidean import Euclidean
-from equiclust.spaces.finite import Finite
-from equiclust.spaces.inputs import as_metric, as_points, as_vectors, finite_space, power_of
-from equiclust.spaces.metrics import _ALIASES, Matrix, Named
+from equiclust.data.chunks import Chunks, is_dask
+from equiclust.data.rows import Points
+from equiclust.geometry.base import Space
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.geometry.finite import Finite
+from equiclust.geometry.inputs import as_metric, as_points, as_vectors, finite_space, power_of
+from equiclust.geometry.metrics import _ALIASES, Matrix, Named
 
 _SITES = 4096
 
@@ -48,7 +49,7 @@ class Geometry:
         if self.metric == "euclidean":
             return Euclidean(power_of(self.objective)), as_vectors(X)
         sites = None
-        if isinstance(self.metric, str) and self.metric != "precomputed" and (is_dask(X) or isinstance(X, Parts)):
+        if isinstance(self.metric, str) and self.metric != "precomputed" and (is_dask(X) or isinstance(X, Chunks)):
             # Anchors are picked among sites, which must be in memory.
             X = as_points(X, self.metric)
             step = max(len(X) // _SITES, 1)

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.costs import CostTable
-from equiclust.assignment.problem import Problem
-from equiclust.assignment.program import Program
+from equiclust.assignment.dual.costs import CostTable
+from equiclust.assignment.feasibility.counts import possible
+from equiclust.assignment.integer.program import Program
+from equiclust.assignment.integer.rounding import Placement, Rounder
 from equiclust.assignment.result import Assignment, audited, audited_flows
-from equiclust.assignment.rounding import Placement, Rounder
-from equiclust.assignment.witness import possible
 from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.kinds import Counts
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.classes import class_label, united
-from equiclust.spaces.base import Centers, Points, Space
+from equiclust.data.rows import Points
+from equiclust.geometry.base import Centers, Space
+from equiclust.problem.problem import Problem
 
 # Sums of fractional weights that differ by this fraction of the whole count as equal.
 _ROUNDING = 1e-6
@@ -129,9 +130,9 @@ def cost_by_overlapping_group(problem: Problem, centers: Centers, counts: np.nda
     prices, reach = rounder.relax(rules, None).prices, 1.0
     bound = rounder.table.bound(prices)
     while True:
-        window = rounder.window(prices, reach)
-        cost = Program(window.ties, rules, run).relax().bound
-        if window.ties.complete or (np.isfinite(cost) and cost - bound <= _ROUNDING * cost):
+        core = rounder.core(prices, reach)
+        cost = Program(core.items, rules, run).relax().bound
+        if core.items.complete or (np.isfinite(cost) and cost - bound <= _ROUNDING * cost):
             return max(cost, 0.0) * float(census.unit)
         reach *= 4
 
@@ -158,11 +159,9 @@ def lift(
     found, bound = placement(problem, centers, units, run)
     clusters = np.arange(len(centers))
     if request.divisible:
-        result = audited_flows(
-            problem, found.window.divided(found.flows, clusters, len(centers)), found.cost, bound, run
-        )
+        result = audited_flows(problem, found.core.divided(found.flows, clusters, len(centers)), found.cost, bound, run)
     else:
-        result = audited(problem, found.window.labels(found.flows, clusters), found.cost, bound, run)
+        result = audited(problem, found.core.labels(found.flows, clusters), found.cost, bound, run)
     if not np.allclose(result.counts.T, own, rtol=0, atol=_slack(problem) + 1e-6):
         raise RuntimeError("The labels found do not have the counts that were asked for, so none are returned.")
     return result

@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.costs import sort_by_key, two_best
-from equiclust.blocks.rows import Block, Rows
+from equiclust.assignment.dual.costs import sort_by_key, two_best
 from equiclust.coresets.sample import Sample, anchors_of, take_points
-from equiclust.spaces.base import Centers, Points, Space
+from equiclust.data.rows import Block, Points, Rows
+from equiclust.geometry.base import Centers, Space
 
 N_RINGS = 16
 _PILOT = 2048
@@ -51,7 +51,9 @@ def everything(space: Space, rows: Rows, merged: np.ndarray, run: Run, step: int
     """Every `step`-th row of positive weight, with its own weight. `merged` maps the rows' classes to the sample's."""
 
     def of_block(block: Block) -> Sample:
-        kept = np.flatnonzero(block.loads)[::step] if block.weights is not None else np.arange(0, len(block), step)
+        kept = (
+            np.flatnonzero(block.full_weights)[::step] if block.weights is not None else np.arange(0, len(block), step)
+        )
         return _of_block(block, merged, kept, np.ones(len(kept)) if block.weights is None else block.weights[kept])
 
     return rows.gather(of_block, partial(Sample.join, space), run)
@@ -68,7 +70,7 @@ def thin(space: Space, rows: Rows, merged: np.ndarray, weight: float, k: int, si
 
     def of_block(block: Block) -> Sample:
         anchor, cost = nearest_anchor(space, block.points, anchors)
-        classes, loads = merged[block.classes], block.loads
+        classes, loads = merged[block.classes], block.full_weights
         cell = ring_of(cost, mean_cost, space.power) * len(anchors) + anchor
         order = sort_by_key(
             (classes * (N_RINGS * len(anchors)) + cell).astype(np.int32), n_classes * N_RINGS * len(anchors)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from equiclust.spaces.base import Centers, Points, Space
+from equiclust.data.rows import Points
+from equiclust.geometry.base import Centers, Space
 
 
 @dataclass(frozen=True, eq=False)

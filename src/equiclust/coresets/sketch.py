@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from equiclust._run import Run
-from equiclust.blocks.rows import ArrayRows, Block, Rows
 from equiclust.coresets.sample import draw
+from equiclust.data.rows import ArrayRows, Block, Rows
 
 # The sketch is held in memory, so it is at most this many values.
 _LARGEST = 2**27

@@ -11,19 +11,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from equiclust._arguments import seed_from
 from equiclust._run import Run, running
-from equiclust.assignment.problem import Problem
-from equiclust.blocks.rows import Block
 from equiclust.constraints.groups import ClassTable, renumber
-from equiclust.coresets import archive
 from equiclust.coresets.api import weigh
-from equiclust.coresets.arguments import seed_from
 from equiclust.coresets.classes import united
 from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
 from equiclust.coresets.sample import Sample, join_points, take_points
 from equiclust.coresets.summarise import Target, cut_at_once, reduced
-from equiclust.parts.base import is_dask
+from equiclust.data.chunks import is_dask
+from equiclust.data.rows import Block
+from equiclust.problem.problem import Problem
+from equiclust.storage import archive
 
 # Levels hold this many times the rows of the summary, so that their errors are small beside its own.
 _SPARE = 4
@@ -137,8 +137,8 @@ class StreamingCoreset:
         def of_block(block: Block) -> Sample:
             if space.finite:  # a row that the metric refuses must not get in, or it would spoil a later batch
                 space.costs(block.points, np.zeros(1, np.int64))
-            kept = np.flatnonzero(block.loads)
-            weights = weigh(block.loads[kept], census.unit)
+            kept = np.flatnonzero(block.full_weights)
+            weights = weigh(block.full_weights[kept], census.unit)
             return Sample(
                 take_points(block.points, kept), seen + block.start + kept, classes[-1][block.classes[kept]], weights
             )

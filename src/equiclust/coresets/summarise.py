@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from equiclust._arguments import require_count
 from equiclust._run import Run
-from equiclust.blocks.rows import ArrayRows, Rows
 from equiclust.constraints.groups import renumber
-from equiclust.coresets.arguments import require_count
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.faithful import draws_per_cell, ring_sample
 from equiclust.coresets.geometry import Geometry
 from equiclust.coresets.rings import everything, thin
 from equiclust.coresets.sample import Sample
-from equiclust.spaces.base import Space
+from equiclust.data.rows import ArrayRows, Rows
+from equiclust.geometry.base import Space
 
 
 @dataclass(frozen=True)

@@ -10,24 +10,25 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Cluster
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from equiclust._arguments import require_count, seed_from
 from equiclust._errors import InfeasibleError
 from equiclust._run import Run, running
 from equiclust.assignment.api import assign_problem
-from equiclust.assignment.problem import Problem
 from equiclust.assignment.result import Assignment
-from equiclust.blocks.partitioned import per_row
 from equiclust.constraints.weights import checked_weights
-from equiclust.coresets import archive
-from equiclust.coresets.arguments import require_count, seed_from
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.coresets.stream import StreamingCoreset
+from equiclust.data.chunked_rows import per_row
+from equiclust.data.rows import Points
 from equiclust.estimators.divided import fit_divided
 from equiclust.estimators.fitting import Fit, fit_problem
 from equiclust.estimators.state import model_state, restored_model
+from equiclust.geometry.base import Centers, Space
+from equiclust.problem.problem import Problem
 from equiclust.search.plan import Settings
-from equiclust.spaces.base import Centers, Points, Space
+from equiclust.storage import archive
 
 # What a fit sets, apart from what describes the features.
 _RESULTS = (

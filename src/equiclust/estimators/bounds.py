@@ -4,20 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from equiclust._arguments import require_count
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust._run import running
-from equiclust.assignment.problem import Problem
 from equiclust.assignment.solver import Solver
-from equiclust.coresets.arguments import require_count
+from equiclust.bounds.bound import Prover
+from equiclust.bounds.clock import stage
+from equiclust.data.rows import Points
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
+from equiclust.geometry.base import Centers, Space
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.geometry.inputs import as_vectors, finite_space
+from equiclust.problem.problem import Problem
 from equiclust.search.pipeline import cluster
 from equiclust.search.plan import Settings
-from equiclust.search.proofs.bound import Prover
-from equiclust.search.proofs.clock import stage
-from equiclust.spaces.base import Centers, Points, Space
-from equiclust.spaces.euclidean import Euclidean
-from equiclust.spaces.inputs import as_vectors, finite_space
 
 # The proof stops once it is this near to the cost of a known clustering.
 _NEAR_ENOUGH = 1e-4

@@ -13,15 +13,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from equiclust._errors import InfeasibleError
 from equiclust._run import running
 from equiclust.assignment.api import assign_problem
-from equiclust.assignment.problem import Problem
 from equiclust.assignment.solver import Solver
 from equiclust.constraints.kinds import Size
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.estimators.base import require_count, seed_from
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.geometry.inputs import as_vectors
+from equiclust.problem.problem import Problem
 from equiclust.search.pipeline import cluster
 from equiclust.search.plan import Settings
-from equiclust.spaces.euclidean import Euclidean
-from equiclust.spaces.inputs import as_vectors
 
 _SPACE = Euclidean(2)
 

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.problem import Problem
 from equiclust.assignment.result import audited_flows
 from equiclust.assignment.solver import Solution, Solver
-from equiclust.blocks.rows import ArrayRows
+from equiclust.data.rows import ArrayRows, Sweep
 from equiclust.estimators.fitting import Fit
+from equiclust.geometry.base import Centers
+from equiclust.problem.problem import Problem
 from equiclust.search.pipeline import cluster
 from equiclust.search.plan import Settings
-from equiclust.spaces.base import Centers, Sweep
 
 
 class _DividedRows(ArrayRows):
@@ -32,7 +32,7 @@ class _DividedSolver(Solver):
         class Divided(Solution):
             @cached_property
             def labels(self) -> Any:
-                return self.placement.window.divided(self.placement.flows, self.clusters, len(centers))
+                return self.placement.core.divided(self.placement.flows, self.clusters, len(centers))
 
         found = super().solve(centers, *warm, **options)
         return Divided(**{name: getattr(found, name) for name in found.__dataclass_fields__})

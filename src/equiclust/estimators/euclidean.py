@@ -7,16 +7,17 @@ import numpy as np
 from sklearn.utils.validation import validate_data
 
 from equiclust._run import Run
-from equiclust.assignment.problem import Problem
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
+from equiclust.data.rows import Points
 from equiclust.estimators.base import FairClusterer
 from equiclust.estimators.fitting import Fit
 from equiclust.estimators.sketched import fit_sketched
+from equiclust.geometry.base import Centers, Space
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.geometry.inputs import as_vectors
+from equiclust.problem.problem import Problem
 from equiclust.search.plan import Settings
-from equiclust.spaces.base import Centers, Points, Space
-from equiclust.spaces.euclidean import Euclidean
-from equiclust.spaces.inputs import as_vectors
 
 
 class _FreeCenters(FairClusterer):

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from numbers import Real
 
 from equiclust._run import Run
-from equiclust.assignment.problem import Problem
 from equiclust.assignment.result import Assignment, audited
 from equiclust.assignment.solver import Solver
+from equiclust.bounds.guaranteed import Proof, papers_factor, prove
+from equiclust.geometry.base import Centers
+from equiclust.problem.problem import Problem
 from equiclust.search.pipeline import cluster
 from equiclust.search.plan import Settings
-from equiclust.search.proofs.guaranteed import Proof, papers_factor, prove
-from equiclust.spaces.base import Centers
 
 
 @dataclass(frozen=True, eq=False)

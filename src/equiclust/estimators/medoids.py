@@ -8,15 +8,16 @@ from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
+from equiclust._arguments import require_count
 from equiclust._errors import InfeasibleError
-from equiclust.coresets.arguments import require_count
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
+from equiclust.data.rows import Points
 from equiclust.estimators.base import FairClusterer
-from equiclust.spaces.base import Centers, Points, Space
-from equiclust.spaces.finite import Finite
-from equiclust.spaces.inputs import as_distances, as_points, finite_space, with_centers
-from equiclust.spaces.metrics import Named
+from equiclust.geometry.base import Centers, Space
+from equiclust.geometry.finite import Finite
+from equiclust.geometry.inputs import as_distances, as_points, finite_space, with_centers
+from equiclust.geometry.metrics import Named
 
 
 class FairKMedoids(FairClusterer):

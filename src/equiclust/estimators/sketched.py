@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.problem import Problem
 from equiclust.assignment.result import audited
 from equiclust.assignment.solver import Solver
-from equiclust.blocks.rows import ArrayRows
 from equiclust.coresets.sketch import sketch_width, sketched
+from equiclust.data.rows import ArrayRows, Points
 from equiclust.estimators.fitting import Fit
+from equiclust.geometry.base import CostOracle
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.problem.problem import Problem
 from equiclust.search.descent import Candidate
 from equiclust.search.finish import finish
 from equiclust.search.pipeline import cluster
 from equiclust.search.plan import Settings
-from equiclust.spaces.base import Arena, Points
-from equiclust.spaces.euclidean import Euclidean
 
 # If the sketch's labels may be this much worse than the best for their centres, steps on the full rows follow.
 _GOOD_GAP = 1e-3
@@ -29,10 +29,10 @@ class _SketchSpace(Euclidean):
         super().__init__(2)
         self._effort = effort
 
-    def arena(self, points: Points, indices: np.ndarray) -> Arena:
-        arena = super().arena(points, indices)
-        arena.effort = self._effort
-        return arena
+    def oracle(self, points: Points, indices: np.ndarray) -> CostOracle:
+        oracle = super().oracle(points, indices)
+        oracle.effort = self._effort
+        return oracle
 
 
 def fit_sketched(problem: Problem, settings: Settings, epsilon: float, run: Run) -> Fit | None:
@@ -49,7 +49,7 @@ def fit_sketched(problem: Problem, settings: Settings, epsilon: float, run: Run)
         f"sketch in {width:,} of {rows.width:,.0f} dimensions; costs are the sketch's until the centres are restored"
     )
     first = rows.points[:1], np.zeros(1, int)
-    space = _SketchSpace(problem.space.arena(*first).effort)
+    space = _SketchSpace(problem.space.oracle(*first).effort)
     # Steps that gain far less than the sketch's own error are not worth their passes.
     rough = replace(settings, tolerance=20 * settings.tolerance)
     found = cluster(Solver(replace(problem, space=space, rows=narrow), run), rough)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from equiclust.assignment.result import Assignment
-from equiclust.coresets.archive import restored_metric, stored_metric
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.stream import StreamingCoreset
+from equiclust.storage.archive import restored_metric, stored_metric
 
 # By name in the file, the attributes that are stored as they are. A model need not have them all.
 _PLAIN = {

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from equiclust.coresets import archive
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.stream import StreamingCoreset
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
+from equiclust.storage import archive
 
 _KINDS: dict[str, Any] = {
     "coreset": Coreset,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from equiclust._errors import InfeasibleError
+from equiclust.cli.tables import ReadOptions, Recipe, TableError, apply_recipe
 from equiclust.estimators.base import FairClusterer
 from equiclust.estimators.storage import load
 from equiclust.jobs.fitting import outcome_of, tally_of
@@ -13,7 +14,6 @@ from equiclust.jobs.loading import Data, Notify, read
 from equiclust.jobs.method import Measure
 from equiclust.jobs.outcome import Outcome, Solution
 from equiclust.jobs.rules import Rule, bind, check_classes
-from equiclust.tables import ReadOptions, Recipe, TableError, apply_recipe
 
 
 def save_model(path: str, model: FairClusterer, recipe: Recipe) -> None:

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from equiclust.cli.tables import PrepareOptions, ReadOptions
 from equiclust.constraints.groups import Groups
 from equiclust.jobs.fitting import tally_of
 from equiclust.jobs.loading import Notify, load
 from equiclust.jobs.method import Method
 from equiclust.jobs.outcome import Outcome
 from equiclust.jobs.rules import Rule, bind
-from equiclust.tables import PrepareOptions, ReadOptions
 
 MAX_CELLS = 20_000_000
 

@@ -15,8 +15,15 @@ from joblib import cpu_count
 from scipy import sparse
 
 from equiclust._run import Run, running
-from equiclust.blocks.auditing import audit
-from equiclust.blocks.partitioned import narrowed
+from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, check_output
+from equiclust.cli.tables.pieces import Source, files_in, kind_of, memory_to_hold
+from equiclust.cli.tables.relabelling import check_large_output, common_form, write_large
+from equiclust.cli.tables.spilling import Spilled, spill
+from equiclust.cli.tables.surveying import survey
+from equiclust.constraints.auditing import audit
+from equiclust.data.chunked_rows import narrowed
+from equiclust.data.chunks import Chunks
+from equiclust.data.on_disk import Scratch, scratch_in
 from equiclust.estimators.base import FairClusterer
 from equiclust.jobs.fitting import Stage, unconstrained
 from equiclust.jobs.loading import Notify
@@ -24,13 +31,6 @@ from equiclust.jobs.method import Measure, Method
 from equiclust.jobs.outcome import Baseline, Outcome, Profile, Sample, Solution, matched, sampled_rows
 from equiclust.jobs.rules import Rule, bind, check_classes
 from equiclust.jobs.tally import Tally
-from equiclust.parts.base import Parts
-from equiclust.parts.on_disk import Scratch, scratch_in
-from equiclust.tables import PrepareOptions, ReadOptions, TableError, check_output
-from equiclust.tables.pieces import Source, files_in, kind_of, memory_to_hold
-from equiclust.tables.relabelling import check_large_output, common_form, write_large
-from equiclust.tables.spilling import Spilled, spill
-from equiclust.tables.surveying import survey
 
 # What a process takes before it reads a row, and what each piece in hand adds.
 _BASE, _A_THREAD = 500 * 10**6, 250 * 10**6
@@ -114,7 +114,7 @@ def _cluster(resources: Resources, scratch: Scratch, files: list[Path]) -> Itera
     import dask
     from distributed import Client, LocalCluster
 
-    from equiclust.parts.on_dask import WORKER_SETTINGS
+    from equiclust.data.on_dask import WORKER_SETTINGS
 
     # An interrupted client leaves tasks behind, and asyncio would print a traceback for each.
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
@@ -213,7 +213,7 @@ def _fit(
     check_classes(data.groups.table if data.groups else None, constraints)
     model = method.estimator(k, constraints)
 
-    def tally_of(labels: Parts) -> Tally:
+    def tally_of(labels: Chunks) -> Tally:
         rest: dict[str, Any] = {"sample_weight": data.weights, "n_clusters": k, "allow_empty": method.allow_empty}
         return Tally.of(audit(labels, data.groups, constraints, **rest))
 
@@ -239,7 +239,7 @@ def _fit(
     return model, Outcome(surveyed.source.name, surveyed.rows, surveyed.recipe, tally, solution, profile, sample)
 
 
-def _profile(data: Spilled, labels: Parts, k: int, origin: np.ndarray, run: Run) -> Profile:
+def _profile(data: Spilled, labels: Chunks, k: int, origin: np.ndarray, run: Run) -> Profile:
     """Sums are taken about an `origin` among the rows, so that squares keep their precision."""
 
     def of_part(_: int, points: np.ndarray, own: np.ndarray, *given: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -10,10 +10,7 @@ from typing import Any, cast
 import numpy as np
 import polars as pl
 
-from equiclust.constraints.groups import GroupName, Groups, renumber, suggestion
-from equiclust.jobs.method import Method
-from equiclust.jobs.rules import Rule, with_colours
-from equiclust.tables import (
+from equiclust.cli.tables import (
     Distances,
     Prepared,
     PrepareOptions,
@@ -25,7 +22,10 @@ from equiclust.tables import (
     read_distances,
     read_table,
 )
-from equiclust.tables.numbers import as_text
+from equiclust.cli.tables.numbers import as_text
+from equiclust.constraints.groups import GroupName, Groups, renumber, suggestion
+from equiclust.jobs.method import Method
+from equiclust.jobs.rules import Rule, with_colours
 
 Notify = Callable[[Iterable[str]], None]
 

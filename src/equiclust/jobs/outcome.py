@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
+from equiclust.cli.tables import Recipe
 from equiclust.jobs.method import Measure
 from equiclust.jobs.tally import Tally
-from equiclust.tables import Recipe
 
 SAMPLE_ROWS = 5_000
 _MOST_MATCHED = 2_000

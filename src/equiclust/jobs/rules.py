@@ -4,13 +4,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from equiclust.cli.tables import PrepareOptions, Table
+from equiclust.cli.tables.choosing import choose_protected
+from equiclust.cli.tables.preparing import MAX_GROUPS
+from equiclust.cli.tables.table import fold, listing
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.groups import ClassTable, GroupName, Groups, suggestion
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
-from equiclust.tables import PrepareOptions, Table
-from equiclust.tables.choosing import choose_protected
-from equiclust.tables.preparing import MAX_GROUPS
-from equiclust.tables.table import fold, listing
 
 KINDS: dict[str, type[Constraint]] = {
     kind.__name__.lower(): kind for kind in (Proportional, Shares, Balance, Size, Diversity, Chromatic, Counts, Linear)

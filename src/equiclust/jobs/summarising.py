@@ -14,13 +14,13 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from equiclust.cli.tables import PrepareOptions, ReadOptions, Recipe, TableError, apply_recipe, prepare
 from equiclust.coresets.api import build_coreset
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.stream import StreamingCoreset
 from equiclust.estimators.storage import load
 from equiclust.jobs.loading import Notify, groups_of, read
 from equiclust.jobs.method import Method
-from equiclust.tables import PrepareOptions, ReadOptions, Recipe, TableError, apply_recipe, prepare
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from equiclust._errors import InfeasibleError, TimeLimitError
+from equiclust.cli.tables import Recipe
 from equiclust.constraints.base import Constraint
 from equiclust.coresets.api import build_coreset
 from equiclust.jobs.fitting import Stage
@@ -15,7 +16,6 @@ from equiclust.jobs.method import Measure, Method
 from equiclust.jobs.outcome import price
 from equiclust.jobs.rules import Rule, bind, check_classes
 from equiclust.jobs.written_rules import number
-from equiclust.tables import Recipe
 
 MAX_TRIALS = 1_000
 _TOLERANCES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)

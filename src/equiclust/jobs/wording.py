@@ -5,14 +5,14 @@ from collections.abc import Iterable, Mapping
 from decimal import ROUND_CEILING, Context
 from typing import Any
 
+from equiclust.cli.tables import Recipe
+from equiclust.cli.tables.table import counted
 from equiclust.constraints.audit import Check
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
 from equiclust.jobs.method import Measure
 from equiclust.jobs.outcome import Outcome, Solution
 from equiclust.jobs.tally import Tally
-from equiclust.tables import Recipe
-from equiclust.tables.table import counted
 
 _SCALES = {
     "standard": "standard scaling: each has mean 0 and standard deviation 1",

@@ -8,9 +8,9 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from equiclust.cli.tables.encodings import decode
 from equiclust.constraints.groups import suggestion
 from equiclust.jobs.rules import BY_GROUP, KINDS, Rule
-from equiclust.tables.encodings import decode
 
 
 def number(text: str, flag: str) -> int | float:

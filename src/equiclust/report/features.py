@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 from sklearn.decomposition import PCA
 
+from equiclust.cli.tables import Recipe
 from equiclust.jobs import wording
 from equiclust.jobs.outcome import Profile, Sample
 from equiclust.report import style
-from equiclust.tables import Recipe
 
 MOST_FEATURES, MOST_CLUSTERS = 10, 60
 _STRONG = 2.0

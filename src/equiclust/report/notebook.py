@@ -7,16 +7,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import sparse
 
+from equiclust.cli.tables.recipe import Feature, Recipe
 from equiclust.constraints.audit import audit
 from equiclust.constraints.groups import Groups
 from equiclust.constraints.kinds import Size, as_constraints
 from equiclust.constraints.weights import checked_weights
+from equiclust.geometry.inputs import as_vectors
 from equiclust.jobs.outcome import Profile, Sample, matched, sampled_rows
 from equiclust.jobs.tally import Tally
 from equiclust.report.bounds import draw_shares, draw_sizes
 from equiclust.report.features import draw_clusters, draw_profiles
-from equiclust.spaces.inputs import as_vectors
-from equiclust.tables.recipe import Feature, Recipe
 
 
 def _new(**options: Any) -> Figure:

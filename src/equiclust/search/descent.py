@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment import softmin
-from equiclust.assignment.costs import CostTable
-from equiclust.assignment.prices import Held, Prices, Settled, Tally, cool, first_prices, settle, typical_margin
-from equiclust.assignment.shortlists import Shortlists, worth_listing
-from equiclust.blocks.rows import ArrayRows, even_slices
+from equiclust.assignment.dual import softmin
+from equiclust.assignment.dual.costs import CostTable
+from equiclust.assignment.dual.prices import Held, Prices, Relaxed, Tally, cool, first_prices, settle, typical_margin
+from equiclust.assignment.dual.shortlists import Shortlists, worth_listing
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.sample import Sample, take_points
-from equiclust.spaces.base import Arena, Centers, Space, Sweep
+from equiclust.data.rows import ArrayRows, Sweep, even_slices
+from equiclust.geometry.base import Centers, CostOracle, Space
 
 # Centres overshoot the plain step by this factor, which about halves the number of steps.
-_STRIDE = 1.6
+_OVER_RELAXATION = 1.6
 _MOST_CHILLS = 6
 
 
@@ -32,32 +32,35 @@ class Candidate:
 
 def _merged(tally: Tally) -> bool:
     """Whether some cluster shares nearly all its rows, as when the temperature has drawn two centres together."""
-    shared = tally.coupling.sum(axis=(0, 1)) + tally.coupling.sum(axis=(0, 2))
+    shared = tally.hessian.sum(axis=(0, 1)) + tally.hessian.sum(axis=(0, 2))
     return bool((shared > 0.45 * tally.counts.sum(axis=0) + 1).any())
 
 
 class _Walk:
     """Centres on their way down, with the costs of every row at every one."""
 
-    def __init__(self, terrain: "Terrain", centers: Centers) -> None:
-        self._arena, self.unit, self.centers = terrain.arena, terrain.arena.unit, centers
-        costs = self._arena.costs(centers)
-        self.evaluate = Held(costs, self.unit, terrain.weights, terrain.starts, np.empty_like(costs))
+    def __init__(self, sampled: "SampledProblem", centers: Centers) -> None:
+        self._oracle, self.unit, self.centers = sampled.oracle, sampled.oracle.unit, centers
+        costs = self._oracle.costs(centers)
+        self.evaluate = Held(costs, self.unit, sampled.weights, sampled.starts, np.empty_like(costs))
 
-    def move(self, stride: float) -> np.ndarray:
+    def move(self, over_relaxation: float) -> np.ndarray:
         """Step towards the best centres for the shares of the last pass. Returns the old costs."""
-        self.centers, old_costs = self._arena.move(self.centers, self.evaluate.shares, stride), self.evaluate.costs
-        self.evaluate.costs = self._arena.costs(self.centers)
+        self.centers, old_costs = (
+            self._oracle.move(self.centers, self.evaluate.shares, over_relaxation),
+            self.evaluate.costs,
+        )
+        self.evaluate.costs = self._oracle.costs(self.centers)
         return old_costs
 
 
 class _ListedWalk:
     """The same with shortlists, so that nothing of size rows × centres is held."""
 
-    def __init__(self, terrain: "Terrain", centers: Centers) -> None:
-        self._space, self._run, self.centers, sample = terrain.space, terrain.run, centers, terrain.sample
+    def __init__(self, sampled: "SampledProblem", centers: Centers) -> None:
+        self._space, self._run, self.centers, sample = sampled.space, sampled.run, centers, sampled.sample
         self._rows = ArrayRows(sample.points, sample.classes, sample.weights.astype(np.float64))
-        self._classes = np.arange(len(terrain.rules.totals), dtype=np.int32)
+        self._classes = np.arange(len(sampled.rules.totals), dtype=np.int32)
         self.evaluate = Shortlists(self._table())
         self.unit = float(self._space.costs(sample.points, centers[:1]).max()) or 1.0
 
@@ -71,16 +74,16 @@ class _ListedWalk:
             lambda at: function(take_points(points, rows[at]), weights[at], labels[at]), parts
         )
 
-    def move(self, stride: float) -> None:
+    def move(self, over_relaxation: float) -> None:
         rows, shares, labels = self.evaluate.options()
         given = np.flatnonzero(shares > 0)
         best = self._space.recenter(self._sweep(rows[given], shares[given], labels[given]), self.centers)
-        self.centers = centers = self.centers + stride * (best - self.centers)
+        self.centers = centers = self.centers + over_relaxation * (best - self.centers)
         costs = self._sweep(rows, shares, labels)(lambda points, _, own: self._space.own_costs(points, centers, own))
         self.evaluate.follow(self._table(), np.concatenate(list(costs)))
 
 
-class Terrain:
+class SampledProblem:
     """A sample, in order of class, under the rules. Threads may share one.
 
     Unless `listed` is false, a large sample among many centres is walked with shortlists.
@@ -94,15 +97,15 @@ class Terrain:
         self.starts = np.searchsorted(sample.classes, np.arange(len(rules.totals) + 1)).astype(np.int64)
 
     @cached_property
-    def arena(self) -> Arena:
-        return self.space.arena(self.sample.points, self.sample.indices)
+    def oracle(self) -> CostOracle:
+        return self.space.oracle(self.sample.points, self.sample.indices)
 
     @cached_property
-    def _unlisted(self) -> "Terrain":
+    def _unlisted(self) -> "SampledProblem":
         """As many of the rows as every cost can be held for."""
         k, rng = self.rules.n_clusters, np.random.default_rng(0)
         fewer = cut_into_cells(self.space, self.sample, k, max(2**23 // k, 20 * k), rng).draw(rng)
-        return Terrain(self.space, fewer, self.rules, self.run, listed=False)
+        return SampledProblem(self.space, fewer, self.rules, self.run, listed=False)
 
     def descend(
         self,
@@ -122,14 +125,14 @@ class Terrain:
         prices, after, previous, progress = start.prices, None, np.inf, np.inf
         # Among many clusters some one is always off, and it matters less.
         skew = 0.05 * max(rules.n_clusters / 20, 1.0) ** 0.5
-        settled: Settled
+        settled: Relaxed
         losses, coldest = 0, 0.0
         # Merged centres part when it is colder. Under shares, prices are too hard to find there.
         chills, warmer = 0 if rough or rules.shares.any() else _MOST_CHILLS, None
         for step in range(steps + 1):
             if prices is not None:
                 # Prices need only be as accurate as the centres are.
-                gain = min(max(progress / 2 / (prices.temperature * rules.total), 0.005), 0.2)
+                gain = min(max(progress / 2 / (prices.smoothing * rules.total), 0.005), 0.2)
                 lost = 0.7 * rules.total if step else np.inf
                 settled = settle(walk.evaluate, rules, prices, 30, gain=gain, skew=skew, lost=lost, after=after)
             if warmer and not settled.converged:
@@ -137,7 +140,7 @@ class Terrain:
             if prices is None or not settled.converged:
                 # Where alike rows are shared out, margins shrink with the temperature until every step loses its way.
                 losses += rough and step > 0
-                coldest = 4 * prices.temperature if prices is not None and losses > 1 else coldest
+                coldest = 4 * prices.smoothing if prices is not None and losses > 1 else coldest
                 # After a long move of a remote centre, no prices are a better start than the old ones.
                 fresh = first_prices(walk.evaluate, rules, walk.unit)
                 settled = cool(walk.evaluate, rules, fresh, 0.15, 0.2, coldest=coldest)
@@ -148,25 +151,25 @@ class Terrain:
                 )
             progress, previous = abs(previous - settled.soft), settled.soft
             goal = max(softness * typical_margin(settled.tally, rules.total), coldest)
-            if chills and settled.converged and prices.temperature < 1.6 * goal and _merged(settled.tally):
+            if chills and settled.converged and prices.smoothing < 1.6 * goal and _merged(settled.tally):
                 warmer = Candidate(walk.centers, settled.prices, settled.hard)
                 softness, goal, chills = softness / 4, goal / 4, chills - 1
-            tempered = 0.6 < prices.temperature / goal < 1.6
+            tempered = 0.6 < prices.smoothing / goal < 1.6
             if step == steps or not settled.converged or self.run.expired(0.8):
                 break
             hopeless = step > 2 and settled.hard - 12 * progress > to_beat
             if tempered and (hopeless or progress <= tolerance * abs(settled.hard)):
                 break
-            old_costs = walk.move(_STRIDE if step > 1 else 1.0)
+            old_costs = walk.move(_OVER_RELAXATION if step > 1 else 1.0)
             after = None if rules.free or old_costs is None else (settled, old_costs)
             if not tempered:
-                prices, previous = replace(prices, temperature=max(goal, prices.temperature / 2)), np.inf
+                prices, previous = replace(prices, smoothing=max(goal, prices.smoothing / 2)), np.inf
         if coldest and settled.hard < to_beat and settled.converged:
             settled = cool(walk.evaluate, rules, settled.ahead, softness, 0.2)
         if settled.hard < to_beat and settled.converged and settled.prices.by_class.any():
             # An estimate from loose prices is too low, and must not win for that.
             tight = settle(walk.evaluate, rules, settled.ahead, 12, gain=0.002, skew=skew / 5)
-            settled = tight if tight.soft > settled.soft - 0.01 * settled.prices.temperature * rules.total else settled
+            settled = tight if tight.soft > settled.soft - 0.01 * settled.prices.smoothing * rules.total else settled
         elif not settled.converged:
             return Candidate(walk.centers, None, 2 * max(settled.hard, settled.tally.sums[softmin.COST]))
         return Candidate(walk.centers, settled.prices, settled.hard)

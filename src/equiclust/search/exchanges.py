@@ -8,10 +8,10 @@ import numpy as np
 
 from equiclust._jit import inner_kernel, kernel, uint64
 from equiclust._run import Run
-from equiclust.assignment.problem import Problem
-from equiclust.blocks.rows import ArrayRows
 from equiclust.constraints.rules import Rules
-from equiclust.spaces.euclidean import Euclidean
+from equiclust.data.rows import ArrayRows
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.problem.problem import Problem
 
 # A row is offered to this many of the nearest other clusters.
 _NEIGHBOURS = 4

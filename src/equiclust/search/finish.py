@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from equiclust.assignment.solver import GaveUp, Solution, Solver
+from equiclust.geometry.base import Centers
 from equiclust.search.descent import Candidate
 from equiclust.search.exchanges import exchange, suits_exchanges
-from equiclust.spaces.base import Centers
 
 
 @dataclass(frozen=True, eq=False)

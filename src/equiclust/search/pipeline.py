@@ -9,7 +9,7 @@ from equiclust.assignment.solver import GOOD_GAP, GaveUp, Solver
 from equiclust.constraints.rules import LEAST, Rules
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
-from equiclust.search.descent import Candidate, Terrain
+from equiclust.search.descent import Candidate, SampledProblem
 from equiclust.search.explore import best_distinct, explore, seeded
 from equiclust.search.finish import Clustering, finish, resume
 from equiclust.search.plan import Finishing, Settings, effort_for, finishing_for, sample_sizes
@@ -19,7 +19,7 @@ _FEWER_CLUSTERS = 4
 
 def cluster(solver: Solver, settings: Settings) -> Clustering:
     """The best clustering found. Where clusters may be empty, fewer are tried while a least size is what binds."""
-    clusters = np.arange(solver.rules.n_clusters) if settings.starts else solver.witness.clusters
+    clusters = np.arange(solver.rules.n_clusters) if settings.starts else solver.feasible.clusters
     best = _using(solver, clusters, settings)
     if solver.problem.request.closable and solver.rules.symmetric and not settings.starts:
         for _ in range(_FEWER_CLUSTERS):
@@ -37,7 +37,7 @@ def cluster(solver: Solver, settings: Settings) -> Clustering:
 def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clustering:
     problem, run, k = solver.problem, solver.run, solver.rules.n_clusters
     rules, merged = solver.rules.of_clusters(clusters), problem.request.merged
-    if len(clusters) > len(solver.witness.clusters):
+    if len(clusters) > len(solver.feasible.clusters):
         rules = rules.waived()
     # A divisible row is as many items as it has units.
     n_items = int(rules.total) if problem.request.divisible else len(problem.rows)
@@ -85,9 +85,9 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
     small_size, large_size = sample_sizes(space, rules, problem.rows.width, settings, len(problem.rows))
     sample = thin(space, problem.rows, merged, rules.total, k, large_size, settings.seed, run)
     cells = cut_into_cells(space, sample, k, small_size, rng)
-    small = Terrain(space, cells.draw(rng), rules, run)
+    small = SampledProblem(space, cells.draw(rng), rules, run)
     run.say(f"coreset of {len(small.weights):,} rows in {len(rules.totals):,} classes, for {len(problem.rows):,} rows")
-    effort = effort_for(rules, len(problem.rows), len(small.weights), small.arena.effort, space.finite, settings)
+    effort = effort_for(rules, len(problem.rows), len(small.weights), small.oracle.effort, space.finite, settings)
     found = explore(small, effort, list(settings.starts), settings.seed, unit)
     if len(small.weights) == len(sample) or space.finite or run.expired(0.7):
         finalists = best_distinct(small, found, count)
@@ -98,7 +98,9 @@ def _search(solver: Solver, rules: Rules, merged: np.ndarray, settings: Settings
 
     # The small sample cannot rank near-equal optima, so a larger one does, unless it only repeats the same rows.
     large = (
-        small if len(small.weights) < small_size and cells.only_repeat() else Terrain(space, cells.sample, rules, run)
+        small
+        if len(small.weights) < small_size and cells.only_repeat()
+        else SampledProblem(space, cells.sample, rules, run)
     )
     finalists = best_distinct(small, found, max(6 if effort.starts > 4 else 2, count))
     most_steps = effort.steps if large.listed else min(effort.steps, max(10**8 // (len(sample) * k), 5))

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust.assignment.shortlists import MANY_CENTERS
+from equiclust.assignment.dual.shortlists import MANY_CENTERS
 from equiclust.constraints.rules import Rules
+from equiclust.geometry.base import Centers, Space
 from equiclust.search.explore import Effort
-from equiclust.spaces.base import Centers, Space
 
 _STEPS_OF_A_SWAP = 29
 # Rows × clusters up to which input is finished until nothing changes; and up to which whole rows make the problem
@@ -25,6 +25,7 @@ class Settings:
     coreset_size: int | None = None
     most_steps: int | None = None
     tolerance: float = 3e-5
+    effort: float = 1.0
 
 
 def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n_rows: int = 0) -> tuple[int, int]:
@@ -41,7 +42,7 @@ def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n
 
 
 def effort_for(
-    rules: Rules, n_rows: int, sampled: int, arena_effort: float, finite: bool, settings: Settings
+    rules: Rules, n_rows: int, n_sampled: int, oracle_effort: float, finite: bool, settings: Settings
 ) -> Effort:
     """About ten swaps for each centre, or as many as a budget allows that grows with the data."""
     # The step on all rows that follows counts too.
@@ -49,8 +50,8 @@ def effort_for(
     if settings.starts or steps < _STEPS_OF_A_SWAP:
         return Effort(0 if settings.starts else settings.n_init or 1, 0, 0, 0, steps)
     k = rules.n_clusters
-    step = sampled * k * arena_effort + 30_000 + 40 * len(rules.totals) * k * k * (not rules.free)
-    budget = 15e6 + 5 * n_rows * k * min(arena_effort, 8)
+    step = n_sampled * k * oracle_effort + 30_000 + 40 * len(rules.totals) * k * k * (not rules.free)
+    budget = 15e6 + 5 * n_rows * k * min(oracle_effort, 8)
     wanted = min(2 * k * k, 10 * k, 300)
     if finite:
         budget *= 4

@@ -7,10 +7,10 @@ of each old one.
 import numpy as np
 
 from equiclust._jit import kernel, uint64
-from equiclust.assignment.prices import Prices
+from equiclust.assignment.dual.prices import Prices
 from equiclust.coresets.sample import draw
-from equiclust.search.descent import Candidate, Terrain
-from equiclust.spaces.finite import SiteArena
+from equiclust.geometry.finite import SiteOracle
+from equiclust.search.descent import Candidate, SampledProblem
 
 
 @kernel
@@ -91,61 +91,61 @@ def _swap_eagerly(
         _losses(weights, ranks, losses)
 
 
-def swap_freely(terrain: Terrain, start: Candidate, rng: np.random.Generator) -> Candidate:
+def swap_freely(sampled: SampledProblem, start: Candidate, rng: np.random.Generator) -> Candidate:
     """FasterPAM itself, for sites under no constraint."""
-    arena = terrain.arena
-    assert isinstance(arena, SiteArena)
-    costs = arena.costs(start.centers)
-    ranks = _rank_all(costs, np.zeros((1, len(costs))), terrain.classes)
-    listed = np.isin(start.centers, arena.sites)
-    taken = np.where(listed, np.searchsorted(arena.sites, start.centers), -1)
-    _swap_eagerly(arena.table, terrain.weights, costs, taken, ranks, rng.permutation(len(arena.sites)))
+    oracle = sampled.oracle
+    assert isinstance(oracle, SiteOracle)
+    costs = oracle.costs(start.centers)
+    ranks = _rank_all(costs, np.zeros((1, len(costs))), sampled.classes)
+    listed = np.isin(start.centers, oracle.sites)
+    taken = np.where(listed, np.searchsorted(oracle.sites, start.centers), -1)
+    _swap_eagerly(oracle.table, sampled.weights, costs, taken, ranks, rng.permutation(len(oracle.sites)))
     return Candidate(
-        np.where(taken >= 0, arena.sites[taken], start.centers), None, arena.unit * float(ranks[2] @ terrain.weights)
+        np.where(taken >= 0, oracle.sites[taken], start.centers), None, oracle.unit * float(ranks[2] @ sampled.weights)
     )
 
 
 class Swaps:
     """Proposes neighbours of one candidate."""
 
-    def __init__(self, terrain: Terrain, candidate: Candidate) -> None:
-        self._terrain, self._candidate = terrain, candidate
-        rules, arena = terrain.rules, terrain.arena
+    def __init__(self, sampled: SampledProblem, candidate: Candidate) -> None:
+        self._sampled, self._candidate = sampled, candidate
+        rules, oracle = sampled.rules, sampled.oracle
         self._prices = candidate.prices or Prices.of(rules)
-        self._by_class = self._prices.by_class / arena.unit
-        costs = arena.costs(candidate.centers)
-        self._ranks = _rank_all(costs, self._by_class, terrain.classes)
+        self._by_class = self._prices.by_class / oracle.unit
+        costs = oracle.costs(candidate.centers)
+        self._ranks = _rank_all(costs, self._by_class, sampled.classes)
         self._losses = np.empty(len(costs))
-        _losses(terrain.weights, self._ranks, self._losses)
-        self._odds = terrain.weights * costs[self._ranks[0], np.arange(costs.shape[1])]
+        _losses(sampled.weights, self._ranks, self._losses)
+        self._odds = sampled.weights * costs[self._ranks[0], np.arange(costs.shape[1])]
         bounds = np.where(self._prices.multipliers > 0, rules.bounds, 0.0)
-        self._offsets = (bounds * self._prices.multipliers).sum(axis=0) / arena.unit
+        self._offsets = (bounds * self._prices.multipliers).sum(axis=0) / oracle.unit
 
     def shake(self, rng: np.random.Generator) -> Candidate:
         """Centres with several moved at random, since FasterPAM would undo a single swap at once."""
         centers = self._candidate.centers.copy()
         count = min(int(rng.integers(2, 4 + min(len(centers) // 4, 12))), len(centers))
-        places = self._terrain.arena.centers_at(draw(self._odds, count, rng))
+        places = self._sampled.oracle.centers_at(draw(self._odds, count, rng))
         centers[rng.choice(len(centers), count, replace=False)] = places
-        return Candidate(self._terrain.space.distinct(centers))
+        return Candidate(self._sampled.space.distinct(centers))
 
     def propose(self, tries: int, rng: np.random.Generator) -> Candidate:
         """Centres with one moved to the best of `tries` drawn rows, or with two exchanged where clusters differ."""
-        terrain, centers = self._terrain, self._candidate.centers.copy()
+        sampled, centers = self._sampled, self._candidate.centers.copy()
         multipliers, k = self._prices.multipliers.copy(), len(centers)
-        if not terrain.rules.symmetric and rng.random() < 0.5:
+        if not sampled.rules.symmetric and rng.random() < 0.5:
             pair = rng.choice(k, 2, replace=False)
             centers[pair] = centers[pair[::-1]]
             return Candidate(centers)
-        rows = draw(self._odds if rng.random() < 0.5 else terrain.weights, tries, rng)
-        places, hosts = terrain.arena.centers_at(rows), self._ranks[0][rows]
+        rows = draw(self._odds if rng.random() < 0.5 else sampled.weights, tries, rng)
+        places, hosts = sampled.oracle.centers_at(rows), self._ranks[0][rows]
         # A new centre starts with the prices of the cluster that it lands in, which changes bᵀλ as well.
-        newcomers = terrain.arena.costs(places) + self._by_class.T[hosts].astype(np.float32)[:, terrain.classes]
+        newcomers = sampled.oracle.costs(places) + self._by_class.T[hosts].astype(np.float32)[:, sampled.classes]
         changes = np.empty((tries, k))
         for newcomer, out in zip(np.ascontiguousarray(newcomers), changes, strict=True):
-            _changes(newcomer, terrain.weights, self._ranks, self._losses, out)
+            _changes(newcomer, sampled.weights, self._ranks, self._losses, out)
         changes += self._offsets - self._offsets[hosts, None]
-        if terrain.space.finite:
+        if sampled.space.finite:
             changes[np.isin(places, centers)] = np.inf
         else:
             # Lloyd steps would only undo a move within a cluster.
@@ -155,5 +155,5 @@ class Swaps:
         removed = ranked[min(rng.geometric(max(3 / k, 0.05) if k > 5 else 0.5) - 1, k - 1)]
         pick = changes[:, removed].argmin()
         centers[removed], multipliers[:, removed] = places[pick], multipliers[:, hosts[pick]]
-        prices = self._candidate.prices and Prices.of(terrain.rules, multipliers, self._prices.temperature)
-        return Candidate(terrain.space.distinct(centers), prices)
+        prices = self._candidate.prices and Prices.of(sampled.rules, multipliers, self._prices.smoothing)
+        return Candidate(sampled.space.distinct(centers), prices)

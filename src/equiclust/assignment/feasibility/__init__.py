@@ -1,0 +1,1 @@
+"""Whether any counts meet the rules, and the refusal when none do."""

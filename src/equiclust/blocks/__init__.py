@@ -1,1 +1,0 @@
-"""Passes over rows, block by block."""

@@ -1,0 +1,40 @@
+"""Boxes for very many rows: worths are sought on a sample and spread to all rows, on which alone they are proved."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from equiclust.bounds.ascent import Pool
+from equiclust.bounds.boxes import Boxes
+from equiclust.bounds.clock import require_time
+from equiclust.bounds.relaxation import Dual, Relaxation
+
+SAMPLE = 2**14
+_NEIGHBOURS = 4
+
+
+class GuidedBoxes(Boxes):
+    """A sample's boxes, whose proofs are those of all rows. `own_costs` are every row's in a good clustering."""
+
+    def __init__(
+        self, relaxation: Relaxation, points: np.ndarray, power: int, anchors: np.ndarray, own_costs: np.ndarray
+    ) -> None:
+        drawn = np.random.default_rng(0).choice(len(points), SAMPLE, p=relaxation.weights / relaxation.total)
+        firsts = relaxation.starts[:-1][np.diff(relaxation.starts) > 0]
+        self.rows, times = np.unique(np.r_[drawn, firsts], return_counts=True)
+        super().__init__(relaxation.of_rows(self.rows, times), points[self.rows], power, anchors)
+        self._all, self._own = Boxes(relaxation, points, power, anchors), own_costs
+        self._neighbours = np.empty((len(points), _NEIGHBOURS), np.int32)
+        for t in np.flatnonzero(np.diff(relaxation.starts)):
+            first, last = self.relaxation.starts[t : t + 2]
+            tree, ranks = KDTree(self._points[first:last]), np.arange(_NEIGHBOURS) % (last - first) + 1
+            for start in range(relaxation.starts[t], relaxation.starts[t + 1], SAMPLE):
+                require_time(relaxation.run)
+                part = slice(start, min(start + SAMPLE, relaxation.starts[t + 1]))
+                self._neighbours[part] = first + tree.query(points[part], ranks, eps=1)[1]
+
+    def prove(self, pool: Pool, dual: Dual, wanted: float, rounds: float) -> float:
+        # What a row is worth beyond its own cost varies slowly from place to place.
+        beyond = (dual.worth - self._own[self.rows])[self._neighbours].mean(axis=1)
+        centers = pool.centers[: self._all.pool_size]
+        few = Pool(centers, self._all.costs(centers), pool.multipliers[:, : len(centers)].copy())
+        return self._all.prove(few, Dual(self._own + beyond, dual.width), wanted, rounds)

@@ -1,0 +1,111 @@
+"""Rows that lie in parts, on disk or on Dask workers, as a source of blocks."""
+
+import functools
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import Any, TypeVar
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.data.chunks import Chunks
+from equiclust.data.rows import BLOCK_ROWS, ArrayRows, Block, Rows, even_slices, total
+
+_Result = TypeVar("_Result")
+
+# No more rows and values than a search's sample would fetch anyway.
+_FEW_ROWS, _FEW_VALUES = 2**15, 2**20
+
+
+def narrowed(numbers: np.ndarray) -> np.ndarray:
+    """Numbers of classes or clusters in the smallest type that holds them: they are kept for every row."""
+    return numbers.astype(np.min_scalar_type(int(numbers.max(initial=0))))
+
+
+def _blocks(starts: np.ndarray, number: int, points: Any, classes: np.ndarray, *weights: np.ndarray) -> Iterator[Block]:
+    for rows in even_slices(len(classes), -(-len(classes) // BLOCK_ROWS)):
+        loads = weights[0][rows] if weights else None
+        yield Block(int(starts[number]) + rows.start, points[rows], classes[rows].astype(np.int32), loads)
+
+
+class ChunkedRows(Rows):
+    """A pass sends its function to the parts. Labels stay beside the rows."""
+
+    def __init__(self, points: Chunks, classes: Chunks, weights: Chunks | None) -> None:
+        self._points, self._beside = points, (classes,) if weights is None else (classes, weights)
+        self._length, self.width = len(points), max(points.size / len(points), 1.0)
+        self._blocks = functools.partial(_blocks, points.starts)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
+        results = self._points.map(lambda *part: list(map(function, self._blocks(*part))), run, *self._beside)
+        return chain.from_iterable(results)
+
+    def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
+        return self.gather(function, lambda results: total(iter(results)), run)
+
+    def gather(
+        self, function: Callable[[Block], _Result], join: Callable[[list[_Result]], _Result], run: Run
+    ) -> _Result:
+        def both(left: list[_Result], right: list[_Result]) -> list[_Result]:
+            return [join(left + right)] if left and right else left or right
+
+        def of_part(*part: Any) -> list[_Result]:
+            return functools.reduce(both, ([function(block)] for block in self._blocks(*part)), [])
+
+        return self._points.reduce(of_part, both, run, *self._beside)[0]
+
+    def map_labelled(
+        self, function: Callable[[Block, np.ndarray], _Result], labels: Any, run: Run
+    ) -> Iterator[_Result]:
+        def of_part(*part: Any) -> list[_Result]:
+            blocks = list(self._blocks(*part[:-1]))
+            owns = np.split(part[-1].astype(np.int32), [block.start - blocks[0].start for block in blocks[1:]])
+            return list(map(function, blocks, owns))
+
+        return chain.from_iterable(self._points.map(of_part, run, *self._beside, self._points.alike(labels)))
+
+    def label(self, function: Callable[[Block], tuple[np.ndarray, _Result]], run: Run) -> tuple[Any, list[_Result]]:
+        def of_part(*part: Any) -> tuple[np.ndarray, list[_Result]]:
+            found = list(map(function, self._blocks(*part)))
+            labels = np.concatenate([np.zeros(0, np.int32), *(own for own, _ in found)])
+            return narrowed(labels), [result for _, result in found]
+
+        labels, results = self._points.derive(of_part, run, *self._beside)
+        return labels, list(chain.from_iterable(results))
+
+    def exported(self, labels: Any) -> Any:
+        return self._points.alike(labels).exported()
+
+
+class FetchedRows(ArrayRows):
+    """So few rows that they are fetched once: small data takes many more passes, each too short to send anywhere."""
+
+    def __init__(self, points: Chunks, classes: Chunks, weights: Chunks | None) -> None:
+        super().__init__(points[:], classes[:].astype(np.int32), None if weights is None else weights[:])
+        self._source = points
+
+    def exported(self, labels: Any) -> Any:
+        return self._source.alike(labels).exported()
+
+
+def rows_of(points: Chunks, classes: Chunks, weights: Chunks | None) -> Rows:
+    few = len(points) <= _FEW_ROWS and points.size <= _FEW_VALUES
+    return (FetchedRows if few else ChunkedRows)(points, classes, weights)
+
+
+def per_row(points: Any, function: Callable[[Any], np.ndarray], run: Run) -> Any:
+    """A result for every row, from a function of blocks of points. For Dask input it is a lazy Dask array."""
+
+    def of_array(array: Any, run: Run) -> np.ndarray:
+        rows = ArrayRows(array, np.broadcast_to(np.int32(0), array.shape[:1]))
+        return np.concatenate(list(rows.map(lambda block: function(block.points), run)))
+
+    if not hasattr(points, "lazy"):
+        return of_array(points, run)
+    first = function(points[:1])
+    return points.lazy(
+        lambda part: of_array(part, Run()) if part.shape[0] else first[:0], first.dtype, *first.shape[1:]
+    )

@@ -1,0 +1,96 @@
+"""An array cut into parts along its rows. Functions go to the parts, and only small results come back."""
+
+import functools
+import sys
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from equiclust._run import Run
+
+try:
+    from xxhash import xxh3_64_intdigest as checksum
+except ImportError:  # it comes with the Dask extra, and only makes the check quicker
+    checksum = zlib.crc32  # type: ignore[assignment]
+
+_Result = TypeVar("_Result")
+
+
+def is_dask(data: Any) -> bool:
+    """Whether this is a Dask collection. It never imports Dask."""
+    return "dask" in sys.modules and hasattr(data, "__dask_graph__")
+
+
+def digest(part: Any) -> tuple:
+    """What changes when any value of an array does, or their order."""
+    arrays = (part.data, part.indices, part.indptr) if sparse.issparse(part) else (part,)
+    return part.shape, *(checksum(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data) for array in arrays)
+
+
+class Chunks(ABC):
+    """Rows in consecutive parts, any of which may be empty.
+
+    A function is given a part's number, the part, and the same part of each of `others`, which must be cut alike. It
+    may be run again and in another process, so it must depend on its arguments alone.
+
+    Attributes:
+        starts: the first row of each part, and then the number of rows.
+    """
+
+    def __init__(self, shapes: Sequence[tuple[int, ...]]) -> None:
+        self.starts = np.cumsum([0, *(shape[0] for shape in shapes)])
+        self.shape = (int(self.starts[-1]), *max(shapes)[1:])
+        self.ndim, self.size = len(self.shape), int(np.prod(self.shape))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """NumPy would otherwise take this for one object, and a kernel would be handed the wrong shape."""
+        raise ValueError("This needs the rows in memory, and they are in partitions. Pass X.compute().")
+
+    @abstractmethod
+    def map(self, function: Callable[..., _Result], run: Run, *others: Any) -> Iterator[_Result]:
+        """The function's result for each part, in order."""
+
+    def reduce(
+        self, function: Callable[..., _Result], combine: Callable[[_Result, _Result], _Result], run: Run, *others: Any
+    ) -> _Result:
+        """The results combined in an order that depends on the number of parts alone."""
+        return functools.reduce(combine, self.map(function, run, *others))
+
+    @abstractmethod
+    def derive(
+        self, function: Callable[..., tuple[np.ndarray, _Result]], run: Run, *others: Any
+    ) -> tuple["Chunks", list[_Result]]:
+        """A new array that stays beside this one, from a function that gives a part of it and a small result."""
+
+    @abstractmethod
+    def alike(self, values: Any) -> "Chunks":
+        """An array or other parts with as many rows, cut as these are."""
+
+    def exported(self) -> Any:
+        """The array as a caller gets it."""
+        return self
+
+    def __getitem__(self, rows: Any) -> Any:
+        """Fetch some rows, given as a slice or as positions."""
+        wanted = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else np.asarray(rows)
+        order, starts = np.argsort(wanted, kind="stable"), self.starts
+        ordered = wanted[order]
+
+        def of_part(number: int, part: Any) -> Any:
+            first, last = np.searchsorted(ordered, starts[number : number + 2])
+            return part[ordered[first:last] - starts[number]]
+
+        return joined(list(self.map(of_part, Run())))[np.argsort(order)]
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    """Chunks as one array. Empty ones have no say in its type."""
+    parts = [part for part in parts if part.shape[0]] or parts[:1]
+    return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)

@@ -1,0 +1,117 @@
+"""Rows as blocks. Every pass over the data maps blocks to small results, which come back in a fixed order."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from equiclust._run import Run
+
+_Result = TypeVar("_Result")
+
+BLOCK_ROWS = 2**16
+
+# Anything that `points[rows]` selects from: an array, a sparse matrix, objects, or row numbers of a distance matrix.
+Points = Any
+# Calls a function of (points, weights, labels) on every block of rows, and yields its results in order.
+Sweep = Callable[[Callable[[Points, np.ndarray, np.ndarray], Any]], Iterator[Any]]
+
+
+def total(parts: Iterator[_Result]) -> _Result:
+    """Add up the blocks' results in order; tuples add entry by entry."""
+    result: Any = next(parts)
+    for part in parts:
+        result = tuple(a + b for a, b in zip(result, part, strict=True)) if isinstance(part, tuple) else result + part
+    return result
+
+
+def even_slices(n_rows: int, count: int) -> list[slice]:
+    return [slice(n_rows * part // count, n_rows * (part + 1) // count) for part in range(count)]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive rows, from row `start` on. `weights` is None when each weighs one unit."""
+
+    start: int
+    points: Points
+    classes: np.ndarray
+    weights: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.classes)
+
+    @property
+    def full_weights(self) -> np.ndarray:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+
+class Rows(ABC):
+    """A source of blocks. How it is cut depends on the data alone, never on the thread count."""
+
+    # How many values a row holds, on average.
+    width: float
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
+        """The function's result for each block, in order."""
+
+    def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
+        """The sum of the results, added up where the rows lie."""
+        return total(self.map(function, run))
+
+    def gather(
+        self, function: Callable[[Block], _Result], join: Callable[[list[_Result]], _Result], run: Run
+    ) -> _Result:
+        """The results joined in order, where the rows lie. `join` may be given what it has already joined."""
+        return join(list(self.map(function, run)))
+
+    def map_labelled(
+        self, function: Callable[[Block, np.ndarray], _Result], labels: Any, run: Run
+    ) -> Iterator[_Result]:
+        """Like `map`, with each block's labels beside it."""
+        return self.map(lambda block: function(block, labels[block.start : block.start + len(block)]), run)
+
+    def label(self, function: Callable[[Block], tuple[np.ndarray, _Result]], run: Run) -> tuple[Any, list[_Result]]:
+        """Labels for all rows, from a function that gives a block's labels and a small result."""
+        labels, results, start = np.empty(len(self), np.int32), [], 0
+        for part, result in self.map(function, run):
+            labels[start : start + len(part)] = part
+            results.append(result)
+            start += len(part)
+        return labels, results
+
+    def exported(self, labels: Any) -> Any:
+        """Labels as users get them: in the form that the rows came in."""
+        return labels
+
+    def sweep(self, labels: Any, run: Run) -> Sweep:
+        """The labelled rows, as a space reads them to move its centres."""
+        return lambda function: self.map_labelled(
+            lambda block, own: function(block.points, block.full_weights, own), labels, run
+        )
+
+
+class ArrayRows(Rows):
+    """Rows held in memory. Blocks of an array are views of it."""
+
+    def __init__(self, points: Points, classes: np.ndarray, weights: np.ndarray | None = None) -> None:
+        self.points, self.classes, self.weights = points, classes, weights
+        n = len(classes)
+        self.width = max(points.size / n, 1.0)
+        self._slices = even_slices(n, max(min(n // 6000, 8), -(-n // BLOCK_ROWS), 1))
+
+    def __len__(self) -> int:
+        return len(self.classes)
+
+    def _block(self, rows: slice) -> Block:
+        weights = None if self.weights is None else self.weights[rows]
+        return Block(rows.start, self.points[rows], self.classes[rows], weights)
+
+    def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
+        return run.map(lambda rows: function(self._block(rows)), self._slices)

@@ -1,0 +1,76 @@
+"""What the engine needs of a space: costs, and how centres move."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from equiclust.data.rows import Points, Sweep
+
+# An array with one entry for each centre: coordinates, or a site's number.
+Centers = np.ndarray
+
+
+class CostOracle(ABC):
+    """A small weighted sample, laid out for thousands of quick steps. Its costs are float32 multiples of `unit`."""
+
+    unit: float
+    # The work of one step, for each row and centre, in units of pricing one cost.
+    effort: float = 1.0
+
+    @abstractmethod
+    def costs(self, centers: Centers) -> np.ndarray:
+        """Centres × rows."""
+
+    @abstractmethod
+    def move(self, centers: Centers, shares: np.ndarray, over_relaxation: float) -> Centers:
+        """Better centres for clusters that hold `shares` (centres × rows) of weight.
+
+        Where centres move freely, they go `stride` times the plain step, which lowers the cost for any stride below 2.
+        """
+
+    @abstractmethod
+    def centers_at(self, rows: np.ndarray) -> Centers:
+        """Centres on, or nearest to, some rows."""
+
+
+class Space(ABC):
+    """Where rows and centres live. The cost of a row at a centre is their distance to the given `power`."""
+
+    power: int
+    # Whether centres are picked from a finite set of sites, none twice.
+    finite: bool = False
+    # The most rows that a search should work on.
+    largest_sample: int = 2**31
+
+    @abstractmethod
+    def costs(self, points: Points, centers: Centers, rows: np.ndarray | None = None) -> np.ndarray:
+        """Centres × rows in float64, for the given rows or all."""
+
+    @abstractmethod
+    def own_costs(self, points: Points, centers: Centers, labels: np.ndarray) -> np.ndarray:
+        """Each row's cost at its own centre."""
+
+    @abstractmethod
+    def centers_at(self, points: Points, indices: np.ndarray) -> Centers:
+        """Centres on, or nearest to, some points, which are the data's rows at `indices`."""
+
+    @abstractmethod
+    def recenter(self, sweep: Sweep, centers: Centers) -> Centers:
+        """The best centres for labelled rows, or at least no worse ones. An empty cluster's centre stays."""
+
+    @abstractmethod
+    def oracle(self, points: Points, indices: np.ndarray) -> CostOracle:
+        """Lay out a sample for the search."""
+
+    def distinct(self, centers: Centers) -> Centers:
+        """The same centres, except that no site is used twice."""
+        return centers
+
+    def join(self, parts: list[Points]) -> Points:
+        """Several sets of points as one."""
+        return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+
+    def embed(self, points: Points, anchors: Centers) -> np.ndarray:
+        """Rows × a few coordinates, in which rows that are near each other stay near."""
+        return np.ascontiguousarray(self.costs(points, anchors).T ** (1 / self.power))

@@ -1,0 +1,156 @@
+"""A metric space whose centres are picked from a finite set of sites (the paper's F). A centre is a site's number."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from equiclust.data.chunks import Chunks
+from equiclust.data.rows import Points, Sweep, total
+from equiclust.geometry.base import Centers, CostOracle, Space
+from equiclust.geometry.metrics import Matrix, Metric
+
+# Distances computed in one go, which bounds both memory and the wait after Ctrl-C.
+_CHUNK = 2**20
+
+
+def _cheapest_distinct(totals: np.ndarray, current: np.ndarray) -> np.ndarray:
+    """For clusters × sites of costs, a different site for each cluster at the least cost. Ties keep the current one."""
+    clusters = np.arange(len(current))
+    best = totals.argmin(axis=1)
+    best = np.where(totals[clusters, best] < totals[clusters, current] * (1 - 1e-7), best, current)
+    if len(set(best.tolist())) == len(best):
+        return best
+    best = linear_sum_assignment(totals)[1]
+    return best if totals[clusters, best].sum() < totals[clusters, current].sum() * (1 - 1e-7) else current
+
+
+class Finite(Space):
+    """`on_rows` says that site i is the data's row i."""
+
+    finite = True
+
+    def __init__(self, metric: Metric, sites: Points, power: int, on_rows: bool) -> None:
+        self.metric, self.sites, self.power, self.on_rows = metric, sites, power, on_rows
+        self.n_sites = sites.shape[0]
+        self.largest_sample = max(int(2 * metric.budget**0.5), metric.budget // self.n_sites)
+
+    def tabulated(self, points: Points) -> tuple["Finite", Points]:
+        """For few rows and sites, the same space as a table, so that no distance is computed twice."""
+        n = points.shape[0]
+        if (
+            isinstance(self.metric, Matrix)
+            or isinstance(points, Chunks)
+            or n * self.n_sites > min(4 * self.metric.budget, _CHUNK)
+        ):
+            return self, points
+        table = Matrix(np.ascontiguousarray(self.metric.between(self.sites, points).T))
+        return Finite(table, np.arange(self.n_sites), self.power, self.on_rows), np.arange(n)
+
+    def costs(self, points: Points, centers: Centers, rows: np.ndarray | None = None) -> np.ndarray:
+        points = points if rows is None else points[rows]
+        step = max(min(_CHUNK, self.metric.budget) // max(points.shape[0], 1), 1)
+        parts = [
+            self.metric.between(self.sites[centers[at : at + step]], points) for at in range(0, len(centers), step)
+        ]
+        costs = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return costs if self.power == 1 else np.square(costs, out=costs)
+
+    @staticmethod
+    def _members(labels: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        order = np.argsort(labels, kind="stable")
+        clusters, starts = np.unique(labels[order], return_index=True)
+        return list(zip(clusters, np.split(order, starts[1:]), strict=True))
+
+    def own_costs(self, points: Points, centers: Centers, labels: np.ndarray) -> np.ndarray:
+        costs = np.empty(len(labels))
+        for cluster, rows in self._members(labels):
+            costs[rows] = self.costs(points, centers[[cluster]], rows)[0]
+        return costs
+
+    def centers_at(self, points: Points, indices: np.ndarray) -> Centers:
+        if self.on_rows:
+            return np.array(indices, np.int64)
+        everywhere, step = np.arange(self.n_sites), max(_CHUNK // self.n_sites, 1)
+        parts = (points[at : at + step] for at in range(0, len(indices), step))
+        return np.concatenate([self.costs(part, everywhere).argmin(axis=0) for part in parts])
+
+    def distinct(self, centers: Centers) -> Centers:
+        repeated = np.ones(len(centers), bool)
+        repeated[np.unique(centers, return_index=True)[1]] = False
+        if not repeated.any():
+            return centers
+        centers = centers.copy()
+        centers[repeated] = np.setdiff1d(np.arange(min(self.n_sites, 2 * len(centers))), centers)[: repeated.sum()]
+        return centers
+
+    def _shortlists(self, centers: Centers, n_rows: int) -> np.ndarray:
+        """The sites that each centre may move to: all if that is affordable, else its neighbours at all scales."""
+        count = max(self.metric.budget // n_rows, 24)
+        if count >= self.n_sites or isinstance(self.metric, Matrix):
+            return np.broadcast_to(np.arange(self.n_sites), (len(centers), self.n_sites))
+        reach = min(self.n_sites, max(count, self.n_sites // len(centers) // 4))
+        ranks = np.arange(count) + np.floor(np.geomspace(1, reach - count + 1, count) - 1 + 1e-9).astype(int)
+        lists = np.empty((len(centers), count + 1), np.int64)
+        for cluster, center in enumerate(centers):
+            distances = self.metric.between(self.sites[[center]], self.sites)[0]
+            nearest = np.argpartition(distances, reach - 1)[:reach]
+            lists[cluster] = np.r_[center, nearest[np.argsort(distances[nearest], kind="stable")][ranks]]
+        return lists
+
+    def recenter(self, sweep: Sweep, centers: Centers) -> Centers:
+        lists = self._shortlists(centers, total(sweep(lambda points, weights, labels: len(labels))))
+
+        def of_block(points: Points, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
+            sums, step = np.zeros(lists.shape), max(_CHUNK // lists.shape[1], 1)
+            for cluster, rows in self._members(labels):
+                for part in np.split(rows, range(step, len(rows), step)):
+                    sums[cluster] += self.costs(points, lists[cluster], part) @ weights[part]
+            return sums
+
+        sites, positions = np.unique(lists, return_inverse=True)
+        totals = np.full((len(centers), len(sites)), np.inf)
+        np.put_along_axis(totals, positions.reshape(lists.shape), total(sweep(of_block)), axis=1)
+        return sites[_cheapest_distinct(totals, np.searchsorted(sites, centers))]
+
+    def oracle(self, points: Points, indices: np.ndarray) -> CostOracle:
+        return SiteOracle(self, points, indices)
+
+
+class SiteOracle(CostOracle):
+    """The sample's costs at a shortlist of sites: `table` is `sites` × rows."""
+
+    def __init__(self, space: Finite, points: Points, indices: np.ndarray) -> None:
+        self._space, self._points = space, points
+        most = max(space.metric.budget // len(indices), len(indices) // 2)
+        if space.n_sites <= most:
+            self.sites = np.arange(space.n_sites)
+        else:
+            near = np.unique(space.centers_at(points, indices))
+            self.sites = near[np.linspace(0, len(near) - 1, min(most, len(near))).astype(int)]
+        costs = space.costs(points, self.sites)
+        self.unit = float(costs.max()) or 1.0
+        self.table = np.divide(costs, self.unit, out=costs).astype(np.float32)
+        self._nearest = self.sites[self.table.argmin(axis=0)]
+        self.effort = 1 + len(self.sites) / 40
+
+    def _positions(self, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
+        """Where centres are in the shortlist, and which are not."""
+        positions = np.minimum(np.searchsorted(self.sites, centers), len(self.sites) - 1)
+        return positions, self.sites[positions] != centers
+
+    def costs(self, centers: Centers) -> np.ndarray:
+        positions, absent = self._positions(centers)
+        costs = self.table[positions]
+        if absent.any():
+            costs[absent] = self._space.costs(self._points, centers[absent]) / self.unit
+        return costs
+
+    def move(self, centers: Centers, shares: np.ndarray, over_relaxation: float) -> Centers:
+        positions, absent = self._positions(centers)
+        totals, sites = shares @ self.table.T, self.sites
+        if absent.any():
+            totals, sites = np.hstack([totals, shares @ self.costs(centers[absent]).T]), np.r_[sites, centers[absent]]
+            positions[absent] = len(self.sites) + np.arange(absent.sum())
+        return sites[_cheapest_distinct(totals, positions)]
+
+    def centers_at(self, rows: np.ndarray) -> Centers:
+        return self._nearest[rows]

@@ -1,1 +1,0 @@
-"""Arrays that lie in parts, in scratch files or on Dask workers, and are never held whole."""

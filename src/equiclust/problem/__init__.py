@@ -1,0 +1,1 @@
+"""Rows, their loads, and what is asked of each cluster."""

@@ -1,0 +1,100 @@
+"""Python values as JSON and plain arrays, so that a file holds data and never code.
+
+None, booleans, integers, finite floats, text and lists are themselves. Anything else is `{tag: content}`.
+"""
+
+import datetime as dt
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, TypeVar
+from uuid import UUID
+
+import numpy as np
+from scipy import sparse
+
+_CONSTRAINTS: dict[str, Any] = {}
+_Kind = TypeVar("_Kind", bound=type)
+
+
+def storable(kind: _Kind) -> _Kind:
+    """Let files hold a kind of constraint. The class's name and its fields' names become part of the format."""
+    _CONSTRAINTS[kind.__name__] = kind
+    return kind
+
+
+def _interval(parts: list[Any]) -> Any:
+    import pandas  # only files that were written from a pandas column of intervals come here
+
+    return pandas.Interval(*parts)
+
+
+def _sparse(parts: list[Any]) -> sparse.csr_array:
+    matrix = sparse.csr_array(tuple(parts[:3]), shape=tuple(parts[3]))
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+# By tag: the type, its content in simpler values, and the way back. A datetime is a date too, so it comes first.
+_KINDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "float": (float, repr, float),
+    "tuple": (tuple, list, tuple),
+    "dict": (Mapping, lambda value: list(map(list, value.items())), dict),
+    "frozenset": (frozenset, lambda value: sorted(value, key=repr), frozenset),
+    "set": (set, lambda value: sorted(value, key=repr), set),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "complex": (complex, repr, complex),
+    "datetime": (dt.datetime, dt.datetime.isoformat, dt.datetime.fromisoformat),
+    "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
+    "time": (dt.time, dt.time.isoformat, dt.time.fromisoformat),
+    "timedelta": (dt.timedelta, lambda v: [v.days, v.seconds, v.microseconds], lambda parts: dt.timedelta(*parts)),
+    "decimal": (Decimal, str, Decimal),
+    "fraction": (Fraction, lambda value: list(value.as_integer_ratio()), lambda parts: Fraction(*parts)),
+    "uuid": (UUID, str, UUID),
+    "sparse": (sparse.csr_array, lambda v: [v.data, v.indices, v.indptr, list(v.shape)], _sparse),
+    "sparse_matrix": (sparse.spmatrix, sparse.csr_array, sparse.csr_matrix),
+    "objects": (
+        np.ndarray,
+        lambda value: [list(value.ravel()), list(value.shape)],
+        lambda parts: np.fromiter(parts[0], object, len(parts[0])).reshape(parts[1]),
+    ),
+    "constraint": (
+        (),
+        lambda value: [type(value).__name__, {field.name: getattr(value, field.name) for field in fields(value)}],
+        lambda parts: _CONSTRAINTS[parts[0]](**parts[1]),
+    ),
+    "interval": ((), lambda value: [value.left, value.right, value.closed], _interval),
+}
+
+
+def encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """Arrays of numbers go to the list, and their positions there take their place."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    if isinstance(value, list):
+        return [encode(item, arrays) for item in value]
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    is_interval = type(value).__name__ == "Interval" and type(value).__module__.startswith("pandas")
+    recognised = {"interval": is_interval, "constraint": isinstance(value, tuple(_CONSTRAINTS.values()))}
+    for tag, (kind, simplify, _) in _KINDS.items():
+        if isinstance(value, kind) or recognised.get(tag):
+            return {tag: encode(simplify(value), arrays)}
+    raise ValueError(
+        f"Cannot save the {type(value).__name__} {value!r:.60}: files hold only plain values (text, numbers, dates, "
+        "and lists, tuples, sets and dicts of those). Convert it to one first."
+    )
+
+
+def decode(stored: Any, array: Callable[[int], np.ndarray]) -> Any:
+    if isinstance(stored, list):
+        return [decode(item, array) for item in stored]
+    if not isinstance(stored, dict):
+        return stored
+    ((tag, content),) = stored.items()
+    return array(content) if tag == "array" else _KINDS[tag][2](decode(content, array))
