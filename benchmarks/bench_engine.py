@@ -184,6 +184,6 @@ def bandwidth(data: Path) -> Lines:
         problem = Problem.of(Euclidean(2), X, eq.Proportional(0.1), 10, sensitive_features=group)
         table, prices = Solver(problem, run).table(X[:10].copy()), np.zeros((2, 10))
         read = timed(lambda: sum(problem.rows.map(lambda block: np.dot(*[block.points.ravel()] * 2), run)), 3)[1]
-        for title, one_pass in (("cheapest centres", table.least), ("Newton sums", lambda p: table.tally(p, 0.01))):
+        for title, one_pass in (("cheapest centres", table.least), ("Newton sums", lambda p: table.soft_sums(p, 0.01))):
             seconds = timed(lambda: one_pass(prices), 3)[1]  # noqa: B023
             yield None, f"{title}: {0.8 / seconds:.1f} GB/s = {read / seconds:.2f} of reading at {0.8 / read:.1f} GB/s"

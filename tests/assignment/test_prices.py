@@ -23,7 +23,7 @@ def test_the_soft_pass_matches_scipy():
     X, people = oracles.people(700)
     solver = solver_for(X, people["race"], eq.Proportional(0.2), 5)
     prices, smoothing = np.random.default_rng(0).normal(size=(3, 5)), 0.3
-    tally = solver.table(X[:5]).tally(prices, smoothing)
+    tally = solver.table(X[:5]).soft_sums(prices, smoothing)
     classes = np.unique(people["race"], return_inverse=True)[1]
     priced = cdist(X, X[:5], "sqeuclidean") + prices[classes]
     shares = softmax(-priced / smoothing, axis=1)
@@ -54,6 +54,6 @@ def test_the_bound_of_the_prices_is_just_below_the_linear_program(kind):
 def test_a_remote_centres_price_leaves_the_others_their_digits():
     X = np.r_[np.random.default_rng(0).normal(size=(500, 1)), [[1e4]]]
     centers, prices = np.array([[1e4], [-1.0], [0.0], [1.0]]), np.array([[-9e7, 0.1, 0.3, 0.2]])
-    tally = solver_for(X, None, eq.Size(1, 501), 4).table(centers).tally(prices, 0.05)
+    tally = solver_for(X, None, eq.Size(1, 501), 4).table(centers).soft_sums(prices, 0.05)
     shares = softmax(-(cdist(X, centers, "sqeuclidean") + prices) / 0.05, axis=1)
     assert tally.counts[0] == pytest.approx(shares.sum(axis=0), abs=0.01)

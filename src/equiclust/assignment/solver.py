@@ -138,7 +138,7 @@ class Solver:
             placement, prices = rounder.flow(rules, rounder.start(rules, warm))
         else:
             relaxed = rounder.relax(rules, warm)
-            prices, safe = relaxed.prices, self._safe_counts(clusters, relaxed.tally.counts.sum(axis=0))
+            prices, safe = relaxed.prices, self._safe_counts(clusters, relaxed.sums.counts.sum(axis=0))
             placement = rounder.sizes_first(rules, relaxed, None if safe is None else safe.sum(axis=0))
             if placement is None and safe is not None:
                 placement = rounder.with_sizes(rules, relaxed, safe.sum(axis=0)) or rounder.with_counts(safe)
@@ -170,7 +170,7 @@ class Solver:
         """
         rounder, waived = Rounder(self._request, table), self.rules.waived()
         relaxed = rounder.relax(waived, None)
-        prices, sizes = relaxed.prices, relaxed.tally.counts.sum(axis=0)
+        prices, sizes = relaxed.prices, relaxed.sums.counts.sum(axis=0)
         least, losses = table.least(prices.by_class)
         bound = using_all = least - prices.offset
         if (sizes < self.rules.least).any() and len(self.feasible.clusters) == len(self._everyone):

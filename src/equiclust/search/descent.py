@@ -8,7 +8,16 @@ import numpy as np
 from equiclust._run import Run
 from equiclust.assignment.dual import softmin
 from equiclust.assignment.dual.costs import CostTable
-from equiclust.assignment.dual.prices import Held, Prices, Relaxed, Tally, cool, first_prices, settle, typical_margin
+from equiclust.assignment.dual.prices import (
+    DenseCosts,
+    Prices,
+    Relaxed,
+    SoftSums,
+    cool,
+    first_prices,
+    settle,
+    typical_margin,
+)
 from equiclust.assignment.dual.shortlists import Shortlists, worth_listing
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.cells import cut_into_cells
@@ -30,7 +39,7 @@ class Candidate:
     cost: float = np.inf
 
 
-def _merged(tally: Tally) -> bool:
+def _merged(tally: SoftSums) -> bool:
     """Whether some cluster shares nearly all its rows, as when the temperature has drawn two centres together."""
     shared = tally.hessian.sum(axis=(0, 1)) + tally.hessian.sum(axis=(0, 2))
     return bool((shared > 0.45 * tally.counts.sum(axis=0) + 1).any())
@@ -42,7 +51,7 @@ class _Walk:
     def __init__(self, sampled: "SampledProblem", centers: Centers) -> None:
         self._oracle, self.unit, self.centers = sampled.oracle, sampled.oracle.unit, centers
         costs = self._oracle.costs(centers)
-        self.evaluate = Held(costs, self.unit, sampled.weights, sampled.starts, np.empty_like(costs))
+        self.evaluate = DenseCosts(costs, self.unit, sampled.weights, sampled.starts, np.empty_like(costs))
 
     def move(self, over_relaxation: float) -> np.ndarray:
         """Step towards the best centres for the shares of the last pass. Returns the old costs."""
@@ -150,8 +159,8 @@ class SampledProblem:
                     Candidate(walk.centers, prices), softness, tolerance, steps - step, to_beat, rough
                 )
             progress, previous = abs(previous - settled.soft), settled.soft
-            goal = max(softness * typical_margin(settled.tally, rules.total), coldest)
-            if chills and settled.converged and prices.smoothing < 1.6 * goal and _merged(settled.tally):
+            goal = max(softness * typical_margin(settled.sums, rules.total), coldest)
+            if chills and settled.converged and prices.smoothing < 1.6 * goal and _merged(settled.sums):
                 warmer = Candidate(walk.centers, settled.prices, settled.hard)
                 softness, goal, chills = softness / 4, goal / 4, chills - 1
             tempered = 0.6 < prices.smoothing / goal < 1.6
@@ -171,5 +180,5 @@ class SampledProblem:
             tight = settle(walk.evaluate, rules, settled.ahead, 12, gain=0.002, skew=skew / 5)
             settled = tight if tight.soft > settled.soft - 0.01 * settled.prices.smoothing * rules.total else settled
         elif not settled.converged:
-            return Candidate(walk.centers, None, 2 * max(settled.hard, settled.tally.sums[softmin.COST]))
+            return Candidate(walk.centers, None, 2 * max(settled.hard, settled.sums.sums[softmin.COST]))
         return Candidate(walk.centers, settled.prices, settled.hard)

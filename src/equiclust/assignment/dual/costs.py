@@ -9,7 +9,7 @@ import numpy as np
 
 from equiclust._jit import kernel, uint64, vector_kernel
 from equiclust._run import Run
-from equiclust.assignment.dual.prices import NO_SHARES, Prices, Tally
+from equiclust.assignment.dual.prices import NO_SHARES, Prices, SoftSums
 from equiclust.assignment.dual.softmin import add_soft_sums
 from equiclust.data.rows import Block, Rows, total
 from equiclust.geometry.base import Centers, Space
@@ -61,7 +61,7 @@ def _narrow(costs: np.ndarray, factor: float, out: np.ndarray) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Tile:
+class CostBlock:
     """Some rows of a block in order of class, with their costs (centres × rows).
 
     `key` names the tile; `rows` are positions in the block; class t is from `starts[t]` to `starts[t + 1]`.
@@ -90,14 +90,14 @@ class CostTable:
         self.space, self.rows, self.classes, self.centers, self.run = space, rows, classes, centers, run
         self.n_classes = int(classes.max()) + 1
         self.cells = len(rows) * len(centers)
-        self._kept: dict[int, list[Tile]] | None = {} if self.cells <= KEPT_CELLS else None
+        self._kept: dict[int, list[CostBlock]] | None = {} if self.cells <= KEPT_CELLS else None
         # Σ min(cost + price), by the bytes of the prices that a pass has already seen.
         self.least_at: dict[bytes, float] = {}
 
     def of_clusters(self, clusters: np.ndarray) -> "CostTable":
         return CostTable(self.space, self.rows, self.classes, self.centers[clusters], self.run)
 
-    def _compute(self, block: Block) -> Iterator[Tile]:
+    def _compute(self, block: Block) -> Iterator[CostBlock]:
         # The kernels take 128 rows at a time, and a few left over would cost nearly as much as those.
         most = max(_TILE_CELLS // len(self.centers) // 128, 1) * 128
         count = -(-len(block) // most)
@@ -107,24 +107,26 @@ class CostTable:
             rows, starts = sort_by_key(self.classes[block.classes[start:stop]], self.n_classes)
             rows += start
             weights = np.ones(len(rows)) if block.weights is None else block.weights[rows]
-            yield Tile(block.start + start, rows, starts, self.space.costs(block.points, self.centers, rows), weights)
+            yield CostBlock(
+                block.start + start, rows, starts, self.space.costs(block.points, self.centers, rows), weights
+            )
 
-    def tiles(self, block: Block) -> Iterator[Tile]:
+    def blocks(self, block: Block) -> Iterator[CostBlock]:
         if self._kept is None:
             return self._compute(block)
         if block.start not in self._kept:
             self._kept[block.start] = list(self._compute(block))
         return iter(self._kept[block.start])
 
-    def map(self, function: Callable[[Tile], _Result]) -> Iterator[_Result]:
+    def map(self, function: Callable[[CostBlock], _Result]) -> Iterator[_Result]:
         """The function's result for each tile, in order."""
-        for results in self.rows.map(lambda block: [function(tile) for tile in self.tiles(block)], self.run):
+        for results in self.rows.map(lambda block: [function(tile) for tile in self.blocks(block)], self.run):
             yield from results
 
-    def tally(self, prices: np.ndarray, smoothing: float) -> Tally:
-        def of_block(block: Block) -> Tally:
-            tally = Tally(*prices.shape)
-            for tile in self.tiles(block):
+    def soft_sums(self, prices: np.ndarray, smoothing: float) -> SoftSums:
+        def of_block(block: Block) -> SoftSums:
+            tally = SoftSums(*prices.shape)
+            for tile in self.blocks(block):
                 add_soft_sums(
                     *tile.narrowed,
                     tile.starts,
@@ -142,7 +144,7 @@ class CostTable:
     def least(self, prices: np.ndarray) -> tuple[float, np.ndarray]:
         """Σ min(cost + price) in float64, and how much it would rise without each centre."""
 
-        def of_tile(tile: Tile) -> tuple[float, np.ndarray]:
+        def of_tile(tile: CostBlock) -> tuple[float, np.ndarray]:
             choice, best, second = two_best(tile.costs, tile.starts, prices)
             margins = np.minimum(second - best, np.finfo(float).max ** 0.5)
             return float(tile.weights @ best), np.bincount(choice, tile.weights * margins, prices.shape[1])

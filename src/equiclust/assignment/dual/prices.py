@@ -16,7 +16,7 @@ from equiclust.constraints.rules import Rules
 NO_SHARES = np.empty((0, 0), np.float32)
 
 
-class Tally:
+class SoftSums:
     """What a soft pass adds up: see `softmin.add_soft_sums`."""
 
     __slots__ = ("counts", "hessian", "sums")
@@ -26,7 +26,7 @@ class Tally:
         self.hessian = np.zeros((n_classes, n_clusters, n_clusters))
         self.sums = np.zeros(softmin.N_SUMS)
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "SoftSums") -> "SoftSums":
         self.counts += other.counts
         self.hessian += other.hessian
         self.sums += other.sums
@@ -34,11 +34,11 @@ class Tally:
 
 
 # From prices and a temperature to the sums over all rows.
-Evaluate = Callable[[np.ndarray, float], Tally]
+Evaluate = Callable[[np.ndarray, float], SoftSums]
 
 
 @dataclass(slots=True)
-class Held:
+class DenseCosts:
     """An `Evaluate` over costs that are all at hand. See `softmin.add_soft_sums` for the fields."""
 
     costs: np.ndarray
@@ -47,14 +47,14 @@ class Held:
     starts: np.ndarray
     shares: np.ndarray
 
-    def __call__(self, prices: np.ndarray, smoothing: float) -> Tally:
-        tally = Tally(*prices.shape)
+    def __call__(self, prices: np.ndarray, smoothing: float) -> SoftSums:
+        tally = SoftSums(*prices.shape)
         sums = (tally.counts, tally.hessian, tally.sums)
         softmin.add_soft_sums(self.costs, self.unit, self.weights, self.starts, prices, smoothing, self.shares, *sums)
         return tally
 
 
-_NOTHING_HELD = Held(NO_SHARES, 1.0, np.empty(0, np.float32), np.empty(0, np.int64), NO_SHARES)
+_NOTHING_HELD = DenseCosts(NO_SHARES, 1.0, np.empty(0, np.float32), np.empty(0, np.int64), NO_SHARES)
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,7 +95,7 @@ class Relaxed:
         converged: whether the estimates can be trusted.
     """
 
-    tally: Tally
+    sums: SoftSums
     prices: Prices
     ahead: Prices
     soft: float
@@ -104,7 +104,7 @@ class Relaxed:
     converged: bool
 
 
-def typical_margin(tally: Tally, weight: float) -> float:
+def typical_margin(tally: SoftSums, weight: float) -> float:
     """The scale of the choices that rows face, to which temperatures are set.
 
     It is the mean cost, unless centres are much nearer to each other than to their rows, as in many dimensions; or
@@ -136,7 +136,7 @@ def settle(
         skew: the largest fraction of one cluster that may be out of place.
         stray: the most weight that may be out of place in all.
         lost: with this much out of place, give up at once.
-        after: for `Held` costs that have just changed, the last outcome (whose tally is used up) and the old costs.
+        after: for `DenseCosts` that have just changed, the last outcome (whose sums are used up) and the old costs.
     """
     smoothing, shape = prices.smoothing, prices.multipliers.shape
     multipliers, by_class, state = np.empty((4, *shape)), np.empty((2, *prices.by_class.shape)), np.zeros(STATE_SIZE)
@@ -145,12 +145,12 @@ def settle(
     np.maximum(8 * smoothing if prices.radii is None else prices.radii, 3 * smoothing, out=radii)
     before, old_costs = (smoothing, NO_SHARES) if after is None else (after[0].prices.smoothing, after[1])
     limits = (smoothing, before, steps, gain * smoothing * rules.total, skew, float(stray), float(lost))
-    given = evaluate if isinstance(evaluate, Held) else _NOTHING_HELD
+    given = evaluate if isinstance(evaluate, DenseCosts) else _NOTHING_HELD
     held = (given.costs, old_costs, given.unit, given.weights, given.starts, given.shares)
     arguments, ended = (held, rules.packed, limits, multipliers.reshape(4, -1), by_class, state), False
     while not ended:
         if given is evaluate:
-            tally = Tally(*prices.by_class.shape) if after is None else after[0].tally
+            tally = SoftSums(*prices.by_class.shape) if after is None else after[0].sums
         else:
             tally = evaluate(by_class[AHEAD].copy(), smoothing)
         ended = climb(*arguments, tally.counts, tally.hessian, tally.sums)
@@ -190,7 +190,7 @@ def cool(
             continue
         if not settled.converged:
             settled = settle(evaluate, rules, settled.prices, 50, gain=gain)
-        goal = max(softness * typical_margin(settled.tally, rules.total), coldest)
+        goal = max(softness * typical_margin(settled.sums, rules.total), coldest)
         if prices.smoothing <= 1.6 * goal:
             break
         prices = settled.ahead.at(max(goal, prices.smoothing / pace))

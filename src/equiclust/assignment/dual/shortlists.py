@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from equiclust._jit import kernel, uint64
-from equiclust.assignment.dual.costs import KEPT_CELLS, CostTable, Tile, two_best
-from equiclust.assignment.dual.prices import Evaluate, Tally
+from equiclust.assignment.dual.costs import KEPT_CELLS, CostBlock, CostTable, two_best
+from equiclust.assignment.dual.prices import Evaluate, SoftSums
 from equiclust.assignment.dual.softmin import COST, HARD, MARGIN, ROOT, ROOTS, SOFT
 from equiclust.data.rows import ArrayRows
 
@@ -102,7 +102,7 @@ class _Lists(NamedTuple):
     cost: np.ndarray
 
 
-def _of_tile(tile: Tile, prices: np.ndarray, smoothing: float) -> _Lists:
+def _of_tile(tile: CostBlock, prices: np.ndarray, smoothing: float) -> _Lists:
     (k, m), classes = tile.costs.shape, np.repeat(np.arange(len(prices)), np.diff(tile.starts))
     best, some = two_best(tile.costs, tile.starts, prices)[1], slice(None, None, m // 4 + 1)
     above = tile.costs[:, some] + prices[classes[some]].T - best[some]
@@ -139,13 +139,13 @@ class Shortlists:
             return smoothing < self._smoothing / 2
         return smoothing > self._smoothing or np.ptp(prices - self._first_prices, axis=1).max() > self._room
 
-    def __call__(self, prices: np.ndarray, smoothing: float) -> Tally:
+    def __call__(self, prices: np.ndarray, smoothing: float) -> SoftSums:
         self._table.run.poll()
         if self._stale(prices, smoothing):
             self._list(prices, smoothing)
         if self.crowded:
-            return self._table.tally(prices, smoothing)
-        tally = Tally(*prices.shape)
+            return self._table.soft_sums(prices, smoothing)
+        tally = SoftSums(*prices.shape)
         sums = (tally.counts, tally.hessian, tally.sums)
         _add_soft_sums(tuple(self._lists), prices, smoothing, self._shares, sums)
         return tally
@@ -168,4 +168,4 @@ def worth_listing(n_rows: int, n_centers: int) -> bool:
 def evaluator(table: CostTable) -> Evaluate:
     """The quickest soft pass over a table. Rows that lie elsewhere send back sums, and never their lists."""
     listed = isinstance(table.rows, ArrayRows) and worth_listing(len(table.rows), len(table.centers))
-    return Shortlists(table) if listed else table.tally
+    return Shortlists(table) if listed else table.soft_sums

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from equiclust._jit import kernel, uint64, vector_kernel
-from equiclust.assignment.dual.costs import CostTable, Tile, two_best
+from equiclust.assignment.dual.costs import CostBlock, CostTable, two_best
 from equiclust.data.rows import Block
 
 # With more rows than this, a window holds an ever smaller share of them.
@@ -254,7 +254,7 @@ class Core:
         )
         table.least_at[prices.tobytes()] = self.items.cost + float((self.items.counts * prices).sum())
 
-    def _of_tile(self, tile: Tile) -> _TileCore:
+    def _of_tile(self, tile: CostBlock) -> _TileCore:
         k = len(tile.costs)
         choice, best, second = two_best(tile.costs, tile.starts, self._prices)
         quotas = self._quotas * np.diff(tile.starts)[:, None]
@@ -290,7 +290,7 @@ class Core:
 
         def of_block(block: Block) -> tuple[np.ndarray, None]:
             labels = np.empty(len(block), np.int32)
-            for tile in self._table.tiles(block):
+            for tile in self._table.blocks(block):
                 found = self._of_tile(tile)
                 found.choice[found.rows] = np.repeat(
                     found.items.center, flows[self._options[tile.key]].astype(np.int64)
@@ -305,7 +305,7 @@ class Core:
 
         def of_block(block: Block) -> sparse.csr_array:
             entries = []
-            for tile in self._table.tiles(block):
+            for tile in self._table.blocks(block):
                 found, amounts = self._of_tile(tile), flows[self._options[tile.key]]
                 entire, sent = np.ones(len(tile.rows), bool), amounts > 0
                 entire[found.rows] = False

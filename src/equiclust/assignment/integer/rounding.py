@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from equiclust.assignment.dual.costs import CostTable
-from equiclust.assignment.dual.prices import Prices, Relaxed, cool, first_prices, settle
-from equiclust.assignment.dual.shortlists import evaluator
+from equiclust.assignment.dual.prices import Prices, Relaxed
+from equiclust.assignment.dual.relax import relax, reprice
 from equiclust.assignment.feasibility.counts import possible
 from equiclust.assignment.feasibility.sizes import choose_sizes, spread_within
 from equiclust.assignment.integer.core import CROWD, Core
@@ -24,8 +24,6 @@ _JUDGING_WORK = 400_000
 # Up to this many costs, a window takes in every option at once.
 _FEW_CELLS = 4000
 _MANY_COLOURS = 300
-# Cooling goes on while more rows than this are torn between centres, unless they are true ties.
-_TORN = 500
 # The Hessian has classes × k² entries.
 _LARGEST_HESSIAN = 10**8
 
@@ -70,28 +68,9 @@ class Rounder:
         self._grain = 1.0 if request.countable else request.rules.total / request.weight_range.count
         self._width = _WIDTH / float(np.clip(len(table.rows) / CROWD, 1, 30))
 
-    def _stray(self, rules: Rules) -> float:
-        """As much weight may be out of place as the whole-number step moves anyway."""
-        return 0.02 * self._grain * rules.n_clusters + min(5e-5 * rules.total, 50 * self._grain + 3e-6 * rules.total)
-
     def relax(self, rules: Rules, warm: Prices | None) -> Relaxed:
         """The best fractional assignment, nearly."""
-        evaluate = evaluator(self.table)
-        if warm is None or not warm.smoothing:
-            warm = first_prices(evaluate, rules, self.table.largest())
-        # Colder for more rows, so that the window stays a few thousand of them.
-        softness = float(np.clip(500 / len(self.table.rows), 1e-4, 2e-3))
-        # With many rows near every tie, a colder temperature hardly moves the prices and can be reached at once.
-        pace = 32.0 if self._class_rows.min() > 20_000 * len(self.table.centers) ** 0.5 else 4.0
-        cooled = cool(evaluate, rules, warm, softness, 0.003, pace)
-        # Centres can lie much nearer to each other than is typical, and all rows between them would join the window.
-        most = self._grain * (_TORN + 5 * rules.n_clusters * len(rules.totals)) + 2e-4 * rules.total
-        while (torn := cooled.tally.hessian.sum()) > most and cooled.converged and not self._run.expired():
-            colder = settle(evaluate, rules, cooled.ahead.at(cooled.prices.smoothing / 8), 20, gain=0.003)
-            if not colder.converged or colder.tally.hessian.sum() > 0.9 * torn:
-                break
-            cooled = colder
-        return settle(evaluate, rules, cooled.ahead, 30, stray=self._stray(rules))
+        return relax(self.table, rules, warm, self._grain)
 
     def core(self, prices: Prices, reach: float, moving: np.ndarray | float = 0.0) -> Core:
         """`moving` is how many rows each cluster is expected to gain or lose."""
@@ -171,8 +150,8 @@ class Rounder:
     def with_sizes(self, rules: Rules, relaxed: Relaxed, sizes: np.ndarray, nearby: bool = False) -> Placement | None:
         pinned, prices = rules.pinned(sizes), relaxed.prices
         start = Prices.of(pinned, rules.pinned_multipliers(prices.multipliers), prices.smoothing)
-        if self.table.cells > _FEW_CELLS and np.abs(sizes - relaxed.tally.counts.sum(axis=0)).max() > 2 * _ROWS_A_CELL:
-            start = settle(evaluator(self.table), pinned, start, 12, stray=10 * self._stray(rules)).prices
+        if self.table.cells > _FEW_CELLS and np.abs(sizes - relaxed.sums.counts.sum(axis=0)).max() > 2 * _ROWS_A_CELL:
+            start = reprice(self.table, pinned, start, self._grain)
         return self._whole(pinned, start, nearby)
 
     def sizes_first(self, rules: Rules, relaxed: Relaxed, safe: np.ndarray | None) -> Placement | None:
@@ -180,7 +159,7 @@ class Rounder:
         if not rules.shares.any():
             return self._whole(rules, relaxed.prices)
         k, tried = rules.n_clusters, []
-        wanted = spread_within(relaxed.tally.counts.sum(axis=0), rules.least, rules.most, rules.total)
+        wanted = spread_within(relaxed.sums.counts.sum(axis=0), rules.least, rules.most, rules.total)
         safe = (
             spread_within(np.full(k, rules.total / k), rules.least, rules.most, rules.total) if safe is None else safe
         )
@@ -209,7 +188,7 @@ class Rounder:
 
         In a small or remote cluster one row more can force in a member of a rare group, or force out an outlier.
         """
-        sizes, prices = relaxed.tally.counts.sum(axis=0), relaxed.prices
+        sizes, prices = relaxed.sums.counts.sum(axis=0), relaxed.prices
         core = self.core(prices, 1, moving + np.minimum(sizes / 4, 40) * (sizes < rules.total / len(sizes) / 4))
         if len(core.items.center) > _JUDGED_OPTIONS:
             return None
@@ -227,7 +206,7 @@ class Rounder:
             exact = bounds - rules.per_size[shares, None] * options
             rounded = np.abs(rules.factor[shares, None]) * rules.band_limits(shares, options, bounds)
             losses = prices.multipliers[shares, cluster] @ np.where(np.isfinite(bounds), exact - rounded, 0.0)
-            stiffness = relaxed.tally.hessian[:, cluster].sum() + relaxed.tally.hessian[:, :, cluster].sum()
+            stiffness = relaxed.sums.hessian[:, cluster].sum() + relaxed.sums.hessian[:, :, cluster].sum()
             losses += np.abs(options - wanted) * abs(_size_prices(prices)[cluster])
             losses += (options - wanted) ** 2 * prices.smoothing / (2 * stiffness + 1)
             sides = (np.flatnonzero(options <= wanted)[:2], np.flatnonzero(options > wanted)[:2])
