@@ -15,7 +15,7 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from ..parts.base import checksum
+from equiclust.data.chunks import checksum
 from .encodings import _MARKS, COMPRESSIONS, _unmarked
 from .reading import parse_table
 from .table import ReadOptions, Table, TableError, check_width, listing
