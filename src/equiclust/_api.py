@@ -3,10 +3,11 @@
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust.assignment.api import assign
 from equiclust.assignment.result import Assignment
+from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.audit import Audit
 from equiclust.constraints.auditing import audit
 from equiclust.constraints.groups import Groups
-from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
+from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Even, Linear, Proportional, Shares, Size
 from equiclust.coresets.api import build_coreset, wcost
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.error import ErrorEstimate
@@ -26,6 +27,7 @@ __all__ = [
     "Counts",
     "Diversity",
     "ErrorEstimate",
+    "Even",
     "FairKMeans",
     "FairKMedian",
     "FairKMedoids",
@@ -33,11 +35,13 @@ __all__ = [
     "InfeasibleError",
     "KMeansConstrained",
     "Linear",
+    "Mean",
     "Proportional",
     "Shares",
     "Size",
     "StreamingCoreset",
     "TimeLimitError",
+    "Total",
     "assign",
     "audit",
     "build_coreset",

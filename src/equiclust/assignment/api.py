@@ -18,6 +18,7 @@ def assign(
     *,
     sensitive_features: Any = None,
     sample_weight: Any = None,
+    attributes: Any = None,
     objective: str = "means",
     metric: Any = "euclidean",
     allow_empty: bool = True,
@@ -34,6 +35,7 @@ def assign(
         constraints: one or a list. None means `Proportional(0.2)` when there are groups.
         sensitive_features: each row's groups, in one column or several.
         sample_weight: each row's weight, which counts in costs, shares and sizes.
+        attributes: a data frame or dict with the columns that constraints name. They never enter the cost.
         objective: "means" sums squared distances, and "median" distances.
         metric: a name known to scikit-learn or SciPy, "precomputed", or a function of two rows.
         allow_empty: whether a centre may get no rows. It is then free of lower bounds such as `Size(min=)`.
@@ -57,6 +59,7 @@ def assign(
             len(placed),
             sensitive_features=sensitive_features,
             sample_weight=sample_weight,
+            attributes=attributes,
             allow_empty=allow_empty,
             divisible=split,
         )

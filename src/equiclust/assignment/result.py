@@ -74,6 +74,7 @@ def _result(
     verdict = problem.request.audit(units, rows)
     if not verdict.ok:
         raise RuntimeError(f"The labels found do not pass the exact audit, so none are returned.\n{verdict}")
+    units = units[: census.table.n_classes]
     counts = census.weigh(units).astype(np.int64 if census.whole and census.unit.denominator == 1 else np.float64)
     # Classes that were split by weight are one class again.
     _, first, merged = np.unique(census.table.codes, axis=0, return_index=True, return_inverse=True)

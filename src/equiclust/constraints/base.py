@@ -3,16 +3,17 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
 import narwhals as nw
 
-from equiclust.constraints.exact import as_fraction
+from equiclust.constraints.exact import Exact, as_fraction
 from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.limits import Bound, Census, Limit
+from equiclust.constraints.loads import Load
 
 
 class _FrozenMap(Mapping[Any, Any]):
@@ -61,13 +62,18 @@ def _leaves(value: Any) -> Iterator[Any]:
         yield value
 
 
-def exact_bound(value: Any) -> Any:
+def longest(*bounds: Any) -> int:
+    """How many clusters the bounds are given for, or 0 if each is one number."""
+    return max(len(bound) if isinstance(bound, tuple) else 0 for bound in bounds)
+
+
+def exact_bound(value: Any, reading: Callable[[Any], Exact] = as_fraction) -> Any:
     """A bound, or one for each cluster, as exact numbers. An infinite bound is none."""
     if isinstance(value, tuple):
-        return tuple(map(exact_bound, value))
+        return tuple(exact_bound(item, reading) for item in value)
     if value is None or math.isinf(value):
         return None
-    return value if isinstance(value, int) else as_fraction(value)
+    return value if isinstance(value, int) else reading(value)
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,6 +101,10 @@ class Constraint(ABC):
     def _clusters(self) -> int:
         """How many clusters this rule has separate bounds for; 0 when it treats all alike."""
         return 0
+
+    def _loads(self) -> tuple[Load, ...]:
+        """The columns of `attributes` that this rule adds up."""
+        return ()
 
     def _require(self, name: str, wanted: str, low: float, high: float, *, optional: bool = False) -> None:
         for value in _leaves(getattr(self, name)):
@@ -148,13 +158,15 @@ class Constraint(ABC):
             )
         return dict(enumerate(values))
 
-    def _by_cluster(self, bound: Any, n_clusters: int) -> Bound | tuple[Bound, ...]:
+    def _by_cluster(
+        self, bound: Any, n_clusters: int, reading: Callable[[Any], Exact] = as_fraction
+    ) -> Bound | tuple[Bound, ...]:
         if isinstance(bound, tuple) and len(bound) != n_clusters:
             raise ValueError(
                 f"{type(self).__name__} has bounds for {len(bound)} clusters, but there are {n_clusters}. "
                 "Give one for each cluster."
             )
-        return exact_bound(bound)
+        return exact_bound(bound, reading)
 
 
 def limits_of(constraints: Iterable[Constraint], census: Census, n_clusters: int) -> list[tuple[Constraint, Limit]]:

@@ -1,7 +1,6 @@
 """The groups and weights of rows that lie in parts: each part is read by itself, and what they found is merged."""
 
 import math
-import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -10,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.constraints.exact import exact_sums
 from equiclust.constraints.groups import ClassTable, Groups, _factorise
-from equiclust.constraints.limits import Census
 from equiclust.constraints.weights import Weights, read_weights
 from equiclust.data.chunked_rows import narrowed
 from equiclust.data.chunks import Chunks, is_dask
@@ -168,23 +165,3 @@ def weights_beside(rows: Chunks, sample_weight: Any, run: Run) -> tuple[Chunks |
     exponent = math.frexp(least)[1] - 1
     scaled = values.derive(lambda _, part: (np.ldexp(part, -exponent), None), run)[0]
     return rows.alike(scaled), Weights(unit=Fraction(2) ** exponent, whole=False)
-
-
-def exact_table(
-    classes: Chunks, labels: Chunks | None, weights: Chunks | None, shape: tuple[int, int], run: Run
-) -> tuple[np.ndarray, np.ndarray]:
-    """Classes × labels over all parts: exact weights in units, and numbers of rows."""
-    size, labelled, weighted = shape[0] * shape[1], labels is not None, weights is not None
-
-    def of_part(_: int, own: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        cells = own.astype(np.int64) * shape[1] + (others[0] if labelled else 0)
-        rows = exact_sums(cells, None, size)
-        return np.stack([exact_sums(cells, others[-1], size) if weighted else rows, rows])
-
-    units, rows = classes.reduce(of_part, operator.add, run, *(each for each in (labels, weights) if each is not None))
-    return units.reshape(shape), rows.astype(np.int64).reshape(shape)
-
-
-def census_of(groups: ChunkedGroups, values: Chunks | None, weights: Weights, run: Run) -> Census:
-    units, rows = exact_table(groups.classes, None, values, (groups.table.n_classes, 1), run)
-    return Census(groups.table, units[:, 0], rows[:, 0], weights.unit, weights.whole)

@@ -1,4 +1,4 @@
-"""Exact numbers: what a float stands for, and sums of weights with no rounding."""
+"""Exact numbers: what a float stands for, and sums with no rounding."""
 
 import math
 from fractions import Fraction
@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 
 Exact = int | Fraction
+
+# Every decimal of so many digits has a float of its own, and these powers of ten are floats.
+_DIGITS = 15
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
 
 
 def as_fraction(value: Any) -> Fraction:
@@ -50,16 +54,61 @@ def exact_sums(bins: np.ndarray, weights: np.ndarray | None, length: int) -> np.
     sums = np.zeros(length, object)
     rest = weights.astype(np.float64)
     bits = 52 - len(bins).bit_length()
-    while (largest := rest.max(initial=0.0)) > 0:
+    while (largest := np.abs(rest).max(initial=0.0)) > 0:
         # Digits this short add up exactly in a float.
         exponent = max(math.frexp(largest)[1] - bits, -1074)
         if exponent < 0 and not (rest % 1).any():
             exponent = 0
-        digits = np.floor(np.ldexp(rest, -exponent))
+        digits = np.trunc(np.ldexp(rest, -exponent))
         rest -= np.ldexp(digits, exponent)
         place = 2**exponent if exponent >= 0 else Fraction(1, 2**-exponent)
         sums += np.bincount(bins, digits, length).astype(np.int64).astype(object) * place
     return sums
+
+
+def _as_decimals(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Digits and places such that each value is written as digits ÷ 10^places.
+
+    A value that no short decimal gives is taken as the binary fraction that it is, with no places.
+    """
+    if not (values % 1).any():
+        return values, np.zeros(len(values), np.int64)
+    leading = np.floor(np.log10(np.abs(values), out=np.zeros(len(values)), where=values != 0))
+    places = np.clip(_DIGITS - 1 - leading, 0, len(_POWERS_OF_TEN) - 1).astype(np.int64)
+    digits = np.rint(values * _POWERS_OF_TEN[places])
+    is_decimal = digits / _POWERS_OF_TEN[places] == values
+    return np.where(is_decimal, digits, values), np.where(is_decimal, places, 0)
+
+
+def as_written(value: float) -> Exact:
+    """The number that `written_sums` takes a value for."""
+    digits, places = _as_decimals(np.array([value], np.float64))
+    number = Fraction(float(digits[0])) / 10 ** int(places[0])
+    return int(number) if number.denominator == 1 else number
+
+
+def as_meant(bound: Any) -> Exact:
+    """A bound on written values: a simple fraction such as 1/3 if it is one, and otherwise as it is written."""
+    simplest = as_fraction(bound)
+    return simplest if isinstance(bound, Rational) or simplest.denominator <= 1000 else as_written(float(bound))
+
+
+def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two floats of at most 26 bits that add up to each value, so that their products are exact (Veltkamp)."""
+    spread = values * (2**27 + 1)
+    high = spread - (spread - values)
+    return high, values - high
+
+
+def written_sums(bins: np.ndarray, values: np.ndarray, factors: np.ndarray | None, length: int) -> np.ndarray:
+    """Σ value × factor in each bin with no rounding, each value being the decimal that it is written as."""
+    digits, places = _as_decimals(values)
+    used = np.flatnonzero(np.bincount(places, minlength=1))
+    cells = np.searchsorted(used, places) * length + bins
+    terms = [digits] if factors is None else [a * b for a in _halves(digits) for b in _halves(factors)]
+    sums = sum(exact_sums(cells, term, len(used) * length) for term in terms)
+    scales = np.array([Fraction(1, 10**count) if count else 1 for count in used.tolist()], object)
+    return (np.reshape(sums, (len(used), length)) * scales[:, None]).sum(axis=0)
 
 
 def show(value: Exact | float) -> str:

@@ -83,6 +83,9 @@ class ClassTable:
                 found.setdefault(key, []).append(group)
         return found
 
+    def knows(self, key: Hashable) -> bool:
+        return key in self._spellings
+
     def group(self, key: Hashable) -> int:
         """The group called `value`, `(column, value)` or `"column=value"`."""
         found = self._spellings.get(key, [])
@@ -209,13 +212,13 @@ def _named_columns(data: Any) -> list[tuple[Hashable, np.ndarray]]:
     native = nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
     columns: list[tuple[Hashable, np.ndarray]]
     if isinstance(native, nw.DataFrame):
-        columns = [(series.name, _as_array(series)) for series in native.iter_columns()]
+        columns = [(series.name, as_array(series)) for series in native.iter_columns()]
     elif isinstance(native, nw.Series):
-        columns = [(native.name or 0, _as_array(native))]
+        columns = [(native.name or 0, as_array(native))]
     elif isinstance(data, Mapping):
-        columns = [(name, _as_array(values)) for name, values in data.items()]
+        columns = [(name, as_array(values)) for name, values in data.items()]
     else:
-        array = _as_array(data)
+        array = as_array(data)
         if array.ndim not in (1, 2):
             raise ValueError(
                 f"sensitive_features must be one column of group values or a table of them; got {data!r:.60}. "
@@ -227,21 +230,21 @@ def _named_columns(data: Any) -> list[tuple[Hashable, np.ndarray]]:
     return columns
 
 
-def _as_array(values: Any) -> np.ndarray:
+def as_array(values: Any) -> np.ndarray:
     if hasattr(values, "to_numpy"):
         return np.asarray(values.to_numpy())
     # Lists become objects, or NumPy would turn a missing value among strings into the text "nan".
     return np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     try:
         return value is None or bool(value != value)
     except TypeError:  # pandas.NA
         return True
 
 
-def _factorise(column: Hashable, values: np.ndarray) -> tuple[list[Hashable], np.ndarray]:
+def distinct_values(values: np.ndarray) -> tuple[list[Any], np.ndarray]:
     """A column's distinct values in order, and each row's position among them."""
     if values.dtype.kind in "iu":
         numbers, codes = renumber(values)
@@ -254,14 +257,22 @@ def _factorise(column: Hashable, values: np.ndarray) -> tuple[list[Hashable], np
         try:
             distinct = list(dict.fromkeys(items))
         except TypeError:
-            raise ValueError("Each row of sensitive_features must hold the same number of plain values.") from None
+            raise ValueError("Each row must hold the same number of plain values, such as text or numbers.") from None
         try:
             distinct.sort()
         except TypeError:
             distinct.sort(key=lambda value: (type(value).__name__, str(value)))
         position = {value: code for code, value in enumerate(distinct)}
         codes = np.fromiter(map(position.__getitem__, items), np.int32, len(items))
-    if missing := [code for code, value in enumerate(distinct) if _is_missing(value)]:
+    return distinct, codes
+
+
+def _factorise(column: Hashable, values: np.ndarray) -> tuple[list[Hashable], np.ndarray]:
+    """`distinct_values` for a column of groups, in which no value may be missing."""
+    distinct, codes = distinct_values(values)
+    if values.dtype.kind in "iu":
+        return distinct, codes
+    if missing := [code for code, value in enumerate(distinct) if is_missing(value)]:
         rows = np.flatnonzero(np.isin(codes, missing))
         raise ValueError(
             f"sensitive_features has {len(rows):,} missing value{'s' * (len(rows) > 1)} in column {column!r}, first in "

@@ -8,7 +8,7 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any
 
-from equiclust.constraints.base import Constraint, exact_bound
+from equiclust.constraints.base import Constraint, exact_bound, longest
 from equiclust.constraints.exact import Exact, as_fraction
 from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
 from equiclust.storage.values import storable
@@ -17,8 +17,11 @@ from equiclust.storage.values import storable
 _MOST_BALANCED_GROUPS = 50
 
 
-def _longest(*bounds: Any) -> int:
-    return max(len(bound) if isinstance(bound, tuple) else 0 for bound in bounds)
+def _around_even(census: Census, group: int, n_clusters: int, tolerance: Exact) -> tuple[Exact, Exact]:
+    """Bounds within a fraction of a group's total ÷ k, rounded outwards to whole units of weight."""
+    unit = 1 if census.unit == 1 else census.unit
+    even = Fraction(census.totals[group]) / n_clusters / unit
+    return max(math.floor(even * (1 - tolerance)), 0) * unit, math.ceil(even * (1 + tolerance)) * unit
 
 
 def _share(group: int, lower: Bound, upper: Bound) -> Limit:
@@ -121,22 +124,49 @@ class Size(Constraint):
     Args:
         min: one number, or one for each cluster. None is no bound.
         max: likewise.
+        tolerance: each size is within this fraction of the rows ÷ k, rounded outwards. 0 gives equal sizes, as nearly
+            as whole rows allow.
     """
 
     min: Any = None
     max: Any = None
+    tolerance: Any = None
 
     def _validate(self) -> None:
         for name in ("min", "max"):
             self._require(name, "a number of 0 or more", 0, math.inf, optional=True)
         self._require_order("min", "max")
+        if self.tolerance is not None:
+            self._require_one("tolerance", "0 or more, such as 0.05 for 5%", 0, 1e300)
 
     def _clusters(self) -> int:
-        return _longest(self.min, self.max)
+        return longest(self.min, self.max)
 
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
-        lower, upper = (self._by_cluster(side, n_clusters) for side in (self.min, self.max))
-        yield Limit("size", {EVERYONE: 1}, lower, upper)
+        if self.tolerance is None or self.min is not None or self.max is not None:
+            lower, upper = (self._by_cluster(side, n_clusters) for side in (self.min, self.max))
+            yield Limit("size", {EVERYONE: 1}, lower, upper)
+        if self.tolerance is not None:
+            yield Limit("size", {EVERYONE: 1}, *_around_even(census, EVERYONE, n_clusters, as_fraction(self.tolerance)))
+
+
+@storable
+@dataclass(frozen=True, repr=False)
+class Even(Constraint):
+    """Each group is spread as evenly as whole rows allow: every cluster has the floor or ceiling of its total ÷ k.
+
+    Args:
+        columns: the columns of `sensitive_features` that it applies to; all by default.
+    """
+
+    columns: Any = None
+
+    def _validate(self) -> None:
+        """Any columns may be named; they are looked up with the data."""
+
+    def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
+        for group in self._groups(census.table, self.columns):
+            yield Limit("even", {group: 1}, *_around_even(census, group, n_clusters, 0))
 
 
 @storable
@@ -200,7 +230,7 @@ class Counts(Constraint):
         self._require("matrix", "made of numbers of 0 or more", 0, 1e300)
 
     def _clusters(self) -> int:
-        return _longest(*self.matrix.values()) if isinstance(self.matrix, Mapping) else len(self.matrix)
+        return longest(*self.matrix.values()) if isinstance(self.matrix, Mapping) else len(self.matrix)
 
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
         columns = self.matrix if isinstance(self.matrix, Mapping) else tuple(zip(*self.matrix, strict=True))
@@ -239,13 +269,26 @@ class Linear(Constraint):
         self._require_order("lower", "upper")
 
     def _clusters(self) -> int:
-        return _longest(self.lower, self.upper)
+        return longest(self.lower, self.upper)
 
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
+        self._refuse_amounts(census)
         given = self._by_group(self.coefficients, census.table) | {EVERYONE: self.size}
         terms: dict[int, Exact] = {group: as_fraction(value) for group, value in given.items() if value}
         lower, upper = (self._by_cluster(side, n_clusters) for side in (self.lower, self.upper))
         yield Limit("sum", terms or {EVERYONE: 0}, lower, upper)
+
+    def _refuse_amounts(self, census: Census) -> None:
+        """A coefficient is for a group, and one for a whole column of numbers is meant as that column's total."""
+        table = census.table
+        for key, factor in self.coefficients.items() if isinstance(self.coefficients, Mapping) else ():
+            if isinstance(factor, Mapping) or table.knows(key) or (table.names and key not in table.columns):
+                continue
+            if all(isinstance(table.names[group][1], Real) for group in table.columns.get(key, ())):
+                raise ValueError(
+                    f"Linear adds up the rows of groups, and {key!r} is no group of sensitive_features. To bound the "
+                    f"sum of a column of numbers, use Total({key!r}, min=, max=) and pass the column as attributes=."
+                )
 
 
 def as_constraints(constraints: Any, has_groups: bool) -> tuple[Constraint, ...]:

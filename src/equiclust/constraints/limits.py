@@ -8,15 +8,17 @@ from typing import Literal
 
 import numpy as np
 
-from equiclust.constraints.exact import Exact, exact_sums
-from equiclust.constraints.groups import ClassTable, Groups
-from equiclust.constraints.weights import Weights
+from equiclust.constraints.exact import Exact
+from equiclust.constraints.groups import ClassTable
+from equiclust.constraints.loads import Load, LoadCensus
 
 # Stands for the whole cluster where a group's position is expected. `ClassTable.by_group` puts that sum last.
 EVERYONE = -1
 
 Bound = Exact | None
-Measure = Literal["size", "share", "ratio", "count", "rows", "sum"]
+Measure = Literal[
+    "size", "share", "ratio", "count", "rows", "sum", "even", "total", "mean", "split", "clashes", "radius", "pieces"
+]
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +26,7 @@ class Limit:
     """lower ≤ Σ terms[group] × the group's weight in a cluster ÷ the weight of `per` in it ≤ upper.
 
     A bound is one number, one for each cluster, or None. The measure "rows" counts rows, whatever they weigh.
+    A term may stand for a load in place of a group, and then counts that load's sum: see `Census.position`.
     """
 
     measure: Measure
@@ -54,19 +57,30 @@ class Census:
     rows: np.ndarray
     unit: Fraction = Fraction(1)
     whole: bool = True
-
-    @classmethod
-    def of(cls, groups: Groups, weights: Weights) -> "Census":
-        table = groups._table
-        rows = np.bincount(groups.classes, minlength=table.n_classes)
-        plain = weights.values is None
-        units = rows.astype(object) if plain else exact_sums(groups.classes, weights.values, table.n_classes)
-        return cls(table, units, rows, weights.unit, weights.whole)
+    loads: tuple[LoadCensus, ...] = ()
 
     @cached_property
     def totals(self) -> np.ndarray:
-        """Each group's exact weight, then everyone's."""
-        return self.weigh(self.table.by_group(self.units))
+        """Each group's exact weight, then each load's sum, then everyone's weight."""
+        return self.by_term(np.concatenate([self.units, np.array([load.total for load in self.loads], object)]))
+
+    def by_term(self, units: np.ndarray) -> np.ndarray:
+        """From lines for the classes (in units) and the loads, to lines that a `Limit`'s terms can index."""
+        n_classes = self.table.n_classes
+        by_group = self.weigh(self.table.by_group(units[:n_classes]))
+        return np.concatenate([by_group[:-1], units[n_classes:], by_group[-1:]])
+
+    def position(self, load: Load) -> int:
+        """The term that stands for a load."""
+        return len(self.table.names) + [each.load for each in self.loads].index(load)
+
+    def load_at(self, term: int) -> LoadCensus | None:
+        """The load that a term stands for, if it is no group."""
+        return self.loads[term - len(self.table.names)] if term >= len(self.table.names) else None
+
+    def label(self, term: int) -> str:
+        load = self.load_at(term)
+        return self.table.label(term) if load is None else str(load.load.column)
 
     def weigh(self, units: np.ndarray) -> np.ndarray:
         return units if self.unit == 1 else units * self.unit

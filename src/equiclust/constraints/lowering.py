@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy import sparse
 from equiclust.constraints.exact import Exact, fraction_below
 from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
+from equiclust.constraints.loads import LoadCensus
 from equiclust.constraints.rules import LEAST, MOST, NO_GROUP, Rules
 
 # Σ terms[group] × its units ≤ bound; and whether it counts rows, not weight.
@@ -25,7 +27,8 @@ def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divis
     rows = list(_rows(_simplified(limits, census), census))
     by_rows = not divisible and any(counted for *_, counted in rows) and (census.units != census.rows).any()
     row_weight = census.units.astype(float) / np.maximum(census.rows, 1) if by_rows else np.ones(len(census.rows))
-    used = {group for terms, *_ in rows for group in terms} - {EVERYONE}
+    n_names, n_loads = len(census.table.names), len(census.loads)
+    used = {group for terms, *_ in rows for group in terms if 0 <= group < n_names}
     merged, position, members, slot = _merge_classes(census.table, used, row_weight)
     class_weight = np.ones(members.shape[1])
     class_weight[merged] = row_weight
@@ -33,20 +36,24 @@ def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divis
     bounds = [np.full(n_clusters, np.inf), np.zeros(n_clusters)]
     per_size, counts_rows = [1.0, -1.0], [False, False]
     entries: list[tuple[int, int, float]] = []
+    load_entries: list[tuple[int, int, float]] = []
     for terms, bound, counted in rows:
-        whole, scaled = _integral(terms, bound, census.whole, n_clusters)
+        whole, scaled = _integral(terms, bound, census, n_clusters)
         size = whole.pop(EVERYONE, 0)
         if not whole and size:
             side = MOST if size > 0 else LEAST
             bounds[side] = np.minimum(bounds[side], scaled)
             continue
-        entries += [(len(bounds), position[group], float(factor)) for group, factor in whole.items()]
+        for term, factor in whole.items():
+            if load := census.load_at(term):
+                load_entries.append((len(bounds), term - n_names, float(factor) * load.scale))
+            else:
+                entries.append((len(bounds), position[term], float(factor)))
         bounds.append(scaled)
         per_size.append(float(size))
         counts_rows.append(counted and by_rows)
 
-    row, group, factor = np.array(entries).reshape(-1, 3).T
-    on_groups = sparse.csr_array((factor, (row.astype(int), group.astype(int))), shape=(len(bounds), len(slot)))
+    on_groups = _matrix(entries, (len(bounds), len(slot)))
     terms_by_class = sparse.csr_array(on_groups @ members)
     counted_entry = np.repeat(counts_rows, np.diff(terms_by_class.indptr))
     terms_by_class.data[counted_entry] /= class_weight[terms_by_class.indices[counted_entry]]
@@ -55,6 +62,8 @@ def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divis
     first = on_groups.indptr[:-1][band]
     band_group[band], band_factor[band] = on_groups.indices[first], on_groups.data[first]
     totals = np.bincount(merged, census.units.astype(float), members.shape[1])
+    if n_loads:
+        terms_by_class = sparse.hstack([terms_by_class, _matrix(load_entries, (len(bounds), n_loads))], format="csr")
     rules = Rules(
         terms_by_class,
         np.array(per_size),
@@ -65,8 +74,21 @@ def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divis
         slot,
         totals,
         census.whole,
+        np.array([float(_in_steps(load, census)) / load.scale for load in census.loads]),
     )
     return rules, merged
+
+
+def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> sparse.csr_array:
+    row, column, value = np.array(entries).reshape(-1, 3).T
+    return sparse.csr_array((value, (row.astype(int), column.astype(int))), shape=shape)
+
+
+def _in_steps(load: LoadCensus, census: Census) -> Exact:
+    """The sum of a load over all rows, as the solvers count it before scaling."""
+    if not load.load.weighted:
+        return load.total / load.step
+    return load.total / load.step / census.unit - load.origin * census.units.sum()
 
 
 def _simplified(limits: Iterable[Limit], census: Census) -> Iterator[Limit]:
@@ -112,6 +134,11 @@ def _rows(limits: Iterable[Limit], census: Census) -> Iterator[_Row]:
             if bound is None:
                 continue
             terms = {group: sign * factor for group, factor in limit.terms.items()}
+            if limit.measure == "mean":
+                yield _mean_row(limit.group, sign, bound, census, total)
+                continue
+            if limit.measure == "total":
+                terms |= {term: terms[term] * load.step / unit for term in terms if (load := census.load_at(term))}
             if isinstance(bound, tuple):
                 yield terms, tuple(None if b is None else Fraction(sign * b) / unit for b in bound), False
             elif limit.per is None:
@@ -122,13 +149,28 @@ def _rows(limits: Iterable[Limit], census: Census) -> Iterator[_Row]:
                 yield terms | {limit.per: -ratio}, 0, False
 
 
+def _mean_row(term: int, sign: int, bound: Any, census: Census, total: int) -> _Row:
+    """sign × (Σ weight × steps from the origin − the bound in such steps × the size) ≤ 0."""
+    load = census.load_at(term)
+    assert load is not None
+    ratio = sign * (bound / load.step - load.origin)
+    if load.whole and census.whole:
+        ratio = fraction_below(Fraction(ratio), total)
+    return {term: sign, EVERYONE: -ratio}, 0, False
+
+
 def _integral(
-    terms: dict[int, Exact], bound: Bound | tuple[Bound, ...], whole: bool, n_clusters: int
-) -> tuple[dict[int, int], np.ndarray]:
-    """A row scaled to coprime whole coefficients. With whole counts, its bounds can then be rounded down."""
+    terms: dict[int, Exact], bound: Bound | tuple[Bound, ...], census: Census, n_clusters: int
+) -> tuple[dict[int, Exact], np.ndarray]:
+    """A row scaled to coprime whole coefficients. With whole counts, its bounds can then be rounded down.
+
+    A row on loads that is not whole anyway is scaled to a coefficient of 1 on a load instead.
+    """
+    whole = all((census.load_at(term) or census).whole for term in terms)
     multiple = math.lcm(*(factor.denominator for factor in terms.values()))
     scaled = {group: int(factor * multiple) for group, factor in terms.items() if factor}
-    divisor = math.gcd(*scaled.values()) or 1
+    on_loads = [abs(factor) for term, factor in scaled.items() if census.load_at(term)]
+    divisor = max(on_loads) if on_loads and not whole else math.gcd(*scaled.values()) or 1
 
     def restate(value: Bound) -> float:
         if value is None:
@@ -136,7 +178,7 @@ def _integral(
         return float(value * multiple // divisor if whole else Fraction(value * multiple, divisor))
 
     bounds = np.array([restate(b) for b in bound]) if isinstance(bound, tuple) else np.full(n_clusters, restate(bound))
-    return {group: factor // divisor for group, factor in scaled.items()}, bounds
+    return {group: Fraction(factor, divisor) for group, factor in scaled.items()}, bounds
 
 
 def _merge_classes(

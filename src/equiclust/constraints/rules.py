@@ -1,6 +1,6 @@
 """Constraints as linear rows on the class × cluster count matrix: all that the solvers see of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,8 @@ class Rules:
         slot: each group's slot. The groups of one slot partition the classes.
         totals: each class's weight.
         whole: whether counts are whole numbers.
+        load_totals: each load's sum. Counts and prices have a line for each class, and then one for each load; a
+            cluster's size is the sum of its classes' lines.
     """
 
     terms: sparse.csr_array
@@ -50,6 +52,7 @@ class Rules:
     slot: np.ndarray
     totals: np.ndarray
     whole: bool
+    load_totals: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def exactly(cls, counts: np.ndarray) -> "Rules":
@@ -71,6 +74,19 @@ class Rules:
     @property
     def n_clusters(self) -> int:
         return self.bounds.shape[1]
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.totals)
+
+    @property
+    def n_loads(self) -> int:
+        return len(self.load_totals)
+
+    @cached_property
+    def in_size(self) -> np.ndarray:
+        """For each line of the counts, 1 for a class and 0 for a load."""
+        return np.r_[np.ones(self.n_classes), np.zeros(self.n_loads)]
 
     @cached_property
     def total(self) -> float:
@@ -101,11 +117,11 @@ class Rules:
 
     @cached_property
     def norms(self) -> np.ndarray:
-        """The most that one unit of weight changes each row."""
+        """The most that one unit of weight changes each row, if it carries a usual load."""
         largest = np.zeros(len(self.bounds))
-        row = np.repeat(np.arange(len(largest)), np.diff(self.terms.indptr))
-        np.maximum.at(largest, row, np.abs(self.terms.data + self.per_size[row]))
-        partial = np.diff(self.terms.indptr) < len(self.totals)
+        row, on_class = np.repeat(np.arange(len(largest)), np.diff(self.terms.indptr)), self.in_size[self.terms.indices]
+        np.maximum.at(largest, row, np.abs(self.terms.data + self.per_size[row] * on_class))
+        partial = np.bincount(row, on_class, len(largest)) < self.n_classes
         largest = np.maximum(largest, np.abs(self.per_size) * partial)
         return np.where(largest > 0, largest, 1.0)
 
@@ -117,12 +133,12 @@ class Rules:
 
     @cached_property
     def by_class(self) -> sparse.csc_array:
-        """Rows × classes: what a unit of each class adds to each left-hand side, its part in the size included."""
-        sizes = sparse.csr_array(self.per_size[:, None]) @ sparse.csr_array(np.ones((1, len(self.totals))))
+        """Rows × (classes + loads): what a unit of each adds to each left-hand side, its part in the size included."""
+        sizes = sparse.csr_array(self.per_size[:, None]) @ sparse.csr_array(self.in_size[None])
         return sparse.csc_array(self.terms + sizes)
 
     def left_sides(self, counts: np.ndarray) -> np.ndarray:
-        return self.terms @ counts + np.outer(self.per_size, counts.sum(axis=0))
+        return self.terms @ counts + np.outer(self.per_size, counts[: self.n_classes].sum(axis=0))
 
     def excess(self, counts: np.ndarray) -> np.ndarray:
         """How far each row exceeds its bound in each cluster."""
@@ -133,8 +149,8 @@ class Rules:
         return bool((self.excess(counts) <= 1e-9).all())
 
     def prices(self, multipliers: np.ndarray) -> np.ndarray:
-        """What each class pays at each centre: π = Aᵀλ."""
-        return self.terms.T @ multipliers + self.per_size @ multipliers
+        """What each class, and a unit of each load, pays at each centre: π = Aᵀλ."""
+        return self.terms.T @ multipliers + np.outer(self.in_size, self.per_size @ multipliers)
 
     def offset(self, multipliers: np.ndarray) -> float:
         """bᵀλ: the least priced cost less this is a lower bound, for any λ ≥ 0."""
@@ -200,7 +216,7 @@ class Rules:
         """The same rules as a box, when they bound only sizes and single classes."""
         rows = np.arange(2, len(self.bounds))
         classes_in = np.diff(self.members.indptr)
-        if not self.whole or (self.group[rows] == NO_GROUP).any() or self.shares.any():
+        if not self.whole or self.n_loads or (self.group[rows] == NO_GROUP).any() or self.shares.any():
             return None
         if (classes_in[self.group[rows]] != 1).any():
             return None

@@ -22,19 +22,25 @@ def narrowed(numbers: np.ndarray) -> np.ndarray:
     return numbers.astype(np.min_scalar_type(int(numbers.max(initial=0))))
 
 
-def _blocks(starts: np.ndarray, number: int, points: Any, classes: np.ndarray, *weights: np.ndarray) -> Iterator[Block]:
-    for rows in even_slices(len(classes), -(-len(classes) // BLOCK_ROWS)):
-        loads = weights[0][rows] if weights else None
-        yield Block(int(starts[number]) + rows.start, points[rows], classes[rows].astype(np.int32), loads)
+def _blocks(
+    starts: np.ndarray, names: tuple[str, ...], number: int, points: Any, *beside: np.ndarray
+) -> Iterator[Block]:
+    """A chunk's blocks. `names` say which of a block's fields the arrays `beside` the points are."""
+    for rows in even_slices(points.shape[0], -(-points.shape[0] // BLOCK_ROWS)):
+        own = {name: array[rows] for name, array in zip(names, beside, strict=True)}
+        classes = own["classes"].astype(np.int32)
+        yield Block(int(starts[number]) + rows.start, points[rows], classes, own.get("weights"), own.get("loads"))
 
 
 class ChunkedRows(Rows):
     """A pass sends its function to the parts. Labels stay beside the rows."""
 
-    def __init__(self, points: Chunks, classes: Chunks, weights: Chunks | None) -> None:
-        self._points, self._beside = points, (classes,) if weights is None else (classes, weights)
+    def __init__(self, points: Chunks, classes: Chunks, weights: Chunks | None, loads: Chunks | None) -> None:
+        given = {"classes": classes, "weights": weights, "loads": loads}
+        beside = {name: chunks for name, chunks in given.items() if chunks is not None}
+        self._points, self._beside = points, tuple(beside.values())
         self._length, self.width = len(points), max(points.size / len(points), 1.0)
-        self._blocks = functools.partial(_blocks, points.starts)
+        self._blocks = functools.partial(_blocks, points.starts, tuple(beside))
 
     def __len__(self) -> int:
         return self._length
@@ -83,17 +89,27 @@ class ChunkedRows(Rows):
 class FetchedRows(ArrayRows):
     """So few rows that they are fetched once: small data takes many more passes, each too short to send anywhere."""
 
-    def __init__(self, points: Chunks, classes: Chunks, weights: Chunks | None) -> None:
-        super().__init__(points[:], classes[:].astype(np.int32), None if weights is None else weights[:])
+    def __init__(self, points: Chunks, classes: Chunks, weights: Chunks | None, loads: Chunks | None) -> None:
+        super().__init__(points[:], *_whole(classes, weights, loads))
         self._source = points
 
     def exported(self, labels: Any) -> Any:
         return self._source.alike(labels).exported()
 
 
-def rows_of(points: Chunks, classes: Chunks, weights: Chunks | None) -> Rows:
-    few = len(points) <= _FEW_ROWS and points.size <= _FEW_VALUES
-    return (FetchedRows if few else ChunkedRows)(points, classes, weights)
+def _whole(classes: Chunks, *others: Chunks | None) -> list[Any]:
+    return [classes[:].astype(np.int32, copy=False), *(None if chunks is None else chunks[:] for chunks in others)]
+
+
+def worth_fetching(points: Chunks) -> bool:
+    return len(points) <= _FEW_ROWS and points.size <= _FEW_VALUES
+
+
+def rows_of(points: Any, classes: Chunks, weights: Chunks | None, loads: Chunks | None) -> Rows:
+    """Points in memory or in chunks, with what lies beside them."""
+    if not isinstance(points, Chunks):
+        return ArrayRows(points, *_whole(classes, weights, loads))
+    return (FetchedRows if worth_fetching(points) else ChunkedRows)(points, classes, weights, loads)
 
 
 def per_row(points: Any, function: Callable[[Any], np.ndarray], run: Run) -> Any:

@@ -33,12 +33,16 @@ def even_slices(n_rows: int, count: int) -> list[slice]:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Consecutive rows, from row `start` on. `weights` is None when each weighs one unit."""
+    """Consecutive rows, from row `start` on. `weights` is None when each weighs one unit.
+
+    `loads` is rows × loads, or None: what each row adds to its cluster's totals, apart from its weight.
+    """
 
     start: int
     points: Points
     classes: np.ndarray
     weights: np.ndarray | None
+    loads: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.classes)
@@ -100,8 +104,10 @@ class Rows(ABC):
 class ArrayRows(Rows):
     """Rows held in memory. Blocks of an array are views of it."""
 
-    def __init__(self, points: Points, classes: np.ndarray, weights: np.ndarray | None = None) -> None:
-        self.points, self.classes, self.weights = points, classes, weights
+    def __init__(
+        self, points: Points, classes: np.ndarray, weights: np.ndarray | None = None, loads: np.ndarray | None = None
+    ) -> None:
+        self.points, self.classes, self.weights, self.loads = points, classes, weights, loads
         n = len(classes)
         self.width = max(points.size / n, 1.0)
         self._slices = even_slices(n, max(min(n // 6000, 8), -(-n // BLOCK_ROWS), 1))
@@ -111,7 +117,8 @@ class ArrayRows(Rows):
 
     def _block(self, rows: slice) -> Block:
         weights = None if self.weights is None else self.weights[rows]
-        return Block(rows.start, self.points[rows], self.classes[rows], weights)
+        loads = None if self.loads is None else self.loads[rows]
+        return Block(rows.start, self.points[rows], self.classes[rows], weights, loads)
 
     def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
         return run.map(lambda rows: function(self._block(rows)), self._slices)

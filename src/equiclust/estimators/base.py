@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
@@ -15,6 +15,7 @@ from equiclust._errors import InfeasibleError
 from equiclust._run import Run, running
 from equiclust.assignment.api import assign_problem
 from equiclust.assignment.result import Assignment
+from equiclust.constraints.kinds import as_constraints
 from equiclust.constraints.weights import checked_weights
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
@@ -26,7 +27,7 @@ from equiclust.estimators.divided import fit_divided
 from equiclust.estimators.fitting import Fit, fit_problem
 from equiclust.estimators.state import model_state, restored_model
 from equiclust.geometry.base import Centers, Space
-from equiclust.problem.problem import Problem
+from equiclust.problem.problem import Problem, require_on_counts
 from equiclust.search.plan import Settings
 from equiclust.storage import archive
 
@@ -37,10 +38,18 @@ _RESULTS = (
 )
 
 
+class Beside(NamedTuple):
+    """What comes with X, one entry for each of its rows."""
+
+    sensitive_features: Any = None
+    sample_weight: Any = None
+    attributes: Any = None
+
+
 class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator, ABC):
     """Subclasses say which space the rows are in."""
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sensitive_features": True}
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sensitive_features": True, "attributes": True}
     __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"sensitive_features": True}
     # The kind of file that `save` writes.
     _stored_as: ClassVar[str]
@@ -83,7 +92,7 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         """Checked rows. Their features are noted, or compared with those noted."""
 
     @abstractmethod
-    def _fit_rows(self, X: Any, sensitive_features: Any, sample_weight: Any, coreset: Coreset | None) -> None:
+    def _fit_rows(self, X: Any, beside: Beside, coreset: Coreset | None) -> None:
         """Set the fitted attributes. With a coreset, the other arguments are its own."""
 
     @abstractmethod
@@ -120,9 +129,7 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
     def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
         return fit_problem(problem, settings, self.algorithm, self.epsilon, run)
 
-    def _fit(
-        self, space: Space, points: Points, sensitive_features: Any, sample_weight: Any, coreset: Coreset | None
-    ) -> Centers:
+    def _fit(self, space: Space, points: Points, beside: Beside, coreset: Coreset | None) -> Centers:
         """Set every fitted attribute but the centres."""
         settings = self._settings(space, points)
         with running(self.n_jobs, self.time_limit, self.verbose) as run:
@@ -131,8 +138,7 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
                 points,
                 self.constraints,
                 int(self.n_clusters),
-                sensitive_features=sensitive_features,
-                sample_weight=sample_weight,
+                **beside._asdict(),
                 allow_empty=bool(self.allow_empty),
                 divisible=coreset is not None,
             )
@@ -146,17 +152,17 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         self._n_features_out = int(self.n_clusters)
         return fit.centers
 
-    def _fit_any(self, X: Any, sensitive_features: Any, sample_weight: Any, fit_rows: Callable[..., None]) -> Self:
+    def _fit_any(self, X: Any, beside: Beside, fit_rows: Callable[..., None]) -> Self:
         if not isinstance(X, Coreset):
-            fit_rows(X, sensitive_features, sample_weight, None)
+            fit_rows(X, beside, None)
             self.__dict__.pop("coreset_", None)
-        elif sensitive_features is not None or sample_weight is not None:
+        elif beside.sensitive_features is not None or beside.sample_weight is not None:
             raise ValueError(
                 "A coreset brings its own groups and weights. Leave sensitive_features and sample_weight out."
             )
         else:
             self._require_suited(X)
-            fit_rows(X.points, X._sensitive_features, X.weights, X)
+            fit_rows(X.points, Beside(X._sensitive_features, X.weights), X)
             self.coreset_ = X
             if X.feature_names is not None:
                 self.feature_names_in_ = np.array(X.feature_names, object)
@@ -189,7 +195,15 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
                 f"algorithm must be 'auto' for a coreset or a stream; got {self.algorithm!r}. A proof needs every row."
             )
 
-    def fit(self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sensitive_features: Any = None,
+        sample_weight: Any = None,
+        attributes: Any = None,
+    ) -> Self:
         """Cluster the rows under the constraints.
 
         Args:
@@ -199,12 +213,13 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
             y: ignored.
             sensitive_features: each row's groups, in one column or several. Each value of each column is a group.
             sample_weight: each row's weight, which counts in costs, shares and sizes. A row still gets one label.
+            attributes: a data frame or dict with the columns that constraints name. They never enter the cost.
 
         Raises:
             InfeasibleError: no clustering meets the constraints.
             TimeLimitError: none was found in the time allowed.
         """
-        return self._fit_any(X, sensitive_features, sample_weight, self._fit_rows)
+        return self._fit_any(X, Beside(sensitive_features, sample_weight, attributes), self._fit_rows)
 
     def partial_fit(self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None) -> Self:
         """Add a batch to a `StreamingCoreset` of `coreset_size` rows. After `fit`, this starts a new stream.
@@ -213,6 +228,7 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         all rows so far, and early batches need not be able to meet them.
         """
         self._require_auto()
+        require_on_counts(as_constraints(self.constraints, False))
         stream = vars(self).get("_stream")
         if stream is None:
             require_count("coreset_size", self.coreset_size, None)
@@ -261,6 +277,7 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         *,
         sensitive_features: Any = None,
         sample_weight: Any = None,
+        attributes: Any = None,
         constraints: Any = None,
         allow_empty: bool | None = None,
     ) -> Assignment:
@@ -279,6 +296,7 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
                 len(centers),
                 sensitive_features=sensitive_features,
                 sample_weight=sample_weight,
+                attributes=attributes,
                 allow_empty=bool(self.allow_empty if allow_empty is None else allow_empty),
             )
             return assign_problem(problem, centers, run)

@@ -10,7 +10,7 @@ from equiclust._run import Run
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
 from equiclust.data.rows import Points
-from equiclust.estimators.base import FairClusterer
+from equiclust.estimators.base import Beside, FairClusterer
 from equiclust.estimators.fitting import Fit
 from equiclust.estimators.sketched import fit_sketched
 from equiclust.geometry.base import Centers, Space
@@ -42,9 +42,9 @@ class _FreeCenters(FairClusterer):
             raise ValueError(f"init has shape {given.shape}, but it must be (n_clusters, n_features) = {shape}.")
         return space.centers_at(given, np.arange(shape[0]))
 
-    def _fit_rows(self, X: Any, sensitive_features: Any, sample_weight: Any, coreset: Coreset | None) -> None:
+    def _fit_rows(self, X: Any, beside: Beside, coreset: Coreset | None) -> None:
         points = self._points(X, True)
-        self.cluster_centers_ = self._fit(Euclidean(self._power), points, sensitive_features, sample_weight, coreset)
+        self.cluster_centers_ = self._fit(Euclidean(self._power), points, beside, coreset)
 
 
 class FairKMeans(_FreeCenters):

@@ -13,7 +13,7 @@ from equiclust._errors import InfeasibleError
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
 from equiclust.data.rows import Points
-from equiclust.estimators.base import FairClusterer
+from equiclust.estimators.base import Beside, FairClusterer
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import Finite
 from equiclust.geometry.inputs import as_distances, as_points, finite_space, with_centers
@@ -115,6 +115,7 @@ class FairKMedoids(FairClusterer):
         *,
         sensitive_features: Any = None,
         sample_weight: Any = None,
+        attributes: Any = None,
         candidates: Any = None,
     ) -> Self:
         """Cluster the rows under the constraints; see `FairKMeans.fit`.
@@ -124,11 +125,11 @@ class FairKMedoids(FairClusterer):
             candidates: the sites to pick centres from, given like rows; the rows themselves by default. With
                 "precomputed" they are column numbers of X, which then need not be square.
         """
-        return self._fit_any(X, sensitive_features, sample_weight, partial(self._fit_rows, candidates=candidates))
+        return self._fit_any(
+            X, Beside(sensitive_features, sample_weight, attributes), partial(self._fit_rows, candidates=candidates)
+        )
 
-    def _fit_rows(
-        self, X: Any, sensitive_features: Any, sample_weight: Any, coreset: Coreset | None, candidates: Any = None
-    ) -> None:
+    def _fit_rows(self, X: Any, beside: Beside, coreset: Coreset | None, candidates: Any = None) -> None:
         options = self.metric_params if coreset is None else coreset._origin.geometry.options
         space, points = finite_space(X, self.objective, self.metric, candidates, options)
         precomputed = self.metric == "precomputed"
@@ -138,7 +139,7 @@ class FairKMedoids(FairClusterer):
             raise InfeasibleError(
                 f"{space.n_sites} candidates are too few for {self.n_clusters} clusters. Use k ≤ {space.n_sites}."
             )
-        centers = self._fit(*space.tabulated(points), sensitive_features, sample_weight, coreset)
+        centers = self._fit(*space.tabulated(points), beside, coreset)
         sites = space.sites[centers]
         self.medoid_indices_ = sites if precomputed else centers
         self.cluster_centers_ = (

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from equiclust.constraints.audit import audit
+from equiclust.constraints.auditing import audit
 from equiclust.constraints.base import Constraint
 from equiclust.estimators.base import FairClusterer
 from equiclust.estimators.bounds import lower_bound

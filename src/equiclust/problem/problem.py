@@ -1,5 +1,6 @@
 """A request, with its input checked and its constraints turned into rules."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
+from equiclust.constraints.attributes import Attributes
 from equiclust.constraints.audit import Audit
 from equiclust.constraints.base import Constraint, limits_of
-from equiclust.constraints.chunked import census_of, groups_beside, in_memory, weights_beside
-from equiclust.constraints.exact import exact_sums
-from equiclust.constraints.groups import ClassTable, Groups, renumber
 from equiclust.constraints.kinds import Chromatic, as_constraints
 from equiclust.constraints.limits import Census, Limit
+from equiclust.constraints.links import Links
+from equiclust.constraints.loads import carried_loads
 from equiclust.constraints.lowering import lower_limits
+from equiclust.constraints.population import Population
+from equiclust.constraints.relations import Relation, links_of, require_in_memory
 from equiclust.constraints.rules import Rules
-from equiclust.constraints.weights import read_weights
-from equiclust.data.chunked_rows import rows_of
+from equiclust.data.chunked_rows import rows_of, worth_fetching
 from equiclust.data.chunks import Chunks
-from equiclust.data.rows import ArrayRows, Block, Points, Rows, total
+from equiclust.data.rows import Points, Rows, total
 from equiclust.geometry.base import Space
 
 
@@ -33,16 +35,14 @@ class WeightRange:
     heaviest_row: int = 0
 
     @classmethod
-    def of(cls, weights: np.ndarray) -> "WeightRange":
-        positive = weights[weights > 0]
-        return cls(len(positive), float(positive.min()), float(positive.max()), int(weights.argmax()))
+    def of(cls, weights: Chunks, run: Run) -> "WeightRange":
+        def of_chunk(_: int, own: np.ndarray) -> "WeightRange | None":
+            positive = own[own > 0]
+            return cls(len(positive), float(positive.min()), float(own.max()), int(own.argmax())) if own.any() else None
 
-    @classmethod
-    def of_parts(cls, weights: Chunks, run: Run) -> "WeightRange":
-        found = enumerate(weights.map(lambda _, part: cls.of(part) if part.any() else None, run))
-        parts = {number: loads for number, loads in found if loads is not None}
-        number, top = max(parts.items(), key=lambda entry: entry[1].heaviest)
-        count, lightest = sum(each.count for each in parts.values()), min(each.lightest for each in parts.values())
+        found = {number: each for number, each in enumerate(weights.map(of_chunk, run)) if each is not None}
+        number, top = max(found.items(), key=lambda entry: entry[1].heaviest)
+        count, lightest = sum(each.count for each in found.values()), min(each.lightest for each in found.values())
         return cls(count, lightest, top.heaviest, int(weights.starts[number]) + top.heaviest_row)
 
 
@@ -77,31 +77,39 @@ class Request:
     @property
     def countable(self) -> bool:
         """Whether weight moves one unit at a time, so that any whole counts can be met."""
-        return self.census.whole and (self.divisible or self.weight_range.heaviest == 1)
+        by_units = self.divisible or self.weight_range.heaviest == 1
+        return self.census.whole and by_units and not self.census.loads
 
     @cached_property
     def closable(self) -> bool:
         """Whether clusters may be empty and that is a decision: an empty one is spared a least size or count."""
         floors = self.rules.waived().bounds != self.rules.bounds
         counted = any(limit.measure == "count" for _, limit in self.limits)
-        spared = any(limit.measure in ("size", "sum") for _, limit in self.limits) and floors.any()
+        spared = any(limit.measure in ("size", "sum", "even", "total") for _, limit in self.limits) and floors.any()
         return self.allow_empty and bool(spared or (self.countable and self.rules.shares.any() and not counted))
 
     def changed(self, **changes: Any) -> "Request":
         return replace(self, **changes)
 
     def audit(self, units: np.ndarray, rows: np.ndarray) -> Audit:
-        """The exact verdict on a table of weights and one of rows, both classes × clusters."""
+        """The exact verdict on the tables of `Problem.count`. It does not cover `Problem.links`."""
         return Audit(self.constraints, self.census, units, rows, self.allow_empty)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Rows in a space, and what is asked of them. The engine weighs rows in multiples of `request.census.unit`."""
+    """Rows in a space, and what is asked of them. The engine weighs rows in multiples of `request.census.unit`.
+
+    Attributes:
+        population: the rows as the audit counts them.
+        related: the rules on particular rows. Prices and their bounds leave these out, and stay true for that.
+    """
 
     space: Space
     rows: Rows
     request: Request
+    population: Population
+    related: tuple[tuple[Relation, Links], ...] = ()
 
     @classmethod
     def of(
@@ -113,62 +121,54 @@ class Problem:
         *,
         sensitive_features: Any = None,
         sample_weight: Any = None,
+        attributes: Any = None,
         allow_empty: bool = False,
         divisible: bool = False,
     ) -> "Problem":
-        n = points.shape[0]
+        n, run, chunked = points.shape[0], Run(), isinstance(points, Chunks)
         listed = as_constraints(constraints, sensitive_features is not None)
-        if isinstance(points, Chunks):
-            rows, census, loads = _read_parts(points, listed, sensitive_features, sample_weight, divisible)
-            return cls(space, rows, Request(listed, census, loads, n_clusters, allow_empty))
-        groups = Groups._read(in_memory(sensitive_features), n)
-        weights = read_weights(in_memory(sample_weight), n, divisible=divisible)
-        loads = WeightRange(n) if weights.values is None else WeightRange.of(weights.values)
-        if weights.values is not None and not divisible and any(isinstance(rule, Chromatic) for rule in listed):
-            groups = _split_by_weight(groups, weights.values)
-        request = Request(listed, Census.of(groups, weights), loads, n_clusters, allow_empty, divisible)
-        return cls(space, ArrayRows(points, groups.classes, weights.values), request)
+        if chunked:
+            require_in_memory(listed)
+        if divisible:
+            _require_divisible(listed, chunked)
+        population = Population.read(points if chunked else n, sensitive_features, sample_weight, run, divisible)
+        if not divisible and any(isinstance(rule, Chromatic) for rule in listed):
+            population = population.split_by_weight(run)
+        columns = Attributes(attributes, n)
+        population = population.with_loads(listed, columns, run)
+        if chunked and worth_fetching(points):
+            population = population.fetched()
+        census, weights = population.census, population.weights
+        loads = carried_loads(census.loads, population.columns, weights, run) if census.loads else None
+        weight_range = WeightRange(n) if weights is None else WeightRange.of(weights, run)
+        request = Request(listed, census, weight_range, n_clusters, allow_empty, divisible)
+        rows = rows_of(points, population.classes, weights, loads)
+        return cls(space, rows, request, population, tuple(links_of(listed, n, columns)))
+
+    @cached_property
+    def links(self) -> Links:
+        return Links.joined(links for _, links in self.related)
 
     def count(self, labels: Any, run: Run) -> tuple[np.ndarray, np.ndarray]:
-        """Classes × clusters, from the labels alone: exact weights in units, and numbers of rows."""
-        shape = (self.request.census.table.n_classes, self.request.n_clusters)
-
-        def of_block(block: Block, own: np.ndarray) -> tuple[np.ndarray, ...]:
-            cells = block.classes.astype(np.int64) * shape[1] + own
-            rows = np.bincount(cells, minlength=shape[0] * shape[1])
-            return rows if block.weights is None else exact_sums(cells, block.weights, len(rows)), rows
-
-        units, rows = total(self.rows.map_labelled(of_block, labels, run))
-        return units.astype(object).reshape(shape), rows.reshape(shape)
+        """The exact tables that `Request.audit` judges, from the labels alone."""
+        return self.population.count(labels, self.request.n_clusters, run)
 
     def cost(self, centers: np.ndarray, labels: Any, run: Run) -> float:
         costs = self.rows.sweep(labels, run)(lambda x, weights, own: weights @ self.space.own_costs(x, centers, own))
         return float(total(costs))
 
 
-def _read_parts(
-    points: Chunks, listed: tuple[Constraint, ...], sensitive_features: Any, sample_weight: Any, divisible: bool
-) -> tuple[Rows, Census, WeightRange]:
-    if divisible:
+def require_on_counts(constraints: Sequence[Constraint]) -> None:
+    """Refuse the rules that a summary of the rows cannot keep."""
+    for rule in constraints:
+        if isinstance(rule, Relation) or rule._loads():
+            raise ValueError(
+                f"{rule!r} needs every row whole, which a coreset, a stream or split=True does not keep. "
+                "Fit or assign the rows themselves, or leave it out."
+            )
+
+
+def _require_divisible(constraints: Sequence[Constraint], chunked: bool) -> None:
+    if chunked:
         raise ValueError("Divided rows (split=True, wcost) need X in memory. Use X.compute(), or a coreset of X.")
-    run = Run()
-    groups = groups_beside(points, sensitive_features, run)
-    values, weights = weights_beside(points, sample_weight, run)
-    if values is not None and any(isinstance(rule, Chromatic) for rule in listed):
-        raise ValueError(
-            "Chromatic with unequal weights needs the rows in memory. Load them, or leave out the weights."
-        )
-    loads = WeightRange(len(points)) if values is None else WeightRange.of_parts(values, run)
-    return rows_of(points, groups.classes, values), census_of(groups, values, weights, run), loads
-
-
-def _split_by_weight(groups: Groups, weights: np.ndarray) -> Groups:
-    """Classes whose rows weigh alike, so that a limit on rows is linear in their weight."""
-    if not weights.all():
-        raise ValueError(
-            f"Row {int(weights.argmin())} has weight 0, and Chromatic counts every row. "
-            "Drop such rows, or give them a small positive weight."
-        )
-    distinct, codes = np.unique(weights, return_inverse=True)
-    pairs, classes = renumber(groups.classes.astype(np.int64) * len(distinct) + codes)
-    return Groups(classes, ClassTable(groups.names, groups._table.codes[pairs // len(distinct)]))
+    require_on_counts(constraints)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 from equiclust.cli.tables.recipe import Feature, Recipe
-from equiclust.constraints.audit import audit
+from equiclust.constraints.auditing import audit
 from equiclust.constraints.groups import Groups
 from equiclust.constraints.kinds import Size, as_constraints
 from equiclust.constraints.weights import checked_weights

@@ -16,6 +16,7 @@ from urllib.parse import unquote
 import polars as pl
 
 from equiclust.data.chunks import checksum
+
 from .encodings import _MARKS, COMPRESSIONS, _unmarked
 from .reading import parse_table
 from .table import ReadOptions, Table, TableError, check_width, listing

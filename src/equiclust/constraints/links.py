@@ -1,0 +1,93 @@
+"""Rules on particular rows, as the solvers and the audit take them: pairs, neighbours and a radius."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from equiclust.constraints.groups import as_array
+
+
+def _no_pairs() -> np.ndarray:
+    return np.zeros((0, 2), np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Pairs are arrays of two columns that hold positions of rows.
+
+    Attributes:
+        together: the two rows share a cluster (must-link).
+        apart: they do not (cannot-link).
+        neighbors: each cluster is one piece of the graph with these edges. None if that is not asked.
+        radius: no row is farther than this from its centre.
+    """
+
+    together: np.ndarray = field(default_factory=_no_pairs)
+    apart: np.ndarray = field(default_factory=_no_pairs)
+    neighbors: np.ndarray | None = None
+    radius: float = math.inf
+
+    @classmethod
+    def joined(cls, links: Iterable["Links"]) -> "Links":
+        listed = [cls(), *links]
+        graphs = [each.neighbors for each in listed if each.neighbors is not None]
+        if len(graphs) > 1:
+            raise ValueError("Give one Connected, with one graph of neighbours.")
+        together, apart = (np.concatenate([getattr(each, name) for each in listed]) for name in ("together", "apart"))
+        return cls(together, apart, graphs[0] if graphs else None, min(each.radius for each in listed))
+
+    def __bool__(self) -> bool:
+        return bool(len(self.together) or len(self.apart) or self.neighbors is not None or self.radius < math.inf)
+
+
+def as_pairs(pairs: Any, owner: str) -> np.ndarray:
+    """Checked pairs of positions, as an array that cannot be changed."""
+    wanted = f"{owner} takes pairs of row positions, such as [(0, 5), (2, 7)]"
+    try:
+        given = as_array(pairs) if hasattr(pairs, "shape") else np.array(list(pairs))
+        given = np.array(given.tolist()) if given.dtype == object else given
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted}; got {pairs!r:.60}.") from None
+    if not given.size:
+        given = _no_pairs()
+    if given.ndim != 2 or given.shape[1] != 2:
+        raise ValueError(f"{wanted}; got an array of shape {given.shape}.")
+    if given.dtype.kind not in "iuf" or not ((given >= 0) & (given < 2**62) & (np.floor(given) == given)).all():
+        raise ValueError(f"{wanted}. Positions are whole numbers that count from 0, and not names or ids.")
+    checked = given.astype(np.int64)
+    checked.flags.writeable = False
+    return checked
+
+
+def within_rows(pairs: np.ndarray, n_rows: int, owner: str) -> np.ndarray:
+    if len(pairs) and pairs.max() >= n_rows:
+        first, second = pairs[pairs.max(axis=1).argmax()]
+        raise ValueError(
+            f"{owner} has the pair ({first}, {second}), but the {n_rows:,} rows are at positions 0 to {n_rows - 1:,}. "
+            "Give positions in this data, counted from 0."
+        )
+    return pairs
+
+
+def graph_of(pairs: np.ndarray, n_nodes: int) -> sparse.csr_array:
+    """The symmetric graph with these edges, each once, and no loops."""
+    first, second = pairs[pairs[:, 0] != pairs[:, 1]].T
+    entries = np.ones(2 * len(first), bool), (np.r_[first, second], np.r_[second, first])
+    return sparse.csr_array(entries, shape=(n_nodes, n_nodes))
+
+
+def components(pairs: np.ndarray, n_nodes: int) -> np.ndarray:
+    """Each node's connected component, numbered in the order of their first nodes."""
+    return connected_components(graph_of(pairs, n_nodes), directed=False)[1]
+
+
+def pieces(neighbors: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
+    """How many connected pieces each cluster is in."""
+    inner = neighbors[labels[neighbors[:, 0]] == labels[neighbors[:, 1]]]
+    firsts = np.unique(components(inner, len(labels)), return_index=True)[1]
+    return np.bincount(labels[firsts], minlength=n_clusters)

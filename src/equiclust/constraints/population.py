@@ -1,0 +1,117 @@
+"""All that the constraints see of the rows: their classes, weights and attributes, wherever these lie."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.constraints.attributes import Attributes
+from equiclust.constraints.base import Constraint
+from equiclust.constraints.chunked import groups_beside, in_memory, weights_beside
+from equiclust.constraints.exact import exact_sums, written_sums
+from equiclust.constraints.groups import ClassTable, Groups, renumber
+from equiclust.constraints.limits import Census
+from equiclust.constraints.loads import numbers_beside, survey
+from equiclust.constraints.weights import Weights, read_weights
+from equiclust.data.chunks import Chunks
+from equiclust.data.in_memory import ArrayChunks
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Chunks that are all cut alike, and their totals.
+
+    Attributes:
+        weights: in multiples of `census.unit`, or None if each row weighs one.
+        columns: the values of each of `census.loads`.
+    """
+
+    census: Census
+    classes: Chunks
+    weights: Chunks | None = None
+    columns: tuple[Chunks, ...] = ()
+
+    @classmethod
+    def read(
+        cls, rows: Chunks | int, sensitive_features: Any, sample_weight: Any, run: Run, divisible: bool = False
+    ) -> "Population":
+        """The groups and weights of rows that lie in chunks, or of so many rows in memory."""
+        if isinstance(rows, Chunks):
+            found = groups_beside(rows, sensitive_features, run)
+            return cls._counted(found.table, found.classes, *weights_beside(rows, sample_weight, run), run)
+        groups = Groups._read(in_memory(sensitive_features), rows)
+        weights = read_weights(in_memory(sample_weight), rows, divisible=divisible)
+        values = None if weights.values is None else ArrayChunks(weights.values)
+        return cls._counted(groups._table, ArrayChunks(groups.classes), values, weights, run)
+
+    @classmethod
+    def _counted(
+        cls, table: ClassTable, classes: Chunks, values: Chunks | None, weights: Weights, run: Run
+    ) -> "Population":
+        uncounted = Census(table, np.zeros(0), np.zeros(0), weights.unit, weights.whole)
+        units, rows = cls(uncounted, classes, values).count(None, 1, run)
+        return cls(replace(uncounted, units=units[:, 0], rows=rows[:, 0]), classes, values)
+
+    def with_loads(self, constraints: Sequence[Constraint], attributes: Attributes, run: Run) -> "Population":
+        """With the columns that the constraints add up."""
+        askers = {load: constraint for constraint in reversed(constraints) for load in constraint._loads()}
+        census, loads, columns = self.census, [], []
+        for load, asker in reversed(askers.items()):
+            columns.append(numbers_beside(self.classes, load.column, attributes.column(load.column, asker), run))
+            loads.append(survey(load, columns[-1], self.weights, census.units.sum(), census.unit, run))
+        return replace(self, census=replace(census, loads=tuple(loads)), columns=tuple(columns)) if loads else self
+
+    def fetched(self) -> "Population":
+        """The same in memory."""
+        weights = None if self.weights is None else ArrayChunks(self.weights[:])
+        columns = tuple(ArrayChunks(column[:]) for column in self.columns)
+        return Population(self.census, ArrayChunks(self.classes[:].astype(np.int32)), weights, columns)
+
+    def split_by_weight(self, run: Run) -> "Population":
+        """With classes whose rows weigh alike, so that a limit on rows is linear in their weight."""
+        if self.weights is None:
+            return self
+        if not isinstance(self.weights, ArrayChunks):
+            raise ValueError(
+                "Chromatic with unequal weights needs the rows in memory. Load them, or leave out the weights."
+            )
+        weights, census = self.weights.array, self.census
+        if not weights.all():
+            raise ValueError(
+                f"Row {int(weights.argmin())} has weight 0, and Chromatic counts every row. "
+                "Drop such rows, or give them a small positive weight."
+            )
+        distinct, codes = np.unique(weights, return_inverse=True)
+        pairs, classes = renumber(self.classes[:].astype(np.int64) * len(distinct) + codes)
+        table = ClassTable(census.table.names, census.table.codes[pairs // len(distinct)])
+        return self._counted(table, ArrayChunks(classes), self.weights, Weights(None, census.unit, census.whole), run)
+
+    def count(self, labels: Any, n_clusters: int, run: Run) -> tuple[np.ndarray, np.ndarray]:
+        """The exact tables that an audit judges, from the labels alone. With no labels, all rows are in cluster 0.
+
+        Returns:
+            (classes + loads) × clusters: each class's weight in units, and then each load's sum.
+            Classes × clusters: the numbers of rows.
+        """
+        census, labelled, weighted = self.census, labels is not None, self.weights is not None
+        n_cells = census.table.n_classes * n_clusters
+
+        def of_chunk(_: int, classes: np.ndarray, *others: np.ndarray) -> np.ndarray:
+            beside = iter(others)
+            own = next(beside).astype(np.int64) if labelled else np.zeros(len(classes), np.int64)
+            weights = next(beside) if weighted else None
+            cells = classes.astype(np.int64) * n_clusters + own
+            rows = np.bincount(cells, minlength=n_cells)
+            tables = [rows, rows if weights is None else exact_sums(cells, weights, n_cells)]
+            for each, values in zip(census.loads, beside, strict=True):
+                sums = written_sums(own, values, weights if each.load.weighted else None, n_clusters)
+                tables.append(census.weigh(sums) if each.load.weighted else sums)
+            return np.concatenate(tables)
+
+        beside = [self.classes.alike(labels) if labelled else None, self.weights, *self.columns]
+        table = self.classes.reduce(of_chunk, operator.add, run, *(each for each in beside if each is not None))
+        rows, units = table[:n_cells].astype(np.int64), table[n_cells:].astype(object)
+        return units.reshape(-1, n_clusters), rows.reshape(-1, n_clusters)
