@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs kernels
 
 demo: $(VENV)/.run
 	mkdir -p build
@@ -20,6 +20,10 @@ lint: $(VENV)/.develop
 
 docs: $(VENV)/.develop
 	$(BIN)/mkdocs build --quiet
+
+# Lists the kernels that are compiled ahead. Run it after changing a kernel's name or arguments.
+kernels: $(VENV)/.run
+	$(BIN)/python -m equiclust._precompile
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

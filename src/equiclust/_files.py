@@ -1,11 +1,15 @@
-"""Writing a file so that a reader sees the old content or the new, never a part."""
+"""Writing a file so that a reader sees the old content or the new, never half of it."""
 
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+# How much of a file's name its scratch file repeats. File systems limit names in bytes, some to as few as 143.
+_HINT_BYTES = 100
 
 
 @contextmanager
@@ -16,7 +20,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
-    scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    hint = os.fsencode(target.name)[:_HINT_BYTES].decode(sys.getfilesystemencoding(), "ignore")
+    scratch = target.with_name(f".{hint}.{secrets.token_hex(4)}.partial")
     try:
         yield scratch
         with open(scratch, "rb+") as written:

@@ -12,17 +12,17 @@ from scipy import sparse
 
 from equiclust._run import Run
 
-try:
-    from xxhash import xxh3_64_intdigest as checksum
-except ImportError:  # it comes with the Dask extra, and only makes the check quicker
-    checksum = zlib.crc32  # type: ignore[assignment]
-
 _Result = TypeVar("_Result")
 
 
 def is_dask(data: Any) -> bool:
     """Whether this is a Dask collection. It never imports Dask."""
     return "dask" in sys.modules and hasattr(data, "__dask_graph__")
+
+
+def checksum(content: Any) -> int:
+    """Of bytes or a contiguous array. It is the same on every worker, whatever is installed there."""
+    return zlib.crc32(content)
 
 
 def digest(part: Any) -> tuple:

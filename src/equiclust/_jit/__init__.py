@@ -1,0 +1,44 @@
+"""How kernels are compiled.
+
+Kernels are serial and release the GIL, because Numba's own threading can end the process under user threads or `fork`.
+The cache does not see edits to callees in other files, so only a `kernel_over` those files may call them.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numba
+
+from equiclust._jit.dispatchers import InnerKernel, Kernel
+from equiclust._jit.notice import on_compilation
+
+__all__ = ["inner_kernel", "kernel", "kernel_over", "on_compilation", "uint64", "vector_kernel"]
+
+_Function = Callable[..., Any]
+
+# An index of this type cannot be negative, so Numba leaves out the wrap-around that stops loops from vectorising.
+uint64: Any = numba.uint64
+
+# Lets sums and minima vectorise. Infinities keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz", "arcp", "nnan"}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with strict floating-point arithmetic."""
+    return kernel_over()(function)
+
+
+def vector_kernel(function: _Function) -> _Function:
+    """Compile with freedom to reorder sums. Index with `uint64`."""
+    return function if numba.config.DISABLE_JIT else Kernel(function, _REORDER)
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """A `vector_kernel` that only other kernels call. It gets no machine code of its own, so it compiles faster."""
+    return function if numba.config.DISABLE_JIT else InnerKernel(function, _REORDER)
+
+
+def kernel_over(*modules: ModuleType) -> Callable[[_Function], _Function]:
+    """A `kernel` that calls those of other modules. It is compiled again when their source changes."""
+    return lambda function: function if numba.config.DISABLE_JIT else Kernel(function, False, modules)

@@ -1,0 +1,138 @@
+"""Compiled kernels on disk, in Numba's files. The cache is only a convenience: no fault of it reaches the caller."""
+
+import hashlib
+import os
+import pickle
+import sys
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import IO, Any
+
+import numba
+from numba.core.caching import IndexDataCacheFile, NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+from numba.misc.appdirs import AppDirs
+
+if sys.platform != "win32":
+    import fcntl
+
+_PACKAGE = Path(__file__).parents[1]
+# Longer than any kernel takes to compile. A process that holds a lock for longer is taken to be suspended.
+_PATIENCE_SECONDS = 60.0
+_POLL_SECONDS = 0.02
+
+
+def folders() -> list[Path]:
+    """Where kernels are looked for. One that is read-only still serves, as in an image that was built ahead."""
+    own = f"equiclust-{zlib.crc32(os.fsencode(_PACKAGE)):08x}"
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, own)]
+    return [_PACKAGE / "__pycache__" / "kernels", Path(AppDirs("numba", False).user_cache_dir, own)]
+
+
+@contextmanager
+def lock_file(name: str) -> Iterator[IO[bytes] | None]:
+    """An empty file in the first folder that can be written, or None if there is none."""
+    with ExitStack() as stack:
+        file = None
+        for folder in folders():
+            with suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                file = stack.enter_context(open(folder / f"{name}.lock", "ab"))
+                break
+        yield file
+
+
+def try_lock(file: IO[bytes], seconds: float = 0.0) -> bool:
+    """Take the lock if it is free within that time. It ends with its holder, however that ends."""
+    deadline = time.monotonic() + seconds
+    while sys.platform != "win32":
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        except BlockingIOError:
+            if time.monotonic() >= deadline:
+                break
+            time.sleep(_POLL_SECONDS)
+        except OSError:  # the file system has no locks
+            break
+    return False
+
+
+@cache
+def _source_hash(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
+
+
+def _key(sig: Any, codegen: Any) -> str:
+    """The types of the arguments, the processor, and the settings of Numba's that change the machine code."""
+    return f"{list(map(str, sig))} {codegen.magic_tuple()} {numba.config.BOUNDSCHECK} {int(numba.config.OPT)}"
+
+
+class KernelCache(NullCache):
+    """One kernel's compiled versions, which hold for as long as the source of `modules` stays the same.
+
+    Each is stored with its key and a checksum, since loading the wrong machine code would end the process.
+    """
+
+    def __init__(self, name: str, modules: Sequence[ModuleType | None]) -> None:
+        self._name = f"{name}.{sys.implementation.cache_tag}"
+        self._stamp = None
+        with suppress(KeyError, TypeError, OSError):  # code that has no source file is not cached
+            paths = [Path(__file__).with_name("dispatchers.py"), *(vars(each)["__file__"] for each in modules)]
+            self._stamp = [_source_hash(str(path)) for path in paths]
+
+    @contextmanager
+    def claimed(self, *, wait: bool = True) -> Iterator[bool]:
+        """Keep other processes from compiling this kernel meanwhile. Yields whether that worked."""
+        with lock_file(self._name) as file:
+            held = file is not None and try_lock(file, _PATIENCE_SECONDS if wait else 0.0)
+            try:
+                yield held
+            finally:
+                if held and file is not None:  # closing would leave it locked for a process that was forked meanwhile
+                    fcntl.flock(file, fcntl.LOCK_UN)
+
+    def _files(self) -> list[IndexDataCacheFile]:
+        return [IndexDataCacheFile(str(folder), self._name, self._stamp) for folder in folders() if self._stamp]
+
+    def _stored(self, sig: Any, target_context: Any) -> tuple | None:
+        key = _key(sig, target_context.codegen())
+        for files in self._files():
+            with suppress(Exception):  # unpickling a damaged file can raise anything
+                checksum, content = files.load(key)
+                if zlib.crc32(content) == checksum:
+                    stamp, stored_key, compiled = pickle.loads(content)
+                    if (stamp, stored_key) == (self._stamp, key):
+                        return compiled
+        return None
+
+    def holds(self, sig: Any, target_context: Any) -> bool:
+        return self._stored(sig, target_context) is not None
+
+    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+        target_context.refresh()
+        compiled = self._stored(sig, target_context)
+        return None if compiled is None else CompileResult._rebuild(target_context, *compiled)
+
+    def save_overload(self, sig: Any, cres: CompileResult) -> None:
+        if cres.library.has_dynamic_globals:  # addresses that hold in this process alone
+            return
+        key = _key(sig, cres.codegen)
+        content = dumps((self._stamp, key, cres._reduce()))
+        entry = key, (zlib.crc32(content), content)
+        for folder, files in zip(folders(), self._files(), strict=False):
+            with suppress(OSError):  # a full or read-only disk
+                folder.mkdir(parents=True, exist_ok=True)
+                try:
+                    files.save(*entry)
+                except Exception:  # a damaged index is started afresh
+                    files.flush()
+                    files.save(*entry)
+                return

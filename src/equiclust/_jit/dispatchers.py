@@ -1,0 +1,121 @@
+"""Numba's dispatchers, changed to compile less, and to share the work with other processes."""
+
+import gc
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any, ClassVar
+
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult, Flags
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+
+from equiclust._jit import helpers
+from equiclust._jit.cache import KernelCache
+from equiclust._jit.notice import announce_compilation
+from equiclust._jit.signatures import Specialisation
+
+_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Compiling makes millions of objects that stay alive, and looking through them for cycles takes a tenth of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _Flags(Flags):
+    """Numba looks up its versions of `min`, `np.empty` and the like by the caller's flags, at every use.
+
+    Kernels differ in only one flag that those inherit, so they can share them, and the look-up is quick.
+    """
+
+    __slots__ = ()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Flags) and self.fastmath == other.fastmath
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class _Compiler(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.flags = _Flags(self.state.flags)
+
+
+class Kernel(CPUDispatcher):
+    """A function that Python may call. It is compiled on first use for each set of argument types, and cached."""
+
+    # All that this process has compiled or loaded, in order.
+    used: ClassVar[list[Specialisation]] = []
+
+    def __init__(self, function: Callable[..., Any], fastmath: Any, callees: Sequence[ModuleType] = ()) -> None:
+        # Without a value of its own, `fastmath` would be that of whichever kernel called this one first.
+        super().__init__(function, {}, _OPTIONS | {"nogil": True, "fastmath": fastmath}, _Compiler)
+        name = f"{function.__module__}.{function.__name__}"
+        self._cache = KernelCache(name, [sys.modules.get(function.__module__), *callees])
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock, _without_collector():
+            if sig in self.overloads:
+                return self.overloads[sig].entry_point
+            wanted = Specialisation(self.py_func.__module__, self.py_func.__name__, sig)
+            if not self.is_cached(sig):
+                announce_compilation()
+                if not Kernel.used:
+                    helpers.help_first_call(wanted)
+            Kernel.used.append(wanted)
+            with self._cache.claimed():
+                return super().compile(sig)
+
+    def is_cached(self, sig: Any) -> bool:
+        return self._cache.holds(sig, self.targetctx)
+
+    def compile_if_unclaimed(self, sig: Any) -> None:
+        """Fill the cache, unless another process is doing so."""
+        with self._cache.claimed(wait=False) as claimed, _without_collector():
+            if claimed and not self.is_cached(sig):
+                super().compile(sig)
+
+
+class _LinkedLibrary(JITCodeLibrary):
+    """Code that is only ever linked into its callers, which optimise it and turn it into machine code."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _InnerCompiler(_Compiler):
+    def compile_extra(self, func: Callable[..., Any]) -> CompileResult:
+        self.state.library = _LinkedLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.flags.no_compile = True
+        return super().compile_extra(func)
+
+
+class InnerKernel(CPUDispatcher):
+    """A function that only kernels call."""
+
+    def __init__(self, function: Callable[..., Any], fastmath: Any) -> None:
+        super().__init__(function, {}, _OPTIONS | {"no_cpython_wrapper": True, "fastmath": fastmath}, _InnerCompiler)
+
+    def add_overload(self, cres: CompileResult) -> None:
+        # Callers look the code up by its entry point, so any object can stand for one.
+        cres = cres._replace(entry_point=object())
+        self.targetctx.insert_user_function(cres.entry_point, cres.fndesc, [cres.library])
+        self.overloads[tuple(cres.signature.args)] = cres
+
+    def _compile_for_args(self, *args: Any, **kws: Any) -> None:
+        raise TypeError(f"{self.py_func.__name__} is an inner_kernel, which only other kernels can call.")

@@ -1,0 +1,142 @@
+"""The kernel cache is only a convenience, and the list of kernels to compile ahead is current."""
+
+import errno
+import inspect
+import io
+import os
+import subprocess
+import sys
+from collections import namedtuple
+
+import numba
+import numpy as np
+import pytest
+from numba.core.caching import IndexDataCacheFile
+
+from equiclust._jit import cache, inner_kernel, kernel, notice, on_compilation, signatures
+from equiclust._jit.signatures import Specialisation
+
+Pair = namedtuple("Pair", "left right")
+
+
+def doubled(x):
+    return 2 * x
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    return cache.folders()[0]
+
+
+def compiles(value=21):
+    """Whether a new process would have to compile `doubled`. Its result must be right either way."""
+    said = []
+    with on_compilation(lambda: said.append(True)):
+        result = kernel(doubled)(value)
+    assert result == 2 * value and type(result) is type(value)
+    return bool(said)
+
+
+def test_each_signature_is_compiled_once():
+    assert [compiles(21), compiles(21), compiles(0.25), compiles(0.25), compiles(21)] == [1, 0, 1, 0, 0]
+
+
+DAMAGE = {
+    "empty": lambda content: b"",
+    "cut": lambda content: content[: len(content) // 2],
+    "flipped": lambda content: content[:-40] + bytes([content[-40] ^ 1]) + content[-39:],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
+def test_a_damaged_file_is_replaced(folder, files, damage):
+    compiles()
+    (path,) = folder.glob(files)
+    path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    assert compiles() and not compiles()
+
+
+def test_the_code_of_another_signature_is_not_run(folder):
+    compiles(21), compiles(0.25)
+    whole, fractional = sorted(folder.glob("*.nbc"))
+    whole.write_bytes(fractional.read_bytes())
+    assert compiles(21)
+
+
+def test_a_full_disk_costs_only_time(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
+    assert compiles() and compiles()
+
+
+def test_a_folder_that_cannot_be_made_costs_only_time(tmp_path):
+    (tmp_path / "cache").write_text("a file in the folder's place")
+    assert compiles() and compiles()
+
+
+def test_a_cache_that_cannot_be_written_is_still_read(monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError
+
+    compiles()
+    monkeypatch.setattr(cache.Path, "mkdir", refuse)
+    assert not compiles()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there are no locks")
+def test_a_helper_leaves_a_claimed_kernel_alone():
+    first, second = kernel(doubled), kernel(doubled)
+    with first._cache.claimed():
+        second.compile_if_unclaimed((numba.int64,))
+        assert not first.is_cached((numba.int64,))
+    second.compile_if_unclaimed((numba.int64,))
+    assert not compiles()
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_compiling_is_announced_once_and_only_to_a_watcher(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    notice._tell_whoever_watches.cache_clear()
+    kernel(doubled)(1), kernel(doubled)(1.0)
+    assert stream.getvalue().count("is compiling") == terminal
+
+
+def test_python_cannot_call_an_inner_kernel():
+    with pytest.raises(TypeError, match="only other kernels"):
+        inner_kernel(doubled)(1)
+
+
+def test_argument_types_survive_the_list():
+    frozen = np.zeros((3, 3), np.float32)[:, ::2]
+    frozen.flags.writeable = False
+    values = (frozen, np.zeros(2, bool), (1, 2), (1, (2.0, True)), Pair(1, 2.0), None, np.uint64(1))
+    wanted = Specialisation("module", "name", tuple(map(numba.typeof, values)))
+    assert Specialisation.of(wanted.entry) == wanted
+
+
+def test_the_listed_kernels_exist():
+    """After a change to a kernel's name or arguments, run `make kernels`."""
+    listed = [*signatures.listed(signatures.FIRST), *signatures.listed(signatures.REST)]
+    assert listed
+    for wanted in map(Specialisation.of, listed):
+        inspect.signature(wanted.kernel.py_func).bind(*wanted.arguments)
+
+
+@pytest.mark.skipif(not os.environ.get("EQUICLUST_LONG_TESTS"), reason="compiles every kernel")
+def test_nothing_is_left_to_compile_after_compiling_ahead(tmp_path):
+    ahead = "from equiclust._precompile import compile_kernels; compile_kernels()"
+    fit = """
+import numpy as np, equiclust as eq
+X = np.random.default_rng(1).lognormal(size=(50_000, 5))
+eq.FairKMeans(7, verbose=1).fit(X, sensitive_features=X[:, 0] > 1)
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", ahead], env=environment, check=True)
+    said = subprocess.run([sys.executable, "-c", fit], env=environment, check=True, capture_output=True, text=True)
+    assert "done" in said.stdout and "compiling" not in said.stdout
