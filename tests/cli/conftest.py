@@ -3,7 +3,7 @@
 import json
 import shlex
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import oracles
@@ -11,6 +11,10 @@ import polars as pl
 import pytest
 
 from equiclust.cli import app
+from equiclust.cli.tables import Extras, PrepareOptions, Source
+from equiclust.cli.tables.labelling import LabelledOutput, check_labelling
+from equiclust.cli.tables.storing import store
+from equiclust.cli.tables.surveying import survey
 
 
 @dataclass
@@ -50,3 +54,17 @@ def run(people, capsys, monkeypatch):
         return ran
 
     return run
+
+
+@pytest.fixture
+def write_labelled():
+    """Write a table that is in memory back, with these labels for its kept rows."""
+
+    def write(path, table, labels, kept=None, *, column="cluster", overwrite=False):
+        source = Source.holding(table)
+        check_labelling(path, source, table, [column], overwrite)
+        rows = store(survey(source, table, PrepareOptions(features=()), Extras()))
+        rows = rows if kept is None else replace(rows, mask=kept)
+        LabelledOutput.planned(path, rows).write({column: np.asarray(labels)})
+
+    return write

@@ -98,3 +98,9 @@ def test_sweep_goes_on_past_an_impossible_setting(run):
     costs = pl.read_csv("costs.csv")
     assert costs["k"].to_list() == [2, 3, 5] and costs["cost"][0] is None and costs["cost"][1] > costs["cost"][2]
     run("sweep people.csv -k 1,2 --max-size 25", 3)
+
+
+def test_labels_of_another_tool(run):
+    Path("in.csv").write_text("c,n\n10,1\n2.0,1\n2,1\na,1\nA,1\n,1\n")
+    found = run("audit in.csv --label c --missing drop --min-size 1 --json").json["clusters"]
+    assert [(each["cluster"], each["rows"]) for each in found] == [("2", 2), ("10", 1), ("A", 1), ("a", 1)]

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from equiclust import TimeLimitError
-from equiclust.jobs import fitting
+from equiclust.cli.commands import fit
 
 FIT = "fit people.csv -k 3"
 
@@ -136,5 +136,5 @@ def test_running_out_of_time_has_its_own_code(run, monkeypatch):
     def late(*_, **__):
         raise TimeLimitError("Nothing was found. Raise time_limit.")
 
-    monkeypatch.setattr(fitting, "fit_data", late)
+    monkeypatch.setattr(fit, "_fitted", late)
     refused(run, FIT, 4, "Raise --time-limit.")

@@ -42,8 +42,8 @@ class Messages:
             self._progress.update(self._progress.task_ids[0], description=printable(name))
 
     @contextmanager
-    def working(self) -> Iterator[None]:
-        """Show progress, announce compilation, and pass the engine's warnings on as notices."""
+    def working(self, *, quietly: bool = False) -> Iterator[None]:
+        """Show progress, announce compilation, and pass warnings on as notices. `quietly` shows no progress."""
         from equiclust._jit import on_compilation
 
         with ExitStack() as stack:
@@ -51,7 +51,7 @@ class Messages:
             stack.enter_context(on_compilation(lambda: self.aside(announcement)))
             stack.enter_context(warnings.catch_warnings())
             warnings.showwarning = lambda message, *_, **__: self.notices([in_flags(str(message))])
-            if sys.stderr.isatty() and not self.quiet:
+            if sys.stderr.isatty() and not (self.quiet or quietly):
                 self._progress = stack.enter_context(_spinner())
                 stack.callback(setattr, self, "_progress", None)
             yield

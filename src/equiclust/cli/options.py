@@ -1,5 +1,6 @@
-"""The flags that commands share. Each function here is a group of them, for `command.flags`."""
+"""The flags that commands share. Each function here is a group of them, for `declaring.flags`."""
 
+import re
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,9 +9,9 @@ import typer
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
+    from equiclust.cli.method import Method
+    from equiclust.cli.resources import Resources
     from equiclust.cli.tables import PrepareOptions, ReadOptions
-    from equiclust.jobs.method import Method
-    from equiclust.jobs.rules import Rule
 
 
 def option(panel: str | None, names: str, metavar: str | None, help: str, **more: Any) -> Any:
@@ -18,8 +19,9 @@ def option(panel: str | None, names: str, metavar: str | None, help: str, **more
     return typer.Option(*names.split(), metavar=metavar, help=help, rich_help_panel=panel, **more)
 
 
-_file, _column, _rule, _method, _search, out = (
-    partial(option, panel) for panel in ("Reading", "Columns", "Constraints", "Method", "Search", "Output")
+_file, _column, _rule, _method, _search, _large, out = (
+    partial(option, panel)
+    for panel in ("Reading", "Columns", "Constraints", "Method", "Search", "Large tables", "Output")
 )
 Text = str | None
 Texts = list[str] | None
@@ -99,44 +101,6 @@ def columns(
     )
 
 
-def constraints(
-    tolerance: Annotated[
-        Text,
-        _rule(
-            "--tolerance",
-            "T",
-            "Keep each group's share between r(1 − T) and r / (1 − T), r being its overall share. By column: "
-            "sex=0.1,race=0.3. Default: 0.2, if no other constraint is on the groups.",
-        ),
-    ] = None,
-    min_size: Annotated[
-        Text, _rule("--min-size", "N", "Least rows (or weight) in a cluster, or one each: 5,5,9.")
-    ] = None,
-    max_size: Annotated[Text, _rule("--max-size", "N", "Most rows (or weight) in a cluster, or one each.")] = None,
-    min_share: Annotated[
-        Texts, _rule("--min-share", "GROUP:S", "Least share of a group (sex=F:0.4) or of all (0.1). Repeatable.")
-    ] = None,
-    max_share: Annotated[Texts, _rule("--max-share", "GROUP:S", "Greatest share, likewise.")] = None,
-    balance: Annotated[Text, _rule("--balance", "R", "Smallest group ÷ largest is at least R.")] = None,
-    diversity: Annotated[Text, _rule("--diversity", "L", "No group is more than 1/L of a cluster.")] = None,
-    chromatic: Annotated[Texts, _rule("--chromatic", "COLUMN", "Keep rows apart that share a value here.")] = None,
-    rules_file: Annotated[
-        Text, _rule("--constraints", "FILE.toml", "More constraints, exact counts and linear rules among them.")
-    ] = None,
-) -> "list[Rule]":
-    from equiclust.jobs.written_rules import rules_from_flags, rules_from_toml
-
-    given = rules_from_flags(
-        tolerance=tolerance,
-        sizes=(min_size, max_size),
-        shares=(min_share or (), max_share or ()),
-        balance=balance,
-        diversity=diversity,
-        chromatic=chromatic or (),
-    )
-    return given + ([] if rules_file is None else rules_from_toml(rules_file))
-
-
 def method(
     allow_empty: AllowEmpty = False,
     objective: Annotated[
@@ -163,7 +127,7 @@ def method(
     time_limit: TimeLimit = None,
     threads: Threads = None,
 ) -> "Method":
-    from equiclust.jobs.method import Method
+    from equiclust.cli.method import Method
 
     return Method(
         allow_empty=allow_empty,
@@ -180,6 +144,30 @@ def method(
         time_limit=time_limit,
         threads=threads,
     )
+
+
+def _bytes(size: str) -> int:
+    found = re.fullmatch(r"\s*(\d{1,12}\.?\d*|\.\d+)\s*([kmgt])(i?)b?\s*", size.lower())
+    if not found or not float(found[1]):
+        raise ValueError(f"--memory-limit takes a size with its unit, such as 800MB, 2GB or 1.5GiB, not {size!r}.")
+    return max(int(float(found[1]) * (1024 if found[3] else 1000) ** ("kmgt".index(found[2]) + 1)), 1)
+
+
+def resources(
+    memory_limit: Annotated[
+        Text,
+        _large("--memory-limit", "SIZE", "Such as 2GB. A larger table is read in chunks. Default: half of memory."),
+    ] = None,
+    workers: Annotated[int | None, _large("--workers", "N", "Start N Dask workers on this machine.", min=1)] = None,
+    scheduler: Annotated[
+        Text, _large("--scheduler", "ADDRESS", "Join a Dask cluster whose workers see the same files.")
+    ] = None,
+) -> "Resources":
+    from equiclust.cli.resources import Resources
+
+    if workers is not None and scheduler is not None:
+        raise ValueError("--workers starts a cluster, and --scheduler joins one. Give one of them.")
+    return Resources(None if memory_limit is None else _bytes(memory_limit), workers, scheduler)
 
 
 def messages(

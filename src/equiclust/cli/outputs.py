@@ -12,15 +12,16 @@ from equiclust.cli import options
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
-    from equiclust.cli.tables import Table
-    from equiclust.jobs.loading import Data
-    from equiclust.jobs.outcome import Outcome
-    from equiclust.jobs.rules import Rule
+    from equiclust.cli.loading import Dataset
+    from equiclust.cli.rules import Rule
+    from equiclust.cli.tables import Source, Table
+    from equiclust.cli.tables.labelling import LabelledOutput
+    from equiclust.report.findings import Findings
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """A group of flags, for `command.flags`."""
+    """A group of flags, for `declaring.flags`."""
 
     output: options.Output = None
     column: options.OutputColumn = "cluster"
@@ -46,60 +47,61 @@ class Outputs:
         if len(set(map(os.path.realpath, self.files))) < len(self.files):
             raise ValueError("Two outputs have the same name. Give -o, --report and --save-model a file each.")
 
-    def check_table(self, table: "Table") -> None:
-        from equiclust.cli.tables import check_output
+    def check_table(self, source: "Source", first: "Table") -> None:
+        """For `loading.load`, which calls it as soon as the table's columns are known."""
+        from equiclust.cli.tables.labelling import check_labelling
 
         if self.output is not None:
-            check_output(self.output, table, column=self.column, overwrite=self.overwrite)
+            check_labelling(self.output, source, first, [self.column], self.overwrite)
+
+    def plan_table(self, data: "Dataset") -> "LabelledOutput | None":
+        from equiclust.cli.tables.labelling import LabelledOutput
+
+        return None if self.output is None else LabelledOutput.planned(self.output, data.rows)
 
     @property
     def files(self) -> list[str]:
         return [name for name in (self.output, self.report, self.save_model) if name is not None and name != "-"]
 
-    def table_writer(self, data: "Data", labels: Any) -> Callable[[str], None]:
-        from equiclust.cli.tables import write_labelled
-
-        kept = data.prepared.kept
-        return lambda path: write_labelled(path, data.table, labels, kept, column=self.column, overwrite=self.overwrite)
-
     def deliver(
         self,
         say: Messages,
-        outcome: "Outcome",
-        rules: "Sequence[Rule]" = (),
-        write_table: Callable[[str], None] | None = None,
-        model: Any = None,
+        findings: "Findings",
+        rules: "Sequence[Rule]",
+        *,
+        table: "LabelledOutput | None" = None,
+        labels: Any = None,
+        save_model: Callable[[str], None] | None = None,
     ) -> None:
         """Write what was asked for, and print the result. Call it outside `say.working()`."""
+        from equiclust.cli.record import record
         from equiclust.cli.summary import summary
-        from equiclust.jobs.record import record
 
         html = None
-        if self.report is not None:
-            with say.working():
+        with say.working(quietly=self.output == "-"):
+            if self.report is not None:
                 say.stage("Drawing the report")
                 from equiclust.report.page import page
 
-                html = page(outcome, _settings(rules), say.heard)
-        if self.output is not None and write_table is not None:
-            write_table(self.output)
-        if self.save_model is not None:
-            from equiclust.jobs.assigning import save_model
-
-            save_model(self.save_model, model, outcome.recipe)
+                html = page(findings, _settings(rules), say.heard)
+            say.stage("Writing")
+            if table is not None:
+                table.write({self.column: labels})
+        if self.save_model is not None and save_model is not None:
+            save_model(self.save_model)
         if self.report is not None and html is not None:
             with replacing(self.report) as scratch:
                 scratch.write_text(html, "utf-8", "backslashreplace")
-        lines = list(summary(outcome))
+        lines = list(summary(findings))
         if self.files:
             lines.append(f"Wrote {', '.join(self.files)}.")
-        if self.output is None and write_table is not None:
+        if self.output is None and findings.costs is not None:
             lines.append("To get each row's cluster, give -o FILE.")
-        say.result(lines, record(outcome))
+        say.result(lines, record(findings))
 
 
 def _settings(rules: "Sequence[Rule]") -> dict[str, str]:
-    from equiclust.jobs.written_rules import written_text
+    from equiclust.cli.rules import written_text
 
     sources = dict.fromkeys(rule.source for rule in rules if rule.source)
     texts = {source: written_text(source) for source in sources}

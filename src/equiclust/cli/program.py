@@ -5,11 +5,11 @@ from typing import Annotated
 import typer
 
 from equiclust import __version__
-from equiclust.cli import coreset
-from equiclust.cli.assign import assign
-from equiclust.cli.audit import audit
-from equiclust.cli.fit import fit
-from equiclust.cli.sweep import sweep
+from equiclust.cli.commands import coreset
+from equiclust.cli.commands.assign import assign
+from equiclust.cli.commands.audit import audit
+from equiclust.cli.commands.fit import fit
+from equiclust.cli.commands.sweep import sweep
 
 app = typer.Typer(
     name="equiclust",

@@ -7,16 +7,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from equiclust.jobs.tally import Tally
-from equiclust.jobs.wording import figure as written
 from equiclust.report import style
+from equiclust.report.scorecard import Scorecard
+from equiclust.report.wording import figure as written
 
 MOST_GROUPS = 24
 
 
-def shown_groups(tally: Tally, baseline: Tally | None) -> np.ndarray:
+def shown_groups(scorecard: Scorecard, baseline: Scorecard | None) -> np.ndarray:
     """All groups, or those that are most often out of bounds, in their own order."""
-    failures = [(~each.share_held).sum(axis=0) for each in (baseline or tally, tally)]
+    failures = [(~each.share_held).sum(axis=0) for each in (baseline or scorecard, scorecard)]
     return np.sort(np.lexsort([-count for count in failures])[:MOST_GROUPS])
 
 
@@ -50,43 +50,52 @@ def _band(axes: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
     axes.set_ylim(bottom, top)
 
 
-def _title(tally: Tally, group: int, room: int) -> str:
-    whole = tally.group_labels[group]
-    return "\n".join(style.label(part, room) for part in ([whole] if len(whole) <= room else tally.groups[group]))
+def _title(scorecard: Scorecard, group: int, room: int) -> str:
+    whole = scorecard.group_labels[group]
+    return "\n".join(style.label(part, room) for part in ([whole] if len(whole) <= room else scorecard.groups[group]))
 
 
-def draw_shares(new: style.NewFigure, tally: Tally, baseline: Tally | None = None) -> Figure:
+def draw_shares(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard | None = None) -> Figure:
     """A panel for each group."""
-    groups, k = shown_groups(tally, baseline), len(tally.clusters)
+    groups, k = shown_groups(scorecard, baseline), len(scorecard.clusters)
     across = min(3 if k <= 15 and len(groups) != 4 else 2 if k <= 60 else 1, len(groups))
     down = math.ceil(len(groups) / across)
-    figure = new(figsize=(style.WIDTH, 0.4 + (2.4 + 0.7 * style.wordy(tally.clusters)) * down), layout="constrained")
+    figure = new(
+        figsize=(style.WIDTH, 0.4 + (2.4 + 0.7 * style.wordy(scorecard.clusters)) * down), layout="constrained"
+    )
     for place, group in enumerate(groups, 1):
         axes = figure.add_subplot(down, across, place)
-        _dots(axes, tally.shares[:, group], tally.share_held[:, group], baseline.shares[:, group] if baseline else None)
-        axes.axhline(tally.overall_shares[group], color=style.INK, linewidth=0.8, linestyle=":", label="overall share")
-        lower, upper = tally.share_bounds[:, group]
+        _dots(
+            axes,
+            scorecard.shares[:, group],
+            scorecard.share_held[:, group],
+            baseline.shares[:, group] if baseline else None,
+        )
+        axes.axhline(
+            scorecard.overall_shares[group], color=style.INK, linewidth=0.8, linestyle=":", label="overall share"
+        )
+        lower, upper = scorecard.share_bounds[:, group]
         _band(axes, np.full(k, lower), np.full(k, upper))
         bottom, top = axes.get_ylim()
         axes.set_ylim(max(bottom, -0.04 * top), min(top, 1.04))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{round(100 * share, 10) + 0:g}%"))
-        axes.set_title(_title(tally, group, 100 // across), fontsize=10, loc="left")
-        style.name_clusters(axes, tally.clusters, style.WIDTH / across - 0.7)
+        axes.set_title(_title(scorecard, group, 100 // across), fontsize=10, loc="left")
+        style.name_clusters(axes, scorecard.clusters, style.WIDTH / across - 0.7)
         style.tidy(axes)
     style.legend(figure)
     return figure
 
 
-def draw_sizes(new: style.NewFigure, tally: Tally, baseline: Tally | None = None) -> Figure:
+def draw_sizes(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard | None = None) -> Figure:
     figure = new(figsize=(style.WIDTH, 3.0), layout="constrained")
     axes = figure.add_subplot()
-    _dots(axes, tally.sizes, tally.size_held, baseline.sizes if baseline else None)
-    axes.set_ylim(0, 1.08 * max(each.sizes.max() for each in (tally, baseline or tally)))
-    _band(axes, *tally.size_bounds)
+    _dots(axes, scorecard.sizes, scorecard.size_held, baseline.sizes if baseline else None)
+    axes.set_ylim(0, 1.08 * max(each.sizes.max() for each in (scorecard, baseline or scorecard)))
+    _band(axes, *scorecard.size_bounds)
     axes.set_ylim(bottom=0)
-    axes.set_ylabel("weight" if tally.weighted else "rows", fontsize=9)
+    axes.set_ylabel("weight" if scorecard.weighted else "rows", fontsize=9)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: written(value)))
-    style.name_clusters(axes, tally.clusters, style.WIDTH - 1)
+    style.name_clusters(axes, scorecard.clusters, style.WIDTH - 1)
     style.tidy(axes)
     style.legend(figure)
     return figure

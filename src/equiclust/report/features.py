@@ -10,20 +10,19 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 from sklearn.decomposition import PCA
 
-from equiclust.cli.tables import Recipe
-from equiclust.jobs import wording
-from equiclust.jobs.outcome import Profile, Sample
-from equiclust.report import style
+from equiclust.report import style, wording
+from equiclust.report.findings import DrawnRows, Profile
+from equiclust.report.units import FeatureUnits
 
 MOST_FEATURES, MOST_CLUSTERS = 10, 60
 _STRONG = 2.0
 
 
-def written_means(profile: Profile, recipe: Recipe, features: np.ndarray) -> list[list[str]]:
+def written_means(profile: Profile, units: FeatureUnits, features: np.ndarray) -> list[list[str]]:
     """Some features' means in the data's own units: a line for each cluster, then one for all rows."""
-    means = recipe.original_units(np.vstack([profile.means, profile.overall]))[:, features]
-    spreads = (recipe.original_units(profile.deviation) - recipe.original_units(0 * profile.deviation))[features]
-    shares = np.array([feature.categories is not None for feature in recipe.features for _ in feature.names])[features]
+    means = units.restored(np.vstack([profile.means, profile.overall]))[:, features]
+    spreads = (profile.deviation * units.units)[features]
+    shares = units.one_hot[features]
     # Enough decimals to show small differences beside the feature's spread.
     decimals = 1 - np.floor(np.log10(np.where(spreads > 0, spreads, 10))).astype(int)
     decimals += (spreads > 0) & (spreads * 10.0**decimals < 20)
@@ -36,15 +35,15 @@ def written_means(profile: Profile, recipe: Recipe, features: np.ndarray) -> lis
     return [list(map(written, line, shares, decimals)) for line in means]
 
 
-def draw_profiles(new: style.NewFigure, profile: Profile, recipe: Recipe, clusters: Sequence[Any]) -> Figure:
+def draw_profiles(new: style.NewFigure, profile: Profile, units: FeatureUnits, clusters: Sequence[Any]) -> Figure:
     """A table of means, shaded by how far each lies from the overall mean, for the features that differ most."""
     contrasts = np.nan_to_num(profile.contrasts)
     features = np.sort(np.argsort(-(contrasts**2).sum(axis=0), kind="stable")[:MOST_FEATURES])
-    written = written_means(profile, recipe, features)
+    written = written_means(profile, units, features)
     written = [*written[:-1][:MOST_CLUSTERS], written[-1]]
     shades = np.vstack([contrasts[:MOST_CLUSTERS, features], np.zeros(len(features))])
     width = min(style.WIDTH, 3 + 1.8 * len(features))
-    names = [style.label(recipe.feature_names[each], 44) for each in features]
+    names = [style.label(units.names[each], 44) for each in features]
     longest = max(map(len, names))
     slanted = longest > 12 * (width - 1.8) / len(features)
     slant: dict[str, Any] = {"rotation": 30, "ha": "left", "rotation_mode": "anchor"} if slanted else {}
@@ -72,20 +71,20 @@ def draw_profiles(new: style.NewFigure, profile: Profile, recipe: Recipe, cluste
     return figure
 
 
-def _plane(sample: Sample, recipe: Recipe) -> tuple[np.ndarray, list[str]]:
+def _plane(sample: DrawnRows, units: FeatureUnits) -> tuple[np.ndarray, list[str]]:
     """Each row's place in the plot, and the axes' titles."""
-    names, points = recipe.feature_names, sample.points
-    if recipe.coordinates:
-        north, east = recipe.original_units(points).T
+    names, points = units.names, sample.points
+    if units.coordinates:
+        north, east = units.restored(points).T
         # Cut the map at the widest gap between longitudes, so that places across the date line stay together.
         ordered = np.sort(east % 360)
         west = ordered[(np.argmax(np.diff(ordered, append=ordered[0] + 360)) + 1) % len(ordered)]
         east = (east % 360 - west) % 360 + (west + 180) % 360 - 180
         return np.column_stack([east, north]), ["longitude (degrees east)", "latitude (degrees north)"]
     if len(names) == 1:
-        return np.column_stack([recipe.original_units(points), sample.labels]), [names[0], "cluster"]
+        return np.column_stack([units.restored(points), sample.labels]), [names[0], "cluster"]
     if len(names) == 2:
-        return recipe.original_units(points), names
+        return units.restored(points), names
     titles = ["first principal component", "second principal component"]
     if min(points.shape) < 2 or not np.ptp(points, axis=0).any():
         return np.column_stack([points[:, 0], np.zeros(len(points))]), titles
@@ -108,9 +107,9 @@ def _name_places(axes: Axes, places: np.ndarray, labels: np.ndarray, names: list
             taken = np.vstack([taken, middle])
 
 
-def draw_clusters(new: style.NewFigure, sample: Sample, recipe: Recipe, clusters: Sequence[Any]) -> Figure:
+def draw_clusters(new: style.NewFigure, sample: DrawnRows, units: FeatureUnits, clusters: Sequence[Any]) -> Figure:
     """The rows, with each cluster's name at the middle of its rows."""
-    places, titles = _plane(sample, recipe)
+    places, titles = _plane(sample, units)
     figure = new(figsize=(style.WIDTH, 6.2), layout="constrained")
     axes, k = figure.add_subplot(), len(clusters)
     colours = np.array(style.PALETTE)[np.arange(k) % len(style.PALETTE)]
@@ -125,10 +124,10 @@ def draw_clusters(new: style.NewFigure, sample: Sample, recipe: Recipe, clusters
         _name_places(axes, places, sample.labels, names, colours)
         keys = [Line2D([], [], ls="", marker=style.MARKERS[j % len(style.MARKERS)], color=colours[j]) for j in range(k)]
         figure.legend(keys, names, loc="outside right upper", title="cluster", frameon=False, ncols=1 + (k - 1) // 25)
-    if recipe.coordinates:
+    if units.coordinates:
         axes.set_aspect(1 / max(np.cos(np.radians(places[:, 1].mean())), 0.2), adjustable="datalim")
         axes.xaxis.set_major_formatter(FuncFormatter(lambda east, _: f"{(east + 180) % 360 - 180:.7g}"))
-    if len(recipe.feature_names) == 1:
+    if len(units.names) == 1:
         axes.set_yticks([])
     axes.set_xlabel(style.label(titles[0], 90), fontsize=9)
     axes.set_ylabel(style.label(titles[1], 75), fontsize=9)

@@ -1,22 +1,23 @@
 """The public plots: from labels and data to a pyplot figure."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import sparse
 
-from equiclust.cli.tables.recipe import Feature, Recipe
+from equiclust._run import Run
 from equiclust.constraints.auditing import audit
 from equiclust.constraints.groups import Groups
 from equiclust.constraints.kinds import Size, as_constraints
 from equiclust.constraints.weights import checked_weights
+from equiclust.data.rows import ArrayRows
 from equiclust.geometry.inputs import as_vectors
-from equiclust.jobs.outcome import Profile, Sample, matched, sampled_rows
-from equiclust.jobs.tally import Tally
 from equiclust.report.bounds import draw_shares, draw_sizes
 from equiclust.report.features import draw_clusters, draw_profiles
+from equiclust.report.findings import DrawnRows, Profile, matching, sampled_rows
+from equiclust.report.scorecard import Scorecard
+from equiclust.report.units import FeatureUnits
 
 
 def _new(**options: Any) -> Figure:
@@ -36,17 +37,19 @@ def _clusters(labels: Any, n_rows: int | None = None, name: str = "labels") -> t
     return found.classes, [value for _, value in found.names]
 
 
-def _tallies(labels: Any, groups: Any, constraints: Any, weights: Any, baseline: Any) -> tuple[Tally, Tally | None]:
-    tally = Tally.of(audit(labels, groups, constraints, sample_weight=weights))
+def _scorecards(
+    labels: Any, groups: Any, constraints: Any, weights: Any, baseline: Any
+) -> tuple[Scorecard, Scorecard | None]:
+    scorecard = Scorecard.of(audit(labels, groups, constraints, sample_weight=weights))
     if baseline is None:
-        return tally, None
+        return scorecard, None
     own, names = _clusters(labels)
-    other, k = _clusters(baseline, len(own), "baseline")[0], len(tally.clusters)
+    other, k = _clusters(baseline, len(own), "baseline")[0], len(scorecard.clusters)
     if other.max() >= k:
         raise ValueError(f"baseline has {other.max() + 1:,} clusters, but labels has {k:,}. Give it at most as many.")
-    position = {cluster: place for place, cluster in enumerate(tally.clusters)}
-    beside = matched(other, np.array([position[name] for name in names])[own], k)
-    return tally, Tally.of(audit(beside, groups, constraints, sample_weight=weights, n_clusters=k))
+    position = {cluster: place for place, cluster in enumerate(scorecard.clusters)}
+    beside = matching(other, np.array([position[name] for name in names])[own], k)[other]
+    return scorecard, Scorecard.of(audit(beside, groups, constraints, sample_weight=weights, n_clusters=k))
 
 
 def plot_shares(
@@ -61,20 +64,20 @@ def plot_shares(
         sample_weight: each row's weight.
         baseline: the labels of an unconstrained clustering. Its clusters are drawn beside those they overlap most.
     """
-    tally, free = _tallies(labels, sensitive_features, constraints, sample_weight, baseline)
-    if not tally.groups:
+    scorecard, free = _scorecards(labels, sensitive_features, constraints, sample_weight, baseline)
+    if not scorecard.groups:
         raise ValueError("There are no shares to plot. Pass sensitive_features, other than the colours of Chromatic.")
-    return draw_shares(_new, tally, free)
+    return draw_shares(_new, scorecard, free)
 
 
 def plot_sizes(labels: Any, constraints: Any = None, *, sample_weight: Any = None, baseline: Any = None) -> Figure:
     """Each cluster's size, against the `Size` bounds among `constraints`. The arguments are those of `plot_shares`."""
     sizes = [constraint for constraint in as_constraints(constraints, False) if isinstance(constraint, Size)]
-    return draw_sizes(_new, *_tallies(labels, None, sizes, sample_weight, baseline))
+    return draw_sizes(_new, *_scorecards(labels, None, sizes, sample_weight, baseline))
 
 
-def _rows(X: Any, feature_names: Any) -> tuple[np.ndarray, Recipe]:
-    """The rows, and a recipe that leaves them in their own units."""
+def _rows(X: Any, feature_names: Any) -> tuple[np.ndarray, FeatureUnits]:
+    """The rows, and their features' names."""
     if sparse.issparse(X):
         raise ValueError("X must be dense to be plotted. Reduce it first, for example with TruncatedSVD.")
     points = np.asarray(as_vectors(X))
@@ -82,7 +85,7 @@ def _rows(X: Any, feature_names: Any) -> tuple[np.ndarray, Recipe]:
     names = [f"x{column}" for column in range(points.shape[1])] if names is None else list(map(str, names))
     if len(names) != points.shape[1]:
         raise ValueError(f"feature_names has {len(names)} names, but X has {points.shape[1]} features.")
-    return points, Recipe(tuple(map(Feature, names)), (), None, "none", False, "stop", True)
+    return points, FeatureUnits.unscaled(names)
 
 
 def plot_profiles(X: Any, labels: Any, *, feature_names: Any = None, sample_weight: Any = None) -> Figure:
@@ -96,10 +99,11 @@ def plot_profiles(X: Any, labels: Any, *, feature_names: Any = None, sample_weig
         feature_names: by default a data frame's columns.
         sample_weight: each row's weight.
     """
-    points, recipe = _rows(X, feature_names)
+    points, units = _rows(X, feature_names)
     own, names = _clusters(labels, len(points))
     weights = None if sample_weight is None else checked_weights(sample_weight, len(points))
-    return draw_profiles(_new, Profile.of(points, own, weights, len(names)), recipe, names)
+    profile = Profile.of(ArrayRows(points, own, weights), own, len(names), points.mean(axis=0, dtype=float), Run())
+    return draw_profiles(_new, profile, units, names)
 
 
 def plot_clusters(X: Any, labels: Any, *, feature_names: Any = None, coordinates: bool = False) -> Figure:
@@ -111,12 +115,11 @@ def plot_clusters(X: Any, labels: Any, *, feature_names: Any = None, coordinates
         feature_names: by default a data frame's columns.
         coordinates: X is latitude and longitude in radians, as the metric "haversine" takes them.
     """
-    points, recipe = _rows(X, feature_names)
+    points, units = _rows(X, feature_names)
     own, names = _clusters(labels, len(points))
     if coordinates:
         if points.shape[1] != 2 or np.abs(points[:, 0]).max() > np.pi / 2 + 1e-6:
             raise ValueError("With coordinates=True, X is latitude then longitude in radians. Convert with np.radians.")
-        degrees = tuple(replace(feature, unit=180 / np.pi) for feature in recipe.features)
-        recipe = replace(recipe, features=degrees, coordinates=True)
+        units = FeatureUnits.unscaled(units.names, coordinates=True)
     drawn = sampled_rows(len(points))
-    return draw_clusters(_new, Sample(points[drawn], own[drawn]), recipe, names)
+    return draw_clusters(_new, DrawnRows(points[drawn], own[drawn]), units, names)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from equiclust.jobs.wording import shortened
+from equiclust.report.wording import shortened
 
 # `Figure` for the report, which must not open windows, and `pyplot.figure` for notebooks.
 NewFigure = Callable[..., Figure]

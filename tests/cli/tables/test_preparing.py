@@ -1,6 +1,7 @@
 """Features, groups and weights against scikit-learn and values worked out from the input; and the saved recipe."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 import pytest
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
-from equiclust.cli.tables import PrepareOptions, Recipe, Table, TableError, apply_recipe, prepare
+from equiclust.cli.tables import PrepareOptions, Recipe, Table, TableError, prepare
 
 PEOPLE = "age,pay,job,sex,w\n17,10,nurse,Female,1\n18,20,cook, female ,2\n30,30,Nurse,Male,1\n65,40,nurse,Female,4\n"
 
@@ -22,7 +23,7 @@ def test_scaling_and_its_inverse(scale, scaler):
     values = np.random.default_rng(0).normal(size=(50, 4)) * [1e-9, 1e12, 1, 0] + [0, 0, 1e9, 0.1]
     data = run(dict(zip("abcd", values.T, strict=True)), scale=scale)
     np.testing.assert_allclose(data.features, scaler().fit_transform(values), atol=1e-5)
-    np.testing.assert_allclose(data.recipe.original_units(data.features), values, rtol=1e-9)
+    np.testing.assert_allclose(data.recipe.units().restored(data.features), values, rtol=1e-9)
 
 
 def test_weighted_rows_scale_like_repeated_rows(read):
@@ -84,16 +85,9 @@ def test_missing_policies(read):
 def test_coordinates():
     data = run({"lon": [180, -45], "lat": [90, 0]}, coordinates=["lat,lon"])
     np.testing.assert_allclose(data.features, [[np.pi / 2, np.pi], [0, -np.pi / 4]])
-    np.testing.assert_allclose(data.recipe.original_units(data.features), [[90, 180], [0, -45]])
+    np.testing.assert_allclose(data.recipe.units().restored(data.features), [[90, 180], [0, -45]])
     with pytest.raises(TableError, match=r"180 on row 1.*latitude"):
         run({"lon": [180], "lat": [90]}, coordinates=["lon,lat"])
-
-
-def test_labels_of_another_tool():
-    data = run({"c": ["10", "2.0", "2", "a", "A", None]}, features=[], label="c", missing="drop")
-    assert data.label_names == ("2", "10", "A", "a")
-    assert data.labels.tolist() == [1, 0, 0, 3, 2]
-    assert data.features.shape == (5, 0)
 
 
 @pytest.mark.parametrize(
@@ -142,22 +136,22 @@ def test_the_saved_recipe(read):
     fitted = run(read(PEOPLE), features=["pay,job"], protect=["sex,age:18"], scale="minmax").recipe
     assert json.loads(json.dumps(fitted.to_dict())) == fixture
     assert Recipe.from_dict(fixture) == fitted
-    data = apply_recipe(Recipe.from_dict(fixture), read("SEX;Job;age;pay\nMALE;COOK;3;25\nOther;pilot;50;70\n"))
+    data = prepare(read("SEX;Job;age;pay\nMALE;COOK;3;25\nOther;pilot;50;70\n"), Recipe.from_dict(fixture))
     assert data.features.tolist() == [[0.5, 1, 0], [2, 0, 0]]
     assert data.groups.to_dict(as_series=False) == {"sex": ["Male", "Other"], "age": ["under 18", "18 and over"]}
     assert data.recipe.protected[0].groups == ("Female", "Male", "Other")
     assert "'Other'" in data.notices[0] and "'pilot'" in data.notices[1]
-    assert apply_recipe(fitted, read("pay,job\n10,nurse\n"), features_only=True).features.tolist() == [[0, 0, 1]]
+    assert prepare(read("pay,job\n10,nurse\n"), fitted.features_only()).features.tolist() == [[0, 0, 1]]
     for broken, message in [({**fixture, "version": 2}, "version 2"), ({"version": 1}, "damaged"), (3, "damaged")]:
         with pytest.raises(TableError, match=message):
             Recipe.from_dict(broken)
 
 
-def test_batches_equal_the_whole(read):
+def test_chunks_equal_the_whole(read):
     table = read(PEOPLE + ",5,cook,Male,1\n")
     whole = run(table, features=["age,job"], protect=["sex,pay:25"], weight="w", missing="drop")
-    parts = [apply_recipe(whole.recipe, Table(frame)) for frame in table.frame.iter_slices(2)]
-    np.testing.assert_array_equal(np.vstack([part.features for part in parts]), whole.features)
-    assert pl.concat(part.groups for part in parts).equals(whole.groups)
+    chunks = [prepare(Table(frame), whole.recipe) for frame in table.frame.iter_slices(2)]
+    np.testing.assert_array_equal(np.vstack([chunk.features for chunk in chunks]), whole.features)
+    assert pl.concat(chunk.groups for chunk in chunks).equals(whole.groups)
     with pytest.raises(TableError, match="row 5"):
-        apply_recipe(whole.recipe, Table(table.frame[4:], rows_before=4), missing="stop")
+        prepare(Table(table.frame[4:], rows_before=4), replace(whole.recipe, missing="stop"))

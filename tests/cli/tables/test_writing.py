@@ -14,11 +14,9 @@ from equiclust.cli.tables import (
     PrepareOptions,
     Table,
     TableError,
-    check_output,
     prepare,
     read_table,
     write_frame,
-    write_labelled,
 )
 
 TEXT = 'code;land;pay;n;note\n01234;NA;1,50;7;=1+1\n00501; Köln ;2,25;8;"a;b"\n90210;;3,00;9;{=A1}\n'
@@ -32,18 +30,18 @@ TYPED = [
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-def test_text_comes_back_byte_for_byte(read, tmp_path, encoding):
+def test_text_comes_back_byte_for_byte(write_labelled, read, tmp_path, encoding):
     for name, unpack in (("out.csv", bytes), ("out.CSV.gz", gzip.decompress)):
         write_labelled(tmp_path / name, read(TEXT.encode(encoding)), [1, 0], KEPT)
         assert unpack((tmp_path / name).read_bytes()) == LABELLED.encode(encoding)
 
 
-def test_the_header_comes_back_as_it_was(read, capfd):
+def test_the_header_comes_back_as_it_was(write_labelled, read, capfd):
     write_labelled("-", read(",a ,a \n0,1,2\n"), [4])
     assert capfd.readouterr().out == ",a ,a ,cluster\n0,1,2,4\n"
 
 
-def test_typed_formats_get_numbers_and_keep_codes(read, tmp_path):
+def test_typed_formats_get_numbers_and_keep_codes(write_labelled, read, tmp_path):
     for name in ("out.xlsx", "out.parquet", "out.jsonl"):
         write_labelled(tmp_path / name, read(TEXT), [1, 0], KEPT)
     sheet = openpyxl.load_workbook(tmp_path / "out.xlsx").active
@@ -60,7 +58,7 @@ def test_a_frame_survives_each_format(tmp_path, name):
     assert read_table(tmp_path / f"out.{name}").frame.cast(frame.schema).equals(frame)
 
 
-def test_values_that_plain_cells_cannot_hold(tmp_path):
+def test_values_that_plain_cells_cannot_hold(write_labelled, tmp_path):
     moment = datetime.datetime(2024, 1, 31, 12)
     frame = pl.DataFrame({"id": [2**62 + 1], "tags": [["a"]], "raw": [b"\x01"], "at": [moment], "x": [np.nan]})
     write_labelled(tmp_path / "out.xlsx", Table(frame), [0])
@@ -70,18 +68,18 @@ def test_values_that_plain_cells_cannot_hold(tmp_path):
     assert f'{2**62 + 1},"[""a""]",01,' in (tmp_path / "out.csv").read_text()
 
 
-def test_refusals_before_the_work(read, tmp_path):
+def test_refusals_before_the_work(write_labelled, read, tmp_path):
     table = read(TEXT)
     os.link(table.path, tmp_path / "link.csv")
     for name, message in [("in.csv", "input"), ("link.csv", "input"), ("a.doc", "format"), ("no/a.csv", "not exist")]:
         with pytest.raises(TableError, match=message):
-            check_output(tmp_path / name, table)
+            write_labelled(tmp_path / name, table, [0, 1, 2])
     for frame in (pl.DataFrame({"a": np.zeros(1_048_576)}), pl.DataFrame({"a": ["x" * 40_000]})):
         with pytest.raises(TableError, match="A sheet holds"):
-            check_output(tmp_path / "out.xlsx", Table(frame))
+            write_labelled(tmp_path / "out.xlsx", Table(frame), [])
 
 
-def test_an_existing_column_is_replaced_only_on_request(read, tmp_path):
+def test_an_existing_column_is_replaced_only_on_request(write_labelled, read, tmp_path):
     table = read("Cluster,x\n7,1\n")
     with pytest.raises(TableError, match=r"--column.*--overwrite"):
         write_labelled(tmp_path / "out.csv", table, [0])
@@ -91,7 +89,7 @@ def test_an_existing_column_is_replaced_only_on_request(read, tmp_path):
     assert table.path.read_text() == "Cluster,x\n0,1\n"
 
 
-def test_a_failed_write_leaves_the_old_file(read, saved, tmp_path, monkeypatch):
+def test_a_failed_write_leaves_the_old_file(write_labelled, read, saved, tmp_path, monkeypatch):
     def fail(frame, file, **_):
         file.write(b"half")
         raise OSError(28, "No space left on device")
@@ -104,18 +102,18 @@ def test_a_failed_write_leaves_the_old_file(read, saved, tmp_path, monkeypatch):
     assert sorted(os.listdir(tmp_path)) == ["in.csv", "out.csv"]
 
 
-def test_a_sheet_comes_back_as_it_was(workbook, tmp_path):
+def test_a_sheet_comes_back_as_it_was(write_labelled, workbook, tmp_path):
     day = datetime.datetime(2024, 1, 31)
     rows = [("pay", "code", "day", "ok"), (1.5, "12", day, True), ("n/a", "34", day, False), (7, "56", None, True)]
     table = read_table(workbook(Data=rows))
     write_labelled(tmp_path / "out.xlsx", table, [0, 1, 2])
     assert [row[:-1] for row in openpyxl.load_workbook(tmp_path / "out.xlsx").active.values] == rows
     with pytest.raises(TableError, match="other sheets"):
-        check_output(table.path, table, overwrite=True)
+        write_labelled(table.path, table, [0, 1, 2], overwrite=True)
 
 
 @pytest.mark.parametrize("extension", ["csv", "xlsx", "parquet", "jsonl"])
-def test_names_that_look_like_patterns(read, tmp_path, extension):
+def test_names_that_look_like_patterns(write_labelled, read, tmp_path, extension):
     table = read("*,^a.*$,text\n1.5,u,p\n2.5,v,q\n")
     data = prepare(table, PrepareOptions(features=["*", "^a.*$"], protect=["^a.*$", "text"], scale="none"))
     assert data.features.tolist() == [[1.5, 1, 0], [2.5, 0, 1]]

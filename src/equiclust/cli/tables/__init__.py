@@ -1,38 +1,41 @@
 """Users' files in and out. Private: the command line is its only caller.
 
-A run reads, checks its output, prepares, clusters and writes::
+Every table takes one path, whatever its size. A table in memory is a table of one chunk.
 
-    table = read_table("people.csv", ReadOptions())
-    check_output("out.csv", table)
-    data = prepare(table, PrepareOptions(features=["age", "income"], protect=["sex"]))
-    labels = model.fit_predict(data.features, sensitive_features=data.groups, sample_weight=data.weights)
-    write_labelled("out.csv", table, labels, data.kept)
+1. A `Source` gives the chunks: `reading` parses a whole file, and `cutting` cuts a large one.
+2. `surveying` reads each chunk once. `choosing` picks the columns, `columns` checks their values, and `learning` merges
+   the chunks' sums into a `Recipe`.
+3. `storing` applies the recipe (see `preparing`), and keeps the result in memory or in scratch files.
+4. `labelling` reads each chunk again and adds the clusters, and `writing` writes it out.
 
-Nothing here prints. What the user should hear is in `table.notices` and `data.notices`, and whatever the user can put
-right raises `TableError`, whose message names the flag that does it.
+Nothing here prints. What the user should hear is in the `notices` of a table and a survey, and whatever the user can
+put right raises `TableError`, whose message names the flag that does it.
 """
 
+from .choosing import PrepareOptions
+from .columns import Extras
 from .distances import Distances, read_distances
-from .preparing import Prepared, PrepareOptions, apply_recipe, prepare
+from .preparing import Prepared, prepare
 from .reading import read_table
 from .recipe import Recipe
+from .source import Source
 from .table import ReadOptions, Table, TableError
-from .writing import check_output, check_path, write_frame, write_labelled
+from .writing import check_output, check_path, write_frame
 
 __all__ = [
     "Distances",
+    "Extras",
     "PrepareOptions",
     "Prepared",
     "ReadOptions",
     "Recipe",
+    "Source",
     "Table",
     "TableError",
-    "apply_recipe",
     "check_output",
     "check_path",
     "prepare",
     "read_distances",
     "read_table",
     "write_frame",
-    "write_labelled",
 ]

@@ -7,8 +7,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from equiclust._words import counted
+
 from .numbers import MISSING_MARKS
-from .table import counted, listing
+from .table import listing
 
 MISSING_GROUP = "(missing)"
 
@@ -24,27 +26,43 @@ def _loose(text: pl.Expr) -> pl.Expr:
     return _exact(text.str.replace_all(r"\s+", " ").str.replace_all(r" ?([^\w ]) ?", "${1}").str.strip_chars())
 
 
-def encode(
-    text: pl.Series, known: Sequence[str] = (), *, exact: bool = False
-) -> tuple[NDArray[np.int64], tuple[str, ...], list[str]]:
-    """Each row's category, the categories' names, and notices. `text` has no nulls.
+def _key(exact: bool) -> pl.Expr:
+    return (_exact if exact else _loose)(pl.col("text")).alias("key")
+
+
+def _keyed(names: Sequence[str], exact: bool) -> pl.DataFrame:
+    return pl.DataFrame({"text": list(names)}, schema={"text": pl.String}).with_columns(_key(exact))
+
+
+def spellings_of(text: pl.Series) -> pl.DataFrame:
+    """Each different `text`, and its `count`."""
+    return text.rename("text").value_counts().cast({"count": pl.Int64})
+
+
+def name_categories(
+    column: str, spellings: pl.DataFrame, known: Sequence[str] = (), *, exact: bool = False
+) -> tuple[tuple[str, ...], list[str]]:
+    """The categories' names, and notices.
 
     The `known` categories come first. Others follow in natural order, each under its commonest spelling. Unless
     `exact`, values that differ only in case, spacing or Unicode form are one category.
     """
-    key = (_exact if exact else _loose)(pl.col("text")).alias("key")
-    spellings = text.rename("text").value_counts().with_columns(key).sort("count", "text", descending=[True, False])
-    old = pl.DataFrame({"text": list(known)}, schema={"text": pl.String}).with_columns(key)
+    spellings = spellings.with_columns(_key(exact)).sort("count", "text", descending=[True, False])
     new = (
         spellings.unique("key", keep="first", maintain_order=True)
-        .join(old, on="key", how="anti")
+        .join(_keyed(known, exact), on="key", how="anti")
         .sort(pl.col("key") == MISSING_GROUP, pl.col("key").cast(pl.Float64, strict=False), "key", nulls_last=True)
-        .select(_exact(pl.col("text")), "key")
+        .select(_exact(pl.col("text")))
     )
-    categories = pl.concat([old, new]).with_row_index("code")
-    spellings = spellings.join(categories.select("key", "code"), on="key", maintain_order="left")
-    codes = text.replace_strict(spellings["text"], spellings["code"], return_dtype=pl.Int64).cast(pl.Int64).to_numpy()
-    return codes, tuple(categories["text"].to_list()), [] if exact else _notices(text.name, spellings)
+    return (*known, *new["text"].to_list()), [] if exact else _notices(column, spellings)
+
+
+def encode(text: pl.Series, names: Sequence[str], *, exact: bool = False) -> NDArray[np.int64]:
+    """Each row's position among the categories' `names`, or their number if it is none of them."""
+    categories = _keyed(names, exact).with_row_index("code").select("key", "code")
+    spellings = text.unique().to_frame("text").with_columns(_key(exact)).join(categories, on="key", how="left")
+    codes = spellings["code"].fill_null(len(names))
+    return text.replace_strict(spellings["text"], codes, return_dtype=pl.Int64).cast(pl.Int64).to_numpy()
 
 
 def _notices(column: str, spellings: pl.DataFrame) -> list[str]:

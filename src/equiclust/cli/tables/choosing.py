@@ -1,15 +1,16 @@
-"""Deciding which column plays which part, from the user's flags and the table's content."""
+"""Deciding which column plays which role, from the user's flags and the table's content."""
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
 from .numbers import as_text, has_leading_zeros, holds_numbers, read_numbers
-from .recipe import Feature, Protected
+from .recipe import MISSING_POLICIES, SCALES, Feature, Protected, Recipe
 from .table import Table, TableError, fold, listing
 
 NUMBER_ADVICE = " If the column holds categories, give --categorical; to leave it out, list the others in --features."
@@ -21,6 +22,63 @@ _IDENTIFIER = re.compile(
 )
 _DATE = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d?[ -]\p{L}{3,9}[ -]\d{4})([ T]|$)"
 _MEASURED = r"^[-+−]?\d(?:[\d.,' ]*\d)?\s*([\p{L}°℃℉][\p{L}°²³/.]{0,9})$"
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrepareOptions:
+    """Which columns to use, and how. Fields are the flags of the same names; lists may hold `a,b` as it was typed."""
+
+    features: Sequence[str] | None = None
+    """None chooses them. An empty list means no features, as for an audit or a distance matrix."""
+    categorical: Sequence[str] = ()
+    """Features to one-hot encode even if they look like numbers. They need not be listed in `features` too."""
+    coordinates: Sequence[str] = ()
+    """Latitude and longitude in degrees, in place of `features`. They become radians, and `scale` does not apply."""
+    scale: str = "standard"
+    protect: Sequence[str] = ()
+    """Names, each with the edges of its bands if it has any: `sex,age:18,30,65`."""
+    weight: str | None = None
+    missing: str = "stop"
+    also_protect: Sequence[Protected] = ()
+    """Not a flag: columns that a constraint needs as groups."""
+    limit_groups: bool = True
+    """Not a flag. False lets a protected column have any number of values, as chromatic clustering needs."""
+
+
+def choose(table: Table, options: PrepareOptions, taken: Iterable[str] = ()) -> tuple[Recipe, list[str]]:
+    """A recipe that names its columns and has learned nothing yet, and notices. `taken` columns have other roles."""
+    check_choice("--scale", options.scale, SCALES)
+    check_choice("--missing", options.missing, MISSING_POLICIES)
+    protected = (*choose_protected(table, options.protect), *options.also_protect)
+    weight = None if options.weight is None else table.resolve(options.weight, "--weight")
+    taken = {*taken, *(each.column for each in protected), *filter(None, [weight])}
+    features, notices = _choose_features(table, options, taken)
+    coordinates = bool(options.coordinates)
+    scale = "none" if coordinates else options.scale
+    recipe = Recipe(tuple(features), protected, weight, scale, coordinates, options.missing, options.limit_groups)
+    return recipe, notices
+
+
+def check_choice(flag: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise TableError(f"{flag} takes one of {', '.join(choices)}, not {value!r}.")
+
+
+def _choose_features(table: Table, options: PrepareOptions, taken: set[str]) -> tuple[list[Feature], list[str]]:
+    categorical = resolve_all(table, options.categorical, "--categorical")
+    if options.coordinates:
+        columns = resolve_all(table, options.coordinates, "--coordinates")
+        if len(columns) != 2 or options.features or categorical:
+            raise TableError("--coordinates takes two columns, latitude and longitude, in place of any other features.")
+        return [Feature(column, unit=180 / math.pi) for column in columns], []
+    if options.features is not None:
+        return named_features(table, resolve_all(table, options.features, "--features"), categorical)
+    features, notices = automatic_features(table, {*taken, *categorical})
+    features += [Feature(column, categories=()) for column in categorical]
+    if not features:
+        problem = f"{table.name} has no numeric column to cluster on. Name some with --features."
+        raise TableError(" ".join([problem, *notices]))
+    return features, notices
 
 
 def split_names(table: Table, entries: Iterable[str]) -> list[str]:
@@ -45,7 +103,7 @@ def resolve_all(table: Table, entries: Iterable[str], flag: str) -> list[str]:
     return list(dict.fromkeys(table.resolve(name, flag) for name in split_names(table, entries)))
 
 
-def choose_protected(table: Table, entries: Iterable[str]) -> tuple[Protected, ...]:
+def choose_protected(table: Table, entries: Iterable[str], flag: str = "--protect") -> tuple[Protected, ...]:
     """The columns of `--protect sex,age:18,30,65,race`, where the numbers after a colon are the edges of bands."""
     edges: dict[str, list[float]] = {}
     banded = None
@@ -56,9 +114,9 @@ def choose_protected(table: Table, entries: Iterable[str]) -> tuple[Protected, .
         banded, first = None, None
         if ":" in name and not table.find(name):
             name, _, first = name.rpartition(":")
-        column = table.resolve(name, "--protect")
+        column = table.resolve(name, flag)
         if column in edges:
-            raise TableError(f"--protect names {column!r} twice. Give it once.")
+            raise TableError(f"{flag} names {column!r} twice. Give it once.")
         edges[column] = []
         if first is not None:
             banded = column
@@ -68,7 +126,7 @@ def choose_protected(table: Table, entries: Iterable[str]) -> tuple[Protected, .
                 edges[column] = [math.nan]
     for column, cuts in edges.items():
         if not all(map(math.isfinite, cuts)) or any(low >= high for low, high in pairwise(cuts)):
-            raise TableError(f"--protect: the bands of {column!r} need rising numbers, as in {column}:18,30,65.")
+            raise TableError(f"{flag}: the bands of {column!r} need rising numbers, as in {column}:18,30,65.")
     return tuple(Protected(column, edges=tuple(cuts)) for column, cuts in edges.items())
 
 
@@ -107,7 +165,7 @@ def _are_measurements(sample: pl.Series) -> bool:
 
 
 def automatic_features(table: Table, taken: set[str]) -> tuple[list[Feature], list[str]]:
-    """The numeric columns that have no other part and are not identifiers, and notices that say which."""
+    """The numeric columns that have no other role and are not identifiers, and notices that say which."""
     chosen, identifiers, others = [], [], []
     for column in table.frame.columns:
         if column in taken:

@@ -11,13 +11,15 @@ from itertools import islice
 
 import polars as pl
 
+from equiclust._words import counted
+
 from .layout import HEAD_ROWS, blank_rows, find_header, tidy
 from .numbers import looks_like_number
-from .table import Table, TableError, check_width, counted
+from .table import Table, TableError, check_width
 
 # On a tie the comma loses, since it also occurs inside numbers.
 _SEPARATORS = "\t;|,"
-_BATCH = 50_000
+_ROWS_AT_ONCE = 50_000
 
 
 def read_delimited(data: bytes, source: Table) -> Table:
@@ -156,16 +158,16 @@ def _parse_strictly(body: bytes, separator: str, width: int, start: int, name: s
             line = start + reader.line_num + 1
             yield row
 
-    parts, stream = [pl.DataFrame(schema=_schema(width))], rows()
+    frames, stream = [pl.DataFrame(schema=_schema(width))], rows()
     try:
-        while batch := list(islice(stream, _BATCH)):
-            parts.append(pl.DataFrame(batch, schema=_schema(width), orient="row"))
+        while some := list(islice(stream, _ROWS_AT_ONCE)):
+            frames.append(pl.DataFrame(some, schema=_schema(width), orient="row"))
     except csv.Error as error:
         raise TableError(
             f"Line {line:,} of {name} has a quote that is not closed where its field ends ({error}). "
             f'Close it, or write a quote inside a quoted value as "".'
         ) from None
-    frame = pl.concat(parts).select(pl.all().replace("", None))
+    frame = pl.concat(frames).select(pl.all().replace("", None))
     if not short:
         return frame, []
     return frame, [

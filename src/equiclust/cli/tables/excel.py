@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import polars as pl
 
@@ -105,33 +104,31 @@ def check_fits(frame: pl.DataFrame, added: int) -> None:
         )
 
 
-def write_excel(path: Path, table: Table) -> None:
+def write_excel(file: IO[bytes], table: Table) -> None:
     """Write one sheet in which text is always text, never a formula or a link."""
     import xlsxwriter
 
     frame = pl.DataFrame([_storable(cells) for cells in table.frame.iter_columns()])
     check_fits(frame, 0)
     columns = [_unmixed(cells) if table.is_sheet else cells.to_list() for cells in frame.iter_columns()]
-    # Opening the file here reports a failure as an OSError, and before the work.
-    with open(path, "wb") as file:
-        book = xlsxwriter.Workbook(file, {"constant_memory": True, "nan_inf_to_errors": True, "use_zip64": True})
-        sheet = book.add_worksheet()
-        # The general `write` takes "{=...}" for a formula whatever the workbook's settings say.
-        sheet.add_write_handler(str, lambda sheet, *cell: sheet.write_string(*cell))
-        formats = {}
-        for column, dtype in enumerate(frame.dtypes):
-            if shape := _TIME_FORMATS.get(dtype.base_type()):
-                formats[column] = book.add_format({"num_format": shape})
-                sheet.set_column(column, column, len(shape) + 2)
-        sheet.write_row(0, 0, table.header or table.plain_frame().columns, book.add_format({"bold": True}))
-        sheet.freeze_panes(1, 0)
-        for row, values in enumerate(zip(*columns, strict=True), 1):
-            for column, value in enumerate(values):
-                sheet.write(row, column, value, formats.get(column))
-        try:
-            book.close()
-        except xlsxwriter.exceptions.FileCreateError as error:
-            raise OSError(str(error)) from error
+    book = xlsxwriter.Workbook(file, {"constant_memory": True, "nan_inf_to_errors": True, "use_zip64": True})
+    sheet = book.add_worksheet()
+    # The general `write` takes "{=...}" for a formula whatever the workbook's settings say.
+    sheet.add_write_handler(str, lambda sheet, *cell: sheet.write_string(*cell))
+    formats = {}
+    for column, dtype in enumerate(frame.dtypes):
+        if shape := _TIME_FORMATS.get(dtype.base_type()):
+            formats[column] = book.add_format({"num_format": shape})
+            sheet.set_column(column, column, len(shape) + 2)
+    sheet.write_row(0, 0, table.header or table.plain_frame().columns, book.add_format({"bold": True}))
+    sheet.freeze_panes(1, 0)
+    for row, values in enumerate(zip(*columns, strict=True), 1):
+        for column, value in enumerate(values):
+            sheet.write(row, column, value, formats.get(column))
+    try:
+        book.close()
+    except xlsxwriter.exceptions.FileCreateError as error:
+        raise OSError(str(error)) from error
 
 
 def _unmixed(cells: pl.Series) -> list[object]:

@@ -8,8 +8,10 @@ from statistics import median_high
 import numpy as np
 import polars as pl
 
+from equiclust._words import counted
+
 from .numbers import MISSING_MARKS, holds_numbers, looks_like_number, read_numbers
-from .table import ReadOptions, Table, TableError, counted, listing, quoted
+from .table import ReadOptions, Table, TableError, listing, quoted
 
 HEAD_ROWS = 100
 _TOTAL = re.compile(r"(grand |sub)?totals?|totale|totaal|sum|summe|gesamt(summe)?|итого|合计|合計", re.IGNORECASE)
@@ -137,7 +139,7 @@ def tidy(grid: Table, header: Row | None, start: int) -> Table:
 
 
 def _is_empty(cells: pl.Series) -> bool:
-    return all(blank_rows(part.to_frame()).all() for part in (cells.head(1), cells))
+    return all(blank_rows(some.to_frame()).all() for some in (cells.head(1), cells))
 
 
 def _without_footer(table: Table) -> Table:

@@ -6,7 +6,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from .table import Table, TableError, counted, quoted
+from equiclust._words import counted
+
+from .table import Table, TableError, quoted
 
 # What stands for "no value" among numbers. Among texts these are values like any other: NA is Namibia.
 MISSING_MARKS = (

@@ -80,7 +80,7 @@ def _typed(frame: pl.DataFrame, source: Table) -> Table:
             f"--header-row and --skip-footer are for CSV files and workbooks, and {source.name} is neither."
         )
     check_width(frame.width, source.name)
-    return replace(source, frame=Table(frame).frame.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String)))
+    return replace(source, frame=frame)
 
 
 def _read_json(data: bytes, name: str) -> pl.DataFrame:

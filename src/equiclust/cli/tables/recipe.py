@@ -1,15 +1,21 @@
 """What preparing a table learned, in a form that can be saved as JSON and applied to another table."""
 
 import math
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from .table import TableError
 
+if TYPE_CHECKING:
+    from equiclust.report.units import FeatureUnits
+
 _VERSION = 1
+MAX_FEATURES = 10_000
+MAX_CATEGORIES = 1_000
+MAX_GROUPS = 1_000
+MAX_ONE_HOT_CELLS = 500_000_000
 SCALES = ("standard", "minmax", "none")
 MISSING_POLICIES = ("stop", "drop", "group")
 
@@ -56,12 +62,30 @@ class Recipe:
         """A name for each column of the feature matrix: `age`, `job=nurse`."""
         return [name for feature in self.features for name in feature.names]
 
-    def original_units(self, points: ArrayLike) -> NDArray[np.float64]:
-        """Prepared rows or centres in the data's own units. A category's column then holds its share."""
-        widths = [len(feature.names) for feature in self.features]
-        units = np.repeat([feature.unit for feature in self.features], widths)
-        offsets = np.repeat([feature.offset for feature in self.features], widths)
-        return np.asarray(points, dtype=np.float64) * units + offsets
+    @property
+    def columns(self) -> list[str]:
+        """The table's columns that it reads."""
+        groups = [each.column for each in self.protected]
+        return [each.column for each in self.features] + groups + [*filter(None, [self.weight])]
+
+    def features_only(self) -> "Recipe":
+        """The recipe for rows that have no groups or weights, such as candidate sites."""
+        return replace(self, protected=(), weight=None)
+
+    def units(self) -> "FeatureUnits":
+        """The way back from prepared rows to the data's own units."""
+        from equiclust.report.units import FeatureUnits
+
+        each_column = [feature for feature in self.features for _ in feature.names]
+        return FeatureUnits(
+            self.feature_names,
+            [feature.column for feature in self.features],
+            np.array([feature.offset for feature in each_column]),
+            np.array([feature.unit for feature in each_column]),
+            np.array([feature.categories is not None for feature in each_column], bool),
+            self.scale,
+            self.coordinates,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for `json.dumps`, with the format's version."""

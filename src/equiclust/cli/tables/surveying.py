@@ -1,30 +1,33 @@
-"""Learning a recipe from all the pieces of a large table: each is summed up alone, and the sums are merged."""
+"""The first reading of a table: choose its columns, check every chunk, and learn a recipe from all of them."""
 
-import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
-from .._run import Run
-from ..parts.on_disk import Scratch
-from .categories import MISSING_GROUP, band, encode
-from .numbers import as_text, read_numbers
-from .pieces import Piece, Source
-from .preparing import MAX_CATEGORIES, MAX_GROUPS, Prepared, PrepareOptions, _scaled, apply_recipe, prepare
-from .recipe import Feature, Recipe
-from .table import Table, TableError, counted, listing
+from equiclust._words import counted
 
-_SAMPLED_PIECES, _SAMPLED_ROWS = 4, 10_000
+from .categories import MISSING_GROUP
+from .choosing import PrepareOptions, check_choice, choose
+from .columns import Columns, Extras, Gap, read_columns
+from .learning import ChunkSums, learn
+from .numbers import read_numbers
+from .recipe import MISSING_POLICIES, Recipe
+from .source import Chunk, Source
+from .table import Table, TableError
+
+# Columns are chosen from the tops of a few chunks, since the top of a sorted table can be all gaps.
+_SAMPLED_CHUNKS, _SAMPLED_ROWS = 4, 10_000
+_MOST_NOTICES, _MOST_GAPS = 10, 5
 
 
 @dataclass(frozen=True)
-class Batch:
-    """A piece, as the first reading found it. `checksum` covers the columns that the recipe uses."""
+class SurveyedChunk:
+    """A chunk, as the first reading found it. `checksum` covers the columns in use."""
 
-    piece: Piece
+    chunk: Chunk
     rows_before: int
     rows: int
     kept: int
@@ -33,104 +36,124 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """A large table's recipe and batches. `head` has its columns and its format, and no rows."""
+    """What the first reading learned.
+
+    Attributes:
+        head: the table's columns and format. It has the rows too if the table is held in memory.
+        used: the columns that the recipe and the extras read.
+        held: for a table in memory, its values, which then need not be parsed again.
+    """
 
     source: Source
     head: Table
     recipe: Recipe
-    batches: list[Batch]
+    extras: Extras
+    used: list[str]
+    chunks: list[SurveyedChunk]
     notices: tuple[str, ...]
+    held: Columns | None
 
     @property
     def rows(self) -> int:
-        return sum(batch.rows for batch in self.batches)
-
-
-def used_columns(recipe: Recipe) -> list[str]:
-    groups, weight = [each.column for each in recipe.protected], [recipe.weight] if recipe.weight else []
-    return [each.column for each in recipe.features] + groups + weight
+        return sum(chunk.rows for chunk in self.chunks)
 
 
 @dataclass(frozen=True, eq=False)
-class _Sums:
-    """One piece's share. `spreads` has the least, the greatest, the mean and the deviation of each numeric feature."""
-
+class _Reading:
     rows: int
-    kept: int
     checksum: int
-    weight: float
-    spreads: np.ndarray
-    spellings: dict[str, dict[str, int]]
-    first_dropped: int | None
+    sums: ChunkSums
+    gaps: list[Gap]
     encoding: str
     notices: tuple[str, ...]
+    held: Columns | None
 
 
-def _spread(feature: Feature, values: np.ndarray, weights: np.ndarray | None) -> tuple[float, ...]:
-    present = values if weights is None else values[weights > 0]
-    if not len(present):
-        return math.inf, -math.inf, 0.0, 0.0
-    low, high, scaled = present.min(), present.max(), _scaled(feature, values, weights, "standard")
-    return low, high, scaled.offset, scaled.unit * (high > low)
+@dataclass(frozen=True)
+class _Reader:
+    """Reads any chunk of one table, in any process."""
+
+    recipe: Recipe
+    extras: Extras
+    used: list[str]
+    fitted: bool
+    held: bool
+
+    def read(self, chunk: Chunk, rows_before: int = 0) -> _Reading:
+        table, checksum = chunk.read(self.used, whole=False)
+        table = replace(table, rows_before=table.rows_before + rows_before)
+        try:
+            columns = read_columns(table, self.recipe, self.extras, choosing=not self.fitted)
+            sums = ChunkSums.of(columns, self.recipe, fitted=self.fitted)
+        except TableError as error:
+            if self.held:
+                raise
+            rows = f"rows {rows_before + 1:,} to {rows_before + table.frame.height:,}"
+            raise TableError(f"{error} (The table is read in chunks, and any count here covers {rows}.)") from None
+        held = columns if self.held else None
+        return _Reading(table.frame.height, checksum, sums, columns.gaps, table.encoding, table.notices, held)
 
 
-def _spellings(table: Table, probe: Recipe, data: Prepared) -> dict[str, dict[str, int]]:
-    """How often each text occurs in the kept rows, for the columns that become groups or categories."""
-    found: dict[str, dict[str, int]] = {}
-    textual = [each.column for each in probe.protected if not each.edges]
-    for column in textual + [each.column for each in probe.features if each.categories is not None]:
-        name = table.resolve(column, "The first file has a column")
-        counts = table.frame[name].filter(data.kept).rename("value").value_counts()
-        texts = as_text(replace(table, frame=counts), "value").fill_null(MISSING_GROUP)
-        if len(texts) > 10 * MAX_GROUPS:
-            raise _too_many(column, len(texts))
-        found[column] = dict(counts.group_by(texts).agg(pl.col("count").sum()).iter_rows())
-    return found
-
-
-def _too_many(column: str, count: int) -> TableError:
-    return TableError(
-        f"Column {column!r} has at least {count:,} different values, and the limit is {MAX_GROUPS:,} groups or "
-        f"{MAX_CATEGORIES:,} categories. Merge them into fewer, or cut numbers into bands, as in {column}:18,30,65."
-    )
-
-
-def _sum_up(piece: Piece, probe: Recipe, rows_before: int = 0) -> _Sums:
-    table, checksum = piece.read(used_columns(probe), whole=False)
-    table = replace(table, rows_before=rows_before)
+def _attempt(reader: _Reader, chunk: Chunk) -> _Reading | None:
     try:
-        data = apply_recipe(probe, table)
-    except TableError as error:
-        rows = f"rows {rows_before + 1:,} to {rows_before + table.frame.height:,}"
-        raise TableError(f"{error} (The table is read in pieces, and any count here covers {rows}.)") from None
-    spreads = []
-    for feature in probe.features:
-        if feature.categories is None:
-            values = read_numbers(table, table.resolve(feature.column, "The first file has a column"))
-            spreads.append(_spread(feature, values if data.kept.all() else values[data.kept], data.weights))
-    spellings = _spellings(table, probe, data)
-    for protected in data.recipe.protected:
-        if protected.edges and MISSING_GROUP in protected.groups:
-            spellings[protected.column] = {MISSING_GROUP: 1}
-    kept = len(data.features)
-    weight = kept if data.weights is None else float(data.weights.sum())
-    dropped = None if data.kept.all() else int(data.kept.argmin())
-    return _Sums(
-        len(data.kept), kept, checksum, weight, np.array(spreads), spellings, dropped, table.encoding, table.notices
-    )
-
-
-def _try_sum_up(piece: Piece, probe: Recipe) -> _Sums | None:
-    try:
-        return _sum_up(piece, probe)
+        return reader.read(chunk)
     except TableError:  # Its message needs the number of rows above, which only the caller comes to know.
         return None
 
 
-def _decimal_sign(table: Table, recipe: Recipe) -> str | None:
-    """The sign that the first rows prove, so that no later piece has to guess by itself."""
+def survey(source: Source, first: Table, plan: PrepareOptions | Recipe, extras: Extras) -> Survey:
+    """Learn a recipe as the options say, or check the table against one that is fitted. `first` is the first chunk."""
+    taken = extras.found_in(first)
+    recipe, notices = (plan, []) if isinstance(plan, Recipe) else _choose(source, first, plan, taken)
+    check_choice("--missing", recipe.missing, MISSING_POLICIES)
+    reader = _Reader(recipe, extras, recipe.columns + taken, isinstance(plan, Recipe), source.scratch is None)
+    chunks = source.chunks
+    if len(chunks) > 1:
+        sign = first.options.decimal or _decimal_sign(first, recipe, extras)
+        chunks = [chunk.with_decimal(sign) for chunk in chunks]
+    surveyed, readings, rows = [], [], 0
+    for chunk, tried in zip(chunks, source.map(partial(_attempt, reader), chunks), strict=True):
+        reading = tried or reader.read(chunk, rows)
+        surveyed.append(SurveyedChunk(chunk, rows, reading.rows, reading.sums.rows, reading.checksum))
+        readings.append(reading)
+        rows += reading.rows
+
+    later = dict.fromkeys(notice for each in readings for notice in each.notices if notice not in first.notices)
+    notices += list(later)[:_MOST_NOTICES]
+    kept = sum(chunk.kept for chunk in surveyed)
+    gaps = _merged_gaps(surveyed, readings, first.rows_before)
+    notices += _apply_policy(source.name, gaps, recipe.missing, rows - kept)
+    if not kept and not reader.fitted:
+        raise TableError(f"No row of {source.name} is left. {notices[-1]}")
+    recipe, learned = learn(recipe, [each.sums for each in readings], fitted=reader.fitted)
+    head = first if reader.held else _without_rows(first, source.name, readings)
+    notices = list(dict.fromkeys(notices + learned))
+    return Survey(source, head, recipe, extras, reader.used, surveyed, tuple(notices), readings[0].held)
+
+
+def _without_rows(first: Table, name: str, readings: Sequence[_Reading]) -> Table:
+    # A chunk of plain ASCII does not show a file's code page.
+    encoding = next((each.encoding for each in readings if each.encoding != "utf-8"), "utf-8")
+    return replace(first, name=name, frame=first.frame.clear(), positions=None, encoding=encoding)
+
+
+def _choose(source: Source, first: Table, options: PrepareOptions, taken: list[str]) -> tuple[Recipe, list[str]]:
+    spaced = np.unique(np.linspace(0, len(source.chunks) - 1, _SAMPLED_CHUNKS).astype(int))[1:]
+    if not len(spaced):
+        return choose(first, options, taken)
+    try:
+        tops = (source.chunks[number].read()[0].frame.head(_SAMPLED_ROWS) for number in spaced)
+        frame = pl.concat([first.frame.head(_SAMPLED_ROWS), *tops], how="diagonal_relaxed")
+        return choose(replace(first, frame=frame.select(first.frame.columns), positions=None), options, taken)
+    except (TableError, pl.exceptions.PolarsError):  # Only a real chunk can say on which row a fault lies.
+        return choose(first, options, taken)
+
+
+def _decimal_sign(table: Table, recipe: Recipe, extras: Extras) -> str | None:
+    """The sign that the first rows prove, so that no later chunk has to guess by itself."""
     columns = [each.column for each in recipe.features if each.categories is None]
     columns += [each.column for each in recipe.protected if each.edges] + [*filter(None, [recipe.weight])]
+    columns += [table.resolve(*asked) for asked in extras.amounts.items()]
 
     def reads(sign: str) -> bool:
         top = Table(table.frame.head(1000), options=replace(table.options, decimal=sign))
@@ -145,97 +168,39 @@ def _decimal_sign(table: Table, recipe: Recipe) -> str | None:
     return signs[0] if len(signs) == 1 else None
 
 
-def _choose(source: Source, first: Table, options: PrepareOptions) -> tuple[Recipe, list[str]]:
-    """The columns and their kinds, and notices of that choice. The top of a sorted table can be all gaps."""
-    options = options if options.missing != "stop" else replace(options, missing="drop")
-    spaced = np.unique(np.linspace(0, len(source.pieces) - 1, _SAMPLED_PIECES).astype(int))[1:]
-    try:
-        tops = (source.pieces[number].read()[0].frame.head(_SAMPLED_ROWS) for number in spaced)
-        frame = pl.concat([first.frame.head(_SAMPLED_ROWS), *tops], how="diagonal_relaxed")
-        table = replace(first, frame=frame.select(first.frame.columns), positions=None)
-        chosen = prepare(table, options)
-    except (TableError, pl.exceptions.PolarsError):  # Only a real piece can say on which row a fault lies.
-        table, chosen = first, prepare(first, options)
-    counting = apply_recipe(chosen.recipe, table).notices
-    return chosen.recipe, [notice for notice in chosen.notices if notice not in counting and "one-hot" not in notice]
+def _merged_gaps(chunks: Sequence[SurveyedChunk], readings: Sequence[_Reading], rows_before: int) -> list[Gap]:
+    merged: dict[str, Gap] = {}
+    for chunk, reading in zip(chunks, readings, strict=True):
+        for gap in reading.gaps:
+            known = merged.get(gap.column) or replace(gap, count=0, row=rows_before + chunk.rows_before + gap.row)
+            merged[gap.column] = replace(known, count=known.count + gap.count)
+    return list(merged.values())
 
 
-def survey(source: Source, first: Table, options: PrepareOptions, scratch: Scratch, run: Run) -> Survey:
-    """Choose the columns from a few pieces, and learn everything else from all. `first` is the first one's table."""
-    chosen, notices = _choose(source, first, options)
-    probe = replace(
-        chosen,
-        features=tuple(Feature(f.column, categories=f.categories and f.categories[:1]) for f in chosen.features),
-        protected=tuple(replace(each, groups=()) for each in chosen.protected),
-        missing=options.missing,
+def _described(gaps: Sequence[Gap]) -> str:
+    clauses = [
+        f"column {gap.column!r} has {counted(gap.count, 'missing value')}, the first on row {gap.row + 1:,}{gap.line}"
+        for gap in gaps[:_MOST_GAPS]
+    ]
+    if len(gaps) > _MOST_GAPS:
+        clauses.append(f"and the like in {counted(len(gaps) - _MOST_GAPS, 'more column')}")
+    return "; ".join(clauses)
+
+
+def _apply_policy(name: str, gaps: list[Gap], policy: str, dropped: int) -> list[str]:
+    """The notices about missing values, or the error if the policy is to stop at them."""
+    needed = [gap for gap in gaps if not gap.only_protected]
+    if policy == "drop":
+        return [f"Left {counted(dropped, 'row')} without a cluster: {_described(gaps)}."] if gaps else []
+    if policy == "group" and not needed:
+        return [f"Missing values form the group {MISSING_GROUP}: {_described(gaps)}."] if gaps else []
+    if not gaps:
+        return []
+    other = "" if needed else ", or --missing group to make them a group"
+    only = " --missing group covers only protected columns." if policy == "group" else ""
+    if len(needed) > 1 and all(gap.row == 0 and gap.line for gap in needed):
+        only += " If the row below the header holds units, delete it."
+    raise TableError(
+        f"In {name}, {_described(needed if policy == 'group' else gaps)}.{only} "
+        f"Fill them in, or give --missing drop to leave those rows without a cluster{other}."
     )
-    sign = first.options.decimal or _decimal_sign(first, probe)
-    pieces = [replace(piece, options=replace(piece.options, decimal=sign)) for piece in source.pieces]
-    batches, parts, rows = [], [], 0
-    for piece, tried in zip(pieces, scratch.map(lambda each: _try_sum_up(each, probe), pieces, run), strict=True):
-        part = tried or _sum_up(piece, probe, rows)
-        batches.append(Batch(piece, rows, part.rows, part.kept, part.checksum))
-        parts.append(part)
-        rows += part.rows
-    notices += list(dict.fromkeys(notice for part in parts for notice in part.notices))[:10]
-    if dropped := rows - sum(part.kept for part in parts):
-        batch, row = next((b, p.first_dropped) for b, p in zip(batches, parts, strict=True) if p.kept < p.rows)
-        notices.append(
-            f"Left {counted(dropped, 'row')} without a cluster for a missing value, the first on row "
-            f"{batch.rows_before + (row or 0) + 1:,}."
-        )
-    recipe = _merged(probe, parts, notices)
-    # A piece of plain ASCII does not show a file's code page.
-    encoding = next((part.encoding for part in parts if part.encoding != "utf-8"), "utf-8")
-    head = replace(first, name=source.name, frame=first.frame.clear(), positions=None, encoding=encoding)
-    return Survey(source, head, recipe, batches, tuple(dict.fromkeys(notices)))
-
-
-def _names(column: str, parts: Sequence[_Sums], notices: list[str]) -> tuple[str, ...]:
-    """A column's categories, as `encode` would name them in the whole table."""
-    counts: Counter[str] = Counter()
-    for part in parts:
-        counts.update(part.spellings.get(column, {}))
-    if len(counts) > 10 * MAX_GROUPS:
-        raise _too_many(column, len(counts))
-    # Only the order of the counts decides which spelling is kept.
-    ranks = np.unique(list(counts.values()), return_inverse=True)[1] + 1
-    _, names, more = encode(pl.Series(column, list(counts), pl.String).gather(np.repeat(np.arange(len(ranks)), ranks)))
-    if len(names) > min(MAX_GROUPS, MAX_CATEGORIES):
-        raise _too_many(column, len(names))
-    notices += more
-    return names
-
-
-def _scaling(feature: Feature, spreads: np.ndarray, weights: np.ndarray, scale: str) -> Feature:
-    lows, highs, means, deviations = spreads[weights > 0].T
-    extremes = _scaled(feature, np.array([lows.min(), highs.max()]), None, "minmax")
-    if scale == "minmax" or lows.min() == highs.max():
-        return extremes
-    low, span, weights = extremes.offset, extremes.unit, weights[weights > 0]
-    fractions = (means - low) / span
-    mean = float(np.average(fractions, weights=weights))
-    variance = np.average((deviations / span) ** 2 + (fractions - mean) ** 2, weights=weights)
-    return replace(feature, offset=low + mean * span, unit=math.sqrt(variance) * span)
-
-
-def _merged(probe: Recipe, parts: Sequence[_Sums], notices: list[str]) -> Recipe:
-    weights = np.array([part.weight for part in parts], float)
-    spreads = iter(np.stack([part.spreads for part in parts], axis=1))
-    features, protected = [], []
-    for feature in probe.features:
-        if feature.categories is not None:
-            feature = replace(feature, categories=_names(feature.column, parts, notices))
-            notices.append(f"Column {feature.column!r} is one-hot encoded: {listing(feature.categories or (), 5)}.")
-        elif probe.scale != "none":
-            feature = _scaling(feature, next(spreads), weights, probe.scale)
-        features.append(feature)
-    for each in probe.protected:
-        absent = any(MISSING_GROUP in part.spellings.get(each.column, ()) for part in parts)
-        if absent:
-            notices.append(f"Missing values in column {each.column!r} form the group {MISSING_GROUP}.")
-        if each.edges:
-            protected.append(replace(each, groups=band(np.zeros(0), each.edges)[1][: None if absent else -1]))
-        else:
-            protected.append(replace(each, groups=_names(each.column, parts, notices)))
-    return replace(probe, features=tuple(features), protected=tuple(protected))

@@ -64,7 +64,7 @@ _SIGNS = {"comma": ",", "point": ".", "semicolon": ";", "tab": "\t", "\\t": "\t"
 class Table:
     """Rows and columns with their values untouched: every column of a CSV file is text, padding included.
 
-    `Table(frame)` wraps any Polars frame, such as one batch of a larger file.
+    `Table(frame)` wraps any Polars frame, such as one chunk of a larger file.
     """
 
     frame: pl.DataFrame
@@ -74,7 +74,7 @@ class Table:
     notices: tuple[str, ...] = ()
     path: Path | None = None
     rows_before: int = 0
-    """For a batch, how many rows came before it, so that messages count from the top of the file."""
+    """For a chunk, how many rows came before it, so that messages count from the top of the file."""
     header: tuple[str, ...] | None = None
     """The column names as the file spells them, which may be padded, empty or repeated."""
     positions: pl.Series | None = None
@@ -101,13 +101,16 @@ class Table:
 
     def where(self, row: int) -> str:
         """Name the row at an index so that the user can find it."""
-        place = f"row {self.rows_before + row + 1:,}"
+        return f"row {self.rows_before + row + 1:,}{self.line_of(row)}"
+
+    def line_of(self, row: int) -> str:
+        """A row's place in its file or sheet, in brackets; nothing for a format that has no lines."""
         if self.positions is None:
-            return place
+            return ""
         if self.is_sheet:
-            return f"{place} (row {self.positions[row]:,} of the sheet)"
+            return f" (row {self.positions[row]:,} of the sheet)"
         breaks = self.frame.head(row).select(pl.all().str.count_matches("\n", literal=True).sum())
-        return f"{place} (line {self.positions[row] + sum(breaks.row(0)):,} of the file)"
+        return f" (line {self.positions[row] + sum(breaks.row(0)):,} of the file)"
 
     def find(self, name: str) -> list[str]:
         """The columns that a typed name could mean: the exact match, or else all that differ in case or spacing."""
@@ -154,11 +157,6 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     values = list(values)
     more = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(map(quoted, values[:most])) + more
-
-
-def counted(count: int, noun: str) -> str:
-    """A count with its noun: 1 row, 2,000 rows."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def check_width(width: int, name: str) -> None:

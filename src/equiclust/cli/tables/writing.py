@@ -1,60 +1,38 @@
-"""Writing a table with its clusters, or any frame, in the format that the file's extension names."""
+"""Writing a table in the format that the file's extension names."""
 
 import codecs
 import io
 import os
+import shutil
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike, NDArray
+from polars.io.plugins import register_io_source
 
 from equiclust._files import replacing
 
 from .encodings import COMPRESSIONS, compress
-from .excel import check_fits, write_excel
-from .numbers import as_text, holds_numbers, read_numbers
+from .excel import write_excel
 from .table import Table, TableError
 
 Destination = str | os.PathLike[str]
 
 _TEXT = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".txt": "txt", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 _BINARY = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "excel"}
-# Codes with a leading zero or plus, amounts with a sign, and digits that a float would lose.
-_STAYS_TEXT = r"^[+]|^-?0[0-9]|[^0-9.,eE+-]|^-?[0-9]{16}|^[0-9]+[eE][0-9]+$"
 
 
-def check_output(
-    path: Destination,
-    table: Table | None = None,
-    *,
-    column: str = "cluster",
-    overwrite: bool = False,
-    inputs: Iterable[Destination] = (),
-) -> None:
-    """Raise now, before the work, whatever would keep `table` and its clusters from being written to `path`.
+def check_output(path: Destination, *, overwrite: bool = False, inputs: Iterable[Destination] = ()) -> None:
+    """Raise now, before the work, whatever would keep a table from being written to `path`.
 
-    Without a table only the path is checked, which can be done before reading. `inputs` are further files that the run
-    reads. `overwrite` (--overwrite) allows replacing an input file or an existing column named `column` (--column).
+    `inputs` are the files that the run reads. `overwrite` (--overwrite) allows replacing one.
     """
-    kind, _ = _format(path)
-    if table is not None:
-        if not column.strip():
-            raise TableError("--column needs a name.")
-        if (found := table.find(column)) and (not overwrite or len(found) > 1):
-            raise TableError(
-                f"{table.name} already has a column {found[0]!r}. "
-                f"Name the new one with --column, or give --overwrite to replace it."
-            )
-        if kind == "excel":
-            check_fits(table.frame, 0 if found else 1)
-    if os.fspath(path) == "-":
-        return
-    if check_path(path, "-o", [*inputs, *([table.path] if table is not None and table.path else [])]):
+    kind, _ = format_of(path)
+    if os.fspath(path) != "-" and check_path(path, "-o", inputs):
         if kind == "excel":
             raise TableError(f"{path} is the input, and would lose its formulas and other sheets. Choose another -o.")
         if not overwrite:
@@ -73,40 +51,13 @@ def check_path(path: Destination, flag: str, inputs: Iterable[Destination] = ())
     return target.exists() and any(os.path.exists(source) and target.samefile(source) for source in inputs)
 
 
-def write_labelled(
-    path: Destination,
-    table: Table,
-    labels: ArrayLike,
-    kept: NDArray[np.bool_] | None = None,
-    *,
-    column: str = "cluster",
-    overwrite: bool = False,
-) -> None:
-    """Write every row and column of `table`, and a last column with the `labels` of the `kept` rows.
-
-    The path "-" is standard output, as CSV. The file is replaced in one step, or not at all.
-    """
-    check_output(path, table, column=column, overwrite=overwrite)
-    rows = np.arange(table.frame.height) if kept is None else np.flatnonzero(kept)
-    labels = np.asarray(labels)
-    if labels.shape != rows.shape:
-        raise ValueError(f"There are {labels.size:,} labels for {len(rows):,} rows.")
-    column = next(iter(table.find(column)), column)
-    clusters = pl.repeat(None, table.frame.height, dtype=pl.Int64, eager=True).scatter(rows, labels).alias(column)
-    frame = table.frame
-    if table.separator is not None and _format(path)[0] in ("parquet", "excel", "jsonl"):
-        frame = pl.DataFrame([_typed(table, name) for name in frame.columns])
-    frame = frame.with_columns(clusters)
-    _write(path, replace(table, frame=frame, header=table.header and (*table.header, column)[: frame.width]))
-
-
 def write_frame(path: Destination, frame: pl.DataFrame) -> None:
     """Write a frame as it is, such as a coreset's points and weights."""
     check_output(path)
-    _write(path, Table(frame))
+    write_tables(path, lambda: iter([Table(frame)]))
 
 
-def _format(path: Destination) -> tuple[str, str | None]:
+def format_of(path: Destination) -> tuple[str, str | None]:
     """The format and the compression that a name asks for."""
     if os.fspath(path) == "-":
         return "csv", None
@@ -121,58 +72,90 @@ def _format(path: Destination) -> tuple[str, str | None]:
     )
 
 
-def _typed(table: Table, column: str) -> pl.Series:
-    """A column of a text file as numbers if that loses nothing, for a format that tells numbers from text."""
-    original, text = table.frame[column], as_text(table, column)
-    if not holds_numbers(table, column) or text.str.contains(_STAYS_TEXT).any():
-        return original
-    try:
-        numbers = pl.Series(column, read_numbers(table, column), nan_to_null=True)
-    except TableError:
-        return original
-    if numbers.null_count() > original.str.strip_chars().replace("", None).null_count():
-        return original
-    return numbers.cast(pl.Int64) if text.str.contains(r"^-?[0-9]+$").all() else numbers
+def write_tables(
+    path: Destination, tables: Callable[[], Iterator[Table]], *, encoding: str = "utf-8", drafts: Path | None = None
+) -> None:
+    """Write tables that have the same columns, one below the other. Nothing appears until all is ready.
+
+    The path "-" is standard output, as CSV. Delimited text keeps the input's `encoding`, so that the program that saved
+    it can open it. A large output is drafted in the scratch folder `drafts`, which goes even if the process is killed.
+    """
+    kind, compression = format_of(path)
+    with _drafting(path, drafts) as file:
+        if kind == "parquet":
+            _write_parquet(file, tables())
+        elif kind == "excel":
+            (table,) = tables()
+            write_excel(file, replace(table, frame=_flat(table.frame)))
+        else:
+            plain = kind == "jsonl" or os.fspath(path) == "-"
+            try:
+                _write_lines(file, tables(), kind, "utf-8" if plain else encoding, compression)
+            except UnicodeEncodeError:
+                file.seek(0)
+                file.truncate()
+                _write_lines(file, tables(), kind, "utf-8-sig", compression)
 
 
-def _write(path: Destination, table: Table) -> None:
-    kind, compression = _format(path)
+@contextmanager
+def _drafting(path: Destination, drafts: Path | None) -> Iterator[IO[bytes]]:
+    """A file whose content goes to `path` if the block ends without an error."""
     if os.fspath(path) == "-":
-        sys.stdout.flush()
-        sys.stdout.buffer.write(_text_bytes(replace(table, encoding="utf-8"), kind))
-        sys.stdout.buffer.flush()
+        with io.BytesIO() if drafts is None else open(drafts / "output", "w+b") as draft:
+            with _blaming("standard output"):
+                yield draft
+            draft.seek(0)
+            sys.stdout.flush()
+            shutil.copyfileobj(draft, sys.stdout.buffer)
+            sys.stdout.buffer.flush()
         return
+    with _blaming(path), replacing(path) as target:
+        drafted = target if drafts is None else drafts / "output"
+        with open(drafted, "wb") as file:
+            yield file
+        shutil.move(drafted, target)
+
+
+@contextmanager
+def _blaming(path: Destination) -> Iterator[None]:
     try:
-        with replacing(path) as scratch:
-            if kind == "excel":
-                write_excel(scratch, replace(table, frame=_flat(table.frame)))
-                return
-            with open(scratch, "wb") as file:
-                if kind == "parquet":
-                    table.plain_frame().write_parquet(file)
-                elif compression:
-                    file.write(compress(_text_bytes(table, kind), compression))
-                elif table.encoding != "utf-8":
-                    file.write(_text_bytes(table, kind))
-                else:
-                    _write_text(file, table, kind)
+        yield
     except (OSError, pl.exceptions.PolarsError) as error:
         raise TableError(f"Cannot write {path}: {getattr(error, 'strerror', None) or error}.") from error
 
 
-def _text_bytes(table: Table, kind: str) -> bytes:
-    """Delimited text keeps the input's encoding, so the program that saved it can open it. JSON is always UTF-8."""
-    buffer = io.BytesIO()
-    _write_text(buffer, table, kind)
-    if kind == "jsonl" or codecs.lookup(table.encoding).name == "utf-8":
-        return buffer.getvalue()
-    try:
-        return buffer.getvalue().decode().encode(table.encoding)
-    except UnicodeEncodeError:
-        return codecs.BOM_UTF8 + buffer.getvalue()
+def _write_parquet(file: IO[bytes], tables: Iterator[Table]) -> None:
+    first = next(tables).plain_frame()
+    failures: list[BaseException] = []
+
+    def frames(*_: Any) -> Iterator[pl.DataFrame]:
+        try:
+            yield first
+            for table in tables:
+                yield table.plain_frame()
+        except BaseException as error:  # Polars would wrap it in an error of its own.
+            failures.append(error)
+
+    register_io_source(frames, schema=first.schema).sink_parquet(file)
+    if failures:
+        raise failures[0]
 
 
-def _write_text(file: IO[bytes], table: Table, kind: str) -> None:
+def _write_lines(file: IO[bytes], tables: Iterator[Table], kind: str, encoding: str, compression: str | None) -> None:
+    encoder = codecs.getincrementalencoder(encoding)()
+    recoded = codecs.lookup(encoding).name != "utf-8"
+    for number, table in enumerate(tables):
+        if not (recoded or compression):
+            _write_text(file, table, kind, number == 0)
+            continue
+        buffer = io.BytesIO()
+        _write_text(buffer, table, kind, number == 0)
+        data = encoder.encode(buffer.getvalue().decode()) if recoded else buffer.getvalue()
+        # Each of these formats reads streams that follow one another as one.
+        file.write(compress(data, compression) if compression else data)
+
+
+def _write_text(file: IO[bytes], table: Table, kind: str, with_header: bool) -> None:
     if kind == "jsonl":
         frame = table.frame.with_columns(pl.col(pl.Binary).bin.encode("hex"))
         replace(table, frame=frame).plain_frame().write_ndjson(file)
@@ -185,8 +168,8 @@ def _write_text(file: IO[bytes], table: Table, kind: str) -> None:
     frame = _flat(table.frame).with_columns(pl.col(pl.Duration).dt.to_string("iso"))
     # The header goes out as a row, since a frame's names cannot be empty or repeated.
     names = pl.DataFrame([[name or None for name in table.header or table.plain_frame().columns]], orient="row")
-    for part in (names, frame):
-        part.write_csv(file, separator=separator, include_header=False)
+    for rows in (names, frame) if with_header else (frame,):
+        rows.write_csv(file, separator=separator, include_header=False)
 
 
 def _flat(frame: pl.DataFrame) -> pl.DataFrame:

@@ -1,22 +1,24 @@
-"""What a job found. It holds counts, totals and a sample, never all rows, so its size does not grow with the table."""
+"""What a run found. It holds counts, totals and a sample, never all rows, so its size does not grow with the table."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from equiclust.cli.tables import Recipe
-from equiclust.jobs.method import Measure
-from equiclust.jobs.tally import Tally
+from equiclust._run import Run
+from equiclust.data.rows import Block, Rows, total
+from equiclust.report.scorecard import Scorecard
+from equiclust.report.units import CostMeasure, FeatureUnits
 
 SAMPLE_ROWS = 5_000
-_MOST_MATCHED = 2_000
+_MOST_MATCHED, _ROWS_A_MATCH = 2_000, 100
 
 
-def sampled_rows(n_rows: int) -> np.ndarray:
+def sampled_rows(n_rows: int, most: int = SAMPLE_ROWS) -> np.ndarray:
     """The rows to draw: all of a small table, and the same ones each time of a large one."""
-    return np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, SAMPLE_ROWS), replace=False))
+    return np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, most), replace=False))
 
 
 def price(cost: float, unconstrained: float) -> float | None:
@@ -26,12 +28,13 @@ def price(cost: float, unconstrained: float) -> float | None:
     return max(cost / unconstrained - 1, 0.0)
 
 
-def matched(labels: np.ndarray, others: np.ndarray, k: int) -> np.ndarray:
-    """The same clusters, each under the number of the one in `others` that it overlaps most."""
+def matching(labels: Any, others: Any, k: int) -> np.ndarray:
+    """For each cluster of `labels`, the one in `others` that it overlaps most on a sample. None is taken twice."""
     if k > _MOST_MATCHED:
-        return labels
-    overlaps = np.bincount(labels.astype(np.int64) * k + others, minlength=k * k).reshape(k, k)
-    return linear_sum_assignment(overlaps, maximize=True)[1][labels]
+        return np.arange(k)
+    rows = sampled_rows(len(labels), max(SAMPLE_ROWS, _ROWS_A_MATCH * k))
+    overlaps = np.bincount(labels[rows].astype(np.int64) * k + others[rows], minlength=k * k).reshape(k, k)
+    return linear_sum_assignment(overlaps, maximize=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +46,18 @@ class Profile:
     deviation: np.ndarray
 
     @classmethod
-    def of(cls, points: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, k: int) -> "Profile":
-        weights = np.ones(len(labels)) if weights is None else weights
-        members = sparse.csc_array((weights, labels, np.arange(len(labels) + 1)), shape=(k, len(labels)))
-        sizes = members.sum(axis=1)
-        overall = weights @ points / weights.sum()
-        variance = [weights @ (column - mean) ** 2 for column, mean in zip(points.T, overall, strict=True)]
-        means = (members @ points) / np.where(sizes > 0, sizes, np.nan)[:, None]
-        return cls(means, overall, np.sqrt(np.array(variance) / weights.sum()))
+    def of(cls, rows: Rows, labels: Any, k: int, origin: np.ndarray, run: Run) -> "Profile":
+        """Sums are taken about an `origin` among the rows, so that squares keep their precision."""
+
+        def of_block(block: Block, own: np.ndarray) -> tuple[np.ndarray, ...]:
+            weights, offsets = block.full_weights, block.points - origin
+            members = sparse.csc_array((weights, own, np.arange(len(own) + 1)), shape=(k, len(own)))
+            return members.sum(axis=1), members @ offsets, weights @ np.square(offsets, out=offsets)
+
+        sizes, sums, squares = total(rows.map_labelled(of_block, labels, run))
+        overall = sums.sum(axis=0) / sizes.sum()
+        deviation = np.sqrt(np.maximum(squares / sizes.sum() - overall**2, 0))
+        return cls(origin + sums / np.where(sizes > 0, sizes, np.nan)[:, None], origin + overall, deviation)
 
     @property
     def contrasts(self) -> np.ndarray:
@@ -61,7 +68,7 @@ class Profile:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class DrawnRows:
     """Some rows and their clusters. For a matrix of distances, a row's point is its distances to the centres."""
 
     points: np.ndarray
@@ -73,11 +80,11 @@ class Baseline:
     """The same kind of clustering with no constraint, audited against the constraints."""
 
     cost: float
-    tally: Tally
+    scorecard: Scorecard
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Costs:
     """The side of a result that needs centres. Costs are in `measure.unit`.
 
     Attributes:
@@ -88,7 +95,7 @@ class Solution:
         lower_bound: a proven cost that no such clustering is below, if one was sought.
     """
 
-    measure: Measure
+    measure: CostMeasure
     cost: float
     gap: float
     centers: np.ndarray | None = None
@@ -109,18 +116,19 @@ class Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """What the summary, the JSON record and the report read. An audit has no `solution`."""
+class Findings:
+    """What the summary, the JSON record and the report read. An audit has no `costs`."""
 
     source: str
     rows_read: int
-    recipe: Recipe
-    tally: Tally
-    solution: Solution | None = None
+    units: FeatureUnits
+    scorecard: Scorecard
+    costs: Costs | None = None
     profile: Profile | None = None
-    sample: Sample | None = None
+    drawn: DrawnRows | None = None
+    weight_column: str | None = None
 
     @property
     def rows(self) -> int:
         """The rows that have a cluster."""
-        return int(self.tally.rows.sum())
+        return int(self.scorecard.rows.sum())

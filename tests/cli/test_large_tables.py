@@ -1,4 +1,4 @@
-"""`fit` on tables that are read in pieces, against the same table held whole."""
+"""`fit` on tables that are read in chunks, against the same table held whole."""
 
 import gzip
 import json
@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -15,24 +16,29 @@ from polars.testing import assert_frame_equal
 from typer.testing import CliRunner
 
 from equiclust.cli import app
-from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, pieces, prepare, read_table, write_labelled
-from equiclust.jobs import large
-from equiclust.jobs.large import Resources, fitted_in_pieces, in_pieces
-from equiclust.jobs.method import Method
-from equiclust.jobs.rules import Rule
+from equiclust.cli import resources as resources_module
+from equiclust.cli.commands.fit import _fitted
+from equiclust.cli.describing import plotted
+from equiclust.cli.loading import load
+from equiclust.cli.messages import Messages
+from equiclust.cli.method import Method
+from equiclust.cli.outputs import Outputs
+from equiclust.cli.resources import Resources, cut_into_chunks, in_chunks, needs_memory
+from equiclust.cli.rules import Rule
+from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, cutting, prepare, read_table
 
 FAIR = [Rule("proportional", {"tolerance": 0.1})]
 COLUMNS = PrepareOptions(features=["x", "y"], protect=["sex"])
 
 
 @pytest.fixture(autouse=True)
-def small_pieces(monkeypatch):
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 2**15)
-    monkeypatch.setattr(pieces, "PIECE_CELLS", 2**13)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(cutting, "CHUNK_BYTES", 2**15)
+    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**13)
 
 
 def people(n=6000):
-    """Synthetic, and sorted by group, so that no piece is like the whole."""
+    """Synthetic, and sorted by group, so that no chunk is like the whole."""
     rng = np.random.default_rng(0)
     x = np.sort(rng.normal(size=n)) * 10 + 1000
     return pl.DataFrame(
@@ -48,16 +54,19 @@ def people(n=6000):
 
 
 def run(source, output=None, columns=COLUMNS, read=None, resources=None, stage=lambda _: None, rules=FAIR):
-    heard, output = [], output and str(output)
-    options = (read or ReadOptions(), columns, rules, Method(n_init=2), resources or Resources())
-    with fitted_in_pieces(
-        str(source), 3, *options, output=output, column="cluster", overwrite=False, notify=heard.extend, stage=stage
-    ) as (model, outcome, write):
-        labels = model.labels_[:]
-        if output:
+    """The steps of `fit`, with a hook at each stage."""
+    say, outputs = Messages(quiet=True), Outputs(output and str(output))
+    say.stage, read, method = stage, read or ReadOptions(), Method(n_init=2)
+    with cut_into_chunks(str(source), read, resources or Resources(), None, outputs.output, say) as chunks:
+        data = load(chunks, read, columns, rules, say, check=outputs.check_table)
+        table = outputs.plan_table(data)
+        model = _fitted(data, 3, rules, method, say)
+        found = SimpleNamespace(recipe=data.recipe, n_chunks=len(chunks.chunks), **plotted(data, model, model.labels_))
+        chunks.check_unchanged()
+        if table:
             stage("Writing")
-            write(output)
-    return labels, outcome, heard
+            table.write({"cluster": model.labels_})
+        return model.labels_[:], found, say.heard
 
 
 def assert_fair(groups, labels):
@@ -85,13 +94,13 @@ TEXTS = {
 
 
 @pytest.mark.parametrize("form", TEXTS)
-def test_text_comes_back_as_it_would_from_memory(tmp_path, form):
+def test_text_comes_back_as_it_would_from_memory(write_labelled, tmp_path, form):
     source = tmp_path / "in.csv"
     source.write_bytes(TEXTS[form](people().write_csv()))
-    labels, outcome, _ = run(source, tmp_path / "out.csv")
+    labels, found, _ = run(source, tmp_path / "out.csv")
     table = read_table(source)
-    assert len(pieces.Source(source, ReadOptions(), tmp_path).pieces) > 3
-    assert_same_recipe(outcome.recipe, prepare(table, COLUMNS).recipe)
+    assert found.n_chunks > 3
+    assert_same_recipe(found.recipe, prepare(table, COLUMNS).recipe)
     assert_fair(people()["sex"].to_numpy(), labels)
     write_labelled(tmp_path / "whole.csv", table, labels)
     assert (tmp_path / "out.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
@@ -99,7 +108,7 @@ def test_text_comes_back_as_it_would_from_memory(tmp_path, form):
 
 @pytest.mark.parametrize("source", ["in.csv", "in.parquet"])
 @pytest.mark.parametrize("output", ["out.parquet", "out.tsv.gz", "out.jsonl"])
-def test_gaps_bands_categories_and_weights(tmp_path, source, output):
+def test_gaps_bands_categories_and_weights(write_labelled, tmp_path, source, output):
     row = pl.int_range(pl.len())
     frame = people().with_columns(
         x=pl.when(row % 997 != 500).then("x"),
@@ -108,15 +117,15 @@ def test_gaps_bands_categories_and_weights(tmp_path, source, output):
     )
     (frame.write_csv if source == "in.csv" else frame.write_parquet)(tmp_path / source)
     columns = PrepareOptions(features=["x", "job"], protect=["sex", "y:50"], weight="w", missing="drop")
-    labels, outcome, heard = run(tmp_path / source, tmp_path / output, columns)
+    labels, found, heard = run(tmp_path / source, tmp_path / output, columns)
     table = read_table(tmp_path / source)
     whole = prepare(table, columns)
-    assert_same_recipe(outcome.recipe, whole.recipe)
+    assert_same_recipe(found.recipe, whole.recipe)
     assert_fair(*(np.repeat(each, whole.weights.astype(int)) for each in (whole.groups["sex"].to_numpy(), labels)))
     assert any("Left 6 rows" in notice and "row 501" in notice for notice in heard)
     assert any("several ways" in notice for notice in heard)
     means = [np.average(whole.features[labels == j], 0, whole.weights[labels == j]) for j in range(3)]
-    np.testing.assert_allclose(outcome.profile.means, means, atol=1e-9)
+    np.testing.assert_allclose(found.profile.means, means, atol=1e-9)
     write_labelled(tmp_path / f"whole-{output}", table, labels, whole.kept)
     assert_frame_equal(read_table(tmp_path / output).frame, read_table(tmp_path / f"whole-{output}").frame)
 
@@ -157,8 +166,8 @@ def test_a_late_fault_is_placed_as_in_the_whole_file(tmp_path, fault):
 def test_a_table_that_starts_with_gaps(tmp_path):
     people().with_columns(x=pl.when(pl.int_range(pl.len()) > 2000).then("x")).write_parquet(tmp_path / "in.parquet")
     columns = PrepareOptions(protect=["sex"], missing="drop", scale="minmax")
-    labels, outcome, _ = run(tmp_path / "in.parquet", tmp_path / "out.parquet", columns)
-    assert_same_recipe(outcome.recipe, prepare(read_table(tmp_path / "in.parquet"), columns).recipe)
+    labels, found, _ = run(tmp_path / "in.parquet", tmp_path / "out.parquet", columns)
+    assert_same_recipe(found.recipe, prepare(read_table(tmp_path / "in.parquet"), columns).recipe)
     assert pl.read_parquet(tmp_path / "out.parquet")["cluster"].to_list() == [None] * 2001 + labels.tolist()
 
 
@@ -198,8 +207,8 @@ def test_a_file_added_to_the_folder_is_noticed(tmp_path):
 
 
 def test_workers_give_the_same_file_and_listen_on_loopback_only(tmp_path, monkeypatch):
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 2**24)
-    monkeypatch.setattr(pieces, "PIECE_CELLS", 2**17)
+    monkeypatch.setattr(cutting, "CHUNK_BYTES", 2**24)
+    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**17)
     psutil, hosts = pytest.importorskip("psutil"), set()
     pytest.importorskip("distributed")
 
@@ -227,7 +236,7 @@ def test_joining_a_cluster(tmp_path):
 
 
 def test_without_dask_the_error_gives_the_install_line(tmp_path, monkeypatch):
-    monkeypatch.setattr(large, "find_spec", lambda _: None)
+    monkeypatch.setattr(resources_module, "find_spec", lambda _: None)
     with pytest.raises(ValueError, match=r"pip install 'equiclust\[dask\]'"):
         run(tmp_path / "in.csv", resources=Resources(workers=2))
 
@@ -262,7 +271,8 @@ def test_the_switch(tmp_path):
     people().write_ndjson(tmp_path / "in.jsonl")
 
     def switches(name, method=None, **resources):
-        return in_pieces(str(tmp_path / name), ReadOptions(), COLUMNS, FAIR, method or Method(), Resources(**resources))
+        obstacle = needs_memory(COLUMNS, FAIR, method or Method())
+        return in_chunks(str(tmp_path / name), ReadOptions(), Resources(**resources), obstacle)
 
     assert not switches("in.csv") and not switches("absent.csv", workers=2)
     assert switches("in.csv", memory_limit=10**6) and switches("in.csv", workers=1) and switches("")

@@ -1,4 +1,4 @@
-"""Cutting a large CSV or Parquet file, or a folder of them, into pieces that can be read alone, anywhere.
+"""Cutting a large CSV or Parquet file, or a folder of them, into chunks that can be read alone, anywhere.
 
 The cuts depend on the files alone, never on memory or the number of workers.
 """
@@ -7,23 +7,27 @@ import codecs
 import importlib
 import os
 import re
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import polars as pl
 
-from equiclust.data.chunks import checksum
+from equiclust._run import Run
+from equiclust.data.on_disk import Scratch
 
 from .encodings import _MARKS, COMPRESSIONS, _unmarked
 from .reading import parse_table
+from .source import Chunk, Source
 from .table import ReadOptions, Table, TableError, check_width, listing
 
-PIECE_CELLS = 2**22
-PIECE_BYTES = 2**24
-# Every piece of a text file is parsed below the file's first records, so that all find the same header and columns.
+CHUNK_CELLS = 2**22
+CHUNK_BYTES = 2**24
+# Every chunk of a text file is parsed below the file's first records, so that all find the same header and columns.
 _LEAD_RECORDS = 220
 _LONGEST_RECORD = 2**28
 _NAMES = re.compile(r"\.(parquet|pq|parq|(csv|tsv|tab|txt)(\.(gz|bz2|xz|zst))?)$", re.IGNORECASE)
@@ -112,14 +116,28 @@ def memory_to_hold(path: Path, options: ReadOptions) -> int:
     return size * (40 if _unpacker(path) or _start(path).startswith(b"PK") else 10)
 
 
+def checksum(columns: Sequence[pl.Series]) -> int:
+    """A CRC of the values themselves. Workers may have another version of Polars, whose own hashes then differ."""
+    crc = 0
+    for values in columns:
+        if values.has_nulls():
+            crc = zlib.crc32(values.is_null().to_numpy().tobytes(), crc)
+            values = values.drop_nulls()
+        if values.dtype in (pl.String, pl.Categorical, pl.Enum, pl.Decimal, pl.Int128):
+            crc = zlib.crc32(values.cast(pl.String).str.join("\x1f").item().encode(), crc)
+        elif values.dtype.is_numeric() or values.dtype.is_temporal() or values.dtype == pl.Boolean:
+            crc = zlib.crc32(values.to_physical().to_numpy().tobytes(), crc)
+    return crc
+
+
 @dataclass(frozen=True)
-class Piece:
+class FileChunk(Chunk):
     """Rows `start` to `stop` of a Parquet file, or those bytes of a text file.
 
     Attributes:
         stamp: the file's size and time, when it was cut.
-        lead: for text, how many of the file's first bytes to read above the piece, and how many rows they hold.
-        lines: for text, the number of lines between the lead and the piece.
+        lead: for text, how many of the file's first bytes to read above the chunk, and how many rows they hold.
+        lines: for text, the number of lines between the lead and the chunk.
         keys: columns that the names of folders give, as in `year=2020/`.
         encoding: the original's, if `path` is a copy in UTF-8.
     """
@@ -136,7 +154,6 @@ class Piece:
     encoding: str | None = None
 
     def read(self, used: Sequence[str] | None = None, *, whole: bool = True) -> tuple[Table, int]:
-        """The table, and a checksum that covers at least the `used` columns. Unless `whole`, others may be left out."""
         try:
             with _reading(self.name):
                 table, digest = self._parquet(used, whole) if self.lead is None else self._text(*self.lead)
@@ -148,17 +165,20 @@ class Piece:
         return replace(table, frame=table.frame.with_columns(keys), header=header), digest
 
     def shell(self) -> Table:
-        """A table with this piece's columns, which for Parquet has no rows."""
         return (replace(self, stop=self.start) if self.lead is None else self).read()[0]
+
+    def with_decimal(self, sign: str | None) -> "FileChunk":
+        return replace(self, options=replace(self.options, decimal=sign))
+
+    def may_change_types(self, typed: bool) -> bool:
+        return self.start == 0 or (typed and self.lead is not None)
 
     def _parquet(self, used: Sequence[str] | None, whole: bool) -> tuple[Table, int]:
         scan = _scan(self.path).slice(self.start, self.stop - self.start)
         names = Table(pl.DataFrame(schema=scan.collect_schema())).frame.columns
         wanted = [at for at, name in enumerate(names) if name in (used or ())]
         frame = Table((scan if whole or not wanted else scan.select(pl.nth(wanted))).collect()).frame
-        frame = frame.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
-        hashes = frame.select(names[at] for at in wanted).hash_rows().to_numpy().tobytes() if wanted else b""
-        return Table(frame, self.name, self.options, path=self.path), checksum(hashes)
+        return Table(frame, self.name, self.options, path=self.path), checksum([frame[names[at]] for at in wanted])
 
     def _text(self, lead_bytes: int, lead_rows: int) -> tuple[Table, int]:
         with open(self.path, "rb") as file:
@@ -182,53 +202,59 @@ class Piece:
             positions=table.positions.slice(lead_rows).cast(pl.Int64) + self.lines + sum(breaks),
             notices=tuple(map(in_file, table.notices)),
             encoding=self.encoding or table.encoding,
-        ), checksum(data)
+        ), zlib.crc32(data)
 
 
-class Source:
-    """A file or a folder as pieces. Text that cannot be entered midway is first copied to `scratch` as plain UTF-8."""
+class FileSource(Source):
+    """A file or a folder, in chunks. Text that cannot be entered midway is first copied to scratch as plain UTF-8."""
 
-    def __init__(self, source: str | os.PathLike[str], options: ReadOptions, scratch: Path) -> None:
-        self.name, self._root = str(source), Path(source)
+    scratch: Scratch
+
+    def __init__(self, source: str | os.PathLike[str], options: ReadOptions, scratch: Scratch, run: Run) -> None:
+        self.scratch, self.run, self._root = scratch, run, Path(source)
         self._stamps = self._listing()
-        self.files = list(self._stamps)
-        self.pieces: list[Piece] = []
+        chunks: list[Chunk] = []
         for number, (path, stamp) in enumerate(self._stamps.items()):
-            folders = path.relative_to(self._root).parts[:-1]
-            pairs = [map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:]]
-            keys = tuple((key, None if value == "__HIVE_DEFAULT_PARTITION__" else value) for key, value in pairs)
-            whole = Piece(path.absolute(), str(path), stamp, options, 0, 0, keys)
+            whole = FileChunk(path.absolute(), str(path), stamp, options, 0, 0, self._keys(path))
             with _reading(path):
                 kind = kind_of(path, options)
                 if kind is None or options.sheet is not None:
-                    raise TableError(f"{path} is not CSV or Parquet, and only those can be read in pieces.")
-                cut = _cut_parquet(whole) if kind == "parquet" else _cut_text(whole, scratch / f"{number}.csv")
-                self.pieces += cut
+                    raise TableError(f"{path} is not CSV or Parquet, and only those can be read in chunks.")
+                copy = scratch.folder / f"{number}.csv"
+                chunks += _cut_parquet(whole) if kind == "parquet" else _cut_text(whole, copy)
+        super().__init__(str(source), chunks, list(self._stamps))
         self.check_unchanged()
-        if not self.pieces:
+        if not chunks:
             raise TableError(f"{self.name} has no rows.")
+
+    def _keys(self, path: Path) -> tuple[tuple[str, str | None], ...]:
+        folders = path.relative_to(self._root).parts[:-1]
+        pairs = [map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:]]
+        return tuple((key, None if value == "__HIVE_DEFAULT_PARTITION__" else value) for key, value in pairs)
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        return self.scratch.map(function, items, self.run)
 
     def _listing(self) -> dict[Path, tuple[int, int] | None]:
         return {path: _stamp(path) for path in files_in(self._root)}
 
     def check_unchanged(self) -> None:
-        """Raise if any file was touched, added or removed since it was cut."""
         if (now := self._listing()) != self._stamps:
             raise changed(listing({path for path, _ in now.items() ^ self._stamps.items()}, 1))
 
 
-def _cut_parquet(whole: Piece) -> list[Piece]:
+def _cut_parquet(whole: FileChunk) -> list[FileChunk]:
     if whole.options.header_row is not None or whole.options.skip_footer:
         raise TableError(f"--header-row and --skip-footer are for CSV files, and {whole.name} is Parquet.")
     rows, columns = _parquet_shape(whole.path)
     check_width(columns, whole.name)
-    most = min(PIECE_CELLS // max(columns, 4), 2 * PIECE_BYTES * rows // whole.path.stat().st_size)
+    most = min(CHUNK_CELLS // max(columns, 4), 2 * CHUNK_BYTES * rows // whole.path.stat().st_size)
     # Row groups usually hold a power of two.
     step = 2 ** (max(most, 64).bit_length() - 1)
     return [replace(whole, start=start, stop=min(start + step, rows)) for start in range(0, rows, step)]
 
 
-def _plain(whole: Piece, copy: Path) -> Piece:
+def _plain(whole: FileChunk, copy: Path) -> FileChunk:
     """The same text in a file that is not compressed, and whose line ends are single bytes."""
     module, start, given = _unpacker(whole.path), _start(whole.path), whole.options.encoding
     encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), given or _unmarked(start))
@@ -237,7 +263,7 @@ def _plain(whole: Piece, copy: Path) -> Piece:
         return whole
     decoder = codecs.getincrementaldecoder(wide)() if wide else None
     with (importlib.import_module(module).open if module else open)(whole.path, "rb") as file, open(copy, "wb") as out:
-        while data := file.read(PIECE_BYTES):
+        while data := file.read(CHUNK_BYTES):
             out.write(decoder.decode(data).encode() if decoder else data)
         if decoder:
             decoder.decode(b"", final=True)
@@ -245,7 +271,7 @@ def _plain(whole: Piece, copy: Path) -> Piece:
     return replace(whole, path=copy, stamp=_stamp(copy), options=options, encoding=wide)
 
 
-def _cut_text(whole: Piece, copy: Path) -> list[Piece]:
+def _cut_text(whole: FileChunk, copy: Path) -> list[FileChunk]:
     whole = _plain(whole, copy)
     size, inner = whole.path.stat().st_size, replace(whole.options, skip_footer=0)
     record = _RECORD.replace(b"@", _OPENS % (re.escape((whole.options.separator or ",").encode()) + rb"\xbf"))
@@ -263,20 +289,20 @@ def _cut_text(whole: Piece, copy: Path) -> list[Piece]:
                 length *= 4
             raise TableError(f"{whole.name} has a quote that is never closed, after byte {start:,}. Close it.")
 
-        if size <= 1.5 * PIECE_BYTES:
+        if size <= 1.5 * CHUNK_BYTES:
             return [replace(whole, stop=size, lead=(0, 0))] if size else []
-        lead = records(0, PIECE_BYTES, _LEAD_RECORDS + (whole.options.header_row or 0))
+        lead = records(0, CHUNK_BYTES, _LEAD_RECORDS + (whole.options.header_row or 0))
         lead_rows = replace(whole, options=inner, stop=len(lead), lead=(0, 0)).read()[0].frame.height
-        pieces, start, lines = [], 0, -_lines(lead)
+        chunks, start, lines = [], 0, -_lines(lead)
         while start < size:
-            length = PIECE_BYTES + len(lead) * (start == 0)
+            length = CHUNK_BYTES + len(lead) * (start == 0)
             data = records(start, length) if size - start > 1.5 * length else None
             stop = size if data is None else start + len(data)
             options = whole.options if stop == size else inner
             above = (len(lead), lead_rows) if start else (0, 0)
-            pieces.append(replace(whole, options=options, start=start, stop=stop, lead=above, lines=max(lines, 0)))
+            chunks.append(replace(whole, options=options, start=start, stop=stop, lead=above, lines=max(lines, 0)))
             start, lines = stop, lines + _lines(data or b"")
-    return pieces
+    return chunks
 
 
 def _lines(data: bytes) -> int:

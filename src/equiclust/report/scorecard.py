@@ -13,7 +13,7 @@ from equiclust.constraints.limits import EVERYONE
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class Scorecard:
     """An audit in floats. Verdicts stay those of the exact arithmetic. The colours of chromatic rules are left out.
 
     Attributes:
@@ -39,7 +39,7 @@ class Tally:
     failures: dict[Constraint, int]
 
     @classmethod
-    def of(cls, audit: Audit) -> "Tally":
+    def of(cls, audit: Audit) -> "Scorecard":
         table, k = audit._census.table, len(audit._clusters)
         size_bounds, share_bounds = np.full((2, k), np.nan), np.full((2, len(table.names)), np.nan)
         size_held, share_held = np.ones(k, bool), np.ones((k, len(table.names)), bool)

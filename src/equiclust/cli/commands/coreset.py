@@ -2,19 +2,21 @@
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from equiclust.cli import options
-from equiclust.cli.command import command, flags
+from equiclust.cli.declaring import command, flags
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
-    from equiclust.cli.tables import PrepareOptions, ReadOptions
-    from equiclust.jobs.summarising import Summary
+    from equiclust.cli.coreset_files import CoresetFile
+    from equiclust.cli.method import Method
+    from equiclust.cli.tables import PrepareOptions, ReadOptions, Recipe
 
 app = typer.Typer(
     name="coreset",
@@ -33,8 +35,8 @@ Epsilon = Annotated[
 ]
 
 
-def _report(summary: "Summary", say: Messages) -> None:
-    record = summary.record()
+def _report(saved: "CoresetFile", say: Messages) -> None:
+    record = saved.record()
     line = (
         f"A coreset of {record['rows']:,} rows for {record['source_rows']:,}, in {record['classes']:,} "
         f"class{'es' * (record['classes'] > 1)}: k-{record['objective']} with up to {record['n_clusters']:,} clusters."
@@ -95,16 +97,16 @@ def build(
       equiclust coreset build march.csv -k 10 --like people.eqc -o march.eqc
       cat people.csv | equiclust coreset build - -k 10 -o people.eqc
     """
-    from equiclust.jobs import summarising
-    from equiclust.jobs.method import Method
+    from equiclust.cli import coreset_files
+    from equiclust.cli.method import Method
 
     _make_way(output, say)
-    summarising.check_files([*files, *filter(None, [like])], output, overwrite)
+    coreset_files.check_files([*files, *filter(None, [like])], output, overwrite)
     method, target = Method(objective=objective, metric=metric, seed=seed), {"size": size, "epsilon": epsilon}
     with say.working(), _naming_size():
-        summary = summarising.build(files, read, columns, like, method, k, target, say.notices, say.stage)
-    summarising.save_summary(summary, output)
-    _report(summary, say)
+        saved = _built(files, read, columns, like, method, k, target, say)
+    coreset_files.save_coreset(saved, output)
+    _report(saved, say)
 
 
 @app.command()
@@ -127,14 +129,14 @@ def merge(
     Examples:
       equiclust coreset merge people.eqc march.eqc --size 2000 -o all.eqc
     """
-    from equiclust.jobs import summarising
+    from equiclust.cli import coreset_files
 
     _make_way(output, say)
-    summarising.check_files(files, output, overwrite)
+    coreset_files.check_files(files, output, overwrite)
     with say.working(), _naming_size():
-        summary = summarising.merge(files, {"size": size, "epsilon": epsilon}, seed)
-    summarising.save_summary(summary, output)
-    _report(summary, say)
+        saved = _merged(files, {"size": size, "epsilon": epsilon}, seed)
+    coreset_files.save_coreset(saved, output)
+    _report(saved, say)
 
 
 @app.command()
@@ -156,12 +158,87 @@ def export(
       equiclust coreset export people.eqc -o summary.csv
       equiclust coreset export people.eqc --scaled -o for_my_solver.parquet
     """
+    from equiclust.cli import coreset_files
     from equiclust.cli.tables import check_output, write_frame
-    from equiclust.jobs import summarising
 
     say.make_way(output)
     check_output(output, inputs=[file], overwrite=overwrite)
     with say.working():
-        summary = summarising.open_summary(file)
-    write_frame(output, summarising.as_frame(summary, scaled))
-    _report(summary, say)
+        saved = coreset_files.open_coreset(file)
+    write_frame(output, coreset_files.as_frame(saved, scaled))
+    _report(saved, say)
+
+
+def _built(
+    sources: Sequence[str],
+    options: "ReadOptions",
+    columns: "PrepareOptions",
+    like: str | None,
+    method: "Method",
+    k: int,
+    target: dict[str, Any],
+    say: Messages,
+) -> "CoresetFile":
+    """One table is held at a time. `target` has the size or the epsilon."""
+    import numpy as np
+
+    from equiclust.cli.coreset_files import CoresetFile, numbered_as_in_files, open_coreset
+    from equiclust.cli.loading import read
+    from equiclust.cli.tables import PrepareOptions, prepare
+    from equiclust.cli.tables.storing import groups_of
+    from equiclust.coresets.api import build_coreset
+    from equiclust.coresets.stream import StreamingCoreset
+
+    recipe, geometry = None, method.estimator(k, [], coordinates=bool(columns.coordinates))._geometry()
+    if like is not None:
+        if replace(columns, missing="stop") != PrepareOptions() or method.objective or method.metric:
+            raise ValueError(
+                "--like takes the columns, scaling, objective and metric from its file. Leave those flags out."
+            )
+        model = open_coreset(like)
+        if model.recipe is None:
+            raise ValueError(f"{like} was not built from a table, so --like cannot tell how to prepare one.")
+        recipe, geometry = replace(model.recipe, missing=columns.missing), model.coreset._origin.geometry
+    elif len(sources) > 1:
+        say.notices([f"The columns, categories and scaling are those of the first file, {sources[0]}."])
+    stream, dropped, n_rows = None, [], 0
+    for source in sources:
+        say.stage(f"Reading {source}")
+        table = read(source, options, say)
+        data = prepare(table, recipe or columns)
+        say.notices(data.notices)
+        recipe = data.recipe
+        rows: dict[str, Any] = {"sensitive_features": groups_of(data.groups), "sample_weight": data.weights}
+        dropped.append(n_rows + np.flatnonzero(~data.kept))
+        n_rows += len(data.kept)
+        if not data.kept.any():
+            continue
+        say.stage(f"Summarising {source}")
+        if stream is None:
+            geometry = geometry.settled(geometry.read(data.features)[0])
+        settings = {"objective": geometry.objective, "metric": geometry.metric, "metric_params": geometry.options}
+        settings |= target | {"random_state": method.seed}
+        if len(sources) == 1:
+            coreset = build_coreset(data.features, k, n_jobs=method.threads, **settings, **rows)
+            return CoresetFile(numbered_as_in_files(coreset, dropped[0], n_rows), recipe)
+        stream = (stream or StreamingCoreset(k, **settings)).partial_fit(data.features, **rows)
+    if stream is None:
+        raise ValueError("Every row has a missing value, so none is left to summarise.")
+    return CoresetFile(numbered_as_in_files(stream.coreset(), np.concatenate(dropped), n_rows), recipe)
+
+
+def _merged(sources: Sequence[str], target: dict[str, Any], seed: int) -> "CoresetFile":
+    from equiclust.cli.coreset_files import CoresetFile, open_coreset
+
+    def comparable(recipe: "Recipe | None") -> Any:
+        return recipe and (recipe.features, [(column.column, column.edges) for column in recipe.protected])
+
+    first, *others = map(open_coreset, sources)
+    for source, other in zip(sources[1:], others, strict=True):
+        if comparable(other.recipe) != comparable(first.recipe):
+            raise ValueError(
+                f"{source} and {sources[0]} differ in their columns or their scaling, so their rows cannot be "
+                f"compared. Build the others with --like {sources[0]}."
+            )
+    merged = first.coreset.merge(*(other.coreset for other in others))
+    return CoresetFile(merged.reduce(**target, random_state=seed) if any(target.values()) else merged, first.recipe)

@@ -12,7 +12,7 @@ from oracles import people
 from typer.testing import CliRunner
 
 import equiclust as eq
-from equiclust.cli.coreset import app
+from equiclust.cli.commands.coreset import app
 
 
 def run(line, stdin=None, code=0):
@@ -96,5 +96,5 @@ def test_refusals(frame, tmp_path, line, message):
 
 
 def test_the_engine_is_imported_late():
-    check = "import sys, equiclust.cli.coreset; assert not {'numba', 'polars', 'sklearn'} & set(sys.modules)"
+    check = "import sys, equiclust.cli.commands.coreset; assert not {'numba', 'polars', 'sklearn'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)

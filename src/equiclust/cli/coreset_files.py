@@ -1,10 +1,10 @@
-"""The jobs of `coreset`: building one from tables, merging several, and turning one back into a table."""
+"""Coresets as the command line keeps them: in a file or a pipe, with their recipe, or turned back into a table."""
 
 import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,17 +14,14 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from equiclust.cli.tables import PrepareOptions, ReadOptions, Recipe, TableError, apply_recipe, prepare
-from equiclust.coresets.api import build_coreset
+from equiclust.cli.tables import Recipe, TableError
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.stream import StreamingCoreset
 from equiclust.estimators.storage import load
-from equiclust.jobs.loading import Notify, groups_of, read
-from equiclust.jobs.method import Method
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
+class CoresetFile:
     """A coreset, and the recipe that made its points from a table; None if it was built in Python."""
 
     coreset: Coreset
@@ -71,7 +68,7 @@ def _on_disk(name: str) -> Iterator[str]:
             raise ValueError(str(error).replace(path, "standard input")) from None
 
 
-def open_summary(source: str) -> Summary:
+def open_coreset(source: str) -> CoresetFile:
     with _on_disk(source) as path:
         if source == "-":
             Path(path).write_bytes(sys.stdin.buffer.read())
@@ -80,94 +77,29 @@ def open_summary(source: str) -> Summary:
     if not isinstance(coreset, Coreset):
         raise TableError(f"{source} is a model. Give a file from `equiclust coreset build`.")
     recipe = (found.metadata_ or {}).get("recipe")
-    return Summary(coreset, None if recipe is None else Recipe.from_dict(recipe))
+    return CoresetFile(coreset, None if recipe is None else Recipe.from_dict(recipe))
 
 
-def save_summary(summary: Summary, output: str) -> None:
+def save_coreset(saved: CoresetFile, output: str) -> None:
     with _on_disk(output) as path:
-        summary.coreset.save(path, None if summary.recipe is None else {"recipe": summary.recipe.to_dict()})
+        saved.coreset.save(path, None if saved.recipe is None else {"recipe": saved.recipe.to_dict()})
         if output == "-":
             with open(path, "rb") as file:
                 shutil.copyfileobj(file, sys.stdout.buffer)
             sys.stdout.buffer.flush()
 
 
-def build(
-    sources: Sequence[str],
-    options: ReadOptions,
-    columns: PrepareOptions,
-    like: str | None,
-    method: Method,
-    k: int,
-    target: dict[str, Any],
-    notify: Notify,
-    stage: Callable[[str], None],
-) -> Summary:
-    """One table is held at a time. `target` has the size or the epsilon."""
-    recipe, geometry = None, method.estimator(k, [], coordinates=bool(columns.coordinates))._geometry()
-    if like is not None:
-        if replace(columns, missing="stop") != PrepareOptions() or method.objective or method.metric:
-            raise TableError(
-                "--like takes the columns, scaling, objective and metric from its file. Leave those flags out."
-            )
-        model = open_summary(like)
-        if model.recipe is None:
-            raise TableError(f"{like} was not built from a table, so --like cannot tell how to prepare one.")
-        recipe, geometry = replace(model.recipe, missing=columns.missing), model.coreset._origin.geometry
-    elif len(sources) > 1:
-        notify([f"The columns, categories and scaling are those of the first file, {sources[0]}."])
-    stream, dropped, n_rows = None, [], 0
-    for source in sources:
-        stage(f"Reading {source}")
-        table = read(source, options, notify)
-        data = prepare(table, columns) if recipe is None else apply_recipe(recipe, table)
-        notify(data.notices)
-        recipe = data.recipe
-        rows: dict[str, Any] = {"sensitive_features": groups_of(data.groups), "sample_weight": data.weights}
-        dropped.append(n_rows + np.flatnonzero(~data.kept))
-        n_rows += len(data.kept)
-        if not data.kept.any():
-            continue
-        stage(f"Summarising {source}")
-        if stream is None:
-            geometry = geometry.settled(geometry.read(data.features)[0])
-        settings = {"objective": geometry.objective, "metric": geometry.metric, "metric_params": geometry.options}
-        settings |= target | {"random_state": method.seed}
-        if len(sources) == 1:
-            coreset = build_coreset(data.features, k, n_jobs=method.threads, **settings, **rows)
-            return Summary(_numbered_as_in_files(coreset, dropped[0], n_rows), recipe)
-        stream = (stream or StreamingCoreset(k, **settings)).partial_fit(data.features, **rows)
-    if stream is None:
-        raise TableError("Every row has a missing value, so none is left to summarise.")
-    return Summary(_numbered_as_in_files(stream.coreset(), np.concatenate(dropped), n_rows), recipe)
-
-
-def _numbered_as_in_files(coreset: Coreset, dropped: np.ndarray, n_rows: int) -> Coreset:
+def numbered_as_in_files(coreset: Coreset, dropped: np.ndarray, n_rows: int) -> Coreset:
     """Rows that were left out for a missing value keep their numbers."""
     indices = coreset.indices + np.searchsorted(dropped - np.arange(len(dropped)), coreset.indices, "right")
     sample, origin = replace(coreset._sample, indices=indices), replace(coreset._origin, n_rows=n_rows)
     return Coreset(sample, origin, coreset.n_clusters, coreset.epsilon)
 
 
-def merge(sources: Sequence[str], target: dict[str, Any], seed: int) -> Summary:
-    def comparable(recipe: Recipe | None) -> Any:
-        return recipe and (recipe.features, [(column.column, column.edges) for column in recipe.protected])
-
-    first, *others = map(open_summary, sources)
-    for source, other in zip(sources[1:], others, strict=True):
-        if comparable(other.recipe) != comparable(first.recipe):
-            raise TableError(
-                f"{source} and {sources[0]} differ in their columns or their scaling, so their rows cannot be "
-                f"compared. Build the others with --like {sources[0]}."
-            )
-    merged = first.coreset.merge(*(other.coreset for other in others))
-    return Summary(merged.reduce(**target, random_state=seed) if any(target.values()) else merged, first.recipe)
-
-
-def as_frame(summary: Summary, scaled: bool) -> pl.DataFrame:
+def as_frame(saved: CoresetFile, scaled: bool) -> pl.DataFrame:
     """A row's number from 0, its features, its groups and its weight. Names that clash get underscores."""
-    coreset = summary.coreset
-    columns = {series.name: series for series in _features(summary, scaled)}
+    coreset = saved.coreset
+    columns = {series.name: series for series in _features(saved, scaled)}
     table, classes = coreset._origin.table, coreset.groups.classes
     added = [pl.Series("row", coreset.indices)]
     for slot, codes in enumerate(table.codes.T):
@@ -187,15 +119,15 @@ def as_frame(summary: Summary, scaled: bool) -> pl.DataFrame:
     return frame.select(pl.nth(first, *range(first), *range(first + 1, frame.width)))
 
 
-def _features(summary: Summary, scaled: bool) -> Iterator[pl.Series]:
-    coreset, recipe = summary.coreset, summary.recipe
+def _features(saved: CoresetFile, scaled: bool) -> Iterator[pl.Series]:
+    coreset, recipe = saved.coreset, saved.recipe
     points = coreset.points.toarray() if sparse.issparse(coreset.points) else coreset.points
     if recipe is None or scaled:
         names = recipe.feature_names if recipe else coreset.feature_names
         for at, values in enumerate(points.T):
             yield pl.Series(names[at] if names else f"column{at + 1}", values)
         return
-    restored, start = recipe.original_units(points), 0
+    restored, start = recipe.units().restored(points), 0
     for feature in recipe.features:
         own, start = restored[:, start : start + len(feature.names)], start + len(feature.names)
         if feature.categories is not None:

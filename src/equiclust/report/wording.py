@@ -1,18 +1,17 @@
-"""An outcome in sentences, which the terminal and the report share."""
+"""A run's findings in sentences, which the terminal and the report share."""
 
 import math
 from collections.abc import Iterable, Mapping
 from decimal import ROUND_CEILING, Context
 from typing import Any
 
-from equiclust.cli.tables import Recipe
-from equiclust.cli.tables.table import counted
+from equiclust._words import counted
 from equiclust.constraints.audit import Check
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
-from equiclust.jobs.method import Measure
-from equiclust.jobs.outcome import Outcome, Solution
-from equiclust.jobs.tally import Tally
+from equiclust.report.findings import Costs, Findings
+from equiclust.report.scorecard import Scorecard
+from equiclust.report.units import CostMeasure, FeatureUnits
 
 _SCALES = {
     "standard": "standard scaling: each has mean 0 and standard deviation 1",
@@ -51,20 +50,20 @@ def shortened(text: object, room: int) -> str:
     return plain if len(plain) <= room else f"{plain[: room // 2]}…{plain[len(plain) - (room - 1) // 2 :]}"
 
 
-def headline(outcome: Outcome) -> str:
-    tally, left = outcome.tally, outcome.rows_read - outcome.rows
-    empty = int((tally.rows == 0).sum())
-    text = f"{counted(outcome.rows, 'row')} in {counted(len(tally.clusters) - empty, 'cluster')}"
-    if outcome.solution is not None:
-        text += f", by {outcome.solution.measure.name}"
+def headline(findings: Findings) -> str:
+    scorecard, left = findings.scorecard, findings.rows_read - findings.rows
+    empty = int((scorecard.rows == 0).sum())
+    text = f"{counted(findings.rows, 'row')} in {counted(len(scorecard.clusters) - empty, 'cluster')}"
+    if findings.costs is not None:
+        text += f", by {findings.costs.measure.name}"
     return text + f"; {counted(empty, 'cluster')} left empty" * bool(empty) + f"; {left:,} left out" * bool(left)
 
 
-def features(recipe: Recipe) -> str:
-    names = some(feature.column for feature in recipe.features)
-    if recipe.coordinates:
+def features(units: FeatureUnits) -> str:
+    names = some(units.columns)
+    if units.coordinates:
         return f"{names} (distances in kilometres, along the Earth's surface)"
-    return f"{names} ({_SCALES[recipe.scale]})" if names else "none: distances come from a matrix"
+    return f"{names} ({_SCALES[units.scale]})" if names else "none: distances come from a matrix"
 
 
 def _group(key: Any) -> str:
@@ -113,12 +112,14 @@ def rule(constraint: Constraint) -> str:
     return repr(constraint)
 
 
-def verdict(tally: Tally) -> str:
-    if not tally.constraints:
+def verdict(scorecard: Scorecard) -> str:
+    if not scorecard.constraints:
         return "No constraint was given."
-    if tally.n_failed:
-        return f"{tally.n_failed:,} of {tally.n_checks:,} checks {'fails' if tally.n_failed == 1 else 'fail'}."
-    return f"No violation: all {tally.n_checks:,} checks hold, in exact arithmetic."
+    if scorecard.n_failed:
+        return (
+            f"{scorecard.n_failed:,} of {scorecard.n_checks:,} checks {'fails' if scorecard.n_failed == 1 else 'fail'}."
+        )
+    return f"No violation: all {scorecard.n_checks:,} checks hold, in exact arithmetic."
 
 
 def violation(check: Check) -> str:
@@ -133,52 +134,50 @@ def violation(check: Check) -> str:
     return f"Cluster {check.cluster}: {what.replace('rows of', 'count of', 1)} is {form(check.value)}, {bound}."
 
 
-def amount(cost: float, measure: Measure) -> str:
+def amount(cost: float, measure: CostMeasure) -> str:
     return f"{figure(cost)} {measure.unit}" if measure.unit else figure(cost)
 
 
-def cost(solution: Solution, tally: Tally) -> str:
-    measure = solution.measure
+def cost(costs: Costs, scorecard: Scorecard) -> str:
+    measure = costs.measure
     metric = "" if measure.metric in (None, "haversine", "precomputed") else f"{measure.metric} "
-    summed = f"{'weighted ' * tally.weighted}sum of {'squared ' * (measure.objective == 'means')}{metric}distances"
-    text = f"{amount(solution.cost, measure)}, the {summed} to the centres"
+    summed = f"{'weighted ' * scorecard.weighted}sum of {'squared ' * (measure.objective == 'means')}{metric}distances"
+    text = f"{amount(costs.cost, measure)}, the {summed} to the centres"
     if measure.unit:
-        mean = solution.cost / tally.sizes.sum()
+        mean = costs.cost / scorecard.sizes.sum()
         kind, mean = ("mean", mean) if measure.objective == "median" else ("root mean square", math.sqrt(mean))
         text += f" ({kind} {figure(mean, 4)} km)"
     return text + "."
 
 
-def gap(solution: Solution) -> str:
-    return f"within {proven_percent(solution.gap)} of the best assignment to these centres."
+def gap(costs: Costs) -> str:
+    return f"within {proven_percent(costs.gap)} of the best assignment to these centres."
 
 
-def price(solution: Solution) -> str:
-    baseline, fraction = solution.baseline, solution.price
+def price(costs: Costs) -> str:
+    baseline, fraction = costs.baseline, costs.price
     assert baseline is not None
-    failed = baseline.tally.n_failed
-    record = f"fails {failed:,} of the {baseline.tally.n_checks:,} checks" if failed else "also passes every check"
-    other = f"unconstrained {solution.measure.name}, which costs {amount(baseline.cost, solution.measure)} and {record}"
+    failed = baseline.scorecard.n_failed
+    record = f"fails {failed:,} of the {baseline.scorecard.n_checks:,} checks" if failed else "also passes every check"
+    other = f"unconstrained {costs.measure.name}, which costs {amount(baseline.cost, costs.measure)} and {record}"
     return f"more than {other}." if fraction is None else f"{fraction:,.2%} above {other}."
 
 
-def proof(solution: Solution) -> str:
-    if solution.guarantee is None:
+def proof(costs: Costs) -> str:
+    if costs.guarantee is None:
         return "nothing about other centres: the lower bound found was 0."
-    bound = solution.lower_bound
+    bound = costs.lower_bound
     floor = (
-        ""
-        if not bound
-        else f" None that meets the constraints costs less than about {amount(bound, solution.measure)}."
+        "" if not bound else f" None that meets the constraints costs less than about {amount(bound, costs.measure)}."
     )
-    return f"within {proven_percent(solution.guarantee - 1)} of the best possible clustering.{floor}"
+    return f"within {proven_percent(costs.guarantee - 1)} of the best possible clustering.{floor}"
 
 
-def findings(solution: Solution, tally: Tally) -> dict[str, str]:
-    """The costs and proofs of a solution, by heading."""
-    found = {"Cost": cost(solution, tally), "Gap": gap(solution)}
-    if solution.baseline is not None:
-        found["Price of fairness"] = price(solution)
-    if solution.certified:
-        found["Proved"] = proof(solution)
+def cost_lines(costs: Costs, scorecard: Scorecard) -> dict[str, str]:
+    """The costs and proofs of a fit, by heading."""
+    found = {"Cost": cost(costs, scorecard), "Gap": gap(costs)}
+    if costs.baseline is not None:
+        found["Price of fairness"] = price(costs)
+    if costs.certified:
+        found["Proved"] = proof(costs)
     return found

@@ -1,16 +1,14 @@
-"""Which estimator the flags ask for, and what its costs mean."""
+"""Which estimator the flags ask for."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
+from equiclust.cli.constraints import number
 from equiclust.constraints.base import Constraint
 from equiclust.estimators.base import FairClusterer
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
-from equiclust.jobs.written_rules import number
-
-EARTH_RADIUS_KM = 6371.0088
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,29 +64,3 @@ class Method:
             raise ValueError(f"Only minkowski takes a power, above 0, as in minkowski:3. --metric has {self.metric!r}.")
         parameters = {"p": number(power, "--metric")} if power else None
         return FairKMedoids(k, metric=metric, metric_params=parameters, objective=self.objective or "median", **common)
-
-
-@dataclass(frozen=True)
-class Measure:
-    """What a model's cost adds up. `metric` is None when centres may lie anywhere in Euclidean space."""
-
-    objective: str
-    metric: str | None = None
-
-    @classmethod
-    def of(cls, model: FairClusterer) -> "Measure":
-        if isinstance(model, FairKMedoids):
-            return cls(model.objective, str(model.metric))
-        return cls("median" if isinstance(model, FairKMedian) else "means")
-
-    @property
-    def name(self) -> str:
-        return "k-medoids" if self.metric else f"k-{self.objective}"
-
-    @property
-    def unit(self) -> str | None:
-        return None if self.metric != "haversine" else "km" if self.objective == "median" else "km²"
-
-    def shown(self, cost: float) -> float:
-        """A cost of the engine's in `unit`."""
-        return float(cost) * (EARTH_RADIUS_KM ** (2 if self.objective == "means" else 1) if self.unit else 1)

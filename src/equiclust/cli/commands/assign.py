@@ -1,0 +1,88 @@
+"""`equiclust assign`: label new rows with a saved model."""
+
+import re
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from equiclust._errors import InfeasibleError
+from equiclust.cli import options
+from equiclust.cli.constraints import constraints
+from equiclust.cli.declaring import command, flags
+from equiclust.cli.messages import Messages
+from equiclust.cli.outputs import Outputs
+
+if TYPE_CHECKING:
+    from equiclust.assignment.result import Assignment
+    from equiclust.cli.loading import Dataset
+    from equiclust.cli.rules import Rule
+    from equiclust.cli.tables import ReadOptions
+    from equiclust.constraints.base import Constraint
+    from equiclust.estimators.base import FairClusterer
+
+
+@command
+def assign(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A file written by `fit --save-model`.")],
+    file: options.InputFile,
+    rules: "list[Rule]" = flags(constraints),
+    allow_empty: options.AllowEmpty = False,
+    nearest: Annotated[
+        bool, options.option("Constraints", "--nearest", None, "Give each row its nearest centre, with no constraint.")
+    ] = False,
+    outputs: Outputs = flags(Outputs, without=("save_model",)),
+    say: Messages = flags(options.messages),
+    missing: Annotated[
+        str | None, options.option("Reading", "--missing", "stop|drop|group", "Default: as when the model was fitted.")
+    ] = None,
+    read: "ReadOptions" = flags(options.reading),
+    time_limit: options.TimeLimit = None,
+    threads: options.Threads = None,
+) -> None:
+    """Label new rows with a saved model, so that they meet its constraints.
+
+    The centres, columns and scaling are the model's. Constraints given here replace all of its own.
+
+    Examples:
+    equiclust assign people.model new.csv -o new.clustered.csv
+    equiclust assign people.model one.csv --nearest -o -
+    """
+    from equiclust.cli import describing
+    from equiclust.cli.loading import load
+    from equiclust.cli.models import load_model
+    from equiclust.report.findings import Costs
+    from equiclust.report.units import CostMeasure
+
+    outputs.check_paths(say, [model, file], rules)
+    if nearest and rules:
+        raise ValueError("--nearest keeps no constraint. Leave out either it or the constraints.")
+    with say.working():
+        fitted, recipe = load_model(model)
+        fitted.set_params(time_limit=time_limit, n_jobs=threads)
+        recipe = replace(recipe.features_only() if nearest else recipe, missing=missing or recipe.missing)
+        data = load(file, read, recipe, rules, say, check=outputs.check_table)
+        if not len(data):
+            raise ValueError(f"No row of {data.name} is left to label. Fill in its missing values.")
+        table = outputs.plan_table(data)
+        wanted = [] if nearest else data.binder.bind(rules) if rules else fitted.constraints_
+        allow_empty = allow_empty or fitted.allow_empty or not wanted
+        say.stage(f"Assigning {len(data):,} rows")
+        found = _assigned(fitted, data, wanted, allow_empty)
+        measure = CostMeasure.of(fitted)
+        costs = Costs(measure, measure.shown(found.cost), found.gap, fitted.cluster_centers_)
+        scorecard = describing.scorecard_of(data, found.labels, wanted, fitted.n_clusters, allow_empty)
+        plotted = describing.plotted(data, fitted, found.labels) if outputs.report else {}
+    findings = describing.findings_of(data, scorecard, costs, **plotted)
+    outputs.deliver(say, findings, rules, table=table, labels=found.labels)
+
+
+def _assigned(model: "FairClusterer", data: "Dataset", wanted: "list[Constraint]", allow_empty: bool) -> "Assignment":
+    data.binder.check_classes()
+    try:
+        with data.naming_rows():
+            return model.assign(data.points, **data.per_row, constraints=wanted, allow_empty=allow_empty)
+    except InfeasibleError as error:
+        # The model fixes k, so advice about it is of no use here.
+        cause = re.sub(r" (Use|Try) \.", "", re.sub(r"\bk [≤=] \d+(,\d+)*( or )?", "", str(error)))
+        raise InfeasibleError(f"{cause} To label these rows with no constraint, give --nearest.") from None

@@ -1,0 +1,227 @@
+"""`equiclust sweep`: the cost of several settings, with centres found on one coreset."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from equiclust._errors import InfeasibleError, TimeLimitError
+from equiclust.cli import options
+from equiclust.cli.constraints import constraints, number
+from equiclust.cli.declaring import command, flags
+from equiclust.cli.exits import Exit
+from equiclust.cli.failures import in_flags
+from equiclust.cli.messages import Messages
+from equiclust.cli.outputs import Outputs
+
+if TYPE_CHECKING:
+    from equiclust.cli.loading import Dataset
+    from equiclust.cli.method import Method
+    from equiclust.cli.rules import Rule
+    from equiclust.cli.tables import PrepareOptions, ReadOptions
+    from equiclust.constraints.base import Constraint
+
+MAX_TRIALS = 1_000
+_TOLERANCES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The settings to try, in rising order. The tolerance None adds nothing to the other constraints."""
+
+    ks: Sequence[int]
+    tolerances: Sequence[float | None]
+
+    @classmethod
+    def read(cls, clusters: str, tolerances: str | None) -> "Grid":
+        ks: set[int] = set()
+        for entry in clusters.split(","):
+            found = re.fullmatch(r"\s*([0-9]+)\s*(?:-\s*([0-9]+)\s*)?", entry)
+            if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]):
+                raise ValueError(f"-k takes whole numbers from 1 up, as in 5, or 2,4,8, or 2-10, and not {entry!r}.")
+            ks.update(range(int(found[1]), int(found[2] or found[1]) + 1)[: MAX_TRIALS + 1])
+        tried: Sequence[float | None] = _TOLERANCES if len(ks) == 1 else [None]
+        if tolerances is not None:
+            tried = sorted({float(number(entry, "--tolerance")) for entry in tolerances.split(",")})
+        if len(ks) * len(tried) > MAX_TRIALS:
+            raise ValueError(f"A sweep tries at most {MAX_TRIALS:,} settings. Give fewer values of k or --tolerance.")
+        return cls(sorted(ks), tried)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One setting. Its cost is that of a clustering of all rows with no violation; if there is none, see `refusal`."""
+
+    k: int
+    tolerance: float | None
+    cost: float | None = None
+    unconstrained_cost: float | None = None
+    price_of_fairness: float | None = None
+    refusal: str | None = None
+
+
+@command
+def sweep(
+    k: Annotated[str, options.option(None, "--clusters -k", "N,N,…", "Numbers of clusters: 5, or 2,4,8, or 2-10.")],
+    file: options.OptionalFile = None,
+    columns: "PrepareOptions" = flags(options.columns),
+    tolerance: Annotated[
+        str | None,
+        options.option(
+            "Constraints", "--tolerance", "T,T,…", "Tolerances. Default with one k: 0.01,0.02,0.05,0.1,0.2,0.4."
+        ),
+    ] = None,
+    rules: "list[Rule]" = flags(constraints, without=("tolerance",)),
+    output: Annotated[str | None, options.out("--output -o", "FILE", "Write the costs as a table.")] = None,
+    say: Messages = flags(options.messages),
+    method: "Method" = flags(options.method, without=("algorithm", "epsilon")),
+    read: "ReadOptions" = flags(options.reading),
+) -> None:
+    """Compare the cost of several tolerances or numbers of clusters.
+
+    Centres are found on one coreset, and each cost is measured on all rows.
+
+    Examples:
+    equiclust sweep people.csv -k 4 --protect sex,race --tolerance 0.02,0.1,0.3
+    equiclust sweep people.csv -k 2-8 --protect sex -o costs.csv
+    """
+    import polars as pl
+
+    from equiclust.cli.loading import load
+    from equiclust.cli.record import VERSION
+    from equiclust.cli.tables import write_frame
+
+    grid = Grid.read(k, tolerance)
+    Outputs(output).check_paths(say, [file, method.distances, method.candidates], rules)
+    with say.working():
+        data = load(file, read, columns, rules, say, method)
+        wanted = _constraints(data, grid, rules)
+        say.stage("Building the coreset")
+        sweeper = _Sweeper(data, method, grid.ks[-1], say)
+        trials = [trial for each in grid.ks for trial in sweeper.trials(each, wanted)]
+    listed = list(map(asdict, trials))
+    if output is not None:
+        write_frame(output, pl.DataFrame(listed, infer_schema_length=None))
+    record = {"version": VERSION, "source": data.name, "rows": len(data), "trials": listed}
+    record |= {"method": sweeper.measure.name, "cost_unit": sweeper.measure.unit}
+    record["coreset_rows"] = None if sweeper.coreset is None else len(sweeper.coreset)
+    say.result(_lines(sweeper, trials), record)
+    if all(trial.cost is None for trial in trials):
+        raise typer.Exit(Exit.OUT_OF_TIME if sweeper.timed_out else Exit.INFEASIBLE)
+
+
+def _constraints(data: "Dataset", grid: Grid, rules: "list[Rule]") -> "dict[float | None, list[Constraint]]":
+    """The constraints at each tolerance."""
+    from equiclust.cli.rules import Rule
+
+    if not data.points.shape[1]:
+        raise ValueError("A sweep compares costs, and with no features there are none. List some in --features.")
+    if data.rows.groups is None and grid.tolerances != [None]:
+        raise ValueError("Tolerances need groups. Name their columns with --protect, or give several values of -k.")
+    if grid.ks[-1] > len(data):
+        raise InfeasibleError(f"k = {grid.ks[-1]:,} is more than the number of rows. Use k ≤ {len(data):,}.")
+    data.binder.check_classes()
+    wanted = {}
+    for tolerance in grid.tolerances:
+        added = [] if tolerance is None else [Rule("proportional", {"tolerance": tolerance})]
+        wanted[tolerance] = data.binder.bind(added + rules)
+    return wanted
+
+
+class _Sweeper:
+    """Finds the costs of settings for one table. `coreset` is None if the table is searched whole."""
+
+    def __init__(self, data: "Dataset", method: "Method", largest_k: int, say: Messages) -> None:
+        from equiclust.report.units import CostMeasure
+
+        self.data, self.method, self.say = data, method, say
+        largest = self._model(largest_k, [])
+        self.measure, self.timed_out = CostMeasure.of(largest), False
+        self.coreset = self._coreset(largest) if data.matrix is None else None
+
+    def _model(self, k: int, wanted: "list[Constraint]") -> Any:
+        return self.method.estimator(k, wanted, coordinates=self.data.recipe.coordinates)
+
+    def _coreset(self, model: Any) -> Any:
+        """One that serves the model and all with fewer clusters, or None if it would hold every row."""
+        from equiclust.coresets.api import build_coreset
+
+        coreset = build_coreset(
+            self.data.points,
+            model.n_clusters,
+            size=model.coreset_size,
+            objective=self.measure.objective,
+            metric=self.measure.metric or "euclidean",
+            metric_params=getattr(model, "metric_params", None),
+            random_state=model.random_state,
+            n_jobs=model.n_jobs,
+            sensitive_features=self.data.rows.groups,
+            sample_weight=self.data.rows.weights,
+        )
+        return coreset if len(coreset) < len(self.data) else None
+
+    def _cost(self, k: int, wanted: "list[Constraint]") -> float:
+        data, model = self.data, self._model(k, wanted)
+        if self.coreset is not None:
+            # A refusal should count the table's rows, so it is left to the fit on all of them.
+            with suppress(InfeasibleError):
+                model.fit(self.coreset, **data.candidates)
+                return self.measure.shown(model.assign(data.points, **data.per_row).cost)
+        with data.naming_rows():
+            return self.measure.shown(model.fit(data.points, **data.per_row, **data.candidates).inertia_)
+
+    def trials(self, k: int, wanted: "dict[float | None, list[Constraint]]") -> list[Trial]:
+        """A clustering that meets one tolerance meets every looser one, so the least cost so far still stands."""
+        from equiclust.report.findings import price
+
+        best, trials = None, []
+        for tolerance, own in wanted.items():
+            self.say.stage(f"k = {k}" if tolerance is None else f"k = {k}, tolerance {tolerance:g}")
+            refusal = None
+            try:
+                cost = self._cost(k, own)
+                best = cost if best is None else min(best, cost)
+            except (InfeasibleError, TimeLimitError) as error:
+                self.timed_out |= isinstance(error, TimeLimitError)
+                refusal = in_flags(str(error)) if best is None else None
+            trials.append(Trial(k, tolerance, best, refusal=refusal))
+        if best is None:
+            return trials
+        self.say.stage(f"k = {k}, unconstrained")
+        free = min(self._cost(k, []), best) if any(wanted.values()) else best
+        prices = [None if trial.cost is None else price(trial.cost, free) for trial in trials]
+        return [
+            replace(trial, unconstrained_cost=free, price_of_fairness=fraction)
+            for trial, fraction in zip(trials, prices, strict=True)
+        ]
+
+
+def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
+    from equiclust.cli.summary import table
+    from equiclust.report import wording
+
+    def shown(value: float | None) -> str:
+        return "-" if value is None else wording.figure(value)
+
+    data, measure, coreset = sweeper.data, sweeper.measure, sweeper.coreset
+    how = "on all rows" if coreset is None else f"with centres from a coreset of {len(coreset):,} rows"
+    yield f"{data.name}: {measure.name} {how}"
+    yield f"Features: {wording.features(data.recipe.units())}"
+    yield ""
+    prices = (trial.price_of_fairness for trial in trials)
+    yield from table(
+        [
+            ["k", *(str(trial.k) for trial in trials)],
+            ["tolerance", *(shown(trial.tolerance) for trial in trials)],
+            [f"cost ({measure.unit})" if measure.unit else "cost", *(shown(trial.cost) for trial in trials)],
+            ["unconstrained", *(shown(trial.unconstrained_cost) for trial in trials)],
+            ["price of fairness", *("-" if price is None else f"{price:,.2%}" for price in prices)],
+        ]
+    )
+    for trial in trials:
+        if trial.refusal:
+            setting = "" if trial.tolerance is None else f", tolerance {shown(trial.tolerance)}"
+            yield f"k = {trial.k}{setting}: {trial.refusal}"

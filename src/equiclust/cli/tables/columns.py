@@ -1,0 +1,131 @@
+"""Reading the columns that a run uses out of one chunk, as checked numbers or text."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from .choosing import NUMBER_ADVICE
+from .numbers import as_text, holds_numbers, read_numbers
+from .recipe import MAX_GROUPS, Protected, Recipe
+from .table import Table, TableError
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The columns that one run needs beside those of its recipe. Each maps a name, as typed, to who asks for it.
+
+    Attributes:
+        labels: clusters to audit.
+        amounts: numbers that constraints add up.
+        keys: text that says which rows belong together. It may be missing.
+    """
+
+    labels: Mapping[str, str] = field(default_factory=dict)
+    amounts: Mapping[str, str] = field(default_factory=dict)
+    keys: Mapping[str, str] = field(default_factory=dict)
+
+    def found_in(self, table: Table) -> list[str]:
+        return [table.resolve(*asked) for each in (self.labels, self.amounts, self.keys) for asked in each.items()]
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A column's missing values. The first is at the index `row`, and `line` is its `Table.line_of`."""
+
+    column: str
+    count: int
+    row: int
+    line: str
+    only_protected: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The values of a chunk's kept rows. A row is kept unless it lacks a value that it needs."""
+
+    features: list[pl.Series]
+    groups: list[pl.Series]
+    weights: NDArray[np.float64] | None
+    labels: pl.Series | None
+    attributes: dict[str, pl.Series]
+    kept: NDArray[np.bool_]
+    gaps: list[Gap]
+
+
+def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool = False) -> Columns:
+    """`choosing` says that the user could still pick other features, so that errors may advise it."""
+
+    asker = "The first file has a column" if choosing else "The model needs a column"
+
+    def read(name: str, numeric: bool, role: str = asker, advice: str = "") -> pl.Series:
+        column = table.resolve(name, role)
+        values = pl.Series(read_numbers(table, column, advice), nan_to_null=True) if numeric else as_text(table, column)
+        return values.alias(column)
+
+    groups = [read(protected.column, bool(protected.edges)) for protected in recipe.protected]
+    if recipe.limit_groups:
+        for protected, values in zip(recipe.protected, groups, strict=True):
+            _check_group_count(table, protected, values)
+    advice = NUMBER_ADVICE if choosing and not recipe.coordinates else ""
+    features = [read(feature.column, feature.categories is None, advice=advice) for feature in recipe.features]
+    if recipe.coordinates:
+        _check_range(table, features[0], -90, 90, "a latitude lies between -90 and 90 degrees, and comes first")
+        _check_range(table, features[1], -180, 360, "a longitude lies between -180 and 360 degrees")
+    weights = [read(name, True) for name in filter(None, [recipe.weight])]
+    if weights:
+        _check_range(table, weights[0], 0, math.inf, "a weight cannot be negative")
+    labels = [read(name, False, role) for name, role in extras.labels.items()]
+    amounts = {name: read(name, True, role) for name, role in extras.amounts.items()}
+    keys = {name: read(name, False, role) for name, role in extras.keys.items()}
+
+    needed = [*features, *weights, *labels, *amounts.values()]
+    kept = np.ones(table.frame.height, dtype=bool)
+    for values in needed if recipe.missing == "group" else needed + groups:
+        if values.has_nulls():
+            kept &= values.is_not_null().to_numpy()
+    mask = pl.Series(kept)
+    return Columns(
+        [values.filter(mask) for values in features],
+        [values.filter(mask) for values in groups],
+        weights[0].filter(mask).to_numpy(writable=True) if weights else None,
+        labels[0].filter(mask) if labels else None,
+        {name: values.filter(mask) for name, values in (keys | amounts).items()},
+        kept,
+        _gaps(table, needed, groups),
+    )
+
+
+def _gaps(table: Table, needed: list[pl.Series], groups: list[pl.Series]) -> list[Gap]:
+    gaps: dict[str, Gap] = {}
+    for only_protected, columns in ((False, needed), (True, groups)):
+        for values in columns:
+            if values.has_nulls() and values.name not in gaps:
+                first = values.is_null().arg_true()[0]
+                gaps[values.name] = Gap(values.name, values.null_count(), first, table.line_of(first), only_protected)
+    return list(gaps.values())
+
+
+def _check_group_count(table: Table, protected: Protected, values: pl.Series) -> None:
+    count = len(protected.edges) + 1 if protected.edges else values.drop_nulls().n_unique()
+    if count <= MAX_GROUPS:
+        return
+    fix = "Protect a column with broader groups."
+    if not protected.edges and holds_numbers(table, values.name):
+        quartiles = np.nanquantile(read_numbers(table, values.name), [0.25, 0.5, 0.75])
+        edges = dict.fromkeys(np.format_float_positional(q, 3, fractional=False, trim="-") for q in quartiles)
+        fix = f"Cut it into bands, for example --protect {values.name}:{','.join(edges)}."
+    elif not protected.edges:
+        fix += f" A column of numbers can be cut into bands, as in {values.name}:18,30,65."
+    raise TableError(
+        f"Column {values.name!r} has {count:,} different values, and the limit is {MAX_GROUPS:,} groups. {fix}"
+    )
+
+
+def _check_range(table: Table, values: pl.Series, low: float, high: float, rule: str) -> None:
+    outside = (~values.is_between(low, high)).arg_true()
+    if len(outside):
+        raise TableError(f"Column {values.name!r} has {values[outside[0]]:g} on {table.where(outside[0])}, but {rule}.")

@@ -1,0 +1,156 @@
+"""Writing every row and column of a table back, with new columns such as the clusters, one chunk at a time."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from .excel import check_fits
+from .numbers import as_text, holds_numbers, read_numbers
+from .source import Chunk, Source
+from .storing import StoredRows, reread
+from .surveying import Survey
+from .table import Table, TableError, fold, listing
+from .writing import Destination, check_output, format_of, write_tables
+
+# Codes with a leading zero or plus, amounts with a sign, and digits that a float would lose.
+_STAYS_TEXT = r"^[+]|^-?0[0-9]|[^0-9.,eE+-]|^-?[0-9]{16}|^[0-9]+[eE][0-9]+$"
+
+
+def check_labelling(path: Destination, source: Source, first: Table, added: Sequence[str], overwrite: bool) -> None:
+    """Raise now whatever would keep a table, whose `first` chunk this is, from being written with `added` columns.
+
+    `overwrite` allows replacing an input file, or a column that has the name of a new one.
+    """
+    check_output(path, overwrite=overwrite, inputs=source.files)
+    if not all(map(str.strip, added)):
+        raise TableError("--column needs a name.")
+    if len(set(map(fold, added))) < len(added):
+        raise TableError(f"The new columns, {listing(added)}, need different names. Change --column.")
+    for name in added:
+        if (found := first.find(name)) and (not overwrite or len(found) > 1):
+            raise TableError(
+                f"{first.name} already has a column {found[0]!r}. "
+                f"Name the new one with --column, or give --overwrite to replace it."
+            )
+    if format_of(path)[0] == "excel":
+        if source.scratch is not None:
+            raise TableError("A table that is read in chunks cannot be a workbook. End -o in .csv or .parquet.")
+        check_fits(first.frame, sum(not first.find(name) for name in added))
+    if os.fspath(path) != "-" and Path(source.name).resolve() in Path(path).resolve().parents:
+        raise TableError(f"{path} lies in the folder that is read, and would become part of it. Choose another -o.")
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledOutput:
+    """A file that is to get a table back.
+
+    Attributes:
+        typed: whether its format tells numbers from text.
+        schema: the types that hold the values of all chunks; None if there is only one.
+    """
+
+    path: Destination
+    rows: StoredRows
+    typed: bool
+    schema: pl.Schema | None
+
+    @classmethod
+    def planned(cls, path: Destination, rows: StoredRows) -> "LabelledOutput":
+        """It raises, before any clustering, if the chunks' columns disagree."""
+        typed = format_of(path)[0] not in ("csv", "tsv", "txt")
+        return cls(path, rows, typed, _common_schema(rows.survey, typed) if len(rows.survey.chunks) > 1 else None)
+
+    def write(self, added: Mapping[str, Any]) -> None:
+        """Each new column has a value for each kept row. The other rows get an empty cell."""
+        survey = self.rows.survey
+
+        def tables() -> Iterator[Table]:
+            for number in range(len(survey.chunks)):
+                yield self._labelled(number, added)
+            survey.source.check_unchanged()
+
+        scratch = survey.source.scratch
+        write_tables(self.path, tables, encoding=survey.head.encoding, drafts=scratch.folder if scratch else None)
+
+    def _labelled(self, number: int, added: Mapping[str, Any]) -> Table:
+        survey, kept = self.rows.survey, self.rows.kept(number)
+        frame = self._columns(reread(survey.chunks[number], survey.used, whole=True))
+        header = survey.head.header
+        for name, values in added.items():
+            if found := survey.head.find(name):
+                name = found[0]
+            elif header:
+                header = (*header, name)
+            column = _spread_out(self.rows.of_chunk(values, number), kept).alias(name)
+            frame = frame.with_columns(Table(column.to_frame()).frame)
+        return replace(survey.head, frame=frame, header=header)
+
+    def _columns(self, table: Table) -> pl.DataFrame:
+        if self.schema is None:
+            return _with_types(table, self.typed)
+        table = _alike(table, self.schema.names())
+        return pl.DataFrame(
+            (_typed(table, name) if table.separator and dtype != pl.String else table.frame[name]).cast(dtype)
+            for name, dtype in self.schema.items()
+        )
+
+
+def _spread_out(values: np.ndarray, kept: np.ndarray) -> pl.Series:
+    column = pl.Series(values, dtype=pl.Float64 if values.dtype.kind == "f" else pl.Int64)
+    if kept.all():
+        return column
+    return pl.repeat(None, len(kept), dtype=column.dtype, eager=True).scatter(np.flatnonzero(kept), column)
+
+
+def _alike(table: Table, names: list[str]) -> Table:
+    """The table with the first file's columns, in their order."""
+    if odd := set(table.frame.columns) ^ set(names):
+        raise TableError(
+            f"{table.name} does not have the same columns throughout, or as the first file: {listing(odd)}."
+        )
+    return replace(table, frame=table.frame.select(names))
+
+
+def _with_types(table: Table, typed: bool) -> pl.DataFrame:
+    if not (typed and table.separator):
+        return table.frame
+    return pl.DataFrame([_typed(table, name) for name in table.frame.columns])
+
+
+def _shell(chunk: Chunk, names: list[str], typed: bool) -> pl.DataFrame:
+    """No rows, with the types that a chunk's columns need. An empty column of a text file needs none."""
+    table = _alike(chunk.shell(), names)
+    frame = _with_types(table, typed)
+    vacant = [name for name in names if table.separator and frame[name].is_null().all()]
+    return frame.clear().with_columns(pl.Series(name, [], pl.Null) for name in vacant)
+
+
+def _common_schema(survey: Survey, typed: bool) -> pl.Schema:
+    names = survey.head.frame.columns
+    asked = [each.chunk for each in survey.chunks if each.chunk.may_change_types(typed)]
+    shells = list(survey.source.map(lambda chunk: _shell(chunk, names, typed), asked))
+    try:
+        frame = pl.concat(shells, how="vertical_relaxed")
+    except pl.exceptions.PolarsError as error:
+        name = survey.source.name
+        raise TableError(f"The files of {name} hold different kinds of values in one column ({error}).") from None
+    return (frame.with_columns(pl.col(pl.Null).cast(pl.String)) if survey.head.separator else frame).schema
+
+
+def _typed(table: Table, column: str) -> pl.Series:
+    """A column of a text file as numbers if that loses nothing, for a format that tells numbers from text."""
+    original, text = table.frame[column], as_text(table, column)
+    if not holds_numbers(table, column) or text.str.contains(_STAYS_TEXT).any():
+        return original
+    try:
+        numbers = pl.Series(column, read_numbers(table, column), nan_to_null=True)
+    except TableError:
+        return original
+    if numbers.null_count() > original.str.strip_chars().replace("", None).null_count():
+        return original
+    return numbers.cast(pl.Int64) if text.str.contains(r"^-?[0-9]+$").all() else numbers
