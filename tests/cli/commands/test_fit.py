@@ -19,7 +19,7 @@ from sklearn.metrics.pairwise import haversine_distances
 import equiclust as eq
 from equiclust.estimators.base import FairClusterer
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[3] / "examples"
 
 
 def labels(name="out.csv"):
