@@ -13,7 +13,16 @@ import numba
 from equiclust._jit.dispatchers import InnerKernel, Kernel
 from equiclust._jit.notice import on_compilation
 
-__all__ = ["inner_kernel", "kernel", "kernel_over", "on_compilation", "uint64", "vector_kernel"]
+__all__ = [
+    "inlined_kernel",
+    "inner_kernel",
+    "kernel",
+    "kernel_over",
+    "on_compilation",
+    "record_kernel",
+    "uint64",
+    "vector_kernel",
+]
 
 _Function = Callable[..., Any]
 
@@ -37,6 +46,16 @@ def vector_kernel(function: _Function) -> _Function:
 def inner_kernel(function: _Function) -> _Function:
     """A `vector_kernel` that only other kernels call. It gets no machine code of its own, so it compiles faster."""
     return function if numba.config.DISABLE_JIT else InnerKernel(function, _REORDER)
+
+
+def record_kernel(function: _Function) -> _Function:
+    """An `inner_kernel` that makes no arrays. It counts no references, so a tuple of many arrays is cheap to pass."""
+    return function if numba.config.DISABLE_JIT else InnerKernel(function, False, _nrt=False)
+
+
+def inlined_kernel(function: _Function) -> _Function:
+    """A `record_kernel` so short, or so hot, that a call would cost more than its work."""
+    return function if numba.config.DISABLE_JIT else InnerKernel(function, False, _nrt=False, forceinline=True)
 
 
 def kernel_over(*modules: ModuleType) -> Callable[[_Function], _Function]:

@@ -108,8 +108,9 @@ class _InnerCompiler(_Compiler):
 class InnerKernel(CPUDispatcher):
     """A function that only kernels call."""
 
-    def __init__(self, function: Callable[..., Any], fastmath: Any) -> None:
-        super().__init__(function, {}, _OPTIONS | {"no_cpython_wrapper": True, "fastmath": fastmath}, _InnerCompiler)
+    def __init__(self, function: Callable[..., Any], fastmath: Any, **options: bool) -> None:
+        options |= {"no_cpython_wrapper": True, "fastmath": fastmath}
+        super().__init__(function, {}, _OPTIONS | options, _InnerCompiler)
 
     def add_overload(self, cres: CompileResult) -> None:
         # Callers look the code up by its entry point, so any object can stand for one.

@@ -42,6 +42,8 @@ class Space(ABC):
     finite: bool = False
     # The most rows that a search should work on.
     largest_sample: int = 2**31
+    # Longer distances stand for `inf` in a matrix: that row cannot go to that centre.
+    reach: float = np.inf
 
     @abstractmethod
     def costs(self, points: Points, centers: Centers, rows: np.ndarray | None = None) -> np.ndarray:

@@ -147,7 +147,7 @@ class Problem:
 
     @cached_property
     def links(self) -> Links:
-        return Links.joined(links for _, links in self.related)
+        return Links.joined([Links(radius=self.space.reach), *(links for _, links in self.related)])
 
     def count(self, labels: Any, run: Run) -> tuple[np.ndarray, np.ndarray]:
         """The exact tables that `Request.audit` judges, from the labels alone."""
