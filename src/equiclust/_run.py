@@ -13,6 +13,7 @@ from numbers import Integral, Real
 from typing import TypeVar
 
 from joblib import cpu_count
+from numba.core import event
 from threadpoolctl import ThreadpoolController
 
 from equiclust._jit import on_compilation
@@ -25,8 +26,46 @@ class Cancelled(BaseException):
     """Ends a worker's task after the caller was interrupted."""
 
 
+class OutOfTime(Exception):
+    """Ends work that has nothing to show until it is finished."""
+
+
+class _CompileClock(event.Listener):
+    """Adds up the time spent on compiling kernels, which no time limit can shorten."""
+
+    def __init__(self) -> None:
+        self._done, self._since, self._depth = 0.0, 0.0, 0
+
+    # Numba compiles under one lock, so these calls never overlap.
+    def on_start(self, _: event.Event) -> None:
+        if not self._depth:
+            self._since = time.monotonic()
+        self._depth += 1
+
+    def on_end(self, _: event.Event) -> None:
+        if self._depth == 1:
+            self._done += time.monotonic() - self._since
+        self._depth = max(self._depth - 1, 0)
+
+    @property
+    def seconds(self) -> float:
+        return self._done + (time.monotonic() - self._since if self._depth else 0.0)
+
+
+_COMPILING = _CompileClock()
+event.register("numba:compile", _COMPILING)
+
+# A call ends within 1.25 × its limit + 2 s. Work on first valid labels may use this much of that allowance, as a
+# fraction and in seconds. The rest is for falling back on greedy labels, and for the audit.
+_GRACE_FRACTION, _GRACE_SECONDS = 0.05, 0.7
+
+
 class Run:
-    """What long computations share. `Run()` is serial, silent and has no deadline; see `running` for the rest."""
+    """What long computations share. `Run()` is serial, silent and has no deadline; see `running` for the rest.
+
+    A run has two deadlines. Once it has `expired`, answers are no longer improved. Once it is `overdue`, soon after,
+    even the work on a first answer is dropped for the cheapest way to end.
+    """
 
     def __init__(self, threads: int = 1, time_limit: float | None = None, verbose: int = 0) -> None:
         self.threads = threads
@@ -34,6 +73,7 @@ class Run:
         self.verbose = verbose
         self.cancelled = False
         self._began = time.monotonic()
+        self._last_moment = (1 + _GRACE_FRACTION) * self.time_limit + _GRACE_SECONDS - _COMPILING.seconds
         self._worker = threading.local()
         self._pool = ThreadPoolExecutor(threads, "equiclust", self._mark_worker) if threads > 1 else None
 
@@ -52,6 +92,28 @@ class Run:
         """Whether this fraction of the time limit is spent."""
         self.poll()
         return self.elapsed >= fraction * self.time_limit
+
+    @property
+    def until_overdue(self) -> float:
+        """Seconds left before the run is overdue. Time spent on compiling does not count."""
+        return max(self._last_moment + _COMPILING.seconds - self.elapsed, 0.0)
+
+    def overdue(self) -> bool:
+        self.poll()
+        return self.until_overdue == 0
+
+    def check(self, needed: float = 0.0) -> None:
+        """Raise `OutOfTime` if the run is overdue, or would be after work that takes `needed` seconds."""
+        self.poll()
+        if self.until_overdue <= needed:
+            raise OutOfTime
+
+    @staticmethod
+    def brief(seconds: float) -> "Run":
+        """A serial run that is overdue after so many seconds."""
+        run = Run(time_limit=seconds)
+        run._last_moment = seconds - _COMPILING.seconds
+        return run
 
     def poll(self) -> None:
         """Call between kernels: it ends a worker's task once the caller has been interrupted."""

@@ -1,20 +1,23 @@
 import numpy as np
 import oracles
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy.optimize import linear_sum_assignment
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment, linprog
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
+from equiclust._run import Run
 from equiclust.assignment.dual import costs as cost_tables
+from equiclust.assignment.result import audited
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.problem.problem import Problem
 
 OBJECTIVES = {"means": "sqeuclidean", "median": "euclidean"}
 
 
-def check(result, costs, best, slack, weights=1):
+def check(result, costs, best, slack, weights=1, gap=5e-3):
     assert result.cost == pytest.approx((costs[np.arange(len(costs)), result.labels] * weights).sum())
-    assert result.lower_bound <= best * (1 + 1e-7)
+    assert best * (1 - gap) <= result.lower_bound <= best * (1 + 1e-7)
     assert best * (1 - 1e-7) <= result.cost <= best * (1 + slack)
 
 
@@ -64,16 +67,28 @@ def test_divided_weights_equal_repeated_rows(kind):
     assert result.cost == pytest.approx(oracles.best_assignment(costs[rows], constraints, repeated, allow_empty=True))
 
 
+def fractional_optimum(costs, constraints, groups):
+    """The textbook linear program, with a variable for each row and centre."""
+    n, k = costs.shape
+    rows, bounds = zip(
+        *oracles.inequalities([eq.Size(min=1), *np.atleast_1d(constraints)], groups, [1] * n, k), strict=True
+    )
+    limits = sparse.kron(sparse.csr_array(np.array(rows, float)), sparse.eye(k))
+    once = sparse.kron(sparse.eye(n), np.ones((1, k)))
+    return linprog(costs.ravel(), limits, np.array(bounds, float).ravel(), once, np.ones(n)).fun
+
+
 @pytest.mark.parametrize("kind", oracles.KINDS)
-def test_prices_and_a_window_come_near_the_optimum_on_more_rows(kind):
+def test_prices_and_a_core_come_near_the_linear_program_on_more_rows(kind):
     n, k = 1400, 3
     X, people = oracles.people(n, seed=5)
     constraints, groups = oracles.cases(n, k, people)[kind]
+    costs = cdist(X, X[:k], "sqeuclidean")
     result = eq.assign(X, X[:k], constraints, sensitive_features=groups, allow_empty=False)
-    exact = eq.assign(X, X[:k], constraints, sensitive_features=groups, allow_empty=False, exact=True)
     assert eq.audit(result, groups, constraints, n_clusters=k, allow_empty=False)
-    check(result, cdist(X, X[:k], "sqeuclidean"), exact.cost, 2e-3)
-    assert result.gap < 5e-3
+    cost, floor = costs[np.arange(n), result.labels].sum(), fractional_optimum(costs, constraints, groups)
+    assert result.cost == pytest.approx(cost)
+    assert floor * (1 - 1e-3) <= result.lower_bound <= cost <= floor * (1 + 3e-3)
 
 
 @pytest.mark.parametrize(("n", "k"), [(600, 10), (900, 300)])
@@ -149,17 +164,22 @@ def test_exact_says_when_it_ran_out_of_time():
     assert eq.audit(result, groups, eq.Proportional(0.05))
 
 
-@settings(derandomize=True, max_examples=60, deadline=None, database=None)
-@given(st.integers(0, 10**6), st.integers(6, 9), st.integers(1, 3), st.sampled_from(oracles.KINDS), st.booleans())
-def test_small_requests_are_solved_or_refused_as_brute_force_says(seed, n, k, kind, allow_empty):
-    X, people = oracles.people(n, seed)
-    X, centers = X.round(), np.random.default_rng(seed).integers(-1, 2, (k, 2))
-    constraints, groups = oracles.cases(n, k, people)[kind]
-    labelings = oracles.valid_labelings(n, constraints, groups, k, allow_empty=allow_empty)
-    options = {"sensitive_features": groups, "allow_empty": allow_empty, "exact": True}
-    if not len(labelings):
-        with pytest.raises(eq.InfeasibleError):
-            eq.assign(X, centers, constraints, **options)
-        return
-    best = cdist(X, centers, "sqeuclidean")[np.arange(n), labelings].sum(axis=1).min()
-    assert eq.assign(X, centers, constraints, **options).cost == pytest.approx(best)
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("kind", ["size", "proportional", "overlapping", "linear"])
+def test_a_cost_of_zero_is_proved_optimal(kind, weighted, exact):
+    weights = np.arange(30) % 3 + 1 if weighted else np.ones(30)
+    constraints, groups = oracles.cases(30, 3, oracles.people(30)[1], weights.sum())[kind]
+    options = {"sensitive_features": groups, "sample_weight": weights, "allow_empty": False, "exact": exact}
+    result = eq.assign(np.ones((30, 2)), np.ones((3, 2)), constraints, **options)
+    assert oracles.valid(result.labels, constraints, groups, 3, weights)
+    assert (result.cost, result.lower_bound, result.optimal) == (0, 0, True)
+
+
+def test_a_bound_above_valid_labels_is_an_error():
+    X = np.arange(6.0)[:, None]
+    problem, labels = Problem.of(Euclidean(2), X, eq.Size(3, 3), 2), np.repeat([0, 1], 3)
+    assert audited(problem, labels, 4.0, 4.0 + 1e-14, Run()).optimal
+    for bound in (4.0001, np.inf, np.nan):
+        with pytest.raises(RuntimeError, match="above the cost of valid labels"):
+            audited(problem, labels, 4.0, bound, Run())

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import equiclust as eq
-from equiclust.assignment.feasibility.sizes import choose_sizes, with_admissible_floor
 from equiclust.assignment.integer.rounding import Rounder
+from equiclust.assignment.integer.sizes import choose_sizes, with_admissible_floor
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.problem.problem import Problem
 

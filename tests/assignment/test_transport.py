@@ -9,6 +9,7 @@ import equiclust as eq
 from equiclust._run import Run
 from equiclust.assignment.integer import transport
 from equiclust.assignment.integer.core import Core
+from equiclust.assignment.integer.ties import Thresholds
 from equiclust.assignment.solver import Solver
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.problem.problem import Problem
@@ -17,7 +18,7 @@ from equiclust.problem.problem import Problem
 def every_option(X, centers, constraints, prices=None, groups=None):
     solver = Solver(Problem.of(Euclidean(2), X, constraints, len(centers), sensitive_features=groups), Run())
     prices = np.zeros((len(solver.rules.totals), len(centers))) if prices is None else prices
-    return Core(solver.table(centers), prices, np.inf, 0.0, False).items, solver.rules.box, prices
+    return Core(solver.table(centers), Thresholds(prices, np.inf)).items, solver.rules.box, prices
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -43,7 +44,7 @@ def test_scaling_says_when_the_options_cannot_fill_the_box():
     X = np.random.default_rng(0).exponential(size=(300, 1))
     centers = np.array([[0.0], [1.0], [50.0]])
     solver = Solver(Problem.of(Euclidean(2), X, eq.Size(100, 100), 3), Run())
-    items = Core(solver.table(centers), np.zeros((1, 3)), 5.0, 0.0, False).items
+    items = Core(solver.table(centers), Thresholds(np.zeros((1, 3)), 5.0)).items
     assert transport._by_scaling(items, solver.rules.box, np.zeros((1, 3)), np.zeros(3), Run()).flows is None
 
 

@@ -109,12 +109,11 @@ def test_the_audit_is_that_of_the_whole(form, weights):
 
 def test_narrow_windows_for_crowds_lose_nothing(monkeypatch):
     from equiclust.assignment.dual import costs
-    from equiclust.assignment.integer import core, rounding
+    from equiclust.assignment.integer import rounding
 
     X, groups = rows(60_000)
     wide = eq.assign(X, X[::10_000], FAIR, sensitive_features=groups)
-    for module in (rounding, core):
-        monkeypatch.setattr(module, "CROWD", 2000)
+    monkeypatch.setattr(rounding, "CORE", rounding.CoreSettings(crowd=2000))
     monkeypatch.setattr(costs, "_TILE_CELLS", 256)
     narrow = eq.assign(X, X[::10_000], FAIR, sensitive_features=groups)
     assert_fair(narrow.labels, groups)

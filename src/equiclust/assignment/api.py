@@ -75,5 +75,5 @@ def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool 
     solution = Solver(problem, run).solve(centers, thorough=True, exact=exact)
     if not problem.request.divisible:
         return audited(problem, solution.labels, solution.cost, solution.bound, run)
-    flows = solution.placement.core.divided(solution.placement.flows, solution.clusters, len(centers))
+    flows = solution.divided(len(centers))
     return audited_flows(problem, flows, solution.cost, solution.bound, run)

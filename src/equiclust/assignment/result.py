@@ -8,7 +8,14 @@ from scipy import sparse
 
 from equiclust._run import Run
 from equiclust.constraints.exact import exact_sums
+from equiclust.data.rows import Block
 from equiclust.problem.problem import Problem
+
+# A cost and a bound are sums of floats, which may each be off by this fraction.
+_SUMMING = 1e-12
+# The same for costs that were worked out in two ways. Squared distances by a matrix product are the least exact: they
+# err by that fraction of the rows' squared lengths.
+_TWO_WAYS = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +88,26 @@ def _result(
     by_class = np.zeros((len(first), counts.shape[1]), counts.dtype)
     np.add.at(by_class, np.argsort(np.argsort(first))[merged.ravel()], counts)
     unit, by_group = float(census.unit), census.table.by_group(counts)[:-1]
-    # The bound is a sum of floats, so it gives up more than their rounding can amount to.
-    proven = min(max(bound, 0.0), cost) * (1 - 1e-12)
+    proven = _proven(problem, bound, cost)
     return Assignment(labels, by_class.T.copy(), by_group.T.copy(), float(cost * unit), float(proven * unit), flows)
+
+
+def _proven(problem: Problem, bound: float, cost: float) -> float:
+    """The bound that users get. One that passes the cost of valid labels by more than rounding is a fault."""
+    if not bound <= cost * (1 + _SUMMING) and not bound <= cost * (1 + _SUMMING) + _rounding_in_costs(problem):
+        raise RuntimeError(
+            f"The lower bound ({bound:.17g}) is above the cost of valid labels ({cost:.17g}), so it is false and "
+            "nothing is returned. This is a fault in equiclust: please report it."
+        )
+    return max(min(bound, cost), 0.0) * (1 - _SUMMING)
+
+
+def _rounding_in_costs(problem: Problem) -> float:
+    """How far rounding can move the sum of all rows' costs. It follows their distances from the origin, or a site."""
+    space = problem.space
+
+    def of_block(block: Block) -> float:
+        origin = np.zeros(1, np.int64) if space.finite else np.zeros((1, block.points.shape[1]))
+        return float(block.full_weights @ space.costs(block.points, origin)[0])
+
+    return _TWO_WAYS ** (space.power / 2) * problem.rows.total(of_block, Run())

@@ -1,36 +1,75 @@
 """The best labels for fixed centres, with a proven lower bound."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from equiclust._run import Run
+from equiclust._errors import TimeLimitError
+from equiclust._run import OutOfTime, Run
+from equiclust.assignment.closures import Closures, roomy
 from equiclust.assignment.dual.costs import CostTable
 from equiclust.assignment.dual.prices import Prices
-from equiclust.assignment.feasibility.counts import possible, used_rules
-from equiclust.assignment.feasibility.refusal import require_counts
-from equiclust.assignment.integer.core import Core
-from equiclust.assignment.integer.packing import pack, pack_somehow
-from equiclust.assignment.integer.program import Program
-from equiclust.assignment.integer.rounding import Placement, Rounder, wants_smoothing
+from equiclust.assignment.feasibility.counts import used_rules
+from equiclust.assignment.feasibility.refusal import patience, require_counts, unpackable
+from equiclust.assignment.integer.branching import BranchLimits, branch_and_bound, counts_hold
+from equiclust.assignment.integer.core import Core, Placement
+from equiclust.assignment.integer.greedy import Labelled, fill
+from equiclust.assignment.integer.packing import NoPacking, audit_of, pack, pack_in_haste, pack_somehow
+from equiclust.assignment.integer.rounding import Rounder, wants_smoothing
+from equiclust.assignment.integer.shares import ShareRounder
+from equiclust.assignment.integer.ties import Thresholds
+from equiclust.assignment.proofs import priced_bound
 from equiclust.geometry.base import Centers
 from equiclust.problem.problem import Problem
 
-# Branch and bound is tried unasked when the gap is wider than this, on so many options for each such gap and
-# at most so many in all, and for at most so many nodes × options.
-GOOD_GAP, _OPTIONS_A_GAP, _MOST_OPTIONS, _MOST_WORK = 1e-3, 150, 1500, 20_000
-_MOST_CLOSURES = 24
+# A gap that is not worth narrowing unasked.
+GOOD_GAP = 1e-3
+# A gap that is closed, as far as floats can tell.
+_CLOSED_GAP = 1e-9
+# Prices that prove less than this fraction of the cost at moved centres are found afresh.
+_STALE = 0.99
+
+
+@dataclass(frozen=True)
+class UnaskedBranching:
+    """The limits on a branch and bound that the caller did not ask for. They keep it to about a second.
+
+    Attributes:
+        costs: the most rows × centres for which it is considered.
+        options_a_gap: it may have so many options for each `GOOD_GAP` in the gap, and at most `options`.
+        work: the most nodes × options, and at most `nodes`.
+    """
+
+    costs: int = 150_000
+    options_a_gap: int = 150
+    options: int = 1500
+    work: int = 20_000
+    nodes: int = 500
+
+    def limits(self, n_options: int, gap: float, seconds: float) -> BranchLimits | None:
+        if n_options > min(self.options, self.options_a_gap * gap / GOOD_GAP):
+            return None
+        return BranchLimits(seconds, GOOD_GAP / 2, min(self.work // (n_options + 1), self.nodes))
+
+
+_UNASKED = UnaskedBranching()
 
 
 class GaveUp(Exception):
-    """A short effort found no way to pack rows of different weights."""
+    """A short effort found no way to pack the rows. `prices` are those that it reached, for all clusters."""
+
+    def __init__(self, prices: Prices) -> None:
+        super().__init__()
+        self.prices = prices
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solved:
     """A valid assignment.
 
     Attributes:
@@ -38,7 +77,7 @@ class Solution:
         prove: gives the `bound`, which can take a pass.
     """
 
-    placement: Placement
+    placement: Placement | Labelled
     clusters: np.ndarray
     prices: Prices
     prove: Callable[[], float]
@@ -46,15 +85,24 @@ class Solution:
     @cached_property
     def bound(self) -> float:
         """No valid assignment to the same centres costs less."""
-        return self.prove()
+        return max(self.prove(), 0.0)
 
-    @cached_property
+    @property
     def cost(self) -> float:
         return self.placement.cost
 
+    @property
+    def gap(self) -> float:
+        return 1 - self.bound / self.cost if self.cost > 0 else 0.0
+
     @cached_property
     def labels(self) -> Any:
-        return self.placement.core.labels(self.placement.flows, self.clusters)
+        return self.placement.labels(self.clusters)
+
+    def divided(self, n_clusters: int) -> sparse.csr_array:
+        """Rows × centres: where the weight of divisible rows goes."""
+        assert isinstance(self.placement, Placement)
+        return self.placement.core.divided(self.placement.flows, self.clusters, n_clusters)
 
 
 class Solver:
@@ -68,6 +116,8 @@ class Solver:
         self.rules = (
             self.feasible.rules if len(self.feasible.clusters) == len(self._everyone) else used_rules(self._request)
         )
+        # The rules that hold for every cluster, whether it is used or not.
+        self._always = self.rules.waived() if self._request.closable else self.rules
 
     def table(self, centers: Centers) -> CostTable:
         return CostTable(self.problem.space, self.problem.rows, self._request.merged, centers, self.run)
@@ -78,76 +128,100 @@ class Solver:
         warm: Prices | None = None,
         *,
         among: np.ndarray | None = None,
+        incumbent: Any = None,
         thorough: bool = False,
         exact: bool = False,
         insist: bool = True,
-    ) -> Solution:
+    ) -> Solved:
         """Assign the rows.
 
         Args:
             warm: prices for nearby centres.
             among: where clusters may be empty, those to prefer.
+            incumbent: valid labels. The answer costs no more than they do at these centres.
             thorough: add a short branch and bound if the gap is wide.
             exact: go on to the optimum.
-            insist: for rows of different weights, search long if that is what it takes. Otherwise `GaveUp` is raised.
+            insist: for rows that differ in weight or carry loads, search until a packing is found or ruled out.
+                Otherwise `GaveUp` is raised after a short effort.
         """
         table = self.table(centers)
         if warm is not None and warm.multipliers.shape != self.rules.bounds.shape:
             warm = None
         if self._request.closable:
-            bound, proof, sizes = self._closure_bound(table)
-            attempts = (self._using(table, chosen, None) for chosen in self._open_sets(table, sizes, among))
-            placed = next((replace(each, prove=lambda: bound) for each in attempts if isinstance(each, Solution)), None)
+            closures = self._closures(table)
+            found, prices = self._with_closures(table, closures, among), closures.prices
+            prove: Callable[[], float] = lambda: closures.bound  # noqa: E731
         else:
-            found = self._using(table, self._everyone, warm)
-            placed, proof = (found, found.prices) if isinstance(found, Solution) else (None, found)
-        if placed is None:
-            if not insist:
-                raise GaveUp
-            valid = partial(self._valid, self._everyone)
-            packed = pack_somehow(self._request, Rounder(self._request, table), self.rules, proof, valid)
-            placed = Solution(packed, self._everyone, proof, partial(table.bound, proof))
-        wanted = exact or (thorough and table.cells <= 100 * _MOST_OPTIONS and not self.run.expired())
-        if wanted and placed.cost - placed.bound > (1e-9 if exact else GOOD_GAP) * placed.cost:
-            return self._branch(table, placed, proof, exact)
-        return placed
+            found, prices = self._using(table, self._everyone, warm)
+            prove = partial(priced_bound, table, self.rules, prices)
+        if incumbent is not None:
+            given = Labelled(incumbent, self.problem.cost(centers, incumbent, self.run))
+            if found is None or given.cost < found.cost:
+                found = Solved(given, self._everyone, prices, prove)
+        found = replace(found or self._last_resort(table, prices, insist), prove=prove)
 
-    def bound(self, centers: Centers, solution: Solution) -> float:
-        """A bound for centres that lie near those of a solution."""
+        wanted = exact or (thorough and table.cells <= _UNASKED.costs)
+        if wanted and not self.run.expired() and found.gap > (_CLOSED_GAP if exact else GOOD_GAP):
+            with suppress(OutOfTime):
+                return self._branched(table, found, prices, exact)
+        return found
+
+    def bound(self, centers: Centers, near: Solved | Prices, cost: float | None = None) -> float:
+        """A bound for some centres, from a solution or prices for nearby ones. `cost` is that of valid labels."""
         table = self.table(centers)
         if self._request.closable:
-            return self._closure_bound(table)[0]
-        bound = table.bound(solution.prices)
-        if bound >= 0.99 * solution.cost or self.run.expired():
+            return self._closures(table).bound
+        prices = near.prices if isinstance(near, Solved) else near
+        cost = near.cost if cost is None and isinstance(near, Solved) else cost
+        bound = priced_bound(table, self.rules, prices)
+        if (cost is not None and bound >= _STALE * cost) or self.run.expired():
             return bound
         # Where groups lie far apart, a small move of the centres leaves the prices far behind.
-        return max(bound, table.bound(Rounder(self._request, table).start(self.rules, solution.prices)))
+        return max(bound, priced_bound(table, self.rules, Rounder(self._request, table).start(self.rules, prices)))
 
-    def _using(self, table: CostTable, clusters: np.ndarray, warm: Prices | None) -> Solution | Prices:
-        """Solve with only these clusters, bound included; or if that fails, give the prices that were reached.
+    def roomy(self, clusters: np.ndarray) -> bool:
+        """Whether these clusters could take all the weight, if it were divisible. With no time to tell, they cannot."""
+        with suppress(OutOfTime):
+            return roomy(self.rules, clusters, self.run)
+        return False
 
-        With the witness's clusters it can fail only for rows of different weights.
+    def _closures(self, table: CostTable) -> Closures:
+        return Closures(self._request, self.rules, self.feasible, table)
+
+    def _with_closures(self, table: CostTable, closures: Closures, among: np.ndarray | None) -> Solved | None:
+        with suppress(OutOfTime):
+            for clusters in closures.open_sets(among):
+                if found := self._using(table, clusters, None)[0]:
+                    return found
+        return None
+
+    def _using(self, table: CostTable, clusters: np.ndarray, warm: Prices | None) -> tuple[Solved | None, Prices]:
+        """A solution with only these clusters, and the prices that were reached.
+
+        With the clusters of the feasible counts, there is none only for rows that must be packed, or if time is up.
         """
         everyone = len(clusters) == len(self._everyone)
         rules = self.rules if everyone else self.rules.of_clusters(clusters)
         rounder = Rounder(self._request, table if everyone else table.of_clusters(clusters))
-        if not self._request.countable:
-            prices = rounder.start(rules, warm) if rules.free else rounder.relax(rules, warm).prices
-            placement = pack(rounder, rules, prices, partial(self._valid, clusters))
-        elif rules.box is not None:
-            placement, prices = rounder.flow(rules, rounder.start(rules, warm))
-        else:
-            relaxed = rounder.relax(rules, warm)
-            prices, safe = relaxed.prices, self._safe_counts(clusters, relaxed.sums.counts.sum(axis=0))
-            placement = rounder.sizes_first(rules, relaxed, None if safe is None else safe.sum(axis=0))
-            if placement is None and safe is not None:
-                placement = rounder.with_sizes(rules, relaxed, safe.sum(axis=0)) or rounder.with_counts(safe)
-        return (
-            prices if placement is None else Solution(placement, clusters, prices, partial(rounder.table.bound, prices))
-        )
+        placement, prices = None, warm or Prices.of(rules)
+        with suppress(OutOfTime):
+            self.run.check()
+            if not self._request.countable:
+                prices = rounder.start(rules, warm) if rules.free else rounder.relax(rules, warm).prices
+                placement = pack(rounder, rules, prices, partial(self._audited, clusters))
+            elif rules.box is not None:
+                prices = rounder.start(rules, warm)
+                placement, prices = rounder.flow(rules, prices)
+            else:
+                relaxed = rounder.relax(rules, warm)
+                prices, shares = relaxed.prices, ShareRounder(rounder, rules, relaxed)
+                placement = shares.best(self._safe_counts(clusters, shares.sizes))
+        if placement is None:
+            return None, prices
+        return Solved(placement, clusters, prices, partial(priced_bound, rounder.table, rules, prices)), prices
 
     def _safe_counts(self, clusters: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
-        """The witness's counts, if they fit these clusters. Larger ones go to the centres that want more rows."""
+        """The feasible counts, if they fit these clusters. Larger ones go to the centres that want more rows."""
         counts = self.feasible.counts
         if counts is None or len(clusters) != len(self.feasible.clusters):
             return None
@@ -155,78 +229,68 @@ class Solver:
             return counts[:, np.argsort(counts.sum(axis=0))[np.argsort(np.argsort(wanted))]]
         return counts if np.array_equal(clusters, self.feasible.clusters) else None
 
-    def _valid(self, clusters: np.ndarray, placement: Placement) -> bool:
-        labels = placement.core.labels(placement.flows, clusters)
-        return self._request.audit(*self.problem.count(labels, self.run)).ok
+    def _audited(self, clusters: np.ndarray, placement: Placement) -> bool:
+        return self._request.audit(*self.problem.count(placement.labels(clusters), self.run)).ok
 
-    def roomy(self, clusters: np.ndarray) -> bool:
-        """Whether these clusters could take all the weight, if it were divisible."""
-        return len(clusters) > 0 and possible(self.rules.of_clusters(clusters), self.run)
+    def _last_resort(self, table: CostTable, prices: Prices, insist: bool) -> Solved:
+        """Any valid assignment, where rounding gave none."""
+        request, clusters = self._request, self.feasible.clusters
+        prove = partial(priced_bound, table, self._always, prices)
+        if request.countable and not request.divisible:
+            rules, among = (
+                self.feasible.rules,
+                table if len(clusters) == len(self._everyone) else table.of_clusters(clusters),
+            )
+            prices = Prices.of(rules, prices.multipliers[:, clusters], prices.smoothing)
+            labelled = fill(among, rules, prices.by_class, partial(self._safe_counts, clusters), clusters)
+            return Solved(labelled, clusters, prices, prove)
+        placement = None if request.countable else self._packed(Rounder(request, table), prices, insist)
+        if placement is None:
+            raise TimeLimitError(
+                f"No way to place the rows within the bounds was found in {self.run.elapsed:.1f} s, and none was ruled "
+                "out. Raise time_limit, or leave more room between the bounds."
+            )
+        return Solved(placement, self._everyone, prices, prove)
 
-    def _closure_bound(self, table: CostTable) -> tuple[float, Prices, np.ndarray]:
-        """A bound when clusters may close; prices that are valid for that; and the sizes that the centres would like.
+    def _packed(self, rounder: Rounder, prices: Prices, insist: bool) -> Placement | None:
+        audited = partial(self._audited, self._everyone)
+        if self.run.overdue() and (placement := pack_in_haste(rounder, self.rules, prices, audited)):
+            return placement
+        if not insist:
+            raise GaveUp(prices)
+        try:
+            return pack_somehow(rounder, self.rules, prices, audited, self._request.closable, patience(self.run))
+        except OutOfTime:
+            return None
+        except NoPacking:
+            raise unpackable(self._request, self.run) from None
 
-        Either all clusters are used, or one is closed and its rows pay at least their second-best priced cost.
-        """
-        rounder, waived = Rounder(self._request, table), self.rules.waived()
-        relaxed = rounder.relax(waived, None)
-        prices, sizes = relaxed.prices, relaxed.sums.counts.sum(axis=0)
-        least, losses = table.least(prices.by_class)
-        bound = using_all = least - prices.offset
-        if (sizes < self.rules.least).any() and len(self.feasible.clusters) == len(self._everyone):
-            floored = rounder.relax(self.rules, prices).prices
-            using_all = max(bound, table.bound(floored))
-        elif self.rules.least.sum() > self.rules.total:
-            using_all = np.inf
-        return min(using_all, bound + losses.min()), prices, sizes
-
-    def _open_sets(self, table: CostTable, sizes: np.ndarray, among: np.ndarray | None) -> Iterator[np.ndarray]:
-        """Sets of clusters to use, best first.
-
-        Those that there is no room for are closed, and then each other undersized one whose closing pays.
-        """
-        rules, count = self.rules, len(self.feasible.clusters)
-        order = np.argsort(-sizes / np.maximum(rules.least, 1), kind="stable")
-        clusters = np.sort(order[:count]) if rules.symmetric else self.feasible.clusters
-        if among is not None and len(among) < len(self._everyone):
-            clusters, sizes = among, np.full(len(sizes), np.inf)
-
-        def estimate(chosen: np.ndarray) -> float:
-            if not self.roomy(chosen):
-                return np.inf
-            relaxed = Rounder(self._request, table.of_clusters(chosen)).relax(rules.of_clusters(chosen), None)
-            return relaxed.hard if relaxed.converged else np.inf
-
-        options, small = [clusters], [j for j in order[::-1] if j in clusters and sizes[j] < rules.least[j]]
-        # Centres that hardly a row wants close together, and the others one by one.
-        closures = [[j for j in small if sizes[j] < 0.5], *([j] for j in small[:_MOST_CLOSURES] if sizes[j] >= 0.5)]
-        best = estimate(clusters) if small else 0.0
-        for closing in filter(None, closures):
-            fewer = np.setdiff1d(options[0], closing)
-            if not self.run.expired() and (value := estimate(fewer)) < best:
-                options, best = [fewer, *options], value
-        return filter(self.roomy, [*options, self.feasible.clusters])
-
-    def _branch(self, table: CostTable, solution: Solution, proof: Prices, exact: bool) -> Solution:
+    def _branched(self, table: CostTable, found: Solved, prices: Prices, exact: bool) -> Solved:
         """The paper's program with sizes free, over every option that could be part of a cheaper assignment.
 
-        An assignment costs at least the bound of any prices plus each row's excess over its cheapest priced option.
+        An assignment costs at least the bound of any prices plus the reduced costs of the options that it takes.
         """
-        request, cost = self._request, solution.cost
-        slack = cost - table.bound(proof)
-        width = (slack + 1e-9 * cost) / (1.0 if request.countable else request.weight_range.lightest)
-        core = Core(table, proof.by_class, width, 0.0, request.divisible)
-        options = len(core.items.center)
-        if not exact and options > min(_MOST_OPTIONS, _OPTIONS_A_GAP * (1 - solution.bound / cost) / GOOD_GAP):
-            return solution
-        program = Program(core.items, self.rules, self.run, closable=request.closable)
-        gap, nodes = (0.0, None) if exact else (GOOD_GAP / 2, min(_MOST_WORK // (options + 1), 500))
-        outcome = program.branch(gap, nodes, max(self.run.remaining, 1e-3), cutoff=cost * (1 + 1e-9))
-        bound = max(solution.bound, min(outcome.bound, cost))
-        if outcome.flows is not None:
-            placement: Placement | None = Placement(core, outcome.flows)
-            if request.countable:
-                placement = Rounder(request, table).realise(core, proof, core.items.counts_with(outcome.flows))
-            if placement and placement.cost < cost and (request.divisible or self._valid(self._everyone, placement)):
-                return Solution(placement, self._everyone, proof, lambda: bound)
-        return replace(solution, prove=lambda: bound)
+        request, rounder, run = self._request, Rounder(self._request, table), self.run
+        slack = found.cost * (1 + _CLOSED_GAP) - priced_bound(table, self._always, prices)
+        width = slack / (1.0 if request.countable else request.weight_range.lightest)
+        core = Core(table, Thresholds(prices.by_class, width, grain=rounder.grain), request.divisible)
+        limits = (
+            BranchLimits(run.remaining) if exact else _UNASKED.limits(core.items.n_options, found.gap, run.remaining)
+        )
+        if limits is None:
+            return found
+
+        def holds(flows: np.ndarray) -> bool:
+            return counts_hold(self.rules, core.items.counts_with(flows), request.closable)
+
+        audited = partial(self._audited, self._everyone)
+        valid = holds if request.countable else audit_of(core, self.rules, audited)
+        best = branch_and_bound(
+            core.items, self.rules, valid, limits, run, closable=request.closable, cutoff=found.cost
+        )
+        bound = max(found.bound, best.bound)
+        if best.flows is not None:
+            placement = rounder.realise(core, prices, best.flows) if request.countable else Placement(core, best.flows)
+            if placement and placement.cost < found.cost and (request.divisible or audited(placement)):
+                return Solved(placement, self._everyone, prices, lambda: bound)
+        return replace(found, prove=lambda: bound)

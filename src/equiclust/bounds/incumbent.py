@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from equiclust.assignment.solver import Solution, Solver
+from equiclust.assignment.solver import Solved, Solver
 from equiclust.geometry.base import Centers
 from equiclust.search.finish import Clustering, resume
 
@@ -17,11 +17,11 @@ class Incumbent:
     def cost(self) -> float:
         return np.inf if self.best is None else self.best.cost
 
-    def offer(self, centers: Centers, solution: Solution) -> None:
+    def offer(self, centers: Centers, solution: Solved) -> None:
         if solution.cost < self.cost * (1 - 1e-9):
             self.best = self.polished(centers, solution)
 
-    def polished(self, centers: Centers, solution: Solution) -> Clustering:
+    def polished(self, centers: Centers, solution: Solved) -> Clustering:
         problem, run, labels = self.solver.problem, self.solver.run, solution.labels
         moved = problem.space.recenter(problem.rows.sweep(labels, run), centers)
         found = Clustering(labels, moved, problem.cost(moved, labels, run), solution, False, 1)

@@ -8,9 +8,10 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.assignment.dual.costs import CostTable
-from equiclust.assignment.feasibility.counts import possible
+from equiclust.assignment.integer.core import Placement
 from equiclust.assignment.integer.program import Program
-from equiclust.assignment.integer.rounding import Placement, Rounder
+from equiclust.assignment.integer.rounding import Rounder, possible
+from equiclust.assignment.proofs import priced_bound
 from equiclust.assignment.result import Assignment, audited, audited_flows
 from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.kinds import Counts
@@ -102,7 +103,7 @@ def placement(problem: Problem, centers: Centers, units: np.ndarray, run: Run) -
     rules = Rules.exactly(units)
     found, prices = rounder.flow(rules, rounder.start(rules, None))
     assert found is not None
-    return found, rounder.table.bound(prices)
+    return found, priced_bound(rounder.table, rules, prices)
 
 
 def cost_by_class(problem: Problem, centers: Centers, counts: np.ndarray, run: Run) -> float:
@@ -128,10 +129,10 @@ def cost_by_overlapping_group(problem: Problem, centers: Centers, counts: np.nda
         return np.inf
     rounder = Rounder(request, CostTable(problem.space, problem.rows, request.merged, centers, run))
     prices, reach = rounder.relax(rules, None).prices, 1.0
-    bound = rounder.table.bound(prices)
+    bound = max(rounder.table.bound(prices), 0.0)
     while True:
         core = rounder.core(prices, reach)
-        cost = Program(core.items, rules, run).relax().bound
+        cost = Program(core.items, rules, run).relax()
         if core.items.complete or (np.isfinite(cost) and cost - bound <= _ROUNDING * cost):
             return max(cost, 0.0) * float(census.unit)
         reach *= 4
@@ -161,7 +162,7 @@ def lift(
     if request.divisible:
         result = audited_flows(problem, found.core.divided(found.flows, clusters, len(centers)), found.cost, bound, run)
     else:
-        result = audited(problem, found.core.labels(found.flows, clusters), found.cost, bound, run)
+        result = audited(problem, found.labels(clusters), found.cost, bound, run)
     if not np.allclose(result.counts.T, own, rtol=0, atol=_slack(problem) + 1e-6):
         raise RuntimeError("The labels found do not have the counts that were asked for, so none are returned.")
     return result

@@ -11,7 +11,7 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.assignment.result import audited_flows
-from equiclust.assignment.solver import Solution, Solver
+from equiclust.assignment.solver import Solved, Solver
 from equiclust.data.rows import ArrayRows, Sweep
 from equiclust.estimators.fitting import Fit
 from equiclust.geometry.base import Centers
@@ -28,11 +28,11 @@ class _DividedRows(ArrayRows):
 
 
 class _DividedSolver(Solver):
-    def solve(self, centers: Centers, *warm: Any, **options: Any) -> Solution:
-        class Divided(Solution):
+    def solve(self, centers: Centers, *warm: Any, **options: Any) -> Solved:
+        class Divided(Solved):
             @cached_property
             def labels(self) -> Any:
-                return self.placement.core.divided(self.placement.flows, self.clusters, len(centers))
+                return self.divided(len(centers))
 
         found = super().solve(centers, *warm, **options)
         return Divided(**{name: getattr(found, name) for name in found.__dataclass_fields__})

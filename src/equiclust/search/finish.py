@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from equiclust.assignment.solver import GaveUp, Solution, Solver
+from equiclust.assignment.solver import GaveUp, Solved, Solver
 from equiclust.geometry.base import Centers
 from equiclust.search.descent import Candidate
 from equiclust.search.exchanges import exchange, suits_exchanges
@@ -21,7 +21,7 @@ class Clustering:
     labels: Any
     centers: Centers
     cost: float
-    solution: Solution
+    solution: Solved
     current: bool
     steps: int
 
@@ -64,7 +64,7 @@ def resume(
     return found
 
 
-def _recentred(solver: Solver, centers: Centers, solution: Solution, steps: int) -> Clustering:
+def _recentred(solver: Solver, centers: Centers, solution: Solved, steps: int) -> Clustering:
     problem, run, labels = solver.problem, solver.run, solution.labels
     if suits_exchanges(problem, solver.rules):
         labels = exchange(problem, solver.rules, labels, solution.cost, run)

@@ -72,6 +72,7 @@ class CostBlock:
     starts: np.ndarray
     costs: np.ndarray
     weights: np.ndarray
+    loads: np.ndarray | None = None
 
     @cached_property
     def narrowed(self) -> tuple[np.ndarray, float, np.ndarray]:

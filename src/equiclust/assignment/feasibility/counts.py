@@ -6,12 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.feasibility.sizes import choose_sizes, spread_within, with_admissible_floor
-from equiclust.assignment.integer.core import CoreItems
+from equiclust.assignment.integer.branching import BranchLimits, branch_and_bound, counts_hold
+from equiclust.assignment.integer.items import CoreItems
 from equiclust.assignment.integer.program import Program
+from equiclust.assignment.integer.rounding import possible
+from equiclust.assignment.integer.sizes import choose_sizes, spread_within, with_admissible_floor
 from equiclust.assignment.integer.transport import transport
 from equiclust.constraints.rules import Rules
 from equiclust.problem.problem import Request
+
+# Sums of fractional weights that differ by this fraction may be equal.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,9 @@ class Impossible(Exception):
 
 def used_rules(request: Request) -> Rules:
     """The rules for a cluster that is used, or that may be empty at no gain."""
-    return request.rules if request.allow_empty and not request.closable else with_admissible_floor(request.rules)
+    if request.allow_empty and not request.closable:
+        return request.rules
+    return with_admissible_floor(request.rules, min(request.weight_range.lightest, 1.0))
 
 
 def most_clusters(request: Request) -> int:
@@ -67,16 +74,22 @@ def find_counts(request: Request, run: Run, seconds: float) -> FeasibleCounts | 
                     return feasible
             except Impossible:
                 continue
-    if seconds <= 0:
+    return _searched(request, rules, run, seconds) if seconds > 0 else None
+
+
+def _searched(request: Request, rules: Rules, run: Run, seconds: float) -> FeasibleCounts | None:
+    items, closable = CoreItems.anywhere(rules.totals, rules.n_clusters), request.closable
+
+    def valid(flows: np.ndarray) -> bool:
+        return counts_hold(rules, items.counts_with(flows), closable)
+
+    found = branch_and_bound(items, rules, valid, BranchLimits(seconds, first=True), run, closable=closable)
+    if found.ruled_out:
+        raise Impossible
+    if found.flows is None:
         return None
-    items = CoreItems.anywhere(rules.totals, k)
-    outcome = Program(items, rules, run, closable=request.closable).branch(0.0, None, seconds)
-    if outcome.flows is None:
-        if outcome.finished:
-            raise Impossible
-        return None
-    counts = np.rint(items.counts_with(outcome.flows))
-    clusters = np.flatnonzero(counts.any(axis=0)) if request.closable else np.arange(k)
+    counts = np.rint(items.counts_with(found.flows))
+    clusters = np.flatnonzero(counts.any(axis=0)) if closable else np.arange(rules.n_clusters)
     return FeasibleCounts(clusters, rules.of_clusters(clusters), counts[:, clusters] if request.countable else None)
 
 
@@ -84,8 +97,8 @@ def _construct(request: Request, rules: Rules, clusters: np.ndarray, run: Run) -
     rules, k = rules.of_clusters(clusters), len(clusters)
     if (
         (rules.least > rules.most).any()
-        or not rules.least.sum() <= rules.total * (1 + 1e-15)
-        or rules.most.sum() < rules.total * (1 - 1e-15)
+        or not rules.least.sum() <= rules.total * (1 + _ROUNDING)
+        or rules.most.sum() < rules.total * (1 - _ROUNDING)
     ):
         raise Impossible
     even = spread_within(np.full(k, rules.total / k), rules.least, rules.most, rules.total)
@@ -124,21 +137,16 @@ def _dealing_orders(rules: Rules) -> Iterator[np.ndarray]:
         yield np.lexsort((rng.random(len(group)), group))
 
 
-def possible(rules: Rules, run: Run) -> bool:
-    """Whether fractional counts can meet the rules."""
-    items = CoreItems.anywhere(rules.totals, rules.n_clusters)
-    if rules.box is None:
-        return not Program(items, rules, run).relax().finished
-    return transport(items, rules.box, np.zeros(items.counts.shape), np.zeros(rules.n_clusters), run).flows is not None
-
-
 def _any_counts(items: CoreItems, rules: Rules, run: Run) -> np.ndarray | None:
     if rules.box is not None:
         flows = transport(items, rules.box, np.zeros(items.counts.shape), np.zeros(rules.n_clusters), run).flows
         if flows is None:
             raise Impossible
         return items.counts_with(flows)
-    outcome = Program(items, rules, run).dive()
-    if outcome.finished:
+    program = Program(items, rules, run)
+    if program.ruled_out():
         raise Impossible
-    return None if outcome.flows is None else np.rint(items.counts_with(outcome.flows))
+    flows = program.dive()
+    if flows is None or not counts_hold(rules, items.counts_with(flows), closable=False):
+        return None
+    return np.rint(items.counts_with(flows))

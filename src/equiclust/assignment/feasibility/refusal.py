@@ -1,7 +1,6 @@
 """Refusing an impossible request: what is at fault, and a setting that works."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from equiclust._errors import InfeasibleError, TimeLimitError
-from equiclust._run import Run
+from equiclust._row_names import row_name
+from equiclust._run import OutOfTime, Run
 from equiclust.assignment.feasibility.counts import FeasibleCounts, Impossible, find_counts, most_clusters, used_rules
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.exact import show
@@ -19,7 +19,7 @@ from equiclust.constraints.limits import EVERYONE, Limit
 from equiclust.problem.problem import Request
 
 # Seconds for deciding feasibility when the caller set no limit, and for finding settings that work.
-_PATIENCE, _ADVICE = 60.0, 3.0
+_PATIENCE, _ADVICE, _LATE_ADVICE = 60.0, 3.0, 0.5
 _TOLERANCES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
@@ -31,6 +31,8 @@ def require_counts(request: Request, run: Run) -> FeasibleCounts:
         feasible = find_counts(request, run, patience(run))
     except Impossible:
         raise refusal(request, run, _subtle_cause(request)) from None
+    except OutOfTime:
+        feasible = None
     if feasible is None:
         raise TimeLimitError(
             f"No clustering that meets the constraints was found in {run.elapsed:.1f} s, and none was ruled out. "
@@ -41,12 +43,18 @@ def require_counts(request: Request, run: Run) -> FeasibleCounts:
 
 def patience(run: Run) -> float:
     """How long to look for any valid answer. A tight time limit still leaves a moment for that."""
-    return _PATIENCE if math.isinf(run.time_limit) else max(run.remaining, 1.0)
+    return _PATIENCE if math.isinf(run.time_limit) else run.until_overdue
 
 
 def refusal(request: Request, run: Run, cause: str) -> InfeasibleError:
     # With rows of different weights, settings are only tested on the divisible problem.
     return InfeasibleError(f"{cause}.{_advice(request, run, 'Use' if request.countable else 'Try')}")
+
+
+def unpackable(request: Request, run: Run) -> InfeasibleError:
+    """The refusal for rows that would fit only if they were divided."""
+    listed, k = " and ".join(map(repr, request.constraints)), request.n_clusters
+    return refusal(request, run, f"Rows of these weights cannot be packed whole into {k:,} clusters under {listed}")
 
 
 def _percent(share: Any) -> str:
@@ -101,8 +109,8 @@ def _summed_causes(request: Request, constraint: Constraint, limit: Limit) -> It
     if limit.measure == "size" and None not in uppers and not request.divisible:
         heaviest = Fraction(request.weight_range.heaviest) * census.unit
         if heaviest > max(uppers):
-            row = request.weight_range.heaviest_row
-            yield f"Row {row} weighs {show(heaviest)}, more than a cluster may hold ({show(max(uppers))})"
+            row = row_name(request.weight_range.heaviest_row, capital=True)
+            yield f"{row} weighs {show(heaviest)}, more than a cluster may hold ({show(max(uppers))})"
     for bounds, sign, word, verb in ((uppers, 1, "at most", "hold"), (lowers, -1, "at least", "need")):
         if None in bounds:
             continue
@@ -142,15 +150,15 @@ def _subtle_cause(request: Request) -> str:
 
 def _advice(request: Request, run: Run, verb: str) -> str:
     """A sentence with settings for which counts were found."""
-    deadline = time.monotonic() + _ADVICE
+    run = Run.brief(min(_ADVICE, run.until_overdue + _LATE_ADVICE))
 
     def works(**changes: Any) -> bool:
-        if time.monotonic() > deadline:
+        if run.overdue():
             return False
         try:
             changed = request.changed(**changes)
             return not any(_plain_causes(changed)) and find_counts(changed, run, 0.2) is not None
-        except (Impossible, ValueError):
+        except (Impossible, OutOfTime, ValueError):
             return False
 
     def with_one(position: int, *constraint: Constraint) -> bool:

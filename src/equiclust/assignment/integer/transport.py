@@ -12,7 +12,7 @@ import numpy as np
 from equiclust._jit import kernel
 from equiclust._run import Run
 from equiclust.assignment.dual.costs import sort_by_key
-from equiclust.assignment.integer.core import CoreItems
+from equiclust.assignment.integer.items import CoreItems
 from equiclust.constraints.rules import Box
 
 _STUCK, _MOVED = 0, 1
@@ -225,7 +225,7 @@ def _solve(
     arcs, firsts = sort_by_key(np.column_stack([tails, heads]).ravel().astype(np.int32), len(potential))
     phases, state, left = 0, _MOVED, np.abs(excess).sum()
     while state == _MOVED and excess.any():
-        run.poll()
+        run.check()
         # Searching from the few ends gives each of the many a path of its own; taking turns serves both cases.
         state = _phase(firsts, arcs, head, cost, room, potential, excess, phases % 2)
         phases += 1

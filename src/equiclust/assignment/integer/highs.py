@@ -1,0 +1,207 @@
+"""Running HiGHS, and rechecking what it says.
+
+HiGHS's optimum and its "infeasible" hold only within its tolerances, so neither is taken as a proof. Any multipliers
+give a true bound on a linear program whose columns are all bounded, and that bound is worked out here, less the most
+that rounding can have added (Neumaier and Shcherbina's safe bounds).
+"""
+
+import threading
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from equiclust._run import OutOfTime, Run
+
+_STATUS = highspy.HighsModelStatus
+_UNLIMITED = 2**31 - 1
+# The relative error allowed for in a sum of floats: about a hundred roundings.
+_ROUNDING = 1e-14
+# A linear program with fewer entries ends too soon to hold up Ctrl-C.
+_QUICK_ENTRIES = 50_000
+# How often a waiting caller looks up, and how long it waits for HiGHS to notice that it must stop.
+_POLL_SECONDS, _STOP_SECONDS = 0.05, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProgram:
+    """Minimise offset + costs · x, where row_lower ≤ matrix x ≤ row_upper and lower ≤ x ≤ upper.
+
+    `row_error` is how far rounding may have moved each row's bounds.
+    """
+
+    matrix: sparse.csc_array
+    costs: np.ndarray
+    offset: float
+    lower: np.ndarray
+    upper: np.ndarray
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    row_error: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class MipReport:
+    """What HiGHS says of a mixed-integer program: its best solution, if any, and its own bound, unchecked."""
+
+    values: np.ndarray | None
+    bound: float
+
+
+class Highs:
+    """One program in HiGHS. Its bounds may be changed between solves, which start from the last basis."""
+
+    def __init__(self, program: LinearProgram, run: Run) -> None:
+        self._program, self._run = program, run
+        self.lower, self.upper = program.lower.copy(), program.upper.copy()
+        self.row_upper = program.row_upper.copy()
+        self._highs: Any = highspy.Highs()
+        self._status = _STATUS.kNotset
+        self._set(output_flag=False, parallel="off", small_matrix_value=1e-12)
+        matrix = program.matrix
+        status = self._highs.passModel(
+            matrix.shape[1],
+            matrix.shape[0],
+            matrix.nnz,
+            int(highspy.MatrixFormat.kColwise),
+            int(highspy.ObjSense.kMinimize),
+            program.offset,
+            program.costs,
+            program.lower,
+            program.upper,
+            program.row_lower,
+            program.row_upper,
+            matrix.indptr.astype(np.int32),
+            matrix.indices.astype(np.int32),
+            matrix.data,
+            np.zeros(matrix.shape[1], np.int32),
+        )
+        # HiGHS refuses numbers beyond its range. It then finds nothing and rules nothing out.
+        self._accepted = status != highspy.HighsStatus.kError
+
+    def _set(self, **options: bool | float | str) -> None:
+        for name, value in options.items():
+            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise RuntimeError(f"HiGHS refused the option {name}={value!r}. Upgrade highspy.")
+
+    def _changed(self, status: highspy.HighsStatus) -> None:
+        self._accepted = self._accepted and status != highspy.HighsStatus.kError
+
+    def bound_columns(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        """The columns must be in order."""
+        self.lower[columns], self.upper[columns] = lower, upper
+        self._changed(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
+
+    def bound_rows(self, rows: np.ndarray, upper: np.ndarray) -> None:
+        """For rows that have no lower bound."""
+        self.row_upper[rows] = upper
+        for row, bound in zip(rows.tolist(), upper.tolist(), strict=True):
+            self._changed(self._highs.changeRowBounds(row, -np.inf, bound))
+
+    def _run_here(self) -> None:
+        failed = self._highs.run() == highspy.HighsStatus.kError
+        self._status = _STATUS.kSolveError if failed else self._highs.getModelStatus()
+
+    def _run_aside(self) -> None:
+        """On a thread of its own, so that Ctrl-C gets through, and so does a deadline that HiGHS overlooks."""
+        # A thread keeps the first thread count that HiGHS was given on it, so only a new one may be told.
+        self._set(threads=1)
+        worker = threading.Thread(target=self._run_here, daemon=True)
+        worker.start()
+        try:
+            while worker.is_alive():
+                self._run.check()
+                worker.join(_POLL_SECONDS)
+        except BaseException:
+            self._set(time_limit=0.0)
+            worker.join(_STOP_SECONDS)
+            raise
+
+    def _start(self, seconds: float, quick: bool) -> None:
+        self._run.check()
+        self._status = _STATUS.kModelError
+        if not self._accepted:
+            return
+        self._set(time_limit=self._highs.getRunTime() + seconds)
+        if quick:
+            self._set(threads=0)
+            self._run_here()
+        else:
+            self._run_aside()
+
+    def solve(self, presolve: bool = False) -> bool:
+        """Solve the linear program. Returns whether HiGHS reached an optimum."""
+        self._set(presolve="on" if presolve else "off")
+        self._start(self._run.until_overdue, quick=self._program.matrix.nnz < _QUICK_ENTRIES)
+        if self._status == _STATUS.kTimeLimit:
+            raise OutOfTime
+        return self._status == _STATUS.kOptimal
+
+    @property
+    def objective(self) -> float:
+        return self._highs.getObjectiveValue()
+
+    def values(self) -> np.ndarray:
+        return np.array(self._highs.getSolution().col_value)
+
+    def duals(self) -> np.ndarray:
+        return np.array(self._highs.getSolution().row_dual)
+
+    def proved_bound(self) -> float:
+        """A true bound on the program that was last solved. It is infinite if there is proved to be no solution."""
+        if self._status == _STATUS.kOptimal:
+            return self._safe_bound(self.duals(), self._program.costs, self._program.offset)
+        if self._status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible) and self._ruled_out():
+            return np.inf
+        return -np.inf
+
+    def _ruled_out(self) -> bool:
+        """Farkas's test: with no costs, every solution costs 0, so there is none if the bound is above 0."""
+        status, found, ray = self._highs.getDualRay()
+        if status == highspy.HighsStatus.kError or not found:
+            return False
+        return self._safe_bound(np.asarray(ray), np.zeros(len(self.lower)), 0.0) > 0
+
+    @cached_property
+    def _magnitudes(self) -> sparse.csr_array:
+        return abs(self._program.matrix).T
+
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return self._program.matrix.T
+
+    def _safe_bound(self, duals: np.ndarray, costs: np.ndarray, offset: float) -> float:
+        sides = np.where(duals > 0, self._program.row_lower, self.row_upper)
+        usable = np.isfinite(sides) & np.isfinite(duals)
+        duals, sides = np.where(usable, duals, 0.0), np.where(usable, sides, 0.0)
+        reduced = costs - self._transposed @ duals
+        bound = offset + duals @ sides + np.minimum(reduced * self.lower, reduced * self.upper).sum()
+
+        # A column that is clearly best at one end errs only in proportion to its value there.
+        doubt = _ROUNDING * (np.abs(costs) + self._magnitudes @ np.abs(duals))
+        at_lower = np.where(reduced > -doubt, np.abs(self.lower), 0.0)
+        at_upper = np.where(reduced < doubt, np.abs(self.upper), 0.0)
+        error = _ROUNDING * abs(offset) + np.abs(duals) @ (_ROUNDING * np.abs(sides) + self._program.row_error)
+        return float(bound - error - doubt @ np.maximum(at_lower, at_upper))
+
+    def solve_whole(
+        self, whole: np.ndarray, gap: float, nodes: int | None, seconds: float, cutoff: float, first: bool
+    ) -> MipReport:
+        """HiGHS's own branch and bound. The program is of no other use afterwards."""
+        kinds = np.full(len(whole), highspy.HighsVarType.kInteger)
+        self._changed(self._highs.changeColsIntegrality(len(whole), whole.astype(np.int32), kinds))
+        self._set(presolve="on", mip_rel_gap=gap, mip_abs_gap=0.0, mip_feasibility_tolerance=1e-7)
+        self._set(mip_max_nodes=nodes or _UNLIMITED, mip_max_improving_sols=1 if first else _UNLIMITED)
+        self._set(objective_bound=cutoff)
+        self._start(seconds, quick=False)
+        if self._status in (_STATUS.kInfeasible, _STATUS.kObjectiveBound):
+            return MipReport(None, cutoff)
+        if self._status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kSolutionLimit):
+            return MipReport(None, -np.inf)
+        info = self._highs.getInfo()
+        found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        bound = min(info.mip_dual_bound, cutoff) if np.isfinite(info.mip_dual_bound) else -np.inf
+        return MipReport(self.values() if found else None, bound)

@@ -1,0 +1,130 @@
+"""Cluster sizes that whole rows can meet.
+
+A size is admissible if whole numbers fit every group's share interval at it. Once sizes are fixed, shares are plain
+bounds on counts and what remains is nearly a flow, so sizes are chosen first.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from equiclust.constraints.rules import NO_GROUP, Rules
+
+# Groups × sizes looked at in one go, and in all for one cluster.
+_AT_ONCE, _SCAN = 2**18, 2**26
+# A judge sees the sizes within this fraction of the wanted one, or so many rows: about one more of a group of 1%.
+_AROUND_FRACTION, _AROUND_ROWS = 1 / 3, 150
+_TINY = 1e-300
+
+
+class Admissibility:
+    """Tests sizes against the bands of every slot that has a share rule."""
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        slots = np.unique(rules.slot[rules.group[rules.shares]])
+        bands = np.flatnonzero(rules.group != NO_GROUP)
+        self._rows = bands[np.isin(rules.slot[rules.group[bands]], slots)]
+        self._slots = (rules.slot == slots[:, None]).astype(float)
+        self.group_totals = (rules.members @ rules.totals)[:, None]
+        self.bounds = rules.bounds[self._rows]
+
+    def test(self, sizes: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a cluster with these bounds: which sizes are admissible, and each group's interval at each."""
+        low, high = self._rules.intervals(self._rows, self._rules.band_limits(self._rows, sizes, bounds[:, None]))
+        fits = (low <= high).all(axis=0) & (self._slots @ low <= sizes).all(axis=0)
+        return fits & (self._slots @ high >= sizes).all(axis=0), low, high
+
+    def outward(self, middle: float, least: float, most: float) -> Iterator[np.ndarray]:
+        """Whole sizes from `least` to `most` in ever longer runs, those nearest to `middle` first."""
+        start = min(max(round(middle), least), most)
+        done, step, groups = 0, 8, len(self.group_totals)
+        while least <= most and done <= max(start - least, most - start) and done * groups < _SCAN:
+            sizes = np.r_[start + np.arange(done, done + step), start - np.arange(max(done, 1), done + step)]
+            sizes = sizes[(least <= sizes) & (sizes <= most)]
+            yield sizes[np.argsort(np.abs(sizes - middle), kind="stable")].astype(float)
+            done, step = done + step, min(4 * step, max(_AT_ONCE // groups, 8))
+
+
+def with_admissible_floor(rules: Rules, floor: float = 1.0) -> Rules:
+    """The rules for clusters that are all used: none is smaller than `floor` or than its least admissible size.
+
+    That size can be in the hundreds when a group is rare, and the search for centres must know.
+    """
+    least, most = np.maximum(rules.least, floor), rules.most
+    if rules.whole and rules.shares.any():
+        admissible = Admissibility(rules)
+        for cluster in range(1 if rules.symmetric else rules.n_clusters):
+            for sizes in admissible.outward(least[cluster], least[cluster], most[cluster]):
+                fits = admissible.test(sizes, admissible.bounds[:, cluster])[0]
+                least[cluster] = sizes[fits][0] if fits.any() else sizes[-1] + 1
+                if fits.any():
+                    break
+        least = np.full_like(least, least[0]) if rules.symmetric else least
+    return rules.with_sizes(least, rules.bounds[0])
+
+
+def spread_within(target: np.ndarray, least: np.ndarray, most: np.ndarray, total: float) -> np.ndarray:
+    """Sizes near the target that keep their bounds and add up to the total."""
+    sizes = np.clip(target, least, most)
+    missing = total - sizes.sum()
+    room = most - sizes if missing > 0 else sizes - least
+    return sizes + missing * room / max(room.sum(), abs(missing), _TINY)
+
+
+# Given a cluster and some sizes that it may take, nearest first: the position of the one to take, and the sizes that
+# all clusters would then like; or None if none will do.
+Judge = Callable[[int, np.ndarray], tuple[int, np.ndarray] | None]
+
+
+class _Sizing:
+    """Sizes chosen one cluster at a time, so that the clusters still to come can always take what is left."""
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules, self._admissible = rules, Admissibility(rules)
+        self.remaining = rules.total
+        # Each group's least and greatest count in the clusters that have their sizes.
+        self._low = self._high = np.zeros_like(self._admissible.group_totals)
+
+    def options(self, cluster: int, rest: np.ndarray, wanted: float, several: bool) -> np.ndarray:
+        """Sizes that the cluster may take, nearest first. With `several`, those well beyond the nearest come too."""
+        rules, admissible = self._rules, self._admissible
+        floor = max(rules.least[cluster], self.remaining - rules.most[rest].sum())
+        ceiling = min(rules.most[cluster], self.remaining - rules.least[rest].sum())
+        rest_bounds, options = admissible.bounds[:, rest].sum(axis=1), np.zeros(0)
+        for sizes in admissible.outward(wanted, floor, ceiling):
+            fits, low, high = admissible.test(sizes, admissible.bounds[:, cluster])
+            rest_fits, rest_low, rest_high = admissible.test(self.remaining - sizes, rest_bounds)
+            fits &= rest_fits & (self._low + low + rest_low <= admissible.group_totals).all(axis=0)
+            fits &= (self._high + high + rest_high >= admissible.group_totals).all(axis=0)
+            options = np.r_[options, sizes[fits]]
+            if not len(options):
+                continue
+            far_enough = 2 * abs(options[0] - wanted) + min(_AROUND_FRACTION * wanted, _AROUND_ROWS)
+            if not several or np.abs(sizes - wanted).max() > far_enough:
+                break
+        return options
+
+    def take(self, cluster: int, size: float) -> None:
+        _, low, high = self._admissible.test(np.array([size]), self._admissible.bounds[:, cluster])
+        self._low, self._high, self.remaining = self._low + low, self._high + high, self.remaining - size
+
+
+def choose_sizes(rules: Rules, target: np.ndarray, judge: Judge | None = None) -> np.ndarray | None:
+    """Admissible sizes near the target, smallest cluster first; or None. With no judge, each takes the nearest."""
+    sizing, order = _Sizing(rules), np.argsort(target, kind="stable")
+    target, chosen = target.copy(), np.zeros(len(target))
+    for done, cluster in enumerate(order[:-1], 1):
+        rest = order[done:]
+        options = sizing.options(cluster, rest, target[cluster], several=judge is not None)
+        if not len(options):
+            return None
+        verdict = (0, target) if judge is None else judge(cluster, options)
+        if verdict is None:
+            return None
+        pick, target = verdict
+        chosen[cluster] = options[pick]
+        sizing.take(cluster, options[pick])
+        target[rest] *= sizing.remaining / max(target[rest].sum(), _TINY)
+    chosen[order[-1]] = sizing.remaining
+    return chosen
