@@ -13,7 +13,16 @@ import numpy as np
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from equiclust._jit import cache, inner_kernel, kernel, notice, on_compilation, signatures
+from equiclust._jit import (
+    cache,
+    inlined_kernel,
+    inner_kernel,
+    kernel,
+    notice,
+    on_compilation,
+    record_kernel,
+    signatures,
+)
 from equiclust._jit.signatures import Specialisation
 
 Pair = namedtuple("Pair", "left right")
@@ -107,6 +116,13 @@ def test_compiling_is_announced_once_and_only_to_a_watcher(monkeypatch, terminal
     assert stream.getvalue().count("is compiling") == terminal
 
 
+def test_inner_kernels_of_every_kind_call_each_other():
+    first = inlined_kernel(lambda pair: max(pair.left[0], pair.right))
+    second = record_kernel(lambda pair: first(pair) + 1)
+    third = inner_kernel(lambda pair: np.full(2, second(pair)))
+    assert kernel(lambda pair: third(pair))(Pair(np.array([3.0]), 2.0)).tolist() == [4, 4]
+
+
 def test_python_cannot_call_an_inner_kernel():
     with pytest.raises(TypeError, match="only other kernels"):
         inner_kernel(doubled)(1)
@@ -115,7 +131,8 @@ def test_python_cannot_call_an_inner_kernel():
 def test_argument_types_survive_the_list():
     frozen = np.zeros((3, 3), np.float32)[:, ::2]
     frozen.flags.writeable = False
-    values = (frozen, np.zeros(2, bool), (1, 2), (1, (2.0, True)), Pair(1, 2.0), None, np.uint64(1))
+    records = np.zeros(2, np.dtype([("row", "i4"), ("cost", "f8")], align=True))
+    values = (frozen, records, np.zeros(2, bool), (1, 2), (1, (2.0, True)), Pair(1, 2.0), None, np.uint64(1))
     wanted = Specialisation("module", "name", tuple(map(numba.typeof, values)))
     assert Specialisation.of(wanted.entry) == wanted
 

@@ -33,6 +33,11 @@ uint64: Any = numba.uint64
 _REORDER = {"reassoc", "contract", "nsz", "arcp", "nnan"}
 
 
+def _unless_disabled(kind: type, function: _Function, **options: Any) -> _Function:
+    """With NUMBA_DISABLE_JIT=1 a kernel stays a Python function, for a debugger."""
+    return function if numba.config.DISABLE_JIT else kind(function, **options)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile with strict floating-point arithmetic."""
     return kernel_over()(function)
@@ -40,24 +45,24 @@ def kernel(function: _Function) -> _Function:
 
 def vector_kernel(function: _Function) -> _Function:
     """Compile with freedom to reorder sums. Index with `uint64`."""
-    return function if numba.config.DISABLE_JIT else Kernel(function, _REORDER)
+    return _unless_disabled(Kernel, function, fastmath=_REORDER)
 
 
 def inner_kernel(function: _Function) -> _Function:
     """A `vector_kernel` that only other kernels call. It gets no machine code of its own, so it compiles faster."""
-    return function if numba.config.DISABLE_JIT else InnerKernel(function, _REORDER)
+    return _unless_disabled(InnerKernel, function, fastmath=_REORDER)
 
 
 def record_kernel(function: _Function) -> _Function:
-    """An `inner_kernel` that makes no arrays. It counts no references, so a tuple of many arrays is cheap to pass."""
-    return function if numba.config.DISABLE_JIT else InnerKernel(function, False, _nrt=False)
+    """A strict `inner_kernel` that makes no arrays. It counts no references, so a tuple of arrays is cheap to pass."""
+    return _unless_disabled(InnerKernel, function, _nrt=False)
 
 
 def inlined_kernel(function: _Function) -> _Function:
     """A `record_kernel` so short, or so hot, that a call would cost more than its work."""
-    return function if numba.config.DISABLE_JIT else InnerKernel(function, False, _nrt=False, forceinline=True)
+    return _unless_disabled(InnerKernel, function, _nrt=False, forceinline=True)
 
 
 def kernel_over(*modules: ModuleType) -> Callable[[_Function], _Function]:
     """A `kernel` that calls those of other modules. It is compiled again when their source changes."""
-    return lambda function: function if numba.config.DISABLE_JIT else Kernel(function, False, modules)
+    return lambda function: _unless_disabled(Kernel, function, callees=modules)

@@ -17,7 +17,9 @@ from equiclust._jit.cache import KernelCache
 from equiclust._jit.notice import announce_compilation
 from equiclust._jit.signatures import Specialisation
 
-_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Options that are left unset would be those of whichever kernel happened to call this one first.
+_INHERITED = {"fastmath": False, "_nrt": True, "forceinline": False, "error_model": "numpy"}
+_OPTIONS = {"nopython": True, "no_cfunc_wrapper": True, **_INHERITED}
 
 
 @contextmanager
@@ -35,13 +37,17 @@ def _without_collector() -> Iterator[None]:
 class _Flags(Flags):
     """Numba looks up its versions of `min`, `np.empty` and the like by the caller's flags, at every use.
 
-    Kernels differ in only one flag that those inherit, so they can share them, and the look-up is quick.
+    Comparing only the flags that those inherit is quicker, and lets more kernels share them.
     """
 
     __slots__ = ()
 
+    @property
+    def _inherited(self) -> tuple:
+        return self.fastmath, self.nrt, self.forceinline
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Flags) and self.fastmath == other.fastmath
+        return isinstance(other, _Flags) and self._inherited == other._inherited
 
     def __hash__(self) -> int:
         return 0
@@ -59,11 +65,12 @@ class Kernel(CPUDispatcher):
     # All that this process has compiled or loaded, in order.
     used: ClassVar[list[Specialisation]] = []
 
-    def __init__(self, function: Callable[..., Any], fastmath: Any, callees: Sequence[ModuleType] = ()) -> None:
-        # Without a value of its own, `fastmath` would be that of whichever kernel called this one first.
-        super().__init__(function, {}, _OPTIONS | {"nogil": True, "fastmath": fastmath}, _Compiler)
+    def __init__(self, function: Callable[..., Any], callees: Sequence[ModuleType] = (), **options: Any) -> None:
+        super().__init__(function, {}, _OPTIONS | {"nogil": True} | options, _Compiler)
         name = f"{function.__module__}.{function.__name__}"
-        self._cache = KernelCache(name, [sys.modules.get(function.__module__), *callees])
+        # What a closure holds is in no source file.
+        own = None if function.__closure__ else sys.modules.get(function.__module__)
+        self._cache = KernelCache(name, [own, *callees])
 
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock, _without_collector():
@@ -108,9 +115,8 @@ class _InnerCompiler(_Compiler):
 class InnerKernel(CPUDispatcher):
     """A function that only kernels call."""
 
-    def __init__(self, function: Callable[..., Any], fastmath: Any, **options: bool) -> None:
-        options |= {"no_cpython_wrapper": True, "fastmath": fastmath}
-        super().__init__(function, {}, _OPTIONS | options, _InnerCompiler)
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        super().__init__(function, {}, _OPTIONS | {"no_cpython_wrapper": True} | options, _InnerCompiler)
 
     def add_overload(self, cres: CompileResult) -> None:
         # Callers look the code up by its entry point, so any object can stand for one.

@@ -10,6 +10,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numba
+import numpy as np
 from numba.core import types
 
 from equiclust._files import replacing
@@ -42,14 +44,25 @@ class Specialisation:
 
 
 def _described(kind: types.Type) -> Any:
-    """An array as "float64 2 C", a tuple as a list, a named tuple as {"module:Class": list}, and a scalar by name."""
+    """An array as "float64 2 C", a tuple as a list, a named tuple as {"module:Class": list}, and a scalar by name.
+
+    A record is its fields' names and types, as in "row:int64,cost:float64".
+    """
     if isinstance(kind, types.Array):
-        return f"{kind.dtype} {kind.ndim} {kind.layout}{'' if kind.mutable else ' readonly'}"
+        return f"{_described(kind.dtype)} {kind.ndim} {kind.layout}{'' if kind.mutable else ' readonly'}"
+    if isinstance(kind, types.Record):
+        return ",".join(f"{name}:{field}" for name, field in kind.members)
     if isinstance(kind, types.BaseNamedTuple):
         return {f"{kind.instance_class.__module__}:{kind.instance_class.__name__}": list(map(_described, kind))}
     if isinstance(kind, types.BaseTuple):
         return list(map(_described, kind))
     return str(kind)
+
+
+def _scalar(name: str) -> types.Type:
+    if ":" in name:
+        return numba.from_dtype(np.dtype([tuple(field.split(":")) for field in name.split(",")], align=True))
+    return types.boolean if name == "bool" else getattr(types, name)
 
 
 def _type(described: Any) -> types.Type:
@@ -60,7 +73,7 @@ def _type(described: Any) -> types.Type:
         module, name = path.split(":")
         return types.BaseTuple.from_types(list(map(_type, fields)), getattr(import_module(module), name))
     name, *array = described.split()
-    scalar = types.boolean if name == "bool" else getattr(types, name)
+    scalar = _scalar(name)
     return types.Array(scalar, int(array[0]), array[1], readonly="readonly" in array) if array else scalar
 
 
