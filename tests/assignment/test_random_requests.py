@@ -113,6 +113,30 @@ def on_counts(seed):
     return Case(X, centers, constraints, groups, weights, bool(rng.integers(2)))
 
 
+def on_loads(seed):
+    """Totals and means of whole, decimal, signed or far-ranging values, at times beside rules on counts."""
+    rng = np.random.default_rng([seed, 1])
+    case = on_counts(seed)
+    n, k = case.costs.shape
+    planted, case.attributes = rng.permutation(n) % k, {}
+    case.constraints = case.constraints if rng.random() < 0.3 else []
+    for name in "ab"[: rng.integers(1, 3)]:
+        values, step = [
+            (rng.integers(0, 20, n), 1),
+            (rng.integers(1, 200, n) / 10, 0.1),
+            (rng.integers(-99, 99, n) / 100, 0.01),
+            (np.ceil(10 ** rng.uniform(0, 9, n)), 1),
+        ][rng.integers(4)]
+        case.attributes[name] = values
+        if rng.random() < 0.7:
+            case.constraints.append(eq.Total(name, *around(rng, np.bincount(planted, values), step)))
+        else:
+            means = np.bincount(planted, values * case.weights) / np.maximum(np.bincount(planted, case.weights), 0.1)
+            low, high = around(rng, means.round(2), step)
+            case.constraints.append(eq.Mean(name, low and float(np.min(low)), high and float(np.max(high))))
+    return case
+
+
 def check(case):
     best = case.optimum()
     if best == np.inf:
@@ -134,9 +158,14 @@ def check(case):
 @pytest.fixture(autouse=True)
 def no_advice(monkeypatch):
     """Advice is tested beside the refusals, and would take most of the time here."""
-    monkeypatch.setattr("equiclust.assignment.feasibility.refusal._ADVICE", 0.0)
+    monkeypatch.setattr("equiclust.assignment.feasibility.refusal.advice", lambda *_: "")
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_rules_on_counts(seed):
     check(on_counts(seed))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_totals_and_means(seed):
+    check(on_loads(seed))

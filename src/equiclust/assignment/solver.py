@@ -14,8 +14,9 @@ from equiclust._run import OutOfTime, Run
 from equiclust.assignment.closures import Closures, roomy
 from equiclust.assignment.dual.costs import CostTable
 from equiclust.assignment.dual.prices import Prices
+from equiclust.assignment.feasibility.causes import packing_cause
 from equiclust.assignment.feasibility.counts import used_rules
-from equiclust.assignment.feasibility.refusal import patience, require_counts, unpackable
+from equiclust.assignment.feasibility.refusal import patience, refusal, require_counts
 from equiclust.assignment.integer.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.assignment.integer.core import Core, Placement
 from equiclust.assignment.integer.greedy import Labelled, fill
@@ -24,8 +25,9 @@ from equiclust.assignment.integer.rounding import Rounder, wants_smoothing
 from equiclust.assignment.integer.shares import ShareRounder
 from equiclust.assignment.integer.ties import Thresholds
 from equiclust.assignment.proofs import priced_bound
+from equiclust.data.rows import ArrayRows
 from equiclust.geometry.base import Centers
-from equiclust.problem.problem import Problem
+from equiclust.problem.problem import Problem, Request
 
 # A gap that is not worth narrowing unasked.
 GOOD_GAP = 1e-3
@@ -33,6 +35,8 @@ GOOD_GAP = 1e-3
 _CLOSED_GAP = 1e-9
 # Prices that prove less than this fraction of the cost at moved centres are found afresh.
 _STALE = 0.99
+# Advice on packing is tested on the rows themselves up to so many rows × centres, which takes about a second.
+_TRIED_COSTS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,8 @@ class Solver:
     def __init__(self, problem: Problem, run: Run) -> None:
         self.problem, self.run, self._request = problem, run, problem.request
         wants_smoothing(problem.request.rules, len(problem.rows))
-        self.feasible = require_counts(problem.request, run)
+        self._trial = partial(_packs, problem) if _triable(problem) else None
+        self.feasible = require_counts(problem.request, run, self._trial)
         self._everyone = np.arange(problem.request.n_clusters)
         self.rules = (
             self.feasible.rules if len(self.feasible.clusters) == len(self._everyone) else used_rules(self._request)
@@ -263,7 +268,7 @@ class Solver:
         except OutOfTime:
             return None
         except NoPacking:
-            raise unpackable(self._request, self.run) from None
+            raise refusal(self._request, self.run, packing_cause(self._request), self._trial) from None
 
     def _branched(self, table: CostTable, found: Solved, prices: Prices, exact: bool) -> Solved:
         """The paper's program with sizes free, over every option that could be part of a cheaper assignment.
@@ -294,3 +299,18 @@ class Solver:
             if placement and placement.cost < found.cost and (request.divisible or audited(placement)):
                 return Solved(placement, self._everyone, prices, lambda: bound)
         return replace(found, prove=lambda: bound)
+
+
+def _triable(problem: Problem) -> bool:
+    return isinstance(problem.rows, ArrayRows) and len(problem.rows) * problem.request.n_clusters <= _TRIED_COSTS
+
+
+def _packs(problem: Problem, request: Request, run: Run) -> bool:
+    """Whether a short effort packs the rows under another request, with some of them as centres."""
+    assert isinstance(problem.rows, ArrayRows)
+    rows = np.linspace(0, len(problem.rows) - 1, request.n_clusters).astype(np.int64)
+    centers = problem.space.centers_at(problem.rows.points[rows], rows)
+    with suppress(GaveUp, TimeLimitError):
+        Solver(replace(problem, request=request), run).solve(centers, insist=False)
+        return True
+    return False

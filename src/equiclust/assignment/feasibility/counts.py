@@ -1,6 +1,7 @@
 """Whether the rules can be met at all, settled before any centre is sought: the answer is a count matrix."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,13 +18,15 @@ from equiclust.problem.problem import Request
 
 # Sums of fractional weights that differ by this fraction may be equal.
 _ROUNDING = 1e-12
+# Where clusters may close, so many numbers of them are tried one after the other.
+_NEXT_COUNTS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class FeasibleCounts:
     """Some clusters, the rules for using all of those, and counts that meet them.
 
-    The counts are None where rows weigh differently: only the divisible problem is then known to be feasible.
+    The counts are None where rows differ in weight or carry loads: only divided rows are then known to fit.
     """
 
     clusters: np.ndarray
@@ -53,76 +56,102 @@ def most_clusters(request: Request) -> int:
     return int(min([count, *rows[shared], *(rows[balanced] if partitioned else ())]))
 
 
+def summed_sides(rules: Rules) -> np.ndarray:
+    """Each rule's left-hand side for all the rows together."""
+    return rules.left_sides(np.r_[rules.totals, rules.load_totals][:, None])[:, 0]
+
+
+def _reached(rules: Rules, bounds: np.ndarray) -> np.ndarray:
+    """For each column of summed bounds, whether all the rows together meet it."""
+    error = _ROUNDING * rules.total * rules.norms
+    return ((summed_sides(rules) - error)[:, None] <= bounds).all(axis=0)
+
+
 def find_counts(request: Request, run: Run, seconds: float) -> FeasibleCounts | None:
     """Try constructions first, then branch and bound for this many seconds. None means that the answer is unknown."""
     rules, k = used_rules(request), request.n_clusters
     if not request.allow_empty and k > most_clusters(request):
         raise Impossible
-    if not request.divisible and request.weight_range.heaviest > rules.most.max():
+    if not request.divisible and request.weight_range.heaviest > rules.most.max() * (1 + _ROUNDING):
         raise Impossible
     if not request.closable:
-        if feasible := _construct(request, rules, np.arange(k), run):
-            return feasible
-    else:
-        # As many clusters as can be had, those that ask least first.
-        order = np.argsort(rules.least, kind="stable")
-        order = order[rules.least[order] <= rules.most[order]]
-        most = min(int((np.cumsum(rules.least[order]) <= rules.total).sum()), most_clusters(request))
-        for count in sorted({*range(most, max(most - 8, 0), -1), *(most >> shift for shift in range(32))} - {0})[::-1]:
-            try:
-                if feasible := _construct(request, rules, np.sort(order[:count]), run):
-                    return feasible
-            except Impossible:
-                continue
-    return _searched(request, rules, run, seconds) if seconds > 0 else None
+        return _construct(request, rules, np.arange(k), run) or _searched(request, rules, run, seconds)
+    for clusters in _sets_to_use(request, rules):
+        with suppress(Impossible):
+            if feasible := _construct(request, rules, clusters, run):
+                return feasible
+    return _searched(request, rules, run, seconds)
+
+
+def _sets_to_use(request: Request, rules: Rules) -> Iterator[np.ndarray]:
+    """As many clusters as can be had, those that ask least first; then the next few counts, and ever half as many."""
+    asked = (np.maximum(-rules.bounds, 0) / rules.norms[:, None]).sum(axis=0)
+    order = np.argsort(asked, kind="stable")
+    order = order[rules.least[order] <= rules.most[order]][: most_clusters(request)]
+    counts = 1 + np.flatnonzero(_reached(rules, np.cumsum(rules.bounds[:, order], axis=1)))[::-1]
+    halved = (int(counts[0]) >> shift for shift in range(32)) if len(counts) else ()
+    for count in sorted({*counts[:_NEXT_COUNTS], *halved} & {*counts}, reverse=True):
+        yield np.sort(order[:count])
 
 
 def _searched(request: Request, rules: Rules, run: Run, seconds: float) -> FeasibleCounts | None:
-    items, closable = CoreItems.anywhere(rules.totals, rules.n_clusters), request.closable
+    everyone = np.arange(rules.n_clusters)
+    if rules.n_loads and request.weight_range.count < request.census.rows.sum():
+        # Rows of no weight can fill a cluster that counts as empty, so counts rule nothing out.
+        return FeasibleCounts(everyone, rules, None)
+    if seconds <= 0:
+        return None
+    items, closable = CoreItems.anywhere(rules), request.closable
 
     def valid(flows: np.ndarray) -> bool:
-        return counts_hold(rules, items.counts_with(flows), closable)
+        return not request.countable or counts_hold(rules, items.counts_with(flows), closable)
 
     found = branch_and_bound(items, rules, valid, BranchLimits(seconds, first=True), run, closable=closable)
     if found.ruled_out:
         raise Impossible
     if found.flows is None:
         return None
-    counts = np.rint(items.counts_with(found.flows))
-    clusters = np.flatnonzero(counts.any(axis=0)) if closable else np.arange(rules.n_clusters)
-    return FeasibleCounts(clusters, rules.of_clusters(clusters), counts[:, clusters] if request.countable else None)
+    counts = items.counts_with(found.flows)[: rules.n_classes]
+    clusters = np.flatnonzero(counts.sum(axis=0) > rules.least / 2) if closable else everyone
+    whole = np.rint(counts[:, clusters]) if request.countable else None
+    return FeasibleCounts(clusters, rules.of_clusters(clusters), whole)
 
 
 def _construct(request: Request, rules: Rules, clusters: np.ndarray, run: Run) -> FeasibleCounts | None:
-    rules, k = rules.of_clusters(clusters), len(clusters)
-    if (
-        (rules.least > rules.most).any()
-        or not rules.least.sum() <= rules.total * (1 + _ROUNDING)
-        or rules.most.sum() < rules.total * (1 - _ROUNDING)
-    ):
+    rules = rules.of_clusters(clusters)
+    if (rules.least > rules.most * (1 + _ROUNDING)).any() or not _reached(rules, rules.bounds.sum(axis=1)[:, None]):
         raise Impossible
-    even = spread_within(np.full(k, rules.total / k), rules.least, rules.most, rules.total)
-    items = CoreItems.anywhere(rules.totals, k)
-    if not request.countable:
-        if not rules.hold(np.outer(rules.totals, even / rules.total)) and not possible(rules, run):
-            raise Impossible
-        return FeasibleCounts(clusters, rules, None)
-
-    # Dealing the rows out like cards, class by class, is enough for most requests.
-    for order in _dealing_orders(rules):
-        dealt = np.diff((np.r_[0, np.cumsum(rules.totals[order])][:, None] + np.arange(k)) // k, axis=0)
-        if rules.hold(dealt := dealt[np.argsort(order)]):
-            return FeasibleCounts(clusters, rules, dealt)
-    if not rules.shares.any():
-        counts = _any_counts(items, rules, run)
+    if request.countable:
+        counts = _dealt(rules)
+        counts = _solved(rules, run) if counts is None else counts
         return None if counts is None else FeasibleCounts(clusters, rules, counts)
-    for target in (even, spread_within(np.r_[rules.least[:-1], rules.total], rules.least, rules.most, rules.total)):
-        try:
-            sizes = choose_sizes(rules, target)
+    # Under bounds that are alike, every cluster can take an equal part of each row.
+    if not rules.symmetric and not possible(rules, run):
+        raise Impossible
+    return FeasibleCounts(clusters, rules, None)
+
+
+def _dealt(rules: Rules) -> np.ndarray | None:
+    """Dealing the rows out like cards, class by class, is enough for most requests."""
+    k = rules.n_clusters
+    for order in _dealing_orders(rules):
+        dealt_so_far = (np.r_[0, np.cumsum(rules.totals[order])][:, None] + np.arange(k)) // k
+        counts = np.diff(dealt_so_far, axis=0)[np.argsort(order)]
+        if rules.hold(counts):
+            return counts
+    return None
+
+
+def _solved(rules: Rules, run: Run) -> np.ndarray | None:
+    """Counts from a flow or a dive. Under shares that takes sizes: even ones, or the least for all but one cluster."""
+    items = CoreItems.anywhere(rules)
+    if not rules.shares.any():
+        return _any_counts(items, rules, run)
+    for target in (np.full(rules.n_clusters, rules.total / rules.n_clusters), np.r_[rules.least[:-1], rules.total]):
+        sizes = choose_sizes(rules, spread_within(target, rules.least, rules.most, rules.total))
+        with suppress(Impossible):  # for these sizes only
             if sizes is not None and (counts := _any_counts(items, rules.pinned(sizes), run)) is not None:
-                return FeasibleCounts(clusters, rules, counts)
-        except Impossible:
-            continue  # for these sizes only
+                return counts
     if not possible(rules, run):
         raise Impossible
     return None

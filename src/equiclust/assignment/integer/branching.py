@@ -194,6 +194,8 @@ class _CheckedSearch:
         model = self._model
         if model.by_counts:
             return not counts_hold(model.rules, model.counts_at(leaf.lower), model.closable)
+        if model.items.pooled:
+            return False
         values = np.zeros(model.columns.width)
         values[model.whole] = leaf.lower
         self.offer(values)

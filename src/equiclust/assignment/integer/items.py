@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from equiclust.constraints.rules import Rules
+
 # A flow this near to a whole number is one.
 WHOLE = 1e-6
 _OF_ITEMS = ("classes", "copies", "weight", "loads", "first_cost")
@@ -27,6 +29,7 @@ class CoreItems:
         occupants: how many rows of positive weight each centre then has.
         settled_cost: the cost of the rows that are in no item.
         complete: whether every row has every option.
+        pooled: the items stand for many different rows each, so their flows need not be whole.
     """
 
     classes: np.ndarray
@@ -41,26 +44,35 @@ class CoreItems:
     occupants: np.ndarray
     settled_cost: float
     complete: bool
+    pooled: bool = False
 
     @classmethod
-    def anywhere(cls, totals: np.ndarray, n_clusters: int) -> "CoreItems":
-        """Each class as one item that may go anywhere at no cost, for asking what the rules allow."""
-        n = len(totals)
-        counts = np.zeros((n, n_clusters))
-        counts[:, 0] = totals
+    def anywhere(cls, rules: Rules) -> "CoreItems":
+        """Items that may go anywhere at no cost, for asking what the rules allow.
+
+        Each class is one. Each load is two, of no weight: its positive and its negative values. The rules know only
+        their sum, but loads are scaled so that their magnitudes add up to no more than the weight.
+        """
+        n_classes, n_loads, k = rules.n_classes, rules.n_loads, rules.n_clusters
+        negative = np.full(n_loads, rules.total)
+        copies = np.r_[rules.totals, np.maximum(rules.load_totals + negative, 0), negative]
+        n = len(copies)
+        counts, occupants = np.zeros((n_classes + n_loads, k)), np.zeros(k)
+        counts[:, 0], occupants[0] = np.r_[rules.totals, rules.load_totals], copies.sum()
         return cls(
-            classes=np.arange(n),
-            copies=totals,
-            weight=np.ones(n),
-            loads=np.zeros((n, 0)),
+            classes=np.r_[np.arange(n_classes), np.zeros(2 * n_loads, int)],
+            copies=copies,
+            weight=np.r_[np.ones(n_classes), np.zeros(2 * n_loads)],
+            loads=np.vstack([np.zeros((n_classes, n_loads)), np.eye(n_loads), -np.eye(n_loads)]),
             first_cost=np.zeros(n),
-            starts=np.arange(n + 1) * n_clusters,
-            center=np.tile(np.arange(n_clusters), n),
-            extra=np.zeros(n * n_clusters),
+            starts=np.arange(n + 1) * k,
+            center=np.tile(np.arange(k), n),
+            extra=np.zeros(n * k),
             counts=counts,
-            occupants=counts.sum(axis=0),
+            occupants=occupants,
             settled_cost=0.0,
             complete=True,
+            pooled=True,
         )
 
     @classmethod
@@ -76,6 +88,7 @@ class CoreItems:
             occupants=sum((part.occupants for part in parts[1:]), parts[0].occupants),
             settled_cost=sum(part.settled_cost for part in parts),
             complete=all(part.complete for part in parts),
+            pooled=False,
             **{name: np.concatenate([getattr(part, name) for part in parts]) for name in listed},
         )
 

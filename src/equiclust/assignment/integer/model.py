@@ -107,7 +107,7 @@ class Model:
         self._add_sums(rows)
         self.used, self.rule_units = rules.left_sides(items.counts), self._rule_units()
         self.row_of = self._add_rules(rows)
-        if closable or not self.by_counts:
+        if closable or not (self.by_counts or items.pooled):
             self._add_occupancy(rows)
         costs = np.zeros(self.columns.width)
         costs[self.columns.moves] = items.extra[self.options] * items.weight[self._item]
@@ -119,8 +119,9 @@ class Model:
     def whole(self) -> np.ndarray:
         """The columns that must be whole."""
         columns = self.columns
-        deciding = [columns.counts, columns.sizes] if self.by_counts else [columns.moves]
-        return np.concatenate([*deciding, columns.closed])
+        if self.by_counts:
+            return np.concatenate([columns.counts, columns.sizes, columns.closed])
+        return columns.closed if self.items.pooled else np.concatenate([columns.moves, columns.closed])
 
     @cached_property
     def bulk(self) -> np.ndarray:
@@ -214,7 +215,7 @@ class Model:
         This counts rows and not weight, so that a light row is not lost in the solver's tolerance.
         """
         items, columns = self.items, self.columns
-        counted = (items.weight[self._item] > 0).astype(float)
+        counted = ((items.weight[self._item] > 0) | items.pooled).astype(float)
         arrivals = np.bincount(self._target, counted * items.copies[self._item], items.n_clusters)
         fewest = -np.inf if self.closable else np.where(self.rules.least > 0, 1.0, 0.0) - items.occupants
         occupied = rows.add(fewest, arrivals)

@@ -68,7 +68,7 @@ def wants_smoothing(rules: Rules, n_rows: int) -> bool:
 
 def possible(rules: Rules, run: Run) -> bool:
     """False only if it is proved that not even fractional counts meet the rules."""
-    items = CoreItems.anywhere(rules.totals, rules.n_clusters)
+    items = CoreItems.anywhere(rules)
     if rules.box is None:
         return not Program(items, rules, run).ruled_out()
     return transport(items, rules.box, np.zeros(items.counts.shape), np.zeros(rules.n_clusters), run).flows is not None
