@@ -17,6 +17,7 @@ from equiclust.estimators.constrained import KMeansConstrained
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
 from equiclust.estimators.storage import load
+from equiclust.storage.pickling import publish
 
 __all__ = [
     "Assignment",
@@ -49,3 +50,5 @@ __all__ = [
     "lower_bound",
     "wcost",
 ]
+
+publish(globals()[name] for name in __all__)

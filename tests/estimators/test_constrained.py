@@ -64,7 +64,9 @@ def test_given_centres_are_used_once_and_left_unchanged():
         ({"size_min": 40}, "product of size_min and n_clusters"),
         ({"size_max": 20}, "product of size_max and n_clusters"),
         ({"size_min": 9, "size_max": 8}, "size_max must be larger"),
-        ({"size_max": 91}, "smaller than the number of data points"),
+        ({"size_max": 91}, "smaller than the number of data points.*size_max=None gives the same"),
+        ({"size_min": -1}, "or as None for no bound"),
+        ({"size_max": np.array([20, 30, 40])}, r"FairKMeans\(3, constraints=Size\(min=None, max=\[20, 30, 40\]\)\)"),
         ({"n_init": 0}, "n_init"),
         ({"max_iter": -1}, "Number of iterations should be"),
         ({"init": "best"}, "init must be"),
@@ -76,6 +78,15 @@ def test_given_centres_are_used_once_and_left_unchanged():
 def test_bad_settings_raise_value_errors(settings, message):
     with pytest.raises(ValueError, match=message):
         eq.KMeansConstrained(**{"n_clusters": 3, **settings}).fit(X)
+
+
+def test_weights_point_to_the_class_that_takes_them():
+    model = eq.KMeansConstrained(3, 25, n_init=1).fit(X, sample_weight=None)
+    for method in (model.fit, model.fit_predict, model.fit_transform, model.predict, model.score):
+        with pytest.raises(TypeError, match=r"FairKMeans\(3, constraints=Size\(min=25, max=None\)\).fit\(X, sample_w"):
+            method(X, sample_weight=np.ones(len(X)))
+    with pytest.raises(ValueError, match="a size of its own"):
+        model.predict(X, size_min=np.array([20, 30, 40]))
 
 
 def test_sparse_input_points_to_the_class_that_takes_it():

@@ -3,6 +3,7 @@
 import datetime as dt
 import io
 import json
+import os
 import zipfile
 from decimal import Decimal
 from fractions import Fraction
@@ -82,7 +83,12 @@ def test_a_loaded_model_behaves_as_the_saved_one(reloaded, name):
     (model, rows), groups = MODELS[name], np.arange(40) % 2
     model.set_params(n_init=1).fit(rows, sensitive_features=groups)
     loaded = reloaded(model, metric=length_difference if name == "function" else None)
-    assert type(loaded) is type(model) and vars(loaded).keys() == {*vars(model), "metadata_"}
+    assert type(loaded) is type(model) and vars(loaded).keys() == {
+        *vars(model),
+        "metadata_",
+        "n_clusters_",
+        "progress_",
+    }
     for attribute in vars(model).keys() - {"assignment_", "init", "random_state"}:
         np.testing.assert_equal(getattr(loaded, attribute), getattr(model, attribute))
     np.testing.assert_equal(vars(loaded.assignment_), vars(model.assignment_))
@@ -130,29 +136,77 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
     assert path.read_bytes() == before
 
 
-def test_a_truncated_or_damaged_file_is_never_misread(tmp_path):
+def test_a_truncated_file_is_never_misread(tmp_path):
     path, whole = tmp_path / "file", (FIXTURES / "coreset-1.eqc").read_bytes()
     for length in range(0, len(whole), 13):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match=r"cut short|empty"):
             eq.load(path)
-    eq.load(FIXTURES / "coreset-1.eqc").save(path)
-    expected = path.read_bytes()
-    for at in range(0, len(whole), 3):
-        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x14]) + whole[at + 1 :])
-        try:
+
+
+TRIALS = 20_000 if os.environ.get("EQUICLUST_LONG_TESTS") else 400
+
+
+def refused(path):
+    try:
+        eq.load(path)
+    except ValueError as error:
+        assert str(error).startswith((str(path), "This file's metric"))
+        return True
+    return False
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_flipped_bit_gives_a_clear_error_or_changes_nothing(tmp_path):
+    # ZIP reads ahead, and so checks a short array before its header is parsed. This one is too long for that.
+    path, rng = tmp_path / "file", np.random.default_rng(0)
+    eq.build_coreset(rng.normal(size=(60, 20)), 2, sensitive_features=np.arange(60) % 2).save(path)
+    whole = path.read_bytes()
+    header = whole.index(b"\x93NUMPY")
+    places = np.r_[
+        header : header + 128, rng.integers(len(whole), size=TRIALS), len(whole) - rng.integers(1, 500, TRIALS)
+    ]
+    for at in places:
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << int(rng.integers(8))]) + whole[at + 1 :])
+        if not refused(path):
             eq.load(path).save(path)
-        except ValueError as error:
-            assert str(error).startswith(str(path))
-        else:
-            assert path.read_bytes() == expected
+            assert path.read_bytes() == whole
 
 
-def rewritten(path, change):
-    with zipfile.ZipFile(FIXTURES / "coreset-1.eqc") as source, zipfile.ZipFile(path, "w") as copy:
+def replaced_somewhere(value, rng):
+    if not (isinstance(value, dict | list) and value) or rng.random() < 0.1:
+        others = [None, -1, 10**30, 0.5, "x", [], {}, {"array": 0}, {"array": 99}, {"tuple": 1}, [[]]]
+        return others[rng.integers(len(others))]
+    keys = list(value) if isinstance(value, dict) else range(len(value))
+    key, value = keys[rng.integers(len(keys))], value.copy()
+    value[key] = replaced_somewhere(value[key], rng)
+    return value
+
+
+@pytest.mark.parametrize("fixture", sorted(path.name for path in FIXTURES.glob("*.eqc")))
+def test_nonsense_with_right_checksums_gives_a_clear_error_or_a_result(tmp_path, fixture):
+    rng = np.random.default_rng(0)
+
+    def change(name, content):
+        if name.endswith("json"):
+            return json.dumps(replaced_somewhere(json.loads(content), rng))
+        at = int(rng.integers(len(content) * 8))
+        return content[:at] + b"(" + content[at + 1 :]
+
+    assert sum(refused(rewritten(tmp_path / "file", change, fixture)) for _ in range(TRIALS // 10)) > TRIALS // 40
+
+
+def rewritten(path, change, fixture="coreset-1.eqc"):
+    with zipfile.ZipFile(FIXTURES / fixture) as source, zipfile.ZipFile(path, "w") as copy:
         for name in source.namelist():
             copy.writestr(name, change(name, source.read(name)))
     return path
+
+
+@pytest.mark.parametrize("name", ["名" * 85, "é" * 127, "a" + "😀" * 63, "a" * 255], ids=len)
+def test_names_may_be_as_long_as_the_file_system_allows(tmp_path, name):
+    eq.load(FIXTURES / "coreset-1.eqc").save(tmp_path / name)
+    assert len(eq.load(tmp_path / name)) == 8 and os.listdir(tmp_path) == [name]
 
 
 def test_foreign_and_newer_files(tmp_path):
@@ -163,8 +217,8 @@ def test_foreign_and_newer_files(tmp_path):
             eq.load(tmp_path / name)
     with pytest.raises(FileNotFoundError):
         eq.load(tmp_path / "absent")
-    newer = json.dumps({"version": 2, "written_by": "9.0"})
-    with pytest.raises(ValueError, match=r"format version 2, from equiclust 9\.0.*Upgrade"):
+    newer = json.dumps({"version": 3, "written_by": "9.0"})
+    with pytest.raises(ValueError, match=r"format version 3, from equiclust 9\.0.*Upgrade"):
         eq.load(rewritten(tmp_path / "newer", lambda name, content: newer if name.endswith("json") else content))
 
 

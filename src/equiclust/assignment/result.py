@@ -10,6 +10,7 @@ from equiclust._run import Run
 from equiclust.constraints.exact import exact_sums
 from equiclust.data.rows import Block
 from equiclust.problem.problem import Problem
+from equiclust.storage.pickling import Picklable
 
 # A cost and a bound are sums of floats, which may each be off by this fraction.
 _SUMMING = 1e-12
@@ -19,7 +20,7 @@ _TWO_WAYS = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class Assignment:
+class Assignment(Picklable):
     """Labels that meet the constraints, and how far they can be from the best labels for the same centres.
 
     Attributes:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from importlib.util import find_spec
+from itertools import compress
 from typing import Any
 
 import narwhals as nw
@@ -15,6 +16,7 @@ from equiclust.constraints.base import Constraint, limits_of
 from equiclust.constraints.exact import Exact, show
 from equiclust.constraints.kinds import Size
 from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
+from equiclust.storage.pickling import Picklable
 
 _MOST_LINES = 200
 
@@ -33,7 +35,7 @@ class Check:
     ok: bool
 
 
-class Audit:
+class Audit(Picklable):
     """The result of `audit`. It is true when nothing is violated, and prints as a table."""
 
     def __init__(
@@ -81,7 +83,21 @@ class Audit:
             return held if limit.measure in ("count", "rows") else held | (self._empty & (value == 0))
         return held & ~self._empty if limit.measure == "size" else held
 
+    def _plain_state(self) -> dict[str, Any]:
+        return {"checks": [dict(vars(check)) for check in self.checks], "held": self._held}
+
+    def _set_plain_state(self, state: dict[str, Any]) -> None:
+        if "held" in state:
+            self._held = state["held"]
+            self.checks = [Check(**check) for check in state["checks"]]
+        else:  # the first release pickled its tables
+            vars(self).update(state)
+            self._values = [self._measured(limit) for _, limit in self._limits]
+
     def _checks(self, wanted: np.ndarray) -> Iterator[Check]:
+        if "checks" in vars(self):  # all that an unpickled audit has
+            yield from compress(self.checks, wanted.T.flat)
+            return
         label = self._census.label
         titles = {id(constraint): "" for constraint, _ in self._limits}
         for cluster, index in zip(*np.nonzero(wanted.T), strict=True):

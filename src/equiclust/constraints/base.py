@@ -14,6 +14,7 @@ from equiclust.constraints.exact import Exact, as_fraction
 from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.limits import Bound, Census, Limit
 from equiclust.constraints.loads import Load
+from equiclust.storage.pickling import Picklable
 
 
 class _FrozenMap(Mapping[Any, Any]):
@@ -54,6 +55,12 @@ def _frozen(value: Any) -> Any:
     return value
 
 
+def _thawed(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _thawed(item) for key, item in value.items()}
+    return tuple(map(_thawed, value)) if isinstance(value, tuple) else value
+
+
 def _leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, Mapping | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
@@ -77,13 +84,20 @@ def exact_bound(value: Any, reading: Callable[[Any], Exact] = as_fraction) -> An
 
 
 @dataclass(frozen=True, repr=False)
-class Constraint(ABC):
+class Constraint(Picklable, ABC):
     """A rule that every cluster satisfies. A list of constraints means all of them."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
         self._validate()
+
+    def _plain_state(self) -> dict[str, Any]:
+        return {name: _thawed(value) for name, value in super()._plain_state().items()}
+
+    def _set_plain_state(self, state: dict[str, Any]) -> None:
+        super()._set_plain_state(state)
+        self.__post_init__()
 
     def __repr__(self) -> str:
         given = [(field, getattr(self, field.name)) for field in fields(self)]

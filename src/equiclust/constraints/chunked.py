@@ -1,4 +1,4 @@
-"""The groups and weights of rows that lie in parts: each part is read by itself, and what they found is merged."""
+"""The groups and weights of rows that lie in chunks: each chunk is read by itself, and what they found is merged."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -19,7 +19,7 @@ _NO_GROUPS = ClassTable((), np.zeros((1, 0), np.int32))
 
 @dataclass(frozen=True, eq=False)
 class ChunkedGroups:
-    """Each row's class, in parts; and the groups of each class."""
+    """Each row's class, in chunks; and the groups of each class."""
 
     classes: Chunks
     table: ClassTable
@@ -37,9 +37,9 @@ def in_memory(data: Any) -> Any:
 
 
 def _derived(source: Any, function: Callable[..., tuple[np.ndarray, Any]], run: Run) -> tuple[Chunks, list[Any]]:
-    def placed(number: int, part: Any) -> tuple[np.ndarray, Any]:
+    def placed(number: int, chunk: Any) -> tuple[np.ndarray, Any]:
         try:
-            return function(part)
+            return function(chunk)
         except ValueError as error:
             raise ValueError(f"In partition {number}, counting its own rows: {error}") from None
 
@@ -84,18 +84,18 @@ def _crossed(left: ChunkedGroups, right: ChunkedGroups, run: Run) -> ChunkedGrou
     names = left.table.names + right.table.names
     first, second = left.table.codes, right.table.codes + len(left.table.names)
 
-    def of_part(_: int, one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, ClassTable | None]:
+    def of_chunk(_: int, one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, ClassTable | None]:
         if not len(one):
             return one, None
         pairs, classes = _factorise(0, one.astype(np.int64) * len(second) + other)
         rows, columns = np.divmod(np.array(pairs), len(second))
         return narrowed(classes), ClassTable(names, np.hstack([first[rows], second[columns]]))
 
-    return _merged(*left.classes.derive(of_part, run, right.classes), run)
+    return _merged(*left.classes.derive(of_chunk, run, right.classes), run)
 
 
 def classify(columns: Any, run: Run) -> ChunkedGroups:
-    """The groups in a Dask array, frame or series, or in other parts."""
+    """The groups in a Dask array, frame or series, or in other chunks."""
     return _merged(*_derived(columns, _own_classes, run), run)
 
 
@@ -107,7 +107,9 @@ def _require_rows(name: str, count: int, rows: Chunks) -> None:
 def groups_beside(rows: Chunks, sensitive_features: Any, run: Run) -> ChunkedGroups:
     """Groups in any accepted form, cut as the rows are."""
     if sensitive_features is None:
-        return ChunkedGroups(rows.derive(lambda _, part: (np.zeros(part.shape[0], np.uint8), None), run)[0], _NO_GROUPS)
+        return ChunkedGroups(
+            rows.derive(lambda _, chunk: (np.zeros(chunk.shape[0], np.uint8), None), run)[0], _NO_GROUPS
+        )
     if isinstance(sensitive_features, Mapping) and has_dask(sensitive_features):
         first, *others = (_named(groups_beside(rows, each, run), name) for name, each in sensitive_features.items())
         for other in others:
@@ -124,7 +126,7 @@ def groups_beside(rows: Chunks, sensitive_features: Any, run: Run) -> ChunkedGro
 
 @dataclass(frozen=True)
 class _Span:
-    """A part's weights: the unit that they are whole multiples of, if any; their extremes; and their sum."""
+    """A chunk's weights: the unit that they are whole multiples of, if any; their extremes; and their sum."""
 
     unit: Fraction | None
     equal: bool
@@ -133,8 +135,8 @@ class _Span:
     total: float
 
 
-def _own_weights(part: Any) -> tuple[np.ndarray, _Span | None]:
-    given = np.asarray(part)
+def _own_weights(chunk: Any) -> tuple[np.ndarray, _Span | None]:
+    given = np.asarray(chunk)
     if given.ndim == 1 and given.dtype.kind in "biuf" and not given.any():
         return np.zeros(len(given)), None
     weights, values = read_weights(given, len(given)), given.astype(np.float64)
@@ -158,10 +160,10 @@ def weights_beside(rows: Chunks, sample_weight: Any, run: Run) -> tuple[Chunks |
     denominator, weight = math.lcm(*(unit.denominator for unit in units)), sum(span.total for span in spans)
     whole = all(span.unit is not None for span in spans) and denominator <= 10**9
     if whole and weight * denominator < (2**53 if denominator == 1 else 2**45):
-        scaled = values.derive(lambda _, part: (np.rint(part * denominator), None), run)[0]
+        scaled = values.derive(lambda _, chunk: (np.rint(chunk * denominator), None), run)[0]
         return rows.alike(scaled), Weights(unit=Fraction(1, denominator))
     # As in `read_weights`, a power of two keeps the values exact.
     least = max(min(span.lightest for span in spans), max(span.heaviest for span in spans) * 2.0**-50)
     exponent = math.frexp(least)[1] - 1
-    scaled = values.derive(lambda _, part: (np.ldexp(part, -exponent), None), run)[0]
+    scaled = values.derive(lambda _, chunk: (np.ldexp(chunk, -exponent), None), run)[0]
     return rows.alike(scaled), Weights(unit=Fraction(2) ** exponent, whole=False)

@@ -10,6 +10,8 @@ import narwhals as nw
 import numpy as np
 from scipy import sparse
 
+from equiclust.storage.pickling import Picklable
+
 GroupName = tuple[Hashable, Hashable]
 
 
@@ -98,7 +100,7 @@ class ClassTable:
         return found[0]
 
 
-class Groups:
+class Groups(Picklable):
     """The groups of each row. Anything accepted as `sensitive_features` is turned into one of these.
 
     Make one yourself with `from_membership` when groups overlap in ways that columns cannot express.
@@ -107,6 +109,12 @@ class Groups:
     def __init__(self, classes: np.ndarray, table: ClassTable) -> None:
         self._classes = classes
         self._table = table
+
+    def _plain_state(self) -> dict[str, Any]:
+        return {"classes": self._classes, "names": self._table.names, "class_groups": self._table.codes}
+
+    def _set_plain_state(self, state: dict[str, Any]) -> None:
+        self._classes, self._table = state["classes"], ClassTable(state["names"], state["class_groups"])
 
     @classmethod
     def from_columns(cls, sensitive_features: Any) -> "Groups":

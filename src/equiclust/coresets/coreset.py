@@ -18,6 +18,7 @@ from equiclust.coresets.sample import Sample, join_points
 from equiclust.coresets.summarise import Target, reduced
 from equiclust.geometry.inputs import with_centers
 from equiclust.storage import archive
+from equiclust.storage.pickling import PickledAsSaved
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Origin:
         return cls(geometry, table, int(state["n_rows"]), state["feature_names"])
 
 
-class Coreset:
+class Coreset(PickledAsSaved):
     """A few weighted rows that have nearly the data's cost under any centres and any constraint on group counts.
 
     Get one from `build_coreset`, `StreamingCoreset.coreset` or `load`, and pass it to an estimator's `fit`.

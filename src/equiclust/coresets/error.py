@@ -14,10 +14,11 @@ from equiclust.data.rows import ArrayRows, total
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import Finite
 from equiclust.problem.problem import Problem
+from equiclust.storage.pickling import Picklable
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorEstimate:
+class ErrorEstimate(Picklable):
     """Relative errors of a coreset's cost over some trials. An estimate: other centres and counts may do worse.
 
     Attributes:

@@ -24,6 +24,7 @@ from equiclust.data.chunks import is_dask
 from equiclust.data.rows import Block
 from equiclust.problem.problem import Problem
 from equiclust.storage import archive
+from equiclust.storage.pickling import PickledAsSaved
 
 # Levels hold this many times the rows of the summary, so that their errors are small beside its own.
 _SPARE = 4
@@ -64,7 +65,7 @@ class _State:
         return _State(replace(self.origin, table=table), tuple(map(moved, self.waiting)), levels)
 
 
-class StreamingCoreset:
+class StreamingCoreset(PickledAsSaved):
     """A coreset of rows that arrive in batches, in one pass and in memory that grows with the log of their number.
 
     The arguments are those of `build_coreset`. The result depends on the rows, their order and the seed, but not on
@@ -101,6 +102,10 @@ class StreamingCoreset:
     def n_rows(self) -> int:
         """The number of rows seen. After a checkpoint is loaded, the stream goes on from this row."""
         return self._state.origin.n_rows
+
+    @property
+    def _origin(self) -> Origin:
+        return self._state.origin
 
     def __repr__(self) -> str:
         return f"StreamingCoreset({self.n_rows:,} rows seen, {sum(map(len, self._state.held)):,} held)"

@@ -1,4 +1,4 @@
-"""Rows that lie in parts, on disk or on Dask workers, as a source of blocks."""
+"""Rows that lie in chunks, on disk or on Dask workers, as a source of blocks."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -33,7 +33,7 @@ def _blocks(
 
 
 class ChunkedRows(Rows):
-    """A pass sends its function to the parts. Labels stay beside the rows."""
+    """A pass sends its function to the chunks. Labels stay beside the rows."""
 
     def __init__(self, points: Chunks, classes: Chunks, weights: Chunks | None, loads: Chunks | None) -> None:
         given = {"classes": classes, "weights": weights, "loads": loads}
@@ -46,7 +46,7 @@ class ChunkedRows(Rows):
         return self._length
 
     def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
-        results = self._points.map(lambda *part: list(map(function, self._blocks(*part))), run, *self._beside)
+        results = self._points.map(lambda *chunk: list(map(function, self._blocks(*chunk))), run, *self._beside)
         return chain.from_iterable(results)
 
     def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
@@ -58,28 +58,28 @@ class ChunkedRows(Rows):
         def both(left: list[_Result], right: list[_Result]) -> list[_Result]:
             return [join(left + right)] if left and right else left or right
 
-        def of_part(*part: Any) -> list[_Result]:
-            return functools.reduce(both, ([function(block)] for block in self._blocks(*part)), [])
+        def of_chunk(*chunk: Any) -> list[_Result]:
+            return functools.reduce(both, ([function(block)] for block in self._blocks(*chunk)), [])
 
-        return self._points.reduce(of_part, both, run, *self._beside)[0]
+        return self._points.reduce(of_chunk, both, run, *self._beside)[0]
 
     def map_labelled(
         self, function: Callable[[Block, np.ndarray], _Result], labels: Any, run: Run
     ) -> Iterator[_Result]:
-        def of_part(*part: Any) -> list[_Result]:
-            blocks = list(self._blocks(*part[:-1]))
-            owns = np.split(part[-1].astype(np.int32), [block.start - blocks[0].start for block in blocks[1:]])
+        def of_chunk(*chunk: Any) -> list[_Result]:
+            blocks = list(self._blocks(*chunk[:-1]))
+            owns = np.split(chunk[-1].astype(np.int32), [block.start - blocks[0].start for block in blocks[1:]])
             return list(map(function, blocks, owns))
 
-        return chain.from_iterable(self._points.map(of_part, run, *self._beside, self._points.alike(labels)))
+        return chain.from_iterable(self._points.map(of_chunk, run, *self._beside, self._points.alike(labels)))
 
     def label(self, function: Callable[[Block], tuple[np.ndarray, _Result]], run: Run) -> tuple[Any, list[_Result]]:
-        def of_part(*part: Any) -> tuple[np.ndarray, list[_Result]]:
-            found = list(map(function, self._blocks(*part)))
+        def of_chunk(*chunk: Any) -> tuple[np.ndarray, list[_Result]]:
+            found = list(map(function, self._blocks(*chunk)))
             labels = np.concatenate([np.zeros(0, np.int32), *(own for own, _ in found)])
             return narrowed(labels), [result for _, result in found]
 
-        labels, results = self._points.derive(of_part, run, *self._beside)
+        labels, results = self._points.derive(of_chunk, run, *self._beside)
         return labels, list(chain.from_iterable(results))
 
     def exported(self, labels: Any) -> Any:
@@ -123,5 +123,5 @@ def per_row(points: Any, function: Callable[[Any], np.ndarray], run: Run) -> Any
         return of_array(points, run)
     first = function(points[:1])
     return points.lazy(
-        lambda part: of_array(part, Run()) if part.shape[0] else first[:0], first.dtype, *first.shape[1:]
+        lambda chunk: of_array(chunk, Run()) if chunk.shape[0] else first[:0], first.dtype, *first.shape[1:]
     )

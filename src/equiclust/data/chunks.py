@@ -1,4 +1,4 @@
-"""An array cut into parts along its rows. Functions go to the parts, and only small results come back."""
+"""An array cut into chunks along its rows. Functions go to the chunks, and only small results come back."""
 
 import functools
 import sys
@@ -25,20 +25,20 @@ def checksum(content: Any) -> int:
     return zlib.crc32(content)
 
 
-def digest(part: Any) -> tuple:
+def digest(chunk: Any) -> tuple:
     """What changes when any value of an array does, or their order."""
-    arrays = (part.data, part.indices, part.indptr) if sparse.issparse(part) else (part,)
-    return part.shape, *(checksum(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data) for array in arrays)
+    arrays = (chunk.data, chunk.indices, chunk.indptr) if sparse.issparse(chunk) else (chunk,)
+    return chunk.shape, *(checksum(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data) for array in arrays)
 
 
 class Chunks(ABC):
-    """Rows in consecutive parts, any of which may be empty.
+    """Rows in consecutive chunks, any of which may be empty.
 
-    A function is given a part's number, the part, and the same part of each of `others`, which must be cut alike. It
+    A function is given a chunk's number, the chunk, and the same chunk of each of `others`, which must be cut alike. It
     may be run again and in another process, so it must depend on its arguments alone.
 
     Attributes:
-        starts: the first row of each part, and then the number of rows.
+        starts: the first row of each chunk, and then the number of rows.
     """
 
     def __init__(self, shapes: Sequence[tuple[int, ...]]) -> None:
@@ -55,23 +55,23 @@ class Chunks(ABC):
 
     @abstractmethod
     def map(self, function: Callable[..., _Result], run: Run, *others: Any) -> Iterator[_Result]:
-        """The function's result for each part, in order."""
+        """The function's result for each chunk, in order."""
 
     def reduce(
         self, function: Callable[..., _Result], combine: Callable[[_Result, _Result], _Result], run: Run, *others: Any
     ) -> _Result:
-        """The results combined in an order that depends on the number of parts alone."""
+        """The results combined in an order that depends on the number of chunks alone."""
         return functools.reduce(combine, self.map(function, run, *others))
 
     @abstractmethod
     def derive(
         self, function: Callable[..., tuple[np.ndarray, _Result]], run: Run, *others: Any
     ) -> tuple["Chunks", list[_Result]]:
-        """A new array that stays beside this one, from a function that gives a part of it and a small result."""
+        """A new array that stays beside this one, from a function that gives a chunk of it and a small result."""
 
     @abstractmethod
     def alike(self, values: Any) -> "Chunks":
-        """An array or other parts with as many rows, cut as these are."""
+        """An array or other chunks with as many rows, cut as these are."""
 
     def exported(self) -> Any:
         """The array as a caller gets it."""
@@ -83,14 +83,14 @@ class Chunks(ABC):
         order, starts = np.argsort(wanted, kind="stable"), self.starts
         ordered = wanted[order]
 
-        def of_part(number: int, part: Any) -> Any:
+        def of_chunk(number: int, chunk: Any) -> Any:
             first, last = np.searchsorted(ordered, starts[number : number + 2])
-            return part[ordered[first:last] - starts[number]]
+            return chunk[ordered[first:last] - starts[number]]
 
-        return joined(list(self.map(of_part, Run())))[np.argsort(order)]
+        return joined(list(self.map(of_chunk, Run())))[np.argsort(order)]
 
 
-def joined(parts: Sequence[Any]) -> Any:
+def joined(chunks: Sequence[Any]) -> Any:
     """Chunks as one array. Empty ones have no say in its type."""
-    parts = [part for part in parts if part.shape[0]] or parts[:1]
-    return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+    chunks = [chunk for chunk in chunks if chunk.shape[0]] or chunks[:1]
+    return sparse.vstack(chunks, format="csr") if sparse.issparse(chunks[0]) else np.concatenate(chunks)

@@ -25,7 +25,7 @@ _ROOM = 0.3
 # The most bytes that copies of a pass's function may add to its graph.
 _COPIES = 2**20
 WORKER_SETTINGS = {
-    # Dask's default makes glibc map and unmap every tile of costs, which doubles the time of a pass.
+    # Dask's default makes glibc map and unmap every block of costs, which doubles the time of a pass.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
     # These feed a dashboard that is not there, and take their time from the workers' cores.
@@ -36,7 +36,7 @@ WORKER_SETTINGS = {
 
 
 class Tasks:
-    """One task for each part. A Dask array carries them, whatever they return."""
+    """One task for each chunk. A Dask array carries them, whatever they return."""
 
     def __init__(self, carrier: da.Array) -> None:
         self.carrier = carrier
@@ -62,11 +62,11 @@ class Tasks:
 
     @classmethod
     def of_array(cls, values: np.ndarray, starts: np.ndarray) -> "Tasks":
-        parts = np.split(values, starts[1:-1])
-        return cls.of([(partial(np.asarray, part),) for part in parts], [])
+        chunks = np.split(values, starts[1:-1])
+        return cls.of([(partial(np.asarray, chunk),) for chunk in chunks], [])
 
     def apply(self, function: Callable[..., Any], *others: "Tasks") -> "Tasks":
-        """`function(number, part, *other parts)`. A small one goes with each task, a large one once to each worker."""
+        """`function(number, chunk, *others)`. A small one goes with each task, a large one once to each worker."""
         name, sources, code = _name(), (self, *others), packed(function)
         shared = {name: (partial(bytes, code),)} if len(code) * len(self.keys) > _COPIES else {}
         rows = enumerate(zip(*(source.keys for source in sources), strict=True))
@@ -96,7 +96,7 @@ class Tasks:
         return Tasks.of(tasks, [self.carrier])
 
     def kept(self) -> "Tasks":
-        """Computed once and left on the workers. The scheduler makes a lost part again."""
+        """Computed once and left on the workers. The scheduler makes a lost chunk again."""
         return Tasks(self.carrier.persist())
 
     def collect(self) -> list[Any]:
@@ -123,12 +123,12 @@ def _side_by_side(*chunks: Any) -> Any:
     return sparse.hstack(chunks, format="csr") if sparse.issparse(chunks[0]) else np.hstack(chunks)
 
 
-def _spliced(cuts: list[slice], *parts: np.ndarray) -> np.ndarray:
-    return joined([part[cut] for part, cut in zip(parts, cuts, strict=True)])
+def _spliced(cuts: list[slice], *chunks: np.ndarray) -> np.ndarray:
+    return joined([chunk[cut] for chunk, cut in zip(chunks, cuts, strict=True)])
 
 
-def _numbered(number: int, function: bytes, *parts: Any) -> Any:
-    return call_packed(function, number, *parts)
+def _numbered(number: int, function: bytes, *chunks: Any) -> Any:
+    return call_packed(function, number, *chunks)
 
 
 def _notes(made: tuple) -> tuple:
@@ -177,8 +177,8 @@ class DaskChunks(Chunks):
         cls, function: Callable[..., tuple[Any, _Result]], recipes: list[Tasks], sources: list[Tasks], keep: bool
     ) -> tuple["DaskChunks", list[_Result]]:
         def noted(*arguments: Any) -> tuple:
-            part, result = function(*arguments)
-            return part, digest(part), result
+            chunk, result = function(*arguments)
+            return chunk, digest(chunk), result
 
         made = sources[0].apply(noted, *sources[1:])
         made = made.kept() if keep else made
@@ -189,7 +189,7 @@ class DaskChunks(Chunks):
         return cls(recipe, checked.kept() if keep else checked, [shape for shape, *_ in digests]), list(results)
 
     def kept_if_room(self) -> "DaskChunks":
-        """On a cluster with memory to spare, parts that are not read again for every pass."""
+        """On a cluster with memory to spare, chunks that are not read again for every pass."""
         client = _client()
         workers = client.scheduler_info(n_workers=-1)["workers"].values() if hasattr(client, "scheduler_info") else ()
         if 8 * self.size > _ROOM * sum(worker["memory_limit"] or 0 for worker in workers):
@@ -227,8 +227,8 @@ class DaskChunks(Chunks):
         return DaskChunks(recipe, tasks.kept(), shapes)
 
     def lazy(self, function: Callable[[Any], np.ndarray], dtype: Any, *tail: int) -> da.Array:
-        """A Dask array with a chunk for each part. It needs nothing that a cluster holds, and so outlives one."""
-        source, name = self._recipe.apply(lambda _, part: np.asarray(function(part), dtype)), _name()
+        """A Dask array with a chunk for each chunk. It needs nothing that a cluster holds, and so outlives one."""
+        source, name = self._recipe.apply(lambda _, chunk: np.asarray(function(chunk), dtype)), _name()
         layer: dict[Any, Any] = {(name, number, *[0] * len(tail)): key for number, key in enumerate(source.keys)}
         sources: list[Any] = [source.carrier]
         graph = HighLevelGraph.from_collections(name, layer, dependencies=sources)

@@ -1,4 +1,4 @@
-"""Chunks that lie in scratch files. A part is mapped into memory only while a function reads it."""
+"""Chunks that lie in scratch files. A chunk is mapped into memory only while a function reads it."""
 
 import os
 import secrets
@@ -34,7 +34,7 @@ for _ in range(20):
 
 @dataclass(frozen=True)
 class Scratch:
-    """A folder for parts. `on_cluster` gives the work to Dask's workers, which must see it under the same path."""
+    """A folder for chunks. `on_cluster` gives the work to Dask's workers, which must see it under the same path."""
 
     folder: Path
     on_cluster: bool = False
@@ -66,14 +66,14 @@ def scratch_in(parent: str | os.PathLike[str] | None, *, on_cluster: bool = Fals
 
 @dataclass(frozen=True)
 class Files:
-    """One array's folder, with a file for each part."""
+    """One array's folder, with a file for each chunk."""
 
     folder: Path
 
-    def write(self, number: int, part: np.ndarray) -> None:
-        # A task that is run twice must never leave half a part for a reader.
+    def write(self, number: int, chunk: np.ndarray) -> None:
+        # A task that is run twice must never leave half a chunk for a reader.
         draft = self.folder / f"{secrets.token_hex(8)}.npy"
-        np.save(draft, part, allow_pickle=False)
+        np.save(draft, chunk, allow_pickle=False)
         os.replace(draft, self.folder / f"{number}.npy")
 
     def read(self, number: int) -> np.ndarray:
@@ -82,7 +82,7 @@ class Files:
 
 
 class DiskChunks(Chunks):
-    """The parts already written to `files`, which are deleted when this object is."""
+    """The chunks already written to `files`, which are deleted when this object is."""
 
     def __init__(self, scratch: Scratch, files: Files, shapes: Sequence[tuple[int, ...]]) -> None:
         super().__init__(shapes)
@@ -102,10 +102,10 @@ class DiskChunks(Chunks):
     ) -> tuple["DiskChunks", list[_Result]]:
         files = self._scratch.new()
 
-        def written(number: int, *parts: np.ndarray) -> tuple[tuple[int, ...], _Result]:
-            part, result = function(number, *parts)
-            files.write(number, part)
-            return part.shape, result
+        def written(number: int, *chunks: np.ndarray) -> tuple[tuple[int, ...], _Result]:
+            chunk, result = function(number, *chunks)
+            files.write(number, chunk)
+            return chunk.shape, result
 
         shapes, results = zip(*self.map(written, run, *others), strict=True)
         return DiskChunks(self._scratch, files, shapes), list(results)

@@ -19,16 +19,16 @@ Points = Any
 Sweep = Callable[[Callable[[Points, np.ndarray, np.ndarray], Any]], Iterator[Any]]
 
 
-def total(parts: Iterator[_Result]) -> _Result:
+def total(results: Iterator[_Result]) -> _Result:
     """Add up the blocks' results in order; tuples add entry by entry."""
-    result: Any = next(parts)
-    for part in parts:
-        result = tuple(a + b for a, b in zip(result, part, strict=True)) if isinstance(part, tuple) else result + part
-    return result
+    so_far: Any = next(results)
+    for each in results:
+        so_far = tuple(a + b for a, b in zip(so_far, each, strict=True)) if isinstance(each, tuple) else so_far + each
+    return so_far
 
 
 def even_slices(n_rows: int, count: int) -> list[slice]:
-    return [slice(n_rows * part // count, n_rows * (part + 1) // count) for part in range(count)]
+    return [slice(n_rows * at // count, n_rows * (at + 1) // count) for at in range(count)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +84,10 @@ class Rows(ABC):
     def label(self, function: Callable[[Block], tuple[np.ndarray, _Result]], run: Run) -> tuple[Any, list[_Result]]:
         """Labels for all rows, from a function that gives a block's labels and a small result."""
         labels, results, start = np.empty(len(self), np.int32), [], 0
-        for part, result in self.map(function, run):
-            labels[start : start + len(part)] = part
+        for own, result in self.map(function, run):
+            labels[start : start + len(own)] = own
             results.append(result)
-            start += len(part)
+            start += len(own)
         return labels, results
 
     def exported(self, labels: Any) -> Any:

@@ -23,7 +23,7 @@ class _Packer(cloudpickle.Pickler):
         if isinstance(value, Run):
             return Run, ()
         if isinstance(value, Chunks) or (not isinstance(value, type) and is_dask(value)):
-            # A task sees only the parts that it is handed.
+            # A task sees only the chunks that it is handed.
             return type(None), ()
         if isinstance(value, Dispatcher):
             # Numba would send the bytecode, which every worker would compile afresh and not find in its cache.

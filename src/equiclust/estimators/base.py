@@ -25,11 +25,12 @@ from equiclust.data.chunked_rows import per_row
 from equiclust.data.rows import Points
 from equiclust.estimators.divided import fit_divided
 from equiclust.estimators.fitting import Fit, fit_problem
-from equiclust.estimators.state import model_state, restored_model
+from equiclust.estimators.state import complete_results, model_state, restored_model
 from equiclust.geometry.base import Centers, Space
 from equiclust.problem.problem import Problem, require_on_counts
 from equiclust.search.plan import Settings
 from equiclust.storage import archive
+from equiclust.storage.pickling import Picklable
 
 # What a fit sets, apart from what describes the features.
 _RESULTS = (
@@ -46,7 +47,7 @@ class Beside(NamedTuple):
     attributes: Any = None
 
 
-class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator, ABC):
+class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator, ABC):
     """Subclasses say which space the rows are in."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sensitive_features": True, "attributes": True}
@@ -270,6 +271,10 @@ class FairClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
     @classmethod
     def _restored(cls, state: dict[str, Any], metric: Any) -> Self:
         return restored_model(cls, state, metric)
+
+    def _set_plain_state(self, state: dict[str, Any]) -> None:
+        super()._set_plain_state(state)
+        complete_results(self)
 
     def assign(
         self,

@@ -22,11 +22,16 @@ from equiclust.geometry.inputs import as_vectors
 from equiclust.problem.problem import Problem
 from equiclust.search.pipeline import cluster
 from equiclust.search.plan import Settings
+from equiclust.storage.pickling import Picklable
 
 _SPACE = Euclidean(2)
 
 
-class KMeansConstrained(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+def _listed(sizes: Any) -> str:
+    return repr(np.asarray(sizes).tolist())
+
+
+class KMeansConstrained(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
     """k-means with a least and a greatest cluster size, with the interface of k-means-constrained.
 
     Args:
@@ -87,7 +92,16 @@ class KMeansConstrained(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
     def _sizes(self, n: int, size_min: Any, size_max: Any, advice: str) -> Size:
         least, most = 0 if size_min is None else size_min, n if size_max is None else size_max
         k = self.n_clusters
+        if np.ndim(least) or np.ndim(most):
+            raise ValueError(
+                "size_min and size_max must each be one number, or None. To give each cluster a size of its own, call "
+                f"FairKMeans({k}, constraints=Size(min={_listed(size_min)}, max={_listed(size_max)})).fit(X)."
+            )
         if not all(isinstance(bound, Real) and 0 <= float(bound) <= n for bound in (least, most)):
+            if isinstance(most, Real) and float(most) > n:
+                advice = "No cluster can be that large, so size_max=None gives the same clusters."
+            elif not (isinstance(least, Real) and float(least) > n):
+                advice = "Give each as a number of rows, or as None for no bound."
             raise ValueError(
                 "size_min and size_max must be a positive number smaller than the number of data points "
                 f"({n:,}) or `None`; got {size_min!r} and {size_max!r}. {advice}"
@@ -105,6 +119,18 @@ class KMeansConstrained(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
                 f"{k} clusters of at most {most} hold {most * k:,} rows, but there are {n:,}. {advice}"
             )
         return Size(least, most)
+
+    def _refuse(self, arguments: dict[str, Any], method: str) -> None:
+        """Name the call that takes what k-means-constrained does not."""
+        for name, value in arguments.items():
+            if name not in ("sample_weight", "sensitive_features", "attributes"):
+                raise TypeError(f"KMeansConstrained.{method}() got an unexpected keyword argument {name!r}")
+            if value is not None:
+                sizes = f"Size(min={_listed(self.size_min)}, max={_listed(self.size_max)})"
+                raise TypeError(
+                    f"KMeansConstrained takes no {name}, as k-means-constrained takes none. "
+                    f"Call FairKMeans({self.n_clusters}, constraints={sizes}).fit(X, {name}=...)."
+                )
 
     def _starts(self, points: np.ndarray, rng: np.random.RandomState) -> list[np.ndarray]:
         k = self.n_clusters
@@ -129,8 +155,9 @@ class KMeansConstrained(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
             )
         return starts
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Cluster the rows of X; y is ignored."""
+    def fit(self, X: Any, y: Any = None, **others: Any) -> Self:
+        """Cluster the rows of X; y is ignored. Weights and groups are refused, with the call that takes them."""
+        self._refuse(others, "fit")
         points, k = self._points(X, True), self.n_clusters
         require_count("n_clusters", k)
         require_count("n_init", self.n_init)
@@ -158,12 +185,14 @@ class KMeansConstrained(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
         self.cluster_centers_, self.labels_, self.n_iter_, self._n_features_out = centers, labels, found.steps, k
         return self
 
-    def predict(self, X: Any, size_min: Any = "init", size_max: Any = "init") -> np.ndarray:
+    def predict(self, X: Any, size_min: Any = "init", size_max: Any = "init", **others: Any) -> np.ndarray:
         """The best labels for a batch within the sizes. "init" is the model's own bound, and None is no bound."""
+        self._refuse(others, "predict")
         points = self._points(X, False)
-        if size_max == "init":
+        if isinstance(size_max, str) and size_max == "init":
             size_max = self.size_max and min(self.size_max, len(points))
-        size_min = self.size_min if size_min == "init" else size_min
+        if isinstance(size_min, str) and size_min == "init":
+            size_min = self.size_min
         advice = "To label this batch anyway, call predict(X, size_min=None, size_max=None), or give other sizes."
         if isinstance(size_min, Real) and float(size_min) > len(points):
             raise InfeasibleError(f"A batch of {len(points):,} rows is too small for size_min={size_min}. {advice}")
@@ -180,8 +209,9 @@ class KMeansConstrained(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
         points = self._points(X, False)
         return Euclidean(1).costs(points, self._centers()).T.astype(points.dtype)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, **others: Any) -> float:
         """Minus the sum of squared distances from rows to their nearest centres, whatever the sizes."""
+        self._refuse(others, "score")
         return -float(nearest_anchor(_SPACE, self._points(X, False), self._centers())[1].sum())
 
     def __sklearn_tags__(self) -> Tags:

@@ -14,6 +14,7 @@ from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import Finite
 from equiclust.geometry.metrics import Function, Matrix, Metric, Named
+from equiclust.geometry.words import BY_EQUALITY, as_words, explaining_words
 
 # Squares of larger values, summed over rows and features, could overflow.
 _LARGEST = 1e140
@@ -28,7 +29,7 @@ def power_of(objective: Any) -> int:
 def _first_where(points: Points, test: Any) -> tuple[int, int, float] | None:
     """The row, column and value of the first entry that passes a test, with no mask as large as the data."""
     if isinstance(points, Chunks):
-        hits = zip(points.starts, points.map(lambda _, part: _first_where(part, test), Run()), strict=False)
+        hits = zip(points.starts, points.map(lambda _, chunk: _first_where(chunk, test), Run()), strict=False)
         return next(((start + hit[0], *hit[1:]) for start, hit in hits if hit), None)
     if sparse.issparse(points):
         found = np.flatnonzero(test(points.data))[:1]
@@ -63,14 +64,15 @@ class _Converted:
 
 
 def _floats(X: Any, name: str, least_rows: int = 1) -> Points:
-    points = check_array(
-        X,
-        accept_sparse="csr",
-        dtype=[np.float64, np.float32],
-        ensure_all_finite=False,
-        ensure_min_samples=least_rows,
-        input_name=name,
-    )
+    with explaining_words(X, name):
+        points = check_array(
+            X,
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
+            ensure_all_finite=False,
+            ensure_min_samples=least_rows,
+            input_name=name,
+        )
     if sparse.issparse(points):
         points = sparse.csr_array(points if points.has_canonical_format else points.copy())
         points.sum_duplicates()
@@ -85,7 +87,7 @@ def _first_unusable(points: Points, allow_nan: bool) -> tuple[int, int, float] |
         if flat is not None and np.isfinite(norm := flat @ flat) and float(norm) < _LARGEST**2:
             return None
         return _first_where(
-            points, lambda part: ~(np.abs(part, dtype=np.float64) <= _LARGEST) & ~(allow_nan & np.isnan(part))
+            points, lambda some: ~(np.abs(some, dtype=np.float64) <= _LARGEST) & ~(allow_nan & np.isnan(some))
         )
 
 
@@ -96,17 +98,17 @@ def _from_dask(X: Any, name: str, allow_nan: bool) -> tuple[Chunks, tuple[int, i
     if X.ndim != 2:
         raise ValueError(f"{name} must be rows × features, but this Dask collection has {X.ndim} dimension(s).")
 
-    def of_part(_: int, part: Any) -> tuple[Points, tuple[int, int, float] | None]:
-        points = _floats(part, name, 0) if part.shape[0] or sparse.issparse(part) else np.zeros(part.shape)
+    def of_chunk(_: int, chunk: Any) -> tuple[Points, tuple[int, int, float] | None]:
+        points = _floats(chunk, name, 0) if chunk.shape[0] or sparse.issparse(chunk) else np.zeros(chunk.shape)
         return points if sparse.issparse(points) else np.ascontiguousarray(points), _first_unusable(points, allow_nan)
 
-    parts, faults = DaskChunks.read([X], of_part, keep=False)
-    if not len(parts):
+    chunks, faults = DaskChunks.read([X], of_chunk, keep=False)
+    if not len(chunks):
         raise ValueError(f"{name} has no rows.")
-    for start, fault in zip(parts.starts, faults, strict=False):
+    for start, fault in zip(chunks.starts, faults, strict=False):
         if fault is not None:
-            return parts, (start + fault[0], *fault[1:])
-    return parts.kept_if_room(), None
+            return chunks, (start + fault[0], *fault[1:])
+    return chunks.kept_if_room(), None
 
 
 def as_vectors(X: Any, name: str = "X", *, allow_nan: bool = False, load: bool = False) -> Points:
@@ -167,8 +169,9 @@ def as_distances(X: Any) -> np.ndarray:
     _require_in_memory(X, "metric='precomputed'")
     if sparse.issparse(X):
         raise ValueError("A precomputed matrix must be dense: in a sparse one, a missing distance would be read as 0.")
-    matrix = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False)
-    if wrong := _first_where(matrix, lambda part: ~((part >= 0) & (part < np.inf))):
+    with explaining_words(X, "The precomputed matrix", "Give distances alone, without the rows' names."):
+        matrix = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False)
+    if wrong := _first_where(matrix, lambda some: ~((some >= 0) & (some < np.inf))):
         row, column, value = wrong
         fault = "Negative values in data" if value < 0 else "NaN (missing) or infinite values in data"
         raise ValueError(
@@ -183,13 +186,15 @@ def as_points(X: Any, metric: Any, name: str = "X") -> Points:
     if callable(metric):
         _require_in_memory(X, "A metric function", ", or use a metric that has a name")
         return as_objects(X)
+    if metric in BY_EQUALITY and (words := as_words(X, name)) is not None:
+        return words
     points = as_vectors(X, name, allow_nan=metric == "nan_euclidean")
     points = np.asarray(points) if isinstance(points, _Converted) else points
     if metric == "haversine":
         if sparse.issparse(points) or points.shape[1] != 2:
             raise ValueError(f"haversine needs {name} to have two dense columns: latitude, then longitude, in radians.")
         limits = np.array([np.pi / 2, 2 * np.pi]) + 1e-6
-        if wrong := _first_where(points, lambda part: np.abs(part) > limits):
+        if wrong := _first_where(points, lambda some: np.abs(some) > limits):
             row, column, value = wrong
             raise ValueError(
                 f"Row {row} of {name} has the {('latitude', 'longitude')[column]} {value:g}, which is out of range for "

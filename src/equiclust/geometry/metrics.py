@@ -12,6 +12,7 @@ from sklearn.metrics import pairwise_distances
 
 from equiclust.data.rows import Points
 from equiclust.geometry.euclidean import Euclidean
+from equiclust.geometry.words import coded
 
 _ALIASES = {"l1": "cityblock", "manhattan": "cityblock", "l2": "euclidean", "infinity": "chebyshev"}
 _SPARSE = {"cityblock", "cosine", "euclidean"}
@@ -75,6 +76,8 @@ class Named(Metric):
         if self.name == "haversine":
             half_chords = Euclidean(1).costs(_on_sphere(points), _on_sphere(sites)) / 2
             return 2 * np.arcsin(np.minimum(half_chords, 1, out=half_chords), out=half_chords)
+        if object in (sites.dtype, points.dtype):
+            sites, points = coded(sites, points)
         if self.name in ("cosine", "nan_euclidean") or sparse.issparse(points) or sparse.issparse(sites):
             distances = pairwise_distances(sites.astype(np.float64), points.astype(np.float64), metric=self.name)
         elif self.name in _BOOLEAN:

@@ -17,7 +17,7 @@ from equiclust.storage.values import decode, encode
 
 FilePath = str | os.PathLike[str]
 
-VERSION = 1
+VERSION = 2
 _HEADER = "equiclust.json"
 
 
@@ -67,7 +67,11 @@ def blaming(path: FilePath) -> Iterator[None]:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise ValueError(f"{path} is cut short or damaged ({error}). Copy or save it again.") from None
-    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
+    except MemoryError:
+        raise ValueError(f"{path} is damaged, or holds more than fits in this machine's memory.") from None
+    except ImportError as error:
+        raise ValueError(f"{path} holds values of {error.name}'s types. Install {error.name} to open it.") from None
+    except Exception as error:  # the parsers under this one each have errors of their own
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}). Copy or save it again.") from error
 
 
@@ -84,6 +88,8 @@ def read(path: FilePath) -> Stored:
         if _HEADER not in archive.namelist():
             raise foreign
         with blaming(path):
+            if (faulty := archive.testzip()) is not None:
+                raise zipfile.BadZipFile(f"its member {faulty!r} fails the checksum")
             header = json.loads(archive.read(_HEADER))
             newer = header["version"] > VERSION
         if newer:
@@ -95,7 +101,7 @@ def read(path: FilePath) -> Stored:
         def array(number: int) -> np.ndarray:
             with archive.open(f"{number}.npy") as member:
                 found = np.lib.format.read_array(member, allow_pickle=False)
-                if member.read(1):  # reaching the end is also what checks the checksum
+                if member.read(1):
                     raise EOFError("an array is longer than it says")
             return found.astype(found.dtype.newbyteorder("="), copy=False)
 

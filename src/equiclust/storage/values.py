@@ -25,14 +25,14 @@ def storable(kind: _Kind) -> _Kind:
     return kind
 
 
-def _interval(parts: list[Any]) -> Any:
+def _interval(items: list[Any]) -> Any:
     import pandas  # only files that were written from a pandas column of intervals come here
 
-    return pandas.Interval(*parts)
+    return pandas.Interval(*items)
 
 
-def _sparse(parts: list[Any]) -> sparse.csr_array:
-    matrix = sparse.csr_array(tuple(parts[:3]), shape=tuple(parts[3]))
+def _sparse(items: list[Any]) -> sparse.csr_array:
+    matrix = sparse.csr_array(tuple(items[:3]), shape=tuple(items[3]))
     matrix.check_format(full_check=True)
     return matrix
 
@@ -49,21 +49,21 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "datetime": (dt.datetime, dt.datetime.isoformat, dt.datetime.fromisoformat),
     "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
     "time": (dt.time, dt.time.isoformat, dt.time.fromisoformat),
-    "timedelta": (dt.timedelta, lambda v: [v.days, v.seconds, v.microseconds], lambda parts: dt.timedelta(*parts)),
+    "timedelta": (dt.timedelta, lambda v: [v.days, v.seconds, v.microseconds], lambda items: dt.timedelta(*items)),
     "decimal": (Decimal, str, Decimal),
-    "fraction": (Fraction, lambda value: list(value.as_integer_ratio()), lambda parts: Fraction(*parts)),
+    "fraction": (Fraction, lambda value: list(value.as_integer_ratio()), lambda items: Fraction(*items)),
     "uuid": (UUID, str, UUID),
     "sparse": (sparse.csr_array, lambda v: [v.data, v.indices, v.indptr, list(v.shape)], _sparse),
     "sparse_matrix": (sparse.spmatrix, sparse.csr_array, sparse.csr_matrix),
     "objects": (
         np.ndarray,
         lambda value: [list(value.ravel()), list(value.shape)],
-        lambda parts: np.fromiter(parts[0], object, len(parts[0])).reshape(parts[1]),
+        lambda items: np.fromiter(items[0], object, len(items[0])).reshape(items[1]),
     ),
     "constraint": (
         (),
         lambda value: [type(value).__name__, {field.name: getattr(value, field.name) for field in fields(value)}],
-        lambda parts: _CONSTRAINTS[parts[0]](**parts[1]),
+        lambda items: _CONSTRAINTS[items[0]](**items[1]),
     ),
     "interval": ((), lambda value: [value.left, value.right, value.closed], _interval),
 }
