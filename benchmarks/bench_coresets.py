@@ -32,7 +32,7 @@ def rings(X: np.ndarray, classes: np.ndarray, size: int, objective: str, seed: i
     space, rows, low, high = Euclidean(2 if objective == "means" else 1), ArrayRows(X, classes), 1, size // 8
 
     def sample(draws: int):
-        return ring_sample(space, rows, classes.max() + 1, len(X), True, K, draws, seed, Run())
+        return ring_sample(space, rows, classes.max() + 1, len(X), True, K, draws, seed, Run())[0]
 
     while low < high:
         middle = (low + high) // 2

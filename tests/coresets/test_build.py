@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
-from equiclust.coresets import faithful
+from equiclust.coresets import faithful, partition
 
 
 def class_weights(groups, weights):
@@ -68,11 +68,21 @@ def test_many_rows_are_thinned_without_losing_a_rare_class_or_a_remote_row():
     np.testing.assert_array_equal(again.indices, coreset.indices)
 
 
-@pytest.mark.parametrize("how", [{"size": 40}, {"epsilon": 1}])
-def test_the_cost_at_a_centre_is_unbiased(how):
+@pytest.mark.parametrize("thinned", [False, True])
+def test_the_errors_of_the_cells_cancel(monkeypatch, thinned):
+    if thinned:
+        monkeypatch.setattr(partition, "cut_at_once", lambda size, width: 8 * size)
+    X = np.random.default_rng(0).normal(size=(8000, 6))
+    costs = cdist(X, X[:50], "sqeuclidean")
+    coreset = eq.build_coreset(X, 3, size=200, random_state=0)
+    # Rows drawn independently from the same cells err by about 5%.
+    assert np.abs(coreset.weights @ costs[coreset.indices] / costs.sum(axis=0) - 1).max() < 0.015
+
+
+def test_the_papers_rings_are_unbiased():
     X = np.random.default_rng(0).lognormal(size=(1500, 2))
     costs = np.linalg.norm(X - [3, 0], axis=1)
-    built = [eq.build_coreset(X, 1, objective="median", random_state=seed, **how) for seed in range(100)]
+    built = [eq.build_coreset(X, 1, objective="median", random_state=seed, epsilon=1) for seed in range(100)]
     estimates = np.array([coreset.weights @ costs[coreset.indices] for coreset in built])
     assert 0 < abs(estimates.mean() - costs.sum()) < 4 * estimates.std() / 10
 
@@ -142,6 +152,9 @@ def test_epsilon_takes_equally_many_from_each_full_ring():
     [
         ({"size": 5}, "size=5 is below the number of classes .* 6"),
         ({"size": 50, "epsilon": 0.1}, "not both"),
+        ({"size": 50, "error": 0.1}, "Leave out size and epsilon"),
+        ({"error": 1}, "error must be above 0 and below 1"),
+        ({"error": "1%"}, "error must be above 0 and below 1"),
         ({"size": 0}, "size must be a whole number"),
         ({"epsilon": 0}, "epsilon must be above 0"),
         ({"objective": "mean"}, "objective must be"),

@@ -93,7 +93,7 @@ def numbered_as_in_files(coreset: Coreset, dropped: np.ndarray, n_rows: int) -> 
     """Rows that were left out for a missing value keep their numbers."""
     indices = coreset.indices + np.searchsorted(dropped - np.arange(len(dropped)), coreset.indices, "right")
     sample, origin = replace(coreset._sample, indices=indices), replace(coreset._origin, n_rows=n_rows)
-    return Coreset(sample, origin, coreset.n_clusters, coreset.epsilon)
+    return Coreset(sample, origin, coreset.n_clusters, coreset.epsilon, coreset.distortion)
 
 
 def as_frame(saved: CoresetFile, scaled: bool) -> pl.DataFrame:

@@ -25,6 +25,7 @@ def build_coreset(
     n_clusters: int,
     *,
     size: int | None = None,
+    error: float | None = None,
     epsilon: float | None = None,
     sensitive_features: Any = None,
     sample_weight: Any = None,
@@ -39,6 +40,7 @@ def build_coreset(
     Args:
         X: rows × features, dense or sparse; any objects for a callable metric; a square matrix for "precomputed".
         size: the most rows to keep. By default the largest of 3,000, 100 a cluster and 20 a class.
+        error: in place of `size`, raise the size until the measured relative error is well below this, such as 0.01.
         epsilon: in place of `size`, use the paper's rings and sample sizes for this error. They often keep every row.
         sensitive_features: each row's groups, in one column or several.
         sample_weight: each row's weight.
@@ -48,17 +50,18 @@ def build_coreset(
         random_state: a seed, for a repeatable result.
         n_jobs: threads; all cores by default. The result does not depend on it.
     """
-    target, geometry = Target.of(n_clusters, size, epsilon), Geometry.of(objective, metric, metric_params)
+    target, geometry = Target.of(n_clusters, size, epsilon, error), Geometry.of(objective, metric, metric_params)
     space, points = geometry.read(X)
     with running(n_jobs) as run:
         problem = unconstrained(space, points, target.n_clusters, sensitive_features, sample_weight)
         census = problem.request.census
         totals = census.units.astype(np.float64)
-        sample = summarise(space, problem.rows, totals, census.whole, target, seed_from(random_state), run)
+        found = summarise(space, problem.rows, totals, census.whole, target, seed_from(random_state), run)
+    sample, distortion = found.sample, found.distortion and found.distortion * float(census.unit)
     sample = replace(sample, points=geometry.kept(space, sample.points), weights=weigh(sample.weights, census.unit))
     names = None if metric == "precomputed" else feature_names(X)
     origin = Origin(geometry.settled(space), census.table, len(problem.rows), names)
-    return Coreset(sample, origin, target.n_clusters, target.epsilon)
+    return Coreset(sample, origin, target.n_clusters, target.epsilon, distortion)
 
 
 def wcost(

@@ -10,11 +10,15 @@ from functools import cached_property
 import numpy as np
 
 from equiclust._jit import uint64, vector_kernel
-from equiclust.coresets.rings import N_RINGS, nearest_anchor, one_from_each, ring_of
+from equiclust.coresets.rings import N_RINGS, nearest_anchor, one_from_each
 from equiclust.coresets.sample import Sample, anchors_of, take_points
+from equiclust.coresets.tree import CutTree, Rings
 from equiclust.geometry.base import Space
 
-_MOST_ANCHORS = 32
+# The anchors only start the cuts off, so a few will do, and they are picked from a pilot of so many rows.
+_FEWEST_ANCHORS, _MOST_ANCHORS, _PILOT = 8, 32, 2048
+# The part of the cells that the rings may take. The rest is for cuts, which go where the variance is.
+_RING_SHARE = 1 / 4
 
 
 @vector_kernel
@@ -85,11 +89,18 @@ def _split(
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A sample, its order by class and cell, and where each cell starts in that order."""
+    """A sample, its order by class and cell, and where each cell starts in that order.
+
+    Attributes:
+        tree: the cuts; None if the rows were so few that each is a cell.
+        columns: with a tree, the coordinates that it cuts: axes × rows in order.
+    """
 
     unordered: Sample
     order: np.ndarray
     starts: np.ndarray
+    tree: CutTree | None = None
+    columns: np.ndarray | None = None
 
     @cached_property
     def sample(self) -> Sample:
@@ -109,32 +120,40 @@ class Cells:
 
 def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.random.Generator) -> Cells:
     """At most `size` cells, or one for each class if there are more. Weights must be positive."""
-    pilot = sample.take(np.arange(0, len(sample), len(sample) // 2048 + 1))
-    anchors = anchors_of(space, pilot, min(max(k, 8), _MOST_ANCHORS), rng)
+    pilot = sample.take(np.arange(0, len(sample), len(sample) // _PILOT + 1))
+    anchors = anchors_of(space, pilot, min(max(k, _FEWEST_ANCHORS), _MOST_ANCHORS), rng)
     anchor, cost = nearest_anchor(space, sample.points, anchors)
-    ring = ring_of(cost, float(np.average(cost, weights=sample.weights)), space.power)
-    keys = (sample.classes.astype(np.int64) * len(anchors) + anchor) * N_RINGS + ring
+    rings = Rings(space, anchors, float(np.average(cost, weights=sample.weights)))
+    keys = rings.keys(sample.classes, anchor, cost)
     order = np.argsort(keys.astype(np.uint16) if keys.max() < 2**16 else keys, kind="stable")
     if len(sample) <= size:
         return Cells(sample, order, np.arange(len(sample)))
     # With many classes the rings alone would use up the budget; they then merge, and then the anchors do.
-    for divisor in (1, N_RINGS, N_RINGS * len(anchors)):
+    for divisor in (1, N_RINGS, rings.keys_per_class):
         first = np.flatnonzero(np.diff(keys[order] // divisor, prepend=-1))
-        if len(first) <= size // 4:
+        if len(first) <= _RING_SHARE * size:
             break
+    roots = keys[order[first]] // divisor * divisor
 
     embedded = space.embed(sample.points, anchors)
     scale = 1 / (max(embedded.max(), -embedded.min()) or 1.0)
     narrowed = np.multiply(embedded, scale, out=np.empty(embedded.shape, np.float32), casting="same_kind")
     columns = np.ascontiguousarray(narrowed.take(order, axis=0).T)
     weights = np.maximum(sample.weights[order] / sample.weights.max(), 1e-20).astype(np.float32)
-    count, size = len(first), max(size, len(first))
-    starts, stops, found = (
-        np.resize(first, size),
-        np.resize(np.append(first[1:], len(order)), size),
-        np.zeros((size, 3)),
-    )
-    changed = np.arange(count)
+    starts, cuts = _cut_widest(columns, weights, order, first, max(size, len(first)))
+    return Cells(sample, order, np.sort(starts), CutTree(rings, scale, roots, cuts, starts), columns)
+
+
+def _cut_widest(
+    columns: np.ndarray, weights: np.ndarray, order: np.ndarray, first: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut the cells that start at `first` until there are `size`, moving the rows in place.
+
+    Returns the `starts` and `cuts` of a `CutTree`.
+    """
+    starts, stops = np.resize(first, size), np.resize(np.append(first[1:], len(order)), size)
+    found, cuts = np.zeros((size, 3)), np.empty((size, 3))
+    count, changed = len(first), np.arange(len(first))
     while count < size:
         _measure(columns, weights, starts, stops, changed, found)
         scores = found[:count, 0]
@@ -143,5 +162,8 @@ def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.rand
             break
         widest = widest[np.argsort(-scores[widest], kind="stable")[: size - count]]
         _split(columns, weights, order, starts, stops, widest, found, count)
-        changed, count = np.r_[widest, count + np.arange(len(widest))], count + len(widest)
-    return Cells(sample, order, np.sort(starts[:count]))
+        new = count + np.arange(len(widest))
+        cuts[new] = found[widest]
+        cuts[new, 0] = widest
+        changed, count = np.r_[widest, new], count + len(widest)
+    return starts[:count], cuts[len(first) : count]

@@ -11,12 +11,13 @@ from equiclust._run import running
 from equiclust.assignment.result import Assignment
 from equiclust.constraints.groups import ClassTable, Groups, renumber
 from equiclust.coresets.classes import united
+from equiclust.coresets.distortion import cost_range, restored_distortion, side_by_side
 from equiclust.coresets.error import ErrorEstimate, estimate_error
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
 from equiclust.coresets.lifting import lift, matched, unconstrained
 from equiclust.coresets.sample import Sample, join_points
-from equiclust.coresets.summarise import Target, reduced
-from equiclust.geometry.inputs import with_centers
+from equiclust.coresets.summarise import Summary, Target, reduced
+from equiclust.geometry.inputs import power_of, with_centers
 from equiclust.storage import archive
 from equiclust.storage.pickling import PickledAsSaved
 
@@ -63,10 +64,18 @@ class Coreset(PickledAsSaved):
         groups: their groups, which can be passed as `sensitive_features`.
         n_clusters: the largest k that it was built for.
         epsilon: the error that its sample sizes were chosen for, or None if they were chosen by size.
+        distortion: Σ weight × cost from each row of the data to the row that stands for it, or a bound on that. For all
+            centres and constraints, cost^(1/p) here is within distortion^(1/p) of the data's, where p is 2 for "means"
+            and 1 for "median". None where it is not known.
         metadata_: what was passed to `save`, on a coreset that was loaded.
     """
 
-    def __init__(self, sample: Sample, origin: Origin, n_clusters: int, epsilon: float | None) -> None:
+    # Coresets that were pickled without one read this.
+    distortion: float | None = None
+
+    def __init__(
+        self, sample: Sample, origin: Origin, n_clusters: int, epsilon: float | None, distortion: float | None
+    ) -> None:
         present, classes = renumber(sample.classes)
         whole = not (sample.weights % 1).any() and sample.weights.sum() < 2**53
         self._origin = replace(origin, table=ClassTable(origin.table.names, origin.table.codes[present]))
@@ -76,6 +85,7 @@ class Coreset(PickledAsSaved):
         self.groups = Groups(classes, self._origin.table)
         self.n_clusters = n_clusters
         self.epsilon = epsilon
+        self.distortion = distortion
         self.metadata_: dict[str, Any] | None = None
 
     @property
@@ -133,7 +143,8 @@ class Coreset(PickledAsSaved):
         origin = Origin(self._origin.geometry, table, int(offsets[-1]), names)
         errors = [math.inf if part.epsilon is None else part.epsilon for part in parts]
         epsilon = None if math.inf in errors else max(errors)
-        return Coreset(sample, origin, min(part.n_clusters for part in parts), epsilon)
+        distortion = side_by_side(part.distortion for part in parts)
+        return Coreset(sample, origin, min(part.n_clusters for part in parts), epsilon, distortion)
 
     def _require_mergeable(self, other: Any, name: str) -> None:
         if not isinstance(other, Coreset):
@@ -150,14 +161,26 @@ class Coreset(PickledAsSaved):
 
     def reduce(self, size: int | None = None, *, epsilon: float | None = None, random_state: Any = None) -> "Coreset":
         """A smaller coreset of the same data. `size` and `epsilon` are those of `build_coreset`; errors compound."""
-        target = Target.of(self.n_clusters, size, epsilon)
+        target, summary = Target.of(self.n_clusters, size, epsilon), Summary(self._sample, self.distortion)
         with running() as run:
-            sample = reduced(self._origin.geometry, self._sample, target, seed_from(random_state), run, self.n_rows)
-        if len(sample) == len(self):
+            found = reduced(self._origin.geometry, summary, target, seed_from(random_state), run, self.n_rows)
+        if len(found.sample) == len(self):
             error = self.epsilon
         else:
             error = None if self.epsilon is None or epsilon is None else (1 + self.epsilon) * (1 + epsilon) - 1
-        return Coreset(sample, self._origin, self.n_clusters, error)
+        return Coreset(found.sample, self._origin, self.n_clusters, error, found.distortion)
+
+    def cost_range(self, cost: float) -> tuple[float, float]:
+        """What `distortion` proves about the data's cost, under centres and counts that have this cost here.
+
+        For a model fitted to the coreset, `cost_range(model.inertia_)[1]` bounds the cost of `lift` before it is run.
+        Where the distortion is not known, the range is from 0 to infinity.
+        """
+        if not 0 <= cost < math.inf:
+            raise ValueError(f"cost must be a number of 0 or more, such as a model's inertia_; got {cost!r}.")
+        if self.distortion is None:
+            return 0.0, math.inf
+        return cost_range(float(cost), self.distortion, power_of(self.objective))
 
     def _require_data(self, X: Any, points: Any) -> None:
         if self.metric != "precomputed":
@@ -241,12 +264,11 @@ class Coreset(PickledAsSaved):
         archive.write(path, "coreset", self._stored(), metadata)
 
     def _stored(self) -> dict[str, Any]:
-        state = {"n_clusters": self.n_clusters, "epsilon": self.epsilon, "sample": self._sample.state()}
-        return self._origin.state() | state
+        state = {"n_clusters": self.n_clusters, "epsilon": self.epsilon, "distortion": self.distortion}
+        return self._origin.state() | state | {"sample": self._sample.state()}
 
     @classmethod
     def _restored(cls, state: dict[str, Any], metric: Any) -> "Coreset":
         origin = Origin.restored(state, metric)
-        return cls(
-            Sample.restored(state["sample"], origin.table.n_classes), origin, state["n_clusters"], state["epsilon"]
-        )
+        sample = Sample.restored(state["sample"], origin.table.n_classes)
+        return cls(sample, origin, state["n_clusters"], state["epsilon"], restored_distortion(state.get("distortion")))

@@ -10,11 +10,18 @@ from equiclust.constraints.groups import Groups
 from equiclust.coresets.lifting import cost_by_class, unconstrained
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.coresets.sample import Sample, anchors_of, draw
-from equiclust.data.rows import ArrayRows, total
+from equiclust.data.rows import ArrayRows, Block, Points, Rows, total
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import Finite
 from equiclust.problem.problem import Problem
 from equiclust.storage.pickling import Picklable
+
+# Lloyd steps that fit centres to a sample. Most of what they gain comes in the first few.
+_FITTING_STEPS = 5
+# Enough probes to meet each kind of centres under each kind of prices several times.
+_PROBES = 48
+# Each probe's prices are these parts of a full set, in turn: 0 sends every row to its nearest centre.
+_PRICE_SCALES = (1.0, 0.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +43,60 @@ class ErrorEstimate(Picklable):
     counts: np.ndarray = field(repr=False)
 
 
-def _centers(kind: int, space: Space, sample: Sample, k: int, rng: np.random.Generator) -> Centers:
-    """Random rows; the heaviest rows; remote rows; or centres fitted to the sample, which flatter it the most."""
-    if kind == 0:
-        rows = draw(sample.weights, k, rng)
-    elif kind == 1:
+def _centers(number: int, space: Space, sample: Sample, k: int, rng: np.random.Generator) -> Centers:
+    """In turn: centres fitted to the sample, which flatter it the most; remote rows; the heaviest rows; random rows."""
+    kind = ("fitted", "remote", "heavy", "random")[number % 4]
+    if kind == "fitted":
+        centers = space.distinct(anchors_of(space, sample, k, rng))
+        for _ in range(_FITTING_STEPS):
+            labels = nearest_anchor(space, sample.points, centers)[0].astype(np.int32)
+            centers = space.recenter(ArrayRows(sample.points, labels, sample.weights).sweep(labels, Run()), centers)
+        return centers
+    if kind == "remote":
+        rows = draw(nearest_anchor(space, sample.points, anchors_of(space, sample, 1, rng))[1] ** 2, k, rng)
+    elif kind == "heavy":
         rows = np.resize(np.argsort(-sample.weights * rng.uniform(0.5, 1, len(sample))), k)
     else:
-        centers = space.distinct(anchors_of(space, sample, k, rng))
-        if kind == 2:
-            rows = draw(nearest_anchor(space, sample.points, centers[:1])[1] ** 2, k, rng)
-        else:
-            for _ in range(5):
-                labels = nearest_anchor(space, sample.points, centers)[0].astype(np.int32)
-                centers = space.recenter(ArrayRows(sample.points, labels, sample.weights).sweep(labels, Run()), centers)
-            return centers
+        rows = draw(sample.weights, k, rng)
     return space.centers_at(sample.points[rows], sample.indices[rows])
+
+
+def probed_error(space: Space, rows: Rows, sample: Sample, k: int, seed: int, run: Run) -> float:
+    """A quicker estimate of the worst error, from one pass over the rows.
+
+    Any counts are met by sending each row to its least cost + price, for some prices on classes × centres. So a probe
+    draws prices in place of counts, and the two priced costs differ by the error under those counts, to first order.
+    """
+    n_classes = int(sample.classes.max()) + 1
+
+    def probe(number: int) -> tuple[Centers, np.ndarray]:
+        """At full prices, a random row of each class is on the border of all clusters."""
+        rng = np.random.default_rng([seed, number])
+        centers = _centers(number, space, sample, k, rng)
+        by_luck = np.argsort(rng.exponential(size=len(sample)) / sample.weights)
+        present, first = np.unique(sample.classes[by_luck], return_index=True)
+        prices = np.zeros((k, n_classes))
+        prices[:, present] = -space.costs(sample.points, centers, by_luck[first])
+        return centers, _PRICE_SCALES[number % len(_PRICE_SCALES)] * prices
+
+    probes = list(run.map(probe, range(_PROBES)))
+
+    def costs(points: Points, classes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """For each probe, the rows' priced cost and their plain cost."""
+        found, positions = np.empty((len(probes), 2)), np.arange(len(classes))
+        for number, (centers, prices) in enumerate(probes):
+            plain = space.costs(points, centers)
+            priced = plain + prices.take(classes, axis=1, mode="clip")  # a class beyond the sample's weighs nothing
+            chosen = priced.argmin(axis=0), positions
+            found[number] = weights @ priced[chosen], weights @ plain[chosen]
+        return found
+
+    def of_block(block: Block) -> np.ndarray:
+        return costs(block.points, block.classes, block.full_weights)
+
+    priced, plain = rows.total(of_block, run).T
+    apart = np.abs(costs(sample.points, sample.classes, sample.weights)[:, 0] - priced)
+    return float(np.divide(apart, plain, out=np.where(apart > 0, np.inf, 0.0), where=plain > 0).max())
 
 
 def _nearest_counts(problem: Problem, centers: Centers, run: Run) -> np.ndarray:
@@ -76,7 +121,7 @@ def estimate_error(problem: Problem, sample: Sample, trials: int, seed: int, run
 
     def trial(number: int) -> tuple[float, Centers, np.ndarray]:
         rng = np.random.default_rng([seed, number])
-        centers, kind = _centers(3 - number % 4, space, sample, k, rng), number % 5
+        centers, kind = _centers(number, space, sample, k, rng), number % 5
         if kind < 2:  # what suits the coreset best, and what suits the data best
             shares = _nearest_counts((small, problem)[kind], centers, run)
         elif kind == 2:  # proportional

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from equiclust._run import Run
+from equiclust.coresets.distortion import in_turn, is_metric
 from equiclust.coresets.rings import nearest_anchor, ring_of, thin
 from equiclust.coresets.sample import Sample, anchors_of
 from equiclust.data.rows import Block, Rows, total
@@ -25,8 +26,11 @@ def draws_per_cell(k: int, n: float, epsilon: float, power: int, dimension: int)
 
 def ring_sample(
     space: Space, rows: Rows, n_classes: int, weight: float, whole: bool, k: int, draws: int, seed: int, run: Run
-) -> Sample:
-    """Cells of more than `draws` rows are sampled, and the others kept. A row of whole weight w counts as w copies."""
+) -> tuple[Sample, float | None]:
+    """Cells of more than `draws` rows are sampled, and the others kept. A row of whole weight w counts as w copies.
+
+    Also returns a bound on the distortion: weight that leaves a row goes to its anchor, and from there to a draw.
+    """
     rng = np.random.default_rng(seed)
     pilot = thin(space, rows, np.zeros(n_classes, np.int32), weight, k, max(8192, 64 * k), seed, run)
     anchors = anchors_of(space, pilot, 2 * k, rng)
@@ -61,18 +65,23 @@ def ring_sample(
     marks = np.concatenate([[], *(origin + spots for origin, (spots, _) in zip(origins[sampled], drawn, strict=True))])
     worth = np.concatenate([[], *(shares for _, shares in drawn)])
 
-    def of_block(block: Block) -> Sample:
+    def of_block(block: Block) -> tuple[Sample, np.ndarray]:
         order, keys, starts, lengths = by_cell(block)
-        at, loads = np.searchsorted(cells, keys), block.full_weights[order]
-        ends = np.cumsum(loads)
-        ends += np.repeat(origins[at] + before[block.start] - (ends - loads)[starts], lengths)
-        first, last = np.searchsorted(marks, [ends - loads, ends])
-        kept = np.where(np.repeat(sampled[at], lengths), running[last] - running[first], loads)
+        at, own_weights = np.searchsorted(cells, keys), block.full_weights[order]
+        ends = np.cumsum(own_weights)
+        ends += np.repeat(origins[at] + before[block.start] - (ends - own_weights)[starts], lengths)
+        first, last = np.searchsorted(marks, [ends - own_weights, ends])
+        kept = np.where(np.repeat(sampled[at], lengths), running[last] - running[first], own_weights)
         chosen = order[kept > 0]
-        return Sample(block.points[chosen], block.start + chosen, block.classes[chosen], kept[kept > 0])
+        sample = Sample(block.points[chosen], block.start + chosen, block.classes[chosen], kept[kept > 0])
+        costs = nearest_anchor(space, block.points, anchors)[1][order]
+        return sample, np.maximum([own_weights - kept, kept - own_weights], 0) @ costs
 
     running = np.r_[0, np.cumsum(worth)]
-    return Sample.join(space, list(rows.map(of_block, run)))
+    samples, moves = zip(*rows.map(of_block, run), strict=True)
+    to_anchors, from_anchors = np.sum(moves, axis=0).tolist()
+    distortion = in_turn(to_anchors, from_anchors, space.power) if is_metric(space) or not to_anchors else None
+    return Sample.join(space, list(samples)), distortion
 
 
 def _marks(weight: float, draws: int, whole: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

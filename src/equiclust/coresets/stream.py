@@ -6,6 +6,7 @@ batches does not matter.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,9 +18,11 @@ from equiclust.constraints.groups import ClassTable, renumber
 from equiclust.coresets.api import weigh
 from equiclust.coresets.classes import united
 from equiclust.coresets.coreset import Coreset, Origin
+from equiclust.coresets.distortion import restored_distortion, side_by_side
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
+from equiclust.coresets.partition import cut_at_once
 from equiclust.coresets.sample import Sample, join_points, take_points
-from equiclust.coresets.summarise import Target, cut_at_once, reduced
+from equiclust.coresets.summarise import Summary, Target, reduced
 from equiclust.data.chunks import is_dask
 from equiclust.data.rows import Block
 from equiclust.problem.problem import Problem
@@ -29,7 +32,9 @@ from equiclust.storage.pickling import PickledAsSaved
 # Levels hold this many times the rows of the summary, so that their errors are small beside its own.
 _SPARE = 4
 # Tiny batches are joined once there are this many.
-_MOST_PARTS = 256
+_MOST_WAITING = 256
+# The width that is assumed for sparse rows and objects: their own would depend on the batch.
+_USUAL_WIDTH = 16
 # Metrics that would take their scale from whichever batch came first, and the option that fixes it.
 _SCALED = {"seuclidean": "V", "mahalanobis": "VI"}
 
@@ -44,13 +49,29 @@ def _joined(parts: list[Sample]) -> Sample:
     return Sample(join_points([part.points for part in parts]), *columns)
 
 
+def _unknown_distortions(levels: Sequence[Sample | None]) -> tuple[float | None, ...]:
+    """For a stream that was stored without them."""
+    return tuple(0.0 if level is None else None for level in levels)
+
+
 @dataclass(frozen=True, eq=False)
 class _State:
-    """`waiting` is level 0, and `levels` are the others from 1 up. A batch makes a new state, or none."""
+    """`waiting` is level 0, and `levels` are the others from 1 up. A batch makes a new state, or none.
+
+    `distortions` has one entry for each of `levels`: 0 for an empty one, and None where it is not known.
+    """
 
     origin: Origin
     waiting: tuple[Sample, ...] = ()
     levels: tuple[Sample | None, ...] = ()
+    distortions: tuple[float | None, ...] = ()
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        vars(self).update({"distortions": _unknown_distortions(pickled["levels"])} | pickled)
+
+    def below(self, level: int) -> Summary:
+        """The waiting rows and the first so many `levels`, as one."""
+        return Summary(_joined(replace(self, levels=self.levels[:level]).held), side_by_side(self.distortions[:level]))
 
     @property
     def held(self) -> list[Sample]:
@@ -62,14 +83,15 @@ class _State:
             return replace(sample, classes=classes[sample.classes])
 
         levels = tuple(level and moved(level) for level in self.levels)
-        return _State(replace(self.origin, table=table), tuple(map(moved, self.waiting)), levels)
+        return _State(replace(self.origin, table=table), tuple(map(moved, self.waiting)), levels, self.distortions)
 
 
 class StreamingCoreset(PickledAsSaved):
     """A coreset of rows that arrive in batches, in one pass and in memory that grows with the log of their number.
 
-    The arguments are those of `build_coreset`. The result depends on the rows, their order and the seed, but not on
-    how they were cut into batches, nor on checkpoints or summaries on the way.
+    The arguments are those of `build_coreset`, apart from `error`, which needs more than one pass. The result depends
+    on the rows, their order and the seed, but not on how they were cut into batches, nor on checkpoints or summaries on
+    the way.
 
     Attributes:
         metadata_: what was passed to `save`, on a checkpoint that was loaded.
@@ -156,10 +178,8 @@ class StreamingCoreset(PickledAsSaved):
 
     def _capacity(self, part: Sample) -> int:
         """The rows that fill level 0 (the paper's T)."""
-        target, width = (
-            self._target,
-            part.points.shape[1] if isinstance(part.points, np.ndarray) and part.points.ndim == 2 else 16,
-        )
+        target, dense = self._target, isinstance(part.points, np.ndarray) and part.points.ndim == 2
+        width = part.points.shape[1] if dense else _USUAL_WIDTH
         if target.epsilon is not None:
             return math.ceil(min(target.n_clusters**2 / max(target.epsilon, 1e-6) ** 3, 2.0**62))
         return cut_at_once(_SPARE * target.rows(1) // 2, width)
@@ -172,36 +192,38 @@ class StreamingCoreset(PickledAsSaved):
                 part if room >= len(part) and not start else part.take(np.arange(start, min(start + room, len(part))))
             )
             waiting, start = (*state.waiting, piece), start + room
-            state = replace(state, waiting=waiting if len(waiting) < _MOST_PARTS else (_joined(list(waiting)),))
+            state = replace(state, waiting=waiting if len(waiting) < _MOST_WAITING else (_joined(list(waiting)),))
             if len(piece) == room:
                 state = self._carried(state)
         return state
 
     def _carried(self, state: _State) -> _State:
         empty = (*state.levels, None).index(None)
-        sample = _joined(replace(state, levels=state.levels[:empty]).held)
-        target, n = self._target, int(sample.indices[-1]) + 1
+        full = state.below(empty)
+        target, n = self._target, int(full.sample.indices[-1]) + 1
         if target.epsilon is None:
-            target = replace(target, size=_SPARE * target.rows(len(renumber(sample.classes)[0])))
+            target = replace(target, size=_SPARE * target.rows(len(renumber(full.sample.classes)[0])))
         else:
             target = replace(target, epsilon=level_error(target.epsilon, empty + 1))
-        level = self._reduced(sample, target, n)
-        return _State(state.origin, (), (*[None] * empty, level, *state.levels[empty + 1 :]))
+        level = self._reduced(full, target, n)
+        levels = (*[None] * empty, level.sample, *state.levels[empty + 1 :])
+        distortions = (*[0.0] * empty, level.distortion, *state.distortions[empty + 1 :])
+        return _State(state.origin, (), levels, distortions)
 
-    def _reduced(self, sample: Sample, target: Target, n: int) -> Sample:
+    def _reduced(self, summary: Summary, target: Target, n: int) -> Summary:
         """Each reduction has a seed of its own, so no generator's state has to be kept."""
         seed = int(np.random.default_rng([self._seed, n, target is self._target]).integers(2**31))
         with running(1) as run:
-            return reduced(self._state.origin.geometry, sample, target, seed, run, n)
+            return reduced(self._state.origin.geometry, summary, target, seed, run, n)
 
     def coreset(self) -> Coreset:
         """The coreset of all rows so far, whose `indices` are positions in the stream. The stream can go on."""
         if not self._state.held:
             raise ValueError("The stream has no rows of positive weight yet. Call partial_fit first.")
-        sample, target = _joined(self._state.held), self._target
+        found, target = self._state.below(len(self._state.levels)), self._target
         if target.epsilon is None:
-            sample = self._reduced(sample, target, self.n_rows)
-        return Coreset(sample, self._state.origin, target.n_clusters, target.epsilon)
+            found = self._reduced(found, target, self.n_rows)
+        return Coreset(found.sample, self._state.origin, target.n_clusters, target.epsilon, found.distortion)
 
     def save(self, path: archive.FilePath, metadata: dict[str, Any] | None = None) -> None:
         """Write a checkpoint for `load`, with any JSON `metadata` of yours."""
@@ -216,16 +238,21 @@ class StreamingCoreset(PickledAsSaved):
             "epsilon": target.epsilon,
             "seed": self._seed,
             "levels": [level and level.state() for level in levels],
+            "distortions": [0.0, *state.distortions],
         }
 
     @classmethod
     def _restored(cls, stored: dict[str, Any], metric: Any) -> "StreamingCoreset":
-        origin, stream = (
-            Origin.restored(stored, metric),
-            cls(stored["n_clusters"], size=stored["size"], epsilon=stored["epsilon"]),
-        )
+        origin = Origin.restored(stored, metric)
+        stream = cls(stored["n_clusters"], size=stored["size"], epsilon=stored["epsilon"])
         waiting, *levels = (level and Sample.restored(level, origin.table.n_classes) for level in stored["levels"])
-        stream._seed, stream._state = int(stored["seed"]), _State(origin, (waiting,) if waiting else (), tuple(levels))
+        distortions = _unknown_distortions(levels)
+        if "distortions" in stored:
+            distortions = tuple(map(restored_distortion, stored["distortions"][1:]))
+        if len(distortions) != len(levels):
+            raise ValueError("its levels and their distortions differ in number")
+        stream._seed = int(stored["seed"])
+        stream._state = _State(origin, (waiting,) if waiting else (), tuple(levels), distortions)
         return stream
 
 
