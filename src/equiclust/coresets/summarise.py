@@ -71,7 +71,8 @@ class Target:
             raise ValueError("error picks the size by itself. Leave out size and epsilon.")
         if error is not None and not (isinstance(error, Real) and 0 < float(error) < 1):
             raise ValueError(f"error must be above 0 and below 1, such as 0.01 for 1%; got {error!r}.")
-        return cls(int(n_clusters), size and int(size), epsilon and float(epsilon), error and float(error))
+        fractions = (None if given is None else float(given) for given in (epsilon, error))
+        return cls(int(n_clusters), size and int(size), *fractions)
 
     def rows(self, n_classes: int) -> int:
         """The cap on the rows."""
