@@ -6,6 +6,7 @@ from typing import Any
 from equiclust._run import Run, running
 from equiclust.assignment.result import Assignment, audited, audited_flows
 from equiclust.assignment.solver import Solver
+from equiclust.data.together import read_together
 from equiclust.geometry.base import Centers
 from equiclust.geometry.inputs import with_centers
 from equiclust.problem.problem import Problem
@@ -50,6 +51,7 @@ def assign(
         InfeasibleError: no labels meet the constraints.
         TimeLimitError: none were found in the time allowed.
     """
+    X, sensitive_features, sample_weight, attributes = read_together(X, sensitive_features, sample_weight, attributes)
     space, points, placed = with_centers(X, centers, objective, metric)
     with running(n_jobs, time_limit) as run:
         problem = Problem.of(

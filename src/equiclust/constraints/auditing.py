@@ -15,6 +15,7 @@ from equiclust.constraints.kinds import as_constraints
 from equiclust.constraints.population import Population
 from equiclust.constraints.relations import Labelling, links_of, require_in_memory
 from equiclust.data.chunks import Chunks, is_dask
+from equiclust.data.together import read_together
 
 
 def audit(
@@ -48,6 +49,9 @@ def audit(
     """
     if is_dask(inner := getattr(labels, "labels", None)) and not is_dask(labels):
         labels = inner
+    labels, sensitive_features, sample_weight, attributes, distances = read_together(
+        labels, sensitive_features, sample_weight, attributes, distances, ordered=False
+    )
     run, rules = Run(), as_constraints(constraints, sensitive_features is not None)
     codes, table = _read_labels(labels, run)
     clusters, positions = _listed_clusters(table, rules, n_clusters)

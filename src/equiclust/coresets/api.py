@@ -12,6 +12,7 @@ from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.geometry import Geometry, feature_names
 from equiclust.coresets.lifting import checked_counts, cost_by_class, cost_by_overlapping_group, unconstrained
 from equiclust.coresets.summarise import Target, summarise
+from equiclust.data.together import read_together
 from equiclust.geometry.inputs import with_centers
 
 
@@ -51,6 +52,7 @@ def build_coreset(
         n_jobs: threads; all cores by default. The result does not depend on it.
     """
     target, geometry = Target.of(n_clusters, size, epsilon, error), Geometry.of(objective, metric, metric_params)
+    X, sensitive_features, sample_weight = read_together(X, sensitive_features, sample_weight, ordered=False)
     space, points = geometry.read(X)
     with running(n_jobs) as run:
         problem = unconstrained(space, points, target.n_clusters, sensitive_features, sample_weight)
@@ -96,6 +98,7 @@ def wcost(
         if any(given is not None for given in (sensitive_features, sample_weight, objective, metric)):
             raise ValueError("A coreset brings its own groups, weights, objective and metric. Leave those out.")
         X, sensitive_features, sample_weight, geometry = X.points, X._sensitive_features, X.weights, X._origin.geometry
+    X, sensitive_features, sample_weight = read_together(X, sensitive_features, sample_weight)
     space, points, placed = with_centers(X, centers, geometry.objective, geometry.metric, geometry.options)
     with running(n_jobs) as run:
         problem = unconstrained(space, points, len(placed), sensitive_features, sample_weight)

@@ -17,6 +17,7 @@ from equiclust.coresets.geometry import Geometry, feature_names, require_same_fe
 from equiclust.coresets.lifting import lift, matched, unconstrained
 from equiclust.coresets.sample import Sample, join_points
 from equiclust.coresets.summarise import Summary, Target, reduced
+from equiclust.data.together import read_together
 from equiclust.geometry.inputs import power_of, with_centers
 from equiclust.storage import archive
 from equiclust.storage.pickling import PickledAsSaved
@@ -210,6 +211,7 @@ class Coreset(PickledAsSaved):
             split: let a row's weight be divided, as in `assign`. Rows of different weights need it.
         """
         geometry = self._origin.geometry
+        X, sensitive_features, sample_weight = read_together(X, sensitive_features, sample_weight)
         space, points, placed = with_centers(X, centers, geometry.objective, geometry.metric, geometry.options)
         self._require_data(X, points)
         table = self._counts(counts, len(placed))
@@ -247,6 +249,7 @@ class Coreset(PickledAsSaved):
         """
         require_count("trials", trials)
         geometry = self._origin.geometry
+        X, sensitive_features, sample_weight = read_together(X, sensitive_features, sample_weight)
         space, points = geometry.read(X)
         self._require_data(X, points)
         if points.shape[0] != self.n_rows:

@@ -25,6 +25,7 @@ from equiclust.coresets.sample import Sample, join_points, take_points
 from equiclust.coresets.summarise import Summary, Target, reduced
 from equiclust.data.chunks import is_dask
 from equiclust.data.rows import Block
+from equiclust.data.together import read_together
 from equiclust.problem.problem import Problem
 from equiclust.storage import archive
 from equiclust.storage.pickling import PickledAsSaved
@@ -143,6 +144,7 @@ class StreamingCoreset(PickledAsSaved):
 
     def _with_batch(self, X: Any, sensitive_features: Any, sample_weight: Any, run: Run) -> _State:
         state, seen = self._state, self.n_rows
+        X, sensitive_features, sample_weight = read_together(X, sensitive_features, sample_weight, ordered=False)
         space, points = state.origin.geometry.read(X)
         weightless = _all_zero(sample_weight, points.shape[0])
         problem = Problem.of(

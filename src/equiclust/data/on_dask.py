@@ -15,6 +15,7 @@ from scipy import sparse
 
 from equiclust._run import Run
 from equiclust.data.chunks import Chunks, digest, joined
+from equiclust.data.dask_plans import OWN_TASKS, as_written, is_frame
 from equiclust.data.shipping import call_packed, packed
 
 _Result = TypeVar("_Result")
@@ -52,12 +53,18 @@ class Tasks:
     @classmethod
     def of_collection(cls, collection: Any) -> "Tasks":
         """The partitions of a frame or a series, or an array's chunks joined across its columns."""
-        for optimise in (True, False):
-            cells = collection.to_delayed(optimize_graph=optimise)
-            grid = [[cell] for cell in cells] if isinstance(cells, list) else cells.reshape(len(cells), -1).tolist()
-            # Dask's optimiser leaves out the chunks that a cluster already holds.
-            if {cell.key for row in grid for cell in row} <= set(grid[0][0].dask):
-                break
+        if is_frame(collection):
+            return cls.of_delayed(as_written(collection).to_delayed(optimize_graph=False))
+        cells = collection.to_delayed()
+        # Dask's optimiser leaves out the chunks that a cluster already holds.
+        if not {cell.key for cell in cells.flat} <= set(cells.flat[0].dask):
+            cells = collection.to_delayed(optimize_graph=False)
+        return cls.of_delayed(cells)
+
+    @classmethod
+    def of_delayed(cls, cells: Any) -> "Tasks":
+        """From what a collection's `to_delayed` gives."""
+        grid = [[cell] for cell in cells] if isinstance(cells, list) else cells.reshape(len(cells), -1).tolist()
         return cls.of([(_side_by_side, *(cell.key for cell in row)) for row in grid], [grid[0][0]])
 
     @classmethod
@@ -104,9 +111,14 @@ class Tasks:
         compute = get_scheduler(collections=[self.carrier])
         return list(compute(self.carrier.dask.cull(set(self.keys)), self.keys))
 
+    @classmethod
+    def collect_all(cls, several: Sequence["Tasks"]) -> list[list[Any]]:
+        """The results of each, from one graph, so that the steps that they share run once."""
+        return cls.of([(_listed, *each.keys) for each in several], [each.carrier for each in several]).collect()
+
 
 def _name() -> str:
-    return f"equiclust-{uuid.uuid4().hex}"
+    return f"{OWN_TASKS}-{uuid.uuid4().hex}"
 
 
 def _listed(*results: Any) -> list[Any]:
@@ -139,7 +151,7 @@ def _unchanged(number: int, expected: tuple, made: tuple) -> Any:
     if made[1] != expected:
         raise RuntimeError(
             f"Partition {number} of the input changed between two passes. Keep its files unchanged for as long as the "
-            "run and its labels are in use; if it comes from a shuffle or a random draw, write it to Parquet first."
+            "run and its labels are in use; if it comes from a shuffle or a random draw, persist() it first."
         )
     return made[0]
 

@@ -23,6 +23,7 @@ from equiclust.coresets.rings import nearest_anchor
 from equiclust.coresets.stream import StreamingCoreset
 from equiclust.data.chunked_rows import per_row
 from equiclust.data.rows import Points
+from equiclust.data.together import read_together
 from equiclust.estimators.divided import fit_divided
 from equiclust.estimators.fitting import Fit, fit_problem
 from equiclust.estimators.state import complete_results, model_state, restored_model
@@ -155,7 +156,8 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def _fit_any(self, X: Any, beside: Beside, fit_rows: Callable[..., None]) -> Self:
         if not isinstance(X, Coreset):
-            fit_rows(X, beside, None)
+            X, *others = read_together(X, *beside)
+            fit_rows(X, Beside(*others), None)
             self.__dict__.pop("coreset_", None)
         elif beside.sensitive_features is not None or beside.sample_weight is not None:
             raise ValueError(
@@ -292,6 +294,9 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         the model's for this call. The result has `labels`, and can stand for them as an array.
         """
         check_is_fitted(self)
+        X, sensitive_features, sample_weight, attributes = read_together(
+            X, sensitive_features, sample_weight, attributes
+        )
         space, points, centers = self._fitted_space(X)
         with running(self.n_jobs, self.time_limit, self.verbose) as run:
             problem = Problem.of(
@@ -308,7 +313,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def _by_block(self, X: Any, function: Callable[[Space, Points, Centers], np.ndarray]) -> np.ndarray:
         check_is_fitted(self)
-        space, points, centers = self._fitted_space(X)
+        space, points, centers = self._fitted_space(*read_together(X))
         with running(self.n_jobs) as run:
             return per_row(points, lambda block: function(space, block, centers), run)
 
@@ -327,6 +332,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the cost of the rows at their nearest centres, unconstrained."""
+        X, sample_weight = read_together(X, sample_weight)
         costs = self._by_block(X, lambda *block: self._nearest(*block)[1])
         return -float(costs.sum() if sample_weight is None else costs @ checked_weights(sample_weight, len(costs)))
 

@@ -11,6 +11,7 @@ from equiclust.assignment.solver import Solver
 from equiclust.bounds.bound import Prover
 from equiclust.bounds.clock import stage
 from equiclust.data.rows import Points
+from equiclust.data.together import read_together
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
 from equiclust.geometry.base import Centers, Space
@@ -66,6 +67,7 @@ def lower_bound(
     if not isinstance(model, FairKMeans | FairKMedian | FairKMedoids):
         raise TypeError(f"model must be a FairKMeans, FairKMedian or FairKMedoids; got {type(model).__name__}.")
     require_count("n_clusters", model.n_clusters)
+    X, sensitive_features, sample_weight = read_together(X, sensitive_features, sample_weight, ordered=False)
     space, points, starts = _space(model, X, candidates)
     k, n = int(model.n_clusters), points.shape[0]
     if k > n:
