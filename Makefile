@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FLOOR ?= build/floor
 
-.PHONY: demo test lint docs kernels
+.PHONY: demo test test-floor lint docs kernels
 
 demo: $(VENV)/.run
 	mkdir -p build
@@ -11,6 +12,10 @@ demo: $(VENV)/.run
 
 test: $(VENV)/.develop
 	$(BIN)/python -m pytest -q
+
+# The tests at the lowest versions that pyproject.toml allows. TESTS picks some of them.
+test-floor: $(FLOOR)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(FLOOR))/kernels $(FLOOR)/bin/python -m pytest -q $(TESTS)
 
 lint: $(VENV)/.develop
 	$(BIN)/ruff check .
@@ -35,3 +40,9 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 $(VENV)/.develop: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[test,lint,docs]"
 	touch $@ $(VENV)/.run
+
+$(FLOOR)/.installed: pyproject.toml .ci/floors.py
+	$(PYTHON) -m venv $(FLOOR)
+	$(FLOOR)/bin/python .ci/floors.py > $(FLOOR)/floors.txt
+	$(FLOOR)/bin/python -m pip install --quiet --constraint $(FLOOR)/floors.txt -e ".[test]"
+	touch $@
