@@ -8,7 +8,6 @@ from scipy.special import logsumexp, softmax
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.assignment.dual import softmin
 from equiclust.assignment.integer.rounding import Rounder
 from equiclust.assignment.solver import Solver
 from equiclust.geometry.euclidean import Euclidean
@@ -23,16 +22,16 @@ def test_the_soft_pass_matches_scipy():
     X, people = oracles.people(700)
     solver = solver_for(X, people["race"], eq.Proportional(0.2), 5)
     prices, smoothing = np.random.default_rng(0).normal(size=(3, 5)), 0.3
-    tally = solver.table(X[:5]).soft_sums(prices, smoothing)
+    sums = solver.table(X[:5]).soft_sums(prices, smoothing)
     classes = np.unique(people["race"], return_inverse=True)[1]
     priced = cdist(X, X[:5], "sqeuclidean") + prices[classes]
     shares = softmax(-priced / smoothing, axis=1)
-    assert tally.sums[softmin.SOFT] == pytest.approx(-smoothing * logsumexp(-priced / smoothing, 1).sum(), abs=0.01)
-    assert tally.sums[softmin.HARD] == pytest.approx(priced.min(axis=1).sum(), abs=0.01)
+    assert sums.soft == pytest.approx(-smoothing * logsumexp(-priced / smoothing, 1).sum(), abs=0.01)
+    assert sums.hard == pytest.approx(priced.min(axis=1).sum(), abs=0.01)
     for t in range(3):
         own = shares[classes == t]
-        assert tally.counts[t] == pytest.approx(own.sum(axis=0), abs=0.01)
-        assert tally.hessian[t] == pytest.approx(np.triu(own.T @ own, 1), abs=0.01)
+        assert sums.counts[t] == pytest.approx(own.sum(axis=0), abs=0.01)
+        assert sums.hessian[t] == pytest.approx(np.triu(own.T @ own, 1), abs=0.01)
 
 
 @pytest.mark.parametrize("kind", ["size", "overlapping", "balance of three", "counts", "linear"])
@@ -54,6 +53,6 @@ def test_the_bound_of_the_prices_is_just_below_the_linear_program(kind):
 def test_a_remote_centres_price_leaves_the_others_their_digits():
     X = np.r_[np.random.default_rng(0).normal(size=(500, 1)), [[1e4]]]
     centers, prices = np.array([[1e4], [-1.0], [0.0], [1.0]]), np.array([[-9e7, 0.1, 0.3, 0.2]])
-    tally = solver_for(X, None, eq.Size(1, 501), 4).table(centers).soft_sums(prices, 0.05)
+    sums = solver_for(X, None, eq.Size(1, 501), 4).table(centers).soft_sums(prices, 0.05)
     shares = softmax(-(cdist(X, centers, "sqeuclidean") + prices) / 0.05, axis=1)
-    assert tally.counts[0] == pytest.approx(shares.sum(axis=0), abs=0.01)
+    assert sums.counts[0] == pytest.approx(shares.sum(axis=0), abs=0.01)

@@ -8,7 +8,6 @@ import equiclust as eq
 from equiclust._run import Run
 from equiclust.assignment.dual import shortlists
 from equiclust.assignment.dual.costs import CostTable
-from equiclust.assignment.dual.softmin import SOFT
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.euclidean import Euclidean
 
@@ -32,15 +31,15 @@ def test_sums_are_those_of_the_full_soft_minimum_however_far_prices_move(smoothi
     evaluate = shortlists.Shortlists(table)
     for spread in (0, 0.05, 3):
         prices = spread * rng.normal(size=(2, K))
-        tally = evaluate(prices, smoothing)
+        sums = evaluate(prices, smoothing)
         scores = -(cdist(X, X[:K], "sqeuclidean") + prices[classes]) / smoothing
         shares = softmax(scores, axis=1)
         assert evaluate.crowded == crowded
-        assert tally.sums[SOFT] == pytest.approx(-smoothing * weights @ logsumexp(scores, axis=1), rel=1e-4)
+        assert sums.soft == pytest.approx(-smoothing * weights @ logsumexp(scores, axis=1), rel=1e-4)
         for t in range(2):
             given = (weights * (classes == t))[:, None] * shares
-            np.testing.assert_allclose(tally.counts[t], given.sum(axis=0), atol=2e-3)
-            np.testing.assert_allclose(tally.hessian[t], np.triu(given.T @ shares, 1), atol=2e-3)
+            np.testing.assert_allclose(sums.counts[t], given.sum(axis=0), atol=2e-3)
+            np.testing.assert_allclose(sums.hessian[t], np.triu(given.T @ shares, 1), atol=2e-3)
 
 
 def test_assignment_from_listed_prices_is_the_optimum(listing):

@@ -114,7 +114,7 @@ def test_narrow_windows_for_crowds_lose_nothing(monkeypatch):
     X, groups = rows(60_000)
     wide = eq.assign(X, X[::10_000], FAIR, sensitive_features=groups)
     monkeypatch.setattr(rounding, "CORE", rounding.CoreSettings(crowd=2000))
-    monkeypatch.setattr(costs, "_TILE_CELLS", 256)
+    monkeypatch.setattr(costs, "_BLOCK_CELLS", 256)
     narrow = eq.assign(X, X[::10_000], FAIR, sensitive_features=groups)
     assert_fair(narrow.labels, groups)
     assert narrow.lower_bound <= wide.cost and narrow.cost < (1 + 1e-4) * wide.cost

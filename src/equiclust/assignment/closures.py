@@ -31,7 +31,7 @@ class Closures:
         self._request, self._rules, self._feasible, self._table = request, rules, feasible, table
         self._run, self._rounder = table.run, Rounder(request, table)
         relaxed = self._rounder.relax(rules.waived(), None)
-        self.prices, self.sizes = relaxed.prices, relaxed.sums.counts[: len(rules.totals)].sum(axis=0)
+        self.prices, self.sizes = relaxed.prices, relaxed.sums.sizes
 
     @cached_property
     def bound(self) -> float:

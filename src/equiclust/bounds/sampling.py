@@ -14,7 +14,7 @@ from equiclust.coresets.rings import thin
 from equiclust.coresets.sample import Sample, draw, spread_out
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import SiteOracle
-from equiclust.search.descent import Candidate, SampledProblem
+from equiclust.search.descent import ROUGH, Candidate, SampledProblem
 from equiclust.search.plan import Settings, sample_sizes
 
 _BATCHES, _BATCH = 48, 4
@@ -80,7 +80,7 @@ def try_samples(incumbent: Incumbent, settings: Settings, enough: float) -> None
     sets, to_beat = sampled_sets(sampled, sample, rng), np.inf
 
     def descended(centers: Centers) -> Candidate:
-        return sampled.descend(Candidate(centers), 0.03, 5e-5, 80, to_beat)
+        return sampled.descend(Candidate(centers), ROUGH, to_beat)
 
     if incumbent.best is not None:
         to_beat = descended(incumbent.best.centers).cost

@@ -113,9 +113,9 @@ class Cells:
         return not abs(self.sample.points - take_points(self.sample.points, firsts)).max()
 
     def draw(self, rng: np.random.Generator) -> Sample:
-        """One row of each cell, with the cell's weight."""
-        drawn, weights = one_from_each(self.unordered.weights[self.order], self.starts, rng)
-        return self.unordered.take(self.order[drawn], weights)
+        """One row of each cell, with the cell's weight and loads."""
+        drawn = one_from_each(self.unordered.weights[self.order], self.starts, rng)[0]
+        return self.unordered.standing_for(self.order[drawn], self.order, self.starts)
 
 
 def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.random.Generator) -> Cells:
@@ -135,7 +135,7 @@ def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.rand
             break
     roots = keys[order[first]] // divisor * divisor
 
-    embedded = space.embed(sample.points, anchors)
+    embedded = sample.beside_loads(space.embed(sample.points, anchors), np.median(cost) ** (1 / space.power))
     scale = 1 / (max(embedded.max(), -embedded.min()) or 1.0)
     narrowed = np.multiply(embedded, scale, out=np.empty(embedded.shape, np.float32), casting="same_kind")
     columns = np.ascontiguousarray(narrowed.take(order, axis=0).T)

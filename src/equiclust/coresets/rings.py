@@ -9,23 +9,30 @@ from functools import partial
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.dual.costs import sort_by_key, two_best
-from equiclust.coresets.sample import Sample, anchors_of, take_points
+from equiclust.assignment.dual.costs import sort_by_key, two_least
+from equiclust.coresets.sample import Sample, anchors_of, load_density
 from equiclust.data.rows import Block, Points, Rows
 from equiclust.geometry.base import Centers, Space
 
 N_RINGS = 16
-_PILOT = 2048
-_MOST_ANCHORS = 32
+# The rows that the anchors are drawn from, and the most anchors.
+_PILOT, _MOST_ANCHORS = 2048, 32
+# A row of no weight that carries a load is sampled as if it had this much, so that its load is not lost.
+_TOKEN_WEIGHT = 1e-9
+# Within a ring, rows are put in order of their loads, to this many bits in all.
+_LOAD_BITS = 6
+# The pilot can miss a costly region, which must not flood the sample. A block's draws by cost are at most this many
+# times its draws by weight, plus this many.
+_FLOOD, _FLOOD_DRAWS = 4, 16
 
 
 def nearest_anchor(space: Space, points: Points, anchors: Centers) -> tuple[np.ndarray, np.ndarray]:
     """Each row's nearest anchor, and its cost there."""
     n, step = points.shape[0], max(2**17 // len(anchors), 1)
-    anchor, cost, no_prices = np.empty(n, np.int64), np.empty(n), np.zeros((1, len(anchors)))
+    anchor, cost = np.empty(n, np.int64), np.empty(n)
     for start in range(0, n, step):
         rows = np.arange(start, min(start + step, n))
-        found = two_best(space.costs(points, anchors, rows), np.array([0, len(rows)]), no_prices)
+        found = two_least(space.costs(points, anchors, rows))
         anchor[start : start + step], cost[start : start + step] = found[:2]
     return anchor, cost
 
@@ -43,20 +50,35 @@ def one_from_each(weights: np.ndarray, starts: np.ndarray, rng: np.random.Genera
     return np.clip(drawn, starts, ends), totals
 
 
-def _of_block(block: Block, merged: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> Sample:
-    return Sample(take_points(block.points, rows), block.start + rows, merged[block.classes[rows]], weights)
+def _whole_block(block: Block, merged: np.ndarray) -> Sample:
+    """The block as it is, with rows that weigh nothing."""
+    weights, loads = block.full_weights, block.loads
+    if loads is not None and block.weights is not None:
+        weights = np.where((weights == 0) & loads.any(axis=1), _TOKEN_WEIGHT, weights)
+    return Sample(block.points, block.start + np.arange(len(block)), merged[block.classes], weights, loads)
 
 
 def everything(space: Space, rows: Rows, merged: np.ndarray, run: Run, step: int = 1) -> Sample:
-    """Every `step`-th row of positive weight, with its own weight. `merged` maps the rows' classes to the sample's."""
+    """Every `step`-th row that has weight or a load, as it is. `merged` maps the rows' classes to the sample's."""
 
     def of_block(block: Block) -> Sample:
-        kept = (
-            np.flatnonzero(block.full_weights)[::step] if block.weights is not None else np.arange(0, len(block), step)
-        )
-        return _of_block(block, merged, kept, np.ones(len(kept)) if block.weights is None else block.weights[kept])
+        whole = _whole_block(block, merged)
+        return whole.take(np.flatnonzero(whole.weights)[::step])
 
     return rows.gather(of_block, partial(Sample.join, space), run)
+
+
+def _in_order_of_loads(whole: Sample, rows: np.ndarray, pilot: Sample) -> np.ndarray:
+    """Some rows, in order of the quantiles of the pilot's loads that theirs lie between."""
+    if whole.loads is None or pilot.loads is None:
+        return rows
+    n_loads = min(whole.loads.shape[1], _LOAD_BITS)
+    levels, keys = 2 ** (_LOAD_BITS // n_loads), np.zeros(len(rows), np.int32)
+    edges = np.quantile(load_density(pilot.loads, pilot.weights), np.arange(1, levels) / levels, axis=0)
+    density = load_density(whole.loads[rows, :n_loads], whole.weights[rows])
+    for load in range(n_loads):
+        keys = keys * levels + np.searchsorted(edges[:, load], density[:, load]).astype(np.int32)
+    return rows[sort_by_key(keys, 2**_LOAD_BITS)[0]]
 
 
 def thin(space: Space, rows: Rows, merged: np.ndarray, weight: float, k: int, size: int, seed: int, run: Run) -> Sample:
@@ -66,26 +88,24 @@ def thin(space: Space, rows: Rows, merged: np.ndarray, weight: float, k: int, si
     pilot = everything(space, rows, merged, run, max(len(rows) // _PILOT, 1))
     anchors = anchors_of(space, pilot, min(k, _MOST_ANCHORS), np.random.default_rng(seed))
     mean_cost = float(np.average(nearest_anchor(space, pilot.points, anchors)[1], weights=pilot.weights)) or 1.0
-    n_classes = int(merged.max()) + 1
+    n_cells = N_RINGS * len(anchors)
 
     def of_block(block: Block) -> Sample:
-        anchor, cost = nearest_anchor(space, block.points, anchors)
-        classes, loads = merged[block.classes], block.full_weights
-        cell = ring_of(cost, mean_cost, space.power) * len(anchors) + anchor
-        order = sort_by_key(
-            (classes * (N_RINGS * len(anchors)) + cell).astype(np.int32), n_classes * N_RINGS * len(anchors)
-        )[0]
-        order = order if block.weights is None else order[loads[order] > 0]
+        whole = _whole_block(block, merged)
+        order = _in_order_of_loads(whole, np.flatnonzero(whole.weights), pilot)
         if not len(order):
-            return _of_block(block, merged, order, np.zeros(0))
-        by_weight = loads[order] * (size / weight / 2)
+            return whole.take(order)
+        anchor, cost = nearest_anchor(space, block.points, anchors)
+        keys = whole.classes * n_cells + ring_of(cost, mean_cost, space.power) * len(anchors) + anchor
+        order = order[sort_by_key(keys[order].astype(np.int32), (int(merged.max()) + 1) * n_cells)[0]]
+        weights = whole.weights[order]
+        by_weight = weights * (size / weight / 2)
         by_cost = np.minimum(by_weight * cost[order] / mean_cost, 1)
-        # The pilot can miss a costly region, which must not flood the sample.
-        by_cost *= min(1.0, (4 * by_weight.sum() + 16) / (by_cost.sum() + 1e-300))
+        by_cost *= min(1.0, (_FLOOD * by_weight.sum() + _FLOOD_DRAWS) / (by_cost.sum() + 1e-300))
         # A run of neighbours ends each time that their claims add up to one draw, and where the class changes.
-        claims = np.floor(np.cumsum(np.minimum(by_weight + by_cost, 1)) - 1e-9) + classes[order]
+        claims = np.floor(np.cumsum(np.minimum(by_weight + by_cost, 1)) - 1e-9) + whole.classes[order]
         starts = np.flatnonzero(np.diff(claims, prepend=-2.0))
-        drawn, totals = one_from_each(loads[order], starts, np.random.default_rng([seed, block.start]))
-        return _of_block(block, merged, order[drawn], totals)
+        drawn = one_from_each(weights, starts, np.random.default_rng([seed, block.start]))[0]
+        return whole.standing_for(order[drawn], order, starts)
 
     return rows.gather(of_block, partial(Sample.join, space), run)

@@ -1,7 +1,7 @@
 """A weighted sample of rows, and D²-sampling from one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,16 @@ from equiclust.geometry.base import Centers, Space
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows that stand for others of their class. `indices` are their positions in the data."""
+    """Rows that stand for others of their class. `indices` are their positions in the data.
+
+    `loads` is rows × loads, or None: the summed loads of the rows that each stands for, so that totals are exact.
+    """
 
     points: Points
     indices: np.ndarray
     classes: np.ndarray
     weights: np.ndarray
+    loads: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -29,14 +33,36 @@ class Sample:
             self.indices[rows],
             self.classes[rows],
             self.weights[rows] if weights is None else weights,
+            None if self.loads is None else self.loads[rows],
         )
+
+    def standing_for(self, drawn: np.ndarray, order: np.ndarray, starts: np.ndarray) -> "Sample":
+        """Each `drawn` row with the weight and loads of a run of rows. The runs begin at `starts` in `order`."""
+        taken = self.take(drawn, np.add.reduceat(self.weights[order], starts))
+        if self.loads is None:
+            return taken
+        return replace(taken, loads=np.add.reduceat(self.loads.take(order, axis=0), starts))
+
+    def beside_loads(self, coordinates: np.ndarray, spread: float) -> np.ndarray:
+        """Some coordinates of the rows, and one more for each load, along which rows lie about `spread` apart.
+
+        Prices tell rows apart by their load for a unit of weight, so rows that stand for each other should share it.
+        """
+        if self.loads is None:
+            return coordinates
+        density = load_density(self.loads, self.weights)
+        density -= density.mean(axis=0)
+        deviation = density.std(axis=0) * density.shape[1] ** 0.5
+        return np.column_stack([coordinates, density * (spread / np.where(deviation > 0, deviation, np.inf))])
 
     @classmethod
     def join(cls, space: Space, parts: list["Sample"]) -> "Sample":
         columns = (
             np.concatenate([getattr(part, name) for part in parts]) for name in ("indices", "classes", "weights")
         )
-        return cls(space.join([part.points for part in parts]), *columns)
+        joined = cls(space.join([part.points for part in parts]), *columns)
+        loads = [part.loads for part in parts if part.loads is not None]
+        return replace(joined, loads=np.concatenate(loads)) if loads else joined
 
     def state(self) -> dict[str, Any]:
         return {"points": self.points, "indices": self.indices, "classes": self.classes, "weights": self.weights}
@@ -52,6 +78,11 @@ class Sample:
         if not ((sample.weights > 0) & (sample.weights < np.inf)).all():
             raise ValueError("a weight is not a positive number")
         return sample
+
+
+def load_density(loads: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Rows × loads: the load for a unit of weight, which is usually about 1, with extreme values drawn in."""
+    return np.arcsinh(loads / weights[:, None])
 
 
 def take_points(points: Points, rows: np.ndarray) -> Points:
@@ -77,12 +108,21 @@ def draw(odds: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def spread_out(
-    costs_at: Callable[[np.ndarray], np.ndarray], weights: np.ndarray, count: int, tries: int, rng: np.random.Generator
+    costs_at: Callable[[np.ndarray], np.ndarray],
+    weights: np.ndarray,
+    count: int,
+    tries: int,
+    rng: np.random.Generator,
+    nearest: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Rows for centres, by weighted k-means++: each the best of `tries` draws. `costs_at` puts centres on rows."""
-    chosen = draw(weights, count, rng)
-    nearest = costs_at(chosen[:1])[0]
-    for position in range(1, count):
+    """Rows for centres, by weighted k-means++: each the best of `tries` draws.
+
+    `costs_at` puts centres on rows. `nearest` is each row's cost at the centres that exist already, if any do.
+    """
+    chosen, first = draw(weights, count, rng), 0
+    if nearest is None:
+        nearest, first = costs_at(chosen[:1])[0], 1
+    for position in range(first, count):
         drawn = draw(weights * nearest, tries, rng)
         costs = np.minimum(costs_at(drawn), nearest)
         best = (costs @ weights).argmin()

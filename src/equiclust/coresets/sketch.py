@@ -57,4 +57,4 @@ def sketched(rows: ArrayRows, k: int, width: int, seed: int, run: Run) -> ArrayR
         usual = np.median(lost[chosen])
         hidden = np.average(np.where(lost > 8 * usual, lost, 0), weights=rows.weights)
         sound = np.isfinite(lengths).all() and hidden <= 0.005 * cost
-    return ArrayRows(points, rows.classes, rows.weights) if sound else None
+    return ArrayRows(points, rows.classes, rows.weights, rows.loads) if sound else None

@@ -38,7 +38,7 @@ class _SketchSpace(Euclidean):
 def fit_sketched(problem: Problem, settings: Settings, epsilon: float, run: Run) -> Fit | None:
     """None where a sketch does not pay, or does not suit the rows."""
     rows, k = problem.rows, problem.request.n_clusters
-    width = None if settings.starts else sketch_width(rows, k, epsilon)
+    width = None if settings.starts or len(problem.space.fixed) else sketch_width(rows, k, epsilon)
     if width is None:
         return None
     assert isinstance(rows, ArrayRows)

@@ -1,6 +1,8 @@
 """What the engine needs of a space: costs, and how centres move."""
 
 from abc import ABC, abstractmethod
+from copy import copy
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +28,8 @@ class CostOracle(ABC):
     def move(self, centers: Centers, shares: np.ndarray, over_relaxation: float) -> Centers:
         """Better centres for clusters that hold `shares` (centres × rows) of weight.
 
-        Where centres move freely, they go `stride` times the plain step, which lowers the cost for any stride below 2.
+        Where centres move freely, they go `over_relaxation` times the plain step, which lowers the cost for any factor
+        below 2. Fixed centres stay.
         """
 
     @abstractmethod
@@ -40,10 +43,21 @@ class Space(ABC):
     power: int
     # Whether centres are picked from a finite set of sites, none twice.
     finite: bool = False
-    # The most rows that a search should work on.
-    largest_sample: int = 2**31
     # Longer distances stand for `inf` in a matrix: that row cannot go to that centre.
     reach: float = np.inf
+    # The centres that the first clusters keep.
+    fixed: Centers = np.empty(0, np.int64)
+
+    @property
+    def largest_sample(self) -> int:
+        """The most rows that a search should work on."""
+        return 2**31
+
+    def with_fixed(self, centers: Centers) -> Self:
+        """The same space, in which the first clusters keep these centres: float64 coordinates, or different sites."""
+        space = copy(self)
+        space.fixed = centers
+        return space
 
     @abstractmethod
     def costs(self, points: Points, centers: Centers, rows: np.ndarray | None = None) -> np.ndarray:
@@ -59,15 +73,15 @@ class Space(ABC):
 
     @abstractmethod
     def recenter(self, sweep: Sweep, centers: Centers) -> Centers:
-        """The best centres for labelled rows, or at least no worse ones. An empty cluster's centre stays."""
+        """The best centres for labelled rows, or at least no worse ones. Fixed and empty clusters' centres stay."""
 
     @abstractmethod
     def oracle(self, points: Points, indices: np.ndarray) -> CostOracle:
         """Lay out a sample for the search."""
 
     def distinct(self, centers: Centers) -> Centers:
-        """The same centres, except that no site is used twice."""
-        return centers
+        """The same centres, except that the first are the fixed ones and that no site is used twice."""
+        return np.concatenate([self.fixed, centers[len(self.fixed) :]]) if len(self.fixed) else centers
 
     def join(self, parts: list[Points]) -> Points:
         """Several sets of points as one."""

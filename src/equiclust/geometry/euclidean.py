@@ -84,9 +84,9 @@ class Euclidean(Space):
 
     def recenter(self, sweep: Sweep, centers: Centers) -> Centers:
         if self.power == 1:
-            return self._medians(sweep, centers)
+            return self._medians(sweep, self.distinct(centers))
         offsets, mass = total(sweep(lambda points, weights, labels: self._pull(points, centers, labels, weights)))
-        return centers + offsets / np.where(mass > 0, mass, 1)[:, None]
+        return self.distinct(centers + offsets / np.where(mass > 0, mass, 1)[:, None])
 
     def _medians(self, sweep: Sweep, centers: Centers) -> Centers:
         """Weiszfeld steps in which each cluster's nearest row is treated exactly.
@@ -122,14 +122,14 @@ class Euclidean(Space):
             force = np.sqrt(_squared_norms(offsets))
             moving = force > pivot_weight
             reach = np.divide(force - pivot_weight, force * mass, out=np.zeros(k), where=moving)
-            centers = pivots + reach[:, None] * offsets
+            centers = self.distinct(pivots + reach[:, None] * offsets)
             if previous - cost <= 1e-9 * cost:
                 break
             previous = cost
         return centers
 
     def oracle(self, points: Points, indices: np.ndarray) -> CostOracle:
-        return _EuclideanOracle(points, self.power)
+        return _EuclideanOracle(points, self.power, len(self.fixed))
 
     def embed(self, points: Points, anchors: Centers) -> np.ndarray:
         if sparse.issparse(points) or points.shape[1] > max(len(anchors), _WIDE):
@@ -140,8 +140,8 @@ class Euclidean(Space):
 class _EuclideanOracle(CostOracle):
     """The sample, centred and scaled so that float32 is enough."""
 
-    def __init__(self, points: Points, power: int) -> None:
-        self._given, self._power = points, power
+    def __init__(self, points: Points, power: int, n_fixed: int) -> None:
+        self._given, self._power, self._n_fixed = points, power, n_fixed
         rows, d = points.shape
         is_sparse = sparse.issparse(points)
         self._origin = np.zeros(d) if is_sparse else np.median(_dense(points[:: rows // 256 + 1]), axis=0)
@@ -170,15 +170,16 @@ class _EuclideanOracle(CostOracle):
             distances = self.costs(centers)
             typical = np.einsum("ji,ji->j", shares, distances) / (shares.sum(axis=1) + 1e-30)
             shares = shares / np.maximum(distances, (0.1 * typical + 1e-12)[:, None], out=distances)
-        if self._columns is not None:
+        step = over_relaxation * self._scale
+        if self._columns is None:
+            mass = shares.sum(axis=1)[:, None]
+            offsets = shares @ self._points - mass * self._local(centers)
+            moved = centers + step * (offsets / (mass + 1e-30)).astype(np.float64)
+        else:
             moved = np.empty_like(centers)
-            kernels.move_to_means(
-                self._columns, shares, self._local(centers), over_relaxation * self._scale, centers, moved
-            )
-            return moved
-        mass = shares.sum(axis=1)[:, None]
-        offsets = shares @ self._points - mass * self._local(centers)
-        return centers + (over_relaxation * self._scale) * (offsets / (mass + 1e-30)).astype(np.float64)
+            kernels.move_to_means(self._columns, shares, self._local(centers), step, centers, moved)
+        moved[: self._n_fixed] = centers[: self._n_fixed]
+        return moved
 
     def centers_at(self, rows: np.ndarray) -> Centers:
         return _dense(self._given[rows])

@@ -1,5 +1,7 @@
 """A metric space whose centres are picked from a finite set of sites (the paper's F). A centre is a site's number."""
 
+from copy import copy
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
@@ -12,8 +14,15 @@ from equiclust.geometry.metrics import Matrix, Metric
 _CHUNK = 2**20
 
 
-def _cheapest_distinct(totals: np.ndarray, current: np.ndarray) -> np.ndarray:
-    """For clusters × sites of costs, a different site for each cluster at the least cost. Ties keep the current one."""
+def _cheapest_distinct(totals: np.ndarray, current: np.ndarray, n_fixed: int = 0) -> np.ndarray:
+    """For clusters × sites of costs, a different site for each cluster at the least cost.
+
+    Ties keep the current site, and so do the first `n_fixed` clusters.
+    """
+    if n_fixed:
+        others = totals[n_fixed:].copy()
+        others[:, current[:n_fixed]] = np.inf
+        return np.concatenate([current[:n_fixed], _cheapest_distinct(others, current[n_fixed:])])
     clusters = np.arange(len(current))
     best = totals.argmin(axis=1)
     best = np.where(totals[clusters, best] < totals[clusters, current] * (1 - 1e-7), best, current)
@@ -31,7 +40,10 @@ class Finite(Space):
     def __init__(self, metric: Metric, sites: Points, power: int, on_rows: bool) -> None:
         self.metric, self.sites, self.power, self.on_rows = metric, sites, power, on_rows
         self.n_sites = sites.shape[0]
-        self.largest_sample = max(int(2 * metric.budget**0.5), metric.budget // self.n_sites)
+
+    @property
+    def largest_sample(self) -> int:
+        return max(int(2 * self.metric.budget**0.5), self.metric.budget // self.n_sites)
 
     def tabulated(self, points: Points) -> tuple["Finite", Points]:
         """For few rows and sites, the same space as a table, so that no distance is computed twice."""
@@ -43,7 +55,9 @@ class Finite(Space):
         ):
             return self, points
         table = Matrix(np.ascontiguousarray(self.metric.between(self.sites, points).T))
-        return Finite(table, np.arange(self.n_sites), self.power, self.on_rows), np.arange(n)
+        space = copy(self)
+        space.metric, space.sites = table, np.arange(self.n_sites)
+        return space, np.arange(n)
 
     def costs(self, points: Points, centers: Centers, rows: np.ndarray | None = None) -> np.ndarray:
         points = points if rows is None else points[rows]
@@ -74,7 +88,7 @@ class Finite(Space):
         return np.concatenate([self.costs(part, everywhere).argmin(axis=0) for part in parts])
 
     def distinct(self, centers: Centers) -> Centers:
-        repeated = np.ones(len(centers), bool)
+        centers, repeated = super().distinct(centers), np.ones(len(centers), bool)
         repeated[np.unique(centers, return_index=True)[1]] = False
         if not repeated.any():
             return centers
@@ -109,7 +123,7 @@ class Finite(Space):
         sites, positions = np.unique(lists, return_inverse=True)
         totals = np.full((len(centers), len(sites)), np.inf)
         np.put_along_axis(totals, positions.reshape(lists.shape), total(sweep(of_block)), axis=1)
-        return sites[_cheapest_distinct(totals, np.searchsorted(sites, centers))]
+        return sites[_cheapest_distinct(totals, np.searchsorted(sites, centers), len(self.fixed))]
 
     def oracle(self, points: Points, indices: np.ndarray) -> CostOracle:
         return SiteOracle(self, points, indices)
@@ -150,7 +164,7 @@ class SiteOracle(CostOracle):
         if absent.any():
             totals, sites = np.hstack([totals, shares @ self.costs(centers[absent]).T]), np.r_[sites, centers[absent]]
             positions[absent] = len(self.sites) + np.arange(absent.sum())
-        return sites[_cheapest_distinct(totals, positions)]
+        return sites[_cheapest_distinct(totals, positions, len(self._space.fixed))]
 
     def centers_at(self, rows: np.ndarray) -> Centers:
         return self._nearest[rows]

@@ -1,4 +1,4 @@
-"""Constrained Lloyd steps on a sample: settle the prices, move the centres, repeat."""
+"""Constrained Lloyd steps on a sample: ascend to the prices, move the centres, repeat."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,28 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.dual import softmin
-from equiclust.assignment.dual.costs import CostTable
-from equiclust.assignment.dual.prices import (
-    DenseCosts,
-    Prices,
-    Relaxed,
-    SoftSums,
-    cool,
-    first_prices,
-    settle,
-    typical_margin,
-)
-from equiclust.assignment.dual.shortlists import Shortlists, worth_listing
+from equiclust.assignment.dual.ascent import Accuracy, DualAscent
+from equiclust.assignment.dual.newton import Newton
+from equiclust.assignment.dual.prices import Prices, Relaxed
+from equiclust.assignment.dual.schedule import EpsilonSchedule, Stages, first_prices
+from equiclust.assignment.dual.shortlists import worth_listing
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.cells import cut_into_cells
-from equiclust.coresets.sample import Sample, take_points
-from equiclust.data.rows import ArrayRows, Sweep, even_slices
+from equiclust.coresets.sample import Sample
 from equiclust.geometry.base import Centers, CostOracle, Space
+from equiclust.search.walks import DenseWalk, ListedWalk
 
-# Centres overshoot the plain step by this factor, which about halves the number of steps.
-_OVER_RELAXATION = 1.6
-_MOST_CHILLS = 6
+# The most costs that a sample holds, unless that leaves a cluster fewer rows than this.
+HELD_COSTS, _FEWEST_HELD_ROWS = 2**23, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,57 +30,46 @@ class Candidate:
     cost: float = np.inf
 
 
-def _merged(tally: SoftSums) -> bool:
-    """Whether some cluster shares nearly all its rows, as when the temperature has drawn two centres together."""
-    shared = tally.hessian.sum(axis=(0, 1)) + tally.hessian.sum(axis=(0, 2))
-    return bool((shared > 0.45 * tally.counts.sum(axis=0) + 1).any())
+@dataclass(frozen=True)
+class Depth:
+    """How far a descent goes.
+
+    Attributes:
+        softness: its ε, as a fraction of the typical margin.
+        tolerance: it ends when a step gains less than this fraction of the cost, or after `steps` of them.
+        parting: whether ε falls further for centres that it has drawn together.
+    """
+
+    softness: float
+    tolerance: float
+    steps: int
+    parting: bool = True
 
 
-class _Walk:
-    """Centres on their way down, with the costs of every row at every one."""
-
-    def __init__(self, sampled: "SampledProblem", centers: Centers) -> None:
-        self._oracle, self.unit, self.centers = sampled.oracle, sampled.oracle.unit, centers
-        costs = self._oracle.costs(centers)
-        self.evaluate = DenseCosts(costs, self.unit, sampled.weights, sampled.starts, np.empty_like(costs))
-
-    def move(self, over_relaxation: float) -> np.ndarray:
-        """Step towards the best centres for the shares of the last pass. Returns the old costs."""
-        self.centers, old_costs = (
-            self._oracle.move(self.centers, self.evaluate.shares, over_relaxation),
-            self.evaluate.costs,
-        )
-        self.evaluate.costs = self._oracle.costs(self.centers)
-        return old_costs
+# For the trials of a search: soft enough that most steps take one pass, and that shallow optima are smoothed away.
+ROUGH = Depth(softness=0.03, tolerance=5e-5, steps=80, parting=False)
 
 
-class _ListedWalk:
-    """The same with shortlists, so that nothing of size rows × centres is held."""
+class Stepping:
+    """The numbers that all descents share."""
 
-    def __init__(self, sampled: "SampledProblem", centers: Centers) -> None:
-        self._space, self._run, self.centers, sample = sampled.space, sampled.run, centers, sampled.sample
-        self._rows = ArrayRows(sample.points, sample.classes, sample.weights.astype(np.float64))
-        self._classes = np.arange(len(sampled.rules.totals), dtype=np.int32)
-        self.evaluate = Shortlists(self._table())
-        self.unit = float(self._space.costs(sample.points, centers[:1]).max()) or 1.0
-
-    def _table(self) -> CostTable:
-        return CostTable(self._space, self._rows, self._classes, self.centers, self._run)
-
-    def _sweep(self, rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> Sweep:
-        """Rows that may repeat, gathered a few at a time."""
-        points, parts = self._rows.points, even_slices(len(rows), int(len(rows) * self._rows.width) // 2**18 + 1)
-        return lambda function: self._run.map(
-            lambda at: function(take_points(points, rows[at]), weights[at], labels[at]), parts
-        )
-
-    def move(self, over_relaxation: float) -> None:
-        rows, shares, labels = self.evaluate.options()
-        given = np.flatnonzero(shares > 0)
-        best = self._space.recenter(self._sweep(rows[given], shares[given], labels[given]), self.centers)
-        self.centers = centers = self.centers + over_relaxation * (best - self.centers)
-        costs = self._sweep(rows, shares, labels)(lambda points, _, own: self._space.own_costs(points, centers, own))
-        self.evaluate.follow(self._table(), np.concatenate(list(costs)))
+    # After so many plain steps, centres overshoot by this factor, which about halves the number of steps.
+    plain_steps, over_relaxation = 2, 1.6
+    # ε falls by this factor at each step, until it is on target.
+    pace = 2.0
+    # Prices need only be as accurate as the centres: to this much of the last step's gain, within these limits on
+    # `Accuracy.increase`, in so many passes.
+    share_of_gain, tightest, loosest, passes = 0.5, 0.005, 0.2, 30
+    # The relative residual, up to so many clusters. Among more, some one is always off, and it matters less.
+    residual, few_clusters = 0.05, 20
+    # With this much of the weight out of place, prices are found afresh, down to this softness.
+    lost, fresh_softness = 0.7, 0.15
+    # After so many steps, a descent is dropped if this many more like its last would not make it the best.
+    patience, steps_to_come = 3, 12
+    # An estimate from loose prices is too low, and must not win for that. The winner's is taken to this accuracy.
+    final = Accuracy(passes=12, increase=0.002, relative_residual=0.01)
+    # The share of a time limit that descents may use. The rest is for the labels.
+    time = 0.6
 
 
 class SampledProblem:
@@ -99,86 +79,103 @@ class SampledProblem:
     """
 
     def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run, listed: bool = True) -> None:
-        self.space, self.rules, self.run = space, rules, run
-        self.sample, self.listed = sample, listed and not space.finite and worth_listing(len(sample), rules.n_clusters)
+        self.space, self.rules, self.run, self.newton = space, rules, run, Newton(rules)
+        self.sample = sample if rules.n_loads else replace(sample, loads=None)
+        self.listed = listed and not space.finite and worth_listing(len(sample), rules.n_clusters)
         self.weights = sample.weights.astype(np.float32)
-        self.classes = sample.classes
-        self.starts = np.searchsorted(sample.classes, np.arange(len(rules.totals) + 1)).astype(np.int64)
+        self.starts = np.searchsorted(sample.classes, np.arange(rules.n_classes + 1)).astype(np.int64)
 
     @cached_property
     def oracle(self) -> CostOracle:
         return self.space.oracle(self.sample.points, self.sample.indices)
 
     @cached_property
-    def _unlisted(self) -> "SampledProblem":
+    def unlisted(self) -> "SampledProblem":
         """As many of the rows as every cost can be held for."""
         k, rng = self.rules.n_clusters, np.random.default_rng(0)
-        fewer = cut_into_cells(self.space, self.sample, k, max(2**23 // k, 20 * k), rng).draw(rng)
+        fewer = cut_into_cells(self.space, self.sample, k, max(HELD_COSTS // k, _FEWEST_HELD_ROWS * k), rng).draw(rng)
         return SampledProblem(self.space, fewer, self.rules, self.run, listed=False)
 
-    def descend(
-        self,
-        start: Candidate,
-        softness: float,
-        tolerance: float,
-        steps: int,
-        to_beat: float = np.inf,
-        rough: bool = False,
-    ) -> Candidate:
-        """Step until the cost falls by less than `tolerance` of itself, or clearly will not reach `to_beat`.
+    def walk_from(self, centers: Centers) -> DenseWalk | ListedWalk:
+        if self.listed:
+            return ListedWalk(self.space, self.sample, self.rules.n_classes, centers, self.run)
+        return DenseWalk(self.oracle, self.sample, self.starts, centers)
 
-        `softness` is the temperature, as a fraction of the typical margin. A `rough` descent warms up rather than find
-        its prices afresh at every step.
-        """
-        rules, walk = self.rules, (_ListedWalk if self.listed else _Walk)(self, start.centers)
-        prices, after, previous, progress = start.prices, None, np.inf, np.inf
-        # Among many clusters some one is always off, and it matters less.
-        skew = 0.05 * max(rules.n_clusters / 20, 1.0) ** 0.5
-        settled: Relaxed
-        losses, coldest = 0, 0.0
-        # Merged centres part when it is colder. Under shares, prices are too hard to find there.
-        chills, warmer = 0 if rough or rules.shares.any() else _MOST_CHILLS, None
-        for step in range(steps + 1):
-            if prices is not None:
-                # Prices need only be as accurate as the centres are.
-                gain = min(max(progress / 2 / (prices.smoothing * rules.total), 0.005), 0.2)
-                lost = 0.7 * rules.total if step else np.inf
-                settled = settle(walk.evaluate, rules, prices, 30, gain=gain, skew=skew, lost=lost, after=after)
-            if warmer and not settled.converged:
-                return warmer
-            if prices is None or not settled.converged:
-                # Where alike rows are shared out, margins shrink with the temperature until every step loses its way.
-                losses += rough and step > 0
-                coldest = 4 * prices.smoothing if prices is not None and losses > 1 else coldest
-                # After a long move of a remote centre, no prices are a better start than the old ones.
-                fresh = first_prices(walk.evaluate, rules, walk.unit)
-                settled = cool(walk.evaluate, rules, fresh, 0.15, 0.2, coldest=coldest)
-            prices = settled.ahead
-            if isinstance(walk, _ListedWalk) and walk.evaluate.crowded:
-                return self._unlisted.descend(
-                    Candidate(walk.centers, prices), softness, tolerance, steps - step, to_beat, rough
-                )
-            progress, previous = abs(previous - settled.soft), settled.soft
-            goal = max(softness * typical_margin(settled.sums, rules.total), coldest)
-            if chills and settled.converged and prices.smoothing < 1.6 * goal and _merged(settled.sums):
-                warmer = Candidate(walk.centers, settled.prices, settled.hard)
-                softness, goal, chills = softness / 4, goal / 4, chills - 1
-            tempered = 0.6 < prices.smoothing / goal < 1.6
-            if step == steps or not settled.converged or self.run.expired(0.8):
+    def descend(self, start: Candidate, depth: Depth, to_beat: float = np.inf) -> Candidate:
+        """A local optimum near the start; or some point on the way, once it clearly will not reach `to_beat`."""
+        return _Descent(self, start.centers, depth, to_beat).run(start.prices)
+
+
+class _Descent:
+    """One descent. `gain` is what its last step took off the smoothed cost, and infinite while ε is changing."""
+
+    def __init__(self, sampled: SampledProblem, centers: Centers, depth: Depth, to_beat: float) -> None:
+        self.sampled, self.rules, self.depth, self.to_beat = sampled, sampled.rules, depth, to_beat
+        self.walk = sampled.walk_from(centers)
+        self.ascent = DualAscent(self.walk.soft_pass, sampled.newton, sampled.run, Stepping.time)
+        # Under shares, prices are too hard to find at the ε that would part merged centres.
+        partings = Stages.most_partings if depth.parting and not self.rules.shares.any() else 0
+        self.schedule = EpsilonSchedule(depth.softness, Stepping.pace, partings=partings)
+        self.leniency = max(self.rules.n_clusters / Stepping.few_clusters, 1.0) ** 0.5
+        self.gain = np.inf
+
+    def run(self, prices: Prices | None) -> Candidate:
+        relaxed = self._afresh() if prices is None else self._ascend(prices, hopeless=np.inf)
+        for step in range(self.depth.steps):
+            if self.walk.crowded:
+                rest = replace(self.depth, steps=self.depth.steps - step)
+                return self.sampled.unlisted.descend(Candidate(self.walk.centers, relaxed.ahead), rest, self.to_beat)
+            if not relaxed.converged or self.ascent.out_of_time():
                 break
-            hopeless = step > 2 and settled.hard - 12 * progress > to_beat
-            if tempered and (hopeless or progress <= tolerance * abs(settled.hard)):
+            smoothing = self.schedule.after(relaxed, self.rules.total)
+            if smoothing is None and self._finished(relaxed.hard, step):
                 break
-            old_costs = walk.move(_OVER_RELAXATION if step > 1 else 1.0)
-            after = None if rules.free or old_costs is None else (settled, old_costs)
-            if not tempered:
-                prices, previous = replace(prices, smoothing=max(goal, prices.smoothing / 2)), np.inf
-        if coldest and settled.hard < to_beat and settled.converged:
-            settled = cool(walk.evaluate, rules, settled.ahead, softness, 0.2)
-        if settled.hard < to_beat and settled.converged and settled.prices.by_class.any():
-            # An estimate from loose prices is too low, and must not win for that.
-            tight = settle(walk.evaluate, rules, settled.ahead, 12, gain=0.002, skew=skew / 5)
-            settled = tight if tight.soft > settled.soft - 0.01 * settled.prices.smoothing * rules.total else settled
-        elif not settled.converged:
-            return Candidate(walk.centers, None, 2 * max(settled.hard, settled.sums.sums[softmin.COST]))
-        return Candidate(walk.centers, settled.prices, settled.hard)
+            relaxed = self._step(relaxed, smoothing, step)
+        return self._outcome(relaxed)
+
+    def _finished(self, cost: float, step: int) -> bool:
+        if self.gain <= self.depth.tolerance * abs(cost):
+            return True
+        return step >= Stepping.patience and cost - Stepping.steps_to_come * self.gain > self.to_beat
+
+    def _step(self, before: Relaxed, smoothing: float | None, step: int) -> Relaxed:
+        """Move the centres, and the prices with them; then ascend, at a new ε if one is given."""
+        over_relaxation = Stepping.over_relaxation if step >= Stepping.plain_steps else 1.0
+        drift = self.walk.move(over_relaxation, before.prices.smoothing)
+        prices = before.ahead if drift is None or self.rules.free else self.sampled.newton.counter(before, drift)
+        if smoothing is not None:
+            prices = prices.at(smoothing, prices.radii)
+        after = self._ascend(prices, Stepping.lost * self.rules.total)
+        self.gain = abs(before.soft - after.soft) if smoothing is None else np.inf
+        return after
+
+    def _ascend(self, prices: Prices, hopeless: float) -> Relaxed:
+        increase = Stepping.share_of_gain * self.gain / (prices.smoothing * self.rules.total)
+        increase = min(max(increase, Stepping.tightest), Stepping.loosest)
+        accuracy = Accuracy(Stepping.passes, increase, Stepping.residual * self.leniency, hopeless=hopeless)
+        relaxed = self.ascent.ascend(prices, accuracy)
+        if relaxed.converged or self.ascent.out_of_time():
+            return relaxed
+        # After a long move of a remote centre, no prices are a better start than the old ones.
+        self.schedule.note_failure(prices.smoothing)
+        return self._afresh()
+
+    def _afresh(self) -> Relaxed:
+        schedule = EpsilonSchedule(Stepping.fresh_softness, floor=self.schedule.floor)
+        return schedule.scale(self.ascent, first_prices(self.ascent, self.walk.unit), Stepping.loosest)
+
+    def _outcome(self, relaxed: Relaxed) -> Candidate:
+        if not relaxed.converged:
+            # No estimate can be trusted, so this one loses to any that can.
+            return Candidate(self.walk.centers, None, 2 * max(relaxed.hard, relaxed.sums.cost))
+        if relaxed.hard < self.to_beat and relaxed.prices.by_class.any() and not self.ascent.out_of_time():
+            relaxed = self._sharpened(relaxed)
+        return Candidate(self.walk.centers, relaxed.prices, relaxed.hard)
+
+    def _sharpened(self, relaxed: Relaxed) -> Relaxed:
+        """The same centres with accurate prices, at the ε that other descents end on."""
+        if self.schedule.floor:
+            on_target = EpsilonSchedule(self.depth.softness).scale(self.ascent, relaxed.ahead, Stepping.loosest)
+            relaxed = on_target if on_target.converged else relaxed
+        accuracy = Stepping.final._replace(relative_residual=Stepping.final.relative_residual * self.leniency)
+        return self.ascent.ascend(relaxed.ahead, accuracy)

@@ -1,21 +1,18 @@
 """Looking for good centres on a small sample: several starts, then swaps from the best of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from equiclust.coresets.sample import spread_out
 from equiclust.geometry.base import Centers
-from equiclust.search.descent import Candidate, SampledProblem
-from equiclust.search.swaps import Swaps, swap_freely
-
-_SOFTNESS, _TOLERANCE = 0.03, 5e-5
-# The sample misjudges costs by about this much, so trials that come so near to the best are seen through.
-_NEAR = 0.002
+from equiclust.search.descent import ROUGH, Candidate, SampledProblem
+from equiclust.search.pam import swap_freely
+from equiclust.search.swaps import Swaps
 
 
 @dataclass(frozen=True)
-class Effort:
+class Trials:
     """`starts` descents; then, `rounds` times, each of the best `chains` so far tries `swaps` swaps in a row.
 
     A descent has at most `steps` steps.
@@ -28,39 +25,66 @@ class Effort:
     steps: int
 
 
+class Exploring:
+    """Which trials are kept, and when they end."""
+
+    # The sample misjudges costs by about this much, so trials that come so near to the best are seen through.
+    near = 0.002
+    # The last third of the rounds is for searches that still gain this fraction in a round.
+    stalled = 1e-4
+    # Two results are the same optimum if less than this fraction of the weight differs, and less than this fraction
+    # of one cluster. On a few rows every row matters, so the first fraction is at most rows ÷ this.
+    differing, differing_of_a_cluster, rows_for_differing = 0.04, 0.4, 20_000
+    # So many of the cheapest results are looked through for each that is wanted.
+    looked_through = 12
+    # The shares of a time limit after which no start, and no swap, is begun.
+    time_for_starts, time_for_swaps = 0.3, 0.4
+
+
 def _descend(
     sampled: SampledProblem, start: Candidate, steps: int, rng: np.random.Generator, to_beat: float = np.inf
 ) -> Candidate:
     if sampled.space.finite and sampled.rules.free:
         return swap_freely(sampled, start, rng)
-    return sampled.descend(start, _SOFTNESS, _TOLERANCE, steps, to_beat, rough=True)
+    return sampled.descend(start, replace(ROUGH, steps=steps), to_beat)
 
 
 def seeded(sampled: SampledProblem, rng: np.random.Generator) -> Candidate:
-    oracle, k = sampled.oracle, sampled.rules.n_clusters
+    """Centres by k-means++, after any that are fixed."""
+    oracle, fixed, k = sampled.oracle, sampled.space.fixed, sampled.rules.n_clusters
+    if len(fixed) == k:
+        return Candidate(fixed.copy())
     # Greedy draws suit free clusters. Plain ones find other shapes, and constraints often favour those.
     tries = 2 + int(np.log(k)) if rng.random() < 0.5 else 1
-    rows = spread_out(lambda rows: oracle.costs(oracle.centers_at(rows)), sampled.weights, k, tries, rng)
-    centers = sampled.space.distinct(oracle.centers_at(rows))
-    if not sampled.rules.symmetric:
-        # The centres that draw the most rows go to the clusters that have the most room.
-        drawn = np.bincount(oracle.costs(centers).argmin(axis=0), sampled.weights, k)
-        room = np.where(np.isfinite(sampled.rules.bounds), np.abs(sampled.rules.bounds), sampled.rules.total).sum(
-            axis=0
-        )
-        centers = centers[np.argsort(drawn, kind="stable")[np.argsort(np.argsort(room, kind="stable"))]]
-    return Candidate(centers)
+
+    def costs_at(rows: np.ndarray) -> np.ndarray:
+        sampled.run.poll()
+        return oracle.costs(oracle.centers_at(rows))
+
+    nearest = oracle.costs(fixed).min(axis=0) if len(fixed) else None
+    centers = oracle.centers_at(spread_out(costs_at, sampled.weights, k - len(fixed), tries, rng, nearest))
+    centers = sampled.space.distinct(np.concatenate([fixed, centers]) if len(fixed) else centers)
+    return Candidate(centers if sampled.rules.symmetric else _matched_to_room(sampled, centers))
 
 
-def _chain(sampled: SampledProblem, best: Candidate, effort: Effort, rng: np.random.Generator) -> list[Candidate]:
+def _matched_to_room(sampled: SampledProblem, centers: Centers) -> Centers:
+    """The centres that draw the most rows go to the clusters that have the most room."""
+    rules, n_fixed = sampled.rules, len(sampled.space.fixed)
+    drawn = np.bincount(sampled.oracle.costs(centers).argmin(axis=0), sampled.weights, len(centers))[n_fixed:]
+    room = np.where(np.isfinite(rules.bounds), np.abs(rules.bounds), rules.total).sum(axis=0)[n_fixed:]
+    order = np.argsort(drawn, kind="stable")[np.argsort(np.argsort(room, kind="stable"))]
+    return centers[np.r_[:n_fixed, n_fixed + order]]
+
+
+def _chain(sampled: SampledProblem, best: Candidate, trials: Trials, rng: np.random.Generator) -> list[Candidate]:
     """Every outcome of a run of swaps, each made from the best so far."""
     found, proposals = [], Swaps(sampled, best)
     free_sites = sampled.space.finite and sampled.rules.free
-    for _ in range(effort.swaps):
-        if sampled.run.expired(0.5):
+    for _ in range(trials.swaps):
+        if sampled.run.expired(Exploring.time_for_swaps):
             break
-        trial = proposals.shake(rng) if free_sites else proposals.propose(32 if sampled.space.finite else 4, rng)
-        found.append(trial := _descend(sampled, trial, effort.steps, rng, best.cost * (1 + _NEAR)))
+        trial = proposals.shake(rng) if free_sites else proposals.propose(rng)
+        found.append(trial := _descend(sampled, trial, trials.steps, rng, best.cost * (1 + Exploring.near)))
         if trial.cost <= best.cost:
             best, proposals = trial, Swaps(sampled, trial)
     return found
@@ -68,12 +92,17 @@ def _chain(sampled: SampledProblem, best: Candidate, effort: Effort, rng: np.ran
 
 def best_distinct(sampled: SampledProblem, candidates: list[Candidate], count: int) -> list[Candidate]:
     """The cheapest candidates, leaving out those that divide the rows nearly as a cheaper one does."""
+    ranked = sorted(candidates, key=lambda candidate: candidate.cost)[: Exploring.looked_through * count]
+    if min(count, len(ranked)) == 1:
+        return ranked[:1]
     kept: list[tuple[Candidate, np.ndarray]] = []
     k, weights = sampled.rules.n_clusters, sampled.weights
-    for candidate in sorted(candidates, key=lambda candidate: candidate.cost)[: 12 * count]:
+    differing = min(Exploring.differing, Exploring.differing_of_a_cluster / k)
+    alike = (1 - min(differing, len(weights) / Exploring.rows_for_differing)) * weights.sum()
+    for candidate in ranked:
+        sampled.run.poll()
         labels = sampled.oracle.costs(candidate.centers).argmin(axis=0)
         overlaps = (np.bincount(labels * k + other, weights, k * k).reshape(k, k) for _, other in kept)
-        alike = (1 - min(0.04, 0.4 / k, len(weights) / 20000)) * weights.sum()
         if all(min(overlap.max(axis=0).sum(), overlap.max(axis=1).sum()) < alike for overlap in overlaps):
             kept.append((candidate, labels))
         if len(kept) == count:
@@ -81,38 +110,39 @@ def best_distinct(sampled: SampledProblem, candidates: list[Candidate], count: i
     return [candidate for candidate, _ in kept]
 
 
-def explore(sampled: SampledProblem, effort: Effort, given: list[Centers], seed: int, unit: float) -> list[Candidate]:
+def _starts(sampled: SampledProblem, trials: Trials, given: list[Centers], seed: int) -> list[Candidate]:
+    def start(number: int) -> Candidate | None:
+        if number and sampled.run.expired(Exploring.time_for_starts):
+            return None
+        rng = np.random.default_rng([seed, 0, number])
+        first = Candidate(sampled.space.distinct(given[number])) if number < len(given) else seeded(sampled, rng)
+        return _descend(sampled, first, trials.steps, rng)
+
+    return [found for found in sampled.run.map(start, list(range(max(len(given), trials.starts)))) if found]
+
+
+def explore(sampled: SampledProblem, trials: Trials, given: list[Centers], seed: int, unit: float) -> list[Candidate]:
     """Local optima, from the given starts and then seeded ones. Each task has its own seed.
 
     `unit` is the unit of weight, for progress messages.
     """
-    run = sampled.run
-
-    def start(number: int) -> list[Candidate]:
-        if number and run.expired(0.4):
-            return []
-        rng = np.random.default_rng([seed, 0, number])
-        return [
-            _descend(
-                sampled, Candidate(given[number]) if number < len(given) else seeded(sampled, rng), effort.steps, rng
-            )
-        ]
-
-    found = [each for some in run.map(start, list(range(max(len(given), effort.starts)))) for each in some]
-    run.say(f"best of {len(found)} starts: estimated cost {unit * min(each.cost for each in found):.6g}")
-    history = []
-    for number in range(1, effort.rounds + 1 if sampled.rules.n_clusters > 1 else 0):
-        history.append(min(each.cost for each in found))
-        # A last round is for searches that are still gaining. Free sites have no finish to make up for a miss.
-        stalled = number > 2 and history[-1] > (1 - 1e-4) * history[-2] and not sampled.space.finite
-        if run.expired(0.5) or history[-1] <= 0 or stalled:
+    run, k, found = sampled.run, sampled.rules.n_clusters, _starts(sampled, trials, given, seed)
+    best, before = min(each.cost for each in found), np.inf
+    run.say(f"best of {len(found)} starts: estimated cost {unit * best:.6g}")
+    can_swap = k > max(len(sampled.space.fixed), 1)
+    for number in range(1, trials.rounds + 1 if can_swap else 0):
+        # Free sites have no finish to make up for a miss, so they use every round.
+        late = number > max(2 * trials.rounds / 3, 2) and not sampled.space.finite
+        if run.expired(Exploring.time_for_swaps) or best <= 0 or (late and best > (1 - Exploring.stalled) * before):
             break
-        leaders = best_distinct(sampled, found, max(effort.chains - 2 * (number > 1), 1))
+        # Later rounds put more of their chains on the very best.
+        leaders = best_distinct(sampled, found, trials.chains if number == 1 else max(trials.chains - 2, 1))
         tasks = [
             (leaders[chain % len(leaders)], np.random.default_rng([seed, number, chain]))
-            for chain in range(effort.chains)
+            for chain in range(trials.chains)
         ]
-        for some in run.map(lambda task: _chain(sampled, task[0], effort, task[1]), tasks):
-            found += some
-        run.say(f"swaps, round {number}: estimated cost {unit * min(each.cost for each in found):.6g}")
+        for outcomes in run.map(lambda task: _chain(sampled, task[0], trials, task[1]), tasks):
+            found += outcomes
+        best, before = min(each.cost for each in found), best
+        run.say(f"swaps, round {number}: estimated cost {unit * best:.6g}")
     return found

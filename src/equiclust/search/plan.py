@@ -1,23 +1,27 @@
 """How large the samples are and how long the search runs: decided by the problem's shape, never by the clock."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust.assignment.dual.shortlists import MANY_CENTERS
+from equiclust.assignment.dual.shortlists import Listing
+from equiclust.assignment.dual.sums import n_hessian_blocks
 from equiclust.constraints.rules import Rules
 from equiclust.geometry.base import Centers, Space
-from equiclust.search.explore import Effort
-
-_STEPS_OF_A_SWAP = 29
-# Rows × clusters up to which input is finished until nothing changes; and up to which whole rows make the problem
-# quite unlike the fractional one.
-_SMALL, _TINY = 30_000, 400
+from equiclust.search.descent import HELD_COSTS, ROUGH
+from equiclust.search.explore import Trials
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """What a user may say about the search. `starts` are given centres: the search then only descends from them."""
+    """What a caller may say about the search.
+
+    Attributes:
+        starts: given centres. The search then only descends from them.
+        effort: scales the work on samples.
+        insist: if the rows are hard to pack, search long. Otherwise `GaveUp` is raised after a short effort.
+    """
 
     seed: int
     starts: tuple[Centers, ...] = ()
@@ -26,43 +30,94 @@ class Settings:
     most_steps: int | None = None
     tolerance: float = 3e-5
     effort: float = 1.0
+    insist: bool = True
+
+
+class SampleSizes:
+    """The small sample is searched on. The large one ranks its best results, and places their centres."""
+
+    # The small one has this many rows, or so many a cluster if their costs can be held, and never fewer than these.
+    small, rows_a_cluster, fewest_a_cluster, fewest_a_class = 3000, 100, 10, 20
+    # The large one has at most so many rows, costs and values.
+    rows, costs, values = 2**16, 2**21, 2**20
+    # From this many rows on it grows with the data, by at most this factor. That spares a step on all rows.
+    many_rows, most_growth = 2**21, 4.0
+    # A step over shortlists is far cheaper than one on all rows, and each of many centres needs its share of rows.
+    listed_rows, listed_costs, listed_values = 2**17, 2**27, 2**23
 
 
 def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n_rows: int = 0) -> tuple[int, int]:
     """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
-    k = rules.n_clusters
-    small = max(min(max(3000, 100 * k), max(2**23 // k, 10 * k)), 20 * len(rules.totals))
-    small = settings.coreset_size or max(min(small, space.largest_sample), 2 * k, len(rules.totals))
-    # Among millions of rows a larger sample is cheap, and places the centres well enough to spare a step on all rows.
-    large = min(2**16, 2**21 // k, 2**20 // width) * (1 if space.finite else np.clip(n_rows / 2**21, 1, 4))
-    if k >= MANY_CENTERS and not space.finite:
-        # A step over shortlists is far cheaper than one on all rows, and each of many centres needs its share of rows.
-        large = min(2**17, 2**27 // k, 2**23 // width)
+    k, sizes = rules.n_clusters, SampleSizes
+    small = min(max(sizes.small, sizes.rows_a_cluster * k), HELD_COSTS // k)
+    small = min(max(small, sizes.fewest_a_cluster * k, sizes.fewest_a_class * rules.n_classes), space.largest_sample)
+    small = settings.coreset_size or max(small, 2 * k, rules.n_classes)
+    large = min(sizes.rows, sizes.costs // k, sizes.values // width)
+    if not space.finite and k >= Listing.many_centers:
+        large = min(sizes.listed_rows, sizes.listed_costs // k, sizes.listed_values // width)
+    elif not space.finite:
+        large *= min(max(n_rows / sizes.many_rows, 1), sizes.most_growth)
     return small, max(int(large), 2 * small)
 
 
-def effort_for(
-    rules: Rules, n_rows: int, n_sampled: int, oracle_effort: float, finite: bool, settings: Settings
-) -> Effort:
-    """About ten swaps for each centre, or as many as a budget allows that grows with the data."""
-    # The step on all rows that follows counts too.
-    steps = min((settings.most_steps or 81) - 1, 80)
-    if settings.starts or steps < _STEPS_OF_A_SWAP:
-        return Effort(0 if settings.starts else settings.n_init or 1, 0, 0, 0, steps)
+class Budget:
+    """The work of a search, counted in costs priced. A trial is a start or a swap, with the descent that follows."""
+
+    # A step's fixed work, and that for each entry of the Hessian.
+    step, hessian_entry = 30_000, 40
+    # All trials together may take this much for each of their steps, and so much more for each cost in the data. Wide
+    # rows count for more, up to this factor.
+    base, each_cost, widest = 15e6, 5, 8
+    # Sites have no finish on all rows to make up for a miss, so they get this many times as much.
+    sites = 4
+    # Beyond so many swaps for each centre, for each pair of centres, or in all, more hardly ever gain.
+    swaps_a_center, swaps_a_pair, most_swaps = 10, 2, 300
+    # The same for sites under no constraint, where a trial is only so many passes over the table of sites.
+    free_swaps_a_center, free_swaps_a_pair, most_free_swaps, free_passes = 30, 3, 600, 3
+    # One trial in four is a start, up to so many. Starts come in pairs, for two threads.
+    most_starts = 12
+    # Swaps need this many steps to show their worth. With fewer allowed, there are none.
+    steps_of_a_swap = 29
+    # The least number of swaps for each way to lay them out, with its chains and rounds.
+    layouts = ((36, 4, 3), (8, 2, 2), (2, 2, 1), (0, 2, 0))
+
+
+def _affordable_trials(rules: Rules, n_rows: int, n_sampled: int, oracle_effort: float, finite: bool) -> float:
     k = rules.n_clusters
-    step = n_sampled * k * oracle_effort + 30_000 + 40 * len(rules.totals) * k * k * (not rules.free)
-    budget = 15e6 + 5 * n_rows * k * min(oracle_effort, 8)
-    wanted = min(2 * k * k, 10 * k, 300)
-    if finite:
-        budget *= 4
-        if rules.free:
-            # A trial is a few passes over the table of sites, whatever k is.
-            step, wanted = 3 * step / k, min(3 * k * k, 30 * k, 600)
-    trials = min(wanted + 12, int(budget / step))
-    starts = settings.n_init or (1 if k == 1 and not finite else int(np.clip(trials // 8 * 2, 2, 12)))
-    swaps = trials - min(starts, 12)
-    chains, rounds = (4, 3) if swaps >= 36 else (2, 2 if swaps >= 8 else int(swaps >= 2))
-    return Effort(starts, rounds, chains, swaps // max(chains * rounds, 1), steps)
+    step = n_sampled * k * oracle_effort + Budget.step
+    if not rules.free:
+        step += Budget.hessian_entry * n_hessian_blocks(rules.n_classes, rules.n_loads) * k * k
+    elif finite:
+        step *= Budget.free_passes / k
+    budget = Budget.base + Budget.each_cost * n_rows * k * min(oracle_effort, Budget.widest)
+    return budget / step * (Budget.sites if finite else 1)
+
+
+def _useful_swaps(k: int, free_sites: bool) -> int:
+    if free_sites:
+        return min(Budget.free_swaps_a_pair * k * k, Budget.free_swaps_a_center * k, Budget.most_free_swaps)
+    return min(Budget.swaps_a_pair * k * k, Budget.swaps_a_center * k, Budget.most_swaps)
+
+
+def trials_for(
+    rules: Rules, n_rows: int, n_sampled: int, oracle_effort: float, finite: bool, settings: Settings
+) -> Trials:
+    """As many trials as are useful, or as a budget allows that grows with the data; times the effort."""
+    # The step on all rows that follows counts too.
+    steps = ROUGH.steps if settings.most_steps is None else min(settings.most_steps - 1, ROUGH.steps)
+    if settings.starts or steps < Budget.steps_of_a_swap:
+        return Trials(0 if settings.starts else settings.n_init or 1, 0, 0, 0, steps)
+    useful = _useful_swaps(rules.n_clusters, finite and rules.free) + Budget.most_starts
+    trials = int(settings.effort * min(useful, _affordable_trials(rules, n_rows, n_sampled, oracle_effort, finite)))
+    # More effort goes evenly to breadth and to depth.
+    breadth = math.sqrt(max(settings.effort, 1.0))
+    most_starts = round(Budget.most_starts * breadth)
+    starts = min(max(trials // 8 * 2, 2), most_starts)
+    starts = settings.n_init or (1 if rules.n_clusters == 1 and not finite else starts)
+    swaps = max(trials - min(starts, most_starts), 0)
+    chains, rounds = next((chains, rounds) for least, chains, rounds in Budget.layouts if swaps >= least)
+    rounds = min(round(rounds * breadth), swaps // chains)
+    return Trials(starts, rounds, chains, swaps // max(chains * rounds, 1), steps)
 
 
 @dataclass(frozen=True)
@@ -84,22 +139,46 @@ class Finishing:
     blind: bool = False
 
 
+class Finishes:
+    """The sizes of input, in rows × clusters, at which the finish changes."""
+
+    # Up to here whole rows make the problem quite unlike the fractional one, so many finalists are finished.
+    tiny, many_finalists = 400, 8
+    # Up to here so many of them are polished.
+    tiniest, many_polished = 100, 3
+    # Up to here input is finished until nothing changes; and up to here so many finalists are, even by linear program.
+    small, smaller, some_finalists = 30_000, 5000, 3
+    # Beyond so many costs and rows, a step is a dozen long passes, and must gain this many times the tolerance.
+    large, large_rows, impatience = 2**21, 2**16, 15
+    # The most steps on small input, on other input, and after a blind search.
+    small_steps, steps, blind_steps = 100, 30, 12
+    # A blind search's ranking is poor and its steps are long: it has two finalists, and this many times the tolerance.
+    blind_finalists, blind_impatience = 2, 10
+    # A search is blind with so many classes. So it is with at most two rows a count, if there are so many prices in
+    # the Hessian or so many rules.
+    most_classes, many_prices, many_rules = 4000, 200_000, 50
+
+
+def _blind(rules: Rules, n_rows: int) -> bool:
+    k, n_classes = rules.n_clusters, rules.n_classes
+    many = n_classes * k * k > Finishes.many_prices or np.count_nonzero(~rules.shares) > Finishes.many_rules
+    return bool(many and n_rows <= 2 * n_classes * k) or n_classes > Finishes.most_classes
+
+
 def finishing_for(rules: Rules, n_rows: int, countable: bool, settings: Settings) -> Finishing:
-    k, n_classes = rules.n_clusters, len(rules.totals)
-    many = n_classes * k * k > 200_000 or np.count_nonzero(~rules.shares) > 50
-    blind = bool(many and n_rows <= 2 * n_classes * k) or n_classes > 4000
-    cells = n_rows * k
-    if cells > _SMALL:
-        # Each further step is a dozen passes, which must gain more where a pass is long.
-        tolerance = settings.tolerance * (15 if cells > 2**21 and n_rows > 2**16 else 1)
+    cells, blind, sizes = n_rows * rules.n_clusters, _blind(rules, n_rows), Finishes
+    if cells > sizes.small:
+        tolerance = settings.tolerance * (sizes.impatience if cells > sizes.large and n_rows > sizes.large_rows else 1)
         if blind:
-            return Finishing(2, 10 * tolerance, settings.most_steps or 12, blind=True)
-        return Finishing(1, tolerance, settings.most_steps or 30)
-    steps, tiny = settings.most_steps or 100, cells <= _TINY and not rules.free
-    if tiny:
-        return Finishing(8, 0.0, steps, 3 if cells <= _TINY / 4 else 1, not settings.starts, blind)
-    # A step by flow is cheap, and one by linear program is not.
-    by_flow = countable and rules.box is not None and not rules.free
-    return Finishing(
-        8 if by_flow else 3 if cells <= _SMALL / 6 else 1, 0.0, steps, 1, blind and not settings.starts, blind
-    )
+            steps = settings.most_steps or sizes.blind_steps
+            return Finishing(sizes.blind_finalists, sizes.blind_impatience * tolerance, steps, blind=True)
+        return Finishing(1, tolerance, settings.most_steps or sizes.steps)
+    steps = settings.most_steps or sizes.small_steps
+    if cells <= sizes.tiny and not rules.free:
+        polished = sizes.many_polished if cells <= sizes.tiniest else 1
+        return Finishing(sizes.many_finalists, 0.0, steps, polished, not settings.starts, blind)
+    finalists = sizes.some_finalists if cells <= sizes.smaller else 1
+    if countable and rules.box is not None and not rules.free:
+        # A step by flow is cheap.
+        finalists = sizes.many_finalists
+    return Finishing(finalists, 0.0, steps, 1, blind and not settings.starts, blind)

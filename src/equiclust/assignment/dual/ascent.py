@@ -1,105 +1,93 @@
-"""The climb to the best prices: pass, judge, step, repeat.
+"""Dual ascent at one ε: a pass over the rows, a Newton step, and a shorter step if that one went too far."""
 
-With costs at hand the whole climb is one call, so threads hardly meet at the GIL. Otherwise the kernel returns each
-time that it needs a pass, and carries on from its state.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
-from equiclust._jit import kernel_over, uint64
-from equiclust.assignment.dual import newton, softmin
-from equiclust.assignment.dual.newton import newton_step, review
-from equiclust.assignment.dual.softmin import COST, SOFT, add_soft_sums, count_drift
+from equiclust._run import Run
+from equiclust.assignment.dual.newton import Newton, Residuals
+from equiclust.assignment.dual.prices import Prices, Relaxed
+from equiclust.assignment.dual.sums import SoftPass, SoftSums
 
-# Rows of the multipliers and of the prices: the best point so far, and the next to try.
-HERE, AHEAD, RADII, GRADIENT = range(4)
-# Entries of the state. The first two are bᵀλ at those points.
-VALUE, SLOPE, PASSES, BACKED, PROMISE, CONVERGED, STATE_SIZE = range(2, 9)
 # The relative error of sums in float32.
 _NOISE = 3e-7
+# A step that lowered the dual is cut to between these fractions of itself.
+_SHORTEST, _LONGEST = 0.02, 0.6
 
 
-@kernel_over(newton, softmin)
-def climb(
-    held: tuple,
-    system: tuple,
-    limits: tuple,
-    multipliers: np.ndarray,
-    prices: np.ndarray,
-    state: np.ndarray,
-    counts: np.ndarray,
-    hessian: np.ndarray,
-    sums: np.ndarray,
-) -> bool:
-    """Returns whether the climb has ended, with the sums then being those at HERE.
+class Accuracy(NamedTuple):
+    """When an ascent ends. It has converged once `increase` and both residuals are met.
 
-    Args:
-        held: the arguments of `add_soft_sums`, with empty costs if the sums at AHEAD have been put in for this call.
-            With old costs, the sums and shares are theirs, and the prices first move to counter the change.
-        system: the rules' rows, norms and flat bounds.
-        limits: the temperature, and the one before it; then steps, gain, skew, stray and lost as in `settle`.
+    Attributes:
+        passes: the most passes to spend.
+        increase: the most that a further step may be predicted to add, for each unit of weight and in multiples of ε.
+        relative_residual: the largest fraction of one cluster that may be out of place.
+        residual: the most weight that may be out of place in all.
+        hopeless: with this much out of place, give up at once.
     """
-    costs, old_costs, unit, weights, starts, shares = held
-    rows, norms, bounds = system
-    smoothing, old_smoothing, steps, gain, skew, stray, lost = limits
-    here, ahead, radii, gradient = multipliers[HERE], multipliers[AHEAD], multipliers[RADII], multipliers[GRADIENT]
-    flat_counts, flat_prices = counts.reshape(-1), prices.reshape(2, -1)
-    countering = len(old_costs) > 0
-    while True:
-        part, drift = 1.0, flat_counts[:0]
-        if countering:
-            drift = count_drift(shares, weights, starts, old_costs, costs, unit / old_smoothing).reshape(-1)
-        else:
-            if len(costs):
-                counts.fill(0)
-                hessian.fill(0)
-                sums.fill(0)
-                add_soft_sums(costs, unit, weights, starts, prices[AHEAD], smoothing, shares, counts, hessian, sums)
-            value, end_slope = sums[SOFT] - state[AHEAD], 0.0
-            if state[PASSES] and not state[BACKED]:
-                state[SLOPE], end_slope = review(
-                    rows, norms, bounds, here, ahead, gradient, flat_counts, smoothing, radii
-                )
-            risen, slope, noise = value - state[VALUE], state[SLOPE], _NOISE * (abs(state[VALUE]) + sums[COST])
-            state[BACKED] = state[PASSES] > 0 and risen < -noise and slope > noise
-            state[PASSES] += 1
-            if state[BACKED]:
-                # Back up to where the dual turned: between the top of a parabola and the kink of two lines.
-                kink = (risen - end_slope) / (slope - end_slope) if end_slope < risen else 0.5
-                part = min(max(min(kink, slope / (slope - risen)), 0.02), 0.6)
-                state[SLOPE] *= part
-            else:
-                state[VALUE] = value
-        if part < 1:
-            for i in range(uint64(len(here))):
-                ahead[i] = here[i] + part * (ahead[i] - here[i])
-            for i in range(uint64(len(flat_counts))):
-                flat_prices[AHEAD, i] = flat_prices[HERE, i] + part * (flat_prices[AHEAD, i] - flat_prices[HERE, i])
-            state[AHEAD] = state[HERE] + part * (state[AHEAD] - state[HERE])
-        else:
-            for i in range(uint64(len(here))):
-                here[i] = ahead[i]
-            for i in range(uint64(len(flat_counts))):
-                flat_prices[HERE, i] = flat_prices[AHEAD, i]
-            state[HERE], heat = state[AHEAD], old_smoothing if countering else smoothing
-            state[PROMISE], state[AHEAD], misplaced, worst = newton_step(
-                rows,
-                norms,
-                bounds,
-                here,
-                flat_counts,
-                drift,
-                hessian,
-                heat,
-                sums[COST],
-                radii,
-                ahead,
-                flat_prices[AHEAD],
-                gradient,
-            )
-            state[CONVERGED] = state[PROMISE] <= gain and misplaced <= stray and worst <= skew
-            if not countering and (state[CONVERGED] or state[PASSES] > steps or misplaced > lost):
-                return True
-        countering = False
-        if not len(costs):
-            return False
+
+    passes: int
+    increase: float = np.inf
+    relative_residual: float = 0.05
+    residual: float = np.inf
+    hopeless: float = np.inf
+
+
+class _Point(NamedTuple):
+    """Prices that a pass has seen, and the smoothed dual's value there."""
+
+    prices: Prices
+    sums: SoftSums
+    residuals: Residuals
+    value: float
+
+
+class DualAscent:
+    """Maximises the smoothed dual of the rows behind `soft_pass`. `passes` counts those made so far.
+
+    It stops once this `share` of the run's time limit is spent.
+    """
+
+    def __init__(self, soft_pass: SoftPass, newton: Newton, run: Run, share: float = 1.0) -> None:
+        self.soft_pass, self.rules, self.passes = soft_pass, newton.rules, 0
+        self._newton, self._run, self._share = newton, run, share
+
+    def out_of_time(self) -> bool:
+        return self._run.expired(self._share)
+
+    def ascend(self, start: Prices, accuracy: Accuracy) -> Relaxed:
+        """Take Newton steps at the ε of `start` until the prices are accurate enough, or time is up."""
+        last_pass, enough = self.passes + accuracy.passes, accuracy.increase * start.smoothing * self.rules.total
+        here = self._visit(self._newton.with_radii(start))
+        while True:
+            prices, sums, residuals, _ = here
+            ahead, increase = self._newton.step(prices, sums, residuals)
+            in_place = residuals.total <= accuracy.residual and residuals.relative <= accuracy.relative_residual
+            if in_place and increase <= enough:
+                return Relaxed(prices, sums, residuals.gradient, ahead, increase, True)
+            if self.passes > last_pass or residuals.total > accuracy.hopeless or self.out_of_time():
+                return Relaxed(prices, sums, residuals.gradient, prices, increase, False)
+            here = self._line_search(here, ahead)
+
+    def _visit(self, prices: Prices) -> _Point:
+        self.passes += 1
+        sums = self.soft_pass(prices.by_class, prices.smoothing)
+        return _Point(prices, sums, self._newton.residuals(prices, sums), sums.soft - prices.offset)
+
+    def _line_search(self, here: _Point, ahead: Prices) -> _Point:
+        """The point `ahead`, or one on the way to it at which the dual has not fallen."""
+        trial, step = self._visit(ahead), (ahead.multipliers - here.prices.multipliers).ravel()
+        self._newton.adapt_radii(here.prices, step, here.residuals, trial.residuals)
+        noise = _NOISE * (abs(here.value) + here.sums.cost)
+        while (rise := trial.value - here.value) < -noise and (slope := here.residuals.gradient @ step) > noise:
+            if self.out_of_time():
+                return here
+            fraction = _turning_point(rise, float(slope), float(trial.residuals.gradient @ step))
+            trial, step = self._visit(here.prices.towards(trial.prices, fraction)), fraction * step
+        return trial
+
+
+def _turning_point(rise: float, slope: float, end_slope: float) -> float:
+    """Where along a step the dual turned down: at the kink of its two tangents, or sooner if it looks rounded."""
+    kink = (rise - end_slope) / (slope - end_slope) if end_slope < rise else 0.5
+    return min(max(min(kink, slope / (slope - rise)), _SHORTEST), _LONGEST)

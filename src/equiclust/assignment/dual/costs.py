@@ -1,4 +1,4 @@
-"""The costs of all rows at fixed centres, one tile at a time. They are kept only while they are few."""
+"""The costs of all rows at fixed centres, one block at a time. They are kept only while they are few."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,15 +9,18 @@ import numpy as np
 
 from equiclust._jit import kernel, uint64, vector_kernel
 from equiclust._run import Run
-from equiclust.assignment.dual.prices import NO_SHARES, Prices, SoftSums
-from equiclust.assignment.dual.softmin import add_soft_sums
-from equiclust.data.rows import Block, Rows, total
+from equiclust.assignment.dual.prices import Prices
+from equiclust.assignment.dual.softmin import STRIP
+from equiclust.assignment.dual.sums import DenseCosts, LoadedCosts, SoftSums
+from equiclust.data.rows import Block, Rows, even_slices, total
 from equiclust.geometry.base import Centers, Space
 
 _Result = TypeVar("_Result")
 
-_TILE_CELLS = 2**17
-KEPT_CELLS = 2**21
+# The costs in one block, which then fits the second-level cache; and the most that are kept from pass to pass.
+_BLOCK_CELLS, KEPT_CELLS = 2**17, 2**21
+# Narrowed costs are cut off here, which leaves float32 room for sums and prices.
+_LARGEST_NARROW = 1e20
 
 
 @kernel
@@ -54,17 +57,19 @@ def two_best(costs: np.ndarray, starts: np.ndarray, prices: np.ndarray) -> tuple
     return choice, best, second
 
 
-@vector_kernel
-def _narrow(costs: np.ndarray, factor: float, out: np.ndarray) -> None:
-    for i in range(uint64(len(costs))):
-        out[i] = min(costs[i] * factor, 1e20)
+def two_least(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`two_best` with no prices."""
+    return two_best(values, np.array([0, values.shape[1]]), np.zeros((1, len(values))))
 
 
 @dataclass(frozen=True, eq=False)
 class CostBlock:
-    """Some rows of a block in order of class, with their costs (centres × rows).
+    """Some rows of a `Block` in order of class, with their costs (centres × rows).
 
-    `key` names the tile; `rows` are positions in the block; class t is from `starts[t]` to `starts[t + 1]`.
+    Attributes:
+        key: names this block among those of its table.
+        rows: positions in the `Block`. Class t is from `starts[t]` to `starts[t + 1]`.
+        loads: loads × rows, or None.
     """
 
     key: int
@@ -74,14 +79,47 @@ class CostBlock:
     weights: np.ndarray
     loads: np.ndarray | None = None
 
+    @property
+    def classes(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
     @cached_property
-    def narrowed(self) -> tuple[np.ndarray, float, np.ndarray]:
-        """The costs in float32, their unit, and the weights in float32."""
+    def narrowed(self) -> DenseCosts:
+        """The block in float32, for soft passes."""
         # Any typical cost will do for a unit, since float32 has range to spare.
-        unit = float(self.costs[:, :: len(self.rows) // 16 + 1].max() or self.costs.max()) or 1.0
+        some = self.costs[:, :: len(self.rows) // 16 + 1]
+        unit = _largest(some) or _largest(self.costs) or 1.0
         costs = np.empty(self.costs.shape, np.float32)
-        _narrow(self.costs.ravel(), 1 / unit, costs.ravel())
-        return costs, unit, self.weights.astype(np.float32)
+        with np.errstate(over="ignore"):
+            np.multiply(self.costs, 1 / unit, out=costs, casting="same_kind")
+        np.minimum(costs, _LARGEST_NARROW, out=costs)
+        if self.loads is None:
+            return DenseCosts(costs, unit, self.weights, self.starts)
+        return LoadedCosts(costs, unit, self.weights, self.starts, self.loads)
+
+    def reduced_costs(self, prices: np.ndarray) -> np.ndarray:
+        """Centres × rows: weight × (cost + the class's price) + loads · their prices."""
+        reduced = self.costs + prices[self.classes].T
+        reduced[:, self.weights == 0] = 0
+        reduced *= self.weights
+        if self.loads is not None:
+            reduced += prices[-len(self.loads) :].T @ self.loads
+        return reduced
+
+    def least(self, prices: np.ndarray) -> tuple[float, np.ndarray]:
+        """See `CostTable.least`."""
+        if self.loads is None:
+            weights, (choice, best, second) = self.weights, two_best(self.costs, self.starts, prices)
+        else:
+            weights, (choice, best, second) = np.ones(len(self.rows)), two_least(self.reduced_costs(prices))
+        margins = np.minimum(second - best, np.finfo(float).max ** 0.5)
+        return float(weights @ best), np.bincount(choice, weights * margins, prices.shape[1])
+
+
+def _largest(costs: np.ndarray) -> float:
+    """The largest finite cost. An infinite one marks a centre that a row cannot go to."""
+    largest = float(costs.max())
+    return largest if largest < np.inf else float(costs.max(where=costs < np.inf, initial=0.0))
 
 
 class CostTable:
@@ -92,25 +130,23 @@ class CostTable:
         self.n_classes = int(classes.max()) + 1
         self.cells = len(rows) * len(centers)
         self._kept: dict[int, list[CostBlock]] | None = {} if self.cells <= KEPT_CELLS else None
-        # Σ min(cost + price), by the bytes of the prices that a pass has already seen.
+        # The sum of the least reduced costs, by the bytes of the prices that a pass has already seen.
         self.least_at: dict[bytes, float] = {}
 
     def of_clusters(self, clusters: np.ndarray) -> "CostTable":
         return CostTable(self.space, self.rows, self.classes, self.centers[clusters], self.run)
 
     def _compute(self, block: Block) -> Iterator[CostBlock]:
-        # The kernels take 128 rows at a time, and a few left over would cost nearly as much as those.
-        most = max(_TILE_CELLS // len(self.centers) // 128, 1) * 128
-        count = -(-len(block) // most)
-        for part in range(count):
+        # A few rows left over would cost a kernel nearly as much as a whole strip.
+        most = max(_BLOCK_CELLS // len(self.centers) // STRIP, 1) * STRIP
+        for span in even_slices(len(block), -(-len(block) // most)):
             self.run.poll()
-            start, stop = len(block) * part // count, len(block) * (part + 1) // count
-            rows, starts = sort_by_key(self.classes[block.classes[start:stop]], self.n_classes)
-            rows += start
+            rows, starts = sort_by_key(self.classes[block.classes[span]], self.n_classes)
+            rows += span.start
             weights = np.ones(len(rows)) if block.weights is None else block.weights[rows]
-            yield CostBlock(
-                block.start + start, rows, starts, self.space.costs(block.points, self.centers, rows), weights
-            )
+            loads = None if block.loads is None else np.ascontiguousarray(block.loads.take(rows, axis=0).T)
+            costs = self.space.costs(block.points, self.centers, rows)
+            yield CostBlock(block.start + span.start, rows, starts, costs, weights, loads)
 
     def blocks(self, block: Block) -> Iterator[CostBlock]:
         if self._kept is None:
@@ -120,37 +156,24 @@ class CostTable:
         return iter(self._kept[block.start])
 
     def map(self, function: Callable[[CostBlock], _Result]) -> Iterator[_Result]:
-        """The function's result for each tile, in order."""
-        for results in self.rows.map(lambda block: [function(tile) for tile in self.blocks(block)], self.run):
+        """The function's result for each block of costs, in order."""
+        for results in self.rows.map(lambda block: [function(costs) for costs in self.blocks(block)], self.run):
             yield from results
 
     def soft_sums(self, prices: np.ndarray, smoothing: float) -> SoftSums:
+        """The `SoftPass` over every cost."""
+
         def of_block(block: Block) -> SoftSums:
-            tally = SoftSums(*prices.shape)
-            for tile in self.blocks(block):
-                add_soft_sums(
-                    *tile.narrowed,
-                    tile.starts,
-                    prices,
-                    smoothing,
-                    NO_SHARES,
-                    tally.counts,
-                    tally.hessian,
-                    tally.sums,
-                )
-            return tally
+            sums = SoftSums(self.n_classes, len(prices) - self.n_classes, len(self.centers))
+            for costs in self.blocks(block):
+                costs.narrowed.add_to(sums, prices, smoothing)
+            return sums
 
         return self.rows.total(of_block, self.run)
 
     def least(self, prices: np.ndarray) -> tuple[float, np.ndarray]:
-        """Σ min(cost + price) in float64, and how much it would rise without each centre."""
-
-        def of_tile(tile: CostBlock) -> tuple[float, np.ndarray]:
-            choice, best, second = two_best(tile.costs, tile.starts, prices)
-            margins = np.minimum(second - best, np.finfo(float).max ** 0.5)
-            return float(tile.weights @ best), np.bincount(choice, tile.weights * margins, prices.shape[1])
-
-        return total(self.map(of_tile))
+        """The sum of each row's least reduced cost, in float64; and how much it would rise without each centre."""
+        return total(self.map(lambda block: block.least(prices)))
 
     def bound(self, prices: Prices) -> float:
         """No assignment that meets the prices' rules costs less."""
@@ -160,4 +183,4 @@ class CostTable:
         return self.least_at[key] - prices.offset
 
     def largest(self) -> float:
-        return max(self.map(lambda tile: float(tile.costs.max()))) or 1.0
+        return max(self.map(lambda block: _largest(block.costs))) or 1.0

@@ -1,257 +1,199 @@
-"""A damped, projected Newton step on the multipliers.
+"""Damped, projected Newton steps on the multipliers, within a trust region."""
 
-The Hessian A H Aᵀ, with one centres × centres block of H for each class, is never formed: conjugate gradients only
-multiply by it, so the work grows with the classes and not with the square of the rules.
-"""
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from equiclust._jit import inner_kernel, uint64
-
-_MOST_PRODUCTS = 120
-
-
-@inner_kernel
-def _to_prices(rows: tuple, multipliers: np.ndarray, prices: np.ndarray) -> None:
-    """prices = Aᵀ multipliers, both flat."""
-    starts, classes, factors, per_size = rows
-    k = uint64(len(multipliers) // len(per_size))
-    for j in range(k):
-        on_size = 0.0
-        for r in range(uint64(len(per_size))):
-            on_size += per_size[r] * multipliers[r * k + j]
-        for at in range(j, uint64(len(prices)), k):
-            prices[at] = on_size
-    for r in range(uint64(len(per_size))):
-        for entry in range(starts[r], starts[r + uint64(1)]):
-            t, factor = uint64(classes[entry]), factors[entry]
-            for j in range(k):
-                prices[t * k + j] += factor * multipliers[r * k + j]
+from equiclust._jit import kernel
+from equiclust.assignment.dual.prices import Prices, Relaxed
+from equiclust.assignment.dual.quadratic import left_sides, list_exchanges, maximise
+from equiclust.assignment.dual.sums import SoftSums, hessian_layout
+from equiclust.constraints.rules import Rules
 
 
-@inner_kernel
-def _to_rows(rows: tuple, counts: np.ndarray, out: np.ndarray) -> None:
-    """out = A counts, both flat."""
-    starts, classes, factors, per_size = rows
-    k = uint64(len(out) // len(per_size))
-    for j in range(k):
-        size = 0.0
-        for at in range(j, uint64(len(counts)), k):
-            size += counts[at]
-        for r in range(uint64(len(per_size))):
-            out[r * k + j] = per_size[r] * size
-    for r in range(uint64(len(per_size))):
-        for entry in range(starts[r], starts[r + uint64(1)]):
-            t, factor = uint64(classes[entry]), factors[entry]
-            for j in range(k):
-                out[r * k + j] += factor * counts[t * k + j]
+class TrustRegion:
+    """How far a step may move each multiplier's prices, in multiples of ε.
 
-
-@inner_kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(uint64(len(a))):
-        total += a[i] * b[i]
-    return total
-
-
-@inner_kernel
-def _multiply(system: tuple, vector: np.ndarray, out: np.ndarray) -> None:
-    """out = (A H Aᵀ + damping) vector."""
-    rows, first, second, stiffness, damping, prices, moved = system
-    _to_prices(rows, vector, prices)
-    for at in range(uint64(len(moved))):
-        moved[at] = 0
-    for pair in range(uint64(len(stiffness))):
-        flow = stiffness[pair] * (prices[first[pair]] - prices[second[pair]])
-        moved[first[pair]] += flow
-        moved[second[pair]] -= flow
-    _to_rows(rows, moved, out)
-    for i in range(uint64(len(out))):
-        out[i] += damping[i] * vector[i]
-
-
-@inner_kernel
-def _minimise(system: tuple, gradient: np.ndarray, low: np.ndarray, scaling: np.ndarray, step: np.ndarray) -> None:
-    """Roughly minimise ½ xᵀMx − gradient·x over x ≥ low, into `step`.
-
-    Conjugate gradients run on the variables off their bounds, and restart when that set changes (after Dostál's MPRGP).
+    A rare group's price at a remote centre must travel thousands of ε while others barely move, so one radius for all
+    would crawl.
     """
-    n = uint64(len(step))
-    residual, direction, product, trial = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    for i in range(n):
-        residual[i], direction[i] = gradient[i], 0
-    previous, goal = 0.0, -1.0
-    for _ in range(_MOST_PRODUCTS):
-        inside = leaving = 0.0
-        for i in range(n):
-            size = residual[i] * residual[i] * scaling[i]
-            inside += size if step[i] > low[i] else 0.0
-            leaving += size if step[i] <= low[i] and residual[i] > 0 else 0.0
-        goal = 1e-4 * (inside + leaving) if goal < 0 else goal
-        if inside + leaving <= goal:
-            return
-        release = leaving > inside
-        carry = 0.0 if release or previous == 0 else inside / previous
-        for i in range(n):
-            moves = step[i] > low[i] or (release and residual[i] > 0)
-            direction[i] = residual[i] * scaling[i] + carry * direction[i] if moves else 0.0
-        previous = inside + leaving if release else inside
-        _multiply(system, direction, product)
-        curvature = _dot(direction, product)
-        if curvature <= 0:
-            return
-        length = reach = _dot(direction, residual) / curvature
-        for i in range(n):
-            if step[i] + reach * direction[i] < low[i]:
-                reach = (low[i] - step[i]) / direction[i]
-        if reach < length:
-            # The full step crosses bounds. Take its projection if that beats stopping at the first one.
-            previous = 0.0
-            for i in range(n):
-                trial[i] = max(length * direction[i], low[i] - step[i])
-            stopping = reach * (length - reach / 2) * curvature
-            projected = np.empty(n)
-            _multiply(system, trial, projected)
-            if _dot(trial, residual) - _dot(trial, projected) / 2 > stopping:
-                reach = 1.0
-                for i in range(n):
-                    direction[i], product[i] = trial[i], projected[i]
-        for i in range(n):
-            change = reach * direction[i]
-            step[i] = low[i] if change < 0 and step[i] + change <= low[i] - 1e-12 * change else step[i] + change
-            residual[i] -= reach * product[i]
+
+    first = 8.0
+    # An ascent starts no lower, or it could not follow centres that have moved.
+    least_at_start = 3.0
+    least, most = 2.0, 1e12
+    # A radius grows if the step used this much of it, and this much of the slope was left at its end.
+    fell_short, growth = 0.3, 3.0
+    # It shrinks if the step used this much of it, and the slope had turned by this much of itself.
+    used, overshot, shrinkage = 0.1, 0.5, 2.5
 
 
-@inner_kernel
-def newton_step(
-    rows: tuple,
-    norms: np.ndarray,
-    bounds: np.ndarray,
-    multipliers: np.ndarray,
-    counts: np.ndarray,
-    drift: np.ndarray,
-    hessian: np.ndarray,
-    smoothing: float,
-    cost: float,
-    radii: np.ndarray,
-    new_multipliers: np.ndarray,
-    new_prices: np.ndarray,
+class Damping:
+    """Added to the Hessian's diagonal. A rule's own residual ÷ its radius bounds the step where no row is near a tie.
+
+    That fades as the prices converge, so the last steps are Newton's own.
+    """
+
+    # Rules that hold get this much of the mean residual, and of the total weight, so that they too move only so far.
+    mean_residual, weight = 0.02, 1e-8
+    # A drift is countered with this much of each cluster's own curvature, and of the total weight ÷ ε.
+    drift_curvature, drift_weight = 1e-3, 1e-6
+
+
+# Kernels read only plain names.
+_FELL_SHORT, _GROWTH, _MOST = TrustRegion.fell_short, TrustRegion.growth, TrustRegion.most
+_USED, _OVERSHOT, _SHRINKAGE, _LEAST = TrustRegion.used, TrustRegion.overshot, TrustRegion.shrinkage, TrustRegion.least
+# A cluster's residual is measured against its size, or this much of the mean size if it is nearly empty.
+_NEARLY_EMPTY = 1e-3
+# Multipliers on rules with room to spare make the dual too low. That counts as a relative residual of this much, when
+# it is as large as ε × weight plus this much of the cost.
+_SLACK_RESIDUAL, _SLACK_COST = 0.1, 0.01
+
+
+class Residuals(NamedTuple):
+    """How far prices are from the best. Arrays are flat, with an entry for each rule and cluster.
+
+    Attributes:
+        gradient: by how much each rule is exceeded.
+        each: the weight that must move to meet each rule, or to use up its room if it has a multiplier.
+        total: the sum of those.
+        relative: the largest of those, as a fraction of its cluster.
+    """
+
+    gradient: np.ndarray
+    each: np.ndarray
+    total: float
+    relative: float
+
+
+@kernel
+def _measure(
     gradient: np.ndarray,
-) -> tuple[float, float, float, float]:
-    """Step towards the best multipliers, each moving a price by not much more than its radius.
-
-    `drift`, unless it is empty, is an expected change in the counts, to be countered. `gradient` is filled
-    for `review`. All matrices but `coupling` are flat.
-
-    Returns:
-        The rise in the dual that the step predicts; bᵀλ after it; and before it, the weight out of place
-        in all and the worst such fraction of one cluster.
-    """
-    n, k = len(multipliers), hessian.shape[1]
-    starts, classes, factors, per_size = rows
-
-    # H as a list of the pairs of counts that trade rows: most pairs of centres share none.
-    n_pairs = 0
-    for t in range(len(hessian)):
-        for j in range(k):
-            for other in range(j + 1, k):
-                n_pairs += hessian[t, j, other] > 0
-    first, second, stiffness = np.empty(n_pairs, np.uint64), np.empty(n_pairs, np.uint64), np.empty(n_pairs)
-    own, all_classes, weight = np.zeros(len(counts)), np.zeros(k), 0.0
-    n_pairs = 0
-    for t in range(len(hessian)):
-        for j in range(k):
-            weight += counts[t * k + j]
-            for other in range(j + 1, k):
-                if hessian[t, j, other] > 0:
-                    value = hessian[t, j, other] / smoothing
-                    first[n_pairs], second[n_pairs], stiffness[n_pairs] = t * k + j, t * k + other, value
-                    own[t * k + j] += value
-                    own[t * k + other] += value
-                    n_pairs += 1
-            all_classes[j] += own[t * k + j]
-
-    low, damping, scaling, step = np.empty(n), np.zeros(n), np.zeros(n), np.zeros(n)
-    _to_rows(rows, counts, gradient)
-    misplaced = overpaid = 0.0
-    for i in range(n):
-        low[i] = -multipliers[i]
-        gradient[i] = gradient[i] - bounds[i] if bounds[i] < np.inf else 0.0
-        if multipliers[i] > 0 or gradient[i] > 0:
-            damping[i] = abs(gradient[i]) / norms[i // k]
-            misplaced += damping[i]
-            overpaid -= multipliers[i] * gradient[i]
-    # Multipliers on rules with room to spare count as misplaced weight too.
-    worst = 0.1 * abs(overpaid) / (smoothing * weight + 0.01 * cost)
-    for j in range(k):
-        size = wrong = 0.0
-        for t in range(len(hessian)):
-            size += counts[t * k + j]
-        for r in range(len(per_size)):
-            wrong = max(wrong, damping[r * k + j])
-        worst = max(worst, wrong / (size + 1e-3 * weight / k))
-    # Damping by the gradient bounds the step where no row is near a tie, and fades as the prices settle.
-    for r in range(len(per_size)):
-        for j in range(k):
-            i = r * k + j
-            damping[i] = (damping[i] + 0.02 * misplaced / n + 1e-8 * weight) * norms[r] * norms[r] / radii[i]
-            if len(drift):
-                # Only the drift is countered, and by the smallest multipliers that can.
-                gradient[i] = min(gradient[i], 0.0) if multipliers[i] == 0 else 0.0
-                damping[i] = (1e-3 * all_classes[j] + 1e-6 * weight / smoothing) * norms[r] * norms[r]
-            diagonal = per_size[r] * per_size[r] * all_classes[j]
-            for entry in range(starts[r], starts[r + 1]):
-                diagonal += factors[entry] * (factors[entry] + 2 * per_size[r]) * own[classes[entry] * k + j]
-            scaling[i] = 1 / (max(diagonal, 0.0) + damping[i]) if bounds[i] < np.inf else 0.0
-            low[i] = low[i] if bounds[i] < np.inf else 0.0
-
-    if len(drift):
-        _to_rows(rows, drift, new_multipliers)
-        for i in range(n):
-            gradient[i] += new_multipliers[i] if bounds[i] < np.inf else 0.0
-
-    system = (rows, first, second, stiffness, damping, new_prices, np.empty(len(counts)))
-    _minimise(system, gradient, low, scaling, step)
-    _to_prices(rows, step, new_prices)
-    curvature = offset = 0.0
-    for pair in range(n_pairs):
-        curvature += stiffness[pair] * (new_prices[first[pair]] - new_prices[second[pair]]) ** 2
-    for i in range(n):
-        new_multipliers[i] = max(multipliers[i] + step[i], 0.0)
-        offset += new_multipliers[i] * bounds[i] if new_multipliers[i] > 0 else 0.0
-    _to_prices(rows, new_multipliers, new_prices)
-    return _dot(gradient, step) - curvature / 2, offset, misplaced, worst
-
-
-@inner_kernel
-def review(
-    rows: tuple,
-    norms: np.ndarray,
     bounds: np.ndarray,
+    norms: np.ndarray,
     multipliers: np.ndarray,
-    new_multipliers: np.ndarray,
-    gradient: np.ndarray,
-    new_counts: np.ndarray,
-    smoothing: float,
-    radii: np.ndarray,
-) -> tuple[float, float]:
-    """Widen the radii of multipliers that fell short, and narrow those that overshot. Returns the step's end slopes.
+    class_counts: np.ndarray,
+    least_size: float,
+    each: np.ndarray,
+) -> tuple[float, float, float]:
+    """Turn left-hand sides into the `gradient`, and fill `each`. Returns `total`, `relative` and λ·gradient."""
+    k, total, relative, slack = class_counts.shape[1], 0.0, 0.0, 0.0
+    for j in range(k):
+        size = least_size
+        for t in range(len(class_counts)):
+            size += class_counts[t, j]
+        for i in range(j, len(gradient), k):
+            gradient[i] = gradient[i] - bounds[i] if bounds[i] < np.inf else 0.0
+            each[i] = abs(gradient[i]) / norms[i] if multipliers[i] > 0 or gradient[i] > 0 else 0.0
+            total += each[i]
+            relative = max(relative, each[i] / size)
+            slack += multipliers[i] * gradient[i]
+    return total, relative, slack
 
-    A rare group's price at a remote centre must travel thousands of temperatures while others barely move, so one
-    radius for all would crawl.
-    """
-    k, new_gradient = len(radii) // len(norms), np.empty(len(radii))
-    _to_rows(rows, new_counts, new_gradient)
-    before = after = 0.0
-    for i in range(len(radii)):
-        step = new_multipliers[i] - multipliers[i]
-        if step == 0:
-            continue
-        slope, end_slope, move = gradient[i] * step, (new_gradient[i] - bounds[i]) * step, abs(step) * norms[i // k]
-        if end_slope > 0.3 * slope and slope > 0 and move > 0.3 * radii[i]:
-            radii[i] = min(radii[i] * 3.0, 1e12 * smoothing)
-        elif end_slope < -0.5 * abs(slope) and move > 0.1 * radii[i]:
-            radii[i] = max(min(radii[i], move) / 2.5, 2 * smoothing)
-        before, after = before + slope, after + end_slope
-    return before, after
+
+@kernel
+def _adapt_radii(
+    step: np.ndarray, before: np.ndarray, after: np.ndarray, norms: np.ndarray, smoothing: float, radii: np.ndarray
+) -> None:
+    for i in range(len(step)):
+        slope, end_slope, move = before[i] * step[i], after[i] * step[i], abs(step[i]) * norms[i]
+        if end_slope > _FELL_SHORT * slope and slope > 0 and move > _FELL_SHORT * radii[i]:
+            radii[i] = min(radii[i] * _GROWTH, _MOST * smoothing)
+        elif end_slope < -_OVERSHOT * abs(slope) and move > _USED * radii[i]:
+            radii[i] = max(min(radii[i], move) / _SHRINKAGE, _LEAST * smoothing)
+
+
+def _packed(terms: sparse.csr_array, per_size: np.ndarray, n_classes: int) -> tuple:
+    """A `matrix` of the module `quadratic`."""
+    starts, lines = terms.indptr.astype(np.uint64), terms.indices.astype(np.uint64)
+    return starts, lines, terms.data.astype(np.float64), per_size, np.uint64(n_classes)
+
+
+def _hessian_blocks(n_classes: int, n_loads: int) -> np.ndarray:
+    """Rows of a block and the two lines that it couples. A block that couples different lines has a row each way."""
+    layout = hessian_layout(n_classes, n_loads)
+    t, a, b = np.indices(layout.shape)
+    lines = [np.where(amount > 0, n_classes + amount - 1, t) for amount in (a, b)]
+    # Blocks between loads serve all classes.
+    once = (t == 0) | (a == 0) | (b == 0)
+    return np.column_stack([layout[once], lines[0][once], lines[1][once]])
+
+
+def _squares(rules: Rules, blocks: np.ndarray) -> tuple:
+    """The `matrix` that takes the diagonals of the Hessian's blocks to the diagonal of A H Aᵀ."""
+    on_classes = rules.terms[:, : rules.n_classes] if rules.n_loads else rules.terms.copy()
+    per_size = np.repeat(rules.per_size, np.diff(on_classes.indptr))
+    on_classes.data = on_classes.data * (on_classes.data + 2 * per_size)
+    if not rules.n_loads:
+        return _packed(on_classes, rules.per_size**2, rules.n_classes)
+    with_loads = blocks[(blocks[:, 0] >= rules.n_classes) & (blocks[:, 1] <= blocks[:, 2])]
+    _, first, second = with_loads[np.argsort(with_loads[:, 0])].T
+    on_loads = rules.by_class[:, first].multiply(rules.by_class[:, second]).multiply(np.where(first == second, 1, 2))
+    return _packed(sparse.hstack([on_classes, on_loads], format="csr"), rules.per_size**2, rules.n_classes)
+
+
+class Newton:
+    """Newton steps under one set of rules. Threads may share one."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        self._matrix = _packed(rules.terms, rules.per_size, rules.n_classes)
+        self._blocks = _hessian_blocks(rules.n_classes, rules.n_loads)
+        self._squares = _squares(rules, self._blocks)
+        self._bounds = rules.bounds.ravel()
+        self._norms = np.repeat(rules.norms, rules.n_clusters)
+        self._squared_norms = self._norms**2
+        self._least_size = _NEARLY_EMPTY * rules.total / rules.n_clusters
+
+    def with_radii(self, prices: Prices) -> Prices:
+        """The same prices with a trust region of their own, for an ascent to change."""
+        if prices.radii is None:
+            return prices.at(prices.smoothing, np.full(len(self._bounds), TrustRegion.first * prices.smoothing))
+        return prices.at(prices.smoothing, np.maximum(prices.radii, TrustRegion.least_at_start * prices.smoothing))
+
+    def residuals(self, prices: Prices, sums: SoftSums) -> Residuals:
+        gradient, each = self._left_sides(sums.counts), np.empty(len(self._bounds))
+        multipliers, class_counts = prices.multipliers.ravel(), sums.counts[: sums.n_classes]
+        total, relative, slack = _measure(
+            gradient, self._bounds, self._norms, multipliers, class_counts, self._least_size, each
+        )
+        slack_residual = _SLACK_RESIDUAL * abs(slack) / (prices.smoothing * self.rules.total + _SLACK_COST * sums.cost)
+        return Residuals(gradient, each, total, max(relative, slack_residual))
+
+    def step(self, prices: Prices, sums: SoftSums, residuals: Residuals) -> tuple[Prices, float]:
+        """Better prices, and the increase in the dual that is predicted for them."""
+        floor = Damping.mean_residual * residuals.total / len(self._bounds) + Damping.weight * self.rules.total
+        damping = (residuals.each + floor) * self._squared_norms / prices.radii
+        return self._maximise(prices, sums, residuals.gradient, damping)
+
+    def counter(self, relaxed: Relaxed, drift: np.ndarray) -> Prices:
+        """Prices that offset an expected `drift` in the counts, by the least change in the multipliers that can."""
+        prices = relaxed.ahead
+        room = np.minimum(relaxed.gradient, 0.0) * (prices.multipliers.ravel() == 0)
+        by_cluster = Damping.drift_curvature * relaxed.sums.shared + Damping.drift_weight * self.rules.total
+        damping = self._squared_norms.reshape(prices.multipliers.shape) * (by_cluster / prices.smoothing)
+        return self._maximise(prices, relaxed.sums, room + self._left_sides(drift), damping.ravel())[0]
+
+    def adapt_radii(self, prices: Prices, step: np.ndarray, before: Residuals, after: Residuals) -> None:
+        """Widen the radii of multipliers that a step left short, and narrow those that it overshot."""
+        _adapt_radii(step, before.gradient, after.gradient, self._norms, prices.smoothing, prices.radii)
+
+    def _left_sides(self, counts: np.ndarray, matrix: tuple | None = None) -> np.ndarray:
+        sides = np.empty(len(self._bounds))
+        left_sides(matrix or self._matrix, counts.ravel(), sides)
+        return sides
+
+    def _maximise(
+        self, prices: Prices, sums: SoftSums, gradient: np.ndarray, damping: np.ndarray
+    ) -> tuple[Prices, float]:
+        most = np.count_nonzero(sums.hessian != 0) * (2 if self.rules.n_loads else 1)
+        places, rates, own = np.empty((most, 4), np.uint32), np.empty(most), np.zeros(sums.hessian.shape[:2])
+        count = list_exchanges(sums.hessian, self._blocks, prices.smoothing, places, rates, own.ravel())
+        diagonal = self._left_sides(own, self._squares)
+        multipliers, by_class = np.empty(prices.multipliers.shape), np.empty(prices.by_class.shape)
+        model = (self._matrix, places[:count], rates[:count], damping, by_class.ravel(), np.empty(by_class.size))
+        increase, offset = maximise(
+            model, diagonal, self._bounds, gradient, prices.multipliers.ravel(), multipliers.ravel()
+        )
+        return Prices(multipliers, by_class, offset, prices.smoothing, prices.radii), increase

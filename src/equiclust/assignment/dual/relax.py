@@ -1,37 +1,63 @@
-"""The best fractional assignment of all rows to fixed centres."""
+"""The best fractional assignment of all rows to fixed centres, sharp enough for whole rows to be placed from it."""
 
 import numpy as np
 
+from equiclust.assignment.dual.ascent import Accuracy, DualAscent
 from equiclust.assignment.dual.costs import CostTable
-from equiclust.assignment.dual.prices import Prices, Relaxed, cool, first_prices, settle
-from equiclust.assignment.dual.shortlists import evaluator
+from equiclust.assignment.dual.newton import Newton
+from equiclust.assignment.dual.prices import Prices, Relaxed
+from equiclust.assignment.dual.schedule import EpsilonSchedule, first_prices
+from equiclust.assignment.dual.shortlists import quickest_pass
 from equiclust.constraints.rules import Rules
 
-_TORN = 500
 
+class Sharpness:
+    """How far ε falls, and how accurate the prices get. The rows still near a tie make the core problem."""
 
-def _residual(rules: Rules, grain: float) -> float:
-    """As much weight may be out of place as the whole-number step moves anyway."""
-    return 0.02 * grain * rules.n_clusters + min(5e-5 * rules.total, 50 * grain + 3e-6 * rules.total)
+    # The softness is this many rows ÷ all rows, within these limits, so that the core stays a few thousand rows.
+    rows_near_ties, least_softness, most_softness = 500, 1e-4, 2e-3
+    # Centres can lie much nearer to each other than is typical. ε then falls further, until the weight that clusters
+    # share is that of so many rows, so many more for each count, and this fraction of all.
+    shared_rows, shared_rows_a_count, shared_fraction = 1000, 10, 4e-4
+    # With this many rows in every class for each √k, a lower ε hardly moves the prices, and is reached in long stages.
+    dense_class, pace, dense_pace = 20_000, 4.0, 32.0
+    # `Accuracy.increase` at each stage; passes for the last one; and passes after the rules have changed.
+    increase, passes, repricing_passes = 0.003, 30, 12
+    # As much weight may be out of place as rounding moves anyway: so many rows for each cluster, and a fraction of
+    # all. Beyond so many rows, that fraction is the smaller one.
+    residual_rows_a_cluster, residual_fraction, residual_rows, residual_fraction_of_many = 0.02, 5e-5, 50, 3e-6
+    # Repricing may leave this many times as much.
+    repricing_residual = 10.0
+
+    @classmethod
+    def schedule(cls, rules: Rules, n_rows: int, grain: float) -> EpsilonSchedule:
+        softness = float(np.clip(cls.rows_near_ties / n_rows, cls.least_softness, cls.most_softness))
+        dense = rules.totals.min() / grain > cls.dense_class * rules.n_clusters**0.5
+        shared_rows = cls.shared_rows + cls.shared_rows_a_count * rules.n_clusters * rules.n_classes
+        most_shared = grain * shared_rows + cls.shared_fraction * rules.total
+        return EpsilonSchedule(softness, cls.dense_pace if dense else cls.pace, most_shared)
+
+    @classmethod
+    def residual(cls, rules: Rules, grain: float) -> float:
+        of_many = cls.residual_rows * grain + cls.residual_fraction_of_many * rules.total
+        return cls.residual_rows_a_cluster * grain * rules.n_clusters + min(
+            cls.residual_fraction * rules.total, of_many
+        )
 
 
 def relax(table: CostTable, rules: Rules, warm: Prices | None, grain: float) -> Relaxed:
     """Nearly the best prices, from `warm` ones if there are any. `grain` is the weight of a typical whole row."""
-    evaluate = evaluator(table)
+    ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
     if warm is None or not warm.smoothing:
-        warm = first_prices(evaluate, rules, table.largest())
-    softness = float(np.clip(500 / len(table.rows), 1e-4, 2e-3))
-    pace = 32.0 if rules.totals.min() / grain > 20_000 * len(table.centers) ** 0.5 else 4.0
-    cooled = cool(evaluate, rules, warm, softness, 0.003, pace)
-    most = grain * (_TORN + 5 * rules.n_clusters * len(rules.totals)) + 2e-4 * rules.total
-    while (torn := cooled.sums.hessian.sum()) > most and cooled.converged and not table.run.expired():
-        colder = settle(evaluate, rules, cooled.ahead.at(cooled.prices.smoothing / 8), 20, gain=0.003)
-        if not colder.converged or colder.sums.hessian.sum() > 0.9 * torn:
-            break
-        cooled = colder
-    return settle(evaluate, rules, cooled.ahead, 30, stray=_residual(rules, grain))
+        warm = first_prices(ascent, table.largest())
+    relaxed = Sharpness.schedule(rules, len(table.rows), grain).scale(ascent, warm, Sharpness.increase)
+    if ascent.out_of_time():
+        return relaxed
+    return ascent.ascend(relaxed.ahead, Accuracy(Sharpness.passes, residual=Sharpness.residual(rules, grain)))
 
 
 def reprice(table: CostTable, rules: Rules, start: Prices, grain: float) -> Prices:
     """Prices for rules that have changed a little, at the same ε, by a few passes."""
-    return settle(evaluator(table), rules, start, 12, stray=10 * _residual(rules, grain)).prices
+    residual = Sharpness.repricing_residual * Sharpness.residual(rules, grain)
+    ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
+    return ascent.ascend(start, Accuracy(Sharpness.repricing_passes, residual=residual)).prices

@@ -4,8 +4,9 @@ import numpy as np
 
 from equiclust._jit import inner_kernel, uint64, vector_kernel
 
-_TILE = 128
-# A centre this many temperatures above a row's best gets none of it.
+# Rows that are worked on together, so that their terms stay in the first-level cache.
+STRIP = 128
+# A centre this many times ε above a row's best gets none of it.
 _CUT = np.float32(13.0)
 _ZERO, _ONE = np.float32(0.0), np.float32(1.0)
 _LOG2_E, _LN_2 = np.float32(1.4426950408889634), np.float32(0.6931471805599453)
@@ -13,9 +14,7 @@ _LOG2_E, _LN_2 = np.float32(1.4426950408889634), np.float32(0.6931471805599453)
 _EXP = tuple(np.float32(0.6931471805599453**n / f) for n, f in enumerate((1, 1, 2, 6, 24, 120)))
 _ATANH = tuple(np.float32(2 / n) for n in (1, 3, 5, 7, 9))
 
-SOFT, HARD, COST, MARGIN, ROOTS, N_SUMS = range(6)
-# A mean of so low a power of the clusters' costs is hardly moved by a cluster of outliers, nor by one of no cost.
-ROOT = 0.125
+SOFT, HARD, COST, MARGIN, N_SCALARS = range(5)
 
 
 @inner_kernel
@@ -39,6 +38,19 @@ def _log(x: np.float32) -> np.float32:
     return np.float32(np.int32((bits >> np.int32(23)) - np.int32(127))) * _LN_2 + series
 
 
+@inner_kernel
+def _middling(prices: np.ndarray, t: int) -> float:
+    """A price for class t's others to count from, so that a remote cluster's does not use up all their digits."""
+    k, anchor, least_spread = prices.shape[1], 0.0, np.inf
+    for j in range(0, k, k // 5 + 1):
+        distance = 0.0
+        for other in range(k):
+            distance += abs(prices[t, other] - prices[t, j])
+        if distance < least_spread:
+            anchor, least_spread = prices[t, j], distance
+    return anchor
+
+
 @vector_kernel
 def add_soft_sums(
     costs: np.ndarray,
@@ -50,41 +62,31 @@ def add_soft_sums(
     shares: np.ndarray,
     counts: np.ndarray,
     hessian: np.ndarray,
-    sums: np.ndarray,
+    spent: np.ndarray,
+    scalars: np.ndarray,
 ) -> None:
     """Add one block's part of the smoothed dual and its derivatives.
 
     Args:
         costs: centres × rows in float32, as multiples of `unit`. Class t is rows `starts[t]` to `starts[t + 1]`.
         shares: filled with the weight that each centre gets of each row, unless it is empty.
-        counts: classes × centres; gains the weight that each centre gets.
-        coupling: classes × centres × centres; above the diagonal, gains Σ weight × share at j × share at l.
-        sums: gains the soft and hard minima, the cost, the margin to the second-best centre, and Σ weight × (its
-            cluster's mean cost)^ROOT.
+        counts, hessian, spent, scalars: the fields of `SoftSums`. An empty `hessian` is left out.
     """
     k = uint64(costs.shape[0])
     sharpness = np.float32(min(unit / smoothing, 1e30))
     cut = _CUT / sharpness
-    best, second = np.empty(_TILE, np.float32), np.empty(_TILE, np.float32)
-    spread, scale = np.empty(_TILE, np.float32), np.empty(_TILE, np.float32)
-    soft = np.empty((k, _TILE), np.float32)
+    best, second = np.empty(STRIP, np.float32), np.empty(STRIP, np.float32)
+    spread, scale = np.empty(STRIP, np.float32), np.empty(STRIP, np.float32)
+    soft = np.empty((k, STRIP), np.float32)
     near, price = np.empty(k, np.uint64), np.empty(k, np.float32)
-    taken, spent = np.zeros(k), np.zeros(k)
     for t in range(len(starts) - 1):
         if starts[t] == starts[t + 1]:
             continue
-        # Prices count from a middling one, so that a remote cluster's does not use up the digits of all the others.
-        anchor, least_spread = 0.0, np.inf
-        for j in range(uint64(0), k, k // uint64(5) + uint64(1)):
-            distance = 0.0
-            for other in range(k):
-                distance += abs(prices[t, other] - prices[t, j])
-            if distance < least_spread:
-                anchor, least_spread = prices[t, j], distance
+        anchor = _middling(prices, t)
         for j in range(k):
             price[j] = min(max((prices[t, j] - anchor) / unit, -1e30), 1e30)
-        for start in range(uint64(starts[t]), uint64(starts[t + 1]), uint64(_TILE)):
-            length = min(uint64(_TILE), uint64(starts[t + 1]) - start)
+        for start in range(uint64(starts[t]), uint64(starts[t + 1]), uint64(STRIP)):
+            length = min(uint64(STRIP), uint64(starts[t + 1]) - start)
             for i in range(length):
                 best[i], second[i], spread[i] = np.inf, np.inf, 0
             for j in range(k):
@@ -120,9 +122,9 @@ def add_soft_sums(
                 entropy += weight * _log(all_terms)
                 margin += weight * min(second[i] - best[i], np.float32(1e6))
                 spread[i] = _ONE / all_terms
-            sums[HARD] += unit * least + anchor * mass
-            sums[SOFT] += unit * least + anchor * mass - smoothing * entropy
-            sums[MARGIN] += unit * margin
+            scalars[HARD] += unit * least + anchor * mass
+            scalars[SOFT] += unit * least + anchor * mass - smoothing * entropy
+            scalars[MARGIN] += unit * margin
 
             for a in range(n_near):
                 j, count, cost = near[a], _ZERO, _ZERO
@@ -132,22 +134,19 @@ def add_soft_sums(
                     cost += share * costs[j, start + i]
                     scale[i] = share
                 counts[t, j] += count
-                taken[j] += count
                 spent[j] += unit * cost
+                scalars[COST] += unit * cost
                 if len(shares):
                     for i in range(length):
                         shares[j, start + i] = scale[i]
-                for b in range(a + uint64(1), n_near):
+                for b in range(a + uint64(1), n_near if len(hessian) else a):
                     both = _ZERO
                     for i in range(length):
                         both += scale[i] * spread[i] * soft[b, i]
                     hessian[t, j, near[b]] += both
-    for j in range(k):
-        sums[COST] += spent[j]
-        sums[ROOTS] += taken[j] * (spent[j] / taken[j]) ** ROOT if taken[j] > 0 else 0.0
 
 
-@inner_kernel
+@vector_kernel
 def count_drift(
     shares: np.ndarray,
     weights: np.ndarray,
@@ -155,9 +154,12 @@ def count_drift(
     costs: np.ndarray,
     new_costs: np.ndarray,
     sharpness: float,
-) -> np.ndarray:
-    """Classes × centres: to first order, how the counts change with the costs if prices stay."""
-    drift, mean = np.zeros((len(starts) - 1, len(shares))), np.zeros(len(weights), np.float32)
+    drift: np.ndarray,
+) -> None:
+    """Fill `drift` (classes × centres) with how the counts change with the costs, to first order, if prices stay."""
+    mean = np.empty(len(weights), np.float32)
+    for i in range(uint64(len(weights))):
+        mean[i] = 0
     for j in range(uint64(len(shares))):
         for i in range(uint64(len(weights))):
             mean[i] += shares[j, i] * (new_costs[j, i] - costs[j, i])
@@ -170,4 +172,3 @@ def count_drift(
                 undecided = shares[j, i] < np.float32(0.99999) * weights[i]
                 change += shares[j, i] * (mean[i] - (new_costs[j, i] - costs[j, i])) if undecided else _ZERO
             drift[t, j] = change * sharpness
-    return drift

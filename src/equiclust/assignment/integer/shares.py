@@ -44,7 +44,7 @@ class ShareRounder:
 
     def __init__(self, rounder: Rounder, rules: Rules, relaxed: Relaxed) -> None:
         self._rounder, self._rules, self._relaxed, self._run = rounder, rules, relaxed, rounder.table.run
-        self.sizes = relaxed.sums.counts.sum(axis=0)
+        self.sizes = relaxed.sums.sizes
 
     def best(self, safe: np.ndarray | None) -> Placement | None:
         """There is always a placement if `safe` counts are given, which are known to meet the rules."""
@@ -156,6 +156,6 @@ class _SizeJudge:
         exact = bounds - rules.per_size[bands, None] * sizes
         rounded = np.abs(rules.factor[bands, None]) * rules.band_limits(bands, sizes, bounds)
         rounding = prices.multipliers[bands, cluster] @ (exact - rounded)
-        shared = sums.hessian[:, cluster].sum() + sums.hessian[:, :, cluster].sum()
+        shared = sums.shared[cluster]
         moved = np.abs(sizes - wanted)
         return rounding + moved * abs(size_prices(prices)[cluster]) + moved**2 * prices.smoothing / (2 * shared + 1)

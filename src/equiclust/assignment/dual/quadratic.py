@@ -1,0 +1,194 @@
+"""Kernels for the quadratic model of the dual, and for its maximum over multipliers that stay positive.
+
+The Hessian A H Aᵀ is never formed. Conjugate gradients only multiply by it, so the work grows with the classes and not
+with the square of the rules. All vectors are flat: entry r × k + j is rule or line r at centre j.
+
+A `matrix` is A as (starts, lines, factors, per_size, n_classes): its terms in compressed rows, and each rule's
+coefficient on the size, which is the sum of the first `n_classes` lines.
+"""
+
+import numpy as np
+
+from equiclust._jit import inner_kernel, uint64, vector_kernel
+
+# A Newton step need not be exact. These are the most products with the Hessian, and the squared residual to reach.
+_MOST_PRODUCTS, _RESIDUAL = 120, 1e-4
+
+
+@inner_kernel
+def _to_prices(matrix: tuple, multipliers: np.ndarray, prices: np.ndarray) -> None:
+    """prices = Aᵀ multipliers."""
+    starts, lines, factors, per_size, n_classes = matrix
+    n_rules = uint64(len(per_size))
+    k = uint64(len(multipliers)) // n_rules
+    for j in range(k):
+        on_size = 0.0
+        for r in range(n_rules):
+            on_size += per_size[r] * multipliers[r * k + j]
+        for at in range(j, uint64(len(prices)), k):
+            prices[at] = on_size if at < n_classes * k else 0.0
+    for r in range(n_rules):
+        for entry in range(starts[r], starts[r + uint64(1)]):
+            line, factor = lines[entry], factors[entry]
+            for j in range(k):
+                prices[line * k + j] += factor * multipliers[r * k + j]
+
+
+@inner_kernel
+def _to_rules(matrix: tuple, counts: np.ndarray, out: np.ndarray) -> None:
+    """out = A counts."""
+    starts, lines, factors, per_size, n_classes = matrix
+    n_rules = uint64(len(per_size))
+    k = uint64(len(out)) // n_rules
+    for j in range(k):
+        size = 0.0
+        for at in range(j, n_classes * k, k):
+            size += counts[at]
+        for r in range(n_rules):
+            out[r * k + j] = per_size[r] * size
+    for r in range(n_rules):
+        for entry in range(starts[r], starts[r + uint64(1)]):
+            line, factor = lines[entry], factors[entry]
+            for j in range(k):
+                out[r * k + j] += factor * counts[line * k + j]
+
+
+@vector_kernel
+def left_sides(matrix: tuple, counts: np.ndarray, out: np.ndarray) -> None:
+    """out = A counts."""
+    _to_rules(matrix, counts, out)
+
+
+@inner_kernel
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(uint64(len(a))):
+        total += a[i] * b[i]
+    return total
+
+
+@vector_kernel
+def list_exchanges(
+    hessian: np.ndarray, blocks: np.ndarray, smoothing: float, places: np.ndarray, rates: np.ndarray, own: np.ndarray
+) -> int:
+    """H as a list, since most pairs of centres share no rows. Returns its length.
+
+    Each row of `blocks` names a block of the Hessian, a line of prices and a line of counts. In exchange e, the
+    difference between the prices at places[e, 0] and places[e, 1] moves `rates[e]` times as much from the count at
+    places[e, 2] to that at places[e, 3]. `own` gains the diagonal of each block.
+    """
+    k, n = hessian.shape[1], 0
+    for row in range(len(blocks)):
+        block, priced, counted = blocks[row, 0], blocks[row, 1] * k, blocks[row, 2] * k
+        for j in range(k):
+            for other in range(j + 1, k):
+                if hessian[uint64(block), uint64(j), uint64(other)] != 0:
+                    rates[n] = hessian[block, j, other] / smoothing
+                    places[n, 0], places[n, 1] = priced + j, priced + other
+                    places[n, 2], places[n, 3] = counted + j, counted + other
+                    if priced <= counted:
+                        own[block * k + j] += rates[n]
+                        own[block * k + other] += rates[n]
+                    n += 1
+    return n
+
+
+@inner_kernel
+def _multiply(model: tuple, vector: np.ndarray, out: np.ndarray) -> None:
+    """out = (A H Aᵀ + damping) vector."""
+    matrix, places, rates, damping, prices, moved = model
+    _to_prices(matrix, vector, prices)
+    for at in range(uint64(len(moved))):
+        moved[at] = 0
+    for e in range(uint64(len(rates))):
+        flow = rates[e] * (prices[places[e, 0]] - prices[places[e, 1]])
+        moved[places[e, 2]] += flow
+        moved[places[e, 3]] -= flow
+    _to_rules(matrix, moved, out)
+    for i in range(uint64(len(out))):
+        out[i] += damping[i] * vector[i]
+
+
+@inner_kernel
+def _conjugate_gradients(
+    model: tuple, residual: np.ndarray, room: np.ndarray, scaling: np.ndarray, step: np.ndarray
+) -> None:
+    """Roughly maximise residual·x − ½ xᵀMx over x ≥ −room, into `step`. `scaling` is the preconditioner.
+
+    Conjugate gradients run on the variables off their bounds, and restart when that set changes (after Dostál's MPRGP).
+    """
+    n = uint64(len(step))
+    direction, product, trial, projected = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    for i in range(n):
+        step[i], direction[i] = 0, 0
+    previous, goal = 0.0, -1.0
+    for _ in range(_MOST_PRODUCTS):
+        inside = leaving = 0.0
+        for i in range(n):
+            size = residual[i] * residual[i] * scaling[i]
+            inside += size if step[i] > -room[i] else 0.0
+            leaving += size if step[i] <= -room[i] and residual[i] > 0 else 0.0
+        goal = _RESIDUAL * (inside + leaving) if goal < 0 else goal
+        if inside + leaving <= goal:
+            return
+        release = leaving > inside
+        carry = 0.0 if release or previous == 0 else inside / previous
+        for i in range(n):
+            moves = step[i] > -room[i] or (release and residual[i] > 0)
+            direction[i] = residual[i] * scaling[i] + carry * direction[i] if moves else 0.0
+        previous = inside + leaving if release else inside
+        _multiply(model, direction, product)
+        curvature = _dot(direction, product)
+        if curvature <= 0:
+            return
+        length = reach = _dot(direction, residual) / curvature
+        for i in range(n):
+            if step[i] + reach * direction[i] < -room[i]:
+                reach = (-room[i] - step[i]) / direction[i]
+        if reach < length:
+            # The full step crosses bounds. Take its projection if that beats stopping at the first one.
+            previous = 0.0
+            for i in range(n):
+                trial[i] = max(length * direction[i], -room[i] - step[i])
+            _multiply(model, trial, projected)
+            if _dot(trial, residual) - _dot(trial, projected) / 2 > reach * (length - reach / 2) * curvature:
+                reach = 1.0
+                for i in range(n):
+                    direction[i], product[i] = trial[i], projected[i]
+        for i in range(n):
+            change = reach * direction[i]
+            step[i] = -room[i] if change < 0 and step[i] + change <= -room[i] - 1e-12 * change else step[i] + change
+            residual[i] -= reach * product[i]
+
+
+@vector_kernel
+def maximise(
+    model: tuple,
+    diagonal: np.ndarray,
+    bounds: np.ndarray,
+    gradient: np.ndarray,
+    multipliers: np.ndarray,
+    new_multipliers: np.ndarray,
+) -> tuple[float, float]:
+    """Step to the top of the damped model, whose undamped `diagonal` is given. Rules with no bound stay at 0.
+
+    `model` is (matrix, places, rates, damping, prices, scratch), of which `prices` is left holding the new ones.
+
+    Returns:
+        The increase that the undamped model predicts, and the new bᵀλ.
+    """
+    matrix, _, _, damping, prices, _ = model
+    n = uint64(len(multipliers))
+    residual, scaling, step = np.empty(n), np.empty(n), np.empty(n)
+    for i in range(n):
+        residual[i] = gradient[i]
+        scaling[i] = 1 / (max(diagonal[i], 0.0) + damping[i]) if bounds[i] < np.inf else 0.0
+    _conjugate_gradients(model, residual, multipliers, scaling, step)
+    increase = offset = 0.0
+    for i in range(n):
+        # The residual is the gradient less (H + damping) × step.
+        increase += step[i] * (gradient[i] + residual[i] + damping[i] * step[i]) / 2
+        new_multipliers[i] = max(multipliers[i] + step[i], 0.0)
+        offset += new_multipliers[i] * bounds[i] if new_multipliers[i] > 0 else 0.0
+    _to_prices(matrix, new_multipliers, prices)
+    return increase, offset

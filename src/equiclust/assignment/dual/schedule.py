@@ -1,0 +1,136 @@
+"""ε-scaling: how the smoothing falls from where Newton steps find their way to where the prices are sharp enough."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust.assignment.dual.ascent import Accuracy, DualAscent
+from equiclust.assignment.dual.prices import Prices, Relaxed
+from equiclust.assignment.dual.sums import SoftSums
+
+
+class Margins:
+    """The scale of the choices that rows face, to which ε is set. It is the mean cost, with two exceptions."""
+
+    # In many dimensions centres are much nearer to each other than to their rows. The mean margin between a row's two
+    # best centres then counts, down to this fraction of the cost.
+    least_margin = 1e-2
+    # With a long tail a few clusters bear most of the cost, and their ε would blur all the others. A mean of this low
+    # a power of the clusters' costs is hardly moved by a cluster of outliers, nor by one of no cost.
+    power = 0.125
+    # The scale is at most this many times that mean, down to this fraction of what it would be.
+    above_usual, least_usual = 4.0, 1e-4
+    # A cost below this fraction of the margin is rounding: the rows lie on their centres.
+    no_cost = 1e-9
+
+    @classmethod
+    def typical(cls, sums: SoftSums, weight: float) -> float:
+        cost, margin = sums.cost / weight, sums.margin / weight
+        scale = (min(cost, max(margin, cls.least_margin * cost)) if cost > cls.no_cost * margin else margin) or 1.0
+        usual = (float(sums.sizes ** (1 - cls.power) @ sums.spent**cls.power) / weight) ** (1 / cls.power)
+        return min(scale, max(cls.above_usual * usual, cls.least_usual * scale))
+
+
+class Stages:
+    """The numbers that all schedules share."""
+
+    # The first ε, as a fraction of the mean margin: every pair of neighbouring clusters then shares some rows.
+    first = 0.1
+    # An ε within this factor of its target is close enough, so that it need not change at every step of a descent.
+    close = 1.6
+    # Passes to learn whether prices have far to go, and passes to get there.
+    probing_passes, passes = 5, 50
+    # They have far to go if a step predicts this many times ε for each unit of weight. ε may rise so many times.
+    far, most_rises = 20.0, 8
+    # More stages than float32 has digits for.
+    most = 40
+    # The factor by which the target falls while rows are too blurred, and by which a failure raises the floor.
+    sharpening = 4.0
+    # If sharpening leaves this much of the blur, the rows are true ties.
+    tied = 0.9
+    # Two centres that have merged share half of their weight. They get so many sharpenings to part.
+    merged, most_partings = 0.45, 6
+
+
+@dataclass
+class EpsilonSchedule:
+    """The ε for each stage of one ε-scaling, or each step of one descent.
+
+    Attributes:
+        softness: the target, as a fraction of the typical margin.
+        pace: the factor by which ε falls in a stage.
+        most_shared: the target falls further while more weight than this is torn between centres.
+        partings: how many times it may yet fall because ε has drawn two centres together.
+        floor: the least ε.
+    """
+
+    softness: float
+    pace: float = 4.0
+    most_shared: float = np.inf
+    partings: int = 0
+    floor: float = 0.0
+    _failures: int = 0
+    _last_shared: float = np.inf
+
+    def after(self, relaxed: Relaxed, weight: float) -> float | None:
+        """The next ε, or None if that of `relaxed` is the target."""
+        smoothing, margin = relaxed.prices.smoothing, Margins.typical(relaxed.sums, weight)
+        if smoothing <= Stages.close * self.softness * margin and relaxed.converged and self._blurred(relaxed.sums):
+            self.softness = min(self.softness, smoothing / margin) / Stages.sharpening
+        target = max(self.softness * margin, self.floor)
+        if target / Stages.close <= smoothing <= target * Stages.close:
+            return None
+        return max(target, smoothing / self.pace)
+
+    def _blurred(self, sums: SoftSums) -> bool:
+        if self.partings and (sums.shared > Stages.merged * sums.sizes + 1).any():
+            self.partings -= 1
+            return True
+        if self.most_shared == np.inf:
+            return False
+        before, self._last_shared = self._last_shared, float(sums.shared.sum())
+        return self.most_shared < self._last_shared <= Stages.tied * before
+
+    def note_failure(self, smoothing: float) -> None:
+        """An ascent lost its way at this ε. Once may be a long move of a centre; twice, and ε is too low.
+
+        Where alike rows are shared out, margins shrink with ε, and it would follow them down for ever.
+        """
+        self._failures += 1
+        if self._failures > 1:
+            self.floor = Stages.sharpening * smoothing
+
+    def scale(self, ascent: DualAscent, prices: Prices, increase: float) -> Relaxed:
+        """Ascend at each ε from that of `prices` down to the target, each time to this `Accuracy.increase`.
+
+        Where prices turn out to have far to go, as when groups lie apart, ε first rises to match.
+        """
+        weight, on_target = ascent.rules.total, None
+        for stage in range(Stages.most):
+            relaxed = ascent.ascend(prices, Accuracy(Stages.probing_passes, increase))
+            if ascent.out_of_time():
+                break
+            distance = relaxed.predicted_increase / weight
+            if stage < Stages.most_rises and distance > Stages.far * prices.smoothing and on_target is None:
+                prices = relaxed.prices.at(distance)
+                continue
+            if not relaxed.converged:
+                relaxed = ascent.ascend(relaxed.prices, Accuracy(Stages.passes, increase))
+            if on_target is not None and not relaxed.converged:
+                return on_target
+            softness, smoothing = self.softness, self.after(relaxed, weight)
+            if smoothing is None or smoothing > prices.smoothing:
+                break
+            if self.softness < softness:
+                on_target = relaxed
+            prices = relaxed.ahead.at(smoothing)
+        return relaxed
+
+
+def first_prices(ascent: DualAscent, unit: float) -> Prices:
+    """No prices yet, at an ε high enough for Newton steps to find their way. `unit` is any typical cost."""
+    rules = ascent.rules
+    prices = Prices.of(rules)
+    sums = ascent.soft_pass(prices.by_class, unit * 1e-12)
+    margin = sums.margin / rules.total if rules.n_clusters > 1 else 0.0
+    return prices.at(Stages.first * max(margin, Margins.typical(sums, rules.total)))
