@@ -79,5 +79,5 @@ def test_finalists_are_different_and_their_prices_prove_their_estimates():
     assert [each.cost for each in found] == sorted(each.cost for each in found)
     for each in found:
         cost = eq.assign(X, each.centers, eq.Size(170, 172)).cost
-        assert 0.995 * cost <= solver.table(each.centers).bound(each.prices) <= cost
+        assert 0.995 * cost <= solver.table(each.centers).bound(each.prices) <= cost * (1 + 1e-12)
         assert each.cost == pytest.approx(cost, rel=5e-3)

@@ -72,6 +72,8 @@ class Budget:
     sites = 4
     # Beyond so many swaps for each centre, for each pair of centres, or in all, more hardly ever gain.
     swaps_a_center, swaps_a_pair, most_swaps = 10, 2, 300
+    # Steps among sites stop in many shallow optima, so that even two centres need this many.
+    fewest_site_swaps = 48
     # The same for sites under no constraint, where a trial is only so many passes over the table of sites.
     free_swaps_a_center, free_swaps_a_pair, most_free_swaps, free_passes = 30, 3, 600, 3
     # One trial in four is a start, up to so many. Starts come in pairs, for two threads.
@@ -93,10 +95,12 @@ def _affordable_trials(rules: Rules, n_rows: int, n_sampled: int, oracle_effort:
     return budget / step * (Budget.sites if finite else 1)
 
 
-def _useful_swaps(k: int, free_sites: bool) -> int:
-    if free_sites:
+def _useful_swaps(rules: Rules, finite: bool) -> int:
+    k = rules.n_clusters
+    if finite and rules.free:
         return min(Budget.free_swaps_a_pair * k * k, Budget.free_swaps_a_center * k, Budget.most_free_swaps)
-    return min(Budget.swaps_a_pair * k * k, Budget.swaps_a_center * k, Budget.most_swaps)
+    swaps = min(Budget.swaps_a_pair * k * k, Budget.swaps_a_center * k, Budget.most_swaps)
+    return max(swaps, Budget.fewest_site_swaps) if finite else swaps
 
 
 def trials_for(
@@ -107,7 +111,7 @@ def trials_for(
     steps = ROUGH.steps if settings.most_steps is None else min(settings.most_steps - 1, ROUGH.steps)
     if settings.starts or steps < Budget.steps_of_a_swap:
         return Trials(0 if settings.starts else settings.n_init or 1, 0, 0, 0, steps)
-    useful = _useful_swaps(rules.n_clusters, finite and rules.free) + Budget.most_starts
+    useful = _useful_swaps(rules, finite) + Budget.most_starts
     trials = int(settings.effort * min(useful, _affordable_trials(rules, n_rows, n_sampled, oracle_effort, finite)))
     # More effort goes evenly to breadth and to depth.
     breadth = math.sqrt(max(settings.effort, 1.0))
