@@ -84,7 +84,9 @@ def reporting_failures() -> Iterator[None]:
         raise _stop(f"Error: {cause}", Exit.BAD_INPUT) from None
     except MemoryError:
         raise _stop("Error: Out of memory. Use fewer rows, features or clusters.", Exit.BAD_INPUT) from None
-    except Exception as error:
+    except (SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # A panic in Polars or fastexcel is no Exception.
         # A compiled module that is interrupted as it loads raises an error of its own.
         if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
             raise typer.Exit(Exit.INTERRUPTED) from None

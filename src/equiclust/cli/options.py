@@ -26,12 +26,17 @@ _file, _column, _rule, _method, _search, _large, out = (
 Text = str | None
 Texts = list[str] | None
 
-FILE_HELP = "A table: CSV, TSV, Excel, Parquet or JSON Lines, plain or compressed. - reads standard input."
+FILE_HELP = "A table: CSV, TSV, Excel, Parquet, JSON Lines, GeoJSON, GeoPackage or a shapefile. - is standard input."
 InputFile = Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)]
 OptionalFile = Annotated[Text, typer.Argument(metavar="FILE", help=f"{FILE_HELP} Optional with --distances.")]
 Clusters = Annotated[int, option(None, "--clusters -k", "N", "The number of clusters.", min=1)]
 Output = Annotated[
-    Text, out("--output -o", "FILE", "Write the table with its clusters: .csv, .tsv, .xlsx, .parquet, .jsonl or -.")
+    Text,
+    out(
+        "--output -o",
+        "FILE",
+        "Write the table with its clusters: .csv, .tsv, .xlsx, .parquet, .jsonl, .geojson, .gpkg, .shp or -.",
+    ),
 ]
 OutputColumn = Annotated[str, out("--column", "NAME", "The name of the new column.")]
 Overwrite = Annotated[bool, out("--overwrite", None, "Allow replacing the input file, or a column of that name.")]
@@ -45,9 +50,11 @@ Seed = Annotated[int, _search("--seed", "N", "The same seed gives the same clust
 
 def reading(
     format: Annotated[
-        Text, _file("--format", "NAME", "csv, tsv, excel, parquet or jsonl. Default: by content.")
+        Text, _file("--format", "NAME", "csv, tsv, excel, parquet, jsonl or geojson. Default: by content.")
     ] = None,
-    sheet: Annotated[Text, _file("--sheet", "NAME", "A workbook's sheet, by name or position from 1.")] = None,
+    sheet: Annotated[
+        Text, _file("--sheet", "NAME", "A workbook's sheet or a GeoPackage's layer, by name or position from 1.")
+    ] = None,
     separator: Annotated[Text, _file("--separator", "CHARACTER", "One character, or tab or space.")] = None,
     encoding: Annotated[Text, _file("--encoding", "NAME", "Such as utf-8, cp1251 or shift_jis.")] = None,
     decimal: Annotated[Text, _file("--decimal", "point|comma", "The decimal sign.")] = None,

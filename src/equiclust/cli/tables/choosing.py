@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -17,7 +17,7 @@ NUMBER_ADVICE = " If the column holds categories, give --categorical; to leave i
 _IDENTIFIER = re.compile(
     r"(^| )(id|uuid|guid|zip|zipcode|postcode|postal|ssn|fips|code|key)( \d+)?$"
     r"|^(id|unnamed)( |$)"
-    r"|^(index|index level \d+|row|no|nr|phone|telephone|cluster)$"
+    r"|^(index|index level \d+|row|no|nr|phone|telephone|(nearest )?cluster( distance)?)$"
     r"|^(row|phone|account|customer|serial|case|record|order|invoice) (no|nr|num|number)$"
 )
 _DATE = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d?[ -]\p{L}{3,9}[ -]\d{4})([ T]|$)"
@@ -52,6 +52,10 @@ def choose(table: Table, options: PrepareOptions, taken: Iterable[str] = ()) -> 
     protected = (*choose_protected(table, options.protect), *options.also_protect)
     weight = None if options.weight is None else table.resolve(options.weight, "--weight")
     taken = {*taken, *(each.column for each in protected), *filter(None, [weight])}
+    if table.layer is not None and options.features is None and not (options.coordinates or options.categorical):
+        places = table.layer.places
+        flat = replace(options, features=places, scale="none")
+        options = replace(options, coordinates=places) if table.layer.geographic else flat
     features, notices = _choose_features(table, options, taken)
     coordinates = bool(options.coordinates)
     scale = "none" if coordinates else options.scale
@@ -71,6 +75,8 @@ def _choose_features(table: Table, options: PrepareOptions, taken: set[str]) -> 
         if len(columns) != 2 or options.features or categorical:
             raise TableError("--coordinates takes two columns, latitude and longitude, in place of any other features.")
         return [Feature(column, unit=180 / math.pi) for column in columns], []
+    if options.features is not None and list(map(fold, options.features)) == ["none"] and not table.find("none"):
+        return named_features(table, [], categorical)
     if options.features is not None:
         return named_features(table, resolve_all(table, options.features, "--features"), categorical)
     features, notices = automatic_features(table, {*taken, *categorical})

@@ -20,8 +20,9 @@ import polars as pl
 from equiclust._run import Run
 from equiclust.data.on_disk import Scratch
 
+from . import parquet
 from .encodings import _MARKS, COMPRESSIONS, _unmarked
-from .reading import parse_table
+from .reading import binary_format, parse_table
 from .source import Chunk, Source
 from .table import ReadOptions, Table, TableError, check_width, listing
 
@@ -95,16 +96,12 @@ def kind_of(path: Path, options: ReadOptions) -> str | None:
     start = _start(path)
     if start.startswith(b"PAR1\x15"):
         return None if _unpacker(path) else "parquet"
-    return None if re.match(rb'PK\x03\x04|\xd0\xcf\x11\xe0|(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', start) else "text"
-
-
-def _scan(path: Path) -> pl.LazyFrame:
-    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    return None if binary_format(start) or re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', start) else "text"
 
 
 def _parquet_shape(path: Path) -> tuple[int, int]:
     with _reading(path):
-        return _scan(path).select(pl.len()).collect().item(), len(_scan(path).collect_schema())
+        return parquet.shape_of(path)
 
 
 def memory_to_hold(path: Path, options: ReadOptions) -> int:
@@ -112,7 +109,7 @@ def memory_to_hold(path: Path, options: ReadOptions) -> int:
     size = path.stat().st_size
     if kind_of(path, options) == "parquet":
         rows, columns = _parquet_shape(path)
-        return 2 * size + 32 * rows * (columns + 2)
+        return 2 * size + 40 * rows * (columns + 2)
     return size * (40 if _unpacker(path) or _start(path).startswith(b"PK") else 10)
 
 
@@ -174,11 +171,9 @@ class FileChunk(Chunk):
         return self.start == 0 or (typed and self.lead is not None)
 
     def _parquet(self, used: Sequence[str] | None, whole: bool) -> tuple[Table, int]:
-        scan = _scan(self.path).slice(self.start, self.stop - self.start)
-        names = Table(pl.DataFrame(schema=scan.collect_schema())).frame.columns
-        wanted = [at for at, name in enumerate(names) if name in (used or ())]
-        frame = Table((scan if whole or not wanted else scan.select(pl.nth(wanted))).collect()).frame
-        return Table(frame, self.name, self.options, path=self.path), checksum([frame[names[at]] for at in wanted])
+        empty = Table(pl.DataFrame(), self.name, self.options, path=self.path)
+        table = parquet.read_rows(self.path, range(self.start, self.stop), None if whole else used, empty)
+        return table, checksum([values for values in table.frame.iter_columns() if values.name in (used or ())])
 
     def _text(self, lead_bytes: int, lead_rows: int) -> tuple[Table, int]:
         with open(self.path, "rb") as file:

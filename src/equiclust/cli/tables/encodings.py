@@ -28,6 +28,10 @@ _MARKS = {
 _CODE_PAGES = "cp1252 (Western), cp1250 (Central European), cp1251 (Cyrillic), cp932 (Japanese) or gbk (Chinese)"
 
 
+def is_shapes(name: str) -> bool:
+    return name.lower().endswith(".shp")
+
+
 def compress(data: bytes, extension: str) -> bytes:
     """Compress as the extension says."""
     _, module, settings = COMPRESSIONS[extension]
@@ -35,7 +39,7 @@ def compress(data: bytes, extension: str) -> bytes:
 
 
 def decompress(data: bytes, name: str) -> bytes:
-    """The content of a compressed file, whatever it is called. Other files, workbooks too, come back unchanged."""
+    """The content of a compressed file. Other files, workbooks and zipped shapefiles too, come back unchanged."""
     try:
         for start, module, _ in COMPRESSIONS.values():
             if re.match(start, data):
@@ -44,7 +48,7 @@ def decompress(data: bytes, name: str) -> bytes:
             return data
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = [member for member in archive.namelist() if not re.search(r"/$|^__MACOSX|\.DS_Store$", member)]
-            if {"[Content_Types].xml", "mimetype"} & set(members):
+            if {"[Content_Types].xml", "mimetype"} & set(members) or any(is_shapes(member) for member in members):
                 return data
             if len(members) == 1:
                 return archive.read(members[0])

@@ -1,23 +1,28 @@
 """Reading one sheet of a workbook, and writing a table as a workbook. The libraries load only when needed."""
 
+import math
 from dataclasses import replace
-from functools import cache
+from datetime import date, datetime, time, timedelta
+from functools import cache, partial
 from typing import IO, Any
 
 import polars as pl
 
 from .layout import HEAD_ROWS, find_header, tidy
+from .plain_values import flattened
 from .table import Table, TableError, check_width, fold, listing
 
 _MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT = 1_048_575, 16_384, 32_767
 # Excel keeps 15 digits, so a longer whole number survives only as text.
 _LONGEST_WHOLE = 10**15 - 1
-_TIME_FORMATS: dict[object, str] = {
-    pl.Date: "yyyy-mm-dd",
-    pl.Datetime: "yyyy-mm-dd hh:mm:ss",
-    pl.Time: "hh:mm:ss",
-    pl.Duration: "[h]:mm:ss",
+_TIME_FORMATS: dict[type, str] = {
+    date: "yyyy-mm-dd",
+    datetime: "yyyy-mm-dd hh:mm:ss",
+    time: "hh:mm:ss",
+    timedelta: "[h]:mm:ss",
 }
+# In a column with durations, a cell of more days than this is taken for a date: it is one after 1927.
+_DAY, _LONGEST_DURATION = timedelta(days=1), timedelta(days=10_000)
 
 
 def read_excel(data: bytes, source: Table) -> Table:
@@ -31,13 +36,13 @@ def read_excel(data: bytes, source: Table) -> Table:
         rows = head.fill_null("").rows()
         index, more = find_header(rows, source.options, source.name)
         start = 0 if index is None else index + 1
-        frame = _cells(book, sheet, start) if start < head.height else pl.DataFrame()
-    except fastexcel.FastExcelError as error:
+        frame, mixed = _Sheet(book, sheet, start).read() if start < head.height else (pl.DataFrame(), [])
+    except (fastexcel.FastExcelError, pl.exceptions.PolarsError) as error:
         cause = str(error).splitlines()[0]
         raise TableError(
-            f"{source.name} cannot be read as a workbook ({cause}). Save it without a password, or check --format."
+            f"{source.name} cannot be read as a workbook ({cause}). Save it again, without any password, or check --format."
         ) from error
-    grid = replace(source, frame=frame, notices=(*notices, *more))
+    grid = replace(source, frame=frame, native=mixed, notices=(*notices, *more))
     return tidy(grid, None if index is None else rows[index], start)
 
 
@@ -70,34 +75,121 @@ def _choose_sheet(book: Any, source: Table) -> tuple[str, pl.DataFrame, list[str
     return name, heads[name], [f"Read sheet {name!r} of {source.name}. For {others}, give --sheet."] if others else []
 
 
-def _cells(book: Any, sheet: str, start: int) -> pl.DataFrame:
-    frame = _load(book, sheet, start)
-    cells_as = cache(lambda dtype: _load(book, sheet, start, dtypes=dtype))
-    columns = []
-    for cells in frame.iter_columns():
-        # In choosing a column's type, fastexcel takes texts such as NA and None for empty cells.
-        if cells.dtype != pl.String and cells.has_nulls():
-            text = cells_as("string")[cells.name]
-            if text.filter(cells.is_null()).str.len_bytes().sum():
-                cells = text
-        if cells.dtype == pl.String and (shown := cells.cast(pl.Float64, strict=False)).is_not_null().any():
-            # Numbers in a column that also holds text arrive rounded, so fetch them again in full.
-            exact = cells_as("float")[cells.name]
-            cells = exact.cast(pl.String).zip_with((exact != shown).fill_null(False), cells)
-        elif cells.dtype.is_float() and ((cells == cells.round()) & (cells.abs() <= _LONGEST_WHOLE)).all():
-            cells = cells.cast(pl.Int64)
-        elif cells.dtype == pl.Datetime and (cells.dt.truncate("1d") == cells).all():
-            cells = cells.cast(pl.Date)
-        elif cells.dtype == pl.Datetime and (cells.dt.year() == 1899).all():
-            cells = cells.dt.time()
-        columns.append(cells)
-    return pl.DataFrame(columns)
+class _Sheet:
+    """The cells below a sheet's header. fastexcel gives a column one type, so a mixed one is read as several."""
+
+    def __init__(self, book: Any, name: str, start: int) -> None:
+        self._load = partial(_load, book, name, start)
+        self._start = start
+        self._as = cache(lambda dtype: self._load(dtypes=dtype))
+
+    def _typed(self, coercion: str, **settings: Any) -> pl.DataFrame | None:
+        """None if a column's cells do not go together."""
+        import fastexcel
+
+        try:
+            return self._load(dtype_coercion=coercion, **settings)
+        except fastexcel.UnsupportedColumnTypeCombinationError:
+            return None
+
+    def read(self) -> tuple[pl.DataFrame, list[list[Any] | None]]:
+        """The columns; and for each that had to become text, its values by their row in the sheet, from 0."""
+        typed = self._typed("strict")
+        columns, originals = [], []
+        for index, cells in enumerate((self._as("string") if typed is None else typed).iter_columns()):
+            own = None if typed is None or self._hides_text(cells, index) else cells
+            own = self._of_one_kind(index) if own is None else own
+            values = self._values(index) if own is None else None
+            column = _narrowed(own) if own is not None else pl.Series(list(map(_shown, values or ())), dtype=pl.String)
+            columns.append(column.alias(str(index)))
+            originals.append(values and [None] * self._start + values)
+        return pl.DataFrame(columns), originals
+
+    def _column(self, dtype: str, index: int) -> pl.Series:
+        return self._as(dtype).to_series(index)
+
+    def _hides_text(self, cells: pl.Series, index: int) -> bool:
+        """In choosing a column's type, fastexcel takes texts such as NA and None for empty cells."""
+        if cells.dtype == pl.String or not cells.has_nulls():
+            return False
+        return bool(self._column("string", index).filter(cells.is_null()).str.len_bytes().sum())
+
+    def _of_one_kind(self, index: int) -> pl.Series | None:
+        text, numbers = self._column("string", index), self._column("float", index)
+        timed, filled = self._column("duration", index).count(), (text.str.len_bytes() > 0).sum()
+        truths = (numbers.is_not_null() & text.is_in(["true", "false"])).sum()
+        if not timed and not numbers.count():
+            return text
+        if numbers.count() == filled and truths in (0, filled):
+            return numbers.cast(pl.Boolean) if truths else numbers
+        typed = self._typed("strict", use_columns=[index]) if timed == filled else None
+        return None if typed is None else typed.to_series()
+
+    def _values(self, index: int) -> list[Any]:
+        text, numbers, spans = (self._column(dtype, index) for dtype in ("string", "float", "duration"))
+        # A sheet stores dates and durations alike as days, and only a whole column tells which it has.
+        durations = False
+        if spans.is_between(_DAY, _LONGEST_DURATION).any() or (spans < timedelta(0)).any():
+            typed = self._typed("coerce", use_columns=[index])
+            durations = typed is None or typed.dtypes[0] == pl.Duration
+        return [_value(*cell, durations) for cell in zip(text, numbers, spans, strict=True)]
+
+
+def _value(text: str | None, number: float | None, span: timedelta | None, durations: bool) -> Any:
+    if text is None or (number is None and span is None):
+        return text
+    if number is not None:
+        return text == "true" if text in ("true", "false") else number
+    assert span is not None
+    if span < (_LONGEST_DURATION if durations else _DAY):
+        return span
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        return text
+    return moment.date() if moment.time() == time() else moment
+
+
+def _shown(value: Any) -> str | None:
+    """A cell's value as text."""
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(abs(value), timedelta(minutes=1))
+        sign, fraction = "-" if value < timedelta(0) else "", f".{seconds.microseconds:06}".rstrip("0").rstrip(".")
+        return f"{sign}{minutes // 60}:{minutes % 60:02}:{seconds.seconds:02}{fraction}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return None if value is None else str(value)
+
+
+def _narrowed(cells: pl.Series) -> pl.Series:
+    """A sheet has only floats and moments, so whole numbers, dates and times of day are told by their values."""
+    if cells.dtype.is_float() and ((cells == cells.round()) & (cells.abs() <= _LONGEST_WHOLE)).all():
+        return cells.cast(pl.Int64)
+    if cells.dtype == pl.Datetime and (cells.dt.year() == 1899).all():
+        return cells.dt.time()
+    if cells.dtype == pl.Datetime and (cells.dt.truncate("1d") == cells).all():
+        return cells.cast(pl.Date)
+    return cells
+
+
+def with_clock_durations(frame: pl.DataFrame) -> pl.DataFrame:
+    """Durations as a sheet shows them: 36:00:00."""
+    spans = frame.select(pl.col(pl.Duration)).iter_columns()
+    return frame.with_columns(pl.Series(cells.name, list(map(_shown, cells)), pl.String) for cells in spans)
+
+
+def _is_too_long(cells: pl.Series) -> bool:
+    """Excel counts in UTF-16 units, of which a character beyond U+FFFF takes two."""
+    long = cells.filter(cells.str.len_bytes() > _MAX_TEXT)
+    return bool((long.str.len_chars() + long.str.count_matches(r"[\x{10000}-\x{10FFFF}]") > _MAX_TEXT).any())
 
 
 def check_fits(frame: pl.DataFrame, added: int) -> None:
     """Refuse a table that a sheet would cut short, once `added` columns have joined it."""
-    longest = (cells.str.len_chars().gt(_MAX_TEXT).any() for cells in frame.select(pl.col(pl.String)).iter_columns())
-    if frame.height > _MAX_ROWS or frame.width + added > _MAX_COLUMNS or any(longest):
+    texts = [pl.Series(frame.columns, dtype=pl.String), *flattened(frame).select(pl.col(pl.String)).iter_columns()]
+    if frame.height > _MAX_ROWS or frame.width + added > _MAX_COLUMNS or any(map(_is_too_long, texts)):
         raise TableError(
             f"A sheet holds {_MAX_ROWS:,} rows, {_MAX_COLUMNS:,} columns and {_MAX_TEXT:,} characters in a cell, "
             f"which is too little for this table of {frame.height:,} × {frame.width + added:,}. Write .csv or .parquet."
@@ -108,38 +200,41 @@ def write_excel(file: IO[bytes], table: Table) -> None:
     """Write one sheet in which text is always text, never a formula or a link."""
     import xlsxwriter
 
-    frame = pl.DataFrame([_storable(cells) for cells in table.frame.iter_columns()])
-    check_fits(frame, 0)
-    columns = [_unmixed(cells) if table.is_sheet else cells.to_list() for cells in frame.iter_columns()]
-    book = xlsxwriter.Workbook(file, {"constant_memory": True, "nan_inf_to_errors": True, "use_zip64": True})
+    check_fits(table.frame, 0)
+    frame = flattened(table.frame, keep_times=True)
+    columns = [_cells_of(table, index, cells) for index, cells in enumerate(frame.iter_columns())]
+    book = xlsxwriter.Workbook(file, {"constant_memory": True, "use_zip64": True})
     sheet = book.add_worksheet()
     # The general `write` takes "{=...}" for a formula whatever the workbook's settings say.
     sheet.add_write_handler(str, lambda sheet, *cell: sheet.write_string(*cell))
-    formats = {}
-    for column, dtype in enumerate(frame.dtypes):
-        if shape := _TIME_FORMATS.get(dtype.base_type()):
-            formats[column] = book.add_format({"num_format": shape})
-            sheet.set_column(column, column, len(shape) + 2)
+    sheet.add_write_handler(float, _write_float)
+    formats = {kind: book.add_format({"num_format": shape}) for kind, shape in _TIME_FORMATS.items()}
+    for column, values in enumerate(columns):
+        if shapes := [_TIME_FORMATS[kind] for kind in set(map(type, values)) if kind in _TIME_FORMATS]:
+            sheet.set_column(column, column, max(map(len, shapes)) + 2)
     sheet.write_row(0, 0, table.header or table.plain_frame().columns, book.add_format({"bold": True}))
     sheet.freeze_panes(1, 0)
-    for row, values in enumerate(zip(*columns, strict=True), 1):
-        for column, value in enumerate(values):
-            sheet.write(row, column, value, formats.get(column))
+    for row, cells in enumerate(zip(*columns, strict=True), 1):
+        for column, value in enumerate(cells):
+            sheet.write(row, column, value, formats.get(type(value)))
     try:
         book.close()
     except xlsxwriter.exceptions.FileCreateError as error:
         raise OSError(str(error)) from error
 
 
-def _unmixed(cells: pl.Series) -> list[object]:
-    """A sheet's column of numbers with a few words among them was read as text: make its numbers numbers again."""
-    if cells.dtype == pl.String:
-        numbers = cells.cast(pl.Float64, strict=False)
-        plain = numbers.is_finite() & (numbers.cast(pl.String).str.strip_suffix(".0") == cells.str.strip_suffix(".0"))
-        plain &= numbers.abs() <= _LONGEST_WHOLE
-        if cells.count() / 2 < plain.sum() == numbers.is_finite().sum() < cells.count():
-            return [number if use else text for use, number, text in zip(plain, numbers, cells, strict=True)]
-    return cells.to_list()
+def _write_float(sheet: Any, row: int, column: int, value: float, *style: Any) -> Any:
+    """A sheet has no infinity."""
+    if math.isfinite(value):
+        return sheet.write_number(row, column, value, *style)
+    return sheet.write_string(row, column, str(value), *style)
+
+
+def _cells_of(table: Table, index: int, cells: pl.Series) -> list[Any]:
+    """A mixed column of a sheet gets its numbers, dates and durations back."""
+    if table.positions is not None and table.is_sheet and cells.name not in table.added and table.native[index]:
+        return [table.native[index][position - 1] for position in table.positions.head(len(cells))]
+    return _storable(cells).to_list()
 
 
 def _storable(cells: pl.Series) -> pl.Series:
@@ -147,7 +242,12 @@ def _storable(cells: pl.Series) -> pl.Series:
     dtype = cells.dtype
     if dtype.is_float():
         return cells.fill_nan(None)
-    too_long = dtype.is_numeric() and (cells.cast(pl.Float64).abs() > _LONGEST_WHOLE).any()
-    too_old = dtype in (pl.Date, pl.Datetime) and (cells.dt.year() < 1900).any()
+    if dtype == pl.Duration and (cells.dt.total_days().abs() > _LONGEST_DURATION.days).any():
+        return cells.dt.to_string("iso")
+    digits = (
+        cells.cast(pl.String).str.replace_all(r"[-.]", "").str.strip_chars_start("0") if dtype.is_numeric() else None
+    )
+    too_long = digits is not None and (digits.str.len_bytes() > len(str(_LONGEST_WHOLE))).any()
+    too_old = dtype in (pl.Date, pl.Datetime) and not cells.dt.year().is_between(1900, 9999).all()
     zoned = getattr(dtype, "time_zone", None) is not None
     return cells.cast(pl.String) if too_long or too_old or zoned else cells

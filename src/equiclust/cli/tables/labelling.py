@@ -10,12 +10,13 @@ import numpy as np
 import polars as pl
 
 from .excel import check_fits
+from .geography import with_points
 from .numbers import as_text, holds_numbers, read_numbers
 from .source import Chunk, Source
 from .storing import StoredRows, reread
 from .surveying import Survey
 from .table import Table, TableError, fold, listing
-from .writing import Destination, check_output, format_of, write_tables
+from .writing import GEOGRAPHIC, Destination, check_output, format_of, write_tables
 
 # Codes with a leading zero or plus, amounts with a sign, and digits that a float would lose.
 _STAYS_TEXT = r"^[+]|^-?0[0-9]|[^0-9.,eE+-]|^-?[0-9]{16}|^[0-9]+[eE][0-9]+$"
@@ -31,13 +32,20 @@ def check_labelling(path: Destination, source: Source, first: Table, added: Sequ
         raise TableError("--column needs a name.")
     if len(set(map(fold, added))) < len(added):
         raise TableError(f"The new columns, {listing(added)}, need different names. Change --column.")
+    if first.layer and (taken := set(map(fold, added)) & set(map(fold, [first.layer.column, *first.layer.places]))):
+        raise TableError(f"The column {taken.pop()!r} holds the geometry. Name the new one with --column.")
     for name in added:
         if (found := first.find(name)) and (not overwrite or len(found) > 1):
             raise TableError(
                 f"{first.name} already has a column {found[0]!r}. "
                 f"Name the new one with --column, or give --overwrite to replace it."
             )
-    if format_of(path)[0] == "excel":
+    kind = format_of(path)[0]
+    if kind in ("geopackage", "shapefile"):
+        from .gis_files import check_gis_output
+
+        check_gis_output(kind, first, list(added))
+    if kind == "excel":
         if source.scratch is not None:
             raise TableError("A table that is read in chunks cannot be a workbook. End -o in .csv or .parquet.")
         check_fits(first.frame, sum(not first.find(name) for name in added))
@@ -62,7 +70,10 @@ class LabelledOutput:
     @classmethod
     def planned(cls, path: Destination, rows: StoredRows) -> "LabelledOutput":
         """It raises, before any clustering, if the chunks' columns disagree."""
-        typed = format_of(path)[0] not in ("csv", "tsv", "txt")
+        kind = format_of(path)[0]
+        if kind in GEOGRAPHIC.values() and rows.survey.head.layer is None and not rows.survey.recipe.coordinates:
+            raise TableError(f"{path} is to be a geographic file. Name each row's place with --coordinates LAT,LON.")
+        typed = kind not in ("csv", "tsv", "txt")
         return cls(path, rows, typed, _common_schema(rows.survey, typed) if len(rows.survey.chunks) > 1 else None)
 
     def write(self, added: Mapping[str, Any]) -> None:
@@ -79,16 +90,20 @@ class LabelledOutput:
 
     def _labelled(self, number: int, added: Mapping[str, Any]) -> Table:
         survey, kept = self.rows.survey, self.rows.kept(number)
-        frame = self._columns(reread(survey.chunks[number], survey.used, whole=True))
-        header = survey.head.header
+        table = reread(survey.chunks[number], survey.used, whole=True)
+        frame = self._columns(table).drop(table.layer.places if table.layer else ())
+        header, names = survey.head.header, []
         for name, values in added.items():
-            if found := survey.head.find(name):
-                name = found[0]
-            elif header:
+            found = survey.head.find(name)
+            if header and not found:
                 header = (*header, name)
-            column = _spread_out(self.rows.of_chunk(values, number), kept).alias(name)
-            frame = frame.with_columns(Table(column.to_frame()).frame)
-        return replace(survey.head, frame=frame, header=header)
+            column = Table(_spread_out(self.rows.of_chunk(values, number), kept).to_frame(found[0] if found else name))
+            frame = frame.with_columns(column.frame)
+            names += column.frame.columns
+        labelled = replace(table, frame=frame, header=header, separator=survey.head.separator, added=tuple(names))
+        if table.layer is None and format_of(self.path)[0] in GEOGRAPHIC.values():
+            return with_points(labelled, *(read_numbers(table, each.column) for each in survey.recipe.features))
+        return labelled
 
     def _columns(self, table: Table) -> pl.DataFrame:
         if self.schema is None:

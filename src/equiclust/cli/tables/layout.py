@@ -11,7 +11,7 @@ import polars as pl
 from equiclust._words import counted
 
 from .numbers import MISSING_MARKS, holds_numbers, looks_like_number, read_numbers
-from .table import ReadOptions, Table, TableError, listing, quoted
+from .table import ReadOptions, Table, TableError, listing, quoted, unique_names
 
 HEAD_ROWS = 100
 _TOTAL = re.compile(r"(grand |sub)?totals?|totale|totaal|sum|summe|gesamt(summe)?|итого|合计|合計", re.IGNORECASE)
@@ -117,20 +117,18 @@ def tidy(grid: Table, header: Row | None, start: int) -> Table:
     frame = frame.filter(~blank) if blank.any() else frame
     spelled = [*(header or ()), *[""] * frame.width][: frame.width]
     used = [i for i, cells in enumerate(frame.iter_columns()) if spelled[i].strip() or not _is_empty(cells)]
-    names: dict[str, None] = {}
-    taken = {text.strip() for text in spelled}
+    # A column with no name goes by its position, and gives way to one that has that name.
+    bases = {index: spelled[index].strip() or f"column{position}" for position, index in enumerate(used, 1)}
+    order = sorted(used, key=lambda index: not spelled[index].strip())
+    names = dict(zip(order, unique_names([bases[index] for index in order]), strict=True))
     for position, index in enumerate(used, 1):
-        name = base = spelled[index].strip() or f"column{position}"
-        copy = 1
-        while name in names or (name in taken and name != spelled[index].strip()):
-            copy += 1
-            name = f"{base}_{copy}"
-        if copy > 1:
-            notices.append(f"{grid.name} has more than one column {base!r}: column {position} goes by {name!r}.")
-        names[name] = None
+        if names[index] != bases[index]:
+            repeated = f"{grid.name} has more than one column {bases[index]!r}"
+            notices.append(f"{repeated}: column {position} goes by {names[index]!r}.")
     table = replace(
         grid,
-        frame=pl.DataFrame([frame.to_series(index).alias(name) for index, name in zip(used, names, strict=True)]),
+        frame=pl.DataFrame([frame.to_series(index).alias(names[index]) for index in used]),
+        native=grid.native and [grid.native[index] for index in used],
         header=None if header is None else tuple(spelled[index] for index in used),
         positions=(~blank).arg_true() + start + 1,
         notices=tuple(notices),

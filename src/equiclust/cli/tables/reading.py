@@ -1,22 +1,29 @@
 """Reading a table from a file or standard input, in whichever format it is."""
 
 import io
-import json
 import os
 import re
 import sys
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from .delimited import read_delimited
-from .encodings import decode, decompress
+from .encodings import decode, decompress, is_shapes
 from .excel import read_excel
+from .geojson import is_geojson, read_geojson
+from .json_records import read_json
 from .table import ReadOptions, Table, TableError, check_width
 
-_FORMATS = ("csv", "tsv", "parquet", "excel", "jsonl")
-_STARTS = {b"PAR1": "parquet", b"PK\x03\x04": "excel", b"\xd0\xcf\x11\xe0": "excel"}
+_FORMATS = ("csv", "tsv", "parquet", "excel", "jsonl", "geojson")
+_STARTS = {
+    b"PK\x03\x04": "excel",
+    b"\xd0\xcf\x11\xe0": "excel",
+    b"SQLite format 3\0": "geopackage",
+    b"\0\0\x27\x0a": "shapefile",
+}
 
 
 def read_table(source: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
@@ -42,28 +49,43 @@ def load(source: str | os.PathLike[str], options: ReadOptions) -> tuple[bytes, T
     return data, Table(pl.DataFrame(), name, options, path=path and path.absolute())
 
 
+def binary_format(start: bytes) -> str | None:
+    """The format, other than Parquet, that a file's first bytes show."""
+    return next((kind for mark, kind in _STARTS.items() if start.startswith(mark)), None)
+
+
+def _format_of(data: bytes) -> str | None:
+    """None for text."""
+    # A text file may start with these four letters too.
+    if data.startswith(b"PAR1") and (data[4:5] == b"\x15" or data.endswith(b"PAR1")):
+        return "parquet"
+    if data.startswith(b"PK\x03\x04") and any(map(is_shapes, zipfile.ZipFile(io.BytesIO(data)).namelist())):
+        return "shapefile"
+    return binary_format(data)
+
+
 def parse_table(data: bytes, source: Table) -> Table:
     """Fill `source`, which has no rows yet, from a file's bytes."""
     options, name = source.options, source.name
-    kind = options.format or _STARTS.get(data[:4])
-    if kind == "parquet" and options.format is None and data[4:5] != b"\x15" and not data.endswith(b"PAR1"):
-        kind = None  # A text file may start with these four letters too.
+    kind = options.format or _format_of(data)
     if kind == "excel":
         return read_excel(data, source)
+    if kind in ("geopackage", "shapefile"):
+        from .gis_files import read_gis_file
+
+        return _self_described(read_gis_file(data, kind, source))
     if options.sheet is not None:
         raise TableError(f"--sheet is for workbooks, and {name} is not one.")
     if kind == "parquet":
-        try:
-            frame = pl.read_parquet(io.BytesIO(data))
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            raise TableError(
-                f"{name} cannot be read as Parquet ({error}). Copy it again, or check --format."
-            ) from error
-        return _typed(frame, source)
+        from .parquet import read_parquet
+
+        return _self_described(read_parquet(data, source))
     data, encoding, notices = decode(data, options.encoding, name)
     source = replace(source, notices=tuple(notices))
+    if kind == "geojson" or (kind is None and is_geojson(data)):
+        return _self_described(read_geojson(data, source))
     if kind == "jsonl" or (kind is None and re.match(rb'\s*(\[\s*)?\{\s*"', data)):
-        return _typed(_read_json(data, name), source)
+        return _self_described(read_json(data, source))
     if kind is None and re.match(rb"\s*<(\?xml|!doctype|html|table)", data, re.IGNORECASE):
         raise TableError(f"{name} is a web page or XML, not a table. Save it as CSV or .xlsx.")
     if kind == "tsv" and options.separator is None:
@@ -71,36 +93,13 @@ def parse_table(data: bytes, source: Table) -> Table:
     return read_delimited(data, replace(source, encoding=encoding))
 
 
-def _typed(frame: pl.DataFrame, source: Table) -> Table:
-    """A table from a format that names its own columns."""
-    if frame.is_empty():
-        raise TableError(f"{source.name} has no rows.")
-    if source.options.header_row is not None or source.options.skip_footer:
+def _self_described(table: Table) -> Table:
+    """Check a table from a format that names its own columns."""
+    if table.frame.is_empty() or not table.frame.width:
+        raise TableError(f"{table.name} has no rows.")
+    if table.options.header_row is not None or table.options.skip_footer:
         raise TableError(
-            f"--header-row and --skip-footer are for CSV files and workbooks, and {source.name} is neither."
+            f"--header-row and --skip-footer are for CSV files and workbooks, and {table.name} is neither."
         )
-    check_width(frame.width, source.name)
-    return replace(source, frame=frame)
-
-
-def _read_json(data: bytes, name: str) -> pl.DataFrame:
-    try:
-        if re.match(rb"\s*\[", data):
-            return pl.read_json(io.BytesIO(data), infer_schema_length=None)
-        return pl.read_ndjson(io.BytesIO(data), infer_schema_length=None)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, RuntimeError) as error:
-        # Polars does not say which line is at fault.
-        lines = enumerate(data.splitlines(), 1)
-        number = next((number for number, line in lines if line.strip() and not _is_object(line)), None)
-        cause = f"line {number:,} is not a JSON object" if number else str(error).splitlines()[0]
-        raise TableError(f"{name} cannot be read as JSON Lines: {cause}. Correct it, or check --format.") from error
-
-
-def _is_object(line: bytes) -> bool:
-    def refuse(constant: str) -> None:
-        raise ValueError(constant)
-
-    try:
-        return isinstance(json.loads(line, parse_constant=refuse), dict)
-    except ValueError:
-        return False
+    check_width(table.frame.width, table.name)
+    return table

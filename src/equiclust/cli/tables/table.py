@@ -3,12 +3,16 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
+
+if TYPE_CHECKING:
+    from .geography import Layer
 
 MAX_COLUMNS = 20_000
 _PATTERN = re.compile(r"\*|\^.*\$", re.DOTALL)
@@ -23,7 +27,7 @@ class ReadOptions:
     """How to read a file. Each field is the flag of that name, and None means "work it out"."""
 
     format: str | None = None
-    """csv, tsv, parquet, excel or jsonl."""
+    """csv, tsv, parquet, excel, jsonl or geojson."""
     sheet: str | None = None
     """A sheet's name, or its position from 1."""
     separator: str | None = None
@@ -82,6 +86,12 @@ class Table:
     separator: str | None = None
     """None unless the file is delimited text."""
     encoding: str = "utf-8"
+    native: Any = None
+    """What the file held that the frame cannot, kept by its reader for the writer of the same format."""
+    layer: "Layer | None" = None
+    """For a geographic file, which columns hold its geometry."""
+    added: tuple[str, ...] = ()
+    """The columns that a run has added or replaced."""
 
     def __post_init__(self) -> None:
         # Polars takes such names for patterns. A space disarms them, and names match in any spacing.
@@ -139,6 +149,19 @@ class Table:
         for column in self.frame.columns:
             names.setdefault(fold(column), []).append(column)
         return names
+
+
+def unique_names(names: Sequence[str]) -> list[str]:
+    """The same names, with a number after each that repeats an earlier one: age, age_2."""
+    found: dict[str, None] = {}
+    taken = set(names)
+    for base in names:
+        name, copy = base, 1
+        while name in found or (copy > 1 and name in taken):
+            copy += 1
+            name = f"{base}_{copy}"
+        found[name] = None
+    return list(found)
 
 
 def fold(name: str) -> str:

@@ -9,21 +9,24 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import polars as pl
-from polars.io.plugins import register_io_source
 
 from equiclust._files import replacing
 
 from .encodings import COMPRESSIONS, compress
-from .excel import write_excel
+from .excel import with_clock_durations, write_excel
+from .geojson import write_geojson
+from .json_records import write_json_lines
+from .plain_values import flattened
 from .table import Table, TableError
 
 Destination = str | os.PathLike[str]
 
 _TEXT = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".txt": "txt", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 _BINARY = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "excel"}
+GEOGRAPHIC = {".geojson": "geojson", ".gpkg": "geopackage", ".shp": "shapefile"}
 
 
 def check_output(path: Destination, *, overwrite: bool = False, inputs: Iterable[Destination] = ()) -> None:
@@ -35,6 +38,8 @@ def check_output(path: Destination, *, overwrite: bool = False, inputs: Iterable
     if os.fspath(path) != "-" and check_path(path, "-o", inputs):
         if kind == "excel":
             raise TableError(f"{path} is the input, and would lose its formulas and other sheets. Choose another -o.")
+        if kind == "geopackage":
+            raise TableError(f"{path} is the input, and would lose its other layers. Choose another -o.")
         if not overwrite:
             raise TableError(f"{path} is the input file. Choose another name with -o, or give --overwrite.")
 
@@ -64,11 +69,11 @@ def format_of(path: Destination) -> tuple[str, str | None]:
     stem, extension = os.path.splitext(Path(path).name.lower())
     if extension in COMPRESSIONS and (kind := _TEXT.get(Path(stem).suffix)):
         return kind, extension
-    if kind := (_TEXT | _BINARY).get(extension):
+    if kind := (_TEXT | _BINARY | GEOGRAPHIC).get(extension):
         return kind, None
     raise TableError(
-        f"The name {path} does not say which format to write. End it in .csv, .tsv, .jsonl, .parquet or .xlsx; "
-        f"the first three may be followed by {', '.join(COMPRESSIONS)}."
+        f"The name {path} does not say which format to write. End it in .csv, .tsv, .jsonl, .parquet, .xlsx, "
+        f".geojson, .gpkg or .shp; the first three may be followed by {', '.join(COMPRESSIONS)}."
     )
 
 
@@ -81,12 +86,18 @@ def write_tables(
     it can open it. A large output is drafted in the scratch folder `drafts`, which goes even if the process is killed.
     """
     kind, compression = format_of(path)
+    if kind in GEOGRAPHIC.values():
+        (table,) = tables()
+        _write_layer(path, kind, table)
+        return
     with _drafting(path, drafts) as file:
         if kind == "parquet":
-            _write_parquet(file, tables())
+            from .parquet import write_parquet
+
+            write_parquet(file, tables())
         elif kind == "excel":
             (table,) = tables()
-            write_excel(file, replace(table, frame=_flat(table.frame)))
+            write_excel(file, table)
         else:
             plain = kind == "jsonl" or os.fspath(path) == "-"
             try:
@@ -95,6 +106,19 @@ def write_tables(
                 file.seek(0)
                 file.truncate()
                 _write_lines(file, tables(), kind, "utf-8-sig", compression)
+
+
+def _write_layer(path: Destination, kind: str, table: Table) -> None:
+    if table.layer is None:
+        raise TableError(f"{path} is to be a geographic file, but these rows have no places. End -o in .csv.")
+    if kind == "geojson" and table.frame[table.layer.column].dtype == pl.String:
+        with _drafting(path, None) as file:
+            write_geojson(file, table)
+        return
+    from .gis_files import write_gis_file
+
+    with _blaming(path):
+        write_gis_file(path, kind, table)
 
 
 @contextmanager
@@ -124,23 +148,6 @@ def _blaming(path: Destination) -> Iterator[None]:
         raise TableError(f"Cannot write {path}: {getattr(error, 'strerror', None) or error}.") from error
 
 
-def _write_parquet(file: IO[bytes], tables: Iterator[Table]) -> None:
-    first = next(tables).plain_frame()
-    failures: list[BaseException] = []
-
-    def frames(*_: Any) -> Iterator[pl.DataFrame]:
-        try:
-            yield first
-            for table in tables:
-                yield table.plain_frame()
-        except BaseException as error:  # Polars would wrap it in an error of its own.
-            failures.append(error)
-
-    register_io_source(frames, schema=first.schema).sink_parquet(file)
-    if failures:
-        raise failures[0]
-
-
 def _write_lines(file: IO[bytes], tables: Iterator[Table], kind: str, encoding: str, compression: str | None) -> None:
     encoder = codecs.getincrementalencoder(encoding)()
     recoded = codecs.lookup(encoding).name != "utf-8"
@@ -157,27 +164,15 @@ def _write_lines(file: IO[bytes], tables: Iterator[Table], kind: str, encoding: 
 
 def _write_text(file: IO[bytes], table: Table, kind: str, with_header: bool) -> None:
     if kind == "jsonl":
-        frame = table.frame.with_columns(pl.col(pl.Binary).bin.encode("hex"))
-        replace(table, frame=frame).plain_frame().write_ndjson(file)
+        write_json_lines(file, table if table.layer is None else replace(table, native=None))
         return
     separator = table.separator or ","
     if kind == "tsv":
         separator = "\t"
     elif separator == " " or (kind == "csv" and separator == "\t"):
         separator = ","
-    frame = _flat(table.frame).with_columns(pl.col(pl.Duration).dt.to_string("iso"))
+    frame = flattened(with_clock_durations(table.frame) if table.is_sheet else table.frame)
     # The header goes out as a row, since a frame's names cannot be empty or repeated.
     names = pl.DataFrame([[name or None for name in table.header or table.plain_frame().columns]], orient="row")
     for rows in (names, frame) if with_header else (frame,):
         rows.write_csv(file, separator=separator, include_header=False)
-
-
-def _flat(frame: pl.DataFrame) -> pl.DataFrame:
-    """Lists and records as JSON text, and bytes as hexadecimal, for formats that have only plain cells."""
-    columns = []
-    for cells in frame.iter_columns():
-        if cells.dtype.is_nested():
-            wrapped = cells.alias("v").to_frame().to_struct().struct.json_encode()
-            cells = wrapped.str.strip_prefix('{"v":').str.strip_suffix("}").replace("null", None).alias(cells.name)
-        columns.append(cells.bin.encode("hex") if cells.dtype == pl.Binary else cells)
-    return pl.DataFrame(columns)

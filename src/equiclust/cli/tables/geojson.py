@@ -1,0 +1,96 @@
+"""Reading and writing GeoJSON. Points need no extra; other shapes need Shapely for their centroids."""
+
+import json
+import re
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+import polars as pl
+
+from .geography import Layer, with_places
+from .json_records import JsonRecords, as_json, check_depth, frame_of, objects_of
+from .table import Table, TableError, unique_names
+
+_COLLECTION = re.compile(rb'"type"\s*:\s*"FeatureCollection"')
+
+
+def is_geojson(data: bytes) -> bool:
+    """JSON Lines can mention a collection too, but it has an object on each of several lines."""
+    return bool(re.match(rb"\s*\{", data) and _COLLECTION.search(data)) and not re.search(rb"\}\s*\n\s*\{", data)
+
+
+def read_geojson(data: bytes, source: Table) -> Table:
+    """Fill `source`, which has no rows yet, from a FeatureCollection in UTF-8."""
+    check_depth(data, source.name)
+    try:
+        document = json.loads(data.decode())
+    except ValueError as error:
+        raise TableError(f"{source.name} cannot be read as GeoJSON ({error}). Correct it, or check --format.") from None
+    features = _features(document, source.name)
+    properties = [feature.get("properties") or {} for feature in features]
+    frame = frame_of(properties, source.name)
+    names = unique_names([*frame.columns, "id", "geometry"])
+    if any("id" in feature for feature in features):
+        ids = frame_of([{names[-2]: feature.get("id")} for feature in features], source.name)
+        frame = pl.DataFrame([*frame.iter_columns(), ids.to_series()])
+    shapes = [feature.get("geometry") for feature in features]
+    geometry = pl.Series(names[-1], [None if shape is None else as_json(shape) for shape in shapes], pl.String)
+    # What is written back: the document, with each feature's properties and geometry left to the table.
+    hollow = [feature | {"properties": None, "geometry": None} for feature in features]
+    layer = Layer(geometry.name, crs=_crs(document), details={"document": document | {"features": hollow}})
+    native = JsonRecords(pl.Series(list(map(as_json, properties)), dtype=pl.String))
+    table = replace(source, frame=pl.DataFrame([*frame.iter_columns(), geometry]), native=native, layer=layer)
+    if all(shape is None or (isinstance(shape, dict) and shape.get("type") == "Point") for shape in shapes):
+        return with_places(table, np.array([_point(table, row, shape) for row, shape in enumerate(shapes)]))
+    return with_places(table)
+
+
+def _features(document: Any, name: str) -> list[dict[str, Any]]:
+    features = document.get("features") if isinstance(document, dict) else None
+    if not isinstance(features, list):
+        raise TableError(f"{name} is not a GeoJSON FeatureCollection: it has no list of features. Check --format.")
+    if not features:
+        raise TableError(f"{name} has no rows.")
+    for number, feature in enumerate(features, 1):
+        if not isinstance(feature, dict) or not isinstance(feature.get("properties") or {}, dict):
+            raise TableError(f"Feature {number:,} of {name} is not an object with properties. Correct it.")
+    return features
+
+
+def _crs(document: dict[str, Any]) -> str:
+    """The standard has only degrees, but its first version let a file name another system."""
+    try:
+        return str(document["crs"]["properties"]["name"])
+    except (KeyError, TypeError):
+        return "EPSG:4326"
+
+
+def _point(table: Table, row: int, shape: dict[str, Any] | None) -> tuple[float, float]:
+    if shape is None or shape.get("coordinates") == []:
+        return np.nan, np.nan
+    match shape.get("coordinates"):
+        case [int() | float() as x, int() | float() as y, *_] if max(abs(x), abs(y)) < 1e300:
+            return float(x), float(y)
+    raise TableError(f"The point on {table.where(row)} of {table.name} needs two numbers as coordinates. Correct it.")
+
+
+def write_geojson(file: IO[bytes], table: Table) -> None:
+    """One feature a line. The table's geometry is GeoJSON text."""
+    layer = table.layer
+    assert layer is not None
+    document = layer.details.get("document", {"type": "FeatureCollection"})
+    features = document.get("features") or [{"type": "Feature"}] * table.frame.height
+    properties, shapes = objects_of(table, [layer.column]), table.frame[layer.column].fill_null("null")
+    lines = (_joined(*each) for each in zip(features, properties, shapes, strict=True))
+    members = {key: as_json(value) for key, value in document.items() if key != "features"}
+    file.write(_object(members | {"features": "[\n" + ",\n".join(lines) + "\n]"}).encode() + b"\n")
+
+
+def _joined(feature: dict[str, Any], properties: str, geometry: str) -> str:
+    members = {key: as_json(value) for key, value in feature.items()}
+    return _object(members | {"properties": properties, "geometry": geometry})
+
+
+def _object(members: dict[str, str]) -> str:
+    return "{" + ",".join(f"{as_json(key)}:{text}" for key, text in members.items()) + "}"
