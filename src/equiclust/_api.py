@@ -13,6 +13,7 @@ from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.error import ErrorEstimate
 from equiclust.coresets.stream import StreamingCoreset
 from equiclust.estimators.bounds import lower_bound
+from equiclust.estimators.burden import Burden, burden
 from equiclust.estimators.constrained import KMeansConstrained
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
@@ -23,6 +24,7 @@ __all__ = [
     "Assignment",
     "Audit",
     "Balance",
+    "Burden",
     "Chromatic",
     "Coreset",
     "Counts",
@@ -46,6 +48,7 @@ __all__ = [
     "assign",
     "audit",
     "build_coreset",
+    "burden",
     "load",
     "lower_bound",
     "wcost",

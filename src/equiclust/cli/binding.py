@@ -4,14 +4,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from equiclust.cli.constraints import ADJACENT, kind_of
+from equiclust.cli.messages import Messages
+from equiclust.cli.places import adjacent
+from equiclust.cli.row_ids import RowIds, listed_pairs, read_pairs
 from equiclust.cli.rules import Rule
-from equiclust.cli.tables import PrepareOptions, Recipe, Table
+from equiclust.cli.tables import Extras, PrepareOptions, Recipe, Table
 from equiclust.cli.tables.choosing import choose_protected
 from equiclust.cli.tables.recipe import MAX_GROUPS, Protected
 from equiclust.cli.tables.storing import StoredRows
 from equiclust.cli.tables.table import fold, listing
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.groups import GroupName, suggestion
+from equiclust.report.units import EARTH_RADIUS_KM
 
 MAX_CLASSES = 20_000
 DEFAULT_TOLERANCE = 0.2
@@ -63,12 +70,44 @@ class _Names:
         return found[0]
 
 
+def attributes_for(rules: Sequence[Rule], extras: Extras) -> Extras:
+    """The extras, with the columns that the rules name."""
+    amounts, keys = dict(extras.amounts), dict(extras.keys)
+    for rule in rules:
+        for named, setting in ((amounts, rule.kind.amounts), (keys, rule.kind.keys)):
+            if (column := rule.settings.get(setting or "")) is not None:
+                named[str(column)] = rule.title
+    return replace(extras, amounts=amounts, keys=keys)
+
+
+def attributes_of(constraints: Sequence[Constraint]) -> Extras:
+    """The columns that a saved model's constraints name."""
+    amounts: dict[str, str] = {}
+    keys: dict[str, str] = {}
+    for constraint in constraints:
+        kind = kind_of(constraint)
+        for named, setting in ((amounts, kind.amounts), (keys, kind.keys)):
+            if (column := getattr(constraint, setting or "", None)) is not None:
+                named[column] = "The model needs a column"
+    return Extras(amounts=amounts, keys=keys)
+
+
+def in_kilometres(constraint: Constraint) -> Constraint:
+    """A constraint for places on the Earth, with its distance as the user gave it."""
+    setting = kind_of(constraint).distance
+    if setting is None:
+        return constraint
+    return replace(constraint, **{setting: float(f"{getattr(constraint, setting) * EARTH_RADIUS_KM:.15g}")})
+
+
 @dataclass(frozen=True, eq=False)
 class Binder:
     """Makes the constraints for one table. `brought` are the columns that are protected only for a rule's sake."""
 
     rows: StoredRows
     brought: set[str]
+    ids: RowIds | None
+    say: Messages
 
     def bind(self, rules: Sequence[Rule]) -> list[Constraint]:
         """A rule that names no column applies to those of --protect, apart from any colours.
@@ -115,7 +154,26 @@ class Binder:
         return not rule.columns or not set(self._columns(rule, names)).isdisjoint(columns)
 
     def _settings(self, rule: Rule, names: _Names, usual: list[str]) -> dict[str, Any]:
-        return self._on_groups(rule, names, usual) if rule.kind.on_groups else dict(rule.settings)
+        kind = rule.kind
+        settings = self._on_groups(rule, names, usual) if kind.on_groups else dict(rule.settings)
+        for setting in (kind.amounts, kind.keys):
+            if setting in settings:
+                settings[setting] = str(settings[setting])
+        if kind.pairs in settings:
+            settings[kind.pairs] = self._pairs(rule, settings[kind.pairs])
+        if kind.distance in settings and self.rows.survey.recipe.coordinates:
+            settings[kind.distance] /= EARTH_RADIUS_KM
+        return settings
+
+    def _pairs(self, rule: Rule, given: object) -> np.ndarray:
+        if given is ADJACENT:
+            return adjacent(self.rows)
+        if self.ids is None:
+            raise ValueError(f"{rule.title} names rows by their ids. Say which column holds them, with --id COLUMN.")
+        file, encoding = rule.pairs_file, self.ids.table.options.encoding
+        pairs, notices = self.ids.pairs(listed_pairs(given, rule.title) if file is None else read_pairs(file, encoding))
+        self.say.notices(notices)
+        return pairs
 
     def _on_groups(self, rule: Rule, names: _Names, usual: list[str]) -> dict[str, Any]:
         if not names.groups:

@@ -5,9 +5,10 @@ the Python class, which also gives the constraint its table in a TOML file, and 
 """
 
 import inspect
+import math
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
@@ -32,6 +33,10 @@ class Kind:
         by_group: its settings that may have a value for each group.
         protects: whether the `columns` that it names become protected ones, if they are not.
         colours: whether those may have any number of values. Other constraints then leave them alone.
+        amounts: its setting that names a column of numbers, and `keys` one that names a column of any values.
+        pairs: its setting that holds pairs of rows. Users give a file of them, or in TOML a list.
+        distance: its setting that is a distance, which users give in kilometres for places on the Earth.
+        defaults: settings that users may leave out, though the class needs them.
         needs_memory: whether it needs the whole table in memory.
     """
 
@@ -41,34 +46,59 @@ class Kind:
     by_group: tuple[str, ...] = ()
     protects: bool = False
     colours: bool = False
+    amounts: str | None = None
+    keys: str | None = None
+    pairs: str | None = None
+    distance: str | None = None
+    defaults: Mapping[str, Any] = field(default_factory=dict)
     needs_memory: bool = False
 
 
 KINDS: dict[str, Kind] = {}
+# In place of pairs: the rows whose places or shapes are next to each other.
+ADJACENT = object()
 
 
 def kind(name: str, **facts: Any) -> Callable[[Callable[..., _Settings]], Kind]:
     return lambda entry: KINDS.setdefault(name.lower(), Kind(name, entry, **facts))
 
 
+def kind_of(constraint: object) -> Kind:
+    return KINDS[type(constraint).__name__.lower()]
+
+
 def number(text: str, flag: str) -> int | float:
     """A number written as 0.1, 10% or 1/3."""
     try:
+        if re.search(r"[eE][-+]?0*[1-9]\d{3}", text):  # As a fraction, it would take all the memory there is.
+            raise OverflowError
         value = Fraction(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
-        return int(value) if value.denominator == 1 else float(value)
+        return int(value) if value.denominator == 1 and math.isfinite(value) else float(value)
     except (ValueError, ZeroDivisionError, OverflowError):
         raise ValueError(f"{flag} takes a number, such as 0.25, 25% or 1/4, and not {text!r}.") from None
 
 
-def _sizes(text: str | None, flag: str) -> Any:
+def _per_cluster(text: str | None, flag: str) -> Any:
+    """One number, or one for each cluster."""
     if text is None:
         return None
     if re.search(r",0\d", text):
-        raise ValueError(f"{flag}: commas part the sizes of clusters. Write {text} without thousands separators.")
+        raise ValueError(f"{flag}: commas part the bounds of clusters. Write {text} without thousands separators.")
     if "%" in text:
-        raise ValueError(f"{flag} counts rows, or weight, so it cannot be {text}.")
-    sizes = [number(part, flag) for part in text.split(",")]
-    return sizes if len(sizes) > 1 else sizes[0]
+        raise ValueError(f"{flag} takes amounts here, and not percentages, so it cannot be {text}.")
+    bounds = [number(each, flag) for each in text.split(",")]
+    return bounds if len(bounds) > 1 else bounds[0]
+
+
+def _on_column(entry: str, flag: str, relative: str, forms: str) -> dict[str, Any]:
+    """The settings for COLUMN:LEAST..MOST, of which either side may be left out, or for COLUMN:`relative`."""
+    column, _, bounds = entry.rpartition(":")
+    if not column.strip() or bounds.strip() in ("", "..") or "..." in bounds:
+        raise ValueError(f"{flag} takes a column, a colon and its bounds, as in {forms}, and not {entry!r}.")
+    if ".." not in bounds:
+        return {"column": column, relative: number(bounds, flag)}
+    least, _, most = bounds.partition("..")
+    return {"column": column, "min": _per_cluster(least or None, flag), "max": _per_cluster(most or None, flag)}
 
 
 @kind("Proportional", on_groups=True)
@@ -133,6 +163,16 @@ def _chromatic(
         yield {"columns": list(chromatic)}
 
 
+@kind("Even", on_groups=True, protects=True)
+def _even(
+    even: Annotated[
+        Texts, _flag("--even", "A,B", "Spread each group of these columns as evenly as rows allow.")
+    ] = None,
+) -> _Settings:
+    if even:
+        yield {"columns": list(even)}
+
+
 @kind("Counts", on_groups=True, by_group=("matrix",))
 def _counts() -> _Settings:
     """Only in a TOML file."""
@@ -151,9 +191,92 @@ def _size(
         Text, _flag("--min-size", "N", "Least rows (or weight) in a cluster, or one each: 5,5,9.")
     ] = None,
     max_size: Annotated[Text, _flag("--max-size", "N", "Most rows (or weight) in a cluster, or one each.")] = None,
+    equal_size: Annotated[bool, _flag("--equal-size", None, "Make the sizes as equal as whole rows allow.")] = False,
+    size_tolerance: Annotated[
+        Text, _flag("--size-tolerance", "T", "Keep each size within this fraction of the rows ÷ k, such as 5%.")
+    ] = None,
 ) -> _Settings:
     if min_size is not None or max_size is not None:
-        yield {"min": _sizes(min_size, "--min-size"), "max": _sizes(max_size, "--max-size")}
+        yield {"min": _per_cluster(min_size, "--min-size"), "max": _per_cluster(max_size, "--max-size")}
+    if equal_size and size_tolerance is not None:
+        raise ValueError("--equal-size is --size-tolerance 0. Give one of them.")
+    if equal_size or size_tolerance is not None:
+        yield {"tolerance": 0 if size_tolerance is None else number(size_tolerance, "--size-tolerance")}
+
+
+@kind("Total", amounts="column")
+def _total(
+    total: Annotated[
+        Texts,
+        _flag(
+            "--total", "COLUMN:BOUNDS", "Bound a column's sum: kg:..1200, kg:800..1200, or clients:5% of an even part."
+        ),
+    ] = None,
+) -> _Settings:
+    for entry in total or ():
+        settings = _on_column(entry, "--total", "tolerance", "kg:..1200, kg:800..1200 or clients:5%")
+        if settings.get("tolerance", 0) >= 1 and "%" not in entry.rpartition(":")[2]:
+            column, _, bound = entry.rpartition(":")
+            raise ValueError(
+                f"--total {entry} is unclear. Write {column}:..{bound} for at most, or {entry}.. for at least."
+            )
+        yield settings
+
+
+@kind("Mean", amounts="column")
+def _mean(
+    mean: Annotated[
+        Texts,
+        _flag(
+            "--mean", "COLUMN:BOUNDS", "Bound a column's mean: age:30..40, or score:2 for within 2 of the overall mean."
+        ),
+    ] = None,
+) -> _Settings:
+    for entry in mean or ():
+        if entry.rstrip().endswith("%"):
+            raise ValueError(f"--mean takes the column's own units, as in score:2, and not a percentage: {entry!r}.")
+        yield _on_column(entry, "--mean", "within", "age:30..40, age:..40 or score:2")
+
+
+@kind("Together", keys="column", pairs="pairs", needs_memory=True)
+def _together(
+    together: Annotated[Texts, _flag("--together", "COLUMN", "Keep rows together that share a value here.")] = None,
+    together_pairs: Annotated[
+        Texts, _flag("--together-pairs", "FILE", "Keep each pair together. The file has two columns of --id values.")
+    ] = None,
+) -> _Settings:
+    yield from ({"column": column} for column in together or ())
+    yield from ({"pairs": file} for file in together_pairs or ())
+
+
+@kind("Apart", pairs="pairs", needs_memory=True)
+def _apart(
+    apart_pairs: Annotated[Texts, _flag("--apart-pairs", "FILE", "Keep each pair apart, likewise.")] = None,
+) -> _Settings:
+    yield from ({"pairs": file} for file in apart_pairs or ())
+
+
+@kind("Radius", distance="max", needs_memory=True)
+def _radius(
+    radius: Annotated[
+        Text, _flag("--radius", "D", "Keep each row this near its centre: in km for places, or else after scaling.")
+    ] = None,
+) -> _Settings:
+    if radius is not None:
+        yield {"max": number(radius, "--radius")}
+
+
+@kind("Connected", pairs="neighbors", defaults={"neighbors": ADJACENT}, needs_memory=True)
+def _connected(
+    connected: Annotated[
+        bool, _flag("--connected", None, "Keep each cluster in one piece, of nearby places or touching polygons.")
+    ] = False,
+    neighbors: Annotated[
+        Text, _flag("--neighbors", "FILE", "The same, with the pairs of neighbours from a file of --id values.")
+    ] = None,
+) -> _Settings:
+    if connected or neighbors is not None:
+        yield {} if neighbors is None else {"neighbors": neighbors}
 
 
 def constraints(

@@ -7,7 +7,7 @@ A group is a function from its flags to one value (see `options.py`). A command 
         with say.working():
             ...
 
-    app.command()(count)
+    app.command(cls=Command)(count)
 
 The command then has all the group's flags, and its errors become messages and exit codes (see `failures.py`).
 """
@@ -17,7 +17,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from typer.core import TyperCommand, TyperGroup
+
 from equiclust.cli.failures import reporting_failures
+
+
+def _as_switch(option: Any) -> Any:
+    """Typer would show `--help` as taking a value."""
+    if option is not None:
+        option.metavar = ""
+    return option
+
+
+class Command(TyperCommand):
+    def get_help_option(self, ctx: Any) -> Any:
+        return _as_switch(super().get_help_option(ctx))
+
+
+class CommandGroup(TyperGroup):
+    def get_help_option(self, ctx: Any) -> Any:
+        return _as_switch(super().get_help_option(ctx))
 
 
 @dataclass(frozen=True)

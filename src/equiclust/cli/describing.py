@@ -1,40 +1,123 @@
 """From a table's labels to the findings that the summary, the JSON record and the report read."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from equiclust._run import running
+from equiclust.assignment.result import Assignment
+from equiclust.cli import places
+from equiclust.cli.binding import in_kilometres
+from equiclust.cli.constraints import kind_of
 from equiclust.cli.loading import Dataset
 from equiclust.constraints.auditing import audit
 from equiclust.constraints.base import Constraint
+from equiclust.constraints.relations import Connected
 from equiclust.estimators.base import FairClusterer
+from equiclust.estimators.burden import Nearness, measure_burden
 from equiclust.problem.problem import Problem
 from equiclust.report.findings import Costs, DrawnRows, Findings, Profile, sampled_rows
 from equiclust.report.scorecard import Scorecard
+from equiclust.report.units import CostMeasure
 
 
 def scorecard_of(
-    data: Dataset, labels: Any, constraints: list[Constraint], k: int | None, allow_empty: bool
+    data: Dataset, labels: Any, constraints: list[Constraint], k: int | None, allow_empty: bool, distances: Any = None
 ) -> Scorecard:
-    return Scorecard.of(audit(labels, constraints=constraints, n_clusters=k, allow_empty=allow_empty, **data.per_row))
+    """`distances` are those from rows to their centres, as users see them."""
+    unit = "km" if data.recipe.coordinates else None
+    rules = list(map(in_kilometres, constraints)) if unit else constraints
+    with data.naming_rows():
+        found = audit(
+            labels, constraints=rules, n_clusters=k, allow_empty=allow_empty, distances=distances, **data.per_row
+        )
+    return Scorecard.of(found, unit)
 
 
-def findings_of(data: Dataset, scorecard: Scorecard, costs: Costs | None = None, **plotted: Any) -> Findings:
+def findings_of(data: Dataset, scorecard: Scorecard, costs: Costs | None = None) -> Findings:
     recipe = data.recipe
-    rows = data.rows.survey.rows
-    return Findings(data.name, rows, recipe.units(), scorecard, costs, weight_column=recipe.weight, **plotted)
+    units = replace(recipe.units(), planar=places.is_map(data.rows) and not recipe.coordinates)
+    return Findings(data.name, data.rows.survey.rows, units, scorecard, costs, weight_column=recipe.weight)
 
 
-def plotted(data: Dataset, model: FairClusterer, labels: Any) -> dict[str, Any]:
-    """What the report draws of the rows: a sample, and each cluster's means."""
-    rows = sampled_rows(len(data))
-    own = labels[rows].astype(np.int32)
-    if data.matrix is not None:
-        return {"drawn": DrawnRows(data.matrix[np.ix_(rows, model.medoid_indices_)], own)}
-    drawn = DrawnRows(data.points[rows], own)
-    space, _, centers = model._fitted_space(data.points)
-    problem = Problem.of(space, data.points, [], len(centers), sample_weight=data.rows.weights)
-    with running(model.n_jobs) as run:
-        profile = Profile.of(problem.rows, labels, len(centers), drawn.points.mean(axis=0), run)
-    return {"drawn": drawn, "profile": profile}
+class Clustered:
+    """A table whose rows have been assigned to a model's centres."""
+
+    def __init__(self, data: Dataset, model: FairClusterer, assignment: Assignment) -> None:
+        self.data, self.model, self.assignment, self.labels = data, model, assignment, assignment.labels
+        self.k, self.measure = len(assignment.counts), CostMeasure.of(model)
+        self.has_features = data.points.shape[1] > 0
+
+    @cached_property
+    def _in_space(self) -> tuple[Nearness, Any]:
+        """A cluster that the fit left empty has no centre to speak of."""
+        space, points, centers = self.model._fitted_space(self.data.points)
+        return Nearness(space, centers, np.flatnonzero(self.model.assignment_.counts.any(axis=1))), points
+
+    @cached_property
+    def _problem(self) -> Problem:
+        (nearness, points), rows = self._in_space, self.data.rows
+        return Problem.of(
+            nearness.space, points, [], self.k, sensitive_features=rows.groups, sample_weight=rows.weights
+        )
+
+    def scorecard(self, constraints: list[Constraint], allow_empty: bool, labels: Any = None) -> Scorecard:
+        """`labels` are the same clusters under other numbers."""
+        distances = None
+        if any(kind_of(constraint).distance for constraint in constraints):
+            nearness, points = self._in_space
+            distances = self.measure.distances(nearness.space.own_costs(points, nearness.centers, self.labels))
+        labels = self.labels if labels is None else labels
+        return scorecard_of(self.data, labels, constraints, self.k, allow_empty, distances)
+
+    def costs(self) -> Costs:
+        measure, found = self.measure, self.assignment
+        costs = Costs(measure, measure.shown(found.cost), found.gap, self.model.cluster_centers_)
+        if not self.has_features:
+            return costs
+        with running(self.model.n_jobs) as run:
+            burden = measure_burden(self._problem, self._in_space[0], self.labels, run)
+        return replace(costs, burden=burden, binding=getattr(found, "shadow_prices", ()))
+
+    def findings(self, scorecard: Scorecard, costs: Costs, *, plotted: bool) -> Findings:
+        """If `plotted`, with what only the report needs: a sample, each cluster's means, and a map's outlines."""
+        data, findings = self.data, findings_of(self.data, scorecard, costs)
+        if not plotted or not self.has_features:
+            return findings
+        rows = sampled_rows(len(data))
+        own = self.labels[rows].astype(np.int32)
+        if data.matrix is not None:
+            distances = data.matrix[np.ix_(rows, self.model.medoid_indices_)]
+            farthest = distances.max(initial=0, where=np.isfinite(distances))
+            return replace(findings, drawn=DrawnRows(np.minimum(distances, farthest), own))
+        drawn = DrawnRows(data.points[rows], own)
+        if places.is_map(data.rows):
+            return replace(findings, drawn=drawn, outlines=places.outlines(data.rows, self.labels, self.k))
+        weighed = Problem.of(self._problem.space, data.points, [], self.k, sample_weight=data.rows.weights).rows
+        with running(self.model.n_jobs) as run:
+            profile = Profile.of(weighed, self.labels, self.k, drawn.points.mean(axis=0), run)
+        return replace(findings, drawn=drawn, profile=profile)
+
+    def notices(self, constraints: list[Constraint]) -> list[str]:
+        if any(isinstance(constraint, Connected) for constraint in constraints) or not constraints:
+            return []
+        return places.notices_of_pieces(self.data.rows, self.labels, self.k)
+
+    def columns(self, explain: bool) -> list[Any]:
+        """The values of `Outputs.added`."""
+        if not explain:
+            return [self.labels]
+        if not self.has_features:
+            raise ValueError("--explain gives distances, and with no features there are none. Leave it out.")
+        nearness, points = self._in_space
+        transformed = self.data.rows.transformed
+        compared = transformed(lambda *block: np.column_stack(nearness.compare(*block)), points, self.labels)
+        distances = self.measure.distances
+        return [
+            self.labels,
+            transformed(lambda own: distances(own[:, 0]), compared),
+            transformed(lambda own: own[:, 1].astype(np.int32), compared),
+            transformed(lambda own: distances(own[:, 2]), compared),
+        ]

@@ -6,6 +6,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import typer
 
@@ -13,13 +14,35 @@ from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust.cli.exits import Exit
 
 _NUMBER = r"([-+.e0-9]+)"
+
+
+def _bounds_flag(found: re.Match[str]) -> str:
+    """Total('kg', max=5) as --total kg:..5."""
+    flag, given = f"--{found[1].lower()} {found[2]}:", dict(re.findall(rf"(\w+)={_NUMBER}", found[3]))
+    bounds = [f"{given.get('min', '')}..{given.get('max', '')}"] if given.keys() & {"min", "max"} else []
+    if "tolerance" in given:
+        bounds.append(f"{100 * float(given['tolerance']):.10g}%")
+    if "within" in given:
+        bounds.append(given["within"])
+    return " ".join(flag + each for each in bounds) or found[0]
+
+
 # The engine's messages name Python's parameters. Each pattern has some context, so as to spare users' own names.
-_FLAGS = (
+_FLAGS: tuple[tuple[str, Any], ...] = (
     (rf"Proportional\({_NUMBER}\)", r"--tolerance \1"),
     (rf"Balance\(ratio={_NUMBER}\)", r"--balance \1"),
     (rf"Diversity\(l={_NUMBER}\)", r"--diversity \1"),
     (rf"Size\(min={_NUMBER}, max={_NUMBER}\)", r"--min-size \1 --max-size \2"),
     (rf"Size\((min|max)={_NUMBER}\)", r"--\1-size \2"),
+    (rf"Size\(tolerance={_NUMBER}\)", r"--size-tolerance \1"),
+    (r"\b(Total|Mean)\((?:column=)?'([^']*)', ((?:min|max|tolerance|within)=[^()]*)\)", _bounds_flag),
+    (r"^Total: (?=tolerance|min|max)", "--total: "),
+    (r"^Mean: (?=within|min|max)", "--mean: "),
+    (r"^Size: tolerance", "--size-tolerance"),
+    (r"^Radius: max", "--radius"),
+    (r"^effort\b", "--effort"),
+    (r"\bn_clusters=.auto.", "-k auto"),
+    (r"\bfixed_centers=?", "--fixed"),
     (r"\bSize\(\)", "no bound on size"),
     (r"^Proportional: tolerance", "--tolerance"),
     (r"^Shares: lower", "--min-share"),

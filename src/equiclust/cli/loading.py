@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from equiclust._row_names import naming_rows
-from equiclust.cli.binding import Binder, with_their_columns
+from equiclust.cli.binding import Binder, attributes_for, with_their_columns
 from equiclust.cli.messages import Messages
 from equiclust.cli.method import Method
+from equiclust.cli.row_ids import RowIds
 from equiclust.cli.rules import Rule
+from equiclust.cli.sites import SiteFinder
 from equiclust.cli.tables import (
     Distances,
     Extras,
@@ -22,24 +23,29 @@ from equiclust.cli.tables import (
     Source,
     Table,
     TableError,
-    prepare,
     read_distances,
     read_table,
 )
-from equiclust.cli.tables.numbers import as_text
 from equiclust.cli.tables.storing import StoredRows, store
 from equiclust.cli.tables.surveying import survey
-from equiclust.constraints.groups import suggestion
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """A table that is ready to cluster. With a `matrix` of distances, `sites` are its column numbers."""
+    """A table that is ready to cluster.
+
+    Attributes:
+        sites: the candidates for centres. With a `matrix` of distances, they are its column numbers.
+        fixed: the centres that stay, as the estimator takes them.
+        listed: how many of the sites come from --candidates. Any others are rows, or come from --fixed.
+    """
 
     rows: StoredRows
     binder: Binder
     matrix: np.ndarray | None = None
     sites: np.ndarray | None = None
+    fixed: np.ndarray | None = None
+    listed: int = 0
 
     def __len__(self) -> int:
         return len(self.rows.features)
@@ -63,11 +69,12 @@ class Dataset:
     @property
     def per_row(self) -> dict[str, Any]:
         """What `fit`, `assign` and `audit` take for each row, beside its point or label."""
-        return {"sensitive_features": self.rows.groups, "sample_weight": self.rows.weights}
+        rows = self.rows
+        return {"sensitive_features": rows.groups, "sample_weight": rows.weights, "attributes": rows.attributes or None}
 
     def naming_rows(self) -> AbstractContextManager[None]:
         """The engine counts kept rows from 0. Have its errors name a row as the file does."""
-        return naming_rows(self.rows.where)
+        return naming_rows(self.binder.ids.name if self.binder.ids else self.rows.where)
 
 
 def read(file: str, options: ReadOptions, say: Messages) -> Table:
@@ -86,6 +93,7 @@ def load(
     method: Method | None = None,
     *,
     extras: Extras | None = None,
+    id_column: str | None = None,
     check: Callable[[Source, Table], None] | None = None,
 ) -> Dataset:
     """Read and prepare a table, with its matrix of distances and its candidate sites if the method names any.
@@ -111,14 +119,36 @@ def load(
     if check is not None:
         check(source, first)
     plan, brought = with_their_columns(plan, rules, first)
-    surveyed = survey(source, first, plan, extras or Extras())
+    extras = attributes_for(rules, extras or Extras())
+    if file is None:
+        id_column = first.frame.columns[0]
+    if id_column is not None:
+        id_column = first.resolve(id_column, "--id")
+        extras = replace(extras, ids=(id_column,))
+    surveyed = survey(source, first, plan, extras)
     del first
     say.notices(surveyed.notices)
     say.stage(f"Preparing {surveyed.rows:,} rows")
     rows = store(surveyed)
     matrix = None if distances is None else distances.among(surveyed.head, rows.kept(0))
-    sites = None if method.candidates is None else _sites(read(method.candidates, beside, say), rows, distances, say)
-    return Dataset(rows, Binder(rows, brought), matrix, sites)
+    held = source.scratch is None
+    ids = RowIds(surveyed.head, id_column, rows.kept(0)) if id_column is not None and held else None
+    data = Dataset(rows, Binder(rows, brought, ids, say), matrix)
+    return _with_sites(data, method, SiteFinder(rows, ids, distances, beside, say))
+
+
+def _with_sites(data: Dataset, method: Method, finder: SiteFinder) -> Dataset:
+    listed = None
+    if method.candidates is not None:
+        listed = finder.read(method.candidates)
+        sites = finder.sites_in(listed)
+        data = replace(data, sites=sites, listed=len(sites))
+    if method.fixed is None:
+        return data
+    if not method.picks_sites(data.recipe.coordinates):
+        return replace(data, fixed=finder.fixed_points(method.fixed))
+    fixed, extended = finder.fixed_sites(method.fixed, listed, data.sites)
+    return replace(data, fixed=fixed, sites=extended)
 
 
 def _source(file: str | Source | None, options: ReadOptions, distances: Distances | None) -> Source:
@@ -129,24 +159,3 @@ def _source(file: str | Source | None, options: ReadOptions, distances: Distance
     if distances is None:
         raise TableError("Give the FILE to cluster, or a matrix with --distances.")
     return Source.holding(distances.table)
-
-
-def _sites(listed: Table, rows: StoredRows, distances: Distances | None, say: Messages) -> np.ndarray:
-    if distances is not None:
-        return _named_sites(listed, distances, rows.kept(0))
-    sites = prepare(listed, replace(rows.survey.recipe.features_only(), missing="stop"))
-    say.notices(sites.notices)
-    return sites.features
-
-
-def _named_sites(listed: Table, distances: Distances, kept: np.ndarray) -> np.ndarray:
-    """The columns of the matrix that a table names in its first column."""
-    names = as_text(distances.table, "name").filter(pl.Series(kept))
-    position = {name: column for column, name in enumerate(names)}
-    wanted = as_text(listed, listed.frame.columns[0]).drop_nulls().unique(maintain_order=True)
-    if unknown := [name for name in wanted if name not in position]:
-        raise TableError(
-            f"The first column of {listed.name} has {unknown[0]!r}, which is not among the rows of "
-            f"{distances.table.name} that are clustered. {suggestion(unknown[0], position)}"
-        )
-    return np.array([position[name] for name in wanted], np.int64)

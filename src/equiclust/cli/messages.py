@@ -1,10 +1,11 @@
 """What a command says. Results go to standard output; notices and progress go to standard error."""
 
+import io
 import json
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import Any
 
 from equiclust.cli.failures import in_flags, printable
@@ -42,6 +43,16 @@ class Messages:
             self._progress.update(self._progress.task_ids[0], description=printable(name))
 
     @contextmanager
+    def following(self, name: str) -> Iterator[int]:
+        """A stage in which what a fit prints is shown as its progress. It yields the `verbose` to give the fit."""
+        self.stage(name)
+        if self._progress is None:
+            yield 0
+            return
+        with redirect_stdout(_Lines(lambda line: self.stage(f"{name}: {line.partition('] ')[2] or line}"))):
+            yield 1
+
+    @contextmanager
     def working(self, *, quietly: bool = False) -> Iterator[None]:
         """Show progress, announce compilation, and pass warnings on as notices. `quietly` shows no progress."""
         from equiclust._jit import on_compilation
@@ -63,6 +74,19 @@ class Messages:
         elif not self.quiet:
             stream = sys.stderr if self._table_on_stdout else sys.stdout
             print("\n".join(map(printable, lines)), file=stream, flush=True)
+
+
+class _Lines(io.StringIO):
+    """A stream that hands each line to a function."""
+
+    def __init__(self, take: Callable[[str], None]) -> None:
+        super().__init__()
+        self._take = take
+
+    def write(self, text: str) -> int:
+        if text.strip():
+            self._take(text.strip())
+        return len(text)
 
 
 def _spinner() -> Any:

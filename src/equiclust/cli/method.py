@@ -21,7 +21,9 @@ class Method:
     metric: str | None = None
     candidates: str | None = None
     distances: str | None = None
+    fixed: str | None = None
     seed: int = 0
+    effort: float = 1.0
     n_init: int | None = None
     coreset_size: int | None = None
     algorithm: str = "auto"
@@ -41,7 +43,18 @@ class Method:
         if self.metric == "precomputed":
             raise ValueError("Give a matrix of distances with --distances FILE, and no --metric.")
 
-    def estimator(self, k: int, constraints: list[Constraint], *, coordinates: bool = False) -> FairClusterer:
+    @property
+    def files(self) -> list[str | None]:
+        """What may be the names of files that the run reads."""
+        return [self.distances, self.candidates, self.fixed]
+
+    def picks_sites(self, coordinates: bool) -> bool:
+        """Whether the centres are picked among rows or candidates."""
+        return bool(coordinates or self.medoids or self.metric or self.candidates or self.distances)
+
+    def estimator(
+        self, k: Any, constraints: list[Constraint], *, coordinates: bool = False, fixed: Any = None
+    ) -> FairClusterer:
         """An unfitted model. `coordinates` says that the features are latitude and longitude."""
         common: dict[str, Any] = {
             "constraints": constraints,
@@ -54,7 +67,11 @@ class Method:
             "n_jobs": self.threads,
             "random_state": self.seed,
         }
-        if not (coordinates or self.medoids or self.metric or self.candidates or self.distances):
+        if self.effort != 1:
+            common["effort"] = self.effort
+        if fixed is not None:
+            common["fixed_centers"] = fixed
+        if not self.picks_sites(coordinates):
             return (FairKMedian if self.objective == "median" else FairKMeans)(k, **common)
         implied = "haversine" if coordinates else "precomputed" if self.distances else "euclidean"
         metric, _, power = (self.metric or implied).lower().partition(":")

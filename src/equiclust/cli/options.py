@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def option(panel: str | None, names: str, metavar: str | None, help: str, **more: Any) -> Any:
     """A flag under a heading of `--help`. `names` is "--output -o"; a switch has no `metavar`."""
-    return typer.Option(*names.split(), metavar=metavar, help=help, rich_help_panel=panel, **more)
+    return typer.Option(*names.split(), metavar=metavar or "", help=help, rich_help_panel=panel, **more)
 
 
 _file, _column, _rule, _method, _search, _large, out = (
@@ -29,7 +29,7 @@ Texts = list[str] | None
 FILE_HELP = "A table: CSV, TSV, Excel, Parquet, JSON Lines, GeoJSON, GeoPackage or a shapefile. - is standard input."
 InputFile = Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)]
 OptionalFile = Annotated[Text, typer.Argument(metavar="FILE", help=f"{FILE_HELP} Optional with --distances.")]
-Clusters = Annotated[int, option(None, "--clusters -k", "N", "The number of clusters.", min=1)]
+Id = Annotated[Text, _column("--id", "COLUMN", "What names each row in files of pairs, in --fixed and in messages.")]
 Output = Annotated[
     Text,
     out(
@@ -82,7 +82,7 @@ def reading(
 
 def columns(
     features: Annotated[
-        Texts, _column("--features", "A,B", "What to cluster on. Default: the numeric columns.")
+        Texts, _column("--features", "A,B", "What to cluster on, or none. Default: the numeric columns.")
     ] = None,
     protect: Annotated[
         Texts, _column("--protect", "A,B", "Columns whose values are groups. age:18,30,65 makes bands.")
@@ -97,6 +97,8 @@ def columns(
 ) -> "PrepareOptions":
     from equiclust.cli.tables import PrepareOptions
 
+    if features and not "".join(features).strip(", "):
+        raise ValueError("--features names no column. List some, or none; or leave it out to use the numeric ones.")
     return PrepareOptions(
         features=features or None,
         protect=protect or (),
@@ -122,6 +124,10 @@ def method(
     ] = None,
     candidates: Annotated[Text, _method("--candidates", "FILE", "A table of sites to pick the centres from.")] = None,
     distances: Annotated[Text, _method("--distances", "FILE", "A square matrix to use in place of features.")] = None,
+    fixed: Annotated[
+        Text, _method("--fixed", "FILE|A,B", "Centres that stay: a table of them, values of --id, or row numbers.")
+    ] = None,
+    effort: Annotated[float, _search("--effort", "E", "How long to search, from 0.1 to 100.")] = 1.0,
     seed: Seed = 0,
     n_init: Annotated[int | None, _search("--n-init", "N", "The number of starts. Default: up to 12.", min=1)] = None,
     coreset_size: Annotated[
@@ -143,6 +149,8 @@ def method(
         metric=metric,
         candidates=candidates,
         distances=distances,
+        fixed=fixed,
+        effort=effort,
         seed=seed,
         n_init=n_init,
         coreset_size=coreset_size,

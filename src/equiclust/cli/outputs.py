@@ -26,6 +26,12 @@ class Outputs:
     output: options.Output = None
     column: options.OutputColumn = "cluster"
     overwrite: options.Overwrite = False
+    explain: Annotated[
+        bool,
+        options.out(
+            "--explain", None, "Add each row's distance to its centre, its nearest cluster, and that distance."
+        ),
+    ] = False
     report: options.Report = None
     save_model: Annotated[str | None, options.out("--save-model", "FILE", "Save the model, for `assign`.")] = None
 
@@ -34,11 +40,14 @@ class Outputs:
         from equiclust.cli.tables import check_output, check_path
 
         say.make_way(self.output)
-        read = [name for name in (*inputs, *(rule.source for rule in rules)) if name not in (None, "-") and name]
+        ruled = [name for rule in rules for name in (rule.source, rule.pairs_file)]
+        read = [name for name in (*inputs, *ruled) if name not in (None, "-") and name]
         if self.output is not None:
             check_output(self.output, overwrite=self.overwrite, inputs=read)
         if self.report is not None and not self.report.lower().endswith((".html", ".htm")):
             raise ValueError(f"--report writes a web page, so end its name in .html. It is {self.report!r}.")
+        if self.explain and self.output is None:
+            raise ValueError("--explain adds columns to the output. Give -o FILE.")
         if self.save_model == "-":
             raise ValueError("--save-model takes the name of a file.")
         for flag, path in (("--report", self.report), ("--save-model", self.save_model)):
@@ -52,12 +61,18 @@ class Outputs:
         from equiclust.cli.tables.labelling import check_labelling
 
         if self.output is not None:
-            check_labelling(self.output, source, first, [self.column], self.overwrite)
+            check_labelling(self.output, source, first, self.added, self.overwrite)
 
     def plan_table(self, data: "Dataset") -> "LabelledOutput | None":
         from equiclust.cli.tables.labelling import LabelledOutput
 
         return None if self.output is None else LabelledOutput.planned(self.output, data.rows)
+
+    @property
+    def added(self) -> list[str]:
+        """The names of the new columns."""
+        name = self.column
+        return [name, f"{name}_distance", f"nearest_{name}", f"nearest_{name}_distance"] if self.explain else [name]
 
     @property
     def files(self) -> list[str]:
@@ -70,7 +85,7 @@ class Outputs:
         rules: "Sequence[Rule]",
         *,
         table: "LabelledOutput | None" = None,
-        labels: Any = None,
+        columns: Sequence[Any] = (),
         save_model: Callable[[str], None] | None = None,
     ) -> None:
         """Write what was asked for, and print the result. Call it outside `say.working()`."""
@@ -86,7 +101,7 @@ class Outputs:
                 html = page(findings, _settings(rules), say.heard)
             say.stage("Writing")
             if table is not None:
-                table.write({self.column: labels})
+                table.write(dict(zip(self.added, columns, strict=True)))
         if self.save_model is not None and save_model is not None:
             save_model(self.save_model)
         if self.report is not None and html is not None:

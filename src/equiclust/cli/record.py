@@ -1,13 +1,15 @@
 """A run's findings as plain values, for `--json`."""
 
 import math
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
+from equiclust.estimators.burden import GroupBurden
 from equiclust.report import wording
 from equiclust.report.findings import Costs, Findings
-from equiclust.report.scorecard import Scorecard
+from equiclust.report.scorecard import Gauge, Scorecard
 
 VERSION = 1
 _MOST_VIOLATIONS = 10_000
@@ -27,14 +29,9 @@ def record(findings: Findings) -> dict[str, Any]:
         "source": findings.source,
         "rows": findings.rows,
         "rows_left_out": findings.rows_read - findings.rows,
-        "constraints": [wording.rule(constraint) for constraint in scorecard.constraints],
+        "constraints": [wording.rule(constraint, scorecard) for constraint in scorecard.constraints],
         **_checks(scorecard),
-        "groups": [
-            {"column": column, "value": value, "share": plain(share), "lower": plain(lower), "upper": plain(upper)}
-            for (column, value), share, lower, upper in zip(
-                scorecard.groups, scorecard.overall_shares, *scorecard.share_bounds, strict=True
-            )
-        ],
+        "groups": _groups(findings),
         "clusters": _clusters(scorecard),
         "violations": [
             {"cluster": check.cluster, "measure": check.measure, "group": check.group or None}
@@ -49,7 +46,7 @@ def record(findings: Findings) -> dict[str, Any]:
             cluster["center"] = dict(zip(units.names, map(plain, center), strict=True))
     if costs.center_rows is not None:
         for cluster, row in zip(found["clusters"], costs.center_rows, strict=True):
-            cluster["center_candidate" if costs.among_candidates else "center_row"] = int(row)
+            cluster["center_candidate" if costs.among_candidates else "center_row"] = int(row) or None
     return found | {"features": units.names, "scale": units.scale} | _costs(costs)
 
 
@@ -58,13 +55,42 @@ def _checks(scorecard: Scorecard) -> dict[str, Any]:
 
 
 def _clusters(scorecard: Scorecard) -> list[dict[str, Any]]:
-    numbers = np.column_stack([scorecard.rows, scorecard.sizes, *scorecard.size_bounds])
+    numbers = np.column_stack([scorecard.rows, scorecard.sizes, *scorecard.size.bounds])
     return [
         {"cluster": cluster}
         | dict(zip(("rows", "size", "min_size", "max_size"), map(plain, sizes), strict=True))
         | {"shares": dict(zip(scorecard.group_labels, map(plain, shares), strict=True))}
-        for cluster, sizes, shares in zip(scorecard.clusters, numbers, scorecard.shares, strict=True)
+        | {"measures": [_reading(gauge, place) for gauge in scorecard.gauges if gauge.measure != "size"]}
+        for place, (cluster, sizes, shares) in enumerate(
+            zip(scorecard.clusters, numbers, scorecard.shares, strict=True)
+        )
     ]
+
+
+def _reading(gauge: Gauge, place: int) -> dict[str, Any]:
+    numbers = zip(("value", "lower", "upper"), map(plain, (gauge.values[place], *gauge.bounds[:, place])), strict=True)
+    return {"measure": gauge.measure, "group": gauge.group or None} | dict(numbers)
+
+
+def _groups(findings: Findings) -> list[dict[str, Any]]:
+    scorecard = findings.scorecard
+    groups = [
+        {"column": column, "value": value, "share": plain(share), "lower": plain(lower), "upper": plain(upper)}
+        for (column, value), share, lower, upper in zip(
+            scorecard.groups, scorecard.overall_shares, *scorecard.share_bounds, strict=True
+        )
+    ]
+    if findings.costs is not None:
+        for group, burden in zip(groups, findings.burdens or repeat(None), strict=False):
+            group |= _borne(burden, findings.costs)
+    return groups
+
+
+def _borne(burden: GroupBurden | None, costs: Costs) -> dict[str, Any]:
+    if burden is None:
+        return dict.fromkeys(("moved", "mean_cost", "mean_nearest_cost"))
+    own, nearest = (plain(costs.measure.shown(cost)) for cost in (burden.cost, burden.nearest_cost))
+    return {"moved": plain(burden.moved), "mean_cost": own, "mean_nearest_cost": nearest}
 
 
 def _costs(costs: Costs) -> dict[str, Any]:
@@ -80,4 +106,11 @@ def _costs(costs: Costs) -> dict[str, Any]:
         "price_of_fairness": costs.price,
         "guarantee": plain(costs.guarantee),
         "lower_bound": costs.lower_bound,
+        **_borne(None if costs.burden is None else costs.burden.everyone, costs),
+        "binding": [
+            {"constraint": each.constraint, "measure": each.measure, "group": each.group or None, "side": each.side}
+            | {"clusters": list(map(int, each.clusters)), "estimated_saving": plain(measure.shown(each.saving))}
+            for each in costs.binding
+        ],
+        "progress": [{"work": plain(work), "cost": plain(measure.shown(cost))} for work, cost in costs.progress],
     }

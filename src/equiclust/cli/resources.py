@@ -55,6 +55,8 @@ def needs_memory(columns: PrepareOptions, rules: Sequence[Rule], method: Method)
     """What in the flags needs the whole table in memory, if anything does."""
     if any((columns.coordinates, method.medoids, method.metric, method.candidates, method.distances)):
         return "Picking centres among rows or sites (--medoids, --metric, --coordinates, --candidates, --distances)"
+    if [name.lower() for name in columns.features or ()] == ["none"]:
+        return "--features none"
     if method.algorithm != "auto":
         return f"--algorithm {method.algorithm}"
     return next((rule.title for rule in rules if rule.kind.needs_memory), "")

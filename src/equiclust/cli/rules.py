@@ -1,5 +1,6 @@
 """Constraints as the user wrote them, in flags or in a TOML file, before any table is read."""
 
+import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields
@@ -22,7 +23,8 @@ class Rule:
     source: str | None = None
 
     def __post_init__(self) -> None:
-        self.build(self.settings)
+        object.__setattr__(self, "settings", {**self.kind.defaults, **self.settings})
+        self.build({key: [] if key == self.kind.pairs else value for key, value in self.settings.items()})
 
     @property
     def kind(self) -> Kind:
@@ -31,12 +33,24 @@ class Rule:
     @property
     def title(self) -> str:
         """What messages call it."""
-        return f"[{self.name}] in {self.source}" if self.source else f"--{self.name}"
+        if self.source:
+            return f"[{self.name}] in {self.source}"
+        if self.pairs_file is None:
+            return f"--{self.name}"
+        return f"--{self.name}-pairs" if self.kind.pairs == "pairs" else f"--{self.kind.pairs}"
 
     @property
     def columns(self) -> list[str]:
         named = self.settings.get("columns", [])
         return [str(name) for name in (named if isinstance(named, list | tuple) else [named])]
+
+    @property
+    def pairs_file(self) -> str | None:
+        """A name in a TOML file is relative to that file."""
+        name = self.settings.get(self.kind.pairs or "")
+        if not isinstance(name, str):
+            return None
+        return os.path.join(os.path.dirname(self.source or ""), name)
 
     def build(self, settings: Mapping[str, Any]) -> Constraint:
         try:
@@ -53,7 +67,7 @@ def _flat(kind: Kind, key: str, value: Any, place: str) -> Any:
             f"{column}={group}": each for column, inner in nested.items() for group, each in inner.items()
         }
     entries = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
-    if key == "matrix":
+    if key in ("matrix", kind.pairs):
         entries = [count for line in entries for count in (line if isinstance(line, list) else [line])]
     if any(isinstance(entry, dict | list) for entry in entries):
         raise ValueError(f"{place}: {key} has a list or a table where a single value belongs.")
@@ -69,7 +83,7 @@ def rules_from_toml(path: str) -> list[Rule]:
     """Each table, `[size]` or `[[linear]]`, is a constraint, and its keys are that constraint's parameters."""
     try:
         tables = tomllib.loads(written_text(path))
-    except tomllib.TOMLDecodeError as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
     rules = []
     for name, entries in tables.items():
@@ -84,7 +98,9 @@ def rules_from_toml(path: str) -> list[Rule]:
                 raise ValueError(f"{path}: write [{name}] on a line of its own, and its settings below it.")
             if unknown := [key for key in settings if key not in known]:
                 raise ValueError(f"{path}: [{name}] has no setting {unknown[0]!r}. {suggestion(unknown[0], known)}")
-            if absent := [key for key, needed in known.items() if needed and key not in settings]:
+            if absent := [
+                key for key, needed in known.items() if needed and key not in {**KINDS[kind].defaults, **settings}
+            ]:
                 raise ValueError(f"{path}: [{name}] needs the setting {absent[0]!r}.")
             rules.append(
                 Rule(

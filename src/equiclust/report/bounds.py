@@ -1,4 +1,4 @@
-"""Plots of each cluster's shares and size against their bounds."""
+"""Plots of each cluster's shares, size and other measures against their bounds."""
 
 import math
 
@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from equiclust.report import style
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.wording import figure as written
+from equiclust.report.wording import heading
 
 MOST_GROUPS = 24
 
@@ -41,7 +42,7 @@ def _band(axes: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
         return
     margin = 0.05 * (top - bottom)
     # A bound that lies far from every cluster would flatten the rest.
-    near = [bound for bound in finite if bound < 3 * top]
+    near = [bound for bound in finite if abs(bound) < 3 * max(abs(top), abs(bottom))]
     bottom, top = min([bottom, *(b - margin for b in near)]), max([top, *(b + margin for b in near)])
     edges = np.arange(len(lower) + 1) - 0.5
     edges[[0, -1]] += (-0.1, 0.1)
@@ -55,16 +56,27 @@ def _title(scorecard: Scorecard, group: int, room: int) -> str:
     return "\n".join(style.label(part, room) for part in ([whole] if len(whole) <= room else scorecard.groups[group]))
 
 
+def _across(count: int, k: int) -> int:
+    """How many panels of k clusters fit side by side."""
+    return min(3 if k <= 15 and count != 4 else 2 if k <= 60 else 1, count)
+
+
+def _panels(new: style.NewFigure, count: int, scorecard: Scorecard) -> tuple[Figure, list[Axes]]:
+    across = _across(count, len(scorecard.clusters))
+    down, height = math.ceil(count / across), 3.1 if style.wordy(scorecard.clusters) else 2.4
+    figure = new(figsize=(style.WIDTH, 0.4 + height * down), layout="constrained")
+    panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
+    for axes in panels:
+        style.name_clusters(axes, scorecard.clusters, style.WIDTH / across - 0.7)
+        style.tidy(axes)
+    return figure, panels
+
+
 def draw_shares(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard | None = None) -> Figure:
     """A panel for each group."""
     groups, k = shown_groups(scorecard, baseline), len(scorecard.clusters)
-    across = min(3 if k <= 15 and len(groups) != 4 else 2 if k <= 60 else 1, len(groups))
-    down = math.ceil(len(groups) / across)
-    figure = new(
-        figsize=(style.WIDTH, 0.4 + (2.4 + 0.7 * style.wordy(scorecard.clusters)) * down), layout="constrained"
-    )
-    for place, group in enumerate(groups, 1):
-        axes = figure.add_subplot(down, across, place)
+    figure, panels = _panels(new, len(groups), scorecard)
+    for axes, group in zip(panels, groups, strict=True):
         _dots(
             axes,
             scorecard.shares[:, group],
@@ -79,9 +91,7 @@ def draw_shares(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard 
         bottom, top = axes.get_ylim()
         axes.set_ylim(max(bottom, -0.04 * top), min(top, 1.04))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{round(100 * share, 10) + 0:g}%"))
-        axes.set_title(_title(scorecard, group, 100 // across), fontsize=10, loc="left")
-        style.name_clusters(axes, scorecard.clusters, style.WIDTH / across - 0.7)
-        style.tidy(axes)
+        axes.set_title(_title(scorecard, group, 100 // _across(len(groups), k)), fontsize=10, loc="left")
     style.legend(figure)
     return figure
 
@@ -89,13 +99,27 @@ def draw_shares(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard 
 def draw_sizes(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard | None = None) -> Figure:
     figure = new(figsize=(style.WIDTH, 3.0), layout="constrained")
     axes = figure.add_subplot()
-    _dots(axes, scorecard.sizes, scorecard.size_held, baseline.sizes if baseline else None)
+    _dots(axes, scorecard.sizes, scorecard.size.held, baseline.sizes if baseline else None)
     axes.set_ylim(0, 1.08 * max(each.sizes.max() for each in (scorecard, baseline or scorecard)))
-    _band(axes, *scorecard.size_bounds)
+    _band(axes, *scorecard.size.bounds)
     axes.set_ylim(bottom=0)
     axes.set_ylabel("weight" if scorecard.weighted else "rows", fontsize=9)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: written(value)))
     style.name_clusters(axes, scorecard.clusters, style.WIDTH - 1)
     style.tidy(axes)
+    style.legend(figure)
+    return figure
+
+
+def draw_gauges(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard | None = None) -> Figure:
+    """A panel for each measure that is neither a size nor a share."""
+    gauges, k = scorecard.others[:MOST_GROUPS], len(scorecard.clusters)
+    unconstrained = {(each.measure, each.group): each.values for each in (baseline.gauges if baseline else ())}
+    figure, panels = _panels(new, len(gauges), scorecard)
+    for axes, gauge in zip(panels, gauges, strict=True):
+        _dots(axes, gauge.values, gauge.held, unconstrained.get((gauge.measure, gauge.group)))
+        _band(axes, *gauge.bounds)
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: written(value)))
+        axes.set_title(style.label(heading(gauge, scorecard), 100 // _across(len(gauges), k)), fontsize=10, loc="left")
     style.legend(figure)
     return figure

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter
 from sklearn.decomposition import PCA
 
 from equiclust.report import style, wording
 from equiclust.report.findings import DrawnRows, Profile
+from equiclust.report.maps import draw_map
 from equiclust.report.units import FeatureUnits
 
 MOST_FEATURES, MOST_CLUSTERS = 10, 60
@@ -71,18 +70,11 @@ def draw_profiles(new: style.NewFigure, profile: Profile, units: FeatureUnits, c
     return figure
 
 
-def _plane(sample: DrawnRows, units: FeatureUnits) -> tuple[np.ndarray, list[str]]:
+def _plane(drawn: DrawnRows, units: FeatureUnits) -> tuple[np.ndarray, list[str]]:
     """Each row's place in the plot, and the axes' titles."""
-    names, points = units.names, sample.points
-    if units.coordinates:
-        north, east = units.restored(points).T
-        # Cut the map at the widest gap between longitudes, so that places across the date line stay together.
-        ordered = np.sort(east % 360)
-        west = ordered[(np.argmax(np.diff(ordered, append=ordered[0] + 360)) + 1) % len(ordered)]
-        east = (east % 360 - west) % 360 + (west + 180) % 360 - 180
-        return np.column_stack([east, north]), ["longitude (degrees east)", "latitude (degrees north)"]
+    names, points = units.names, drawn.points
     if len(names) == 1:
-        return np.column_stack([units.restored(points), sample.labels]), [names[0], "cluster"]
+        return np.column_stack([units.restored(points), drawn.labels]), [names[0], "cluster"]
     if len(names) == 2:
         return units.restored(points), names
     titles = ["first principal component", "second principal component"]
@@ -95,38 +87,28 @@ def _plane(sample: DrawnRows, units: FeatureUnits) -> tuple[np.ndarray, list[str
     return pca.transform(points), [f"{title} ({share:.0%} of the variance)" for title, share in kept]
 
 
-def _name_places(axes: Axes, places: np.ndarray, labels: np.ndarray, names: list[str], colours: np.ndarray) -> None:
-    """Write each cluster's name at the middle of its rows, unless it would cover another."""
-    extent, taken = np.ptp(places, axis=0), np.empty((0, 2))
-    clearance = extent * (0.016 + 0.011 * max(map(len, names)), 0.042)
-    for cluster in np.unique(labels):
-        middle = np.median(places[labels == cluster], axis=0)
-        if not (np.abs(taken - middle) <= clearance).all(axis=1).any():
-            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colours[cluster], "linewidth": 1.5}
-            axes.text(middle[0], middle[1], names[cluster], ha="center", va="center", fontsize=9, bbox=box)
-            taken = np.vstack([taken, middle])
-
-
-def draw_clusters(new: style.NewFigure, sample: DrawnRows, units: FeatureUnits, clusters: Sequence[Any]) -> Figure:
+def draw_clusters(new: style.NewFigure, drawn: DrawnRows, units: FeatureUnits, clusters: Sequence[Any]) -> Figure:
     """The rows, with each cluster's name at the middle of its rows."""
-    places, titles = _plane(sample, units)
+    if units.coordinates or units.planar:
+        return draw_map(new, drawn, units, clusters)
+    places, titles = _plane(drawn, units)
     figure = new(figsize=(style.WIDTH, 6.2), layout="constrained")
     axes, k = figure.add_subplot(), len(clusters)
     colours = np.array(style.PALETTE)[np.arange(k) % len(style.PALETTE)]
-    shapes = sample.labels % len(style.MARKERS)
+    shapes = drawn.labels % len(style.MARKERS)
     size = float(np.clip(16_000 / len(places), 7, 40))
     for shape, marker in enumerate(style.MARKERS):
         own = shapes == shape
-        (x, y), inks = places[own].T, list(colours[sample.labels[own]])
+        (x, y), inks = places[own].T, list(colours[drawn.labels[own]])
         axes.scatter(x, y, s=size, c=inks, marker=marker, alpha=0.7, linewidths=0, rasterized=True)
     if k <= MOST_CLUSTERS:
         names = [style.label(name, 16) for name in clusters]
-        _name_places(axes, places, sample.labels, names, colours)
+        middles = np.full((k, 2), np.nan)
+        for cluster in np.unique(drawn.labels):
+            middles[cluster] = np.median(places[drawn.labels == cluster], axis=0)
+        style.name_places(axes, middles, clusters, colours)
         keys = [Line2D([], [], ls="", marker=style.MARKERS[j % len(style.MARKERS)], color=colours[j]) for j in range(k)]
         figure.legend(keys, names, loc="outside right upper", title="cluster", frameon=False, ncols=1 + (k - 1) // 25)
-    if units.coordinates:
-        axes.set_aspect(1 / max(np.cos(np.radians(places[:, 1].mean())), 0.2), adjustable="datalim")
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda east, _: f"{(east + 180) % 360 - 180:.7g}"))
     if len(units.names) == 1:
         axes.set_yticks([])
     axes.set_xlabel(style.label(titles[0], 90), fontsize=9)

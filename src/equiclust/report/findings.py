@@ -1,5 +1,6 @@
 """What a run found. It holds counts, totals and a sample, never all rows, so its size does not grow with the table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from equiclust._run import Run
 from equiclust.data.rows import Block, Rows, total
+from equiclust.estimators.burden import Burden, GroupBurden
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.units import CostMeasure, FeatureUnits
 
@@ -76,6 +78,21 @@ class DrawnRows:
 
 
 @dataclass(frozen=True, eq=False)
+class Outlines:
+    """The clusters of a map of areas, in its own x and y.
+
+    Attributes:
+        rings: for each cluster, its closed outlines. Those of holes run the other way round.
+        neighbors: the pairs of clusters that touch.
+        middles: a point inside each cluster, or NaN.
+    """
+
+    rings: list[list[np.ndarray]]
+    neighbors: np.ndarray
+    middles: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Baseline:
     """The same kind of clustering with no constraint, audited against the constraints."""
 
@@ -90,9 +107,12 @@ class Costs:
     Attributes:
         gap: at most this fraction of the cost could be saved with the same centres.
         centers: in prepared units; None for a matrix of distances.
-        center_rows: for medoids, their rows in the table or among the candidates, from 1.
+        center_rows: for medoids, their rows in the table or among the candidates, from 1; 0 for another fixed site.
         guarantee: a proven bound on the cost ÷ the cost of the best clustering under the constraints.
         lower_bound: a proven cost that no such clustering is below, if one was sought.
+        burden: who is not at their nearest centre.
+        binding: the assignment's `shadow_prices`.
+        progress: the work that the search had done, and its best cost, at each improvement.
     """
 
     measure: CostMeasure
@@ -104,6 +124,9 @@ class Costs:
     baseline: Baseline | None = None
     guarantee: float | None = None
     lower_bound: float | None = None
+    burden: Burden | None = None
+    binding: Sequence[Any] = ()
+    progress: Sequence[tuple[float, float]] = ()
 
     @property
     def price(self) -> float | None:
@@ -126,9 +149,23 @@ class Findings:
     costs: Costs | None = None
     profile: Profile | None = None
     drawn: DrawnRows | None = None
+    outlines: Outlines | None = None
     weight_column: str | None = None
 
     @property
     def rows(self) -> int:
         """The rows that have a cluster."""
         return int(self.scorecard.rows.sum())
+
+    @property
+    def has_cost(self) -> bool:
+        """With no features, every division of the rows costs nothing."""
+        return self.costs is not None and bool(self.units.names or self.costs.measure.metric == "precomputed")
+
+    @property
+    def burdens(self) -> list[GroupBurden]:
+        """One for each of the scorecard's groups and a last for everyone; or none, if there are no centres."""
+        if self.costs is None or self.costs.burden is None:
+            return []
+        by_name = {(each.column, each.value): each for each in self.costs.burden}
+        return [*(by_name[name] for name in self.scorecard.groups), self.costs.burden.everyone]

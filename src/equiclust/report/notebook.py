@@ -12,12 +12,14 @@ from equiclust.constraints.groups import Groups
 from equiclust.constraints.kinds import Size, as_constraints
 from equiclust.constraints.weights import checked_weights
 from equiclust.data.rows import ArrayRows
+from equiclust.estimators.burden import Burden
 from equiclust.geometry.inputs import as_vectors
 from equiclust.report.bounds import draw_shares, draw_sizes
+from equiclust.report.costs import draw_burden
 from equiclust.report.features import draw_clusters, draw_profiles
 from equiclust.report.findings import DrawnRows, Profile, matching, sampled_rows
 from equiclust.report.scorecard import Scorecard
-from equiclust.report.units import FeatureUnits
+from equiclust.report.units import CostMeasure, FeatureUnits
 
 
 def _new(**options: Any) -> Figure:
@@ -74,6 +76,17 @@ def plot_sizes(labels: Any, constraints: Any = None, *, sample_weight: Any = Non
     """Each cluster's size, against the `Size` bounds among `constraints`. The arguments are those of `plot_shares`."""
     sizes = [constraint for constraint in as_constraints(constraints, False) if isinstance(constraint, Size)]
     return draw_sizes(_new, *_scorecards(labels, None, sizes, sample_weight, baseline))
+
+
+def plot_burden(burden: Burden) -> Figure:
+    """Who is moved: each group's fraction that is not at its nearest centre, and its mean cost there and at its own.
+
+    Args:
+        burden: the result of `equiclust.burden`. Of more than 24 groups, those that are moved most are drawn.
+    """
+    if not isinstance(burden, Burden):
+        raise ValueError("plot_burden takes the result of equiclust.burden(X, labels, centers, sensitive_features).")
+    return draw_burden(_new, [*burden.groups, burden.everyone], CostMeasure("means"))
 
 
 def _rows(X: Any, feature_names: Any) -> tuple[np.ndarray, FeatureUnits]:

@@ -13,7 +13,8 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from equiclust import __version__
-from equiclust.report import bounds, features, wording
+from equiclust.report import bounds, features, maps
+from equiclust.report.costs import draw_burden, draw_progress, most_moved, wording
 from equiclust.report.findings import Findings
 from equiclust.report.scorecard import Scorecard
 
@@ -39,6 +40,8 @@ def page(findings: Findings, settings: Mapping[str, str], notices: Sequence[str]
         costs=costs,
         baseline=baseline,
         groups=groups,
+        gauges=scorecard.others[: bounds.MOST_GROUPS],
+        burdens=most_moved(findings.burdens) if findings.burdens and scorecard.constraints else [],
         lines=range(min(len(scorecard.clusters), _MOST_LINES)),
         violations=scorecard.violations(_MOST_VIOLATIONS),
         traits=_traits(findings),
@@ -52,7 +55,7 @@ def page(findings: Findings, settings: Mapping[str, str], notices: Sequence[str]
 
 
 def _plots(findings: Findings, baseline: Scorecard | None) -> dict[str, str]:
-    scorecard = findings.scorecard
+    scorecard, costs = findings.scorecard, findings.costs
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figures = {"sizes": bounds.draw_sizes(Figure, scorecard, baseline)}
@@ -60,7 +63,17 @@ def _plots(findings: Findings, baseline: Scorecard | None) -> dict[str, str]:
             figures["shares"] = bounds.draw_shares(Figure, scorecard, baseline)
         if findings.profile is not None:
             figures["profiles"] = features.draw_profiles(Figure, findings.profile, findings.units, scorecard.clusters)
-        if findings.drawn is not None:
+        if scorecard.others:
+            figures["gauges"] = bounds.draw_gauges(Figure, scorecard, baseline)
+        if costs is not None and findings.burdens and scorecard.groups and scorecard.constraints:
+            figures["burden"] = draw_burden(Figure, findings.burdens, costs.measure)
+        if costs is not None and wording.has_progress(costs):
+            figures["progress"] = draw_progress(Figure, costs)
+        if findings.drawn is not None and findings.outlines is not None:
+            figures["clusters"] = maps.draw_map(
+                Figure, findings.drawn, findings.units, scorecard.clusters, findings.outlines
+            )
+        elif findings.drawn is not None:
             figures["clusters"] = features.draw_clusters(Figure, findings.drawn, findings.units, scorecard.clusters)
         return {name: _address(figure) for name, figure in figures.items()}
 

@@ -1,7 +1,7 @@
-"""Each cluster's size and shares beside their bounds, as arrays to print and plot."""
+"""Each cluster's size, shares and other measures beside their bounds, as arrays to print and plot."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -9,7 +9,59 @@ import numpy as np
 from equiclust.constraints.audit import Audit, Check
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import Size
-from equiclust.constraints.limits import EVERYONE
+from equiclust.constraints.limits import EVERYONE, Limit
+
+# These measures have a limit for each group, colour or pair of groups, and are shown through the groups' shares.
+_THROUGH_SHARES = ("share", "ratio", "rows", "count", "sum")
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """One measure of every cluster, such as the total of a column, beside its bounds.
+
+    Attributes:
+        measure, group: as in the audit's checks.
+        bounds: 2 × clusters, the least and the most; NaN is no bound.
+        overall: the same measure of all rows together, or NaN if it has none.
+    """
+
+    constraint: Constraint
+    measure: str
+    group: str
+    values: np.ndarray
+    bounds: np.ndarray
+    held: np.ndarray
+    overall: float
+
+    @classmethod
+    def of(cls, audit: Audit, index: int) -> "Gauge":
+        constraint, limit = audit._limits[index]
+        values = audit._values[index].astype(float)
+        overall = values.sum() if limit.terms else np.nan
+        if limit.per is not None:
+            per = audit._weights[limit.per].astype(float)
+            values, overall = values / np.where(per > 0, per, np.nan), overall / per.sum()
+        group = ", ".join(audit._census.label(term) for term in limit.terms if term != EVERYONE)
+        return cls(constraint, limit.measure, group, values, _bounds(limit, len(values)), audit._held[index], overall)
+
+    @property
+    def common_bounds(self) -> np.ndarray:
+        """The least and the most, where they are the same for every cluster; otherwise NaN."""
+        return np.where((self.bounds == self.bounds[:, :1]).all(axis=1), self.bounds[:, 0], np.nan)
+
+    @property
+    def telling(self) -> bool:
+        """False for a count of faults, such as pairs that are split, when there are none."""
+        return bool(self.group) or not (self.held.all() and np.isin(self.values, (0, 1)).all())
+
+
+def _bounds(limit: Limit, k: int) -> np.ndarray:
+    return np.array([np.broadcast_to(np.array(side, float), k) for side in (limit.lower, limit.upper)])
+
+
+def _tighten(bounds: np.ndarray, more: np.ndarray) -> None:
+    np.fmax(bounds[0], more[0], out=bounds[0])
+    np.fmin(bounds[1], more[1], out=bounds[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +70,13 @@ class Scorecard:
 
     Attributes:
         groups: each as (column, value), and `group_labels` as "column=value".
-        sizes: each cluster's weight, which is its `rows` if rows are not weighted.
+        size: each cluster's weight, which is its `rows` if rows are not weighted, within all the bounds on it.
         counts: clusters × groups, in weight.
-        size_bounds: 2 × clusters, the least and the most; NaN is no bound. `share_bounds` is 2 × groups.
-        size_held: whether each size is within bounds. `share_held` is clusters × groups.
+        share_bounds: 2 × groups, the least and the most; NaN is no bound.
+        share_held: clusters × groups, whether each share is within bounds.
+        gauges: one for each limit that is not shown through shares.
         failures: for each constraint, the number of its checks that fail.
+        distance_unit: what a radius is measured in, if that is known.
     """
 
     audit: Audit
@@ -30,32 +84,28 @@ class Scorecard:
     groups: list[tuple[Hashable, Hashable]]
     group_labels: list[str]
     rows: np.ndarray
-    sizes: np.ndarray
+    size: Gauge
     counts: np.ndarray
-    size_bounds: np.ndarray
     share_bounds: np.ndarray
-    size_held: np.ndarray
     share_held: np.ndarray
+    gauges: list[Gauge]
     failures: dict[Constraint, int]
+    distance_unit: str | None = None
 
     @classmethod
-    def of(cls, audit: Audit) -> "Scorecard":
+    def of(cls, audit: Audit, distance_unit: str | None = None) -> "Scorecard":
         table, k = audit._census.table, len(audit._clusters)
-        size_bounds, share_bounds = np.full((2, k), np.nan), np.full((2, len(table.names)), np.nan)
-        size_held, share_held = np.ones(k, bool), np.ones((k, len(table.names)), bool)
-        failures: dict[Constraint, int] = {}
+        share_bounds, share_held = np.full((2, len(table.names)), np.nan), np.ones((k, len(table.names)), bool)
+        gauges = []
         colours: set[int] = set()
         measured: set[int] = set()
-        for (constraint, limit), held in zip(audit._limits, audit._held, strict=True):
-            if constraint not in failures or not held.all():
-                failures[constraint] = failures.get(constraint, 0) + int((~held).sum())
+        for index, (_, limit) in enumerate(audit._limits):
             (colours if limit.measure == "rows" else measured).update(limit.terms)
-            if limit.measure == "size":
-                _tighten(size_bounds, np.array([limit.bounds(cluster) for cluster in range(k)], float).T)
-                size_held &= held
-            elif limit.measure == "share":
-                _tighten(share_bounds[:, limit.group, None], np.array(limit.bounds(0), float)[:, None])
-                share_held[:, limit.group] &= held
+            if limit.measure == "share":
+                _tighten(share_bounds[:, limit.group, None], _bounds(limit, 1))
+                share_held[:, limit.group] &= audit._held[index]
+            elif limit.measure not in _THROUGH_SHARES:
+                gauges.append(Gauge.of(audit, index))
         shown = [group for group in range(len(table.names)) if group in measured or group not in colours]
         return cls(
             audit,
@@ -63,14 +113,23 @@ class Scorecard:
             [table.names[group] for group in shown],
             [table.label(group) for group in shown],
             audit._rows[EVERYONE].astype(np.int64),
-            audit._weights[EVERYONE].astype(float),
+            _overall_size([gauge for gauge in gauges if gauge.measure == "size"]),
             audit._weights[shown].astype(float).T,
-            size_bounds,
             share_bounds[:, shown],
-            size_held,
             share_held[:, shown],
-            failures,
+            gauges,
+            _failures(audit),
+            distance_unit,
         )
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.size.values
+
+    @property
+    def others(self) -> list[Gauge]:
+        """The gauges that are worth a column and a plot, beside sizes and shares."""
+        return [gauge for gauge in self.gauges if gauge.measure != "size" and gauge.telling]
 
     @property
     def shares(self) -> np.ndarray:
@@ -82,14 +141,16 @@ class Scorecard:
         return self.counts.sum(axis=0) / self.sizes.sum()
 
     @property
-    def common_size_bounds(self) -> np.ndarray:
-        """The least and the most, where they are the same for every cluster; otherwise NaN."""
-        return np.where((self.size_bounds == self.size_bounds[:, :1]).all(axis=1), self.size_bounds[:, 0], np.nan)
+    def bounded(self) -> bool:
+        """Whether any bound that is shown is the same for every cluster."""
+        bounds = [self.share_bounds, *(gauge.common_bounds for gauge in (self.size, *self.others))]
+        return not all(np.isnan(each).all() for each in bounds)
 
     @property
-    def bounded(self) -> bool:
-        """Whether any bound on a size or share is the same for every cluster."""
-        return not (np.isnan(self.common_size_bounds).all() and np.isnan(self.share_bounds).all())
+    def on_groups(self) -> bool:
+        """Whether any constraint is about groups."""
+        n_groups = len(self.audit._census.table.names)
+        return any(0 <= term < n_groups for _, limit in self.audit._limits for term in limit.terms)
 
     @property
     def weighted(self) -> bool:
@@ -113,6 +174,17 @@ class Scorecard:
         return list(islice(self.audit._checks(~self.audit._held), most))
 
 
-def _tighten(bounds: np.ndarray, more: np.ndarray) -> None:
-    np.fmax(bounds[0], more[0], out=bounds[0])
-    np.fmin(bounds[1], more[1], out=bounds[1])
+def _overall_size(gauges: list[Gauge]) -> Gauge:
+    first, bounds = gauges[0], gauges[0].bounds.copy()
+    for gauge in gauges[1:]:
+        _tighten(bounds, gauge.bounds)
+    return replace(first, bounds=bounds, held=np.all([gauge.held for gauge in gauges], axis=0))
+
+
+def _failures(audit: Audit) -> dict[Constraint, int]:
+    """Limits are many and constraints slow to hash, so they are first counted by identity."""
+    constraints = {id(constraint): constraint for constraint, _ in audit._limits}
+    counts = dict.fromkeys(constraints, 0)
+    for (constraint, _), failed in zip(audit._limits, (~audit._held).sum(axis=1).tolist(), strict=True):
+        counts[id(constraint)] += failed
+    return {constraints[key]: count for key, count in counts.items()}

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -57,3 +58,15 @@ def legend(figure: Figure) -> None:
     figure.legend(
         list(entries.values()), list(entries), loc="outside upper center", ncols=len(entries), frameon=False, fontsize=9
     )
+
+
+def name_places(axes: Axes, middles: np.ndarray, clusters: Sequence[Any], inks: np.ndarray) -> None:
+    """Write each cluster's name at its middle, unless it has none or the name would cover another."""
+    names, taken = [label(cluster, 16) for cluster in clusters], np.empty((0, 2))
+    clearance = np.array(axes.dataLim.size) * (0.016 + 0.011 * max(map(len, names)), 0.042)
+    for cluster in np.flatnonzero(~np.isnan(middles[:, 0])):
+        middle = middles[cluster]
+        if not (np.abs(taken - middle) <= clearance).all(axis=1).any():
+            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": inks[cluster], "linewidth": 1.5}
+            axes.text(middle[0], middle[1], names[cluster], ha="center", va="center", fontsize=9, bbox=box)
+            taken = np.vstack([taken, middle])

@@ -21,6 +21,7 @@ class FeatureUnits:
         one_hot: for each of the former, whether it marks a category.
         scale: "standard", "minmax" or "none".
         coordinates: whether they are latitude and longitude, in radians.
+        planar: whether they are the x and y of a map.
     """
 
     names: list[str]
@@ -30,6 +31,7 @@ class FeatureUnits:
     one_hot: np.ndarray
     scale: str = "none"
     coordinates: bool = False
+    planar: bool = False
 
     @classmethod
     def unscaled(cls, names: list[str], *, coordinates: bool = False) -> "FeatureUnits":
@@ -62,6 +64,25 @@ class CostMeasure:
     def unit(self) -> str | None:
         return None if self.metric != "haversine" else "km" if self.objective == "median" else "km²"
 
+    @property
+    def power(self) -> int:
+        return 2 if self.objective == "means" else 1
+
+    def distances(self, costs: np.ndarray) -> np.ndarray:
+        """The distances that the engine's costs stand for: in kilometres on the Earth."""
+        return costs ** (1 / self.power) * (EARTH_RADIUS_KM if self.unit else 1)
+
     def shown(self, cost: float) -> float:
         """A cost of the engine's in `unit`."""
-        return float(cost) * (EARTH_RADIUS_KM ** (2 if self.objective == "means" else 1) if self.unit else 1)
+        return float(cost) * (EARTH_RADIUS_KM**self.power if self.unit else 1)
+
+
+def plane_of(places: np.ndarray, degrees: bool) -> np.ndarray:
+    """Places as a map's x and y. Latitudes and longitudes change places, and do not part at the date line."""
+    if not degrees:
+        return places
+    north, east = places.T
+    # The map is cut at the widest gap between longitudes.
+    ordered = np.sort(east % 360)
+    west = ordered[(np.argmax(np.diff(ordered, append=ordered[0] + 360)) + 1) % len(ordered)]
+    return np.column_stack([(east % 360 - west) % 360 + (west + 180) % 360 - 180, north])

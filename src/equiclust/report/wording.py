@@ -5,12 +5,15 @@ from collections.abc import Iterable, Mapping
 from decimal import ROUND_CEILING, Context
 from typing import Any
 
+import numpy as np
+
 from equiclust._words import counted
 from equiclust.constraints.audit import Check
 from equiclust.constraints.base import Constraint
-from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Linear, Proportional, Shares, Size
+from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Even, Linear, Proportional, Shares
+from equiclust.constraints.relations import Apart, Connected, Together
 from equiclust.report.findings import Costs, Findings
-from equiclust.report.scorecard import Scorecard
+from equiclust.report.scorecard import Gauge, Scorecard
 from equiclust.report.units import CostMeasure, FeatureUnits
 
 _SCALES = {
@@ -18,6 +21,15 @@ _SCALES = {
     "minmax": "minmax scaling: each runs from 0 to 1",
     "none": "not scaled",
 }
+# The audit's measures, where their own names would not read well.
+_MEASURES = {
+    "rows": "count",
+    "even": "count",
+    "split": "number of broken links",
+    "clashes": "number of pairs that should be apart",
+    "pieces": "number of pieces",
+}
+_MOST_BINDING = 5
 
 
 def figure(value: float, digits: int = 6) -> str:
@@ -54,16 +66,18 @@ def headline(findings: Findings) -> str:
     scorecard, left = findings.scorecard, findings.rows_read - findings.rows
     empty = int((scorecard.rows == 0).sum())
     text = f"{counted(findings.rows, 'row')} in {counted(len(scorecard.clusters) - empty, 'cluster')}"
-    if findings.costs is not None:
+    if findings.costs is not None and findings.has_cost:
         text += f", by {findings.costs.measure.name}"
     return text + f"; {counted(empty, 'cluster')} left empty" * bool(empty) + f"; {left:,} left out" * bool(left)
 
 
-def features(units: FeatureUnits) -> str:
+def features(units: FeatureUnits, measure: CostMeasure) -> str:
     names = some(units.columns)
     if units.coordinates:
         return f"{names} (distances in kilometres, along the Earth's surface)"
-    return f"{names} ({_SCALES[units.scale]})" if names else "none: distances come from a matrix"
+    if names:
+        return f"{names} ({_SCALES[units.scale]})"
+    return "none: distances come from a matrix" if measure.metric else "none: any division that meets the constraints"
 
 
 def _group(key: Any) -> str:
@@ -86,8 +100,30 @@ def _exact_percent(share: float) -> str:
     return f"{100 * share:.8g}%"
 
 
-def rule(constraint: Constraint) -> str:
-    """What a constraint asks of every cluster."""
+def measured(measure: str, group: str) -> str:
+    """What a check measures: "total of kg"."""
+    return _MEASURES.get(measure, measure) + (f" of {group}" if group else "")
+
+
+def heading(gauge: Gauge, scorecard: Scorecard) -> str:
+    unit = scorecard.distance_unit if gauge.measure == "radius" else None
+    return measured(gauge.measure, gauge.group) + (f" ({unit})" if unit else "")
+
+
+def reading(gauge: Gauge, value: float) -> str:
+    """A gauge's value or bound. Sums get the digits that they may have been written with."""
+    return figure(value, 5 if gauge.measure in ("mean", "radius") else 8)
+
+
+def _limited(gauge: Gauge, scorecard: Scorecard) -> str:
+    sides = []
+    for side, common in zip(gauge.bounds, gauge.common_bounds, strict=True):
+        sides.append(None if np.isnan(side).all() else tuple(side) if np.isnan(common) else common)
+    return f"the {heading(gauge, scorecard)} is {_between(sides[0], sides[1], lambda bound: figure(bound, 10))}"
+
+
+def rule(constraint: Constraint, scorecard: Scorecard) -> str:
+    """What a constraint asks of every cluster. One that has no words of its own here is told from its checks."""
     columns = getattr(constraint, "columns", None)
     among = "" if columns is None else f" of {some(columns) if isinstance(columns, tuple) else columns}"
     match constraint:
@@ -97,8 +133,16 @@ def rule(constraint: Constraint) -> str:
             return f"the share of a group is {_between(constraint.lower, constraint.upper, _exact_percent)}"
         case Balance():
             return f"the smallest group{among} ÷ the largest is at least {figure(constraint.ratio)}"
-        case Size():
-            return f"the size is {_between(constraint.min, constraint.max, lambda size: figure(size, 12))}"
+        case Even():
+            return f"each group{among} has an even part of its rows, rounded up or down"
+        case Together() if constraint.pairs is None:
+            return f"rows that share a value of {constraint.column} are all there or all elsewhere"
+        case Together():
+            return f"the rows of a pair are both there or both elsewhere ({counted(len(constraint.pairs), 'pair')})"
+        case Apart():
+            return f"there is at most one row of a pair ({counted(len(constraint.pairs), 'pair')})"
+        case Connected():
+            return "the rows form one connected piece"
         case Diversity():
             return f"no group{among} is more than 1/{figure(constraint.l)} of the cluster"
         case Chromatic():
@@ -109,7 +153,8 @@ def rule(constraint: Constraint) -> str:
             terms = {**constraint.coefficients, "size": constraint.size}
             total = " + ".join(f"{figure(factor)} × {_group(key)}" for key, factor in terms.items() if factor)
             return f"{total.replace('+ -', '− ')} is {_between(constraint.lower, constraint.upper)}"
-    return repr(constraint)
+    own = [_limited(gauge, scorecard) for gauge in scorecard.gauges if gauge.constraint == constraint]
+    return some(dict.fromkeys(own), 4) or repr(constraint)
 
 
 def verdict(scorecard: Scorecard) -> str:
@@ -126,12 +171,11 @@ def violation(check: Check) -> str:
     def form(value: Any) -> str:
         return _exact_percent(float(value)) if check.measure == "share" else figure(float(value), 10)
 
-    what = f"{check.measure} of {check.group}" if check.group else check.measure
     if check.value is None or (check.measure == "size" and not check.value):
         return f"Cluster {check.cluster} is empty."
     low = check.lower is not None and check.value < check.lower
     bound = f"below {form(check.lower)}" if low else f"above {form(check.upper)}"
-    return f"Cluster {check.cluster}: {what.replace('rows of', 'count of', 1)} is {form(check.value)}, {bound}."
+    return f"Cluster {check.cluster}: {measured(check.measure, check.group)} is {form(check.value)}, {bound}."
 
 
 def amount(cost: float, measure: CostMeasure) -> str:
@@ -173,11 +217,58 @@ def proof(costs: Costs) -> str:
     return f"within {proven_percent(costs.guarantee - 1)} of the best possible clustering.{floor}"
 
 
-def cost_lines(costs: Costs, scorecard: Scorecard) -> dict[str, str]:
+def price_title(on_groups: bool) -> str:
+    return "Price of fairness" if on_groups else "Price of the constraints"
+
+
+def moved(findings: Findings) -> str:
+    *groups, everyone = findings.burdens
+    rows = "of the weight is not at its" if findings.scorecard.weighted else "of the rows are not at their"
+    text = f"{percent(everyone.moved)} {rows} nearest centre"
+    most = max((each for each in groups if each.size), key=lambda each: each.moved, default=everyone)
+    return f"{text}; the most is {percent(most.moved)}, in {most.group}." if most.moved > everyone.moved else f"{text}."
+
+
+def mean_cost(cost: float, measure: CostMeasure) -> str:
+    return figure(measure.shown(cost), 4)
+
+
+def binding(costs: Costs) -> list[str]:
+    """The bounds that cost most, each with what relaxing it would save."""
+    lines = []
+    for each in costs.binding[:_MOST_BINDING]:
+        side, saving = "least" if each.side == "lower" else "greatest", costs.measure.shown(each.saving)
+        clusters = f"cluster{'s' if len(each.clusters) > 1 else ''} {some(each.clusters, 6)}"
+        part = f" ({saving / costs.cost:.2%} of the cost)" if costs.cost else ""
+        lines.append(f"The {side} {measured(each.measure, each.group)}, in {clusters}: {figure(saving, 3)}{part}.")
+    return lines
+
+
+def search(costs: Costs) -> str:
+    """How the best cost fell as the search went on."""
+    (_, first), (work, last) = costs.progress[0], costs.progress[-1]
+    reached = next(done for done, cost in costs.progress if cost <= last)
+    return (
+        f"the cost fell by {1 - last / first:.2%} from the first valid answer, and last fell after "
+        f"{reached / work:.0%} of the work. A higher --effort searches for longer."
+    )
+
+
+def has_progress(costs: Costs) -> bool:
+    return len(costs.progress) > 1 and costs.progress[-1][1] < costs.progress[0][1] and costs.progress[-1][0] > 0
+
+
+def cost_lines(findings: Findings) -> dict[str, str]:
     """The costs and proofs of a fit, by heading."""
+    costs, scorecard = findings.costs, findings.scorecard
+    assert costs is not None
     found = {"Cost": cost(costs, scorecard), "Gap": gap(costs)}
+    if has_progress(costs):
+        found["Search"] = search(costs)
     if costs.baseline is not None:
-        found["Price of fairness"] = price(costs)
+        found[price_title(scorecard.on_groups)] = price(costs)
+    if findings.burdens and scorecard.constraints:
+        found["Moved"] = moved(findings)
     if costs.certified:
         found["Proved"] = proof(costs)
     return found

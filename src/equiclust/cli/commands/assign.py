@@ -27,6 +27,7 @@ def assign(
     model: Annotated[str, typer.Argument(metavar="MODEL", help="A file written by `fit --save-model`.")],
     file: options.InputFile,
     rules: "list[Rule]" = flags(constraints),
+    id_column: options.Id = None,
     allow_empty: options.AllowEmpty = False,
     nearest: Annotated[
         bool, options.option("Constraints", "--nearest", None, "Give each row its nearest centre, with no constraint.")
@@ -48,11 +49,10 @@ def assign(
     equiclust assign people.model new.csv -o new.clustered.csv
     equiclust assign people.model one.csv --nearest -o -
     """
-    from equiclust.cli import describing
+    from equiclust.cli.binding import attributes_of
+    from equiclust.cli.describing import Clustered
     from equiclust.cli.loading import load
     from equiclust.cli.models import load_model
-    from equiclust.report.findings import Costs
-    from equiclust.report.units import CostMeasure
 
     outputs.check_paths(say, [model, file], rules)
     if nearest and rules:
@@ -61,20 +61,31 @@ def assign(
         fitted, recipe = load_model(model)
         fitted.set_params(time_limit=time_limit, n_jobs=threads)
         recipe = replace(recipe.features_only() if nearest else recipe, missing=missing or recipe.missing)
-        data = load(file, read, recipe, rules, say, check=outputs.check_table)
+        kept = [] if nearest or rules else _own_constraints(fitted)
+        data = load(
+            file, read, recipe, rules, say, extras=attributes_of(kept), id_column=id_column, check=outputs.check_table
+        )
         if not len(data):
             raise ValueError(f"No row of {data.name} is left to label. Fill in its missing values.")
         table = outputs.plan_table(data)
-        wanted = [] if nearest else data.binder.bind(rules) if rules else fitted.constraints_
+        wanted = data.binder.bind(rules) if rules else kept
         allow_empty = allow_empty or fitted.allow_empty or not wanted
         say.stage(f"Assigning {len(data):,} rows")
-        found = _assigned(fitted, data, wanted, allow_empty)
-        measure = CostMeasure.of(fitted)
-        costs = Costs(measure, measure.shown(found.cost), found.gap, fitted.cluster_centers_)
-        scorecard = describing.scorecard_of(data, found.labels, wanted, fitted.n_clusters, allow_empty)
-        plotted = describing.plotted(data, fitted, found.labels) if outputs.report else {}
-    findings = describing.findings_of(data, scorecard, costs, **plotted)
-    outputs.deliver(say, findings, rules, table=table, labels=found.labels)
+        clustered = Clustered(data, fitted, _assigned(fitted, data, wanted, allow_empty))
+        scorecard = clustered.scorecard(wanted, allow_empty)
+        findings = clustered.findings(scorecard, clustered.costs(), plotted=outputs.report is not None)
+        added = clustered.columns(outputs.explain)
+    outputs.deliver(say, findings, rules, table=table, columns=added)
+
+
+def _own_constraints(model: "FairClusterer") -> "list[Constraint]":
+    for constraint in model.constraints_:
+        if getattr(constraint, "_names_rows", False):
+            raise ValueError(
+                f"The model's {type(constraint).__name__} constraint names the rows that it was fitted to. Give all "
+                "the constraints for these rows as flags, or give --nearest."
+            )
+    return model.constraints_
 
 
 def _assigned(model: "FairClusterer", data: "Dataset", wanted: "list[Constraint]", allow_empty: bool) -> "Assignment":

@@ -26,9 +26,19 @@ _MAX_CELLS = 20_000_000
 def audit(
     file: options.InputFile,
     label: Annotated[str, options.option("Columns", "--label", "COLUMN", "Each row's cluster.")] = "cluster",
-    columns: "PrepareOptions" = flags(options.columns, without=("features", "categorical", "coordinates", "scale")),
+    columns: "PrepareOptions" = flags(options.columns, without=("features", "categorical", "scale")),
+    id_column: options.Id = None,
+    distance: Annotated[
+        str,
+        options.option(
+            "Columns",
+            "--distance",
+            "COLUMN",
+            "For --radius, each row's distance to its centre, as --explain writes it.",
+        ),
+    ] = "cluster_distance",
     rules: "list[Rule]" = flags(constraints),
-    outputs: Outputs = flags(Outputs, without=("output", "column", "overwrite", "save_model")),
+    outputs: Outputs = flags(Outputs, without=("output", "column", "overwrite", "explain", "save_model")),
     say: Messages = flags(options.messages),
     read: "ReadOptions" = flags(options.reading),
 ) -> None:
@@ -46,9 +56,13 @@ def audit(
     if not rules and not columns.protect:
         raise ValueError("There is nothing to check. Name groups with --protect, or give a bound such as --min-size.")
     with say.working():
-        data = load(file, read, replace(columns, features=()), rules, say, extras=Extras(labels={label: "--label"}))
+        measured = any(rule.kind.distance for rule in rules)
+        asker = "--radius needs each row's distance to its centre, from `fit --explain` or in --distance"
+        extras = Extras(labels={label: "--label"}, amounts={distance: asker} if measured else {})
+        data = load(file, read, replace(columns, features=()), rules, say, extras=extras, id_column=id_column)
         say.stage("Checking")
-        scorecard = describing.scorecard_of(data, _labels(data), data.binder.bind(rules), None, True)
+        distances = data.rows.attributes[distance] if measured else None
+        scorecard = describing.scorecard_of(data, _labels(data), data.binder.bind(rules), None, True, distances)
     outputs.deliver(say, describing.findings_of(data, scorecard), rules)
     if scorecard.n_failed:
         raise typer.Exit(Exit.VIOLATION)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from equiclust.cli import options
-from equiclust.cli.declaring import command, flags
+from equiclust.cli.declaring import Command, CommandGroup, command, flags
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer(
     name="coreset",
+    cls=CommandGroup,
     help="Summarise tables as a few weighted rows that keep the cost of every constrained clustering.",
     no_args_is_help=True,
 )
@@ -61,7 +62,7 @@ def _make_way(output: str, say: Messages) -> None:
         raise ValueError("A coreset is not text. Give -o the name of a file, or send the output through a pipe.")
 
 
-@app.command()
+@app.command(cls=Command)
 @command
 def build(
     files: Annotated[list[str], typer.Argument(metavar="FILE...", help=options.FILE_HELP)],
@@ -109,7 +110,7 @@ def build(
     _report(saved, say)
 
 
-@app.command()
+@app.command(cls=Command)
 @command
 def merge(
     files: Annotated[list[str], typer.Argument(metavar="CORESET...", help=_CORESET_HELP)],
@@ -139,7 +140,7 @@ def merge(
     _report(saved, say)
 
 
-@app.command()
+@app.command(cls=Command)
 @command
 def export(
     file: Annotated[str, typer.Argument(metavar="CORESET", help=_CORESET_HELP)],

@@ -1,5 +1,6 @@
 """`equiclust fit`: cluster under the constraints, then without them for comparison."""
 
+import re
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
 
 if TYPE_CHECKING:
+    from equiclust.cli.describing import Clustered
     from equiclust.cli.loading import Dataset
     from equiclust.cli.method import Method
     from equiclust.cli.resources import Resources
@@ -21,13 +23,19 @@ if TYPE_CHECKING:
     from equiclust.report.findings import Baseline, Costs
 
 _PROVING_SECONDS = 30.0
+# With more clusters, the comparison would take far longer than the fit.
+_MOST_COMPARED = 2_000
 
 
 @command
 def fit(
-    k: options.Clusters,
+    k: Annotated[
+        str,
+        options.option(None, "--clusters -k", "N|auto", "The number of clusters, or auto to let the bounds decide."),
+    ],
     file: options.OptionalFile = None,
     columns: "PrepareOptions" = flags(options.columns),
+    id_column: options.Id = None,
     rules: "list[Rule]" = flags(constraints),
     outputs: Outputs = flags(Outputs),
     certify: Annotated[
@@ -43,14 +51,17 @@ def fit(
     Examples:
     equiclust fit people.csv -k 4 --protect sex,race --tolerance 0.1 -o out.csv
     equiclust fit people.xlsx -k 6 --protect age:30,65 --report out.html
-    equiclust fit towns.csv -k 15 --coordinates lat,lon --max-size 40 --certify
+    equiclust fit towns.csv -k auto --coordinates lat,lon --total kg:..1200
+    equiclust fit wards.geojson -k 8 --total people:5% --connected -o out.geojson
+    equiclust fit staff.csv -k 12 --features none --equal-size --even sex,grade
     """
-    from equiclust.cli import describing
+    from equiclust.cli.describing import Clustered
     from equiclust.cli.loading import load
     from equiclust.cli.models import save_model
     from equiclust.cli.resources import cut_into_chunks, in_chunks, needs_memory
 
-    outputs.check_paths(say, [file, method.distances, method.candidates], rules)
+    n_clusters = _count(k)
+    outputs.check_paths(say, [file, *method.files], rules)
     if outputs.save_model is not None and method.distances is not None:
         raise ValueError("A model fitted to --distances has no features to place new rows by. Leave out --save-model.")
     obstacle = "--certify" if certify else needs_memory(columns, rules, method)
@@ -62,72 +73,83 @@ def fit(
                     cut_into_chunks(file, read, resources, method.threads, outputs.output, say)
                 )
                 method = replace(method, threads=source.run.threads)
-            data = load(source or file, read, columns, rules, say, method, check=outputs.check_table)
+            data = load(
+                source or file, read, columns, rules, say, method, id_column=id_column, check=outputs.check_table
+            )
             table = outputs.plan_table(data)
-            model = _fitted(data, k, rules, method, say)
-            costs = _costs(model, data, say)
-            if certify:
+            model = _fitted(data, n_clusters, rules, method, say)
+            clustered = Clustered(data, model, model.assignment_)
+            say.notices(clustered.notices(model.constraints_))
+            costs = _costs(clustered, say)
+            if certify and clustered.has_features:
                 say.stage("Proving a lower bound")
                 costs = _certified(costs, model, data)
-            scorecard = describing.scorecard_of(data, model.labels_, model.constraints_, k, method.allow_empty)
-            plotted = describing.plotted(data, model, model.labels_) if outputs.report else {}
+            scorecard = clustered.scorecard(model.constraints_, method.allow_empty)
+            findings = clustered.findings(scorecard, costs, plotted=outputs.report is not None)
+            added = clustered.columns(outputs.explain)
             data.rows.survey.source.check_unchanged()
-        outputs.deliver(
-            say,
-            describing.findings_of(data, scorecard, costs, **plotted),
-            rules,
-            table=table,
-            labels=model.labels_,
-            save_model=partial(save_model, model, data.recipe),
-        )
+        saving = partial(save_model, model, data.recipe)
+        outputs.deliver(say, findings, rules, table=table, columns=added, save_model=saving)
 
 
-def _fitted(data: "Dataset", k: int, rules: "list[Rule]", method: "Method", say: Messages) -> "FairClusterer":
-    if not data.points.shape[1]:
-        raise ValueError("--features names no column. List some, or leave it out to use the numeric ones.")
-    model = method.estimator(k, data.binder.bind(rules), coordinates=data.recipe.coordinates)
+def _count(text: str) -> int | str:
+    if text.strip().lower() == "auto":
+        return "auto"
+    if not re.fullmatch(r"\s*\+?0*[1-9][0-9]{0,17}\s*", text):
+        raise ValueError(f"-k takes a whole number of 1 or more, or auto, and not {text!r}.")
+    return int(text)
+
+
+def _fitted(data: "Dataset", k: int | str, rules: "list[Rule]", method: "Method", say: Messages) -> "FairClusterer":
+    model = method.estimator(k, data.binder.bind(rules), coordinates=data.recipe.coordinates, fixed=data.fixed)
     data.binder.check_classes()
-    say.stage(f"Clustering {len(data):,} rows")
-    with data.naming_rows():
-        return model.fit(data.points, **data.per_row, **data.candidates)
+    with data.naming_rows(), say.following(f"Clustering {len(data):,} rows") as verbose:
+        model.set_params(verbose=verbose).fit(data.points, **data.per_row, **data.candidates)
+    return model.set_params(verbose=0)
 
 
-def _costs(model: "FairClusterer", data: "Dataset", say: Messages) -> "Costs":
-    from equiclust.report.findings import Costs
-    from equiclust.report.units import CostMeasure
-
-    measure, rows = CostMeasure.of(model), getattr(model, "medoid_indices_", None)
-    among_candidates = data.sites is not None and data.matrix is None
-    if rows is not None:
-        rows = (rows if among_candidates else data.rows.kept(0).nonzero()[0][rows]) + 1
-    baseline = None
-    if model.constraints_:
+def _costs(clustered: "Clustered", say: Messages) -> "Costs":
+    data, model = clustered.data, clustered.model
+    say.stage("Finding who is moved")
+    costs = replace(clustered.costs(), guarantee=model.guarantee_, progress=getattr(model, "progress_", ()))
+    if hasattr(model, "medoid_indices_"):
+        among_candidates = data.matrix is None and data.listed > 0
+        rows = _center_rows(model.medoid_indices_, data, among_candidates)
+        costs = replace(costs, center_rows=rows, among_candidates=among_candidates)
+    if model.constraints_ and clustered.has_features and clustered.k <= _MOST_COMPARED:
         say.stage("Clustering without constraints, for comparison")
-        baseline = _baseline(model, data)
-    cost, gap = measure.shown(model.inertia_), model.assignment_.gap
-    return Costs(measure, cost, gap, model.cluster_centers_, rows, among_candidates, baseline, model.guarantee_)
+        costs = replace(costs, baseline=_baseline(clustered))
+    return costs
 
 
-def _baseline(model: "FairClusterer", data: "Dataset") -> "Baseline":
+def _center_rows(medoids: Any, data: "Dataset", among_candidates: bool) -> Any:
+    """From 1. The sites that --fixed added come after all others, and get 0."""
+    import numpy as np
+
+    numbers = np.arange(data.listed) if among_candidates else np.flatnonzero(data.rows.kept(0))
+    return np.append(numbers + 1, 0)[np.minimum(medoids, len(numbers))]
+
+
+def _baseline(clustered: "Clustered") -> "Baseline":
     """The model's twin with no constraint. If its search ends above the model's cost, it starts from the model."""
     from sklearn.base import clone
 
-    from equiclust.cli.describing import scorecard_of
+    from equiclust.cli.describing import Clustered
     from equiclust.data.chunked_rows import narrowed
     from equiclust.report.findings import Baseline, matching
-    from equiclust.report.units import CostMeasure
 
-    k, arguments = model.n_clusters, {"sample_weight": data.rows.weights, **data.candidates}
-    free = clone(model).set_params(constraints=[], algorithm="auto").fit(data.points, **arguments)
+    data, model, k = clustered.data, clustered.model, clustered.k
+    arguments = {"sample_weight": data.rows.weights, **data.candidates}
+    free = clone(model).set_params(n_clusters=k, constraints=[], algorithm="auto").fit(data.points, **arguments)
     if free.inertia_ > model.inertia_:
         start: Any = getattr(model, "medoid_indices_", model.cluster_centers_)
         if data.matrix is not None and data.sites is not None:
             start = (start[:, None] == data.sites).argmax(axis=1)
         free.set_params(init=start).fit(data.points, **arguments)
     names = narrowed(matching(free.labels_, model.labels_, k))
-    labels = data.rows.transformed(free.labels_, names.take)
-    scorecard = scorecard_of(data, labels, model.constraints_, k, model.allow_empty)
-    return Baseline(CostMeasure.of(model).shown(free.inertia_), scorecard)
+    renamed = data.rows.transformed(names.take, free.labels_)
+    scorecard = Clustered(data, free, free.assignment_).scorecard(model.constraints_, model.allow_empty, renamed)
+    return Baseline(clustered.measure.shown(free.inertia_), scorecard)
 
 
 def _certified(costs: "Costs", model: "FairClusterer", data: "Dataset") -> "Costs":

@@ -68,6 +68,7 @@ def sweep(
     k: Annotated[str, options.option(None, "--clusters -k", "N,N,…", "Numbers of clusters: 5, or 2,4,8, or 2-10.")],
     file: options.OptionalFile = None,
     columns: "PrepareOptions" = flags(options.columns),
+    id_column: options.Id = None,
     tolerance: Annotated[
         str | None,
         options.option(
@@ -95,12 +96,16 @@ def sweep(
     from equiclust.cli.tables import write_frame
 
     grid = Grid.read(k, tolerance)
-    Outputs(output).check_paths(say, [file, method.distances, method.candidates], rules)
+    Outputs(output).check_paths(say, [file, *method.files], rules)
     with say.working():
-        data = load(file, read, columns, rules, say, method)
+        data = load(file, read, columns, rules, say, method, id_column=id_column)
         wanted = _constraints(data, grid, rules)
         say.stage("Building the coreset")
-        sweeper = _Sweeper(data, method, grid.ks[-1], say)
+        # A coreset keeps the sizes of groups, but no totals and no particular rows.
+        summarised = not any(
+            rule.kind.amounts or (rule.kind.needs_memory and not rule.kind.on_groups) for rule in rules
+        )
+        sweeper = _Sweeper(data, method, grid.ks[-1], say, summarised)
         trials = [trial for each in grid.ks for trial in sweeper.trials(each, wanted)]
     listed = list(map(asdict, trials))
     if output is not None:
@@ -134,16 +139,16 @@ def _constraints(data: "Dataset", grid: Grid, rules: "list[Rule]") -> "dict[floa
 class _Sweeper:
     """Finds the costs of settings for one table. `coreset` is None if the table is searched whole."""
 
-    def __init__(self, data: "Dataset", method: "Method", largest_k: int, say: Messages) -> None:
+    def __init__(self, data: "Dataset", method: "Method", largest_k: int, say: Messages, summarised: bool) -> None:
         from equiclust.report.units import CostMeasure
 
         self.data, self.method, self.say = data, method, say
         largest = self._model(largest_k, [])
         self.measure, self.timed_out = CostMeasure.of(largest), False
-        self.coreset = self._coreset(largest) if data.matrix is None else None
+        self.coreset = self._coreset(largest) if summarised and data.matrix is None and data.fixed is None else None
 
     def _model(self, k: int, wanted: "list[Constraint]") -> Any:
-        return self.method.estimator(k, wanted, coordinates=self.data.recipe.coordinates)
+        return self.method.estimator(k, wanted, coordinates=self.data.recipe.coordinates, fixed=self.data.fixed)
 
     def _coreset(self, model: Any) -> Any:
         """One that serves the model and all with fewer clusters, or None if it would hold every row."""
@@ -209,7 +214,7 @@ def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
     data, measure, coreset = sweeper.data, sweeper.measure, sweeper.coreset
     how = "on all rows" if coreset is None else f"with centres from a coreset of {len(coreset):,} rows"
     yield f"{data.name}: {measure.name} {how}"
-    yield f"Features: {wording.features(data.recipe.units())}"
+    yield f"Features: {wording.features(data.recipe.units(), measure)}"
     yield ""
     prices = (trial.price_of_fairness for trial in trials)
     yield from table(
@@ -218,7 +223,10 @@ def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
             ["tolerance", *(shown(trial.tolerance) for trial in trials)],
             [f"cost ({measure.unit})" if measure.unit else "cost", *(shown(trial.cost) for trial in trials)],
             ["unconstrained", *(shown(trial.unconstrained_cost) for trial in trials)],
-            ["price of fairness", *("-" if price is None else f"{price:,.2%}" for price in prices)],
+            [
+                wording.price_title(data.rows.groups is not None).lower(),
+                *("-" if price is None else f"{price:,.2%}" for price in prices),
+            ],
         ]
     )
     for trial in trials:

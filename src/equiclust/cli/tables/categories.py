@@ -15,7 +15,7 @@ from .table import listing
 MISSING_GROUP = "(missing)"
 
 
-def _exact(text: pl.Expr) -> pl.Expr:
+def without_zero_decimals(text: pl.Expr) -> pl.Expr:
     """Tools that have no missing whole number write 1 as 1.0."""
     return text.str.replace(r"^(-?[0-9]+)[.,]0{1,2}$", "${1}")
 
@@ -23,11 +23,13 @@ def _exact(text: pl.Expr) -> pl.Expr:
 def _loose(text: pl.Expr) -> pl.Expr:
     # Going through capitals makes ß and ss, or σ and ς, the same letter.
     text = text.str.normalize("NFKC").str.to_uppercase().str.to_lowercase().str.replace_all(r"[\x00\u200b\ufeff]", "")
-    return _exact(text.str.replace_all(r"\s+", " ").str.replace_all(r" ?([^\w ]) ?", "${1}").str.strip_chars())
+    return without_zero_decimals(
+        text.str.replace_all(r"\s+", " ").str.replace_all(r" ?([^\w ]) ?", "${1}").str.strip_chars()
+    )
 
 
 def _key(exact: bool) -> pl.Expr:
-    return (_exact if exact else _loose)(pl.col("text")).alias("key")
+    return (without_zero_decimals if exact else _loose)(pl.col("text")).alias("key")
 
 
 def _keyed(names: Sequence[str], exact: bool) -> pl.DataFrame:
@@ -52,7 +54,7 @@ def name_categories(
         spellings.unique("key", keep="first", maintain_order=True)
         .join(_keyed(known, exact), on="key", how="anti")
         .sort(pl.col("key") == MISSING_GROUP, pl.col("key").cast(pl.Float64, strict=False), "key", nulls_last=True)
-        .select(_exact(pl.col("text")))
+        .select(without_zero_decimals(pl.col("text")))
     )
     return (*known, *new["text"].to_list()), [] if exact else _notices(column, spellings)
 

@@ -22,14 +22,17 @@ class Extras:
         labels: clusters to audit.
         amounts: numbers that constraints add up.
         keys: text that says which rows belong together. It may be missing.
+        ids: columns that name the rows, and so are not features.
     """
 
     labels: Mapping[str, str] = field(default_factory=dict)
     amounts: Mapping[str, str] = field(default_factory=dict)
     keys: Mapping[str, str] = field(default_factory=dict)
+    ids: tuple[str, ...] = ()
 
     def found_in(self, table: Table) -> list[str]:
-        return [table.resolve(*asked) for each in (self.labels, self.amounts, self.keys) for asked in each.items()]
+        asked = [entry for each in (self.labels, self.amounts, self.keys) for entry in each.items()]
+        return [*(table.resolve(*entry) for entry in asked), *self.ids]
 
 
 @dataclass(frozen=True)

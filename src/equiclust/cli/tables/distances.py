@@ -60,9 +60,12 @@ def read_distances(source: str | os.PathLike[str], options: ReadOptions | None =
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise TableError(f"A distance matrix is square, but {name} is {' × '.join(map(str, matrix.shape))}.")
     for wrong, rule in (
-        (~np.isfinite(matrix), "every pair needs a finite distance"),
+        (np.isnan(matrix), "every pair needs a distance, or inf if it cannot be travelled"),
         (matrix < 0, "a distance cannot be negative"),
-        (np.diag(np.abs(matrix.diagonal()) > 1e-6 * matrix.max()), "the distance from a row to itself must be 0"),
+        (
+            np.diag(np.abs(matrix.diagonal()) > 1e-6 * matrix.max(initial=0, where=np.isfinite(matrix))),
+            "the distance from a row to itself must be 0",
+        ),
     ):
         if wrong.any():
             row, column = divmod(int(wrong.argmax()), len(matrix))
@@ -98,4 +101,4 @@ def _from_table(table: Table) -> tuple[NDArray[np.float64], list[str] | None]:
             f"A distance matrix is square, but {table.name} has {frame.height:,} rows and {frame.width:,} columns. "
             f"If it has a title, give --header-row."
         )
-    return np.column_stack([read_numbers(table, column) for column in frame.columns]), down or across
+    return np.column_stack([read_numbers(table, column, infinite=True) for column in frame.columns]), down or across

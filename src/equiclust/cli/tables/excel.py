@@ -39,9 +39,8 @@ def read_excel(data: bytes, source: Table) -> Table:
         frame, mixed = _Sheet(book, sheet, start).read() if start < head.height else (pl.DataFrame(), [])
     except (fastexcel.FastExcelError, pl.exceptions.PolarsError) as error:
         cause = str(error).splitlines()[0]
-        raise TableError(
-            f"{source.name} cannot be read as a workbook ({cause}). Save it again, without any password, or check --format."
-        ) from error
+        fix = "Save it again, without any password, or check --format."
+        raise TableError(f"{source.name} cannot be read as a workbook ({cause}). {fix}") from error
     grid = replace(source, frame=frame, native=mixed, notices=(*notices, *more))
     return tidy(grid, None if index is None else rows[index], start)
 

@@ -75,8 +75,8 @@ def has_leading_zeros(table: Table, column: str) -> bool:
     return values.dtype == pl.String and values.str.contains(r"^\s*0[0-9]+\s*$").any()
 
 
-def read_numbers(table: Table, column: str, advice: str = "") -> NDArray[np.float64]:
-    """A column as finite floats, NaN where a value is missing. `advice` ends the error about a value that is text."""
+def read_numbers(table: Table, column: str, advice: str = "", *, infinite: bool = False) -> NDArray[np.float64]:
+    """A column as floats, NaN where a value is missing. `advice` ends the error about a value that is text."""
     values = table.frame[column]
     if values.dtype.is_numeric() and not table.options.missing_values:
         numbers = values.cast(pl.Float64)
@@ -85,7 +85,7 @@ def read_numbers(table: Table, column: str, advice: str = "") -> NDArray[np.floa
     else:
         numbers = _parse(table, column, advice)
     array = numbers.to_numpy()
-    if np.isinf(array).any():
+    if not infinite and np.isinf(array).any():
         row = int(np.isinf(array).argmax())
         raise TableError(
             f"Column {column!r} has the infinite value {quoted(values[row])} on {table.where(row)}. "

@@ -57,8 +57,8 @@ class StoredRows(ABC):
         """Of a result that has an entry for each kept row, those of one of the survey's chunks."""
 
     @abstractmethod
-    def transformed(self, values: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
-        """A function of such a result that works row by row."""
+    def transformed(self, function: Callable[..., np.ndarray], *values: Any) -> Any:
+        """A function of such results that works row by row."""
 
     @cached_property
     def _kept_before(self) -> np.ndarray:
@@ -85,8 +85,8 @@ class _InMemory(StoredRows):
     def of_chunk(self, values: Any, number: int) -> np.ndarray:
         return np.asarray(values)
 
-    def transformed(self, values: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
-        return function(values)
+    def transformed(self, function: Callable[..., np.ndarray], *values: Any) -> Any:
+        return function(*values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +109,10 @@ class _OnDisk(StoredRows):
     def of_chunk(self, values: Any, number: int) -> np.ndarray:
         return np.concatenate(list(map(self.features.alike(values).files.read, self.numbers[number])))
 
-    def transformed(self, values: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+    def transformed(self, function: Callable[..., np.ndarray], *values: Any) -> Any:
         run = cast(FileSource, self.survey.source).run
-        return values.derive(lambda _, own: (function(own), None), run)[0]
+        first, *others = map(self.features.alike, values)
+        return first.derive(lambda _, *own: (function(*own), None), run, *others)[0]
 
 
 def store(survey: Survey) -> StoredRows:
