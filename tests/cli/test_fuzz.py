@@ -7,6 +7,7 @@ import os
 import random
 import shlex
 import sys
+import zipfile
 from contextlib import suppress
 
 import polars as pl
@@ -60,8 +61,6 @@ def damaged(data, rng):
 
 def damaged_inside(data, rng):
     """A workbook whose archive is sound, and one of whose members is not."""
-    import zipfile
-
     old, out = zipfile.ZipFile(io.BytesIO(data)), io.BytesIO()
     chosen = rng.choice([name for name in old.namelist() if "sheet" in name or "workbook" in name])
     with zipfile.ZipFile(out, "w") as new:
@@ -123,15 +122,15 @@ FLAGS = {
     **dict.fromkeys(["--total", "--mean"], BOUNDS),
     **dict.fromkeys(["--constraints", "--apart-pairs", "--together-pairs", "--neighbors"], FILES),
     **dict.fromkeys(
-        ["--separator", "--encoding", "--decimal", "--format", "--missing", "--sheet"], ["", "x", "hex", "csv", "drop"]
+        ["--separator", "--encoding", "--decimal", "--format", "--missing", "--sheet"], ("", "x", "hex", "csv", "drop")
     ),
-    **dict.fromkeys(["--equal-size", "--connected", "--no-header", "--json"], [None]),
+    **dict.fromkeys(["--equal-size", "--connected", "--no-header", "--json"], (None,)),
 }
 FIT_FLAGS = {
     **dict.fromkeys(["-k", "--effort", "--epsilon", "--coreset-size", "--memory-limit"], NUMBERS),
     **dict.fromkeys(["--features", "--categorical", "--column"], COLUMNS),
     **dict.fromkeys(["--candidates", "--distances", "--fixed"], FILES + NUMBERS[:4]),
-    **dict.fromkeys(["--allow-empty", "--explain", "--medoids"], [None]),
+    **dict.fromkeys(["--allow-empty", "--explain", "--medoids"], (None,)),
 }
 
 

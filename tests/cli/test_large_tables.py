@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 from equiclust.cli import app
 from equiclust.cli import resources as resources_module
 from equiclust.cli.commands.fit import _fitted
-from equiclust.cli.describing import plotted
+from equiclust.cli.describing import Clustered
 from equiclust.cli.loading import load
 from equiclust.cli.messages import Messages
 from equiclust.cli.method import Method
@@ -61,7 +61,8 @@ def run(source, output=None, columns=COLUMNS, read=None, resources=None, stage=l
         data = load(chunks, read, columns, rules, say, check=outputs.check_table)
         table = outputs.plan_table(data)
         model = _fitted(data, 3, rules, method, say)
-        found = SimpleNamespace(recipe=data.recipe, n_chunks=len(chunks.chunks), **plotted(data, model, model.labels_))
+        profile = Clustered(data, model, model.assignment_).findings(None, None, plotted=True).profile
+        found = SimpleNamespace(recipe=data.recipe, n_chunks=len(chunks.chunks), profile=profile)
         chunks.check_unchanged()
         if table:
             stage("Writing")

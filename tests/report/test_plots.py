@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from scipy.spatial import KDTree
 
 import equiclust as eq
 from equiclust import report
@@ -81,3 +82,20 @@ def test_a_plane_in_many_dimensions_keeps_its_distances():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("k", [3, 12, 60])
+def test_neighbours_on_the_map_never_share_a_colour(k):
+    rng = np.random.default_rng(k)
+    places = rng.random((400, 2)) / 1000
+    # With few clusters they are mixed everywhere, so that each needs a colour of its own.
+    labels = rng.integers(k, size=400) if k < 60 else KDTree(places[:k]).query(places)[1]
+    dots = report.plot_clusters(places, labels, coordinates=True).axes[0].collections[-1]
+    nearest = KDTree(places).query(places, 2)[1][:, 1]
+    alike = (dots.get_facecolors() == dots.get_facecolors()[nearest]).all(axis=1)
+    assert (alike == (labels == labels[nearest])).all()
+
+
+def test_the_burden_plot_has_a_bar_for_each_group():
+    found = eq.burden([[0], [1], [9], [10]], [0, 1, 1, 1], [[0], [10]], ["F", "F", "M", "M"])
+    assert [bar.get_width() for bar in report.plot_burden(found).axes[0].patches] == [0.5, 0, 0.25]

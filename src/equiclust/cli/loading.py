@@ -70,7 +70,8 @@ class Dataset:
     def per_row(self) -> dict[str, Any]:
         """What `fit`, `assign` and `audit` take for each row, beside its point or label."""
         rows = self.rows
-        return {"sensitive_features": rows.groups, "sample_weight": rows.weights, "attributes": rows.attributes or None}
+        attributes = {"attributes": rows.attributes} if rows.attributes else {}
+        return {"sensitive_features": rows.groups, "sample_weight": rows.weights, **attributes}
 
     def naming_rows(self) -> AbstractContextManager[None]:
         """The engine counts kept rows from 0. Have its errors name a row as the file does."""

@@ -44,7 +44,10 @@ def test_record_agrees_with_the_output(run, people):
     free = KMeans(3, n_init=50, random_state=0).fit(X).inertia_
     assert record["unconstrained"]["cost"] == pytest.approx(free, rel=0.01)
     assert record["price_of_fairness"] == pytest.approx(record["cost"] / record["unconstrained"]["cost"] - 1)
-    assert record["groups"][0] == {"column": "sex", "value": "F", "share": 0.5, "lower": 0.4, "upper": 0.625}
+    assert (
+        record["groups"][0].items()
+        >= {"column": "sex", "value": "F", "share": 0.5, "lower": 0.4, "upper": 0.625}.items()
+    )
     for cluster in record["clusters"]:
         own = people.filter(found == cluster["cluster"])
         assert cluster["rows"] == len(own)

@@ -107,6 +107,10 @@ class _Sheet:
     def _column(self, dtype: str, index: int) -> pl.Series:
         return self._as(dtype).to_series(index)
 
+    def _numbers(self, index: int) -> pl.Series:
+        """Truth values are 0 and 1. Texts such as 007 would be parsed too, but they alone have no truth value."""
+        return self._column("float", index).set(self._column("boolean", index).is_null(), None)
+
     def _hides_text(self, cells: pl.Series, index: int) -> bool:
         """In choosing a column's type, fastexcel takes texts such as NA and None for empty cells."""
         if cells.dtype == pl.String or not cells.has_nulls():
@@ -114,7 +118,7 @@ class _Sheet:
         return bool(self._column("string", index).filter(cells.is_null()).str.len_bytes().sum())
 
     def _of_one_kind(self, index: int) -> pl.Series | None:
-        text, numbers = self._column("string", index), self._column("float", index)
+        text, numbers = self._column("string", index), self._numbers(index)
         timed, filled = self._column("duration", index).count(), (text.str.len_bytes() > 0).sum()
         truths = (numbers.is_not_null() & text.is_in(["true", "false"])).sum()
         if not timed and not numbers.count():
@@ -125,7 +129,7 @@ class _Sheet:
         return None if typed is None else typed.to_series()
 
     def _values(self, index: int) -> list[Any]:
-        text, numbers, spans = (self._column(dtype, index) for dtype in ("string", "float", "duration"))
+        text, numbers, spans = self._column("string", index), self._numbers(index), self._column("duration", index)
         # A sheet stores dates and durations alike as days, and only a whole column tells which it has.
         durations = False
         if spans.is_between(_DAY, _LONGEST_DURATION).any() or (spans < timedelta(0)).any():
