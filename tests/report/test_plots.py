@@ -58,7 +58,7 @@ def test_profiles_are_means_in_their_own_units():
 
 def test_places_across_the_date_line_stay_together():
     places = np.radians([[-17, 178], [-18, 179], [-16, -179]])
-    drawn = report.plot_clusters(places, [0, 0, 0], coordinates=True).axes[0].collections[0].get_offsets()
+    drawn = report.plot_clusters(places, [0, 0, 0], coordinates=True).axes[0].collections[-1].get_offsets()
     assert np.allclose(drawn, [[178, -17], [179, -18], [181, -16]])
 
 

@@ -38,6 +38,7 @@ class CoresetFile:
             "objective": coreset.objective,
             "metric": coreset.metric,
             "epsilon": coreset.epsilon,
+            "distortion": coreset.distortion,
         }
 
 

@@ -10,11 +10,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from equiclust._run import Run, running
+from equiclust.assignment.result import Assignment
 from equiclust.constraints.chunked import classify
 from equiclust.constraints.groups import Groups
 from equiclust.data.chunked_rows import narrowed
 from equiclust.data.chunks import Chunks, is_dask
 from equiclust.data.rows import ArrayRows, Block, Points, total
+from equiclust.data.together import read_together
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import with_centers
@@ -129,6 +131,9 @@ def burden(
         >>> found["sex=F"].moved, found["sex=F"].cost, found["sex=F"].nearest_cost
         (0.5, 40.5, 0.5)
     """
+    X, labels, sensitive_features, sample_weight = read_together(
+        X, _unwrapped(labels), sensitive_features, sample_weight, ordered=False
+    )
     space, points, placed = with_centers(X, centers, objective, metric)
     problem = Problem.of(
         space, points, [], len(placed), sensitive_features=sensitive_features, sample_weight=sample_weight
@@ -137,11 +142,13 @@ def burden(
         return measure_burden(problem, Nearness(space, placed), _read_labels(labels, problem, run), run)
 
 
+def _unwrapped(labels: Any) -> Any:
+    return labels.labels if isinstance(labels, Assignment) else labels
+
+
 def _read_labels(labels: Any, problem: Problem, run: Run) -> Any:
     k, n = problem.request.n_clusters, len(problem.rows)
     wanted = f"labels must be one column of whole numbers from 0 to {k - 1}, one for each of the {n:,} rows."
-    if is_dask(inner := getattr(labels, "labels", None)) and not is_dask(labels):
-        labels = inner
     codes: Any
     try:
         if is_dask(labels) or isinstance(labels, Chunks):

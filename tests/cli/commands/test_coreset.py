@@ -82,7 +82,7 @@ def test_export_of_a_coreset_from_python(frame):
     [
         ("build all.csv -k 2 --features age -o all.csv", "is an input file"),
         ("build all.csv -k 2 --features age --protect race --size 2 -o c", "Use --size 3 or more"),
-        ("build all.csv -k 2 --features age --size 9 --epsilon 0.1 -o c", "not both"),
+        ("build all.csv -k 2 --features age --size 9 --epsilon 0.1 -o c", "Give one of them"),
         ("build all.csv -k 2 --like c --scale none -o d", "Leave those flags out"),
         ("build - - -k 2 -o c", "Only one file"),
         ("merge all.csv -o c", "all.csv is not a model, coreset"),
@@ -98,3 +98,11 @@ def test_refusals(frame, tmp_path, line, message):
 def test_the_engine_is_imported_late():
     check = "import sys, equiclust.cli.commands.coreset; assert not {'numba', 'polars', 'sklearn'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+@pytest.mark.parametrize("files", ["all.csv", "first.csv second.csv"])
+def test_an_error_picks_the_size(frame, files):
+    record = json.loads(run(f"build {files} -k 2 --features age,weight --error 20% -o out.eqc --json").stdout)
+    saved = eq.load("out.eqc")
+    assert record["distortion"] == saved.distortion is not None and saved.weights.sum() == 600
+    assert "--error" in run(f"build {files} -k 2 --features age --error 0.1 --size 50 -o out.eqc", code=2).stderr

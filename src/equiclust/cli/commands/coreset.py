@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from equiclust.cli import options
+from equiclust.cli.constraints import number
 from equiclust.cli.declaring import Command, CommandGroup, command, flags
 from equiclust.cli.messages import Messages
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from equiclust.cli.coreset_files import CoresetFile
     from equiclust.cli.method import Method
     from equiclust.cli.tables import PrepareOptions, ReadOptions, Recipe
+    from equiclust.coresets.geometry import Geometry
 
 app = typer.Typer(
     name="coreset",
@@ -42,7 +44,15 @@ def _report(saved: "CoresetFile", say: Messages) -> None:
         f"A coreset of {record['rows']:,} rows for {record['source_rows']:,}, in {record['classes']:,} "
         f"class{'es' * (record['classes'] > 1)}: k-{record['objective']} with up to {record['n_clusters']:,} clusters."
     )
-    say.result([line], record)
+    lines = [line]
+    if record["distortion"] is not None:
+        cost = "the square root of the cost" if record["objective"] == "means" else "the cost"
+        margin = record["distortion"] ** (1 / 2 if record["objective"] == "means" else 1)
+        lines.append(
+            f"Its distortion is {record['distortion']:,.6g}. That proves, for any centres and constraints, that {cost} "
+            f"is within {margin:,.6g} of the table's."
+        )
+    say.result(lines, record)
 
 
 @contextmanager
@@ -51,8 +61,10 @@ def _naming_size() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if str(error).startswith(("size=", "Give size ", "epsilon must")):
-            error.args = (re.sub(r"\b(size|epsilon)[= ]", r"--\1 ", str(error)),)
+        if str(error).startswith(("size=", "epsilon must", "error must")):
+            error.args = (re.sub(r"\b(size|epsilon|error)[= ]", r"--\1 ", str(error)),)
+        elif str(error).startswith(("Give size ", "error picks")):
+            error.args = ("Each of --size, --error and --epsilon sets the size. Give one of them.",)
         raise
 
 
@@ -70,6 +82,12 @@ def build(
     output: Saved,
     size: Annotated[
         int | None, options.option("Size", "--size", "N", "The most rows to keep. Default: 3,000 or more.", min=1)
+    ] = None,
+    error: Annotated[
+        options.Text,
+        options.option(
+            "Size", "--error", "E", "In place of --size, keep enough rows for a measured error below E, such as 1%."
+        ),
     ] = None,
     epsilon: Epsilon = None,
     columns: "PrepareOptions" = flags(options.columns),
@@ -103,9 +121,17 @@ def build(
 
     _make_way(output, say)
     coreset_files.check_files([*files, *filter(None, [like])], output, overwrite)
-    method, target = Method(objective=objective, metric=metric, seed=seed), {"size": size, "epsilon": epsilon}
+    method = Method(objective=objective, metric=metric)
+    target = {"size": size, "epsilon": epsilon, "error": None if error is None else number(error, "--error")}
+    settings = {name: value for name, value in target.items() if value is not None}
     with say.working(), _naming_size():
-        saved = _built(files, read, columns, like, method, k, target, say)
+        plan: PrepareOptions | Recipe = columns
+        geometry = method.estimator(k, [], coordinates=bool(columns.coordinates))._geometry()
+        if like is not None:
+            plan, geometry = _like(like, columns, method)
+        elif len(files) > 1:
+            say.notices([f"The columns, categories and scaling are those of the first file, {files[0]}."])
+        saved = _built(files, read, plan, geometry, settings | {"n_clusters": k, "random_state": seed}, say)
     coreset_files.save_coreset(saved, output)
     _report(saved, say)
 
@@ -170,62 +196,70 @@ def export(
     _report(saved, say)
 
 
+def _like(like: str, columns: "PrepareOptions", method: "Method") -> "tuple[Recipe, Geometry]":
+    from equiclust.cli.coreset_files import open_coreset
+    from equiclust.cli.tables import PrepareOptions
+
+    if replace(columns, missing="stop") != PrepareOptions() or method.objective or method.metric:
+        raise ValueError(
+            "--like takes the columns, scaling, objective and metric from its file. Leave those flags out."
+        )
+    model = open_coreset(like)
+    if model.recipe is None:
+        raise ValueError(f"{like} was not built from a table, so --like cannot tell how to prepare one.")
+    return replace(model.recipe, missing=columns.missing), model.coreset._origin.geometry
+
+
 def _built(
     sources: Sequence[str],
     options: "ReadOptions",
-    columns: "PrepareOptions",
-    like: str | None,
-    method: "Method",
-    k: int,
-    target: dict[str, Any],
+    plan: "PrepareOptions | Recipe",
+    geometry: "Geometry",
+    settings: dict[str, Any],
     say: Messages,
 ) -> "CoresetFile":
-    """One table is held at a time. `target` has the size or the epsilon."""
+    """One table is held at a time. `settings` are those of `build_coreset`."""
     import numpy as np
 
-    from equiclust.cli.coreset_files import CoresetFile, numbered_as_in_files, open_coreset
+    from equiclust.cli.coreset_files import CoresetFile, numbered_as_in_files
     from equiclust.cli.loading import read
-    from equiclust.cli.tables import PrepareOptions, prepare
+    from equiclust.cli.tables import prepare
     from equiclust.cli.tables.storing import groups_of
     from equiclust.coresets.api import build_coreset
     from equiclust.coresets.stream import StreamingCoreset
 
-    recipe, geometry = None, method.estimator(k, [], coordinates=bool(columns.coordinates))._geometry()
-    if like is not None:
-        if replace(columns, missing="stop") != PrepareOptions() or method.objective or method.metric:
-            raise ValueError(
-                "--like takes the columns, scaling, objective and metric from its file. Leave those flags out."
-            )
-        model = open_coreset(like)
-        if model.recipe is None:
-            raise ValueError(f"{like} was not built from a table, so --like cannot tell how to prepare one.")
-        recipe, geometry = replace(model.recipe, missing=columns.missing), model.coreset._origin.geometry
-    elif len(sources) > 1:
-        say.notices([f"The columns, categories and scaling are those of the first file, {sources[0]}."])
-    stream, dropped, n_rows = None, [], 0
+    # A stream cannot measure its error, so with --error each file is summarised alone and the results are merged.
+    streamed = len(sources) > 1 and "error" not in settings
+    stream, kept = None, []
+    coresets: list[Any] = []
     for source in sources:
-        say.stage(f"Reading {source}")
-        table = read(source, options, say)
-        data = prepare(table, recipe or columns)
+        say.stage(f"Summarising {source}")
+        data = prepare(read(source, options, say), plan)
         say.notices(data.notices)
-        recipe = data.recipe
-        rows: dict[str, Any] = {"sensitive_features": groups_of(data.groups), "sample_weight": data.weights}
-        dropped.append(n_rows + np.flatnonzero(~data.kept))
-        n_rows += len(data.kept)
+        plan = data.recipe
+        kept.append(data.kept)
         if not data.kept.any():
             continue
-        say.stage(f"Summarising {source}")
-        if stream is None:
+        if data.recipe.coordinates and geometry.metric != "haversine":
+            raise ValueError(f"Name the places of {source} with --coordinates {','.join(data.recipe.feature_names)}.")
+        if stream is None and not coresets:
             geometry = geometry.settled(geometry.read(data.features)[0])
-        settings = {"objective": geometry.objective, "metric": geometry.metric, "metric_params": geometry.options}
-        settings |= target | {"random_state": method.seed}
-        if len(sources) == 1:
-            coreset = build_coreset(data.features, k, n_jobs=method.threads, **settings, **rows)
-            return CoresetFile(numbered_as_in_files(coreset, dropped[0], n_rows), recipe)
-        stream = (stream or StreamingCoreset(k, **settings)).partial_fit(data.features, **rows)
-    if stream is None:
+        metric: dict[str, Any] = {
+            "objective": geometry.objective,
+            "metric": geometry.metric,
+            "metric_params": geometry.options,
+        }
+        rows: dict[str, Any] = {"sensitive_features": groups_of(data.groups), "sample_weight": data.weights}
+        if streamed:
+            stream = (stream or StreamingCoreset(**settings, **metric)).partial_fit(data.features, **rows)
+        else:
+            coresets.append(build_coreset(data.features, **settings, **metric, **rows))
+    if stream is None and not coresets:
         raise ValueError("Every row has a missing value, so none is left to summarise.")
-    return CoresetFile(numbered_as_in_files(stream.coreset(), np.concatenate(dropped), n_rows), recipe)
+    first, *others = coresets if stream is None else [stream.coreset()]
+    mask = np.concatenate(kept)
+    merged = first.merge(*others) if others else first
+    return CoresetFile(numbered_as_in_files(merged, np.flatnonzero(~mask), len(mask)), data.recipe)
 
 
 def _merged(sources: Sequence[str], target: dict[str, Any], seed: int) -> "CoresetFile":
