@@ -28,6 +28,7 @@ nav:
   - report.md
   - coresets.md
   - scale.md
+  - gap.md
   - guarantees.md
   - formats.md
   - k-means-constrained.md

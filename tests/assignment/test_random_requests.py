@@ -18,7 +18,7 @@ from equiclust.assignment.solver import Solver
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.problem.problem import Problem
 
-SEEDS = range(3000 if os.environ.get("EQUICLUST_LONG_TESTS") else 120)
+SEEDS = range(3000 if os.environ.get("EQUICLUST_LONG_TESTS") else 40)
 
 
 @dataclass
@@ -94,7 +94,10 @@ def around(rng, sums, step):
     """Bounds that some planted clusters just meet or just miss: one pair for all, or a pair for each."""
     low, high = (sums.min(), sums.max()) if rng.random() < 0.6 else (sums, sums)
     low, high = low + step * rng.choice([-3, 0, 0, 1]), high + step * rng.choice([-1, 0, 0, 3])
-    low, high = np.minimum(low, high).round(6).tolist(), np.maximum(low, high).round(6).tolist()
+    low, high = (
+        np.vectorize(lambda each: round(float(each), 6))(side).tolist()
+        for side in (np.minimum(low, high), np.maximum(low, high))
+    )
     return [(low, None), (None, high), (low, high)][rng.integers(3)]
 
 

@@ -75,3 +75,50 @@ def test_running_out_of_time_is_a_different_error():
     with pytest.raises(eq.TimeLimitError, match="none was ruled out") as caught:
         eq.assign(np.arange(40.0)[:, None], [[0], [9]], half, sample_weight=weights, allow_empty=False, time_limit=0.1)
     assert not isinstance(caught.value, eq.InfeasibleError)
+
+
+KG = np.random.default_rng(0).integers(5, 60, 120)
+COLUMNS = {"kg": KG, "debt": -KG / 10, "age": 20 + KG / 2, "big": np.where(np.arange(120) == 7, 3000, KG)}
+
+
+@pytest.mark.parametrize(
+    ("constraint", "words"),
+    [
+        (
+            eq.Total("kg", max=900),
+            f"4 clusters with kg of at most 900 hold 3,600 in all, but kg adds up to {KG.sum():,}",
+        ),
+        (eq.Total("kg", min=1500), "4 clusters with kg of at least 1,500 need 6,000 in all"),
+        (eq.Total("kg", max=[500, 500, 1000, 1000]), "with kg of at most the given totals hold 3,000 in all"),
+        (eq.Total("debt", min=-50), "4 clusters with debt of at least -50 need -200 in all"),
+        (eq.Total("big", max=2500), "Row 7 has big of 3,000, more than a cluster may hold (2,500)"),
+        (eq.Total("big", tolerance=0.05), "Row 7 has big of 3,000, more than a cluster may hold"),
+        (eq.Mean("age", max=30), f"mean of age over all rows is {20 + KG.mean() / 2:.6g}, so it cannot be at most 30"),
+        (eq.Mean("age", min=45), "so it cannot be at least 45 in every cluster"),
+    ],
+)
+def test_an_impossible_total_or_mean_gets_its_cause_and_a_setting_that_works(constraint, words):
+    message = refuse(120, 4, constraint, attributes=COLUMNS)
+    assert words in message
+    suggested = eval(re.search(r" Use .*?((Total|Mean)\(.*\))", message)[1], {"Total": eq.Total, "Mean": eq.Mean})
+    X = np.random.default_rng(1).normal(size=(120, 2))
+    labels = eq.assign(X, X[:4], suggested, attributes=COLUMNS, allow_empty=False).labels
+    assert eq.audit(labels, constraints=suggested, attributes=COLUMNS, n_clusters=4, allow_empty=False)
+
+
+def test_totals_that_fit_only_when_divided_are_refused():
+    message = refuse(3, 2, eq.Total("kg", max=8), attributes={"kg": [5, 5, 6]})
+    assert message.startswith("These rows cannot be packed whole into 2 clusters under Total(")
+    assert "Use k = 3 or Total(" in message
+
+
+def test_equal_sizes_of_heavy_rows_get_a_tolerance_that_works():
+    message = refuse(4, 2, eq.Size(tolerance=0), sample_weight=[10, 10, 10, 14])
+    assert "cannot be packed whole" in message and "Size(tolerance=0.05)" in message
+
+
+def test_groups_that_cannot_all_be_even_get_one_column_that_can():
+    # Each two of these rows differ from the other two in one column.
+    groups = {"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "c": [0, 1, 1, 0]}
+    message = refuse(4, 2, eq.Even(), groups)
+    assert "No division of the 4 rows into 2 clusters meets Even()" in message and "Even(columns='a')" in message

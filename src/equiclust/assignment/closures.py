@@ -7,9 +7,10 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.assignment.dual.costs import CostTable
-from equiclust.assignment.feasibility.counts import FeasibleCounts
+from equiclust.assignment.feasibility.counts import FeasibleCounts, has_weightless_loads
+from equiclust.assignment.gap.openings import OPENINGS, OpeningDual, held_numbers
+from equiclust.assignment.gap.priced import priced_bound, rounding_allowance
 from equiclust.assignment.integer.rounding import Rounder, possible
-from equiclust.assignment.proofs import priced_bound, rounding_allowance
 from equiclust.constraints.rules import Rules
 from equiclust.problem.problem import Request
 
@@ -17,6 +18,8 @@ from equiclust.problem.problem import Request
 _MOST_CLOSURES = 24
 # A centre that draws less weight than this is wanted by no row.
 _UNWANTED = 0.5
+# Fewer rows than this for each cluster are no guide to which clusters to use.
+_ROWS_A_CLUSTER = 5
 
 
 class Closures:
@@ -39,6 +42,9 @@ class Closures:
         rules, table, prices = self._rules, self._table, self.prices
         least, losses = table.least(prices.by_class)
         bound = using_all = least - prices.offset - rounding_allowance(rules.waived(), prices)
+        if has_weightless_loads(self._request):
+            # Rows of no weight may stay in a cluster that counts as empty.
+            return bound
         if rules.least.sum() > rules.total * (1 + 1e-12):
             using_all = np.inf
         elif (self.sizes < rules.least).any() and len(self._feasible.clusters) == rules.n_clusters:
@@ -52,10 +58,20 @@ class Closures:
         if among is not None and len(among) < rules.n_clusters:
             sets = [among]
         else:
-            count = len(self._feasible.clusters)
-            clusters = np.sort(fullest[:count]) if rules.symmetric else self._feasible.clusters
+            clusters = self._first_set(fullest)
             sets = self._closing(clusters, [j for j in fullest[::-1] if j in clusters and fullness[j] < 1])
         return (clusters for clusters in [*sets, self._feasible.clusters] if roomy(rules, clusters, self._run))
+
+    def _first_set(self, fullest: np.ndarray) -> np.ndarray:
+        """All clusters if there is room for all. Otherwise those that the fractional openings of some rows suggest."""
+        rules, table, known = self._rules, self._table, self._feasible.clusters
+        plain = np.sort(fullest[: len(known)]) if rules.symmetric else known
+        stride = -(-held_numbers(table, rules) // OPENINGS.guiding_costs)
+        cost = table.bound(self.prices)
+        if len(known) == rules.n_clusters or len(table.rows) < stride * _ROWS_A_CLUSTER * len(known) or cost <= 0:
+            return plain
+        guided = OpeningDual(table, rules, self.prices, cost, stride).clusters()
+        return min(plain, guided, key=self._estimate)
 
     def _closing(self, clusters: np.ndarray, undersized: list[int]) -> list[np.ndarray]:
         """Close each undersized cluster whose closing pays: first all that no row wants, then the others in turn."""

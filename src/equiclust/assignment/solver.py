@@ -17,6 +17,8 @@ from equiclust.assignment.dual.prices import Prices
 from equiclust.assignment.feasibility.causes import packing_cause
 from equiclust.assignment.feasibility.counts import used_rules
 from equiclust.assignment.feasibility.refusal import patience, refusal, require_counts
+from equiclust.assignment.gap.priced import priced_bound
+from equiclust.assignment.gap.tightening import tightened
 from equiclust.assignment.integer.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.assignment.integer.core import Core, Placement
 from equiclust.assignment.integer.greedy import Labelled, fill
@@ -24,7 +26,6 @@ from equiclust.assignment.integer.packing import NoPacking, audit_of, pack, pack
 from equiclust.assignment.integer.rounding import Rounder, wants_smoothing
 from equiclust.assignment.integer.shares import ShareRounder
 from equiclust.assignment.integer.ties import Thresholds
-from equiclust.assignment.proofs import priced_bound
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.base import Centers
 from equiclust.problem.problem import Problem, Request
@@ -78,26 +79,33 @@ class Solved:
 
     Attributes:
         clusters: the centres that `placement` and `prices` speak of. Any others are empty.
-        prove: gives the `bound`, which can take a pass.
+        prove: gives the `first_bound`, which can take a pass.
+        tighten: gives a better bound from that and the cost, which can take many.
     """
 
     placement: Placement | Labelled
     clusters: np.ndarray
     prices: Prices
     prove: Callable[[], float]
+    tighten: Callable[[float, float], float] = lambda bound, _: bound
+
+    @cached_property
+    def first_bound(self) -> float:
+        """A true bound that is quick to find, for deciding whether more work can pay."""
+        return max(self.prove(), 0.0)
 
     @cached_property
     def bound(self) -> float:
         """No valid assignment to the same centres costs less."""
-        return max(self.prove(), 0.0)
+        return self.tighten(self.first_bound, self.cost)
 
     @property
     def cost(self) -> float:
         return self.placement.cost
 
     @property
-    def gap(self) -> float:
-        return 1 - self.bound / self.cost if self.cost > 0 else 0.0
+    def first_gap(self) -> float:
+        return 1 - self.first_bound / self.cost if self.cost > 0 else 0.0
 
     @cached_property
     def labels(self) -> Any:
@@ -163,26 +171,32 @@ class Solver:
             given = Labelled(incumbent, self.problem.cost(centers, incumbent, self.run))
             if found is None or given.cost < found.cost:
                 found = Solved(given, self._everyone, prices, prove)
-        found = replace(found or self._last_resort(table, prices, insist), prove=prove)
+        found = replace(
+            found or self._last_resort(table, prices, insist),
+            prove=prove,
+            tighten=partial(tightened, self._request, self.rules, table, prices),
+        )
 
         wanted = exact or (thorough and table.cells <= _UNASKED.costs)
-        if wanted and not self.run.expired() and found.gap > (_CLOSED_GAP if exact else GOOD_GAP):
+        if wanted and not self.run.expired() and found.first_gap > (_CLOSED_GAP if exact else GOOD_GAP):
             with suppress(OutOfTime):
                 return self._branched(table, found, prices, exact)
         return found
 
     def bound(self, centers: Centers, near: Solved | Prices, cost: float | None = None) -> float:
         """A bound for some centres, from a solution or prices for nearby ones. `cost` is that of valid labels."""
-        table = self.table(centers)
-        if self._request.closable:
-            return self._closures(table).bound
-        prices = near.prices if isinstance(near, Solved) else near
+        table, prices = self.table(centers), near.prices if isinstance(near, Solved) else near
         cost = near.cost if cost is None and isinstance(near, Solved) else cost
-        bound = priced_bound(table, self.rules, prices)
-        if (cost is not None and bound >= _STALE * cost) or self.run.expired():
-            return bound
-        # Where groups lie far apart, a small move of the centres leaves the prices far behind.
-        return max(bound, priced_bound(table, self.rules, Rounder(self._request, table).start(self.rules, prices)))
+        if self._request.closable:
+            closures = self._closures(table)
+            prices, bound = closures.prices, closures.bound
+        else:
+            bound = priced_bound(table, self.rules, prices)
+            if (cost is None or bound < _STALE * cost) and not self.run.expired():
+                # Where groups lie far apart, a small move of the centres leaves the prices far behind.
+                prices = Rounder(self._request, table).start(self.rules, prices)
+                bound = max(bound, priced_bound(table, self.rules, prices))
+        return bound if cost is None else tightened(self._request, self.rules, table, prices, bound, cost)
 
     def roomy(self, clusters: np.ndarray) -> bool:
         """Whether these clusters could take all the weight, if it were divisible. With no time to tell, they cannot."""
@@ -280,7 +294,9 @@ class Solver:
         width = slack / (1.0 if request.countable else request.weight_range.lightest)
         core = Core(table, Thresholds(prices.by_class, width, grain=rounder.grain), request.divisible)
         limits = (
-            BranchLimits(run.remaining) if exact else _UNASKED.limits(core.items.n_options, found.gap, run.remaining)
+            BranchLimits(run.remaining)
+            if exact
+            else _UNASKED.limits(core.items.n_options, found.first_gap, run.remaining)
         )
         if limits is None:
             return found
@@ -293,11 +309,11 @@ class Solver:
         best = branch_and_bound(
             core.items, self.rules, valid, limits, run, closable=request.closable, cutoff=found.cost
         )
-        bound = max(found.bound, best.bound)
+        bound = max(found.first_bound, best.bound)
         if best.flows is not None:
             placement = rounder.realise(core, prices, best.flows) if request.countable else Placement(core, best.flows)
             if placement and placement.cost < found.cost and (request.divisible or audited(placement)):
-                return Solved(placement, self._everyone, prices, lambda: bound)
+                found = replace(found, placement=placement, clusters=self._everyone, prices=prices)
         return replace(found, prove=lambda: bound)
 
 

@@ -117,11 +117,11 @@ class Enumeration:
         if any(table.bound(prices) >= self._cutoff for prices in self._prices):
             return
         solution = solver.solve(centers)
-        if solution.bound < min(self._cutoff, solution.cost * (1 - 1e-9)):
+        if solution.first_bound < min(self._cutoff, solution.cost * (1 - 1e-9)):
             solution = solver.solve(centers, solution.prices, exact=True)
         if solution.prices.multipliers.shape == self._priced.bounds.shape:
             self._prices.appendleft(Prices.of(self._priced, solution.prices.multipliers))
-        self._floor = min(self._floor, solution.bound)
+        self._floor = min(self._floor, solution.first_bound)
         self._incumbent.offer(centers, solution)
 
     def finish(self, proven: float = 0.0) -> float:

@@ -8,10 +8,10 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.assignment.dual.costs import CostTable
+from equiclust.assignment.gap.priced import priced_bound
 from equiclust.assignment.integer.core import Placement
 from equiclust.assignment.integer.program import Program
 from equiclust.assignment.integer.rounding import Rounder, possible
-from equiclust.assignment.proofs import priced_bound
 from equiclust.assignment.result import Assignment, audited, audited_flows
 from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.kinds import Counts

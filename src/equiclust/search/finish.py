@@ -27,7 +27,7 @@ class Clustering:
 
     def bound(self, solver: Solver) -> float:
         """No valid assignment to these centres costs less."""
-        return self.solution.bound if self.current else solver.bound(self.centers, self.solution)
+        return self.solution.bound if self.current else solver.bound(self.centers, self.solution, self.cost)
 
 
 def finish(

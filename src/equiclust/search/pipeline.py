@@ -54,7 +54,7 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
             return failure
 
     def polished(found: Clustering) -> Clustering:
-        if found.cost - found.solution.bound <= GOOD_GAP * found.cost:
+        if found.cost - found.solution.first_bound <= GOOD_GAP * found.cost:
             return found
         steps = min(found.steps + _THOROUGH_STEPS, plan.steps)
         found = resume(solver, replace(found, current=False), 0.0, steps, True)

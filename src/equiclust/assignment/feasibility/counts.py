@@ -45,6 +45,11 @@ def used_rules(request: Request) -> Rules:
     return with_admissible_floor(request.rules, min(request.weight_range.lightest, 1.0))
 
 
+def has_weightless_loads(request: Request) -> bool:
+    """Whether a row may carry a load and no weight."""
+    return bool(request.census.loads) and request.weight_range.count < request.census.rows.sum()
+
+
 def most_clusters(request: Request) -> int:
     """Each cluster that is used needs a row, and one of every group that has a least share."""
     census = request.census
@@ -96,7 +101,7 @@ def _sets_to_use(request: Request, rules: Rules) -> Iterator[np.ndarray]:
 
 def _searched(request: Request, rules: Rules, run: Run, seconds: float) -> FeasibleCounts | None:
     everyone = np.arange(rules.n_clusters)
-    if rules.n_loads and request.weight_range.count < request.census.rows.sum():
+    if has_weightless_loads(request):
         # Rows of no weight can fill a cluster that counts as empty, so counts rule nothing out.
         return FeasibleCounts(everyone, rules, None)
     if seconds <= 0:
@@ -110,7 +115,8 @@ def _searched(request: Request, rules: Rules, run: Run, seconds: float) -> Feasi
     if found.ruled_out:
         raise Impossible
     if found.flows is None:
-        return None
+        # Rows that must be packed need no counts. Whether they fit is settled when they are placed.
+        return None if request.countable else FeasibleCounts(everyone, rules, None)
     counts = items.counts_with(found.flows)[: rules.n_classes]
     clusters = np.flatnonzero(counts.sum(axis=0) > rules.least / 2) if closable else everyone
     whole = np.rint(counts[:, clusters]) if request.countable else None

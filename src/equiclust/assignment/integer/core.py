@@ -93,7 +93,7 @@ class Core:
             counts=np.vstack([counts, *(np.bincount(ties.choice, load, k) for load in loads)]),
             occupants=np.bincount(ties.choice, weights > 0, k),
             settled_cost=float(settled @ ties.cost),
-            complete=k == 1 or len(ties.center) == k * movable,
+            complete=k == 1 or self._thresholds.width == np.inf or len(ties.center) == k * movable,
         )
         return _BlockCore(items, ties.choice, ties.tied)
 

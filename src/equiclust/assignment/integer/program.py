@@ -6,6 +6,7 @@ from equiclust._run import Run
 from equiclust.assignment.integer.highs import Highs
 from equiclust.assignment.integer.items import WHOLE, CoreItems
 from equiclust.assignment.integer.model import SECONDS_AN_OPTION, Model
+from equiclust.assignment.integer.sizes import rounded_bands
 from equiclust.constraints.rules import Rules
 
 # With this many counts, most rules are slack or trivial, and presolve removes them quicker than the simplex method.
@@ -50,18 +51,11 @@ class Program:
     def _unmoved_sizes(self) -> np.ndarray:
         return self._items.counts[: self._items.n_classes].sum(axis=0)
 
-    def _bound_rules(self, rules: np.ndarray, clusters: np.ndarray | int, bounds: np.ndarray) -> None:
-        """Give some finite bounds other values."""
-        model = self.model
-        room = (bounds - model.used[rules, clusters]) / model.rule_units[rules]
-        self._highs.bound_rows(model.row_of[rules, clusters], room)
-
     def pin(self, cluster: int, size: float) -> None:
         """Fix a cluster's size, and round its share rules to whole counts at that size."""
-        rules = self._rules
-        bands = np.flatnonzero(rules.shares & np.isfinite(rules.bounds[:, cluster]))
-        limits = rules.band_limits(bands, np.array([size]), rules.bounds[bands, cluster, None])[:, 0]
-        self._bound_rules(bands, cluster, np.abs(rules.factor[bands]) * limits + rules.per_size[bands] * size)
+        model, (bands, bounds) = self.model, rounded_bands(self._rules, cluster, np.array([size]))
+        room = (bounds[:, 0] - model.used[bands, cluster]) / model.rule_units[bands]
+        self._highs.bound_rows(model.row_of[bands, cluster], room)
         change = np.array([size - self._unmoved_sizes()[cluster]]) / self.model.heaviest
         self._highs.bound_columns(self.model.columns.sizes[[cluster]], change, change)
 

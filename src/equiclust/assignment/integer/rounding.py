@@ -8,6 +8,7 @@ from equiclust._run import Run
 from equiclust.assignment.dual.costs import CostTable
 from equiclust.assignment.dual.prices import Prices, Relaxed
 from equiclust.assignment.dual.relax import relax
+from equiclust.assignment.dual.sums import n_hessian_blocks
 from equiclust.assignment.integer.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.assignment.integer.core import Core, Placement
 from equiclust.assignment.integer.items import CoreItems
@@ -51,13 +52,13 @@ _EXACT, _NEARLY = 1e-10, 1e-5
 _UNPRICED_SMOOTHING = 1e-3
 # A short branch and bound, for counts that the dive could not make whole.
 _RESCUE = BranchLimits(seconds=np.inf, gap=1e-4, nodes=100)
-# The Hessian has classes × k² entries.
+# The most entries of the Hessian, which has a k × k block for each class and a few for each load.
 _LARGEST_HESSIAN = 10**8
 
 
 def wants_smoothing(rules: Rules, n_rows: int) -> bool:
     """Whether Newton steps pay. Where a class has about one row a cluster, a flow by itself is quicker."""
-    hessian = len(rules.totals) * rules.n_clusters**2
+    hessian = n_hessian_blocks(rules.n_classes, rules.n_loads) * rules.n_clusters**2
     if rules.box is None and hessian > _LARGEST_HESSIAN:
         raise ValueError(
             f"{len(rules.totals):,} classes (combinations of groups) in {rules.n_clusters:,} clusters are too many: "

@@ -45,6 +45,26 @@ class Admissibility:
             yield sizes[np.argsort(np.abs(sizes - middle), kind="stable")].astype(float)
             done, step = done + step, min(4 * step, max(_AT_ONCE // groups, 8))
 
+    def nearest(self, cluster: int, middle: float, least: float, most: float) -> float | None:
+        """No admissible size from `least` to `most` is nearer to `middle` than this one. None if there is none.
+
+        It is itself admissible, unless there were too many sizes to test.
+        """
+        tested, farthest = 0, None
+        for sizes in self.outward(middle, least, most):
+            fits = self.test(sizes, self.bounds[:, cluster])[0]
+            if fits.any():
+                return float(sizes[fits][0])
+            tested, farthest = tested + len(sizes), float(sizes[-1])
+        return None if tested > most - least else farthest
+
+
+def rounded_bands(rules: Rules, cluster: int, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A cluster's share rules, and their bounds (rules × sizes) less the part that no whole count can use."""
+    bands = np.flatnonzero(rules.shares & np.isfinite(rules.bounds[:, cluster]))
+    limits = rules.band_limits(bands, sizes, rules.bounds[bands, cluster, None])
+    return bands, np.abs(rules.factor[bands, None]) * limits + rules.per_size[bands, None] * sizes
+
 
 def with_admissible_floor(rules: Rules, floor: float = 1.0) -> Rules:
     """The rules for clusters that are all used: none is smaller than `floor` or than its least admissible size.
@@ -55,11 +75,8 @@ def with_admissible_floor(rules: Rules, floor: float = 1.0) -> Rules:
     if rules.whole and rules.shares.any():
         admissible = Admissibility(rules)
         for cluster in range(1 if rules.symmetric else rules.n_clusters):
-            for sizes in admissible.outward(least[cluster], least[cluster], most[cluster]):
-                fits = admissible.test(sizes, admissible.bounds[:, cluster])[0]
-                least[cluster] = sizes[fits][0] if fits.any() else sizes[-1] + 1
-                if fits.any():
-                    break
+            size = admissible.nearest(cluster, least[cluster], least[cluster], most[cluster])
+            least[cluster] = max(least[cluster], most[cluster] + 1) if size is None else size
         least = np.full_like(least, least[0]) if rules.symmetric else least
     return rules.with_sizes(least, rules.bounds[0])
 

@@ -162,7 +162,8 @@ def ties_in(block: CostBlock, thresholds: Thresholds) -> Ties:
 
     reduced = costs[:, tied].T + prices[classes[tied]] - best[tied, None]
     within = reduced <= np.maximum(joining[classes[tied]], leaving[cell[tied], None])
-    lengths, center = _listed(within, choice[tied])
+    # An infinite cost marks a centre that the row cannot go to.
+    lengths, center = _listed(within & (reduced < np.inf), choice[tied])
     cost, row = block.costs[choice, np.arange(len(choice))], np.repeat(tied, lengths)
     return Ties(classes, choice, cost, tied, lengths, center, block.costs[center, row] - cost[row])
 

@@ -1,4 +1,4 @@
-"""Lower bounds on the cost of any valid assignment to fixed centres. docs/gap.md derives them."""
+"""The bound that any prices give."""
 
 import numpy as np
 
@@ -7,14 +7,14 @@ from equiclust.assignment.dual.prices import Prices
 from equiclust.constraints.rules import Rules
 
 # The relative error allowed for in sums of prices: some tens of roundings.
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 
 
 def rounding_allowance(rules: Rules, prices: Prices) -> float:
     """The most that rounding adds to a bound at these prices, where large sums of them cancel."""
     multipliers = prices.multipliers
     paid = rules.total * (rules.norms @ multipliers).max()
-    return _ROUNDING * float(paid + np.abs(rules.bounds[multipliers > 0]) @ multipliers[multipliers > 0])
+    return ROUNDING * float(paid + np.abs(rules.bounds[multipliers > 0]) @ multipliers[multipliers > 0])
 
 
 def priced_bound(table: CostTable, rules: Rules, prices: Prices) -> float:
