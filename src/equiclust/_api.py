@@ -13,7 +13,7 @@ from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.error import ErrorEstimate
 from equiclust.coresets.stream import StreamingCoreset
 from equiclust.estimators.bounds import lower_bound
-from equiclust.estimators.burden import Burden, burden
+from equiclust.estimators.burden import Burden, GroupBurden, burden
 from equiclust.estimators.constrained import KMeansConstrained
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
@@ -34,6 +34,7 @@ __all__ = [
     "FairKMeans",
     "FairKMedian",
     "FairKMedoids",
+    "GroupBurden",
     "Groups",
     "InfeasibleError",
     "KMeansConstrained",

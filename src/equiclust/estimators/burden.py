@@ -21,6 +21,7 @@ from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import with_centers
 from equiclust.problem.problem import Problem
+from equiclust.storage.pickling import Picklable
 
 # Two costs that are this close are a tie, and a row at one of its nearest centres is not moved.
 _TIE = 1e-9
@@ -30,7 +31,7 @@ _TREE_CENTERS, _TREE_FEATURES = 500, 12
 
 
 @dataclass(frozen=True)
-class GroupBurden:
+class GroupBurden(Picklable):
     """What one group bears. A row of weight 2 counts as two rows, and a group of no weight has NaN for each mean.
 
     Attributes:
@@ -53,7 +54,7 @@ class GroupBurden:
 
 
 @dataclass(frozen=True, repr=False)
-class Burden:
+class Burden(Picklable):
     """The result of `burden`. It prints as a table, and `result["sex=F"]` is that group's entry.
 
     Attributes:

@@ -92,6 +92,8 @@ def _each(setting: Any, form: Any = figure) -> str:
 
 
 def _between(lower: Any, upper: Any, form: Any = figure) -> str:
+    if lower is not None and lower == upper:
+        return f"exactly {_each(lower, form)}"
     sides = (("at least", lower), ("at most", upper))
     return " and ".join(f"{words} {_each(bound, form)}" for words, bound in sides if bound is not None) or "anything"
 

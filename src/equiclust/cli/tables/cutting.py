@@ -20,7 +20,6 @@ import polars as pl
 from equiclust._run import Run
 from equiclust.data.on_disk import Scratch
 
-from . import parquet
 from .encodings import _MARKS, COMPRESSIONS, _unmarked
 from .reading import binary_format, parse_table
 from .source import Chunk, Source
@@ -100,8 +99,10 @@ def kind_of(path: Path, options: ReadOptions) -> str | None:
 
 
 def _parquet_shape(path: Path) -> tuple[int, int]:
+    from .parquet import shape_of
+
     with _reading(path):
-        return parquet.shape_of(path)
+        return shape_of(path)
 
 
 def memory_to_hold(path: Path, options: ReadOptions) -> int:
@@ -171,8 +172,10 @@ class FileChunk(Chunk):
         return self.start == 0 or (typed and self.lead is not None)
 
     def _parquet(self, used: Sequence[str] | None, whole: bool) -> tuple[Table, int]:
+        from .parquet import read_rows
+
         empty = Table(pl.DataFrame(), self.name, self.options, path=self.path)
-        table = parquet.read_rows(self.path, range(self.start, self.stop), None if whole else used, empty)
+        table = read_rows(self.path, range(self.start, self.stop), None if whole else used, empty)
         return table, checksum([values for values in table.frame.iter_columns() if values.name in (used or ())])
 
     def _text(self, lead_bytes: int, lead_rows: int) -> tuple[Table, int]:

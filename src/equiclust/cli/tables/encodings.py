@@ -28,10 +28,6 @@ _MARKS = {
 _CODE_PAGES = "cp1252 (Western), cp1250 (Central European), cp1251 (Cyrillic), cp932 (Japanese) or gbk (Chinese)"
 
 
-def is_shapes(name: str) -> bool:
-    return name.lower().endswith(".shp")
-
-
 def compress(data: bytes, extension: str) -> bytes:
     """Compress as the extension says."""
     _, module, settings = COMPRESSIONS[extension]
@@ -48,7 +44,9 @@ def decompress(data: bytes, name: str) -> bytes:
             return data
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = [member for member in archive.namelist() if not re.search(r"/$|^__MACOSX|\.DS_Store$", member)]
-            if {"[Content_Types].xml", "mimetype"} & set(members) or any(is_shapes(member) for member in members):
+            if {"[Content_Types].xml", "mimetype"} & set(members) or any(
+                name.lower().endswith(".shp") for name in members
+            ):
                 return data
             if len(members) == 1:
                 return archive.read(members[0])

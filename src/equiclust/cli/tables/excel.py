@@ -37,7 +37,11 @@ def read_excel(data: bytes, source: Table) -> Table:
         index, more = find_header(rows, source.options, source.name)
         start = 0 if index is None else index + 1
         frame, mixed = _Sheet(book, sheet, start).read() if start < head.height else (pl.DataFrame(), [])
-    except (fastexcel.FastExcelError, pl.exceptions.PolarsError) as error:
+    except BaseException as error:
+        # Each compiled library has a class of its own for a panic, which cannot be imported.
+        panic = type(error).__name__ == "PanicException"
+        if not (panic or isinstance(error, fastexcel.FastExcelError | pl.exceptions.PolarsError | OverflowError)):
+            raise
         cause = str(error).splitlines()[0]
         fix = "Save it again, without any password, or check --format."
         raise TableError(f"{source.name} cannot be read as a workbook ({cause}). {fix}") from error

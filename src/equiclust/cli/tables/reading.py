@@ -1,23 +1,22 @@
 """Reading a table from a file or standard input, in whichever format it is."""
 
-import io
 import os
 import re
 import sys
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from .delimited import read_delimited
-from .encodings import decode, decompress, is_shapes
+from .encodings import decode, decompress
 from .excel import read_excel
 from .geojson import is_geojson, read_geojson
 from .json_records import read_json
 from .table import ReadOptions, Table, TableError, check_width
 
 _FORMATS = ("csv", "tsv", "parquet", "excel", "jsonl", "geojson")
+_LISTING_BYTES = 2**14
 _STARTS = {
     b"PK\x03\x04": "excel",
     b"\xd0\xcf\x11\xe0": "excel",
@@ -59,7 +58,8 @@ def _format_of(data: bytes) -> str | None:
     # A text file may start with these four letters too.
     if data.startswith(b"PAR1") and (data[4:5] == b"\x15" or data.endswith(b"PAR1")):
         return "parquet"
-    if data.startswith(b"PK\x03\x04") and any(map(is_shapes, zipfile.ZipFile(io.BytesIO(data)).namelist())):
+    # An archive's list of members is at its end.
+    if data.startswith(b"PK\x03\x04") and re.search(rb"(?is)PK\x01\x02.{42}[^\0]*?\.shp", data[-_LISTING_BYTES:]):
         return "shapefile"
     return binary_format(data)
 
