@@ -14,6 +14,7 @@ from equiclust._jit.dispatchers import InnerKernel, Kernel
 from equiclust._jit.notice import on_compilation
 
 __all__ = [
+    "brief_kernel",
     "inlined_kernel",
     "inner_kernel",
     "kernel",
@@ -46,6 +47,11 @@ def kernel(function: _Function) -> _Function:
 def vector_kernel(function: _Function) -> _Function:
     """Compile with freedom to reorder sums. Index with `uint64`."""
     return _unless_disabled(Kernel, function, fastmath=_REORDER)
+
+
+def brief_kernel(function: _Function) -> _Function:
+    """A `vector_kernel` of a few microseconds. It keeps the GIL, since handing that over would take longer."""
+    return _unless_disabled(Kernel, function, fastmath=_REORDER, nogil=False)
 
 
 def inner_kernel(function: _Function) -> _Function:

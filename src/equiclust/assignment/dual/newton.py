@@ -1,13 +1,14 @@
 """Damped, projected Newton steps on the multipliers, within a trust region."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from equiclust._jit import kernel
+from equiclust._jit import brief_kernel
 from equiclust.assignment.dual.prices import Prices, Relaxed
-from equiclust.assignment.dual.quadratic import left_sides, list_exchanges, maximise
+from equiclust.assignment.dual.quadratic import maximise, measure
 from equiclust.assignment.dual.sums import SoftSums, hessian_layout
 from equiclust.constraints.rules import Rules
 
@@ -49,6 +50,9 @@ _NEARLY_EMPTY = 1e-3
 # Multipliers on rules with room to spare make the dual too low. That counts as a relative residual of this much, when
 # it is as large as ε × weight plus this much of the cost.
 _SLACK_RESIDUAL, _SLACK_COST = 0.1, 0.01
+# Up to this many, room is made for every exchange that there could be, which is quicker than counting them.
+_FEW_EXCHANGES = 2**12
+_NO_DRIFT = np.empty(0)
 
 
 class Residuals(NamedTuple):
@@ -67,32 +71,7 @@ class Residuals(NamedTuple):
     relative: float
 
 
-@kernel
-def _measure(
-    gradient: np.ndarray,
-    bounds: np.ndarray,
-    norms: np.ndarray,
-    multipliers: np.ndarray,
-    class_counts: np.ndarray,
-    least_size: float,
-    each: np.ndarray,
-) -> tuple[float, float, float]:
-    """Turn left-hand sides into the `gradient`, and fill `each`. Returns `total`, `relative` and λ·gradient."""
-    k, total, relative, slack = class_counts.shape[1], 0.0, 0.0, 0.0
-    for j in range(k):
-        size = least_size
-        for t in range(len(class_counts)):
-            size += class_counts[t, j]
-        for i in range(j, len(gradient), k):
-            gradient[i] = gradient[i] - bounds[i] if bounds[i] < np.inf else 0.0
-            each[i] = abs(gradient[i]) / norms[i] if multipliers[i] > 0 or gradient[i] > 0 else 0.0
-            total += each[i]
-            relative = max(relative, each[i] / size)
-            slack += multipliers[i] * gradient[i]
-    return total, relative, slack
-
-
-@kernel
+@brief_kernel
 def _adapt_radii(
     step: np.ndarray, before: np.ndarray, after: np.ndarray, norms: np.ndarray, smoothing: float, radii: np.ndarray
 ) -> None:
@@ -110,6 +89,7 @@ def _packed(terms: sparse.csr_array, per_size: np.ndarray, n_classes: int) -> tu
     return starts, lines, terms.data.astype(np.float64), per_size, np.uint64(n_classes)
 
 
+@lru_cache(maxsize=8)
 def _hessian_blocks(n_classes: int, n_loads: int) -> np.ndarray:
     """Rows of a block and the two lines that it couples. A block that couples different lines has a row each way."""
     layout = hessian_layout(n_classes, n_loads)
@@ -122,11 +102,12 @@ def _hessian_blocks(n_classes: int, n_loads: int) -> np.ndarray:
 
 def _squares(rules: Rules, blocks: np.ndarray) -> tuple:
     """The `matrix` that takes the diagonals of the Hessian's blocks to the diagonal of A H Aᵀ."""
-    on_classes = rules.terms[:, : rules.n_classes] if rules.n_loads else rules.terms.copy()
-    per_size = np.repeat(rules.per_size, np.diff(on_classes.indptr))
-    on_classes.data = on_classes.data * (on_classes.data + 2 * per_size)
+    on_classes = rules.terms[:, : rules.n_classes] if rules.n_loads else rules.terms
+    starts, lines, factors, per_size, n_classes = _packed(on_classes, rules.per_size, rules.n_classes)
+    factors *= factors + 2 * np.repeat(per_size, np.diff(on_classes.indptr))
     if not rules.n_loads:
-        return _packed(on_classes, rules.per_size**2, rules.n_classes)
+        return starts, lines, factors, per_size**2, n_classes
+    on_classes.data = factors
     with_loads = blocks[(blocks[:, 0] >= rules.n_classes) & (blocks[:, 1] <= blocks[:, 2])]
     _, first, second = with_loads[np.argsort(with_loads[:, 0])].T
     on_loads = rules.by_class[:, first].multiply(rules.by_class[:, second]).multiply(np.where(first == second, 1, 2))
@@ -139,9 +120,9 @@ class Newton:
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self._matrix = _packed(rules.terms, rules.per_size, rules.n_classes)
-        self._blocks = _hessian_blocks(rules.n_classes, rules.n_loads)
-        self._squares = _squares(rules, self._blocks)
-        self._bounds = rules.bounds.ravel()
+        self._bounds, blocks = rules.bounds.ravel(), _hessian_blocks(rules.n_classes, rules.n_loads)
+        self._packed = self._matrix, _squares(rules, blocks), blocks, self._bounds
+        self._most_exchanges = len(blocks) * rules.n_clusters * (rules.n_clusters - 1) // 2
         self._norms = np.repeat(rules.norms, rules.n_clusters)
         self._squared_norms = self._norms**2
         self._least_size = _NEARLY_EMPTY * rules.total / rules.n_clusters
@@ -153,10 +134,13 @@ class Newton:
         return prices.at(prices.smoothing, np.maximum(prices.radii, TrustRegion.least_at_start * prices.smoothing))
 
     def residuals(self, prices: Prices, sums: SoftSums) -> Residuals:
-        gradient, each = self._left_sides(sums.counts), np.empty(len(self._bounds))
-        multipliers, class_counts = prices.multipliers.ravel(), sums.counts[: sums.n_classes]
-        total, relative, slack = _measure(
-            gradient, self._bounds, self._norms, multipliers, class_counts, self._least_size, each
+        gradient, each, multipliers = (
+            np.empty(len(self._bounds)),
+            np.empty(len(self._bounds)),
+            prices.multipliers.ravel(),
+        )
+        total, relative, slack = measure(
+            self._matrix, self._bounds, self._norms, multipliers, sums.counts.ravel(), self._least_size, gradient, each
         )
         slack_residual = _SLACK_RESIDUAL * abs(slack) / (prices.smoothing * self.rules.total + _SLACK_COST * sums.cost)
         return Residuals(gradient, each, total, max(relative, slack_residual))
@@ -165,7 +149,7 @@ class Newton:
         """Better prices, and the increase in the dual that is predicted for them."""
         floor = Damping.mean_residual * residuals.total / len(self._bounds) + Damping.weight * self.rules.total
         damping = (residuals.each + floor) * self._squared_norms / prices.radii
-        return self._maximise(prices, sums, residuals.gradient, damping)
+        return self._maximise(prices, sums, damping, residuals.gradient, _NO_DRIFT)
 
     def counter(self, relaxed: Relaxed, drift: np.ndarray) -> Prices:
         """Prices that offset an expected `drift` in the counts, by the least change in the multipliers that can."""
@@ -173,27 +157,19 @@ class Newton:
         room = np.minimum(relaxed.gradient, 0.0) * (prices.multipliers.ravel() == 0)
         by_cluster = Damping.drift_curvature * relaxed.sums.shared + Damping.drift_weight * self.rules.total
         damping = self._squared_norms.reshape(prices.multipliers.shape) * (by_cluster / prices.smoothing)
-        return self._maximise(prices, relaxed.sums, room + self._left_sides(drift), damping.ravel())[0]
+        return self._maximise(prices, relaxed.sums, damping.ravel(), room, drift.ravel())[0]
 
     def adapt_radii(self, prices: Prices, step: np.ndarray, before: Residuals, after: Residuals) -> None:
         """Widen the radii of multipliers that a step left short, and narrow those that it overshot."""
         _adapt_radii(step, before.gradient, after.gradient, self._norms, prices.smoothing, prices.radii)
 
-    def _left_sides(self, counts: np.ndarray, matrix: tuple | None = None) -> np.ndarray:
-        sides = np.empty(len(self._bounds))
-        left_sides(matrix or self._matrix, counts.ravel(), sides)
-        return sides
-
     def _maximise(
-        self, prices: Prices, sums: SoftSums, gradient: np.ndarray, damping: np.ndarray
+        self, prices: Prices, sums: SoftSums, damping: np.ndarray, gradient: np.ndarray, drift: np.ndarray
     ) -> tuple[Prices, float]:
-        most = np.count_nonzero(sums.hessian != 0) * (2 if self.rules.n_loads else 1)
-        places, rates, own = np.empty((most, 4), np.uint32), np.empty(most), np.zeros(sums.hessian.shape[:2])
-        count = list_exchanges(sums.hessian, self._blocks, prices.smoothing, places, rates, own.ravel())
-        diagonal = self._left_sides(own, self._squares)
-        multipliers, by_class = np.empty(prices.multipliers.shape), np.empty(prices.by_class.shape)
-        model = (self._matrix, places[:count], rates[:count], damping, by_class.ravel(), np.empty(by_class.size))
-        increase, offset = maximise(
-            model, diagonal, self._bounds, gradient, prices.multipliers.ravel(), multipliers.ravel()
+        most = (
+            self._most_exchanges if self._most_exchanges < _FEW_EXCHANGES else 2 * np.count_nonzero(sums.hessian != 0)
         )
+        multipliers, by_class = np.empty(prices.multipliers.shape), np.empty(prices.by_class.shape)
+        model = (self._packed, sums.hessian, prices.smoothing, damping, gradient, drift, prices.multipliers.ravel())
+        increase, offset = maximise(*model, multipliers.ravel(), by_class.ravel(), np.empty((most, 4), np.uint32))
         return Prices(multipliers, by_class, offset, prices.smoothing, prices.radii), increase

@@ -9,7 +9,7 @@ coefficient on the size, which is the sum of the first `n_classes` lines.
 
 import numpy as np
 
-from equiclust._jit import inner_kernel, uint64, vector_kernel
+from equiclust._jit import brief_kernel, inner_kernel, uint64, vector_kernel
 
 # A Newton step need not be exact. These are the most products with the Hessian, and the squared residual to reach.
 _MOST_PRODUCTS, _RESIDUAL = 120, 1e-4
@@ -53,10 +53,32 @@ def _to_rules(matrix: tuple, counts: np.ndarray, out: np.ndarray) -> None:
                 out[r * k + j] += factor * counts[line * k + j]
 
 
-@vector_kernel
-def left_sides(matrix: tuple, counts: np.ndarray, out: np.ndarray) -> None:
-    """out = A counts."""
-    _to_rules(matrix, counts, out)
+@brief_kernel
+def measure(
+    matrix: tuple,
+    bounds: np.ndarray,
+    norms: np.ndarray,
+    multipliers: np.ndarray,
+    counts: np.ndarray,
+    least_size: float,
+    gradient: np.ndarray,
+    each: np.ndarray,
+) -> tuple[float, float, float]:
+    """Fill the `gradient` and `each` of `newton.Residuals`. Returns its `total` and `relative`, and λ·gradient."""
+    _to_rules(matrix, counts, gradient)
+    k, n_classes = uint64(len(gradient) // len(matrix[3])), matrix[4]
+    total = relative = slack = 0.0
+    for j in range(k):
+        size = least_size
+        for at in range(j, n_classes * k, k):
+            size += counts[at]
+        for i in range(j, uint64(len(gradient)), k):
+            gradient[i] = gradient[i] - bounds[i] if bounds[i] < np.inf else 0.0
+            each[i] = abs(gradient[i]) / norms[i] if multipliers[i] > 0 or gradient[i] > 0 else 0.0
+            total += each[i]
+            relative = max(relative, each[i] / size)
+            slack += multipliers[i] * gradient[i]
+    return total, relative, slack
 
 
 @inner_kernel
@@ -67,17 +89,19 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@vector_kernel
-def list_exchanges(
+@inner_kernel
+def _list_exchanges(
     hessian: np.ndarray, blocks: np.ndarray, smoothing: float, places: np.ndarray, rates: np.ndarray, own: np.ndarray
 ) -> int:
     """H as a list, since most pairs of centres share no rows. Returns its length.
 
     Each row of `blocks` names a block of the Hessian, a line of prices and a line of counts. In exchange e, the
     difference between the prices at places[e, 0] and places[e, 1] moves `rates[e]` times as much from the count at
-    places[e, 2] to that at places[e, 3]. `own` gains the diagonal of each block.
+    places[e, 2] to that at places[e, 3]. `own` is filled with the diagonal of each block.
     """
     k, n = hessian.shape[1], 0
+    for at in range(uint64(len(own))):
+        own[at] = 0
     for row in range(len(blocks)):
         block, priced, counted = blocks[row, 0], blocks[row, 1] * k, blocks[row, 2] * k
         for j in range(k):
@@ -96,11 +120,11 @@ def list_exchanges(
 @inner_kernel
 def _multiply(model: tuple, vector: np.ndarray, out: np.ndarray) -> None:
     """out = (A H Aᵀ + damping) vector."""
-    matrix, places, rates, damping, prices, moved = model
+    matrix, n_exchanges, places, rates, damping, prices, moved = model
     _to_prices(matrix, vector, prices)
     for at in range(uint64(len(moved))):
         moved[at] = 0
-    for e in range(uint64(len(rates))):
+    for e in range(uint64(n_exchanges)):
         flow = rates[e] * (prices[places[e, 0]] - prices[places[e, 1]])
         moved[places[e, 2]] += flow
         moved[places[e, 3]] -= flow
@@ -118,7 +142,8 @@ def _conjugate_gradients(
     Conjugate gradients run on the variables off their bounds, and restart when that set changes (after Dostál's MPRGP).
     """
     n = uint64(len(step))
-    direction, product, trial, projected = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    direction, product = np.empty(len(step)), np.empty(len(step))
+    trial, projected = np.empty(len(step)), np.empty(len(step))
     for i in range(n):
         step[i], direction[i] = 0, 0
     previous, goal = 0.0, -1.0
@@ -163,26 +188,38 @@ def _conjugate_gradients(
 
 @vector_kernel
 def maximise(
-    model: tuple,
-    diagonal: np.ndarray,
-    bounds: np.ndarray,
+    rules: tuple,
+    hessian: np.ndarray,
+    smoothing: float,
+    damping: np.ndarray,
     gradient: np.ndarray,
+    drift: np.ndarray,
     multipliers: np.ndarray,
     new_multipliers: np.ndarray,
+    prices: np.ndarray,
+    places: np.ndarray,
 ) -> tuple[float, float]:
-    """Step to the top of the damped model, whose undamped `diagonal` is given. Rules with no bound stay at 0.
+    """Step to the top of the damped model, into `new_multipliers` and their `prices`. Rules with no bound stay at 0.
 
-    `model` is (matrix, places, rates, damping, prices, scratch), of which `prices` is left holding the new ones.
+    Args:
+        rules: the matrix, its `newton._squares`, the `newton._hessian_blocks`, and the bounds.
+        drift: an expected change in the counts, which adds to the gradient. It may be empty.
+        places: room for the exchanges.
 
     Returns:
-        The increase that the undamped model predicts, and the new bᵀλ.
+        The increase that the undamped model predicts if there is no drift, and the new bᵀλ.
     """
-    matrix, _, _, damping, prices, _ = model
-    n = uint64(len(multipliers))
-    residual, scaling, step = np.empty(n), np.empty(n), np.empty(n)
+    matrix, squares, blocks, bounds = rules
+    n, rates, own = uint64(len(multipliers)), np.empty(len(places)), np.empty(len(hessian) * hessian.shape[1])
+    residual, scaling, step = np.empty(len(bounds)), np.empty(len(bounds)), np.empty(len(bounds))
+    n_exchanges = _list_exchanges(hessian, blocks, smoothing, places, rates, own)
+    model = (matrix, n_exchanges, places, rates, damping, prices, np.empty(len(prices)))
+    _to_rules(squares, own, scaling)
+    if len(drift):
+        _to_rules(matrix, drift, residual)
     for i in range(n):
-        residual[i] = gradient[i]
-        scaling[i] = 1 / (max(diagonal[i], 0.0) + damping[i]) if bounds[i] < np.inf else 0.0
+        residual[i] = gradient[i] + residual[i] if len(drift) else gradient[i]
+        scaling[i] = 1 / (max(scaling[i], 0.0) + damping[i]) if bounds[i] < np.inf else 0.0
     _conjugate_gradients(model, residual, multipliers, scaling, step)
     increase = offset = 0.0
     for i in range(n):

@@ -1,7 +1,7 @@
 """What a soft pass adds up, and the pass over costs that are all at hand."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def n_hessian_blocks(n_classes: int, n_loads: int) -> int:
     return n_classes * (1 + n_loads) + n_loads * (n_loads + 1) // 2
 
 
-@cache
+@lru_cache(maxsize=8)
 def hessian_layout(n_classes: int, n_loads: int) -> np.ndarray:
     """[t, a, b] is the block for amounts a and b of a row of class t. Amount 0 is its weight, and then come loads."""
     layout = np.empty((n_classes, 1 + n_loads, 1 + n_loads), np.int64)
