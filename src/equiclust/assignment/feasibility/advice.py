@@ -29,6 +29,7 @@ class AdviceSettings:
 
     Attributes:
         seconds: for all of it, or `late_seconds` beyond the run's own time if that is less.
+        trial_share: the part of that time in which settings are tested on the rows themselves.
         branching_seconds: for the counts of one setting.
         steps: the round fractions by which a bound is loosened, or that a tolerance is set to.
         packing_slack: the least such fraction for rows that must be packed, which need some room to spare.
@@ -37,6 +38,7 @@ class AdviceSettings:
 
     seconds: float = 3.0
     late_seconds: float = 0.5
+    trial_share: float = 0.7
     branching_seconds: float = 0.2
     steps: tuple[float, ...] = (
         0.001,
@@ -66,19 +68,18 @@ ADVICE = AdviceSettings()
 def advice(request: Request, run: Run, trial: Trial | None) -> str:
     """A sentence with settings that work, or none. Those that were tested only on divided rows are ones to "try"."""
     seconds = min(ADVICE.seconds, run.until_overdue + ADVICE.late_seconds)
-    if request.countable:
-        fixes = _Adviser(request, Run.brief(seconds), None).fixes()
-        return f" Use {' or '.join(fixes)}." if fixes else ""
-    whole = Run.brief(seconds)
-    if trial and (fixes := _Adviser(request, Run.brief(0.8 * seconds), trial).fixes()):
-        return f" Use {' or '.join(fixes)}."
-    fixes = _Adviser(request, whole, None).fixes()
-    return f" Try {' or '.join(fixes)}." if fixes else ""
+    adviser = _Adviser(request, Run.brief(seconds), None if request.countable else trial)
+    fixes = adviser.fixes()
+    return f" {'Use' if adviser.sure else 'Try'} {' or '.join(fixes)}." if fixes else ""
 
 
 class _Adviser:
+    """`sure` says whether every setting that it found was tested on whole rows."""
+
     def __init__(self, request: Request, run: Run, trial: Trial | None) -> None:
         self._request, self._run, self._trial = request, run, trial
+        self._trial_run = Run.brief(ADVICE.trial_share * run.until_overdue)
+        self.sure = request.countable or trial is not None
 
     def fixes(self) -> list[str]:
         # Looser constraints are sought first, since time may run out; they are listed last.
@@ -97,9 +98,13 @@ class _Adviser:
             changed = self._request.changed(**changes)
             if any(plain_causes(changed)) or find_counts(changed, self._run, ADVICE.branching_seconds) is None:
                 return False
-            return self._trial is None or self._trial(changed, self._run)
         except (Impossible, OutOfTime, ValueError):
             return False
+        if self._trial is None or (not self._trial_run.overdue() and self._trial(changed, self._trial_run)):
+            return True
+        # A trial that was cut short refutes nothing.
+        self.sure = self.sure and not self._trial_run.overdue()
+        return self._trial_run.overdue()
 
     def _works_with(self, position: int, *instead: Constraint) -> bool:
         constraints = self._request.constraints

@@ -27,17 +27,18 @@ class RepairSettings:
         first_penalty: for breaking a rule by a usual copy, in median reduced costs. Cheap moves are tried first.
         growth: each sweep's rise over the last one's. Old penalties fade against new ones in about 30 sweeps.
         flat: breaking a rule at all counts as this much of a usual copy, so that a small excess is mended too.
-        sweeps: the most sweeps over the clusters.
+        sweeps: the most sweeps over the clusters, of which `sweeps_a_call` come between two looks at the clock.
         polishing: the most sweeps that only save cost, once the rules hold.
-        moves: the most moves to judge, which bounds the work on large cores.
+        options: the most options to visit in all, which bounds the work on large cores.
     """
 
     first_penalty: float = 0.01
     growth: float = 1.03
     flat: float = 0.1
     sweeps: int = 1500
+    sweeps_a_call: int = 20
     polishing: int = 20
-    moves: int = 10_000_000
+    options: int = 5_000_000
 
 
 _SETTINGS = RepairSettings()
@@ -53,6 +54,8 @@ class _Options(NamedTuple):
     firsts: np.ndarray
     rule: np.ndarray
     effect: np.ndarray
+    by_cluster: np.ndarray
+    cluster_starts: np.ndarray
 
 
 # The layers of the state, each clusters × rules: the excess over the bound; the relaxation's multiplier; the penalty
@@ -77,42 +80,51 @@ def _change(options: _Options, state: np.ndarray, source: int, target: int, flat
     return change
 
 
+@inner_kernel
+def _best_move(options: _Options, flows: np.ndarray, state: np.ndarray, cluster: int, flat: float) -> tuple[int, int]:
+    """The two options of the move into or out of a cluster that helps most, or -1 if none helps."""
+    best, best_source, best_target = 0.0, -1, -1
+    for position in range(options.cluster_starts[cluster], options.cluster_starts[cluster + 1]):
+        here = options.by_cluster[position]
+        for there in range(options.starts[options.item[here]], options.starts[options.item[here] + 1]):
+            for source, target in ((here, there), (there, here)):
+                if source != target and flows[source] > 0:
+                    change = _change(options, state, source, target, flat)
+                    if change < best:
+                        best, best_source, best_target = change, source, target
+    return best_source, best_target
+
+
 @kernel
-def _sweep(
-    options: _Options,
-    at_cluster: np.ndarray,
-    starts: np.ndarray,
-    clusters: np.ndarray,
-    flows: np.ndarray,
-    state: np.ndarray,
-    rise: float,
-    flat: float,
+def _sweeps(
+    options: _Options, flows: np.ndarray, state: np.ndarray, rises: np.ndarray, flat: float, everywhere: bool
 ) -> int:
-    """Give each of some clusters its best move in or out, or else raise its penalties. Returns the moves judged."""
-    judged = 0
-    for cluster in clusters:
-        best, best_source, best_target = 0.0, -1, -1
-        for position in range(starts[cluster], starts[cluster + 1]):
-            here = at_cluster[position]
-            for there in range(options.starts[options.item[here]], options.starts[options.item[here] + 1]):
-                for source, target in ((here, there), (there, here)):
-                    if source != target and flows[source] > 0:
-                        judged += 1
-                        change = _change(options, state, source, target, flat)
-                        if change < best:
-                            best, best_source, best_target = change, source, target
-        if best_source < 0:
+    """For each rise: give every cluster that breaks a rule its best move, or else raise its penalties by that much.
+
+    With `everywhere`, the other clusters get their best moves too. Returns how many clusters were visited.
+    """
+    visits = 0
+    for rise in rises:
+        for cluster in range(state.shape[1]):
+            broken = False
             for rule in range(state.shape[2]):
-                if state[_EXCESS, cluster, rule] > 0:
-                    state[_PENALTY, cluster, rule] += rise / state[_USUAL, cluster, rule]
-            continue
-        flows[best_source] -= 1
-        flows[best_target] += 1
-        item = options.item[best_source]
-        for entry in range(options.firsts[item], options.firsts[item + 1]):
-            state[_EXCESS, options.center[best_source], options.rule[entry]] -= options.effect[entry]
-            state[_EXCESS, options.center[best_target], options.rule[entry]] += options.effect[entry]
-    return judged
+                broken |= state[_EXCESS, cluster, rule] > 0
+            if not (broken or everywhere):
+                continue
+            visits += 1
+            source, target = _best_move(options, flows, state, cluster, flat)
+            if source < 0:
+                for rule in range(state.shape[2]):
+                    if state[_EXCESS, cluster, rule] > 0:
+                        state[_PENALTY, cluster, rule] += rise / state[_USUAL, cluster, rule]
+                continue
+            flows[source] -= 1
+            flows[target] += 1
+            item = options.item[source]
+            for entry in range(options.firsts[item], options.firsts[item + 1]):
+                state[_EXCESS, options.center[source], options.rule[entry]] -= options.effect[entry]
+                state[_EXCESS, options.center[target], options.rule[entry]] += options.effect[entry]
+    return visits
 
 
 class Repairer:
@@ -129,8 +141,8 @@ class Repairer:
             effects.indptr.astype(np.int64),
             effects.indices.astype(np.int64),
             effects.data,
+            *sort_by_key(items.center.astype(np.int32), items.n_clusters),
         )
-        self._by_cluster = sort_by_key(items.center.astype(np.int32), items.n_clusters)
         n_rules = len(rules.bounds)
         added = np.bincount(effects.indices, np.abs(effects.data), n_rules)
         self._usual = np.where(added > 0, added, 1.0) / np.maximum(np.bincount(effects.indices, minlength=n_rules), 1)
@@ -144,16 +156,15 @@ class Repairer:
         state = np.empty((4, *multipliers.T.shape))
         state[_EXCESS] = (self._rules.excess(self._items.counts_with(flows)) - self._tolerance).T
         state[_MULTIPLIER], state[_PENALTY], state[_USUAL] = multipliers.T, rise / self._usual, self._usual
-        judged = 0
-        for _ in range(_SETTINGS.sweeps):
-            broken = np.flatnonzero((state[_EXCESS] > 0).any(axis=1))
-            if not len(broken):
-                return self._polished(flows, state)
-            if judged > _SETTINGS.moves:
-                break
+        rises = rise * _SETTINGS.growth ** np.arange(_SETTINGS.sweeps)
+        visits = _SETTINGS.options * self._items.n_clusters / max(self._items.n_options, 1)
+        for some in rises.reshape(-1, _SETTINGS.sweeps_a_call):
             self._run.check()
-            judged += _sweep(self._options, *self._by_cluster, broken, flows, state, rise, _SETTINGS.flat)
-            rise *= _SETTINGS.growth
+            visits -= _sweeps(self._options, flows, state, some, _SETTINGS.flat, False)
+            if (state[_EXCESS] <= 0).all():
+                return self._polished(flows, state)
+            if visits < 0:
+                break
         return None
 
     def _usual_reduced_cost(self, multipliers: np.ndarray) -> float:
@@ -166,10 +177,9 @@ class Repairer:
     def _polished(self, flows: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Make the moves that save cost and break nothing."""
         state[_PENALTY] = np.finfo(float).max ** 0.5
-        everyone = np.arange(self._items.n_clusters)
         for _ in range(_SETTINGS.polishing):
             before = flows.copy()
-            _sweep(self._options, *self._by_cluster, everyone, flows, state, 0.0, 1.0)
+            _sweeps(self._options, flows, state, np.zeros(1), 1.0, True)
             if np.array_equal(flows, before):
                 break
         return flows
