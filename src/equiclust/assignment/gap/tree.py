@@ -37,8 +37,8 @@ class TreeSettings:
         work: the most branches × rows × centres. The budget is at least `fewest` and at most `most`.
     """
 
-    precision: float = 2e-3
-    reheating: float = 16.0
+    precision: float = 0.01
+    reheating: float = 64.0
     increase: float = 0.05
     suspects: int = 4
     branches_a_gap: int = 1200
