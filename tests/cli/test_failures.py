@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from typer.testing import CliRunner
 
 from equiclust import TimeLimitError
+from equiclust.cli import app
 from equiclust.cli.commands import fit
 
 FIT = "fit people.csv -k 3"
@@ -138,3 +140,12 @@ def test_running_out_of_time_has_its_own_code(run, monkeypatch):
 
     monkeypatch.setattr(fit, "_fitted", late)
     refused(run, FIT, 4, "Raise --time-limit.")
+
+
+def test_a_panic_is_a_fault_and_never_a_violation(people, monkeypatch):
+    def panic(*_, **__):
+        raise pl.exceptions.PanicException("not implemented")
+
+    monkeypatch.setattr(fit, "_fitted", panic)
+    result = CliRunner().invoke(app, FIT.split())
+    assert result.exit_code == 70 and "This is a fault in equiclust" in result.stderr

@@ -297,3 +297,9 @@ def test_scratch_files_go_even_if_the_process_is_killed(tmp_path):
     for _ in range(200):
         time.sleep(0.05 * bool(os.listdir(tmp_path)))
     assert not os.listdir(tmp_path)
+
+
+def test_the_budget_is_half_the_memory_where_there_is_no_sysconf(monkeypatch):
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setattr(resources_module.psutil, "virtual_memory", lambda: SimpleNamespace(total=10**8))
+    assert Resources().budget == 5 * 10**7

@@ -18,12 +18,12 @@ def started(prelude, arguments, **streams):
     return subprocess.Popen([sys.executable, "-c", code, *arguments], text=True, **streams)
 
 
-@pytest.mark.parametrize("name", ["fit", "assign", "audit", "sweep"])
+@pytest.mark.parametrize("name", ["fit", "assign", "audit", "sweep", "compile"])
 def test_help_has_examples_and_loads_no_engine(name):
     heavy = "{'numpy', 'polars', 'numba', 'matplotlib'}"
     prelude = f"import atexit, sys; atexit.register(lambda: print('loaded', sorted({heavy} & set(sys.modules))))"
     out, _ = started(prelude, [name, "--help"]).communicate(timeout=60)
-    assert f"equiclust {name} " in out.split("Examples:")[1] and out.endswith("loaded []\n")
+    assert f"equiclust {name} " in out.split("Examples:")[1] and out.endswith("loaded []\n") and "<bool>" not in out
 
 
 @posix

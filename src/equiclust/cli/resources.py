@@ -158,5 +158,5 @@ def cut_into_chunks(
             say.stage("Starting workers")
             stack.enter_context(_cluster(resources, scratch, files_in(file)))
         run = stack.enter_context(running(threads))
-        say.stage("Reading")
+        say.stage("Cutting the table into chunks")
         yield FileSource(file, read, scratch, run)

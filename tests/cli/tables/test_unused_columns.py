@@ -33,6 +33,7 @@ ARROW = {
     "never": (pa.array([2**31 - 1], pa.date32()), "5881580-07-11"),
     "pair": (pa.array([[1, 2]], pa.list_(pa.int8(), 2)), "[1,2]"),
     "document": (pa.array(['{"a":1}'], pa.json_()), '{"a":1}'),
+    "clock": (pa.array([5], pa.time32("ms")), "00:00:00.005"),
     "nothing": (pa.nulls(1), ""),
     "*": (pa.array([2**64 - 1], pa.uint64()), str(2**64 - 1)),
 }
@@ -58,6 +59,17 @@ def test_a_pandas_frame_comes_back_whole(run, monkeypatch, flags):
     frame.to_parquet("in.parquet", row_group_size=170)
     run(f"fit in.parquet -k 2 --features x --protect grade -o out.parquet {flags}")
     pd.testing.assert_frame_equal(pd.read_parquet("out.parquet").drop(columns="cluster"), pd.read_parquet("in.parquet"))
+
+
+def test_the_last_year_in_an_old_timestamp(tmp_path):
+    last = datetime(9999, 12, 31)
+    pq.write_table(pa.table({"until": [last]}), tmp_path / "in.parquet", use_deprecated_int96_timestamps=True)
+    assert read_table(tmp_path / "in.parquet").frame.item() == last
+    assert parquet.read_rows(tmp_path / "in.parquet", range(1), None, Table(pl.DataFrame())).frame.item() == last
+
+
+def test_truth_values_among_json_numbers(saved):
+    assert read_table(saved('{"a": true}\n{"a": 2}')).frame["a"].to_list() == ["true", "2"]
 
 
 def test_each_cell_of_a_sheet_keeps_its_kind(write_labelled, tmp_path):

@@ -108,7 +108,10 @@ def _read_flat(data: bytes, texts: pl.Series) -> pl.DataFrame | None:
         frame = pl.read_ndjson(io.BytesIO(data), infer_schema_length=None)
     except (pl.exceptions.PolarsError, RuntimeError):
         return None
-    return frame if frame.height == len(texts) else None
+    # Among numbers, Polars would make true and false 1 and 0.
+    truths = sum(values.count() for values in frame.select(pl.col(pl.Boolean)).iter_columns())
+    whole = frame.height == len(texts) and truths == texts.str.count_matches(r'"\s*:\s*(true|false)').sum()
+    return frame if whole else None
 
 
 def _parsed(text: bytes, problem: str) -> Any:

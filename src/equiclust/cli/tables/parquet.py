@@ -90,9 +90,14 @@ def from_arrow(arrow: pa.Table, source: Table) -> Table:
     return replace(table, native=ArrowColumns(columns, arrow.schema.metadata))
 
 
+def _opened(source: Any) -> pq.ParquetFile:
+    """Spark's old timestamps reach the year 9999, which would overflow in nanoseconds."""
+    return pq.ParquetFile(source, buffer_size=_BUFFER_BYTES, pre_buffer=False, coerce_int96_timestamp_unit="us")
+
+
 def read_parquet(data: bytes, source: Table) -> Table:
     try:
-        arrow = pq.ParquetFile(pa.BufferReader(data)).read()
+        arrow = _opened(pa.BufferReader(data)).read()
         arrow.validate(full=True)
         return from_arrow(arrow, source)
     except TableError:
@@ -105,17 +110,18 @@ def read_parquet(data: bytes, source: Table) -> Table:
 
 
 def shape_of(path: Path) -> tuple[int, int]:
-    with pq.ParquetFile(path) as file:
+    with _opened(path) as file:
         return file.metadata.num_rows, len(file.schema_arrow)
 
 
 def read_rows(path: Path, rows: range, wanted: Sequence[str] | None, source: Table) -> Table:
     """Fill `source` with some rows of a file: the `wanted` columns, or all."""
-    schema = pq.read_schema(path)
+    with _opened(path) as file:
+        schema, old_timestamps = file.schema_arrow, any(column.physical_type == "INT96" for column in file.schema)
     names = Table(pl.DataFrame(schema=unique_names(schema.names))).frame.columns
     chosen = [at for at, name in enumerate(names) if name in (wanted or ())] or list(range(len(names)))
     distinct = len(set(schema.names)) == len(names)
-    if distinct and all(map(_survives_polars, schema.types)):
+    if distinct and not old_timestamps and all(map(_survives_polars, schema.types)):
         scan = pl.scan_parquet(path, glob=False, hive_partitioning=False).slice(rows.start, len(rows))
         return replace(source, frame=(scan if len(chosen) == len(names) else scan.select(pl.nth(chosen))).collect())
     columns = [schema.names[at] for at in chosen] if distinct and len(chosen) < len(names) else None
@@ -125,7 +131,7 @@ def read_rows(path: Path, rows: range, wanted: Sequence[str] | None, source: Tab
 
 def _runs(path: Path, rows: range, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
     """Arrow cannot enter a row group midway, so a thread that reads on in one takes up where it stopped."""
-    file, start = pq.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False), 0
+    file, start = _opened(path), 0
     for group in range(file.num_row_groups):
         stop = start + file.metadata.row_group(group).num_rows
         if max(start, rows.start) < min(stop, rows.stop):
@@ -166,17 +172,18 @@ def _metadata(native: ArrowColumns, added: Sequence[str]) -> dict[bytes, bytes] 
 
 
 def write_parquet(file: IO[bytes], tables: Iterator[Table]) -> None:
-    first = list(islice(tables, 2))
-    if not isinstance(first[0].native, ArrowColumns):
-        _write_with_polars(file, first[0].plain_frame().schema, chain(iter(first), tables))
+    ahead = list(islice(tables, 2))
+    # Popping lets each table go once it is written.
+    everything = chain((ahead.pop(0) for _ in range(len(ahead))), tables)
+    if not isinstance(ahead[0].native, ArrowColumns):
+        _write_with_polars(file, ahead[0].plain_frame().schema, everything)
         return
-    schema = to_arrow(first[0]).schema
-    if len(first) > 1:
+    schema = to_arrow(ahead[0]).schema
+    if len(ahead) > 1:
         schema = pa.schema(map(_roomy, schema), schema.metadata)
     try:
         with pq.ParquetWriter(file, schema, compression="zstd") as writer:
-            for table in chain(first, tables):
-                arrow = to_arrow(table)
+            for arrow in map(to_arrow, everything):
                 writer.write_table(arrow if arrow.schema == schema else arrow.cast(schema))
     except pa.ArrowException as error:
         raise OSError(str(error)) from error

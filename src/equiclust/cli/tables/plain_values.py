@@ -18,7 +18,7 @@ def _leaves(values: pl.Expr, dtype: pl.DataType) -> pl.Expr:
         return values.bin.encode("hex")
     if dtype == pl.Duration:
         return values.dt.to_string("iso")
-    return values.cast(pl.String) if dtype == pl.Time else values
+    return values.dt.to_string("%H:%M:%S%.f") if dtype == pl.Time else values
 
 
 def _needs_leaves(dtype: object) -> bool:

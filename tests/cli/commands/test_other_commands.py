@@ -6,6 +6,8 @@ import numpy as np
 import oracles
 import polars as pl
 import pytest
+
+from equiclust import _precompile
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
@@ -104,3 +106,8 @@ def test_labels_of_another_tool(run):
     Path("in.csv").write_text("c,n\n10,1\n2.0,1\n2,1\na,1\nA,1\n,1\n")
     found = run("audit in.csv --label c --missing drop --min-size 1 --json").json["clusters"]
     assert [(each["cluster"], each["rows"]) for each in found] == [("2", 2), ("10", 1), ("A", 1), ("a", 1)]
+
+
+def test_compile_names_the_cache(run, monkeypatch):
+    monkeypatch.setattr(_precompile, "compile_kernels", lambda: Path("kernels"))
+    assert run("compile --json").json["cache"] == "kernels"
