@@ -109,33 +109,40 @@ def load(
     beside = ReadOptions(encoding=options.encoding, decimal=options.decimal)
     distances = None
     if method.distances is not None and isinstance(plan, PrepareOptions):
-        if plan.features or plan.categorical or plan.coordinates:
-            raise TableError("--distances takes the place of features and coordinates. Give one or the other.")
-        distances = read_distances(method.distances, options if file is None else beside)
-        say.notices(distances.notices)
+        distances = _distances(method.distances, options if file is None else beside, plan, say)
         plan = replace(plan, features=())
     source = _source(file, options, distances)
     first = source.chunks[0].read()[0]
     say.notices(first.notices)
     if check is not None:
         check(source, first)
+    # A matrix that comes alone names its own rows.
+    id_column = first.frame.columns[0] if file is None else id_column
+    extras = replace(extras or Extras(), ids=() if id_column is None else (first.resolve(id_column, "--id"),))
+    binder = _prepared(source, first, plan, rules, extras, say)
+    rows = binder.rows
+    data = Dataset(rows, binder, None if distances is None else distances.among(first, rows.kept(0)))
+    return _with_sites(data, method, SiteFinder(rows, binder.ids, distances, beside, say))
+
+
+def _distances(file: str, options: ReadOptions, columns: PrepareOptions, say: Messages) -> Distances:
+    if columns.features or columns.categorical or columns.coordinates:
+        raise TableError("--distances takes the place of features and coordinates. Give one or the other.")
+    distances = read_distances(file, options)
+    say.notices(distances.notices)
+    return distances
+
+
+def _prepared(
+    source: Source, first: Table, plan: PrepareOptions | Recipe, rules: Sequence[Rule], extras: Extras, say: Messages
+) -> Binder:
     plan, brought = with_their_columns(plan, rules, first)
-    extras = attributes_for(rules, extras or Extras())
-    if file is None:
-        id_column = first.frame.columns[0]
-    if id_column is not None:
-        id_column = first.resolve(id_column, "--id")
-        extras = replace(extras, ids=(id_column,))
-    surveyed = survey(source, first, plan, extras)
-    del first
+    surveyed = survey(source, first, plan, attributes_for(rules, extras))
     say.notices(surveyed.notices)
     say.stage(f"Preparing {surveyed.rows:,} rows")
     rows = store(surveyed)
-    matrix = None if distances is None else distances.among(surveyed.head, rows.kept(0))
-    held = source.scratch is None
-    ids = RowIds(surveyed.head, id_column, rows.kept(0)) if id_column is not None and held else None
-    data = Dataset(rows, Binder(rows, brought, ids, say), matrix)
-    return _with_sites(data, method, SiteFinder(rows, ids, distances, beside, say))
+    ids = RowIds(first, extras.ids[0], rows.kept(0)) if extras.ids and source.scratch is None else None
+    return Binder(rows, brought, ids, say)
 
 
 def _with_sites(data: Dataset, method: Method, finder: SiteFinder) -> Dataset:

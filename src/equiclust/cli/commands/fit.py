@@ -80,10 +80,7 @@ def fit(
             model = _fitted(data, n_clusters, rules, method, say)
             clustered = Clustered(data, model, model.assignment_)
             say.notices(clustered.notices(model.constraints_))
-            costs = _costs(clustered, say)
-            if certify and clustered.has_features:
-                say.stage("Proving a lower bound")
-                costs = _certified(costs, model, data)
+            costs = _costs(clustered, certify, say)
             scorecard = clustered.scorecard(model.constraints_, method.allow_empty)
             findings = clustered.findings(scorecard, costs, plotted=outputs.report is not None)
             added = clustered.columns(outputs.explain)
@@ -108,7 +105,7 @@ def _fitted(data: "Dataset", k: int | str, rules: "list[Rule]", method: "Method"
     return model.set_params(verbose=0)
 
 
-def _costs(clustered: "Clustered", say: Messages) -> "Costs":
+def _costs(clustered: "Clustered", certify: bool, say: Messages) -> "Costs":
     data, model = clustered.data, clustered.model
     say.stage("Finding who is moved")
     costs = replace(clustered.costs(), guarantee=model.guarantee_, progress=getattr(model, "progress_", ()))
@@ -119,6 +116,9 @@ def _costs(clustered: "Clustered", say: Messages) -> "Costs":
     if model.constraints_ and clustered.has_features and clustered.k <= _MOST_COMPARED:
         say.stage("Clustering without constraints, for comparison")
         costs = replace(costs, baseline=_baseline(clustered))
+    if certify and clustered.has_features:
+        say.stage("Proving a lower bound")
+        costs = _certified(costs, model, data)
     return costs
 
 
