@@ -122,6 +122,8 @@ def test_new_pickles_hold_everything():
     rules = [eq.Total("kg", max=[5, 6]), eq.Mean("kg", within=0.1), eq.Even("sex"), eq.Size(tolerance=0)]
     audit = eq.audit([0, 1] * 4, GROUPS, rules, attributes={"kg": [1.5] * 8})
     assert again(rules) == rules and again(audit).checks == audit.checks and repr(again(audit)) == repr(audit)
+    burden = eq.burden(X, [0, 1] * 4, [[0, 0], [10, 0]], GROUPS)
+    assert again(burden) == burden
     coreset = eq.build_coreset(X, 2, metric=manhattan)
     coreset.metadata_ = {"source": "synthetic"}
     assert (again(coreset).metric, again(coreset).metadata_) == (manhattan, {"source": "synthetic"})
