@@ -46,6 +46,13 @@ def test_new_words_differ_from_every_centre():
     assert (found.labels.tolist(), found.cost) == ([0, 1], 0.5)
 
 
+def test_bands_are_words_too():
+    X = pd.DataFrame({"age": pd.cut([5, 9, 40, 50], [0, 18, 99])})
+    assert eq.FairKMedoids(2, metric="hamming").fit(X).inertia_ == 0
+    with pytest.raises(ValueError, match="must hold numbers, but has Interval"):
+        eq.FairKMeans(2).fit(X)
+
+
 def test_words_can_be_summarised():
     coreset = eq.StreamingCoreset(2, size=10, metric="hamming", objective="median").partial_fit(WORDS).coreset()
     assert coreset.points.tolist() == WORDS[coreset.indices].tolist() and len(coreset) <= 10

@@ -1,9 +1,9 @@
 """Tables that hold words or dates beside, or in place of, numbers. Only a metric that counts differences takes them."""
 
-import datetime as dt
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import repeat
+from numbers import Number
 from typing import Any
 
 import narwhals as nw
@@ -15,7 +15,6 @@ from equiclust.data.chunks import Chunks, is_dask
 # The metrics that only ask whether two values are equal.
 BY_EQUALITY = ("hamming", "matching")
 
-_WORDS = (str, bytes, dt.date, dt.time, dt.timedelta)
 _ADVICE = (
     "Leave the column out, or turn it into numbers (pandas.get_dummies does). To count the columns in which two rows "
     "differ, use FairKMedoids(metric='hamming') on rows in memory."
@@ -45,11 +44,17 @@ def _place(X: Any, row: int, column: int) -> str:
     return f"in row {row}, column {list(X.columns)[column] if hasattr(X, 'columns') else column!r}"
 
 
+def _is_word(kind: type) -> bool:
+    """Text, dates, intervals and whatever else can be compared but is neither a number nor a mark for a missing one."""
+    missing = kind.__name__ in ("NoneType", "NAType")
+    return issubclass(kind, Hashable) and not issubclass(kind, Number | np.bool_) and not missing
+
+
 def _is_number_or_missing(value: Any) -> bool:
     try:
         float(value)
     except (TypeError, ValueError):
-        return not isinstance(value, _WORDS)
+        return not _is_word(type(value))
     return True
 
 
@@ -80,7 +85,7 @@ def _fault_of(value: Any) -> str | None:
 def as_words(X: Any, name: str) -> np.ndarray | None:
     """A checked rows × columns array of objects, or None if X holds no words."""
     table = _objects(X)
-    if table is None or not any(issubclass(kind, _WORDS) for kind in set(map(type, table.flat))):
+    if table is None or not any(map(_is_word, set(map(type, table.flat)))):
         return None
     for column, values in enumerate(table.T):
         with suppress(TypeError):  # a value that cannot be hashed
