@@ -5,6 +5,7 @@ partition. That keeps the rows' order under steps that go row by row, but not un
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 from dask.core import istask
@@ -13,8 +14,17 @@ from dask.utils import key_split
 from equiclust.data.chunks import is_dask
 
 # The kinds of Dask expression whose rows come in one order, however their input is cut into partitions.
-_ROW_BY_ROW = {"IO", "Elemwise", "Filter", "DropnaFrame", "DropnaSeries", "Repartition", "Concat", "Partitions"}
-_AT_RANDOM = {"Split"}
+_ROW_BY_ROW = {
+    "IO",
+    "Elemwise",
+    "Filter",
+    "Query",
+    "Categorize",
+    "DropnaFrame",
+    "DropnaSeries",
+    "Repartition",
+    "Concat",
+}
 # Once a frame has become an array, only the names of its tasks are left. These shuffles put rows in order of arrival,
 _RACING_TASKS = ("diskshuffle", "p2pshuffle", "hashjoinp2p")
 # and these steps give an order that depends on the partitions.
@@ -46,8 +56,16 @@ def _steps(frame: Any) -> Iterator[Any]:
             yield step
 
 
+def _keeps_order(step: Any) -> bool:
+    kinds = _kinds(step)
+    if "Concat" in kinds and step.interleave_partitions:
+        return False
+    # A random split is drawn afresh for each partition.
+    return bool(kinds & _ROW_BY_ROW) and "Split" not in kinds
+
+
 def goes_row_by_row(frame: Any) -> bool:
-    return all(kinds & _ROW_BY_ROW and not kinds & _AT_RANDOM for kinds in map(_kinds, _steps(frame)))
+    return all(map(_keeps_order, _steps(frame)))
 
 
 def as_written(frame: Any) -> Any:
@@ -55,10 +73,11 @@ def as_written(frame: Any) -> Any:
     from dask.dataframe.dask_expr import new_collection
 
     if goes_row_by_row(frame):
-        # This leaves unused columns unread.
-        simplified = frame.expr.simplify().lower_completely().fuse()
-        if simplified.npartitions == frame.npartitions:
-            return new_collection(simplified)
+        # Simplifying leaves unused columns unread. After `categorize`, Dask drops one that it still needs.
+        with suppress(KeyError):
+            simplified = new_collection(frame.expr.simplify().lower_completely().fuse())
+            if simplified.npartitions == frame.npartitions:
+                return simplified
     return new_collection(frame.expr.lower_completely())
 
 
