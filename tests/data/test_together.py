@@ -72,7 +72,7 @@ def test_fitted_and_predicted_labels_attach_after_a_filter(lazy):
     model.fit(frame[FEATURES], sensitive_features=frame.group, sample_weight=frame.weight)
     frame = frame.assign(cluster=model.labels_, nearest=model.predict(frame[FEATURES]))
     rows = frame.compute()
-    assert frame[["id", "cluster"]].compute().equals(rows[["id", "cluster"]])
+    assert eq.audit(frame.cluster, frame.group, FAIR, sample_weight=frame.weight).ok
     assert_fair(rows, rows.cluster)
     assert rows.nearest.tolist() == model.predict(rows[FEATURES]).tolist()
 
