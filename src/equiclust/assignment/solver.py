@@ -226,8 +226,9 @@ class Solver:
         with suppress(OutOfTime):
             self.run.check()
             if not self._request.countable:
-                prices = rounder.start(rules, warm) if rules.free else rounder.relax(rules, warm).prices
-                placement = pack(rounder, rules, prices, partial(self._audited, clusters))
+                relaxed = None if rules.free else rounder.relax(rules, warm)
+                prices = rounder.start(rules, warm) if relaxed is None else relaxed.prices
+                placement = pack(rounder, rules, prices, relaxed, partial(self._audited, clusters))
             elif rules.box is not None:
                 prices = rounder.start(rules, warm)
                 placement, prices = rounder.flow(rules, prices)
@@ -311,7 +312,11 @@ class Solver:
         )
         bound = max(found.first_bound, best.bound)
         if best.flows is not None:
-            placement = rounder.realise(core, prices, best.flows) if request.countable else Placement(core, best.flows)
+            placement = (
+                rounder.realise(core, self.rules, prices, best.flows)
+                if request.countable
+                else Placement(core, best.flows)
+            )
             if placement and placement.cost < found.cost and (request.divisible or audited(placement)):
                 found = replace(found, placement=placement, clusters=self._everyone, prices=prices)
         return replace(found, prove=lambda: bound)

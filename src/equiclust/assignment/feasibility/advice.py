@@ -12,7 +12,8 @@ import numpy as np
 
 from equiclust._run import OutOfTime, Run
 from equiclust.assignment.feasibility.causes import plain_causes
-from equiclust.assignment.feasibility.counts import Impossible, find_counts, most_clusters, summed_sides, used_rules
+from equiclust.assignment.feasibility.counts import Impossible, find_counts, most_clusters, used_rules
+from equiclust.assignment.integer.rounding import summed_sides
 from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import Balance, Even, Proportional, Size

@@ -10,7 +10,7 @@ from equiclust._run import Run
 from equiclust.assignment.integer.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.assignment.integer.items import CoreItems
 from equiclust.assignment.integer.program import Program
-from equiclust.assignment.integer.rounding import possible
+from equiclust.assignment.integer.rounding import possible, summed_sides
 from equiclust.assignment.integer.sizes import choose_sizes, spread_within, with_admissible_floor
 from equiclust.assignment.integer.transport import transport
 from equiclust.constraints.rules import Rules
@@ -59,11 +59,6 @@ def most_clusters(request: Request) -> int:
     partitioned = balanced and census.table.codes.min() >= 0
     count = rows[-1] if request.divisible else request.weight_range.count
     return int(min([count, *rows[shared], *(rows[balanced] if partitioned else ())]))
-
-
-def summed_sides(rules: Rules) -> np.ndarray:
-    """Each rule's left-hand side for all the rows together."""
-    return rules.left_sides(np.r_[rules.totals, rules.load_totals][:, None])[:, 0]
 
 
 def _reached(rules: Rules, bounds: np.ndarray) -> np.ndarray:

@@ -129,10 +129,11 @@ class CoreItems:
         weights = sparse.csr_array((self.weight, self.classes, np.arange(n + 1)), shape=(n, self.n_classes))
         return sparse.hstack([weights, sparse.csr_array(self.loads)], format="csr")
 
-    def priced(self, prices: np.ndarray) -> np.ndarray:
-        """What one copy pays at each option, under prices that are (classes + loads) × centres."""
+    def reduced_costs(self, prices: np.ndarray) -> np.ndarray:
+        """What one copy pays at each option above its cheapest, under prices that are (classes + loads) × centres."""
         for_loads = np.einsum("ol,lo->o", self.loads[self.item], prices[self.n_classes :, self.center])
-        return self.weight[self.item] * prices.ravel()[self.cell] + for_loads
+        priced = self.weight[self.item] * (self.extra + prices.ravel()[self.cell]) + for_loads
+        return priced - np.minimum.reduceat(priced, self.starts[:-1])[self.item]
 
     def unmoved(self) -> np.ndarray:
         """The flows that leave every item at its first option."""

@@ -124,16 +124,11 @@ class Model:
         return columns.closed if self.items.pooled else np.concatenate([columns.moves, columns.closed])
 
     @cached_property
-    def bulk(self) -> np.ndarray:
-        """For a copy of each item, its largest share of the heaviest copy or of a largest load."""
-        loads = np.abs(self.items.loads / self._load_units).max(axis=1, initial=0.0)
-        return np.maximum(self.items.weight / self.heaviest, loads)
-
-    @cached_property
     def leverage(self) -> np.ndarray:
-        """The bulk that one step of each whole column moves."""
+        """For each whole column, the largest share of the heaviest copy, or of a largest load, that one step moves."""
+        loads = np.abs(self.items.loads / self._load_units).max(axis=1, initial=0.0)
         leverage = np.ones(self.columns.width)
-        leverage[self.columns.moves] = self.bulk[self._item]
+        leverage[self.columns.moves] = np.maximum(self.items.weight / self.heaviest, loads)[self._item]
         return leverage[self.whole]
 
     def counts_at(self, whole: np.ndarray) -> np.ndarray:

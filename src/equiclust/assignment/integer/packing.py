@@ -6,20 +6,21 @@ heavy rows and narrow bounds.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from equiclust._run import OutOfTime, Run
-from equiclust.assignment.dual.prices import Prices
+from equiclust.assignment.dual.prices import Prices, Relaxed
 from equiclust.assignment.integer.branching import BranchLimits, branch_and_bound
 from equiclust.assignment.integer.core import Core, Placement
 from equiclust.assignment.integer.items import WHOLE, CoreItems
 from equiclust.assignment.integer.model import summing_error
 from equiclust.assignment.integer.program import Program
 from equiclust.assignment.integer.repair import Repairer
-from equiclust.assignment.integer.rounding import Rounder
-from equiclust.assignment.integer.sizes import choose_sizes
+from equiclust.assignment.integer.rounding import Rounder, summed_sides
+from equiclust.assignment.integer.shares import ShareRounder
+from equiclust.assignment.integer.thinning import thinned
 from equiclust.constraints.rules import Rules
 
 # Whether a placement passes the exact audit.
@@ -31,19 +32,31 @@ class PackingSettings:
     """How hard a packing is sought.
 
     Attributes:
-        reaches: the cores that are tried in turn, as multiples of the usual one.
-        failures: after so many repairs have failed, the rows are too heavy or the bounds too narrow for this method.
-        close: a packing within this fraction of the relaxation's cost is not improved.
-        dive_steps: the most linear programs on one core.
-        alike: divided items of at least this fraction of the heaviest one's size are fixed together.
+        reaches: the cores that are tried until one has a fractional solution, as multiples of the usual one.
+        margins: the room that the relaxation leaves inside each bound, in usual rows, at each attempt. Where many
+            neighbours are all at their bounds, whole rows fit only if each has some to spare.
+        spare: a margin takes at most this fraction of the room that an even division leaves.
+        many_rows: with fewer rows for each cluster, margins and pinned sizes cost more than they help.
+        costly: another attempt is made if a packing costs this fraction more than the next one's relaxation.
+        close: a packing within this fraction of its own relaxation's cost is not improved.
+        options: a core is thinned to so many options for each unit of reach, plus `options_a_cluster`.
+        dive_steps: the steps of a dive after which a repair is tried. One costs as much as many steps.
+        failures: a dive ends after so many repairs have failed.
+        alike: divided items of at least this fraction of the bulkiest one's bulk are fixed together.
         nodes: for branch and bound on a core that is not complete, where it can prove nothing.
         haste: the seconds for a repair once the run is overdue.
     """
 
     reaches: tuple[float, ...] = (2, 8, 32, 1024)
-    failures: int = 3
+    margins: tuple[float, ...] = (0, 0.25, 1, 3)
+    spare: float = 0.5
+    many_rows: int = 60
+    costly: float = 2e-3
     close: float = 1e-4
-    dive_steps: int = 65
+    options: int = 10_000
+    options_a_cluster: int = 100
+    dive_steps: tuple[int, ...] = (4, 16, 64)
+    failures: int = 2
     alike: float = 0.7
     nodes: int = 200
     haste: float = 0.3
@@ -52,19 +65,51 @@ class PackingSettings:
 _SETTINGS = PackingSettings()
 
 
-def pack(rounder: Rounder, rules: Rules, prices: Prices, audited: Audited) -> Placement | None:
-    """A good placement from a small, bounded effort, or None."""
-    failures = 0
-    for reach in _SETTINGS.reaches:
+def pack(rounder: Rounder, rules: Rules, prices: Prices, relaxed: Relaxed | None, audited: Audited) -> Placement | None:
+    """A good placement from a small, bounded effort, or None. There is no `relaxed` if the rules ask nearly nothing."""
+    table, best = rounder.table, None
+    many = len(table.rows) >= _SETTINGS.many_rows * rules.n_clusters
+    if many and relaxed and rounder.unit_rows and rules.shares.any():
+        # Under shares, the next size that works can be a hundred rows away, which single moves do not find.
+        pinned = ShareRounder(rounder, rules, relaxed).best(None)
+        if pinned and audited(pinned):
+            return pinned
+    for margin in _SETTINGS.margins if many else _SETTINGS.margins[:1]:
+        inner = _with_margins(rules, margin * rounder.grain)
+        if margin:
+            if best and (table.run.expired() or best.cost <= (1 + _SETTINGS.costly) * table.bound(prices)):
+                break
+            prices = rounder.relax(inner, Prices.of(inner, prices.multipliers, prices.smoothing)).prices
+            if best and best.cost <= (1 + _SETTINGS.costly) * table.bound(prices):
+                break
+        found = _dived(rounder, rules, inner, prices)
+        if found and (best is None or found.cost < best.cost) and audited(found):
+            best = found
+    return best
+
+
+def _with_margins(rules: Rules, weight: float) -> Rules:
+    """Bounds drawn in by what this much weight usually adds, as far as there is room."""
+    if not weight:
+        return rules
+    room = np.maximum(rules.bounds.sum(axis=1) - summed_sides(rules), 0) / rules.n_clusters
+    return replace(rules, bounds=rules.bounds - np.minimum(weight * rules.norms, _SETTINGS.spare * room)[:, None])
+
+
+def _dived(rounder: Rounder, rules: Rules, inner: Rules, prices: Prices) -> Placement | None:
+    """Flows that meet `rules`, from the first core on which the relaxation can meet the `inner` ones."""
+    run = rounder.table.run
+    # Margins follow a failure, which may also have been for want of options.
+    for reach in _SETTINGS.reaches if inner is rules else _SETTINGS.reaches[1:]:
         core = rounder.core(prices, reach)
-        if placement := _unmoved(core, rules, prices, audited):
-            return placement
-        dive = _Dive(core.items, rules, rounder.table.run)
-        flows = dive.best()
-        if flows is not None and audited(placement := Placement(core, flows)):
-            return placement
-        failures += dive.failures > 0
-        if core.items.complete or failures > 1:
+        if not prices.by_class.any() and rules.hold(core.items.counts):
+            return Placement(core, core.items.unmoved())
+        fewer = thinned(core.items, prices, reach * (_SETTINGS.options + _SETTINGS.options_a_cluster * rules.n_clusters))
+        program = Program(fewer.items, inner, run)
+        if (relaxed := program.relax()) < np.inf:
+            flows = _Dive(fewer.items, rules, program, run).best(relaxed)
+            return None if flows is None else Placement(core, fewer.restored(flows))
+        if fewer.items.complete:
             break
     return None
 
@@ -80,78 +125,50 @@ def pack_in_haste(rounder: Rounder, rules: Rules, prices: Prices, audited: Audit
     return None
 
 
-def _unmoved(core: Core, rules: Rules, prices: Prices, audited: Audited) -> Placement | None:
-    """Every row at its nearest centre, if no rule binds."""
-    placement = Placement(core, core.items.unmoved())
-    return placement if not prices.by_class.any() and rules.hold(core.items.counts) and audited(placement) else None
-
-
 class _Dive:
-    """Fixes the heaviest divided items and solves again, so that ever lighter ones are left to round and mend."""
+    """Fixes the bulkiest divided items and solves again, so that ever smaller ones are left to round and mend."""
 
-    def __init__(self, items: CoreItems, rules: Rules, run: Run) -> None:
-        self._items, self._rules, self._run = items, rules, run
-        self._repairer = Repairer(items, rules, run)
+    def __init__(self, items: CoreItems, rules: Rules, program: Program, run: Run) -> None:
+        """The program must have been solved."""
+        self._items, self._program, self._run = items, program, run
+        self._repairer, self._multipliers = Repairer(items, rules, run), program.multipliers()
         self._flows: np.ndarray | None = None
-        self._cost = np.inf
-        self.failures = 0
+        self._cost, self._failures = np.inf, 0
 
-    def best(self) -> np.ndarray | None:
-        program = Program(self._items, self._rules, self._run)
-        relaxed = program.relax()
-        if relaxed == np.inf:
-            return None
-        sizes, multipliers = program.sizes(), program.multipliers()
-        self._offer(program.flows(), multipliers)
-        if not self._is_near(relaxed) and self._rules.whole and (self._items.weight == 1).all():
-            self._offer_whole_counts(sizes, multipliers)
-        self._descend(program, relaxed, multipliers)
+    def best(self, relaxed: float) -> np.ndarray | None:
+        flows = offered = self._program.flows()
+        self._offer(flows)
+        for step in range(1, _SETTINGS.dive_steps[-1] + 1):
+            if self._is_over(relaxed) or not self._fix_bulkiest(flows):
+                break
+            if (relaxed := self._program.relax()) == np.inf:
+                break
+            flows = self._program.flows()
+            if step in _SETTINGS.dive_steps:
+                self._offer(offered := flows)
+        if flows is not offered:
+            self._offer(flows)
         return self._flows
 
-    def _is_near(self, cost: float) -> bool:
-        """Whether a packing is in hand that is not worth improving, if nothing better than this cost can come."""
-        return self._flows is not None and (self._cost * (1 - _SETTINGS.close) <= cost or self._run.expired())
+    def _is_over(self, relaxed: float) -> bool:
+        if self._flows is None:
+            return self._failures >= _SETTINGS.failures
+        return self._cost * (1 - _SETTINGS.close) <= relaxed or self._run.expired()
 
-    def _offer(self, fractional: np.ndarray, multipliers: np.ndarray) -> None:
-        flows = self._repairer.mended(self._items.rounded(fractional), multipliers)
+    def _offer(self, fractional: np.ndarray) -> None:
+        flows = self._repairer.mended(self._items.rounded(fractional), self._multipliers)
         if flows is None:
-            self.failures += 1
+            self._failures += 1
         elif (cost := self._items.cost_with(flows)) < self._cost:
             self._flows, self._cost = flows, cost
 
-    def _offer_whole_counts(self, wanted: np.ndarray, multipliers: np.ndarray) -> None:
-        """Under shares, the next size that works can be a hundred rows away, which single moves do not find."""
-        sizes = choose_sizes(self._rules, wanted) if self._rules.shares.any() else None
-        if sizes is None:
-            return
-        program = Program(self._items, self._rules, self._run)
-        for cluster, size in enumerate(sizes):
-            program.pin(cluster, size)
-        if (flows := program.dive()) is not None:
-            self._offer(flows, multipliers)
-
-    def _descend(self, program: Program, relaxed: float, multipliers: np.ndarray) -> None:
-        """A repair costs many steps, so one is tried after 4, 16 and 64 of them, and at the end."""
-        flows, offered = program.flows(), True
-        for step in range(1, _SETTINGS.dive_steps):
-            if self._is_near(relaxed) or self.failures >= _SETTINGS.failures or not self._fix_heaviest(program, flows):
-                break
-            relaxed = program.relax()
-            if relaxed == np.inf:
-                break
-            flows, offered = program.flows(), step in (4, 16, 64)
-            if offered:
-                self._offer(flows, multipliers)
-        if not offered:
-            self._offer(flows, multipliers)
-
-    def _fix_heaviest(self, program: Program, flows: np.ndarray) -> bool:
+    def _fix_bulkiest(self, flows: np.ndarray) -> bool:
         """Returns whether any item was divided."""
         items, rounded = self._items, self._items.rounded(flows)
         divided = np.unique(items.item[np.abs(flows - rounded) > WHOLE])
         if len(divided):
-            bulk = program.model.bulk[divided]
-            program.fix(divided[bulk >= _SETTINGS.alike * bulk.max()], rounded)
+            bulk = self._repairer.bulk[divided]
+            self._program.fix(divided[bulk >= _SETTINGS.alike * bulk.max()], rounded)
         return len(divided) > 0
 
 

@@ -6,6 +6,7 @@ rise, until it pays to pass the trouble on. So it needs no room between the boun
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,8 @@ class RepairSettings:
 
 
 _SETTINGS = RepairSettings()
+# A reduced cost below this fraction of the largest cost is a tie.
+_TIE = 1e-12
 
 
 class _Options(NamedTuple):
@@ -143,12 +146,22 @@ class Repairer:
             effects.data,
             *sort_by_key(items.center.astype(np.int32), items.n_clusters),
         )
-        n_rules = len(rules.bounds)
+        self._effects, n_rules = effects, len(rules.bounds)
         added = np.bincount(effects.indices, np.abs(effects.data), n_rules)
         self._usual = np.where(added > 0, added, 1.0) / np.maximum(np.bincount(effects.indices, minlength=n_rules), 1)
         # Whole numbers add up exactly. Other sums may pass a bound by their rounding, and the audit has the last word.
         error = summing_error(items, rules)
         self._tolerance = 0.0 if rules.whole and not (effects.data % 1).any() else error
+
+    @cached_property
+    def bulk(self) -> np.ndarray:
+        """For a copy of each item, its largest share of what all rows add to a rule. Rare groups count much."""
+        rules, effects = self._rules, self._effects
+        in_all = abs(rules.by_class.copy()) @ np.r_[rules.totals, np.full(rules.n_loads, rules.total)]
+        bulk = np.zeros(effects.shape[0])
+        items = np.repeat(np.arange(len(bulk)), np.diff(effects.indptr))
+        np.maximum.at(bulk, items, np.abs(effects.data) / in_all[effects.indices])
+        return bulk
 
     def mended(self, flows: np.ndarray, multipliers: np.ndarray) -> np.ndarray | None:
         """Whole flows near the given ones that meet the rules, or None. `multipliers` are the relaxation's."""
@@ -168,10 +181,8 @@ class Repairer:
         return None
 
     def _usual_reduced_cost(self, multipliers: np.ndarray) -> float:
-        items = self._items
-        priced = self._options.cost + items.priced(self._rules.prices(multipliers))
-        reduced = priced - np.minimum.reduceat(priced, items.starts[:-1])[items.item]
-        clear = reduced[reduced > 1e-9 * np.abs(priced)]
+        reduced = self._items.reduced_costs(self._rules.prices(multipliers))
+        clear = reduced[reduced > _TIE * np.abs(self._options.cost).max(initial=0.0)]
         return float(np.median(clear)) if len(clear) else 1.0
 
     def _polished(self, flows: np.ndarray, state: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from equiclust.assignment.integer.branching import BranchLimits, branch_and_boun
 from equiclust.assignment.integer.core import Core, Placement
 from equiclust.assignment.integer.items import CoreItems
 from equiclust.assignment.integer.program import Program
+from equiclust.assignment.integer.repair import Repairer
 from equiclust.assignment.integer.ties import Thresholds
 from equiclust.assignment.integer.transport import transport
 from equiclust.constraints.rules import LEAST, MOST, Box, Rules
@@ -75,6 +76,11 @@ def possible(rules: Rules, run: Run) -> bool:
     return transport(items, rules.box, np.zeros(items.counts.shape), np.zeros(rules.n_clusters), run).flows is not None
 
 
+def summed_sides(rules: Rules) -> np.ndarray:
+    """Each rule's left-hand side for all the rows together."""
+    return rules.left_sides(np.r_[rules.totals, rules.load_totals][:, None])[:, 0]
+
+
 def size_prices(prices: Prices) -> np.ndarray:
     return prices.multipliers[MOST] - prices.multipliers[LEAST]
 
@@ -90,6 +96,7 @@ class Rounder:
         self._request, self.table, self._run = request, table, table.run
         self._class_rows = np.bincount(request.merged, request.census.rows)
         self.grain = 1.0 if request.countable else request.rules.total / request.weight_range.count
+        self.unit_rows = request.rules.whole and request.weight_range.heaviest == 1
         self._width = CORE.width / min(max(len(table.rows) / CORE.crowd, 1), CORE.narrowest)
 
     def relax(self, rules: Rules, warm: Prices | None) -> Relaxed:
@@ -153,10 +160,14 @@ class Rounder:
     def _proves(self, prices: Prices, placement: Placement, slack: float) -> bool:
         return placement.cost * (1 - slack) <= max(self.table.bound(prices), 0.0)
 
-    def realise(self, core: Core, prices: Prices, flows: np.ndarray) -> Placement | None:
-        """The cheapest whole flows with the counts of these, which must be whole."""
-        box = Box.exactly(np.rint(core.items.counts_with(flows)))
-        whole = transport(core.items, box, prices.by_class, np.zeros(core.items.n_clusters), self._run).flows
+    def realise(self, core: Core, rules: Rules, prices: Prices, flows: np.ndarray) -> Placement | None:
+        """Whole flows, from flows that give whole counts: the cheapest with those counts, or with loads, near ones."""
+        items = core.items
+        if rules.n_loads:
+            whole = Repairer(items, rules, self._run).mended(items.rounded(flows), prices.multipliers)
+        else:
+            box = Box.exactly(np.rint(items.counts_with(flows)))
+            whole = transport(items, box, prices.by_class, np.zeros(items.n_clusters), self._run).flows
         return None if whole is None else Placement(core, whole)
 
     def whole(self, rules: Rules, prices: Prices, nearby: bool = False) -> Placement | None:
@@ -168,10 +179,10 @@ class Rounder:
             program = Program(core.items, rules, self._run)
             if program.relax() < np.inf:
                 flows = program.dive()
-                flows = self._rescued(core.items, rules) if flows is None else flows
+                flows = self._rescued(core.items, rules) if flows is None and not rules.n_loads else flows
                 if flows is not None:
-                    placement = self.realise(core, prices, flows)
-                    return placement if placement and rules.hold(placement.counts) else None
+                    placement = self.realise(core, rules, prices, flows)
+                    return placement if placement and (rules.n_loads or rules.hold(placement.counts)) else None
             if core.items.complete or not possible(rules, self._run):
                 break
         return None

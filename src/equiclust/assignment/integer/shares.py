@@ -112,7 +112,7 @@ class ShareRounder:
         for cluster, size in enumerate(chosen):
             program.pin(cluster, size)
         flows = program.dive()
-        placement = None if flows is None else self._rounder.realise(core, prices, flows)
+        placement = None if flows is None else self._rounder.realise(core, rules, prices, flows)
         return placement if placement and rules.hold(placement.counts) else self._with_sizes(chosen)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from equiclust._jit import kernel
+from equiclust._jit import inner_kernel, kernel
 from equiclust._run import Run
 from equiclust.assignment.dual.costs import sort_by_key
 from equiclust.assignment.integer.items import CoreItems
@@ -22,7 +22,7 @@ _PATIENCE, _FEW_OPTIONS, _SLOW = 8, 2000, 16
 _FINER, _KEPT = 8, 4
 
 
-@kernel
+@inner_kernel
 def _sift(heap: np.ndarray, place: np.ndarray, distance: np.ndarray, size: int, at: int, node: int) -> None:
     """Put a node at a position of the heap, and restore the heap's order."""
     while at > 0 and distance[heap[(at - 1) // 2]] > distance[node]:
@@ -150,7 +150,7 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
 
     A phase moves about one row for each cluster, unless paths tie. On a grid they do, and it moves thousands.
     """
-    above, finest = _above_best(items, prices), 1e-15 * max(np.abs(prices).max(), np.abs(items.extra).max())
+    above, finest = items.reduced_costs(prices), 1e-15 * max(np.abs(prices).max(), np.abs(items.extra).max())
     # Sums of multiples of a power of two are exact.
     near, grid = items, 2.0 ** np.floor(np.log2(np.quantile(above[above > 0], 0.9))) if above.any() else 0.0
     while grid > finest:
@@ -167,18 +167,12 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
     return found if found.flows is None else replace(found, flows=found.flows[np.argsort(options)])
 
 
-def _above_best(items: CoreItems, prices: np.ndarray) -> np.ndarray:
-    """How far each option's cost + price lies above the least of its item."""
-    priced = items.extra + prices.ravel()[items.cell]
-    return priced - np.minimum.reduceat(priced, items.starts[:-1])[items.item]
-
-
 def _repriced(items: CoreItems, prices: np.ndarray, width: float = np.inf) -> tuple[CoreItems, np.ndarray]:
     """As much of the ties at other prices as `_solve` reads, and where each of their options stood before.
 
     With a width, only the options within it stay, and only the items that then have a choice.
     """
-    above, firsts, options = _above_best(items, prices), items.starts[:-1], np.arange(len(items.center))
+    above, firsts, options = items.reduced_costs(prices), items.starts[:-1], np.arange(len(items.center))
     cheapest = np.minimum.reduceat(np.where(above == 0, options, len(options)), firsts)
     options[firsts], options[cheapest] = cheapest, firsts
     within = above[options] <= width
