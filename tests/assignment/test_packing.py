@@ -36,7 +36,7 @@ def solved(X, constraints, **options):
     found = Solver(Problem.of(Euclidean(2), X, constraints, K, **options), Run()).solve(X[:K], insist=False)
     weights = options.get("sample_weight", 1)
     assert found.cost == pytest.approx((weights * ((X - X[found.labels]) ** 2).sum(axis=1)).sum())
-    assert 0.995 * found.cost < found.first_bound <= found.cost
+    assert 0.995 * found.cost <= found.first_bound <= found.cost
     return found.labels
 
 
@@ -91,3 +91,23 @@ def test_a_tight_packing_of_few_rows_is_given_up_with_its_prices():
         solver.solve(X[:K], insist=False)
     nearest = ((X[:, None] - X[:K]) ** 2).sum(axis=2).min(axis=1).sum()
     assert solver.bound(X[:K], caught.value.prices) > nearest
+
+
+def test_rows_that_all_tie_are_thinned_and_still_meet_a_mean():
+    age = towns()[2]["age"]
+    labels = solved(np.zeros((N, 1)), [eq.Size(tolerance=0), eq.Mean("age", within=0.01)], attributes={"age": age})
+    assert set(np.bincount(labels)) == {N // K}
+    assert np.abs(np.bincount(labels, age) / (N // K) - age.mean()).max() <= 0.01
+
+
+def test_rows_on_dask_meet_totals_and_equal_sizes(monkeypatch):
+    da = pytest.importorskip("dask.array")
+    monkeypatch.setattr("equiclust.data.chunked_rows._FEW_ROWS", 0)
+    X, _, columns = towns()
+    order = np.argsort(X[:, 0])
+    X, clients = X[order], columns["clients"][order]
+    rules, lazy = [eq.Size(tolerance=0), eq.Total("clients", tolerance=0.02)], {"clients": da.from_array(clients, 2500)}
+    result = eq.assign(da.from_array(X, (2500, -1)), X[::750], rules, attributes=lazy, allow_empty=False)
+    assert isinstance(result.labels, da.Array) and result.gap < 5e-3
+    assert set(np.bincount(np.asarray(result.labels))) == {N // K}
+    assert_even(np.asarray(result.labels), clients, 0.02)

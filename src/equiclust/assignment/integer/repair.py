@@ -1,4 +1,4 @@
-"""Mending whole flows that break a few rules, by moving one copy at a time.
+"""Mending whole flows that break a few rules, by moving one or two copies at a time.
 
 This is local search with growing penalties (as in guided local search and Feasibility Jump). A move is judged by its
 cost plus the penalties on what it breaks or mends. Where no move helps a cluster, the penalties on its broken rules
@@ -26,17 +26,17 @@ class RepairSettings:
 
     Attributes:
         first_penalty: for breaking a rule by a usual copy, in median reduced costs. Cheap moves are tried first.
-        growth: each sweep's rise over the last one's. Old penalties fade against new ones in about 30 sweeps.
+        growth: each sweep's rise over the last one's. Old penalties fade against new ones in about 50 sweeps.
         flat: breaking a rule at all counts as this much of a usual copy, so that a small excess is mended too.
         sweeps: the most sweeps over the clusters, of which `sweeps_a_call` come between two looks at the clock.
         polishing: the most sweeps that only save cost, once the rules hold.
         options: the most options to visit in all, which bounds the work on large cores.
     """
 
-    first_penalty: float = 0.01
-    growth: float = 1.03
-    flat: float = 0.1
-    sweeps: int = 1500
+    first_penalty: float = 0.03
+    growth: float = 1.02
+    flat: float = 0.3
+    sweeps: int = 1600
     sweeps_a_call: int = 20
     polishing: int = 20
     options: int = 5_000_000
@@ -45,6 +45,8 @@ class RepairSettings:
 _SETTINGS = RepairSettings()
 # A reduced cost below this fraction of the largest cost is a tie.
 _TIE = 1e-12
+# A pair of moves must gain by more than rounding.
+_CLEARLY = 1 + 1e-9
 
 
 class _Options(NamedTuple):
@@ -84,27 +86,67 @@ def _change(options: _Options, state: np.ndarray, source: int, target: int, flat
 
 
 @inner_kernel
-def _best_move(options: _Options, flows: np.ndarray, state: np.ndarray, cluster: int, flat: float) -> tuple[int, int]:
-    """The two options of the move into or out of a cluster that helps most, or -1 if none helps."""
-    best, best_source, best_target = 0.0, -1, -1
+def _mends(options: _Options, state: np.ndarray, source: int, cluster: int) -> bool:
+    """Whether moving a copy from this option, into or out of the cluster, lessens any of its excesses."""
+    item, sign = options.item[source], -1.0 if options.center[source] == cluster else 1.0
+    for entry in range(options.firsts[item], options.firsts[item + 1]):
+        if sign * options.effect[entry] < 0 < state[_EXCESS, cluster, options.rule[entry]]:
+            return True
+    return False
+
+
+@inner_kernel
+def _best_move(
+    options: _Options, flows: np.ndarray, state: np.ndarray, cluster: int, flat: float, mending: bool
+) -> tuple[float, int, int]:
+    """The least change by a move into or out of a cluster, and its two options. `mending` moves must help it."""
+    best, best_source, best_target = np.inf, -1, -1
     for position in range(options.cluster_starts[cluster], options.cluster_starts[cluster + 1]):
         here = options.by_cluster[position]
         for there in range(options.starts[options.item[here]], options.starts[options.item[here] + 1]):
             for source, target in ((here, there), (there, here)):
-                if source != target and flows[source] > 0:
+                if source != target and flows[source] > 0 and (not mending or _mends(options, state, source, cluster)):
                     change = _change(options, state, source, target, flat)
                     if change < best:
                         best, best_source, best_target = change, source, target
-    return best_source, best_target
+    return best, best_source, best_target
+
+
+@inner_kernel
+def _move(options: _Options, flows: np.ndarray, state: np.ndarray, source: int, target: int) -> None:
+    flows[source] -= 1
+    flows[target] += 1
+    item = options.item[source]
+    for entry in range(options.firsts[item], options.firsts[item + 1]):
+        state[_EXCESS, options.center[source], options.rule[entry]] -= options.effect[entry]
+        state[_EXCESS, options.center[target], options.rule[entry]] += options.effect[entry]
+
+
+@inner_kernel
+def _improves(options: _Options, flows: np.ndarray, state: np.ndarray, cluster: int, flat: float, broken: bool) -> bool:
+    """Make a cluster's best move if it pays, alone or with the best answer to it in the other cluster."""
+    change, source, target = _best_move(options, flows, state, cluster, flat, broken)
+    if source < 0 or (change >= 0 and not broken):
+        return False
+    _move(options, flows, state, source, target)
+    if change < 0:
+        return True
+    other = options.center[source] + options.center[target] - cluster
+    answer, next_source, next_target = _best_move(options, flows, state, other, flat, False)
+    if answer < -change * _CLEARLY and next_source != target:
+        _move(options, flows, state, next_source, next_target)
+        return True
+    _move(options, flows, state, target, source)
+    return False
 
 
 @kernel
 def _sweeps(
     options: _Options, flows: np.ndarray, state: np.ndarray, rises: np.ndarray, flat: float, everywhere: bool
 ) -> int:
-    """For each rise: give every cluster that breaks a rule its best move, or else raise its penalties by that much.
+    """For each rise: improve every cluster that breaks a rule, or else raise its penalties by that much.
 
-    With `everywhere`, the other clusters get their best moves too. Returns how many clusters were visited.
+    With `everywhere`, the other clusters are improved too. Returns how many clusters were visited.
     """
     visits = 0
     for rise in rises:
@@ -112,21 +154,12 @@ def _sweeps(
             broken = False
             for rule in range(state.shape[2]):
                 broken |= state[_EXCESS, cluster, rule] > 0
-            if not (broken or everywhere):
-                continue
-            visits += 1
-            source, target = _best_move(options, flows, state, cluster, flat)
-            if source < 0:
-                for rule in range(state.shape[2]):
-                    if state[_EXCESS, cluster, rule] > 0:
-                        state[_PENALTY, cluster, rule] += rise / state[_USUAL, cluster, rule]
-                continue
-            flows[source] -= 1
-            flows[target] += 1
-            item = options.item[source]
-            for entry in range(options.firsts[item], options.firsts[item + 1]):
-                state[_EXCESS, options.center[source], options.rule[entry]] -= options.effect[entry]
-                state[_EXCESS, options.center[target], options.rule[entry]] += options.effect[entry]
+            if broken or everywhere:
+                visits += 1
+                if not _improves(options, flows, state, cluster, flat, broken):
+                    for rule in range(state.shape[2]):
+                        if state[_EXCESS, cluster, rule] > 0:
+                            state[_PENALTY, cluster, rule] += rise / state[_USUAL, cluster, rule]
     return visits
 
 
