@@ -1,17 +1,18 @@
 """The public names."""
 
 from equiclust._errors import InfeasibleError, TimeLimitError
-from equiclust.assignment.api import assign
 from equiclust.assignment.result import Assignment
 from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.audit import Audit
 from equiclust.constraints.auditing import audit
 from equiclust.constraints.groups import Groups
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Even, Linear, Proportional, Shares, Size
+from equiclust.constraints.relations import Apart, Connected, Radius, Together
 from equiclust.coresets.api import build_coreset, wcost
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.error import ErrorEstimate
 from equiclust.coresets.stream import StreamingCoreset
+from equiclust.estimators.assigning import assign
 from equiclust.estimators.bounds import lower_bound
 from equiclust.estimators.burden import Burden, GroupBurden, burden
 from equiclust.estimators.constrained import KMeansConstrained
@@ -21,11 +22,13 @@ from equiclust.estimators.storage import load
 from equiclust.storage.pickling import publish
 
 __all__ = [
+    "Apart",
     "Assignment",
     "Audit",
     "Balance",
     "Burden",
     "Chromatic",
+    "Connected",
     "Coreset",
     "Counts",
     "Diversity",
@@ -41,10 +44,12 @@ __all__ = [
     "Linear",
     "Mean",
     "Proportional",
+    "Radius",
     "Shares",
     "Size",
     "StreamingCoreset",
     "TimeLimitError",
+    "Together",
     "Total",
     "assign",
     "audit",

@@ -72,7 +72,7 @@ class Run:
         self.time_limit = math.inf if time_limit is None else float(time_limit)
         self.verbose = verbose
         self.cancelled = False
-        self._began = time.monotonic()
+        self._began, self._stage_began = time.monotonic(), 0.0
         self._last_moment = (1 + _GRACE_FRACTION) * self.time_limit + _GRACE_SECONDS - _COMPILING.seconds
         self._worker = threading.local()
         self._pool = ThreadPoolExecutor(threads, "equiclust", self._mark_worker) if threads > 1 else None
@@ -91,7 +91,17 @@ class Run:
     def expired(self, fraction: float = 1.0) -> bool:
         """Whether this fraction of the time limit is spent."""
         self.poll()
-        return self.elapsed >= fraction * self.time_limit
+        return self.elapsed - self._stage_began >= fraction * (self.time_limit - self._stage_began)
+
+    @contextmanager
+    def within(self, share: float) -> Iterator[None]:
+        """A stage that has this share of the time that is left. Inside it, `expired` speaks of the stage."""
+        outer = self._stage_began, self.time_limit
+        self._stage_began, self.time_limit = self.elapsed, self.elapsed + share * self.remaining
+        try:
+            yield
+        finally:
+            self._stage_began, self.time_limit = outer
 
     @property
     def until_overdue(self) -> float:

@@ -8,10 +8,6 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
-from equiclust._run import Run
-from equiclust.geometry.euclidean import Euclidean
-from equiclust.problem.problem import Problem
-from equiclust.search.exchanges import exchange
 
 N, K = 10, 2
 
@@ -102,18 +98,15 @@ def test_at_most_k_uses_fewer_clusters_when_that_is_cheaper():
 
 @pytest.mark.parametrize("kind", ["size", "overlapping", "chromatic"])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_after_exchanges_no_valid_move_or_swap_pays(kind, weighted):
+def test_in_small_clusters_no_valid_move_or_swap_pays(kind, weighted):
     n, k = 24, 3
     X, people = oracles.people(n, seed=2)
     weights = np.arange(n) % 2 + 1.0 if weighted else np.ones(n)
     constraints, groups = oracles.cases(n, k, people, weights.sum())[kind]
     options = {"sensitive_features": groups, "sample_weight": weights}
-    start = eq.assign(X[::-1], X[:k], constraints, allow_empty=False, **options).labels
-    problem = Problem.of(Euclidean(2), X, constraints, k, **options)
-    labels = exchange(problem, problem.request.rules, start, 1.0, Run())
+    labels = eq.FairKMeans(k, constraints=constraints, random_state=0).fit_predict(X, **options)
     cost = oracles.sse(X, labels, weights)
     assert oracles.valid(labels, constraints, groups, k, weights)
-    assert cost < oracles.sse(X, start, weights)
     changes = [([i, j], labels[[j, i]]) for i, j in itertools.combinations(range(n), 2)]
     for rows, to in changes + list(itertools.product(range(n), range(k))):
         other = labels.copy()

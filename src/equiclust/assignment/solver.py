@@ -111,6 +111,15 @@ class Solved:
     def labels(self) -> Any:
         return self.placement.labels(self.clusters)
 
+    def multipliers(self, n_clusters: int) -> np.ndarray:
+        """Rules × all clusters."""
+        given = self.prices.multipliers
+        if given.shape[1] == n_clusters:
+            return given
+        spread = np.zeros((len(given), n_clusters))
+        spread[:, self.clusters] = given
+        return spread
+
     def divided(self, n_clusters: int) -> sparse.csr_array:
         """Rows × centres: where the weight of divisible rows goes."""
         assert isinstance(self.placement, Placement)

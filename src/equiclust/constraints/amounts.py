@@ -62,6 +62,9 @@ class Total(_OnColumn):
     def _clusters(self) -> int:
         return longest(self.min, self.max)
 
+    def _absolute(self) -> Constraint | None:
+        return None if self.min is None and self.max is None else Total(self.column, self.min, self.max)
+
     def _loads(self) -> tuple[Load, ...]:
         return (Load(self.column, weighted=False),)
 

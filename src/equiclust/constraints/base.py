@@ -120,6 +120,10 @@ class Constraint(Picklable, ABC):
         """The columns of `attributes` that this rule adds up."""
         return ()
 
+    def _absolute(self) -> "Constraint | None":
+        """The part of this rule that does not depend on the number of clusters, if it has one."""
+        return self
+
     def _require(self, name: str, wanted: str, low: float, high: float, *, optional: bool = False) -> None:
         for value in _leaves(getattr(self, name)):
             if not (value is None and optional) and not (isinstance(value, Real) and low <= float(value) <= high):

@@ -142,6 +142,9 @@ class Size(Constraint):
     def _clusters(self) -> int:
         return longest(self.min, self.max)
 
+    def _absolute(self) -> Constraint:
+        return Size(self.min, self.max)
+
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
         if self.tolerance is None or self.min is not None or self.max is not None:
             lower, upper = (self._by_cluster(side, n_clusters) for side in (self.min, self.max))
@@ -163,6 +166,9 @@ class Even(Constraint):
 
     def _validate(self) -> None:
         """Any columns may be named; they are looked up with the data."""
+
+    def _absolute(self) -> None:
+        return None
 
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
         for group in self._groups(census.table, self.columns):

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from equiclust._row_names import row_name
 from equiclust._run import Run
 from equiclust.constraints.attributes import as_numbers
 from equiclust.constraints.exact import Exact, as_written, written_sums
@@ -94,7 +95,7 @@ def numbers_beside(rows: Chunks, name: Hashable, column: Any, run: Run) -> Chunk
     for start, fault in zip(values.starts, faults, strict=False):
         if fault is not None:
             raise ValueError(
-                f"Column {name!r} of attributes has {fault[1]} in row {start + fault[0]}. "
+                f"Column {name!r} of attributes has {fault[1]} in {row_name(start + fault[0])}. "
                 "Give a number for every row: convert or fill in the column, or drop such rows."
             )
     return rows.alike(values)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from equiclust._row_names import row_name
 from equiclust._run import Run
 from equiclust.constraints.attributes import Attributes
 from equiclust.constraints.base import Constraint
@@ -81,7 +82,7 @@ class Population:
         weights, census = self.weights.array, self.census
         if not weights.all():
             raise ValueError(
-                f"Row {int(weights.argmin())} has weight 0, and Chromatic counts every row. "
+                f"{row_name(int(weights.argmin()), capital=True)} has weight 0, and Chromatic counts every row. "
                 "Drop such rows, or give them a small positive weight."
             )
         distinct, codes = np.unique(weights, return_inverse=True)

@@ -12,7 +12,7 @@ from equiclust.data.rows import Points
 from equiclust.geometry.base import Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import Finite
-from equiclust.geometry.inputs import as_metric, as_points, as_vectors, finite_space, power_of
+from equiclust.geometry.inputs import as_distances, as_metric, as_points, as_vectors, finite_space, power_of
 from equiclust.geometry.metrics import _ALIASES, Matrix, Named
 
 _SITES = 4096
@@ -46,6 +46,10 @@ class Geometry:
 
     def read(self, X: Any) -> tuple[Space, Points]:
         """The space of a user's rows, and the rows as it takes them."""
+        if getattr(X, "shape", ())[1:] == (0,):
+            raise ValueError("X has no columns, so there is nothing to summarise. Fit the rows themselves.")
+        if self.metric == "precomputed" and np.isinf(as_distances(X)).any():
+            raise ValueError("A coreset cannot keep the pairs that inf forbids. Fit the whole matrix.")
         if self.metric == "euclidean":
             return Euclidean(power_of(self.objective)), as_vectors(X)
         sites = None

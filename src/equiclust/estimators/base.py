@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -13,17 +14,19 @@ from sklearn.utils.validation import check_is_fitted
 from equiclust._arguments import require_count, seed_from
 from equiclust._errors import InfeasibleError
 from equiclust._run import Run, running
-from equiclust.assignment.api import assign_problem
 from equiclust.assignment.result import Assignment
 from equiclust.constraints.kinds import as_constraints
+from equiclust.constraints.relations import Relation
 from equiclust.constraints.weights import checked_weights
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.coresets.stream import StreamingCoreset
 from equiclust.data.chunked_rows import per_row
+from equiclust.data.chunks import digest, is_dask
 from equiclust.data.rows import Points
 from equiclust.data.together import read_together
+from equiclust.estimators.assigning import assign_problem
 from equiclust.estimators.divided import fit_divided
 from equiclust.estimators.fitting import Fit, fit_problem
 from equiclust.estimators.state import complete_results, model_state, restored_model
@@ -36,7 +39,7 @@ from equiclust.storage.pickling import Picklable
 # What a fit sets, apart from what describes the features.
 _RESULTS = (
     *("labels_", "assignment_", "inertia_", "guarantee_", "n_iter_", "constraints_", "cluster_centers_"),
-    *("medoid_indices_", "coreset_", "_metric_options"),
+    *("medoid_indices_", "coreset_", "_metric_options", "n_clusters_", "progress_"),
 )
 
 
@@ -46,6 +49,12 @@ class Beside(NamedTuple):
     sensitive_features: Any = None
     sample_weight: Any = None
     attributes: Any = None
+
+
+def _distances(space: Space, points: Points, centers: Centers) -> np.ndarray:
+    costs = space.costs(points, centers).T
+    costs[costs > space.reach**space.power] = np.inf
+    return costs ** (1 / space.power)
 
 
 class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator, ABC):
@@ -58,7 +67,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def __init__(
         self,
-        n_clusters: int = 8,
+        n_clusters: int | str = 8,
         *,
         constraints: Any = None,
         allow_empty: bool = False,
@@ -71,6 +80,8 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
+        effort: float = 1.0,
+        fixed_centers: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.constraints = constraints
@@ -84,6 +95,8 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.effort = effort
+        self.fixed_centers = fixed_centers
 
     @abstractmethod
     def _geometry(self) -> Geometry:
@@ -102,48 +115,82 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         """The space, new rows as it takes them, and the fitted centres."""
 
     @abstractmethod
-    def _given_start(self, space: Space, points: Points) -> Centers:
-        """The centres that `init` holds."""
+    def _given_centers(self, name: str, space: Space, points: Points) -> Centers:
+        """The centres that the parameter `name` holds, however many."""
 
-    def _settings(self, space: Space, points: Points) -> Settings:
-        n, k = points.shape[0], self.n_clusters
-        require_count("n_clusters", k)
-        require_count("n_init", self.n_init, "auto")
-        require_count("coreset_size", self.coreset_size, None)
+    @property
+    def _auto(self) -> bool:
+        return isinstance(self.n_clusters, str)
+
+    def _n_clusters(self, space: Space, points: Points) -> int:
+        """The checked number of clusters, or 1 while it is still to be chosen."""
+        require_count("n_clusters", self.n_clusters, "auto")
+        n, k = points.shape[0], 1 if self._auto else int(self.n_clusters)
         if k > n:
             raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
+        if not self._auto and len(space.fixed) > k:
+            raise ValueError(f"There are {len(space.fixed)} fixed_centers for {k} clusters. Raise n_clusters.")
+        return k
+
+    def _with_fixed(self, space: Space, points: Points) -> Space:
+        if self.fixed_centers is None or getattr(self.fixed_centers, "shape", (len(self.fixed_centers),))[0] == 0:
+            return space
+        return space.with_fixed(self._given_centers("fixed_centers", space, points))
+
+    def _settings(self, space: Space, points: Points, k: int) -> Settings:
+        require_count("n_init", self.n_init, "auto")
+        require_count("coreset_size", self.coreset_size, None)
         if self.coreset_size is not None and self.coreset_size < k:
             raise ValueError(
                 f"coreset_size={self.coreset_size} is below n_clusters={k}. Raise it, or leave it as None."
             )
+        if isinstance(self.effort, bool) or not (isinstance(self.effort, Real) and 0.1 <= float(self.effort) <= 100):
+            raise ValueError(f"effort must be a number from 0.1 to 100, such as 1 or 10; got {self.effort!r}.")
         seed, n_init = seed_from(self.random_state), None if isinstance(self.n_init, str) else int(self.n_init)
-        starts: tuple[Centers, ...] = ()
-        if not isinstance(self.init, str):
-            starts = (self._given_start(space, points),)
-        elif self.init == "random":
-            rng = np.random.default_rng(seed)
-            drawn = [rng.choice(n, k, replace=False) for _ in range(n_init or 10)]
-            starts = tuple(space.distinct(space.centers_at(points[rows], rows)) for rows in drawn)
-        elif self.init != "k-means++":
+        starts = self._starts(space, points, k, seed, n_init)
+        return Settings(seed, starts, n_init, self.coreset_size, effort=float(self.effort))
+
+    def _starts(self, space: Space, points: Points, k: int, seed: int, n_init: int | None) -> tuple[Centers, ...]:
+        if isinstance(self.init, str) and self.init == "k-means++":
+            return ()
+        if isinstance(self.init, str) and self.init != "random":
             raise ValueError(f"init must be 'k-means++', 'random' or the starting centres; got {self.init!r}.")
-        return Settings(seed, starts, n_init, self.coreset_size)
+        if self._auto:
+            raise ValueError(
+                "n_clusters='auto' chooses its own starts. Leave init out, or give the number of clusters."
+            )
+        if isinstance(self.init, str):
+            rng = np.random.default_rng(seed)
+            drawn = [rng.choice(points.shape[0], k, replace=False) for _ in range(n_init or 10)]
+            return tuple(space.distinct(space.centers_at(points[rows], rows)) for rows in drawn)
+        given = self._given_centers("init", space, points)
+        if len(given) != k:
+            raise ValueError(f"init has shape {given.shape}, but it must list n_clusters = {k} centres.")
+        return (space.distinct(given),)
 
     def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
-        return fit_problem(problem, settings, self.algorithm, self.epsilon, run)
+        return fit_problem(problem, settings, self.algorithm, self.epsilon, run, self._auto)
 
     def _fit(self, space: Space, points: Points, beside: Beside, coreset: Coreset | None) -> Centers:
         """Set every fitted attribute but the centres."""
-        settings = self._settings(space, points)
+        space = self._with_fixed(space, points)
+        k = self._n_clusters(space, points)
+        settings = self._settings(space, points, k)
         with running(self.n_jobs, self.time_limit, self.verbose) as run:
             problem = Problem.of(
                 space,
                 points,
                 self.constraints,
-                int(self.n_clusters),
+                k,
                 **beside._asdict(),
                 allow_empty=bool(self.allow_empty),
                 divisible=coreset is not None,
             )
+            if problem.featureless and not problem.request.constraints:
+                raise ValueError(
+                    f"Found array with 0 feature(s) (shape={points.shape}) while a minimum of 1 is required, unless "
+                    "there are constraints to divide the rows by."
+                )
             fit = self._search(problem, settings, run) if coreset is None else fit_divided(problem, settings, run)
         self.constraints_ = list(problem.request.constraints)
         self.assignment_ = fit.assignment
@@ -151,13 +198,23 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         self.inertia_ = fit.assignment.cost
         self.guarantee_ = fit.guarantee
         self.n_iter_ = fit.steps
-        self._n_features_out = int(self.n_clusters)
+        self.progress_ = fit.progress or [(float(points.shape[0] * fit.steps), self.inertia_)]
+        self.n_clusters_ = self._n_features_out = len(fit.centers)
         return fit.centers
+
+    def _require_number(self) -> int:
+        if self._auto and self.n_clusters == "auto":
+            raise ValueError(
+                "n_clusters='auto' needs every row, which a coreset or a stream does not keep. Give a number."
+            )
+        require_count("n_clusters", self.n_clusters)
+        return int(self.n_clusters)
 
     def _fit_any(self, X: Any, beside: Beside, fit_rows: Callable[..., None]) -> Self:
         if not isinstance(X, Coreset):
             X, *others = read_together(X, *beside)
             fit_rows(X, Beside(*others), None)
+            self._rows_digest = self._digest(X) if self._names_rows() else None
             self.__dict__.pop("coreset_", None)
         elif beside.sensitive_features is not None or beside.sample_weight is not None:
             raise ValueError(
@@ -179,15 +236,15 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 f"The coreset was built with {built}, but this {type(self).__name__} needs {wanted}. "
                 "Build one with that."
             )
-        require_count("n_clusters", self.n_clusters)
-        if self.n_clusters > coreset.n_clusters:
+        k = self._require_number()
+        if k > coreset.n_clusters:
             raise ValueError(
                 f"The coreset was built for at most {coreset.n_clusters} clusters. Lower n_clusters, or build one with "
-                f"n_clusters={self.n_clusters}."
+                f"n_clusters={k}."
             )
-        if self.n_clusters > len(coreset):
+        if k > len(coreset):
             raise InfeasibleError(
-                f"n_clusters={self.n_clusters} is more than the coreset's {len(coreset)} rows. Use k ≤ {len(coreset)}, "
+                f"n_clusters={k} is more than the coreset's {len(coreset)} rows. Use k ≤ {len(coreset)}, "
                 "or a larger coreset."
             )
         self._require_auto()
@@ -237,7 +294,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             require_count("coreset_size", self.coreset_size, None)
             geometry = self._geometry()
             stream = StreamingCoreset(
-                self.n_clusters,
+                self._require_number(),
                 size=self.coreset_size,
                 objective=geometry.objective,
                 metric=geometry.metric,
@@ -298,6 +355,8 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             X, sensitive_features, sample_weight, attributes
         )
         space, points, centers = self._fitted_space(X)
+        if constraints is None:
+            self._require_fitted_rows(X)
         with running(self.n_jobs, self.time_limit, self.verbose) as run:
             problem = Problem.of(
                 space,
@@ -311,6 +370,22 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             )
             return assign_problem(problem, centers, run)
 
+    def _names_rows(self) -> Relation | None:
+        """The first of the model's constraints that holds positions of rows."""
+        return next((rule for rule in self.constraints_ if isinstance(rule, Relation) and rule._names_rows), None)
+
+    def _digest(self, X: Any) -> list[int]:
+        rows = self._points(X, False)
+        return list(digest(rows)[1:]) if rows.dtype != object else []
+
+    def _require_fitted_rows(self, X: Any) -> None:
+        rule, known = self._names_rows(), getattr(self, "_rows_digest", None)
+        if rule is not None and not (known and not is_dask(X) and self._digest(X) == known):
+            raise ValueError(
+                f"{rule!r} speaks of the rows that the model was fitted on, and these are others. "
+                "Pass constraints= with the pairs among these rows, or without that rule."
+            )
+
     def _by_block(self, X: Any, function: Callable[[Space, Points, Centers], np.ndarray]) -> np.ndarray:
         check_is_fitted(self)
         space, points, centers = self._fitted_space(*read_together(X))
@@ -320,6 +395,10 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     def _nearest(self, space: Space, points: Points, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
         used = np.flatnonzero(self.assignment_.counts.any(axis=1))
         nearest, costs = nearest_anchor(space, points, centers[used])
+        if space.reach < np.inf and (costs > space.reach**space.power).any():
+            raise ValueError(
+                "A row is at the distance inf from every centre, so it has no nearest one. Drop such rows."
+            )
         return used[nearest].astype(np.int32), costs
 
     def predict(self, X: Any) -> np.ndarray:
@@ -328,7 +407,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def transform(self, X: Any) -> np.ndarray:
         """Rows × clusters: the distance to each centre."""
-        return self._by_block(X, lambda space, points, centers: space.costs(points, centers).T ** (1 / space.power))
+        return self._by_block(X, _distances)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the cost of the rows at their nearest centres, unconstrained."""

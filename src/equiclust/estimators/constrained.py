@@ -12,16 +12,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from equiclust._errors import InfeasibleError
 from equiclust._run import running
-from equiclust.assignment.api import assign_problem
-from equiclust.assignment.solver import Solver
 from equiclust.constraints.kinds import Size
 from equiclust.coresets.rings import nearest_anchor
+from equiclust.estimators.assigning import assign_problem
 from equiclust.estimators.base import require_count, seed_from
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
 from equiclust.problem.problem import Problem
-from equiclust.search.pipeline import cluster
 from equiclust.search.plan import Settings
+from equiclust.search.routes import best_clustering
 from equiclust.storage.pickling import Picklable
 
 _SPACE = Euclidean(2)
@@ -172,7 +171,7 @@ class KMeansConstrained(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerM
         settings = Settings(seed, starts, None if starts else self.n_init, None, self.max_iter, max(self.tol, 0) / 3)
         with running(self.n_jobs, None, self.verbose) as run:
             problem = Problem.of(_SPACE, points, sizes, k)
-            found = cluster(Solver(problem, run), settings)
+            found = best_clustering(problem, settings, run)
             # Means taken afresh from each cluster's first row depend on the partition alone, not on the way to it.
             first = np.unique(found.labels, return_index=True)[1]
             means = _SPACE.recenter(problem.rows.sweep(found.labels, run), _SPACE.centers_at(points[first], first))

@@ -18,6 +18,7 @@ from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
 from equiclust.problem.problem import Problem
 from equiclust.search.plan import Settings
+from equiclust.search.routes import starts_with_whole_rows
 
 
 class _FreeCenters(FairClusterer):
@@ -36,11 +37,13 @@ class _FreeCenters(FairClusterer):
     def _fitted_space(self, X: Any) -> tuple[Space, Points, Centers]:
         return Euclidean(self._power), self._points(X, False), np.ascontiguousarray(self.cluster_centers_, np.float64)
 
-    def _given_start(self, space: Space, points: Points) -> Centers:
-        given, shape = as_vectors(self.init, "init"), (self.n_clusters, points.shape[1])
-        if given.shape != shape:
-            raise ValueError(f"init has shape {given.shape}, but it must be (n_clusters, n_features) = {shape}.")
-        return space.centers_at(given, np.arange(shape[0]))
+    def _given_centers(self, name: str, space: Space, points: Points) -> Centers:
+        given = as_vectors(getattr(self, name), name)
+        if given.shape[1] != points.shape[1]:
+            raise ValueError(
+                f"{name} has shape {given.shape}, but each centre must have X's {points.shape[1]} features."
+            )
+        return space.centers_at(given, np.arange(given.shape[0]))
 
     def _fit_rows(self, X: Any, beside: Beside, coreset: Coreset | None) -> None:
         points = self._points(X, True)
@@ -51,7 +54,8 @@ class FairKMeans(_FreeCenters):
     """k-means in which every cluster meets the constraints exactly.
 
     Args:
-        n_clusters: k.
+        n_clusters: k, or "auto": the fewest clusters that are found to work under a maximum size or total, or a radius;
+            and with only a least size or total, the number that is cheapest.
         constraints: one or a list. None means `Proportional(0.2)` when `fit` is given groups, and otherwise none.
         allow_empty: use at most k clusters, and not exactly k. An empty one is free of lower bounds.
         init: "k-means++" searches with starts and swaps. "random" only descends, from `n_init` sets of random rows; an
@@ -65,14 +69,18 @@ class FairKMeans(_FreeCenters):
         n_jobs: threads; all cores by default. Labels do not depend on it.
         random_state: a seed, for repeatable labels.
         verbose: print progress.
+        effort: scales the search's work, from 0.1 for a quick answer to 100. It does not depend on the clock.
+        fixed_centers: the first clusters keep these centres, such as depots that exist already.
 
     Attributes:
         labels_: each row's cluster.
-        cluster_centers_: the clusters' means.
+        cluster_centers_: the clusters' means, unless they are fixed or a `Radius` has moved them.
         inertia_: the weighted sum of squared distances from rows to their own centres.
         assignment_: the labels as an `Assignment`, whose `gap` is the proven distance from the best for these centres.
         guarantee_: with "guaranteed", a proven bound on `inertia_` ÷ the best possible cost. Otherwise None.
         constraints_: the constraints that were applied, as a list.
+        n_clusters_: the number of clusters, which "auto" has chosen.
+        progress_: pairs of the work done so far, in rows placed or moved, and the best cost by then.
         n_iter_: the steps taken on all rows.
         coreset_: after `partial_fit` or a fit on a `Coreset`, the coreset whose rows `labels_` speaks of.
         metadata_: what was passed to `save`, on a model that was loaded.
@@ -84,6 +92,8 @@ class FairKMeans(_FreeCenters):
     def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
         # Whatever is not a fraction is left to the plain fit, to use or to refuse.
         wanted = self.algorithm == "auto" and isinstance(self.epsilon, Real) and 0 < float(self.epsilon) < 1
+        wanted = wanted and not (self._auto or len(problem.space.fixed) or starts_with_whole_rows(problem, settings))
+        wanted = wanted and not problem.request.census.loads
         sketched = fit_sketched(problem, settings, float(self.epsilon), run) if wanted else None
         return sketched or super()._search(problem, settings, run)
 

@@ -2,17 +2,24 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
+import numpy as np
+
 from equiclust._run import Run
-from equiclust.assignment.result import Assignment, audited
-from equiclust.assignment.solver import Solver
+from equiclust.assignment.dual.prices import Prices
+from equiclust.assignment.integer.greedy import Labelled
+from equiclust.assignment.result import Assignment, audited, audited_flows
+from equiclust.assignment.solver import Solved, Solver
 from equiclust.bounds.guaranteed import Proof, papers_factor, prove
 from equiclust.geometry.base import Centers
 from equiclust.problem.problem import Problem
-from equiclust.search.pipeline import cluster
+from equiclust.search.answer import Answer
+from equiclust.search.finish import Clustering
+from equiclust.search.number import choose_number
 from equiclust.search.plan import Settings
+from equiclust.search.routes import best_clustering
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,24 +30,55 @@ class Fit:
     assignment: Assignment
     steps: int
     guarantee: float | None = None
+    progress: list[tuple[float, float]] = field(default_factory=list)
 
 
-def fit_problem(problem: Problem, settings: Settings, algorithm: str, epsilon: float, run: Run) -> Fit:
+def fit_problem(
+    problem: Problem, settings: Settings, algorithm: str, epsilon: float, run: Run, auto: bool = False
+) -> Fit:
+    """With `auto`, the number of clusters is chosen too."""
     if algorithm not in ("auto", "guaranteed"):
         raise ValueError(f"algorithm must be 'auto' or 'guaranteed'; got {algorithm!r}.")
     if isinstance(epsilon, bool) or not isinstance(epsilon, Real) or not 0 < float(epsilon) < math.inf:
         raise ValueError(f"epsilon must be a positive number, such as 0.1; got {epsilon!r}.")
-    solver = Solver(problem, run)
-    found, guarantee = cluster(solver, settings), None
+    problem, answer = (
+        choose_number(problem, settings, run) if auto else (problem, best_clustering(problem, settings, run))
+    )
+    guarantee = None
     if algorithm == "guaranteed":
-        factor = papers_factor(problem.space, float(epsilon))
-        proof = prove(solver, found, settings, factor)
-        found, guarantee = proof.found, proof.factor
-        if guarantee is None or guarantee > factor:
-            warnings.warn(_shortfall(proof, factor, run), RuntimeWarning, stacklevel=2)
-    assignment = audited(problem, found.labels, found.cost, found.bound(solver), run)
+        answer, guarantee = _proved(problem, answer, settings, papers_factor(problem.space, float(epsilon)), run)
+    assignment, unit = checked(problem, answer, run), float(problem.request.census.unit)
     run.say(f"done: cost {assignment.cost:.8g}, within {assignment.gap:.4%} of the best assignment to these centres")
-    return Fit(found.centers, assignment, found.steps, guarantee)
+    return Fit(
+        answer.centers, assignment, answer.steps, guarantee, [(work, cost * unit) for work, cost in answer.progress]
+    )
+
+
+def checked(problem: Problem, answer: Answer, run: Run) -> Assignment:
+    """What the user gets, once the audit has passed it."""
+    if problem.links and not problem.keeps_links(answer.labels, answer.centers):
+        raise RuntimeError("The labels found break a rule on particular rows, so none are returned.")
+    audit = audited_flows if problem.request.divisible else audited
+    assignment = audit(problem, answer.labels, answer.cost, answer.bound, run)
+    return assignment
+
+
+def _proved(
+    problem: Problem, answer: Answer, settings: Settings, factor: float, run: Run
+) -> tuple[Answer, float | None]:
+    """The same answer or a better one, and the factor that was proved for it."""
+    solver = Solver(problem, run)
+    held = Labelled(answer.labels, answer.cost)
+    solved = Solved(held, np.arange(len(answer.centers)), Prices.of(solver.rules), lambda: answer.bound)
+    found = Clustering(answer.labels, answer.centers, answer.cost, solved, True, answer.steps)
+    proof = prove(solver, found, settings, factor)
+    if proof.factor is None or proof.factor > factor:
+        warnings.warn(_shortfall(proof, factor, run), RuntimeWarning, stacklevel=3)
+    if proof.found is found:
+        return answer, proof.factor
+    better = Answer.of(proof.found, solver)
+    done = answer.progress[-1][0] if answer.progress else 0.0
+    return replace(better, progress=[*answer.progress, (done + len(problem.rows), better.cost)]), proof.factor
 
 
 def _shortfall(proof: Proof, factor: float, run: Run) -> str:

@@ -23,11 +23,13 @@ from equiclust.geometry.metrics import Named
 class FairKMedoids(FairClusterer):
     """k-median or k-means in any metric, in which every cluster meets the constraints exactly.
 
-    The other parameters and attributes are those of `FairKMeans`; `init` may list row (or candidate) numbers.
+    The other parameters and attributes are those of `FairKMeans`; `init` and `fixed_centers` list positions among the
+    candidates, or among the rows if there are none.
 
     Args:
         metric: a name known to scikit-learn or SciPy ("haversine" takes latitude and longitude in radians),
-            "precomputed", or a function of two rows, which may then be any objects.
+            "precomputed", or a function of two rows, which may then be any objects. In a precomputed matrix, `inf`
+            says that a row cannot go to a centre.
         objective: "median" sums distances, and "means" their squares.
         metric_params: keyword arguments for the metric, such as `{"p": 3}` for "minkowski".
 
@@ -41,7 +43,7 @@ class FairKMedoids(FairClusterer):
 
     def __init__(
         self,
-        n_clusters: int = 8,
+        n_clusters: int | str = 8,
         *,
         metric: Any = "euclidean",
         objective: str = "median",
@@ -57,6 +59,8 @@ class FairKMedoids(FairClusterer):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
+        effort: float = 1.0,
+        fixed_centers: Any = None,
     ) -> None:
         super().__init__(
             n_clusters,
@@ -71,6 +75,8 @@ class FairKMedoids(FairClusterer):
             n_jobs=n_jobs,
             random_state=random_state,
             verbose=verbose,
+            effort=effort,
+            fixed_centers=fixed_centers,
         )
         self.metric = metric
         self.objective = objective
@@ -95,17 +101,13 @@ class FairKMedoids(FairClusterer):
         centers = self.medoid_indices_ if precomputed else self.cluster_centers_
         return with_centers(rows, centers, self.objective, self.metric, self._metric_options)
 
-    def _given_start(self, space: Space, points: Points) -> Centers:
+    def _given_centers(self, name: str, space: Space, points: Points) -> Centers:
         assert isinstance(space, Finite)
-        given = np.asarray(self.init)
-        if (
-            given.shape != (self.n_clusters,)
-            or given.dtype.kind not in "iu"
-            or len(np.intersect1d(given, np.arange(space.n_sites))) < len(given)
-        ):
-            raise ValueError(
-                f"init must list {self.n_clusters} different sites, as numbers from 0 to {space.n_sites - 1}."
-            )
+        given = np.asarray(getattr(self, name))
+        listed = given.ndim == 1 and given.dtype.kind in "iu"
+        if not listed or len(np.intersect1d(given, np.arange(space.n_sites))) < len(given):
+            count = f"{self.n_clusters} " if name == "init" else ""
+            raise ValueError(f"{name} must list {count}different sites, as numbers from 0 to {space.n_sites - 1}.")
         return given.astype(np.int64)
 
     def fit(
@@ -134,12 +136,13 @@ class FairKMedoids(FairClusterer):
         space, points = finite_space(X, self.objective, self.metric, candidates, options)
         precomputed = self.metric == "precomputed"
         self._check_features(X, getattr(space.metric, "matrix", points), True)
-        require_count("n_clusters", self.n_clusters)
-        if candidates is not None and space.n_sites < self.n_clusters:
+        require_count("n_clusters", self.n_clusters, "auto")
+        if candidates is not None and not self._auto and space.n_sites < int(self.n_clusters):
             raise InfeasibleError(
                 f"{space.n_sites} candidates are too few for {self.n_clusters} clusters. Use k ≤ {space.n_sites}."
             )
-        centers = self._fit(*space.tabulated(points), beside, coreset)
+        searched = (space, points) if points.shape[1:] == (0,) else space.tabulated(points)
+        centers = self._fit(*searched, beside, coreset)
         sites = space.sites[centers]
         self.medoid_indices_ = sites if precomputed else centers
         self.cluster_centers_ = (

@@ -20,6 +20,7 @@ _PLAIN = {
     "guarantee": "guarantee_",
     "n_iter": "n_iter_",
     "progress": "progress_",
+    "rows_digest": "_rows_digest",
     "n_features": "n_features_in_",
     "feature_names": "feature_names_in_",
     "metric_params": "_metric_options",

@@ -120,6 +120,8 @@ def as_vectors(X: Any, name: str = "X", *, allow_nan: bool = False, load: bool =
     points: Points
     if isinstance(X, Chunks):
         return X
+    if not load and not is_dask(X) and getattr(X, "shape", ())[1:] == (0,) and X.shape[0]:
+        return np.empty(X.shape)
     stays = name == "X" and not load
     if is_dask(X) and stays:
         points, wrong = _from_dask(X, name, allow_nan)
@@ -171,12 +173,12 @@ def as_distances(X: Any) -> np.ndarray:
         raise ValueError("A precomputed matrix must be dense: in a sparse one, a missing distance would be read as 0.")
     with explaining_words(X, "The precomputed matrix", "Give distances alone, without the rows' names."):
         matrix = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False)
-    if wrong := _first_where(matrix, lambda some: ~((some >= 0) & (some < np.inf))):
+    if wrong := _first_where(matrix, lambda some: ~(some >= 0)):
         row, column, value = wrong
-        fault = "Negative values in data" if value < 0 else "NaN (missing) or infinite values in data"
+        fault = "Negative values in data" if value < 0 else "NaN (missing) values in data"
         raise ValueError(
             f"{fault}: the precomputed matrix has {value} in row {row}, column {column}. "
-            "Give a finite distance of 0 or more for every pair."
+            "Give a distance of 0 or more for every pair, or inf where the row cannot go to that centre."
         )
     return matrix
 
@@ -252,9 +254,14 @@ def finite_space(
                 f"A precomputed matrix must be square, but this one is {len(rows):,} × {n_columns:,}. "
                 f"If its columns are sites, pass candidates=range({n_columns})."
             )
-        return Finite(
-            Matrix(matrix), rows if sites is None else as_columns(sites, n_columns, name), power, sites is None
-        ), rows
+        columns, reach = rows if sites is None else as_columns(sites, n_columns, name), np.inf
+        if matrix.max() == np.inf:
+            # Prices need finite costs, so a forbidden pair becomes one beyond the longest distance that is allowed.
+            reach = float(matrix.max(where=matrix < np.inf, initial=0.0))
+            matrix = np.minimum(matrix, 2 * reach or 1.0)
+        space = Finite(Matrix(matrix), columns, power, sites is None)
+        space.reach = reach
+        return space, rows
     if sites is None:
         _require_in_memory(X, "Using rows as centres", ", or give FairKMedoids.fit some candidates")
     points = as_points(X, metric)

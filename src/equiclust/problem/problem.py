@@ -17,11 +17,11 @@ from equiclust.constraints.links import Links
 from equiclust.constraints.loads import carried_loads
 from equiclust.constraints.lowering import lower_limits
 from equiclust.constraints.population import Population
-from equiclust.constraints.relations import Relation, links_of, require_in_memory
+from equiclust.constraints.relations import Labelling, Radius, Relation, links_of, require_in_memory
 from equiclust.constraints.rules import Rules
 from equiclust.data.chunked_rows import rows_of, worth_fetching
 from equiclust.data.chunks import Chunks
-from equiclust.data.rows import Points, Rows, total
+from equiclust.data.rows import ArrayRows, Points, Rows, total
 from equiclust.geometry.base import Space
 
 
@@ -129,6 +129,8 @@ class Problem:
         listed = as_constraints(constraints, sensitive_features is not None)
         if chunked:
             require_in_memory(listed)
+        if divisible and space.reach < np.inf:
+            raise ValueError("A matrix with inf needs whole rows. Leave out split=True, or give finite distances.")
         if divisible:
             _require_divisible(listed, chunked)
         population = Population.read(points if chunked else n, sensitive_features, sample_weight, run, divisible)
@@ -148,6 +150,20 @@ class Problem:
     @cached_property
     def links(self) -> Links:
         return Links.joined([Links(radius=self.space.reach), *(links for _, links in self.related)])
+
+    @property
+    def featureless(self) -> bool:
+        """Whether X has no columns, so that every valid division costs nothing."""
+        return isinstance(self.rows, ArrayRows) and self.rows.points.shape[1:] == (0,)
+
+    def keeps_links(self, labels: np.ndarray, centers: np.ndarray) -> bool:
+        """The audit's verdict on the rules that `Request.audit` does not cover."""
+        assert isinstance(self.rows, ArrayRows)
+        distances = self.space.own_costs(self.rows.points, centers, labels) ** (1 / self.space.power)
+        labelling = Labelling(labels, self.request.n_clusters, distances)
+        related = [*self.related, (Radius(self.space.reach), Links(radius=self.space.reach))]
+        measured = (rule._measure(links, labelling) for rule, links in related)
+        return all((figures <= limit.upper).all() for limit, figures in measured)
 
     def count(self, labels: Any, run: Run) -> tuple[np.ndarray, np.ndarray]:
         """The exact tables that `Request.audit` judges, from the labels alone."""

@@ -8,7 +8,6 @@ import numpy as np
 from equiclust.assignment.solver import GaveUp, Solved, Solver
 from equiclust.geometry.base import Centers
 from equiclust.search.descent import Candidate
-from equiclust.search.exchanges import exchange, suits_exchanges
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +15,7 @@ class Clustering:
     """Valid labels, the best centres for them, and their cost.
 
     `solution` is the last assignment solved on the way, and `current` says that it was to these very centres.
+    `history` is the cost after each step.
     """
 
     labels: Any
@@ -24,6 +24,7 @@ class Clustering:
     solution: Solved
     current: bool
     steps: int
+    history: tuple[float, ...] = ()
 
     def bound(self, solver: Solver) -> float:
         """No valid assignment to these centres costs less."""
@@ -42,7 +43,7 @@ def finish(
     """Step until the cost falls by less than `tolerance` of itself. The first step is made even if time is up."""
     began = solver.run.elapsed
     solution = solver.solve(start.centers, start.prices, among=among, insist=insist)
-    found = _recentred(solver, start.centers, solution, 1)
+    found = _recentred(solver, start.centers, solution, ())
     return resume(solver, found, tolerance, most_steps, False, solver.run.elapsed - began)
 
 
@@ -60,15 +61,14 @@ def resume(
             break
         if solution.cost >= found.cost * (1 - 1e-12):
             return replace(found, solution=solution, current=True)
-        found = _recentred(solver, found.centers, solution, found.steps + 1)
+        found = _recentred(solver, found.centers, solution, found.history or (found.cost,))
     return found
 
 
-def _recentred(solver: Solver, centers: Centers, solution: Solved, steps: int) -> Clustering:
+def _recentred(solver: Solver, centers: Centers, solution: Solved, history: tuple[float, ...]) -> Clustering:
     problem, run, labels = solver.problem, solver.run, solution.labels
-    if suits_exchanges(problem, solver.rules):
-        labels = exchange(problem, solver.rules, labels, solution.cost, run)
     moved = problem.space.recenter(problem.rows.sweep(labels, run), centers)
     cost = problem.cost(moved, labels, run)
+    steps = len(history) + 1
     run.say(f"all rows, step {steps}: cost {cost * problem.request.census.unit:.8g}")
-    return Clustering(labels, moved, cost, solution, np.array_equal(moved, centers), steps)
+    return Clustering(labels, moved, cost, solution, np.array_equal(moved, centers), steps, (*history, cost))

@@ -180,9 +180,16 @@ def finishing_for(rules: Rules, n_rows: int, countable: bool, settings: Settings
     steps = settings.most_steps or sizes.small_steps
     if cells <= sizes.tiny and not rules.free:
         polished = sizes.many_polished if cells <= sizes.tiniest else 1
-        return Finishing(sizes.many_finalists, 0.0, steps, polished, not settings.starts, blind)
+        return Finishing(
+            sizes.many_finalists,
+            0.0,
+            steps,
+            polished if settings.insist or countable else 0,
+            not settings.starts,
+            blind,
+        )
     finalists = sizes.some_finalists if cells <= sizes.smaller else 1
     if countable and rules.box is not None and not rules.free:
         # A step by flow is cheap.
         finalists = sizes.many_finalists
-    return Finishing(finalists, 0.0, steps, 1, blind and not settings.starts, blind)
+    return Finishing(finalists, 0.0, steps, int(settings.insist or countable), blind and not settings.starts, blind)

@@ -4,12 +4,13 @@ import warnings
 from typing import Any
 
 from equiclust._run import Run, running
-from equiclust.assignment.result import Assignment, audited, audited_flows
-from equiclust.assignment.solver import Solver
+from equiclust.assignment.result import Assignment
 from equiclust.data.together import read_together
+from equiclust.estimators.fitting import checked
 from equiclust.geometry.base import Centers
 from equiclust.geometry.inputs import with_centers
 from equiclust.problem.problem import Problem
+from equiclust.search.routes import best_assignment
 
 
 def assign(
@@ -68,14 +69,12 @@ def assign(
         result = assign_problem(problem, placed, run, exact=exact)
     if exact and not result.optimal:
         cause = "ran out of time" if time_limit is not None else "reached the limits of floating point"
+        if problem.links:
+            cause = "had too many divisions to try under rules on particular rows"
         message = f"exact=True {cause}. The labels are valid, and within {result.gap:.3%} of the optimum."
-        warnings.warn(message + " Raise time_limit to go on." * (time_limit is not None), RuntimeWarning, stacklevel=2)
+        warnings.warn(message + " Raise time_limit to go on." * ("time" in cause), RuntimeWarning, stacklevel=2)
     return result
 
 
 def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool = False) -> Assignment:
-    solution = Solver(problem, run).solve(centers, thorough=True, exact=exact)
-    if not problem.request.divisible:
-        return audited(problem, solution.labels, solution.cost, solution.bound, run)
-    flows = solution.divided(len(centers))
-    return audited_flows(problem, flows, solution.cost, solution.bound, run)
+    return checked(problem, best_assignment(problem, centers, run, exact), run)
