@@ -104,7 +104,9 @@ def _dived(rounder: Rounder, rules: Rules, inner: Rules, prices: Prices) -> Plac
         core = rounder.core(prices, reach)
         if not prices.by_class.any() and rules.hold(core.items.counts):
             return Placement(core, core.items.unmoved())
-        fewer = thinned(core.items, prices, reach * (_SETTINGS.options + _SETTINGS.options_a_cluster * rules.n_clusters))
+        fewer = thinned(
+            core.items, prices, reach * (_SETTINGS.options + _SETTINGS.options_a_cluster * rules.n_clusters)
+        )
         program = Program(fewer.items, inner, run)
         if (relaxed := program.relax()) < np.inf:
             flows = _Dive(fewer.items, rules, program, run).best(relaxed)

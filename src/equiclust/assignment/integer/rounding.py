@@ -125,6 +125,8 @@ class Rounder:
         if warm is not None and warm.smoothing:
             return warm
         prices = Prices.of(rules)
+        if self.table.cells <= CORE.few_costs:
+            return prices
         cost, losses = self.table.least(prices.by_class)
         return prices.at(_UNPRICED_SMOOTHING * (min(cost, losses.sum()) or self.table.largest()) / rules.total)
 
