@@ -55,8 +55,9 @@ class _CompileClock(event.Listener):
 _COMPILING = _CompileClock()
 event.register("numba:compile", _COMPILING)
 
-# A call ends within 1.25 × its limit + 2 s. Work on first valid labels may use this much of that allowance, as a
-# fraction and in seconds. The rest is for falling back on greedy labels, and for the audit.
+# A call overruns its limit by at most this fraction of it, plus these seconds.
+_PROMISED_FRACTION, _PROMISED_SECONDS = 0.25, 2.0
+# Work on first valid labels may use this much of that. The rest is for falling back on greedy labels, and the audit.
 _GRACE_FRACTION, _GRACE_SECONDS = 0.05, 0.7
 
 
@@ -111,6 +112,11 @@ class Run:
     def overdue(self) -> bool:
         self.poll()
         return self.until_overdue == 0
+
+    def can_spare(self, seconds: float) -> bool:
+        """Whether work of this length would still let the call end as promised."""
+        allowance = (_PROMISED_FRACTION - _GRACE_FRACTION) * self.time_limit + _PROMISED_SECONDS - _GRACE_SECONDS
+        return self.elapsed + seconds < self._last_moment + _COMPILING.seconds + allowance
 
     def check(self, needed: float = 0.0) -> None:
         """Raise `OutOfTime` if the run is overdue, or would be after work that takes `needed` seconds."""

@@ -10,6 +10,7 @@ from equiclust.assignment.dual.costs import CostTable
 from equiclust.assignment.feasibility.counts import FeasibleCounts, has_weightless_loads
 from equiclust.assignment.gap.openings import OPENINGS, OpeningDual, held_numbers
 from equiclust.assignment.gap.priced import priced_bound, rounding_allowance
+from equiclust.assignment.integer.model import SUMMING
 from equiclust.assignment.integer.rounding import Rounder, possible
 from equiclust.constraints.rules import Rules
 from equiclust.problem.problem import Request
@@ -33,8 +34,10 @@ class Closures:
     def __init__(self, request: Request, rules: Rules, feasible: FeasibleCounts, table: CostTable) -> None:
         self._request, self._rules, self._feasible, self._table = request, rules, feasible, table
         self._run, self._rounder = table.run, Rounder(request, table)
-        relaxed = self._rounder.relax(rules.waived(), None)
-        self.prices, self.sizes = relaxed.prices, relaxed.sums.sizes
+        self.prices, self.sizes = Prices.of(rules), rules.most
+        if not self._rounder.too_late:
+            relaxed = self._rounder.relax(rules.waived(), None)
+            self.prices, self.sizes = relaxed.prices, relaxed.sums.sizes
 
     @cached_property
     def bound(self) -> float:
@@ -45,9 +48,10 @@ class Closures:
         if has_weightless_loads(self._request):
             # Rows of no weight may stay in a cluster that counts as empty.
             return bound
-        if rules.least.sum() > rules.total * (1 + 1e-12):
+        undersized = (self.sizes < rules.least).any()
+        if rules.least.sum() > rules.total * (1 + SUMMING):
             using_all = np.inf
-        elif (self.sizes < rules.least).any() and len(self._feasible.clusters) == rules.n_clusters:
+        elif undersized and len(self._feasible.clusters) == rules.n_clusters and not self._run.expired():
             using_all = max(bound, priced_bound(table, rules, self._rounder.relax(rules, prices).prices))
         return min(using_all, bound + losses.min())
 
@@ -67,8 +71,8 @@ class Closures:
         rules, table, known = self._rules, self._table, self._feasible.clusters
         plain = np.sort(fullest[: len(known)]) if rules.symmetric else known
         stride = -(-held_numbers(table, rules) // OPENINGS.guiding_costs)
-        cost = table.bound(self.prices)
-        if len(known) == rules.n_clusters or len(table.rows) < stride * _ROWS_A_CLUSTER * len(known) or cost <= 0:
+        too_few = len(table.rows) < stride * _ROWS_A_CLUSTER * len(known)
+        if len(known) == rules.n_clusters or too_few or self._run.expired() or (cost := table.bound(self.prices)) <= 0:
             return plain
         guided = OpeningDual(table, rules, self.prices, cost, stride).clusters()
         return min(plain, guided, key=self._estimate)

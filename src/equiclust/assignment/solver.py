@@ -138,6 +138,9 @@ class Solver:
         self.rules = (
             self.feasible.rules if len(self.feasible.clusters) == len(self._everyone) else used_rules(self._request)
         )
+        self._fillable = self._request.countable and not self._request.divisible
+        # How long a pass takes, once that has come to matter.
+        self._pass_seconds = 0.0
         # The rules that hold for every cluster, whether it is used or not.
         self._always = self.rules.waived() if self._request.closable else self.rules
 
@@ -196,6 +199,8 @@ class Solver:
         """A bound for some centres, from a solution or prices for nearby ones. `cost` is that of valid labels."""
         table, prices = self.table(centers), near.prices if isinstance(near, Solved) else near
         cost = near.cost if cost is None and isinstance(near, Solved) else cost
+        if not self.run.can_spare(self._pass_seconds):
+            return 0.0
         if self._request.closable:
             closures = self._closures(table)
             prices, bound = closures.prices, closures.bound
@@ -232,6 +237,8 @@ class Solver:
         rules = self.rules if everyone else self.rules.of_clusters(clusters)
         rounder = Rounder(self._request, table if everyone else table.of_clusters(clusters))
         placement, prices = None, warm or Prices.of(rules)
+        if warm is None and rounder.too_late and self._fillable:
+            return None, prices
         with suppress(OutOfTime):
             self.run.check()
             if not self._request.countable:
@@ -265,13 +272,15 @@ class Solver:
         """Any valid assignment, where rounding gave none."""
         request, clusters = self._request, self.feasible.clusters
         prove = partial(priced_bound, table, self._always, prices)
-        if request.countable and not request.divisible:
+        if self._fillable:
             rules, among = (
                 self.feasible.rules,
                 table if len(clusters) == len(self._everyone) else table.of_clusters(clusters),
             )
             prices = Prices.of(rules, prices.multipliers[:, clusters], prices.smoothing)
+            began = self.run.elapsed
             labelled = fill(among, rules, prices.by_class, partial(self._safe_counts, clusters), clusters)
+            self._pass_seconds = self.run.elapsed - began
             return Solved(labelled, clusters, prices, prove)
         placement = None if request.countable else self._packed(Rounder(request, table), prices, insist)
         if placement is None:

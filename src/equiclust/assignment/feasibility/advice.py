@@ -13,6 +13,7 @@ import numpy as np
 from equiclust._run import OutOfTime, Run
 from equiclust.assignment.feasibility.causes import plain_causes
 from equiclust.assignment.feasibility.counts import Impossible, find_counts, most_clusters, used_rules
+from equiclust.assignment.integer.model import SUMMING
 from equiclust.assignment.integer.rounding import summed_sides
 from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.base import Constraint
@@ -138,7 +139,7 @@ def _fewer(request: Request) -> list[int]:
     """From the most clusters that the lower bounds allow: the next few, and then ever fewer."""
     rules = used_rules(request.changed(allow_empty=False))
     floors = rules.bounds[:, 0] < 0
-    filled = (summed_sides(rules)[floors] / rules.bounds[floors, 0]).min() * (1 + 1e-12)
+    filled = (summed_sides(rules)[floors] / rules.bounds[floors, 0]).min() * (1 + SUMMING)
     top = int(min(request.n_clusters - 1, most_clusters(request), filled))
     counts = {*range(top, top - 6, -1), *(int(top * 0.8**step) for step in range(40))}
     return sorted((count for count in counts if count > 0), reverse=True)
@@ -148,7 +149,7 @@ def _more(request: Request) -> list[int]:
     """From the fewest clusters that the upper bounds allow: the next few, and then ever more."""
     rules = request.rules
     caps = rules.bounds[:, 0] > 0
-    needed = (summed_sides(rules)[caps] / rules.bounds[caps, 0]).max(initial=0) * (1 - 1e-12)
+    needed = (summed_sides(rules)[caps] / rules.bounds[caps, 0]).max(initial=0) * (1 - SUMMING)
     least = max(request.n_clusters + 1, math.ceil(needed * (1 + _slacks(request)[0])))
     counts = {*range(least, least + 3), *(math.ceil(least * factor) for factor in (1.1, 1.25, 1.5, 2))}
     return sorted(count for count in counts if count <= min(request.weight_range.count, ADVICE.most_clusters))

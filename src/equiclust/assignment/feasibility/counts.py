@@ -9,6 +9,7 @@ import numpy as np
 from equiclust._run import Run
 from equiclust.assignment.integer.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.assignment.integer.items import CoreItems
+from equiclust.assignment.integer.model import SUMMING
 from equiclust.assignment.integer.program import Program
 from equiclust.assignment.integer.rounding import possible, summed_sides
 from equiclust.assignment.integer.sizes import choose_sizes, spread_within, with_admissible_floor
@@ -16,8 +17,6 @@ from equiclust.assignment.integer.transport import transport
 from equiclust.constraints.rules import Rules
 from equiclust.problem.problem import Request
 
-# Sums of fractional weights that differ by this fraction may be equal.
-_ROUNDING = 1e-12
 # Where clusters may close, so many numbers of them are tried one after the other.
 _NEXT_COUNTS = 8
 
@@ -63,7 +62,7 @@ def most_clusters(request: Request) -> int:
 
 def _reached(rules: Rules, bounds: np.ndarray) -> np.ndarray:
     """For each column of summed bounds, whether all the rows together meet it."""
-    error = _ROUNDING * rules.total * rules.norms
+    error = SUMMING * rules.total * rules.norms
     return ((summed_sides(rules) - error)[:, None] <= bounds).all(axis=0)
 
 
@@ -72,7 +71,7 @@ def find_counts(request: Request, run: Run, seconds: float) -> FeasibleCounts | 
     rules, k = used_rules(request), request.n_clusters
     if not request.allow_empty and k > most_clusters(request):
         raise Impossible
-    if not request.divisible and request.weight_range.heaviest > rules.most.max() * (1 + _ROUNDING):
+    if not request.divisible and request.weight_range.heaviest > rules.most.max() * (1 + SUMMING):
         raise Impossible
     if not request.closable:
         return _construct(request, rules, np.arange(k), run) or _searched(request, rules, run, seconds)
@@ -120,7 +119,7 @@ def _searched(request: Request, rules: Rules, run: Run, seconds: float) -> Feasi
 
 def _construct(request: Request, rules: Rules, clusters: np.ndarray, run: Run) -> FeasibleCounts | None:
     rules = rules.of_clusters(clusters)
-    if (rules.least > rules.most * (1 + _ROUNDING)).any() or not _reached(rules, rules.bounds.sum(axis=1)[:, None]):
+    if (rules.least > rules.most * (1 + SUMMING)).any() or not _reached(rules, rules.bounds.sum(axis=1)[:, None]):
         raise Impossible
     if request.countable:
         counts = _dealt(rules)

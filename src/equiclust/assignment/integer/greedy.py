@@ -1,7 +1,7 @@
-"""Valid labels in two passes, for when time is up: rows of one unit each are dealt into counts that meet the rules.
+"""Valid labels in about one pass, for when time is up: rows of one unit are dealt into counts that meet the rules.
 
-The first pass counts the rows at their cheapest centres. In the second, rows stay there while their cell has room, and
-the others take the cheapest cell that is short. Each block is given its share of both in advance, so blocks need not
+The pass finds every row's cheapest centre. Rows stay there while their cell has room, those with most to lose first.
+The others take the cheapest cell that is short. Each block is given its share of both in advance, so blocks need not
 wait for each other.
 """
 
@@ -15,7 +15,10 @@ from equiclust._jit import kernel
 from equiclust.assignment.dual.costs import CostTable, two_best
 from equiclust.assignment.integer.sizes import spread_within
 from equiclust.constraints.rules import Rules
-from equiclust.data.rows import Block
+from equiclust.data.rows import ArrayRows, Block
+
+# As many as stay in the cache.
+_COSTS_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,29 +33,37 @@ class Labelled:
         return self.given
 
 
+@dataclass(frozen=True, eq=False)
+class _Cheapest:
+    """A block's rows at their cheapest centres: each one's class, centre and margin to the next; and their cost."""
+
+    classes: np.ndarray
+    choice: np.ndarray
+    margins: np.ndarray
+    cost: float
+
+    @classmethod
+    def of(cls, table: CostTable, block: Block, prices: np.ndarray) -> "_Cheapest":
+        choice, margins, cost = np.empty(len(block), np.int32), np.empty(len(block), np.float32), 0.0
+        for costs in table.blocks(block):
+            own, best, second = two_best(costs.costs, costs.starts, prices)
+            choice[costs.rows], margins[costs.rows] = own, np.minimum(second - best, np.finfo(np.float32).max)
+            cost += costs.weights @ costs.costs[own, np.arange(len(own))]
+        return cls(table.classes[block.classes].astype(np.int32), choice, margins, float(cost))
+
+    def cells(self, k: int) -> np.ndarray:
+        return self.classes.astype(np.int64) * k + self.choice
+
+
 @kernel
-def _deal(
-    costs: np.ndarray,
-    starts: np.ndarray,
-    weights: np.ndarray,
-    prices: np.ndarray,
-    staying: np.ndarray,
-    short: np.ndarray,
-    choice: np.ndarray,
-) -> None:
-    """Use up the room in `staying` and `short` (classes × centres), and change the choice of the rows that move."""
-    for t in range(len(prices)):
-        for i in range(starts[t], starts[t + 1]):
-            if weights[i] == 0:
-                continue
-            if staying[t, choice[i]] > 0:
-                staying[t, choice[i]] -= 1
-                continue
-            least = np.inf
-            for j in range(len(costs)):
-                if short[t, j] > 0 and costs[j, i] + prices[t, j] <= least:
-                    least, choice[i] = costs[j, i] + prices[t, j], j
-            short[t, choice[i]] -= 1
+def _deal(costs: np.ndarray, classes: np.ndarray, prices: np.ndarray, short: np.ndarray, choice: np.ndarray) -> None:
+    """Send each row to the cheapest cell of its class that is still short."""
+    for i in range(len(classes)):
+        t, least = classes[i], np.inf
+        for j in range(len(costs)):
+            if short[t, j] > 0 and costs[j, i] + prices[t, j] <= least:
+                least, choice[i] = costs[j, i] + prices[t, j], j
+        short[t, choice[i]] -= 1
 
 
 def _portion(pool: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -80,32 +91,52 @@ def fill(
 ) -> Labelled:
     """`safe` gives counts that meet the rules, from the sizes that are wanted. Centre j has the label `names[j]`."""
 
-    def count(block: Block) -> tuple[int, np.ndarray]:
-        counts = np.zeros(prices.size, np.int64)
-        for costs in table.blocks(block):
-            classes = np.repeat(np.arange(len(prices)), np.diff(costs.starts))
-            cells = classes * prices.shape[1] + two_best(costs.costs, costs.starts, prices)[0]
-            np.add.at(counts, cells[costs.weights > 0], 1)
-        return block.start, counts.reshape(prices.shape)
+    k = prices.shape[1]
+    # For rows in memory, the first pass's results are cheaper to keep than to find again.
+    kept: dict[int, _Cheapest] = {}
 
-    by_block = dict(table.rows.map(count, table.run))
-    found = np.sum(list(by_block.values()), axis=0)
+    def count(block: Block) -> tuple[int, np.ndarray, float]:
+        cheapest = _Cheapest.of(table, block, prices)
+        if isinstance(table.rows, ArrayRows):
+            kept[block.start] = cheapest
+        cells = cheapest.cells(k)[block.full_weights > 0]
+        return block.start, np.bincount(cells, minlength=prices.size).reshape(prices.shape), cheapest.cost
+
+    starts, counts, costs = zip(*table.rows.map(count, table.run), strict=True)
+    by_block, found = dict(zip(starts, counts, strict=True)), np.sum(counts, axis=0)
+    table.least_at[prices.tobytes()] = sum(costs) + float((found * prices).sum())
     wanted = found.sum(axis=0).astype(float)
     target = found if rules.hold(found) else _counts_near(rules, wanted)
     room = _room_by_block(by_block, safe(wanted).astype(np.int64) if target is None else target)
 
     def label(block: Block) -> tuple[np.ndarray, float]:
-        labels, cost = np.empty(len(block), np.int32), 0.0
-        staying, short = (each.copy() for each in room[block.start])
-        for costs in table.blocks(block):
-            choice = two_best(costs.costs, costs.starts, prices)[0]
-            _deal(costs.costs, costs.starts, costs.weights, prices, staying, short, choice)
-            labels[costs.rows] = names[choice]
-            cost += costs.weights @ costs.costs[choice, np.arange(len(choice))]
-        return labels, cost
+        cheapest = kept.get(block.start) or _Cheapest.of(table, block, prices)
+        choice, cost = _dealt(table, block, cheapest, prices, *room[block.start])
+        return names.astype(np.int32)[choice], cost
 
     labels, block_costs = table.rows.label(label, table.run)
     return Labelled(labels, float(sum(block_costs)))
+
+
+def _dealt(
+    table: CostTable, block: Block, cheapest: _Cheapest, prices: np.ndarray, staying: np.ndarray, short: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Each row's centre, and the block's cost. Only the rows that move have their costs worked out again."""
+    k, rows = prices.shape[1], np.flatnonzero(block.full_weights > 0)
+    cells = cheapest.cells(k)[rows]
+    order = np.lexsort((-cheapest.margins[rows], cells))
+    rows, cells = rows[order], cells[order]
+    place_in_cell = np.arange(len(rows)) - np.searchsorted(cells, cells)
+    moving = np.sort(rows[place_in_cell >= staying.ravel()[cells]])
+    choice, cost, short, step = cheapest.choice.copy(), cheapest.cost, short.copy(), _COSTS_AT_ONCE // k + 1
+    for start in range(0, len(moving), step):
+        table.run.poll()
+        some = moving[start : start + step]
+        costs, moved, each = table.space.costs(block.points, table.centers, some), choice[some], np.arange(len(some))
+        _deal(costs, cheapest.classes[some], prices, short, moved)
+        cost += float((costs[moved, each] - costs[choice[some], each]).sum())
+        choice[some] = moved
+    return choice, cost
 
 
 def _room_by_block(by_block: dict[int, np.ndarray], target: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:

@@ -20,7 +20,7 @@ from equiclust.assignment.integer.items import CoreItems
 from equiclust.constraints.rules import Rules
 
 # The relative error allowed for in a count that was added up over many rows.
-_SUMMING = 1e-12
+SUMMING = 1e-12
 # Costs are scaled to their median, but so that none passes this: HiGHS's tolerances are absolute.
 _DEAREST = 1e9
 # About how long it takes to lay out an option and hand it to HiGHS, which nothing can interrupt.
@@ -244,7 +244,7 @@ def summing_error(items: CoreItems, rules: Rules) -> np.ndarray:
     summed[items.n_classes :] += np.outer(np.abs(items.loads).max(axis=0, initial=0.0), items.occupants + 1)
     # SciPy's abs would sort the terms in place, under the kernels that hold their data.
     terms = sparse.csr_array((np.abs(rules.terms.data), rules.terms.indices, rules.terms.indptr), rules.terms.shape)
-    return _SUMMING * (terms @ summed + np.outer(np.abs(rules.per_size), sizes))
+    return SUMMING * (terms @ summed + np.outer(np.abs(rules.per_size), sizes))
 
 
 def _cost_unit(costs: np.ndarray, largest: float) -> float:

@@ -51,6 +51,8 @@ CORE = CoreSettings()
 _EXACT, _NEARLY = 1e-10, 1e-5
 # With no prices, ε is taken as this fraction of a row's cost.
 _UNPRICED_SMOOTHING = 1e-3
+# A pass over so many costs takes some milliseconds.
+_QUICK_COSTS = 2_000_000
 # A short branch and bound, for counts that the dive could not make whole.
 _RESCUE = BranchLimits(seconds=np.inf, gap=1e-4, nodes=100)
 # The most entries of the Hessian, which has a k × k block for each class and a few for each load.
@@ -99,6 +101,11 @@ class Rounder:
         self.unit_rows = request.rules.whole and request.weight_range.heaviest == 1
         self._width = CORE.width / min(max(len(table.rows) / CORE.crowd, 1), CORE.narrowest)
 
+    @property
+    def too_late(self) -> bool:
+        """Whether the time is up, and passes are too long for the several that finding prices takes."""
+        return self.table.cells > _QUICK_COSTS and self._run.expired()
+
     def relax(self, rules: Rules, warm: Prices | None) -> Relaxed:
         """The best fractional assignment, nearly."""
         return relax(self.table, rules, warm, self.grain)
@@ -120,7 +127,8 @@ class Rounder:
 
     def start(self, rules: Rules, warm: Prices | None) -> Prices:
         """Prices for a flow to start from."""
-        if self.table.cells > CORE.few_costs and wants_smoothing(rules, len(self.table.rows)) and not rules.free:
+        worth_it = self.table.cells > CORE.few_costs and wants_smoothing(rules, len(self.table.rows)) and not rules.free
+        if worth_it and not self.too_late:
             return self.relax(rules, warm).prices
         if warm is not None and warm.smoothing:
             return warm
