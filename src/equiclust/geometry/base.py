@@ -1,7 +1,9 @@
 """What the engine needs of a space: costs, and how centres move."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,6 +13,8 @@ from equiclust.data.rows import Points, Sweep
 
 # An array with one entry for each centre: coordinates, or a site's number.
 Centers = np.ndarray
+# From some points, and `rows=` positions among them, to their costs at centres that it knows.
+CostFunction = Callable[..., np.ndarray]
 
 
 class CostOracle(ABC):
@@ -62,6 +66,18 @@ class Space(ABC):
     @abstractmethod
     def costs(self, points: Points, centers: Centers, rows: np.ndarray | None = None) -> np.ndarray:
         """Centres × rows in float64, for the given rows or all."""
+
+    def cost_function(self, centers: Centers) -> CostFunction:
+        """`costs` for many blocks of rows. What depends on the centres alone is done once."""
+        return partial(self.costs, centers=centers)
+
+    def rough_cost_function(self, points: Points, centers: Centers) -> CostFunction | None:
+        """A quicker one for points like these, if there is one. It tells which centres are near, and proves nothing."""
+        return None
+
+    def listed_costs(self, points: Points, centers: Centers, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The cost of each of some rows, which may repeat, at the centre that is listed beside it."""
+        return self.own_costs(points[rows], centers, labels)
 
     @abstractmethod
     def own_costs(self, points: Points, centers: Centers, labels: np.ndarray) -> np.ndarray:

@@ -3,15 +3,26 @@
 import numpy as np
 from scipy import sparse
 
-from equiclust.data.rows import Points, Sweep, total
+from equiclust.data.rows import Points, Sweep, even_slices, total
 from equiclust.geometry import kernels
-from equiclust.geometry.base import Centers, CostOracle, Space
+from equiclust.geometry.base import Centers, CostFunction, CostOracle, Space
 
 # From this many features on, a matrix product beats taking differences.
 _WIDE = 48
 # Values gathered at a time, which keeps the copies small however wide the rows are.
-_GATHER = 2**16
-_MEDIAN_STEPS = 100
+_GATHER, _FEWEST_GATHERED = 2**16, 256
+# The most Weiszfeld steps, and the relative gain below which they end.
+_MEDIAN_STEPS, _MEDIAN_GAIN = 100, 1e-9
+# In a plain Weiszfeld step, distances count as at least this much of their cluster's mean, so that a centre can leave
+# the row that it started on.
+NEAREST_DISTANCE = 0.1
+# The origin is the median of about so many points.
+_FOR_ORIGIN = 64
+# Products in float32 tell centres apart if the usual squared gap between them is this much of their squared spread.
+_ROUGH_GAP = 1e-4
+# So many dense features cost a step as much as pricing one cost. A feature of a centre for sparse rows costs so many.
+_FEATURES_A_COST, _SPARSE_CENTER_COST = 24, 4
+_EVERY_ROW = np.empty(0, np.int64)
 
 
 def _squared_norms(points: Points) -> np.ndarray:
@@ -32,60 +43,101 @@ def _dense(points: Points) -> np.ndarray:
     return np.array(points.toarray() if sparse.issparse(points) else points, dtype=np.float64, order="C")
 
 
+def _middle(points: Points) -> np.ndarray:
+    """A point among the others, wherever a few outliers lie."""
+    some = np.sort(_dense(points[:: points.shape[0] // _FOR_ORIGIN + 1]), axis=0)
+    return some[len(some) // 2]
+
+
+class _Products:
+    """The `CostFunction` for wide dense rows: a matrix product in `dtype`, of rows and centres moved to the origin."""
+
+    def __init__(self, space: "Euclidean", centers: Centers, dtype: type) -> None:
+        self._space, self._centers, self._origin = space, centers, _middle(centers)
+        centred = centers - self._origin
+        self._norms = _squared_norms(centred)
+        self._scale = 1.0 if dtype is np.float64 else float(self._norms.max()) ** -0.5
+        self._scaled: np.ndarray = (centred * self._scale).astype(dtype)
+
+    def __call__(self, points: Points, rows: np.ndarray) -> np.ndarray:
+        if sparse.issparse(points):
+            return self._space.costs(points, self._centers, rows)
+        squared, d = np.empty((len(self._norms), len(rows))), len(self._origin)
+        step = max(_GATHER // d, _FEWEST_GATHERED)
+        for start in range(0, len(rows), step):
+            some = rows[start : start + step]
+            centred, norms = np.empty((len(some), d), self._scaled.dtype), np.empty(len(some))
+            kernels.gather_centred(points, some, self._origin, self._scale, centred, norms)
+            kernels.add_norms(self._scaled @ centred.T, -2 / self._scale**2, self._norms, norms, squared, start)
+        return self._space.from_squared(squared)
+
+
 class Euclidean(Space):
     def __init__(self, power: int) -> None:
         self.power = power
 
-    def _from_squared(self, squared: np.ndarray) -> np.ndarray:
+    def from_squared(self, squared: np.ndarray) -> np.ndarray:
         return squared if self.power == 2 else np.sqrt(squared, out=squared)
 
     def costs(self, points: Points, centers: Centers, rows: np.ndarray | None = None) -> np.ndarray:
         if sparse.issparse(points):
             chosen = (points if rows is None else points[rows]).astype(np.float64, copy=False)
-            return self._from_squared(_by_product(chosen, _squared_norms(chosen), centers))
+            return self.from_squared(_by_product(chosen, _squared_norms(chosen), centers))
         rows = np.arange(len(points)) if rows is None else rows
-        d = points.shape[1]
+        if points.shape[1] >= _WIDE:
+            return _Products(self, centers, np.float64)(points, rows)
         squared = np.empty((len(centers), len(rows)))
-        if d < _WIDE:
-            kernels.row_distances(points, rows, np.ascontiguousarray(centers), squared)
-            return self._from_squared(squared)
-        step, origin = max(_GATHER // d, 256), np.median(centers, axis=0)
-        for start in range(0, len(rows), step):
-            centred = points[rows[start : start + step]] - origin
-            squared[:, start : start + step] = _by_product(centred, _squared_norms(centred), centers - origin)
-        return self._from_squared(squared)
+        kernels.row_distances(points, rows, np.ascontiguousarray(centers), squared)
+        return self.from_squared(squared)
+
+    def cost_function(self, centers: Centers) -> CostFunction:
+        return _Products(self, centers, np.float64) if centers.shape[1] >= _WIDE else super().cost_function(centers)
+
+    def rough_cost_function(self, points: Points, centers: Centers) -> CostFunction | None:
+        if sparse.issparse(points) or centers.shape[1] < _WIDE:
+            return None
+        squared = Euclidean(2).costs(centers, centers[:: len(centers) // 8 + 1])
+        gap = np.median(np.partition(squared, 1, axis=1)[:, 1])
+        return _Products(self, centers, np.float32) if gap > _ROUGH_GAP * squared.max() else None
 
     def own_costs(self, points: Points, centers: Centers, labels: np.ndarray) -> np.ndarray:
-        squared = np.empty(len(labels))
+        if not sparse.issparse(points):
+            return self.listed_costs(points, centers, _EVERY_ROW, labels)
+        row = np.repeat(np.arange(len(labels)), np.diff(points.indptr))
+        values = points.data.astype(np.float64)
+        stored = np.bincount(row, values * (values - 2 * centers[labels[row], points.indices]), len(labels))
+        return self.from_squared(np.maximum(stored + _squared_norms(centers)[labels], 0))
+
+    def listed_costs(self, points: Points, centers: Centers, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
         if sparse.issparse(points):
-            row = np.repeat(np.arange(len(labels)), np.diff(points.indptr))
-            values = points.data.astype(np.float64)
-            stored = np.bincount(row, values * (values - 2 * centers[labels[row], points.indices]), len(labels))
-            np.maximum(stored + _squared_norms(centers)[labels], 0, out=squared)
-        else:
-            kernels.own_squared_distances(points, centers, labels, squared)
-        return self._from_squared(squared)
+            # No more rows are copied at a time than there are.
+            spans = even_slices(len(rows), len(rows) // points.shape[0] + 1)
+            return np.concatenate([self.own_costs(points[rows[span]], centers, labels[span]) for span in spans])
+        squared = np.empty(len(labels))
+        kernels.listed_distances(points, centers, rows, labels, squared)
+        return self.from_squared(squared)
 
     def centers_at(self, points: Points, indices: np.ndarray) -> Centers:
         return _dense(points)
 
     @staticmethod
-    def _pull(
-        points: Points, centers: Centers, labels: np.ndarray, weights: np.ndarray
+    def pull(
+        points: Points, centers: Centers, labels: np.ndarray, weights: np.ndarray, rows: np.ndarray = _EVERY_ROW
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each cluster's weighted sum of offsets from its centre, and its weight."""
+        """Each cluster's weighted sum of offsets from its centre, and its weight. `rows` may list a row many times."""
         mass = np.bincount(labels, weights, len(centers))
         if sparse.issparse(points):
-            held = sparse.csr_array((weights, (labels, np.arange(len(labels)))), shape=(len(centers), len(labels)))
+            listed = (labels, rows if len(rows) else np.arange(len(labels)))
+            held = sparse.csr_array((weights, listed), shape=(len(centers), points.shape[0]))
             return (held @ points).toarray() - mass[:, None] * centers, mass
         offsets = np.zeros_like(centers)
-        kernels.add_offsets(points, centers, labels, weights, offsets)
+        kernels.add_offsets(points, centers, rows, labels, weights, offsets)
         return offsets, mass
 
     def recenter(self, sweep: Sweep, centers: Centers) -> Centers:
         if self.power == 1:
             return self._medians(sweep, self.distinct(centers))
-        offsets, mass = total(sweep(lambda points, weights, labels: self._pull(points, centers, labels, weights)))
+        offsets, mass = total(sweep(lambda points, weights, labels: self.pull(points, centers, labels, weights)))
         return self.distinct(centers + offsets / np.where(mass > 0, mass, 1)[:, None])
 
     def _medians(self, sweep: Sweep, centers: Centers) -> Centers:
@@ -109,7 +161,7 @@ class Euclidean(Space):
             distances = self.own_costs(points, centers, labels)
             on_pivot = (self.own_costs(points, pivots, labels) <= 1e-9 * distances) | (distances == 0)
             stiffness = np.divide(weights, distances, out=np.zeros(len(labels)), where=~on_pivot)
-            offsets, mass = self._pull(points, pivots, labels, stiffness)
+            offsets, mass = self.pull(points, pivots, labels, stiffness)
             return offsets, mass, np.bincount(labels, weights * on_pivot, k), weights @ distances
 
         previous = np.inf
@@ -123,7 +175,7 @@ class Euclidean(Space):
             moving = force > pivot_weight
             reach = np.divide(force - pivot_weight, force * mass, out=np.zeros(k), where=moving)
             centers = self.distinct(pivots + reach[:, None] * offsets)
-            if previous - cost <= 1e-9 * cost:
+            if previous - cost <= _MEDIAN_GAIN * cost:
                 break
             previous = cost
         return centers
@@ -144,14 +196,14 @@ class _EuclideanOracle(CostOracle):
         self._given, self._power, self._n_fixed = points, power, n_fixed
         rows, d = points.shape
         is_sparse = sparse.issparse(points)
-        self._origin = np.zeros(d) if is_sparse else np.median(_dense(points[:: rows // 256 + 1]), axis=0)
+        self._origin = np.zeros(d) if is_sparse else _middle(points)
         centred = points if is_sparse else points - self._origin
         self._scale = float(max(centred.max(), -centred.min())) or 1.0
         self._points = (centred * (1 / self._scale)).astype(np.float32)
         self._columns = None if is_sparse or d >= _WIDE else np.ascontiguousarray(self._points.T)
         self._norms = _squared_norms(self._points)
         self.unit = self._scale**power
-        self.effort = 1 + (points.nnz / rows + 4 * d / rows if is_sparse else d / 24)
+        self.effort = 1 + ((points.nnz + _SPARSE_CENTER_COST * d) / rows if is_sparse else d / _FEATURES_A_COST)
 
     def _local(self, centers: Centers) -> np.ndarray:
         return ((centers - self._origin) / self._scale).astype(np.float32)
@@ -166,10 +218,10 @@ class _EuclideanOracle(CostOracle):
 
     def move(self, centers: Centers, shares: np.ndarray, over_relaxation: float) -> Centers:
         if self._power == 1:
-            # A Weiszfeld step. The floor on distances lets a centre leave the row that it started on.
+            # A Weiszfeld step.
             distances = self.costs(centers)
             typical = np.einsum("ji,ji->j", shares, distances) / (shares.sum(axis=1) + 1e-30)
-            shares = shares / np.maximum(distances, (0.1 * typical + 1e-12)[:, None], out=distances)
+            shares = shares / np.maximum(distances, (NEAREST_DISTANCE * typical + 1e-12)[:, None], out=distances)
         step = over_relaxation * self._scale
         if self._columns is None:
             mass = shares.sum(axis=1)[:, None]

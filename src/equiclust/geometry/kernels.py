@@ -4,11 +4,12 @@ import numpy as np
 
 from equiclust._jit import inner_kernel, uint64, vector_kernel
 
-_TILE, _GATHERED = 512, 128
+# Rows whose columns are worked on together, and rows that are turned into columns together. Both fit the first cache.
+_STRIP, _GATHERED = 512, 128
 
 
 @inner_kernel
-def _tile_distances(
+def _strip_distances(
     columns: np.ndarray, first: int, length: int, centers: np.ndarray, out: np.ndarray, start: int
 ) -> None:
     """Squared distances from `length` columns, into `out` from `start` on. Differences stay accurate far from 0."""
@@ -33,8 +34,8 @@ def _tile_distances(
 def column_distances(columns: np.ndarray, centers: np.ndarray, out: np.ndarray) -> None:
     """out[j, i] = ‖columns[:, i] − centers[j]‖²."""
     m = uint64(columns.shape[1])
-    for start in range(uint64(0), m, uint64(_TILE)):
-        _tile_distances(columns, start, min(uint64(_TILE), m - start), centers, out, start)
+    for start in range(uint64(0), m, uint64(_STRIP)):
+        _strip_distances(columns, start, min(uint64(_STRIP), m - start), centers, out, start)
 
 
 @vector_kernel
@@ -48,7 +49,7 @@ def row_distances(points: np.ndarray, rows: np.ndarray, centers: np.ndarray, out
         for f in range(d):
             for i in range(length):
                 columns[f, i] = points[uint64(rows[start + i]), f]
-        _tile_distances(columns, uint64(0), length, centers, out, start)
+        _strip_distances(columns, uint64(0), length, centers, out, start)
 
 
 @vector_kernel
@@ -61,12 +62,12 @@ def move_to_means(
         mass = np.float32(0)
         for f in range(d):
             moved[j, f] = 0
-        for start in range(uint64(0), m, uint64(_TILE)):
-            length, part = min(uint64(_TILE), m - start), np.float32(0)
+        for start in range(uint64(0), m, uint64(_STRIP)):
+            length, part = min(uint64(_STRIP), m - start), np.float32(0)
             for i in range(length):
                 part += shares[j, start + i]
             mass += part
-            # Neighbouring rows are stored together, so most of a cluster's tiles are empty.
+            # Neighbouring rows are stored together, so most of a cluster's strips are empty.
             for f in range(d if part > 0 else uint64(0)):
                 pull, middle = np.float32(0), local[j, f]
                 for i in range(length):
@@ -77,21 +78,49 @@ def move_to_means(
 
 
 @vector_kernel
-def own_squared_distances(points: np.ndarray, centers: np.ndarray, labels: np.ndarray, out: np.ndarray) -> None:
+def listed_distances(
+    points: np.ndarray, centers: np.ndarray, rows: np.ndarray, labels: np.ndarray, out: np.ndarray
+) -> None:
+    """out[i] = ‖points[rows[i]] − centers[labels[i]]‖². With no `rows`, each point is taken once."""
     for i in range(uint64(len(labels))):
-        j, squared = uint64(labels[i]), 0.0
+        row, j, squared = uint64(rows[i]) if len(rows) else i, uint64(labels[i]), 0.0
         for f in range(uint64(points.shape[1])):
-            difference = points[i, f] - centers[j, f]
+            difference = points[row, f] - centers[j, f]
             squared += difference * difference
         out[i] = squared
 
 
 @vector_kernel
 def add_offsets(
-    points: np.ndarray, centers: np.ndarray, labels: np.ndarray, weights: np.ndarray, out: np.ndarray
+    points: np.ndarray, centers: np.ndarray, rows: np.ndarray, labels: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add each row's weighted offset from its centre to that centre's sum."""
+    """Add each listed row's weighted offset from its centre to that centre's sum. `rows` is as above."""
     for i in range(uint64(len(labels))):
-        j, weight = uint64(labels[i]), weights[i]
-        for f in range(uint64(points.shape[1])):
-            out[j, f] += weight * (points[i, f] - centers[j, f])
+        row, j, weight = uint64(rows[i]) if len(rows) else i, uint64(labels[i]), weights[i]
+        for f in range(uint64(points.shape[1] if weight else 0)):
+            out[j, f] += weight * (points[row, f] - centers[j, f])
+
+
+@vector_kernel
+def gather_centred(
+    points: np.ndarray, rows: np.ndarray, origin: np.ndarray, scale: float, out: np.ndarray, norms: np.ndarray
+) -> None:
+    """out = (points[rows] − origin) × scale, with the squared norms before scaling."""
+    for i in range(uint64(len(rows))):
+        row, norm = uint64(rows[i]), 0.0
+        for f in range(uint64(len(origin))):
+            value = points[row, f] - origin[f]
+            out[i, f] = value * scale
+            norm += value * value
+        norms[i] = norm
+
+
+@vector_kernel
+def add_norms(
+    products: np.ndarray, factor: float, center_norms: np.ndarray, norms: np.ndarray, out: np.ndarray, start: int
+) -> None:
+    """Squared distances from centres × rows of `products`, into the columns of `out` from `start` on."""
+    for j in range(uint64(len(products))):
+        center_norm = center_norms[j]
+        for i in range(uint64(len(norms))):
+            out[j, uint64(start) + i] = max(factor * products[j, i] + center_norm + norms[i], 0.0)

@@ -12,13 +12,10 @@ from equiclust.assignment.dual.prices import Prices, Relaxed
 from equiclust.assignment.dual.schedule import EpsilonSchedule, Stages, first_prices
 from equiclust.assignment.dual.shortlists import worth_listing
 from equiclust.constraints.rules import Rules
-from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.sample import Sample
 from equiclust.geometry.base import Centers, CostOracle, Space
+from equiclust.geometry.euclidean import Euclidean
 from equiclust.search.walks import DenseWalk, ListedWalk
-
-# The most costs that a sample holds, unless that leaves a cluster fewer rows than this.
-HELD_COSTS, _FEWEST_HELD_ROWS = 2**23, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +72,13 @@ class Stepping:
 class SampledProblem:
     """A sample, in order of class, under the rules. Threads may share one.
 
-    Unless `listed` is false, a large sample among many centres is walked with shortlists.
+    A large sample among many centres is walked with shortlists.
     """
 
-    def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run, listed: bool = True) -> None:
+    def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run) -> None:
         self.space, self.rules, self.run, self.newton = space, rules, run, Newton(rules)
         self.sample = sample if rules.n_loads else replace(sample, loads=None)
-        self.listed = listed and not space.finite and worth_listing(len(sample), rules.n_clusters)
+        self.listed = not space.finite and worth_listing(len(sample), rules.n_clusters)
         self.weights = sample.weights.astype(np.float32)
         self.starts = np.searchsorted(sample.classes, np.arange(rules.n_classes + 1)).astype(np.int64)
 
@@ -89,15 +86,9 @@ class SampledProblem:
     def oracle(self) -> CostOracle:
         return self.space.oracle(self.sample.points, self.sample.indices)
 
-    @cached_property
-    def unlisted(self) -> "SampledProblem":
-        """As many of the rows as every cost can be held for."""
-        k, rng = self.rules.n_clusters, np.random.default_rng(0)
-        fewer = cut_into_cells(self.space, self.sample, k, max(HELD_COSTS // k, _FEWEST_HELD_ROWS * k), rng).draw(rng)
-        return SampledProblem(self.space, fewer, self.rules, self.run, listed=False)
-
     def walk_from(self, centers: Centers) -> DenseWalk | ListedWalk:
         if self.listed:
+            assert isinstance(self.space, Euclidean)
             return ListedWalk(self.space, self.sample, self.rules.n_classes, centers, self.run)
         return DenseWalk(self.oracle, self.sample, self.starts, centers)
 
@@ -107,7 +98,10 @@ class SampledProblem:
 
 
 class _Descent:
-    """One descent. `gain` is what its last step took off the smoothed cost, and infinite while ε is changing."""
+    """One descent. `gain` is what its last step took off the smoothed cost, and infinite while ε is changing.
+
+    It is negative if loose prices sent the centres astray, and the next prices are then as tight as any.
+    """
 
     def __init__(self, sampled: SampledProblem, centers: Centers, depth: Depth, to_beat: float) -> None:
         self.sampled, self.rules, self.depth, self.to_beat = sampled, sampled.rules, depth, to_beat
@@ -122,9 +116,6 @@ class _Descent:
     def run(self, prices: Prices | None) -> Candidate:
         relaxed = self._afresh() if prices is None else self._ascend(prices, hopeless=np.inf)
         for step in range(self.depth.steps):
-            if self.walk.crowded:
-                rest = replace(self.depth, steps=self.depth.steps - step)
-                return self.sampled.unlisted.descend(Candidate(self.walk.centers, relaxed.ahead), rest, self.to_beat)
             if not relaxed.converged or self.ascent.out_of_time():
                 break
             smoothing = self.schedule.after(relaxed, self.rules.total)
@@ -134,9 +125,9 @@ class _Descent:
         return self._outcome(relaxed)
 
     def _finished(self, cost: float, step: int) -> bool:
-        if self.gain <= self.depth.tolerance * abs(cost):
+        if abs(self.gain) <= self.depth.tolerance * abs(cost):
             return True
-        return step >= Stepping.patience and cost - Stepping.steps_to_come * self.gain > self.to_beat
+        return step >= Stepping.patience and cost - Stepping.steps_to_come * abs(self.gain) > self.to_beat
 
     def _step(self, before: Relaxed, smoothing: float | None, step: int) -> Relaxed:
         """Move the centres, and the prices with them; then ascend, at a new ε if one is given."""
@@ -146,12 +137,14 @@ class _Descent:
         if smoothing is not None:
             prices = prices.at(smoothing, prices.radii)
         after = self._ascend(prices, Stepping.lost * self.rules.total)
-        self.gain = abs(before.soft - after.soft) if smoothing is None else np.inf
+        self.gain = before.soft - after.soft if smoothing is None else np.inf
         return after
 
     def _ascend(self, prices: Prices, hopeless: float) -> Relaxed:
         increase = Stepping.share_of_gain * self.gain / (prices.smoothing * self.rules.total)
         increase = min(max(increase, Stepping.tightest), Stepping.loosest)
+        self.walk.tolerate(increase)
+        increase *= self.walk.looseness
         accuracy = Accuracy(Stepping.passes, increase, Stepping.residual * self.leniency, hopeless=hopeless)
         relaxed = self.ascent.ascend(prices, accuracy)
         if relaxed.converged or self.ascent.out_of_time():

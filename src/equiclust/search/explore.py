@@ -1,13 +1,13 @@
 """Looking for good centres on a small sample: several starts, then swaps from the best of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust.coresets.sample import spread_out
 from equiclust.geometry.base import Centers
-from equiclust.search.descent import ROUGH, Candidate, SampledProblem
+from equiclust.search.descent import Candidate, Depth, SampledProblem
 from equiclust.search.pam import swap_freely
+from equiclust.search.seeding import seeded
 from equiclust.search.swaps import Swaps
 
 
@@ -15,14 +15,14 @@ from equiclust.search.swaps import Swaps
 class Trials:
     """`starts` descents; then, `rounds` times, each of the best `chains` so far tries `swaps` swaps in a row.
 
-    A descent has at most `steps` steps.
+    `depth` is how far each descent goes.
     """
 
     starts: int
     rounds: int
     chains: int
     swaps: int
-    steps: int
+    depth: Depth
 
 
 class Exploring:
@@ -42,38 +42,11 @@ class Exploring:
 
 
 def _descend(
-    sampled: SampledProblem, start: Candidate, steps: int, rng: np.random.Generator, to_beat: float = np.inf
+    sampled: SampledProblem, start: Candidate, depth: Depth, rng: np.random.Generator, to_beat: float = np.inf
 ) -> Candidate:
     if sampled.space.finite and sampled.rules.free:
         return swap_freely(sampled, start, rng)
-    return sampled.descend(start, replace(ROUGH, steps=steps), to_beat)
-
-
-def seeded(sampled: SampledProblem, rng: np.random.Generator) -> Candidate:
-    """Centres by k-means++, after any that are fixed."""
-    oracle, fixed, k = sampled.oracle, sampled.space.fixed, sampled.rules.n_clusters
-    if len(fixed) == k:
-        return Candidate(fixed.copy())
-    # Greedy draws suit free clusters. Plain ones find other shapes, and constraints often favour those.
-    tries = 2 + int(np.log(k)) if rng.random() < 0.5 else 1
-
-    def costs_at(rows: np.ndarray) -> np.ndarray:
-        sampled.run.poll()
-        return oracle.costs(oracle.centers_at(rows))
-
-    nearest = oracle.costs(fixed).min(axis=0) if len(fixed) else None
-    centers = oracle.centers_at(spread_out(costs_at, sampled.weights, k - len(fixed), tries, rng, nearest))
-    centers = sampled.space.distinct(np.concatenate([fixed, centers]) if len(fixed) else centers)
-    return Candidate(centers if sampled.rules.symmetric else _matched_to_room(sampled, centers))
-
-
-def _matched_to_room(sampled: SampledProblem, centers: Centers) -> Centers:
-    """The centres that draw the most rows go to the clusters that have the most room."""
-    rules, n_fixed = sampled.rules, len(sampled.space.fixed)
-    drawn = np.bincount(sampled.oracle.costs(centers).argmin(axis=0), sampled.weights, len(centers))[n_fixed:]
-    room = np.where(np.isfinite(rules.bounds), np.abs(rules.bounds), rules.total).sum(axis=0)[n_fixed:]
-    order = np.argsort(drawn, kind="stable")[np.argsort(np.argsort(room, kind="stable"))]
-    return centers[np.r_[:n_fixed, n_fixed + order]]
+    return sampled.descend(start, depth, to_beat)
 
 
 def _chain(sampled: SampledProblem, best: Candidate, trials: Trials, rng: np.random.Generator) -> list[Candidate]:
@@ -84,7 +57,7 @@ def _chain(sampled: SampledProblem, best: Candidate, trials: Trials, rng: np.ran
         if sampled.run.expired(Exploring.time_for_swaps):
             break
         trial = proposals.shake(rng) if free_sites else proposals.propose(rng)
-        found.append(trial := _descend(sampled, trial, trials.steps, rng, best.cost * (1 + Exploring.near)))
+        found.append(trial := _descend(sampled, trial, trials.depth, rng, best.cost * (1 + Exploring.near)))
         if trial.cost <= best.cost:
             best, proposals = trial, Swaps(sampled, trial)
     return found
@@ -116,7 +89,7 @@ def _starts(sampled: SampledProblem, trials: Trials, given: list[Centers], seed:
             return None
         rng = np.random.default_rng([seed, 0, number])
         first = Candidate(sampled.space.distinct(given[number])) if number < len(given) else seeded(sampled, rng)
-        return _descend(sampled, first, trials.steps, rng)
+        return _descend(sampled, first, trials.depth, rng)
 
     return [found for found in sampled.run.map(start, list(range(max(len(given), trials.starts)))) if found]
 

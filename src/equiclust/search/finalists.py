@@ -12,8 +12,9 @@ from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
 from equiclust.geometry.base import Space
 from equiclust.search.descent import Candidate, Depth, SampledProblem, Stepping
-from equiclust.search.explore import best_distinct, explore, seeded
+from equiclust.search.explore import best_distinct, explore
 from equiclust.search.plan import Finishing, Settings, finishing_for, sample_sizes, trials_for
+from equiclust.search.seeding import seeded
 
 
 class Judging:
@@ -106,12 +107,14 @@ def _search(
     large = small if only_repeats else SampledProblem(space, cells.sample, rules, run)
     entrants = Judging.many_entrants if trials.starts > Judging.many_starts else Judging.few_entrants
     best = best_distinct(small, found, max(round(entrants * math.sqrt(settings.effort)), count))
-    best = _judged(large, best, count, trials.steps)
+    best = _judged(large, best, count, trials.depth.steps, settings.haste)
     run.say(f"finalists judged on {len(sample):,} rows: estimated cost {unit * best[0].cost:.6g}")
     return best
 
 
-def _judged(large: SampledProblem, entrants: list[Candidate], count: int, most_steps: int) -> list[Candidate]:
+def _judged(
+    large: SampledProblem, entrants: list[Candidate], count: int, most_steps: int, haste: float
+) -> list[Candidate]:
     """The best `count` of the entrants after their descents on the large sample."""
     long, runners_up = Judging.long, max(count, 2)
     if large.listed:
@@ -123,6 +126,9 @@ def _judged(large: SampledProblem, entrants: list[Candidate], count: int, most_s
         if large.run.expired(Stepping.time):
             break
         entrants = entrants[:count] + [each for each in entrants[count:] if each.cost <= (1 + doubt) * entrants[0].cost]
-        descend = partial(large.descend, depth=replace(depth, steps=min(depth.steps, most_steps)))
+        if depth is Judging.short and len(entrants) <= keep:
+            continue
+        limited = replace(depth, tolerance=haste * depth.tolerance, steps=min(depth.steps, most_steps))
+        descend = partial(large.descend, depth=limited)
         entrants = sorted(large.run.map(descend, entrants), key=lambda candidate: candidate.cost)[:keep]
     return entrants[:count]

@@ -1,7 +1,7 @@
 """How large the samples are and how long the search runs: decided by the problem's shape, never by the clock."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from equiclust.assignment.dual.shortlists import Listing
 from equiclust.assignment.dual.sums import n_hessian_blocks
 from equiclust.constraints.rules import Rules
 from equiclust.geometry.base import Centers, Space
-from equiclust.search.descent import HELD_COSTS, ROUGH
+from equiclust.search.descent import ROUGH
 from equiclust.search.explore import Trials
 
 
@@ -32,12 +32,17 @@ class Settings:
     effort: float = 1.0
     insist: bool = True
 
+    @property
+    def haste(self) -> float:
+        """The factor on the tolerances of long steps. Their gains fall so quickly that less effort needs this power."""
+        return min(self.effort, 1.0) ** -1.5
+
 
 class SampleSizes:
     """The small sample is searched on. The large one ranks its best results, and places their centres."""
 
-    # The small one has this many rows, or so many a cluster if their costs can be held, and never fewer than these.
-    small, rows_a_cluster, fewest_a_cluster, fewest_a_class = 3000, 100, 10, 20
+    # The small one has this many rows, or so many a cluster within so many costs, and never fewer than these.
+    small, rows_a_cluster, small_costs, fewest_a_cluster, fewest_a_class = 3000, 100, 2**23, 10, 20
     # The large one has at most so many rows, costs and values.
     rows, costs, values = 2**16, 2**21, 2**20
     # From this many rows on it grows with the data, by at most this factor. That spares a step on all rows.
@@ -49,7 +54,7 @@ class SampleSizes:
 def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n_rows: int = 0) -> tuple[int, int]:
     """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
     k, sizes = rules.n_clusters, SampleSizes
-    small = min(max(sizes.small, sizes.rows_a_cluster * k), HELD_COSTS // k)
+    small = min(max(sizes.small, sizes.rows_a_cluster * k), sizes.small_costs // k)
     small = min(max(small, sizes.fewest_a_cluster * k, sizes.fewest_a_class * rules.n_classes), space.largest_sample)
     small = settings.coreset_size or max(small, 2 * k, rules.n_classes)
     large = min(sizes.rows, sizes.costs // k, sizes.values // width)
@@ -67,7 +72,7 @@ class Budget:
     step, hessian_entry = 30_000, 40
     # All trials together may take this much for each of their steps, and so much more for each cost in the data. Wide
     # rows count for more, up to this factor.
-    base, each_cost, widest = 15e6, 5, 8
+    base, each_cost, widest = 15e6, 5, 2
     # Sites have no finish on all rows to make up for a miss, so they get this many times as much.
     sites = 4
     # Beyond so many swaps for each centre, for each pair of centres, or in all, more hardly ever gain.
@@ -76,7 +81,9 @@ class Budget:
     fewest_site_swaps = 48
     # The same for sites under no constraint, where a trial is only so many passes over the table of sites.
     free_swaps_a_center, free_swaps_a_pair, most_free_swaps, free_passes = 30, 3, 600, 3
-    # One trial in four is a start, up to so many. Starts come in pairs, for two threads.
+    # A sample of m rows fits k centres too well by about k ÷ m of the cost. Gains below this much of that are noise.
+    overfit = 0.05
+    # One trial in four is a start, up to so many. Starts come in pairs, for two threads, unless only one trial is due.
     most_starts = 12
     # Swaps need this many steps to show their worth. With fewer allowed, there are none.
     steps_of_a_swap = 29
@@ -92,7 +99,10 @@ def _affordable_trials(rules: Rules, n_rows: int, n_sampled: int, oracle_effort:
     elif finite:
         step *= Budget.free_passes / k
     budget = Budget.base + Budget.each_cost * n_rows * k * min(oracle_effort, Budget.widest)
-    return budget / step * (Budget.sites if finite else 1)
+    if finite:
+        return Budget.sites * budget / step
+    # Among many centres, luck evens out between starts, and one swap changes little.
+    return budget / step * min(Listing.many_centers / k, 1.0) ** 2
 
 
 def _useful_swaps(rules: Rules, finite: bool) -> int:
@@ -109,19 +119,21 @@ def trials_for(
     """As many trials as are useful, or as a budget allows that grows with the data; times the effort."""
     # The step on all rows that follows counts too.
     steps = ROUGH.steps if settings.most_steps is None else min(settings.most_steps - 1, ROUGH.steps)
+    noise = Budget.overfit * rules.n_clusters / n_sampled if n_sampled < n_rows and not finite else 0.0
+    depth = replace(ROUGH, steps=steps, tolerance=max(ROUGH.tolerance, noise))
     if settings.starts or steps < Budget.steps_of_a_swap:
-        return Trials(0 if settings.starts else settings.n_init or 1, 0, 0, 0, steps)
+        return Trials(0 if settings.starts else settings.n_init or 1, 0, 0, 0, depth)
     useful = _useful_swaps(rules, finite) + Budget.most_starts
     trials = int(settings.effort * min(useful, _affordable_trials(rules, n_rows, n_sampled, oracle_effort, finite)))
     # More effort goes evenly to breadth and to depth.
     breadth = math.sqrt(max(settings.effort, 1.0))
     most_starts = round(Budget.most_starts * breadth)
-    starts = min(max(trials // 8 * 2, 2), most_starts)
-    starts = settings.n_init or (1 if rules.n_clusters == 1 and not finite else starts)
+    alone = not finite and (rules.n_clusters == 1 or (trials < 2 and rules.n_clusters >= Listing.many_centers))
+    starts = settings.n_init or (1 if alone else min(max(trials // 8 * 2, 2), most_starts))
     swaps = max(trials - min(starts, most_starts), 0)
     chains, rounds = next((chains, rounds) for least, chains, rounds in Budget.layouts if swaps >= least)
     rounds = min(round(rounds * breadth), swaps // chains)
-    return Trials(starts, rounds, chains, swaps // max(chains * rounds, 1), steps)
+    return Trials(starts, rounds, chains, swaps // max(chains * rounds, 1), depth)
 
 
 @dataclass(frozen=True)
@@ -172,7 +184,9 @@ def _blind(rules: Rules, n_rows: int) -> bool:
 def finishing_for(rules: Rules, n_rows: int, countable: bool, settings: Settings) -> Finishing:
     cells, blind, sizes = n_rows * rules.n_clusters, _blind(rules, n_rows), Finishes
     if cells > sizes.small:
-        tolerance = settings.tolerance * (sizes.impatience if cells > sizes.large and n_rows > sizes.large_rows else 1)
+        tolerance = settings.tolerance * settings.haste
+        if cells > sizes.large and n_rows > sizes.large_rows:
+            tolerance *= sizes.impatience
         if blind:
             steps = settings.most_steps or sizes.blind_steps
             return Finishing(sizes.blind_finalists, sizes.blind_impatience * tolerance, steps, blind=True)

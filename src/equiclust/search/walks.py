@@ -4,20 +4,22 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.assignment.dual.costs import CostTable
-from equiclust.assignment.dual.shortlists import Shortlists
+from equiclust.assignment.dual.shortlists import ListedBlock, MovingShortlists
 from equiclust.assignment.dual.sums import DenseCosts, LoadedCosts
-from equiclust.coresets.sample import Sample, take_points
-from equiclust.data.rows import ArrayRows, Sweep, even_slices
-from equiclust.geometry.base import Centers, CostOracle, Space
+from equiclust.coresets.sample import Sample
+from equiclust.data.rows import ArrayRows, total
+from equiclust.geometry.base import Centers, CostOracle
+from equiclust.geometry.euclidean import NEAREST_DISTANCE, Euclidean
 
-# Values of rows that are gathered at a time, which keeps the copies in the cache.
-_GATHERED = 2**18
+# Stale lists may lose this many times what the prices may. Making them again takes as long as several steps.
+_LIST_TOLERANCE = 4.0
 
 
 class DenseWalk:
     """Holds the cost of every row at every centre. Class t is the sample's rows `starts[t]` to `starts[t + 1]`."""
 
-    crowded = False
+    # The factor on `Accuracy.increase`.
+    looseness = 1.0
 
     def __init__(self, oracle: CostOracle, sample: Sample, starts: np.ndarray, centers: Centers) -> None:
         self._oracle, self.unit, self.centers = oracle, oracle.unit, centers
@@ -25,6 +27,9 @@ class DenseWalk:
         self.soft_pass = (
             DenseCosts(*rows, keep_shares=True) if sample.loads is None else LoadedCosts(*rows, sample.loads.T)
         )
+
+    def tolerate(self, increase: float) -> None:
+        """Learn the `Accuracy.increase` of the next ascent. Passes need be no more exact than that."""
 
     def move(self, over_relaxation: float, smoothing: float) -> np.ndarray | None:
         """Step towards the best centres for the shares of the last pass. Returns the drift in the counts, if known."""
@@ -35,32 +40,30 @@ class DenseWalk:
 class ListedWalk:
     """The same with shortlists, so that nothing of size rows × centres is held."""
 
-    def __init__(self, space: Space, sample: Sample, n_classes: int, centers: Centers, run: Run) -> None:
+    # No drift is countered here, and passes are cheap beside a move, so prices are found more exactly.
+    looseness = 0.2
+
+    def __init__(self, space: Euclidean, sample: Sample, n_classes: int, centers: Centers, run: Run) -> None:
         self._space, self._run, self.centers = space, run, centers
-        self._rows = ArrayRows(sample.points, sample.classes, sample.weights.astype(np.float64), sample.loads)
-        self._classes = np.arange(n_classes, dtype=np.int32)
-        self.soft_pass = Shortlists(self._table())
+        rows = ArrayRows(sample.points, sample.classes, sample.weights.astype(np.float64), sample.loads)
+        self.soft_pass = MovingShortlists(CostTable(space, rows, np.arange(n_classes, dtype=np.int32), centers, run))
         self.unit = float(space.costs(sample.points[:1], centers).max()) or 1.0
 
-    @property
-    def crowded(self) -> bool:
-        return self.soft_pass.crowded
+    def tolerate(self, increase: float) -> None:
+        self.soft_pass.tolerance = _LIST_TOLERANCE * increase
 
-    def _table(self) -> CostTable:
-        return CostTable(self._space, self._rows, self._classes, self.centers, self._run)
-
-    def _sweep(self, rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> Sweep:
-        """Rows that may repeat, gathered a few at a time."""
-        points, spans = self._rows.points, even_slices(len(rows), int(len(rows) * self._rows.width) // _GATHERED + 1)
-        return lambda function: self._run.map(
-            lambda at: function(take_points(points, rows[at]), weights[at], labels[at]), spans
-        )
+    def _pull(self, block: ListedBlock) -> tuple[np.ndarray, np.ndarray]:
+        (rows, labels), weights, costs = block.options(), block.shares.ravel(), block.cost.ravel()
+        if self._space.power == 1:
+            # A Weiszfeld step.
+            spent, mass = np.bincount(labels, weights * costs), np.bincount(labels, weights)
+            floors = NEAREST_DISTANCE * spent / np.where(mass > 0, mass, 1) + 1e-12 * self.unit
+            weights = weights / np.maximum(costs, floors[labels])
+        return self._space.pull(block.points, self.centers, labels, weights, rows)
 
     def move(self, over_relaxation: float, smoothing: float) -> np.ndarray | None:
-        rows, shares, labels = self.soft_pass.options()
-        given = np.flatnonzero(shares > 0)
-        best = self._space.recenter(self._sweep(rows[given], shares[given], labels[given]), self.centers)
-        self.centers = centers = self.centers + over_relaxation * (best - self.centers)
-        costs = self._sweep(rows, shares, labels)(lambda points, _, own: self._space.own_costs(points, centers, own))
-        self.soft_pass.follow(self._table(), np.concatenate(list(costs)))
+        offsets, mass = total(self._run.map(self._pull, self.soft_pass.blocks))
+        steps = over_relaxation * offsets / np.where(mass > 0, mass, 1)[:, None]
+        self.centers = self._space.distinct(self.centers + steps)
+        self.soft_pass.follow(self.centers)
         return None

@@ -13,6 +13,8 @@ from equiclust.assignment.dual.sums import SoftPass, SoftSums
 _NOISE = 3e-7
 # A step that lowered the dual is cut to between these fractions of itself.
 _SHORTEST, _LONGEST = 0.02, 0.6
+# After so many cuts it is taken as it is. Shortlists that were made again lower the dual all along the way.
+_MOST_CUTS = 4
 
 
 class Accuracy(NamedTuple):
@@ -58,7 +60,8 @@ class DualAscent:
     def ascend(self, start: Prices, accuracy: Accuracy) -> Relaxed:
         """Take Newton steps at the ε of `start` until the prices are accurate enough, or time is up."""
         last_pass, enough = self.passes + accuracy.passes, accuracy.increase * start.smoothing * self.rules.total
-        here = self._visit(self._newton.with_radii(start))
+        first = self._visit(start)
+        here = _Point(self._newton.with_radii(start, first.sums), *first[1:])
         while True:
             prices, sums, residuals, _ = here
             ahead, increase = self._newton.step(prices, sums, residuals)
@@ -79,10 +82,13 @@ class DualAscent:
         trial, step = self._visit(ahead), (ahead.multipliers - here.prices.multipliers).ravel()
         self._newton.adapt_radii(here.prices, step, here.residuals, trial.residuals)
         noise = _NOISE * (abs(here.value) + here.sums.cost)
-        while (rise := trial.value - here.value) < -noise and (slope := here.residuals.gradient @ step) > noise:
+        for _ in range(_MOST_CUTS):
+            rise = trial.value - here.value
+            if rise >= -noise or (slope := float(here.residuals.gradient @ step)) <= noise:
+                break
             if self.out_of_time():
                 return here
-            fraction = _turning_point(rise, float(slope), float(trial.residuals.gradient @ step))
+            fraction = _turning_point(rise, slope, float(trial.residuals.gradient @ step))
             trial, step = self._visit(here.prices.towards(trial.prices, fraction)), fraction * step
         return trial
 

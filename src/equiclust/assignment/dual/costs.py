@@ -13,7 +13,7 @@ from equiclust.assignment.dual.prices import Prices
 from equiclust.assignment.dual.softmin import STRIP
 from equiclust.assignment.dual.sums import DenseCosts, LoadedCosts, SoftSums
 from equiclust.data.rows import Block, Rows, even_slices, total
-from equiclust.geometry.base import Centers, Space
+from equiclust.geometry.base import Centers, CostFunction, Space
 
 _Result = TypeVar("_Result")
 
@@ -99,7 +99,8 @@ class CostBlock:
 
     def reduced_costs(self, prices: np.ndarray) -> np.ndarray:
         """Centres × rows: weight × (cost + the class's price) + loads · their prices."""
-        reduced = self.costs + prices[self.classes].T
+        reduced = np.repeat(prices[: len(self.starts) - 1].T, np.diff(self.starts), axis=1)
+        reduced += self.costs
         reduced[:, self.weights == 0] = 0
         reduced *= self.weights
         if self.loads is not None:
@@ -127,6 +128,7 @@ class CostTable:
 
     def __init__(self, space: Space, rows: Rows, classes: np.ndarray, centers: Centers, run: Run) -> None:
         self.space, self.rows, self.classes, self.centers, self.run = space, rows, classes, centers, run
+        self._costs = space.cost_function(centers)
         self.n_classes = int(classes.max()) + 1
         self.cells = len(rows) * len(centers)
         self._kept: dict[int, list[CostBlock]] | None = {} if self.cells <= KEPT_CELLS else None
@@ -136,7 +138,7 @@ class CostTable:
     def of_clusters(self, clusters: np.ndarray) -> "CostTable":
         return CostTable(self.space, self.rows, self.classes, self.centers[clusters], self.run)
 
-    def _compute(self, block: Block) -> Iterator[CostBlock]:
+    def compute(self, block: Block, costs_of: CostFunction) -> Iterator[CostBlock]:
         # A few rows left over would cost a kernel nearly as much as a whole strip.
         most = max(_BLOCK_CELLS // len(self.centers) // STRIP, 1) * STRIP
         for span in even_slices(len(block), -(-len(block) // most)):
@@ -145,14 +147,14 @@ class CostTable:
             rows += span.start
             weights = np.ones(len(rows)) if block.weights is None else block.weights[rows]
             loads = None if block.loads is None else np.ascontiguousarray(block.loads.take(rows, axis=0).T)
-            costs = self.space.costs(block.points, self.centers, rows)
+            costs = costs_of(block.points, rows=rows)
             yield CostBlock(block.start + span.start, rows, starts, costs, weights, loads)
 
     def blocks(self, block: Block) -> Iterator[CostBlock]:
         if self._kept is None:
-            return self._compute(block)
+            return self.compute(block, self._costs)
         if block.start not in self._kept:
-            self._kept[block.start] = list(self._compute(block))
+            self._kept[block.start] = list(self.compute(block, self._costs))
         return iter(self._kept[block.start])
 
     def map(self, function: Callable[[CostBlock], _Result]) -> Iterator[_Result]:

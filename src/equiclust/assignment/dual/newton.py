@@ -23,6 +23,9 @@ class TrustRegion:
     first = 8.0
     # An ascent starts no lower, or it could not follow centres that have moved.
     least_at_start = 3.0
+    # Nor does it start above the first radius or this much of the cluster's mean cost. A price that has just come a
+    # long way stands at a cliff, where another such step would draw every row.
+    of_cost = 0.1
     least, most = 2.0, 1e12
     # A radius grows if the step used this much of it, and this much of the slope was left at its end.
     fell_short, growth = 0.3, 3.0
@@ -127,11 +130,16 @@ class Newton:
         self._squared_norms = self._norms**2
         self._least_size = _NEARLY_EMPTY * rules.total / rules.n_clusters
 
-    def with_radii(self, prices: Prices) -> Prices:
+    def with_radii(self, prices: Prices, sums: SoftSums) -> Prices:
         """The same prices with a trust region of their own, for an ascent to change."""
+        first = TrustRegion.first * prices.smoothing
         if prices.radii is None:
-            return prices.at(prices.smoothing, np.full(len(self._bounds), TrustRegion.first * prices.smoothing))
-        return prices.at(prices.smoothing, np.maximum(prices.radii, TrustRegion.least_at_start * prices.smoothing))
+            return prices.at(prices.smoothing, np.full(len(self._bounds), first))
+        radii = np.maximum(prices.radii, TrustRegion.least_at_start * prices.smoothing)
+        if radii.max() > first:
+            most = np.maximum(TrustRegion.of_cost * sums.spent / (sums.sizes + self._least_size), first)
+            radii = np.minimum(radii.reshape(-1, len(most)), most).ravel()
+        return prices.at(prices.smoothing, radii)
 
     def residuals(self, prices: Prices, sums: SoftSums) -> Residuals:
         gradient, each, multipliers = (

@@ -1,192 +1,248 @@
-"""Soft passes among many centres, in which each row looks only at the few that it might join.
+"""Soft passes among many centres, in which each row looks only at the few that are cheapest for it.
 
 Prices found this way are only a starting point. Labels and bounds always come from the full costs.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust._jit import kernel, uint64
-from equiclust.assignment.dual.costs import KEPT_CELLS, CostBlock, CostTable, two_best
+from equiclust._jit import uint64, vector_kernel
+from equiclust.assignment.dual.costs import KEPT_CELLS, CostBlock, CostTable
 from equiclust.assignment.dual.softmin import COST, HARD, MARGIN, SOFT
-from equiclust.assignment.dual.sums import SoftPass, SoftSums, amounts_and_masses, hessian_layout
-from equiclust.data.rows import ArrayRows
+from equiclust.assignment.dual.sums import SoftPass, SoftSums, amounts_and_masses, hessian_layout, n_hessian_blocks
+from equiclust.data.rows import ArrayRows, Block, Points, even_slices, total
+from equiclust.geometry.base import Centers, CostFunction
 
 # In multiples of ε, how far above a row's best a centre still gets some of it.
 _CUT = 10.0
+# An odd number that scatters consecutive ones over 64 bits: 2⁶⁴ ÷ the golden ratio.
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Listing:
-    """When rows get shortlists, and how long those are."""
+    """When rows get shortlists, and how long they keep them."""
 
     # From this many centres on, lists beat vectorised passes over costs that are too many to keep.
     many_centers = 64
-    # Lists take about 400 bytes a row.
+    # Lists take about 300 bytes a row.
     most_rows = 2**20
-    # The centres in an average list. Rows are crowded if lists average this many, or this many in one block.
-    length, crowded, crowded_block = 16, 40, 256
-    # In multiples of ε, the least width of a list: it leaves prices some room to move before a centre is missed.
-    least_width = 1.5 * _CUT
-    # Lists are made again when the narrowest quarter of them may miss a centre within this many ε of a row's best.
-    narrowest, missed = 0.25, _CUT / 2
-    # One option in so many shows how far the costs have moved, and this quantile of those moves counts.
-    spot_check, moved = 37, 0.95
+    length = 12
+    # A list's width is how far its last centre is above its first. At fixed centres, lists are made again when prices
+    # have moved by this quantile of the widths, less so many ε. Rows that are torn between more centres than they list
+    # have no width to spare, and keep their lists for so many ε.
+    narrowest, missed, least_room = 0.25, _CUT / 2, _CUT
+    # At moving centres, so many rows are priced in full, to see what the lists cost them.
+    checked_rows = 512
 
 
-@kernel
-def _within(
-    values: np.ndarray, starts: np.ndarray, prices: np.ndarray, limits: np.ndarray, most: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """How many centres have a value + price within each row's limit; and row after row, those centres.
+@vector_kernel
+def _cheapest(
+    values: np.ndarray,
+    starts: np.ndarray,
+    prices: np.ndarray,
+    jitter: float,
+    key: int,
+    last: np.ndarray,
+    listed: np.ndarray,
+    center: np.ndarray,
+) -> None:
+    """Fill `center` (rows × length) with each row's centres of least value + price, and `listed` with those sums.
 
-    If there are more than `most` in all, they are only counted.
+    `listed` and its `last` column come full of infinity. Each sum is raised by up to `jitter`, so that alike rows list
+    different ones of many equal centres, and can be shared out among them.
     """
-    k, m = values.shape
-    lengths, found = np.zeros(m, np.int64), np.zeros((len(prices), k), np.int64)
+    end = uint64(center.shape[1] - 1)
     for t in range(len(starts) - 1):
-        for j in range(uint64(k if starts[t] < starts[t + 1] else 0)):
-            price, count = prices[t, j], 0
+        for j in range(uint64(len(values) if starts[t] < starts[t + 1] else 0)):
+            price = prices[t, j]
             for i in range(uint64(starts[t]), uint64(starts[t + 1])):
-                within = values[j, i] + price <= limits[i]
-                lengths[i] += within
-                count += within
-            found[t, j] = count
-    cursors, size = np.empty(m, np.int64), 0
-    for i in range(m):
-        cursors[i], size = size, size + lengths[i]
-    center = np.empty(size if size <= most else 0, np.int32)
-    for t in range(len(starts) - 1 if size <= most else 0):
-        for j in range(k):
-            for i in range(uint64(starts[t]), uint64(starts[t + 1] if found[t, j] else 0)):
-                if values[uint64(j), i] + prices[t, j] <= limits[i]:
-                    center[cursors[i]] = j
-                    cursors[i] += 1
-    return lengths, center
+                if values[j, i] + price >= last[i]:
+                    continue
+                mixed = ((uint64(key) + i) * _SCATTER >> uint64(32) ^ j) * _SCATTER
+                value, at = values[j, i] + price + jitter * (mixed >> uint64(48)) / 2**16, end
+                if value < last[i]:
+                    while at > 0 and listed[i, at - uint64(1)] > value:
+                        listed[i, at], center[i, at] = listed[i, at - uint64(1)], center[i, at - uint64(1)]
+                        at -= uint64(1)
+                    listed[i, at], center[i, at] = value, j
+                    last[i] = listed[i, end]
 
 
-@kernel
+@vector_kernel
 def _add_soft_sums(
     lists: tuple, layout: np.ndarray, prices: np.ndarray, smoothing: float, shares: np.ndarray, sums: tuple
 ) -> None:
-    """As `softmin.add_soft_sums`, over the fields of `_Lists`. `shares` has an entry for each option."""
-    classes, masses, amounts, widths, lengths, center, cost = lists
+    """As `softmin.add_soft_sums`, over fields of a `ListedBlock`."""
+    classes, masses, amounts, center, cost = lists
     counts, hessian, spent, scalars = sums
-    n_amounts, first_load = amounts.shape[1], len(prices) - amounts.shape[1]
-    near, stop = np.empty(prices.shape[1], np.int64), 0
-    for i in range(len(lengths)):
-        t, mass, start, stop = classes[i], masses[i], stop, stop + lengths[i]
-        best = second = np.inf
-        for at in range(start, stop):
-            value = amounts[i, 0] * (cost[at] + prices[t, center[at]])
+    length, n_amounts, first_load = uint64(center.shape[1]), amounts.shape[1], len(prices) - amounts.shape[1]
+    near, terms = np.empty(length, np.uint64), np.empty(length)
+    for i in range(uint64(len(masses))):
+        t, mass, best, second = uint64(classes[i]), masses[i], 1e300, 1e300
+        for at in range(length):
+            value = amounts[i, 0] * (cost[i, at] + prices[t, center[i, at]])
             for a in range(1, n_amounts):
-                value += amounts[i, a] * prices[first_load + a, center[at]]
-            shares[at], best, second = value, min(best, value), min(second, max(best, value))
-        n_near, spread = 0, 0.0
-        for at in range(start, stop):
-            above, shares[at] = shares[at] - best, 0.0
+                value += amounts[i, a] * prices[first_load + a, center[i, at]]
+            terms[at], shares[i, at], best, second = value, 0, min(best, value), min(second, max(best, value))
+        n_near, spread = uint64(0), 0.0
+        for at in range(length):
+            above = terms[at] - best
             if above <= _CUT * smoothing:
-                shares[at], near[n_near] = np.exp(-above / smoothing), at
-                n_near, spread = n_near + 1, spread + shares[at]
+                terms[n_near], near[n_near] = np.exp(-above / smoothing) if above > 0 else 1.0, at
+                n_near, spread = n_near + uint64(1), spread + terms[n_near]
         scalars[HARD] += mass * best
-        scalars[SOFT] += mass * (best - smoothing * np.log(spread))
-        scalars[MARGIN] += mass * (second - best if stop - start > 1 else widths[i])
+        scalars[SOFT] += mass * (best - smoothing * np.log(spread) if spread > 1 else best)
+        scalars[MARGIN] += mass * (second - best)
         for position in range(n_near):
             at = near[position]
-            j, share = center[at], mass * shares[at] / spread
+            j, share = center[i, at], mass * terms[position] / spread
             for a in range(n_amounts):
-                counts[first_load + a if a else t, j] += share * amounts[i, a]
+                counts[first_load + a if a else classes[i], j] += share * amounts[i, a]
                 for b in range(a, n_amounts):
-                    block, factor = layout[t, a, b], share * amounts[i, a] * amounts[i, b] / spread
-                    for later in range(position + 1, n_near):
-                        hessian[block, j, center[near[later]]] += factor * shares[near[later]]
-            shares[at] = share * amounts[i, 0]
-            spent[j] += shares[at] * cost[at]
-            scalars[COST] += shares[at] * cost[at]
+                    block, factor = uint64(layout[t, a, b]), share * amounts[i, a] * amounts[i, b] / spread
+                    for later in range(position + uint64(1), n_near):
+                        other = center[i, near[later]]
+                        hessian[block, min(j, other), max(j, other)] += factor * terms[later]
+            shares[i, at] = share * amounts[i, 0]
+            spent[j] += shares[i, at] * cost[i, at]
+            scalars[COST] += shares[i, at] * cost[i, at]
 
 
-class _Lists(NamedTuple):
-    """Row after row, the centres whose reduced cost is within the row's width of its best, in ascending order.
+def _lists_of(block: CostBlock, prices: np.ndarray, smoothing: float) -> tuple[np.ndarray, ...]:
+    """The last fields of a `ListedBlock`."""
+    (k, m), values, masses, amounts = block.costs.shape, block.costs, block.weights, np.ones((1, len(block.rows)))
+    if block.loads is not None:
+        amounts, masses = amounts_and_masses(block.weights, block.loads)
+        values, prices = block.reduced_costs(prices) / masses, np.zeros_like(prices)
+    last, listed = np.full(m, np.inf), np.full((m, min(Listing.length, k)), np.inf)
+    center = np.zeros(listed.shape, np.uint32)
+    _cheapest(values, block.starts, prices, smoothing, block.key, last, listed, center)
+    cost = block.costs[center, np.arange(m)[:, None]]
+    return block.rows, block.classes, masses, np.ascontiguousarray(amounts.T), last - listed[:, 0], center, cost
 
-    `masses` and `amounts` (rows × (1 + loads)) are those of `sums.amounts_and_masses`.
+
+@dataclass(eq=False)
+class ListedBlock:
+    """The lists of one `Block` of rows.
+
+    Attributes:
+        rows: each list's position among the `points`.
+        masses, amounts: those of `sums.amounts_and_masses`, with `amounts` as rows × (1 + loads).
+        center, cost, shares: rows × length: each option, its cost, and the weight that it got in the last pass.
     """
 
+    points: Points
+    shares: np.ndarray
+    rows: np.ndarray
     classes: np.ndarray
     masses: np.ndarray
     amounts: np.ndarray
     widths: np.ndarray
-    lengths: np.ndarray
     center: np.ndarray
     cost: np.ndarray
 
+    def options(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each option's row and centre."""
+        return np.repeat(self.rows, self.center.shape[1]), self.center.ravel().view(np.int32)
 
-def _of_block(block: CostBlock, prices: np.ndarray, smoothing: float) -> _Lists:
-    (k, m), classes = block.costs.shape, block.classes
-    values, masses, amounts = block.costs, block.weights, np.ones((1, m))
-    if block.loads is not None:
-        amounts, masses = amounts_and_masses(block.weights, block.loads)
-        values, prices = block.reduced_costs(prices) / masses, np.zeros_like(prices)
-    best, some = two_best(values, block.starts, prices)[1], slice(None, None, m // 4 + 1)
-    above = values[:, some] + prices[classes[some]].T - best[some]
-    rank = min(Listing.length, k - 1) * above.shape[1]
-    width = max(np.partition(above, rank, axis=None)[rank], Listing.least_width * smoothing)
-    lengths, center = _within(values, block.starts, prices, best + width, Listing.crowded_block * m)
-    cost = block.costs[center, np.repeat(np.arange(m), lengths)] if len(center) else np.empty(0)
-    return _Lists(classes, masses, np.ascontiguousarray(amounts.T), np.full(m, width), lengths, center, cost)
+    def measure(self, table: CostTable) -> None:
+        self.cost = table.space.listed_costs(self.points, table.centers, *self.options()).reshape(self.center.shape)
+
+    def add_to(self, sums: SoftSums, prices: np.ndarray, smoothing: float) -> None:
+        lists = (self.classes, self.masses, self.amounts, self.center, self.cost)
+        layout = hessian_layout(sums.n_classes, self.amounts.shape[1] - 1)
+        fields = (sums.counts, sums.hessian, sums.spent, sums.scalars)
+        _add_soft_sums(lists, layout, prices, smoothing, self.shares, fields)
 
 
 class Shortlists:
-    """A `SoftPass` over a table of costs. The lists are made again when prices and costs have moved by their width.
-
-    Where rows are torn between too many centres, it is `crowded` and makes full passes until ε falls.
-    """
+    """A `SoftPass` over a table of costs. Lists are made again before many rows could miss a centre."""
 
     def __init__(self, table: CostTable) -> None:
-        self._table, self._smoothing, self.crowded = table, 0.0, False
+        self._table = table
+        self.blocks: list[ListedBlock] = []
 
     def _list(self, prices: np.ndarray, smoothing: float) -> None:
-        parts, spare, self._smoothing = [], Listing.crowded * len(self._table.rows), smoothing
-        for part in self._table.map(lambda block: _of_block(block, prices, smoothing)):
-            parts.append(part)
-            spare -= len(part.center)
-            self.crowded = spare < 0 or not len(part.center)
-            if self.crowded:
-                return
-        self._lists = lists = _Lists(*map(np.concatenate, zip(*parts, strict=True)))
-        self._first_prices, self._first_costs = prices.copy(), lists.cost[:: Listing.spot_check].copy()
-        self._width = self._room = float(np.quantile(lists.widths, Listing.narrowest)) - Listing.missed * smoothing
-        self._shares = np.empty(len(lists.center))
+        table, self.blocks = self._table, []
+        assert isinstance(table.rows, ArrayRows)
+        rough = table.space.rough_cost_function(table.rows.points, table.centers)
+        self.blocks = list(table.rows.map(lambda block: self._listed(block, rough, prices, smoothing), table.run))
+        self._width = float(np.quantile(np.concatenate([block.widths for block in self.blocks]), Listing.narrowest))
+        self._first_prices = prices.copy()
+
+    def _listed(self, block: Block, rough: CostFunction | None, prices: np.ndarray, smoothing: float) -> ListedBlock:
+        blocks = self._table.compute(block, rough) if rough else self._table.blocks(block)
+        fields = [np.concatenate(each) for each in zip(*(_lists_of(b, prices, smoothing) for b in blocks), strict=True)]
+        listed = ListedBlock(block.points, np.empty(fields[-1].shape), *fields)
+        if rough:
+            listed.measure(self._table)
+        return listed
 
     def _stale(self, prices: np.ndarray, smoothing: float) -> bool:
-        if self.crowded:
-            return smoothing < self._smoothing / 2
-        if smoothing > self._smoothing:
-            return True
         moves, n_classes = np.ptp(prices - self._first_prices, axis=1), self._table.n_classes
-        return moves[:n_classes].max() + moves[n_classes:].sum() > self._room
+        room = max(self._width - Listing.missed * smoothing, Listing.least_room * smoothing)
+        return moves[:n_classes].max() + moves[n_classes:].sum() > room
 
     def __call__(self, prices: np.ndarray, smoothing: float) -> SoftSums:
-        self._table.run.poll()
-        if self._stale(prices, smoothing):
+        if not self.blocks or self._stale(prices, smoothing):
             self._list(prices, smoothing)
-        if self.crowded:
-            return self._table.soft_sums(prices, smoothing)
-        shape = self._table.n_classes, len(prices) - self._table.n_classes
-        sums = SoftSums(*shape, prices.shape[1])
-        fields = (sums.counts, sums.hessian, sums.spent, sums.scalars)
-        _add_soft_sums(tuple(self._lists), hessian_layout(*shape), prices, smoothing, self._shares, fields)
-        return sums
+        shape, k = (self._table.n_classes, len(prices) - self._table.n_classes), prices.shape[1]
 
-    def options(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each option's row, its weight in the last pass, and its centre. Rows must be in order of class."""
-        lengths = self._lists.lengths
-        return np.repeat(np.arange(len(lengths)), lengths), self._shares, self._lists.center
+        def of_blocks(span: slice) -> SoftSums:
+            sums = SoftSums(*shape, k)
+            for block in self.blocks[span]:
+                block.add_to(sums, prices, smoothing)
+            return sums
 
-    def follow(self, table: CostTable, costs: np.ndarray) -> None:
-        """Keep the lists for centres that have moved a little. `costs` are those of the options now."""
-        self._table, self._lists = table, self._lists._replace(cost=costs)
-        moves = np.abs(costs[:: Listing.spot_check] - self._first_costs)
-        self._room = self._width - 2 * float(np.quantile(moves, Listing.moved))
+        # Each task fills a Hessian of its own, which must not take longer than its rows do.
+        n_options = sum(block.center.size for block in self.blocks)
+        n_tasks = min(n_options // (n_hessian_blocks(*shape) * k * k) + 1, len(self.blocks))
+        return total(self._table.run.map(of_blocks, even_slices(len(self.blocks), n_tasks)))
+
+
+class MovingShortlists(Shortlists):
+    """The same for centres that move. Lists are kept for as long as a few rows show that little is lost by them.
+
+    `tolerance` is how much that is, for a unit of weight and in multiples of ε.
+    """
+
+    tolerance = 1.0
+
+    def __init__(self, table: CostTable) -> None:
+        super().__init__(table)
+        rows = table.rows
+        assert isinstance(rows, ArrayRows)
+        some = np.arange(0, len(rows), len(rows) // Listing.checked_rows + 1)
+        weights, loads = (None if each is None else each[some] for each in (rows.weights, rows.loads))
+        self._checked_rows = ArrayRows(rows.points[some], rows.classes[some], weights, loads)
+        self._check_at(table.centers)
+
+    def _check_at(self, centers: Centers) -> None:
+        table = CostTable(self._table.space, self._checked_rows, self._table.classes, centers, self._table.run)
+        self._checked = list(table.map(lambda block: block))
+
+    def _list(self, prices: np.ndarray, smoothing: float) -> None:
+        super()._list(prices, smoothing)
+        self._checked_lists = [_lists_of(block, prices, smoothing)[-2] for block in self._checked]
+        self._first_regret = self._regret(prices)
+
+    def _regret(self, prices: np.ndarray) -> float:
+        """How much more the checked rows pay for keeping to their lists, for a unit of weight."""
+        regret = 0.0
+        for block, center in zip(self._checked, self._checked_lists, strict=True):
+            reduced = block.reduced_costs(prices)
+            regret += np.sum(np.take_along_axis(reduced, center.T, axis=0).min(axis=0) - reduced.min(axis=0))
+        return regret / sum(block.weights.sum() for block in self._checked)
+
+    def _stale(self, prices: np.ndarray, smoothing: float) -> bool:
+        return self._regret(prices) > self._first_regret + self.tolerance * smoothing
+
+    def follow(self, centers: Centers) -> None:
+        old = self._table
+        self._table = table = CostTable(old.space, old.rows, old.classes, centers, old.run)
+        self._check_at(centers)
+        list(table.run.map(lambda block: block.measure(table), self.blocks))
 
 
 def worth_listing(n_rows: int, n_centers: int) -> bool:
