@@ -10,12 +10,15 @@ from equiclust.assignment.dual.ascent import Accuracy, DualAscent
 from equiclust.assignment.dual.newton import Newton
 from equiclust.assignment.dual.prices import Prices, Relaxed
 from equiclust.assignment.dual.schedule import EpsilonSchedule, Stages, first_prices
-from equiclust.assignment.dual.shortlists import worth_listing
+from equiclust.assignment.dual.shortlists import Listing, worth_listing
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.sample import Sample
 from equiclust.geometry.base import Centers, CostOracle, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.search.walks import DenseWalk, ListedWalk
+
+# The most that a row with a shortlist may weigh, in mean clusters.
+_HEAVIEST_LISTED = Listing.length / 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +81,9 @@ class SampledProblem:
     def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run) -> None:
         self.space, self.rules, self.run, self.newton = space, rules, run, Newton(rules)
         self.sample = sample if rules.n_loads else replace(sample, loads=None)
-        self.listed = not space.finite and worth_listing(len(sample), rules.n_clusters)
+        # A row that stands for several clusters' worth of rows could not be shared out over one list.
+        light = sample.weights.max() * rules.n_clusters <= _HEAVIEST_LISTED * rules.total
+        self.listed = light and not space.finite and worth_listing(len(sample), rules.n_clusters)
         self.weights = sample.weights.astype(np.float32)
         self.starts = np.searchsorted(sample.classes, np.arange(rules.n_classes + 1)).astype(np.int64)
 

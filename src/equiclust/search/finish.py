@@ -9,6 +9,10 @@ from equiclust.assignment.solver import GaveUp, Solved, Solver
 from equiclust.geometry.base import Centers
 from equiclust.search.descent import Candidate
 
+# Centres that have moved far leave sharp prices behind. A step's ε starts at this many times the last one's gain for
+# a unit of weight, if that is more.
+_WARMING = 4.0
+
 
 @dataclass(frozen=True, eq=False)
 class Clustering:
@@ -55,8 +59,9 @@ def resume(
         if found.solution.cost - found.cost <= tolerance * found.cost and (found.current or tolerance > 0):
             break
         last = found.solution
+        warm = last.prices.at(max(last.prices.smoothing, _WARMING * (last.cost - found.cost) / solver.rules.total))
         try:
-            solution = solver.solve(found.centers, last.prices, among=last.clusters, thorough=thorough, insist=False)
+            solution = solver.solve(found.centers, warm, among=last.clusters, thorough=thorough, insist=False)
         except GaveUp:
             break
         if solution.cost >= found.cost * (1 - 1e-12):

@@ -48,7 +48,9 @@ class SampleSizes:
     # From this many rows on it grows with the data, by at most this factor. That spares a step on all rows.
     many_rows, most_growth = 2**21, 4.0
     # A step over shortlists is far cheaper than one on all rows, and each of many centres needs its share of rows.
-    listed_rows, listed_costs, listed_values = 2**17, 2**27, 2**23
+    listed_rows, listed_costs, listed_values = 2**17, 2**27, 2**24
+    # With less effort they are fewer, by this power of it: half as many at a tenth.
+    effort_power = 0.3
 
 
 def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n_rows: int = 0) -> tuple[int, int]:
@@ -60,6 +62,7 @@ def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n
     large = min(sizes.rows, sizes.costs // k, sizes.values // width)
     if not space.finite and k >= Listing.many_centers:
         large = min(sizes.listed_rows, sizes.listed_costs // k, sizes.listed_values // width)
+        large *= min(settings.effort, 1.0) ** sizes.effort_power
     elif not space.finite:
         large *= min(max(n_rows / sizes.many_rows, 1), sizes.most_growth)
     return small, max(int(large), 2 * small)
@@ -73,6 +76,8 @@ class Budget:
     # All trials together may take this much for each of their steps, and so much more for each cost in the data. Wide
     # rows count for more, up to this factor.
     base, each_cost, widest = 15e6, 5, 2
+    # Beyond so many centres, luck evens out between starts and one swap changes little. Trials then fall as 1 ÷ k².
+    many_centers = 128
     # Sites have no finish on all rows to make up for a miss, so they get this many times as much.
     sites = 4
     # Beyond so many swaps for each centre, for each pair of centres, or in all, more hardly ever gain.
@@ -101,8 +106,7 @@ def _affordable_trials(rules: Rules, n_rows: int, n_sampled: int, oracle_effort:
     budget = Budget.base + Budget.each_cost * n_rows * k * min(oracle_effort, Budget.widest)
     if finite:
         return Budget.sites * budget / step
-    # Among many centres, luck evens out between starts, and one swap changes little.
-    return budget / step * min(Listing.many_centers / k, 1.0) ** 2
+    return budget / step * min(Budget.many_centers / k, 1.0) ** 2
 
 
 def _useful_swaps(rules: Rules, finite: bool) -> int:
@@ -128,7 +132,7 @@ def trials_for(
     # More effort goes evenly to breadth and to depth.
     breadth = math.sqrt(max(settings.effort, 1.0))
     most_starts = round(Budget.most_starts * breadth)
-    alone = not finite and (rules.n_clusters == 1 or (trials < 2 and rules.n_clusters >= Listing.many_centers))
+    alone = not finite and (rules.n_clusters == 1 or (trials < 2 and rules.n_clusters >= Budget.many_centers))
     starts = settings.n_init or (1 if alone else min(max(trials // 8 * 2, 2), most_starts))
     swaps = max(trials - min(starts, most_starts), 0)
     chains, rounds = next((chains, rounds) for least, chains, rounds in Budget.layouts if swaps >= least)
