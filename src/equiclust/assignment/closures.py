@@ -7,6 +7,7 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.assignment.dual.costs import CostTable
+from equiclust.assignment.dual.prices import Prices
 from equiclust.assignment.feasibility.counts import FeasibleCounts, has_weightless_loads
 from equiclust.assignment.gap.openings import OPENINGS, OpeningDual, held_numbers
 from equiclust.assignment.gap.priced import priced_bound, rounding_allowance
