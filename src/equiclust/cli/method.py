@@ -64,13 +64,11 @@ class Method:
             "time_limit": self.time_limit,
             "algorithm": self.algorithm,
             "epsilon": self.epsilon,
+            "effort": self.effort,
+            "fixed_centers": fixed,
             "n_jobs": self.threads,
             "random_state": self.seed,
         }
-        if self.effort != 1:
-            common["effort"] = self.effort
-        if fixed is not None:
-            common["fixed_centers"] = fixed
         if not self.picks_sites(coordinates):
             return (FairKMedian if self.objective == "median" else FairKMeans)(k, **common)
         implied = "haversine" if coordinates else "precomputed" if self.distances else "euclidean"

@@ -53,13 +53,16 @@ def _memory() -> int:
 
 def needs_memory(columns: PrepareOptions, rules: Sequence[Rule], method: Method) -> str:
     """What in the flags needs the whole table in memory, if anything does."""
+    for rule in rules:
+        if rule.kind.needs_memory:
+            return rule.title
     if any((columns.coordinates, method.medoids, method.metric, method.candidates, method.distances)):
         return "Picking centres among rows or sites (--medoids, --metric, --coordinates, --candidates, --distances)"
     if [name.lower() for name in columns.features or ()] == ["none"]:
         return "--features none"
     if method.algorithm != "auto":
         return f"--algorithm {method.algorithm}"
-    return next((rule.title for rule in rules if rule.kind.needs_memory), "")
+    return ""
 
 
 def _cannot_be_cut(file: str | None, read: ReadOptions) -> str:

@@ -108,7 +108,7 @@ def _fitted(data: "Dataset", k: int | str, rules: "list[Rule]", method: "Method"
 def _costs(clustered: "Clustered", certify: bool, say: Messages) -> "Costs":
     data, model = clustered.data, clustered.model
     say.stage("Finding who is moved")
-    costs = replace(clustered.costs(), guarantee=model.guarantee_, progress=getattr(model, "progress_", ()))
+    costs = replace(clustered.costs(), guarantee=model.guarantee_, progress=model.progress_)
     if hasattr(model, "medoid_indices_"):
         among_candidates = data.matrix is None and data.listed > 0
         rows = _center_rows(model.medoid_indices_, data, among_candidates)
