@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import oracles
@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 import equiclust as eq
 from equiclust._run import Run
 from equiclust.assignment.solver import Solver
+from equiclust.bounds.prover import Guide, Prover
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import finite_space
 from equiclust.problem.problem import Problem
@@ -44,6 +45,10 @@ class Tiny:
     weights: np.ndarray | None = None
     allow_empty: bool = False
     metric: str = "cityblock"
+    # Columns for rules on amounts, and a test of each labelling against those rules.
+    attributes: dict | None = None
+    further_rules: tuple = ()
+    allows: object = None
 
     @classmethod
     def of(cls, kind, power, centers, *, n=8, k=2, d=2, seed=0, weights=None, **options):
@@ -56,12 +61,22 @@ class Tiny:
         return isinstance(self.centers, str) and self.centers == "anywhere"
 
     @property
+    def all_rules(self):
+        listed = self.constraints if isinstance(self.constraints, list) else [self.constraints]
+        return [*listed, *self.further_rules] if self.further_rules else self.constraints
+
+    @property
     def arguments(self):
         sites = {} if isinstance(self.centers, str) else {"candidates": self.centers}
-        return {"sensitive_features": self.groups, "sample_weight": self.weights, **sites}
+        return {
+            "sensitive_features": self.groups,
+            "sample_weight": self.weights,
+            "attributes": self.attributes,
+            **sites,
+        }
 
     def model(self, **options):
-        options |= {"constraints": self.constraints, "allow_empty": self.allow_empty, "random_state": 0, "n_jobs": 1}
+        options |= {"constraints": self.all_rules, "allow_empty": self.allow_empty, "random_state": 0, "n_jobs": 1}
         if self.free:
             return (eq.FairKMeans if self.power == 2 else eq.FairKMedian)(self.k, **options)
         return eq.FairKMedoids(self.k, metric=self.metric, objective=["median", "means"][self.power - 1], **options)
@@ -72,7 +87,7 @@ class Tiny:
         if not self.free:
             objective = ["median", "means"][self.power - 1]
             space, points = finite_space(self.X, objective, self.metric, arguments.pop("candidates", None))
-        problem = Problem.of(space, points, self.constraints, self.k, allow_empty=self.allow_empty, **arguments)
+        problem = Problem.of(space, points, self.all_rules, self.k, allow_empty=self.allow_empty, **arguments)
         return Solver(problem, Run())
 
     @property
@@ -83,25 +98,37 @@ class Tiny:
         """One step from the first rows or sites."""
         return finish(self.solver, Candidate(self.X[: self.k].copy() if self.free else np.arange(self.k)), 0.0, 1)
 
+    def prover(self):
+        """It is asked for more than is true, so only its own validity keeps it below the optimum."""
+        found = self.poor_clustering()
+        guide = Guide(found.centers, found.cost, found.labels)
+        return Prover(self.solver.problem, guide, 2 * found.cost, self.solver.run)
+
     def valid(self, labels):
-        return oracles.valid(labels, self.constraints, self.groups, self.k, self.weights, self.allow_empty)
+        valid = oracles.valid(labels, self.constraints, self.groups, self.k, self.weights, self.allow_empty)
+        return valid and (self.allows is None or self.allows(labels))
 
     @cached_property
     def optimum(self):
         X, k = self.X, self.k
         w = np.ones(len(X)) if self.weights is None else self.weights
-        request = (len(X), self.constraints, self.groups, k, self.weights, self.allow_empty)
+        labelings = oracles.valid_labelings(len(X), self.constraints, self.groups, k, self.weights, self.allow_empty)
+        if self.allows is not None:
+            labelings = labelings[np.fromiter(map(self.allows, labelings), bool)]
+        members = labelings[:, None, :] == np.arange(k)[:, None]
         if self.free:
 
-            def cost_of(rows):
+            @cache
+            def cost_of(*rows):
+                rows = np.array(rows, int)
                 if not w[rows].any():
                     return 0.0
                 return oracles.sse(X[rows], 0 * rows, w[rows]) if self.power == 2 else median_cost(X[rows], w[rows])
 
-            return oracles.best_partition(cost_of, *request)
+            return min((sum(cost_of(*np.flatnonzero(own)) for own in each) for each in members), default=np.inf)
         sites = X if isinstance(self.centers, str) else self.centers
         costs = w[:, None] * (X if self.metric == "precomputed" else cdist(X, sites, self.metric)) ** self.power
-        totals = (oracles.valid_labelings(*request)[:, None, :] == np.arange(k)[:, None]) @ costs
+        totals = members @ costs
         choices = itertools.permutations(range(costs.shape[1]), k)
         return min(totals[:, range(k), choice].sum(axis=1).min(initial=np.inf) for choice in choices)
 

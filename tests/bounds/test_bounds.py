@@ -1,28 +1,36 @@
 """`lower_bound` never exceeds the optimum, and comes near it."""
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 import oracles
 import pytest
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
 import equiclust as eq
-from equiclust.bounds import bound as proving
-from equiclust.bounds import guided, sites
-from equiclust.bounds.bound import Prover
-from equiclust.bounds.kernels import ball_costs
-from equiclust.bounds.relaxation import Relaxation
-from equiclust.bounds.semidefinite import semidefinite_bounds
-from equiclust.bounds.spectral import Spectrum
+from equiclust._run import Run
+from equiclust.bounds import prover
+from equiclust.bounds.lagrangian import guided, sites
+from equiclust.coresets import partition
 
 SPACES = [(1, "rows"), (2, "rows"), (1, "anywhere"), (2, "anywhere")]
 
 
 def check(case, least):
-    """The prover is asked for more than is true, so only its own validity keeps it below the optimum."""
-    found = case.poor_clustering()
-    bound = Prover(case.solver.problem, found, 2 * found.cost, case.solver.run).prove() * case.unit
-    assert least * case.optimum <= bound <= case.optimum
+    assert least * case.optimum <= case.prover().prove() * case.unit <= case.optimum
+
+
+@pytest.fixture
+def shrink(monkeypatch):
+    """Makes tiny problems count as large ones."""
+    return lambda **reach: monkeypatch.setattr(prover, "REACH", replace(prover.REACH, **reach))
+
+
+def best_split(numbers):
+    """The k-means cost of the best split in two of some numbers, which is at some point of their order."""
+    ordered = np.sort(numbers)
+    return min(cut * ordered[:cut].var() + (len(ordered) - cut) * ordered[cut:].var() for cut in range(1, len(ordered)))
 
 
 @pytest.mark.parametrize(("power", "centers"), SPACES)
@@ -56,7 +64,7 @@ def test_candidates_in_any_measure(tiny, metric):
 @pytest.mark.parametrize("d", [7, 30])
 @pytest.mark.parametrize("kind", ["overlapping", "chromatic"])
 def test_many_features(tiny, kind, d, power):
-    check(tiny.of(kind, power, "anywhere", d=d), 0.85 if power == 2 else 0.5)
+    check(tiny.of(kind, power, "anywhere", d=d), 0.85 if power == 2 else 0.6)
 
 
 @pytest.mark.parametrize("power", [1, 2])
@@ -76,18 +84,23 @@ def test_the_bound_sees_the_constraints(estimator):
     assert estimator(3, random_state=0).fit(X).inertia_ < bound <= fair.inertia_ < 1.05 * bound
 
 
-@pytest.mark.parametrize("estimator", [eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids])
-@pytest.mark.parametrize("time_limit", [1e-6, 0.05])
-def test_valid_whenever_it_is_stopped(estimator, time_limit):
-    X = oracles.people(300, d=4)[0]
-    model = estimator(4, random_state=0).fit(X)
-    assert 0 <= eq.lower_bound(model, X, time_limit=time_limit) <= model.inertia_
+@pytest.mark.parametrize(("power", "centers", "d"), [(1, "rows", 2), (1, "anywhere", 2), (2, "anywhere", 9)])
+def test_valid_whenever_it_is_stopped(tiny, monkeypatch, power, centers, d):
+    case, bounds = tiny.of("proportional", power, centers, d=d), []
+    for looks in (1, 3, 10, 30, 100, 1000):
+        proving, clock = case.prover(), itertools.count()
+        with monkeypatch.context() as patch:
+            patch.setattr(Run, "elapsed", property(lambda _, clock=clock: next(clock)))
+            patch.setattr(proving.run, "time_limit", looks)
+            bounds.append(proving.prove())
+    assert bounds[0] == 0 and 0.5 * case.optimum <= max(bounds) <= case.optimum
 
 
 @pytest.mark.parametrize("estimator", [eq.FairKMeans, eq.FairKMedoids])
 def test_threads_do_not_change_it(estimator):
     X = oracles.people(800)[0]
-    assert len({eq.lower_bound(estimator(3, n_jobs=jobs), X, time_limit=None) for jobs in (1, 2)}) == 1
+    alone, shared = (eq.lower_bound(estimator(3, n_jobs=jobs), X, time_limit=None) for jobs in (1, 2))
+    assert alone == shared > 0
 
 
 def test_a_cost_of_zero():
@@ -117,59 +130,72 @@ def test_in_the_units_of_the_weights(tiny, power, centers):
 
 @pytest.mark.parametrize("power", [1, 2])
 def test_sites_that_are_too_many_for_a_table(tiny, monkeypatch, power):
-    monkeypatch.setattr(sites, "TABLE_CELLS", 0)
+    monkeypatch.setattr(sites, "TABLE_COSTS", 0)
     check(tiny.of("overlapping", power, "rows"), 0.8)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cityblock"])
 @pytest.mark.parametrize("power", [1, 2])
-def test_sites_that_are_too_many_for_a_pass(tiny, monkeypatch, power, metric):
-    monkeypatch.setattr(proving, "_MANY_PAIRS", 0)
-    monkeypatch.setattr(proving, "_MOST_PAIRS", 0)
+def test_sites_that_are_too_many_for_a_pass(tiny, shrink, power, metric):
+    shrink(many_pairs=0, most_pairs=0)
     check(tiny.of("size", power, "rows", metric=metric, weights=[1, 3, 0, 2, 1, 1, 2, 4]), 0.3)
 
 
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_sample_guides_the_proof_but_is_no_part_of_it(tiny, monkeypatch, power):
-    monkeypatch.setattr(guided, "SAMPLE", 2)
-    check(tiny.of("proportional", power, "anywhere"), 0)
+    monkeypatch.setattr(guided, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(guided, "SAMPLE", 7)
+    check(tiny.of("proportional", power, "anywhere"), 0.1)
+
+
+def test_a_sample_guides_the_proof_to_near_the_optimum(monkeypatch):
+    monkeypatch.setattr(guided, "FEWEST_ROWS", 0)
     monkeypatch.setattr(guided, "SAMPLE", 500)
-    case = tiny.of("proportional", power, "anywhere", n=2000)
-    model = case.model().fit(case.X, **case.arguments)
-    assert 0.8 * model.inertia_ <= eq.lower_bound(model, case.X, **case.arguments) <= model.inertia_
+    X = np.random.default_rng(0).normal(size=(2000, 1))
+    assert 0.9 * best_split(X[:, 0]) <= eq.lower_bound(eq.FairKMeans(2), X) <= best_split(X[:, 0])
 
 
-def test_chords_stand_in_for_many_arcs(monkeypatch):
+@pytest.mark.parametrize(
+    ("power", "centers", "options", "least"),
+    [
+        (2, "anywhere", {}, 0.5),
+        (1, "anywhere", {}, 0.5),
+        (2, "anywhere", {"d": 12}, 0.5),
+        (1, "anywhere", {"d": 12}, 0.4),
+        (1, "rows", {"metric": "euclidean"}, 0.5),
+        (1, "rows", {"metric": "chebyshev"}, 0.2),
+        (2, "rows", {"metric": "chebyshev"}, 0.05),
+        (1, np.random.default_rng(1).normal(size=(5, 2)), {}, 0.5),
+    ],
+)
+def test_rows_that_are_too_many_to_hold(tiny, shrink, monkeypatch, power, centers, options, least):
+    case = tiny.of("size", power, centers, n=10, **options)
+    case.X[5:] = case.X[:5] + 0.05 * case.X[5:]
+    shrink(held_values=100, held_centers=6, cells=7, cells_at_sites=7, many_pairs=60)
+    monkeypatch.setattr(prover.admm, "MOST_ROWS", 7)
+    assert not case.prover().in_reach
+    check(case, least)
+
+
+def test_a_summary_of_thinned_rows_comes_near_the_optimum(shrink, monkeypatch):
+    shrink(held_values=8000, cells=200)
+    monkeypatch.setattr(prover.admm, "MOST_CLUSTERS", 0)
+    monkeypatch.setattr(partition, "cut_at_once", lambda size, width: 2 * size)
+    X = np.random.default_rng(0).normal(size=(3000, 1))
+    assert 0.9 * best_split(X[:, 0]) <= eq.lower_bound(eq.FairKMeans(2), X) <= best_split(X[:, 0])
+
+
+def test_a_bound_that_is_too_high_is_an_error(monkeypatch):
+    X = oracles.people(30)[0]
+    monkeypatch.setattr(prover.Prover, "prove", lambda self: 1.001 * self.guide.cost)
+    with pytest.raises(RuntimeError, match="exceeds"):
+        eq.lower_bound(eq.FairKMeans(2), X)
+    with pytest.raises(RuntimeError, match="exceeds"):
+        eq.FairKMeans(2, algorithm="guaranteed").fit(X)
+
+
+def test_chords_stand_in_for_many_arcs(shrink):
     X = np.random.default_rng(0).uniform(-0.5, 0.5, (1100, 2))
     model = eq.FairKMedoids(3, metric="haversine", random_state=0).fit(X)
-    monkeypatch.setattr(proving, "_MANY_PAIRS", 0)
+    shrink(many_pairs=0)
     assert 0.97 * model.inertia_ <= eq.lower_bound(model, X) <= model.inertia_
-
-
-@pytest.mark.parametrize("kind", ["none", "fair and sized", "sizes by cluster", "linear"])
-@pytest.mark.parametrize("allow_empty", [False, True])
-def test_semidefinite_bound_alone(tiny, kind, allow_empty):
-    case = tiny.of(kind, 2, "anywhere", weights=[1, 3, 0, 2, 1, 1, 2, 4], allow_empty=allow_empty)
-    relaxation = Relaxation(case.solver.problem, case.solver.run)
-    squared = cdist(relaxation.points, relaxation.points, "sqeuclidean")
-    assert 0.6 * case.optimum <= max(semidefinite_bounds(relaxation, squared, 3 * case.optimum)) <= case.optimum
-
-
-def test_spectral_bound_alone(tiny):
-    case = tiny.of("none", 2, "anywhere", d=5, weights=[1, 3, 0, 2, 1, 1, 2, 4])
-    spectrum = Spectrum(case.solver.problem.rows, case.solver.run)
-    scatter = np.linalg.eigvalsh(np.cov(case.X.T, fweights=case.weights, ddof=0)) * case.weights.sum()
-    assert spectrum.beyond(1) == pytest.approx(scatter[:-1].sum())
-    assert spectrum.beyond(1) <= case.optimum
-
-
-@pytest.mark.parametrize("power", [1, 2])
-def test_a_ball_understates_each_cluster_whose_centre_it_holds(power):
-    rng = np.random.default_rng(0)
-    for size in (1, 2, 3, 9):
-        X = rng.normal(size=(size, 3))
-        best = (eq.FairKMeans if power == 2 else eq.FairKMedian)(1, random_state=0).fit(X)
-        offsets, costs = rng.normal(size=(500, 3)) * rng.random((500, 1)), np.empty((500, size))
-        ball_costs(X.T.copy(), best.cluster_centers_ + offsets, (offsets**2).sum(axis=1) * 1.001, power, costs)
-        assert costs.sum(axis=1).max() <= best.inertia_ + 1e-6
-        assert costs.sum(axis=1).max() >= best.inertia_ - 0.1

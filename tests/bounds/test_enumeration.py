@@ -10,11 +10,10 @@ from scipy.spatial.distance import cdist
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.bounds.bound import Prover
-from equiclust.bounds.enumeration import Enumeration
-from equiclust.bounds.incumbent import Incumbent
-from equiclust.bounds.lists import Listing, by_grid, by_leaders, by_subsets, obeys_triangles
-from equiclust.bounds.relaxation import Relaxation
+from equiclust.bounds.enumeration.incumbent import Incumbent
+from equiclust.bounds.enumeration.lists import Listing, by_grid, by_leaders, by_subsets, obeys_triangles
+from equiclust.bounds.enumeration.sets import Enumeration
+from equiclust.bounds.lagrangian.relaxation import Relaxation
 from equiclust.search.finish import Clustering
 
 FEW_KINDS = ["proportional", "size", "sizes by cluster", "chromatic"]
@@ -29,9 +28,9 @@ def relaxed(case):
     return Relaxation(case.solver.problem, case.solver.run)
 
 
-def check(case, listing, factor, dual=None):
+def check(case, listing, factor, prices=None):
     incumbent = Unpolished(case.solver)
-    enumeration = Enumeration(incumbent, relaxed(case), listing, 1.0, dual)
+    enumeration = Enumeration(incumbent, relaxed(case), listing, 1.0, prices)
     bound, cost = enumeration.finish() * case.unit, incumbent.cost * case.unit
     assert enumeration.remaining == 0
     assert case.valid(incumbent.best.labels)
@@ -87,10 +86,10 @@ def test_exponential_grid(tiny, kind, d, factor):
 def test_three_clusters_of_weighted_rows(tiny, least, allow_empty, pruned):
     weights = np.array([1, 3, 0, 2, 1, 2, 4])
     case = tiny(oracles.people(7)[0], eq.Size(min=least), None, 3, 1, "rows", weights, allow_empty)
-    prover = Prover(case.solver.problem, case.poor_clustering(), case.optimum, case.solver.run)
+    prover = case.prover()
     prover.prove()
-    assert prover.dual is not None
-    check(case, Listing("all", np.arange(7), 1), 1.00001, prover.dual if pruned else None)
+    assert prover.prices is not None
+    check(case, Listing("all", np.arange(7), 1), 1.00001, prover.prices if pruned else None)
 
 
 @pytest.mark.parametrize(("least", "orders"), [(1, 1), ([3, 1, 1], 3), ([3, 2, 1], 6)])

@@ -6,8 +6,8 @@ import pytest
 
 import equiclust as eq
 from equiclust.bounds import guaranteed
-from equiclust.bounds.incumbent import Incumbent
-from equiclust.bounds.sampling import try_samples
+from equiclust.bounds.enumeration.incumbent import Incumbent
+from equiclust.bounds.enumeration.sampling import try_samples
 from equiclust.search.plan import Settings
 
 SPACES = [(1, "rows"), (2, "rows"), (1, "anywhere"), (2, "anywhere")]
@@ -33,7 +33,7 @@ def test_from_a_poor_start(tiny, kind, power, centers):
 def test_the_enumeration_proves_what_the_bound_cannot(tiny, power, centers):
     case = tiny(TRIPLES, eq.Size(min=2), None, 3, power, centers)
     model = case.model(algorithm="guaranteed", epsilon=2).fit(TRIPLES)
-    assert eq.lower_bound(model, TRIPLES) < case.optimum / 10
+    assert 0 < eq.lower_bound(model, TRIPLES) < case.optimum / 10
     assert case.valid(model.labels_)
     assert model.inertia_ <= model.guarantee_ * case.optimum
     assert model.guarantee_ <= (1 if case.free else 3**power) + 2

@@ -1,13 +1,17 @@
 """Sharing a run's time between the stages of a proof."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
-from equiclust._run import Run
+import numpy as np
 
+from equiclust._run import OutOfTime, Run
+from equiclust.data.rows import Block, Points, Rows
 
-class OutOfTime(Exception):
-    """Ends a stage whose unfinished work proves nothing."""
+_Result = TypeVar("_Result")
 
 
 def require_time(run: Run) -> None:
@@ -25,3 +29,54 @@ def stage(run: Run, seconds: float) -> Iterator[None]:
             yield
     finally:
         run.time_limit = limit
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """A time on the wall clock. Unlike a run, it can be sent to a Dask worker."""
+
+    moment: float
+
+    @classmethod
+    def of(cls, run: Run) -> "Deadline":
+        return cls(time.time() + run.remaining)
+
+    def require_time(self) -> None:
+        if time.time() >= self.moment:
+            raise OutOfTime
+
+
+class TimedRows(Rows):
+    """Rows whose passes raise `OutOfTime` when the run expires. `placed` may give each block other coordinates."""
+
+    def __init__(self, rows: Rows, placed: Callable[[Points], Points] | None = None, width: float = 0) -> None:
+        self._rows, self._placed, self.width = rows, placed, width or rows.width
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def _timed(self, function: Callable[[Block], _Result], run: Run) -> Callable[[Block], _Result]:
+        deadline, placed = Deadline.of(run), self._placed
+
+        def of_block(block: Block) -> _Result:
+            deadline.require_time()
+            return function(block if placed is None else replace(block, points=placed(block.points)))
+
+        return of_block
+
+    def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
+        return self._rows.map(self._timed(function, run), run)
+
+    def map_labelled(
+        self, function: Callable[[Block, np.ndarray], _Result], labels: Any, run: Run
+    ) -> Iterator[_Result]:
+        prepared = self._timed(lambda block: block, run)
+        return self._rows.map_labelled(lambda block, own: function(prepared(block), own), labels, run)
+
+    def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
+        return self._rows.total(self._timed(function, run), run)
+
+    def gather(
+        self, function: Callable[[Block], _Result], join: Callable[[list[_Result]], _Result], run: Run
+    ) -> _Result:
+        return self._rows.gather(self._timed(function, run), join, run)

@@ -8,14 +8,15 @@ import numpy as np
 
 from equiclust._errors import TimeLimitError
 from equiclust.assignment.solver import Solver
-from equiclust.bounds.bound import Prover
 from equiclust.bounds.clock import stage
-from equiclust.bounds.enumeration import Enumeration
-from equiclust.bounds.incumbent import Incumbent
-from equiclust.bounds.lists import Listing, by_grid, by_leaders, by_subsets
-from equiclust.bounds.sampling import try_samples
+from equiclust.bounds.enumeration.incumbent import Incumbent
+from equiclust.bounds.enumeration.lists import Listing, by_grid, by_leaders, by_subsets
+from equiclust.bounds.enumeration.sampling import try_samples
+from equiclust.bounds.enumeration.sets import Enumeration
+from equiclust.bounds.prover import Guide, Prover, require_below
 from equiclust.geometry.base import Space
 from equiclust.geometry.finite import Finite
+from equiclust.problem.problem import Problem
 from equiclust.search.finish import Clustering
 from equiclust.search.plan import Settings
 
@@ -23,6 +24,10 @@ from equiclust.search.plan import Settings
 _PATIENCE = 60.0
 # With more rows no list can be finished, and the bound gets nearly all of the time.
 _FEW_ROWS = 2000
+_BOUND_SHARE, _BOUND_SHARE_ALONE = 0.6, 0.9
+# The enumeration's part of the time that the bound leaves. The rest is for sampled sets.
+_ENUMERATION_SHARE = 0.8
+_ALL_REMAINED = "All of the enumeration remained."
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +40,10 @@ class Proof:
 
     @property
     def factor(self) -> float | None:
-        cost = self.found.cost
-        return 1.0 if cost <= self.bound else cost / self.bound if self.bound > 0 else None
+        """The bound was checked against the cost, so it can exceed it only by rounding."""
+        if self.found.cost <= self.bound:
+            return 1.0
+        return self.found.cost / self.bound if self.bound > 0 else None
 
 
 def papers_factor(space: Space, epsilon: float) -> float:
@@ -44,7 +51,7 @@ def papers_factor(space: Space, epsilon: float) -> float:
 
 
 def _listing(solver: Solver, prover: Prover, factor: float) -> Listing | None:
-    space, found = solver.problem.space, prover.found
+    space, found = solver.problem.space, prover.guide
     if not prover.in_reach:
         return None
     if isinstance(space, Finite):
@@ -68,30 +75,46 @@ def _only_rounding(solver: Solver, found: Clustering) -> bool:
     )
 
 
+def _enumerate(incumbent: Incumbent, prover: Prover, factor: float) -> tuple[float, str]:
+    """The bound after trying a complete list for as long as there is time, and a sentence on what remained of it."""
+    solver, bound, enumeration = incumbent.solver, prover.bound, None
+    remained = _ALL_REMAINED
+    with stage(solver.run, _ENUMERATION_SHARE * solver.run.remaining), suppress(TimeLimitError):
+        if listing := _listing(solver, prover, factor):
+            enumeration = Enumeration(incumbent, prover.relaxation, listing, factor, prover.prices)
+            solver.run.say(f"trying {_count(enumeration.total)} sets of centres ({listing.name})")
+            bound = max(bound, enumeration.finish(bound))
+        else:
+            remained = "All of the enumeration remained: its list is too long, or the distances are no metric."
+    if enumeration is not None:
+        remained = f"Of {_count(enumeration.total)} sets of centres, {_count(enumeration.remaining)} remained."
+    return bound, remained
+
+
+def _enumerable(problem: Problem) -> bool:
+    """The lists move every centre, and their sets are solved by prices, which do not see rules on particular rows."""
+    return not problem.links and not len(problem.space.fixed)
+
+
 def prove(solver: Solver, found: Clustering, settings: Settings, factor: float) -> Proof:
     """The result is never worse than `found`."""
-    run, incumbent = solver.run, Incumbent(solver, found)
+    problem, run, incumbent = solver.problem, solver.run, Incumbent(solver, found)
     if _only_rounding(solver, found):
         return Proof(found, found.cost)
-    prover = Prover(solver.problem, found, found.cost / factor * (1 + 1e-12), run)
-    bound, left = 0.0, "All of the enumeration remained."
+    prover = Prover(problem, Guide(found.centers, found.cost, found.labels), found.cost / factor * (1 + 1e-12), run)
+    share = _BOUND_SHARE if _enumerable(problem) and len(problem.rows) <= _FEW_ROWS else _BOUND_SHARE_ALONE
+    bound, remained = 0.0, _ALL_REMAINED
     with stage(run, _PATIENCE if run.time_limit == np.inf else np.inf), suppress(TimeLimitError):
-        with stage(run, (0.6 if len(solver.problem.rows) <= _FEW_ROWS else 0.9) * run.remaining):
+        with stage(run, share * run.remaining):
             bound = prover.prove()
-        if bound < prover.wanted and not run.expired():
-            enumeration = None
-            with stage(run, 0.8 * run.remaining):
-                if listing := _listing(solver, prover, factor):
-                    enumeration = Enumeration(incumbent, prover.relaxation, listing, factor, prover.dual)
-                    run.say(f"trying {_count(enumeration.total)} sets of centres ({listing.name})")
-                    bound = max(bound, enumeration.finish(bound))
-                else:
-                    left = "All of the enumeration remained: its list is too long, or the distances are no metric."
-            if enumeration is not None:
-                left = f"Of {_count(enumeration.total)} sets of centres, {_count(enumeration.remaining)} remained."
-        if incumbent.cost > factor * bound:
-            try_samples(incumbent, settings, factor * bound)
-    return Proof(incumbent.best or found, bound, left)
+        if not _enumerable(problem):
+            remained = "With fixed centres or rules on particular rows, only the lower bound can prove it."
+        elif bound < prover.wanted and not run.expired():
+            bound, remained = _enumerate(incumbent, prover, factor)
+            if incumbent.cost > factor * bound:
+                try_samples(incumbent, settings, factor * bound)
+    require_below(bound, incumbent.cost)
+    return Proof(incumbent.best or found, bound, remained)
 
 
 def _count(number: int) -> str:

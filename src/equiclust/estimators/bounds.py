@@ -1,16 +1,19 @@
 """`lower_bound`: what no clustering under a model's settings can beat."""
 
+import math
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from equiclust._arguments import require_count
 from equiclust._errors import InfeasibleError, TimeLimitError
-from equiclust._run import running
+from equiclust._run import Run, running
 from equiclust.assignment.solver import Solver
-from equiclust.bounds.bound import Prover
 from equiclust.bounds.clock import stage
-from equiclust.data.rows import Points
+from equiclust.bounds.prover import Guide, Prover, require_below
+from equiclust.data.rows import ArrayRows, Points
 from equiclust.data.together import read_together
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
@@ -23,23 +26,55 @@ from equiclust.search.plan import Settings
 
 # The proof stops once it is this near to the cost of a known clustering.
 _NEAR_ENOUGH = 1e-4
+# Where a clustering must first be found, that gets this part of the time, and so many steps from fitted centres.
+_SEARCH_SHARE, _STEPS_FROM_FITTED = 0.25, 2
 
 
-def _space(model: Any, X: Any, candidates: Any) -> tuple[Space, Points, tuple[Centers, ...]]:
-    """The model's space, the rows as it takes them, and the fitted centres if they can serve as a start there."""
-    k = model.n_clusters
+def _n_clusters(model: Any) -> int:
+    if isinstance(model.n_clusters, str) and model.n_clusters == "auto":
+        if not hasattr(model, "n_clusters_"):
+            raise ValueError("With n_clusters='auto' the bound is for the number that the fit chose. Call fit first.")
+        return int(model.n_clusters_)
+    require_count("n_clusters", model.n_clusters)
+    return int(model.n_clusters)
+
+
+def _space(model: Any, X: Any, candidates: Any, k: int) -> tuple[Space, Points, Centers | None]:
+    """The model's space with no centre fixed, the rows as it takes them, and the fitted centres if they lie in it."""
     if isinstance(model, FairKMedoids):
         space, points = finite_space(X, model.objective, model.metric, candidates, model.metric_params)
         if space.n_sites < k:
             raise InfeasibleError(f"{space.n_sites} sites are too few for {k} clusters. Use k ≤ {space.n_sites}.")
-        fitted = getattr(model, "medoid_indices_", np.empty(0, int))
-        same = candidates is None and len(fitted) == k and len(model.labels_) == space.n_sites > fitted.max()
-        return *space.tabulated(points), (fitted.astype(np.int64),) if same else ()
+        sites = np.array(getattr(model, "medoid_indices_", ()), np.int64)
+        return *space.tabulated(points), sites if len(sites) == k and sites.max() < space.n_sites else None
     if candidates is not None:
         raise ValueError(f"{type(model).__name__} places centres anywhere. Leave out candidates, or use FairKMedoids.")
-    points, fitted = as_vectors(X), np.array(getattr(model, "cluster_centers_", ()), np.float64, order="C")
-    starts = (fitted,) if fitted.shape == (k, points.shape[1]) else ()
-    return Euclidean(2 if isinstance(model, FairKMeans) else 1), points, starts
+    points, centers = as_vectors(X), np.array(getattr(model, "cluster_centers_", ()), np.float64, order="C")
+    power = 2 if isinstance(model, FairKMeans) else 1
+    return Euclidean(power), points, centers if centers.shape == (k, points.shape[1]) else None
+
+
+def _as_fitted(model: Any, problem: Problem, centers: Centers | None, run: Run) -> Guide | None:
+    """The model's own clustering, if it is a valid one of these very rows."""
+    labels = None if centers is None else getattr(model, "labels_", None)
+    if centers is None or not isinstance(labels, np.ndarray) or not isinstance(problem.rows, ArrayRows):
+        return None
+    if labels.shape != (len(problem.rows),) or not problem.request.audit(*problem.count(labels, run)).ok:
+        return None
+    cost = problem.cost(centers, labels, run)
+    same = math.isclose(cost * float(problem.request.census.unit), model.inertia_, rel_tol=_NEAR_ENOUGH)
+    return Guide(centers, cost, labels) if same else None
+
+
+def _searched(problem: Problem, centers: Centers | None, run: Run) -> Guide | None:
+    """A quick clustering that meets the rules on sums. The bound drops the others, so the search may too."""
+    settings = Settings(0) if centers is None else Settings(0, (centers,), most_steps=_STEPS_FROM_FITTED)
+    with suppress(TimeLimitError):
+        solver = Solver(replace(problem, related=()), run)
+        with stage(run, _SEARCH_SHARE * run.remaining):
+            found = cluster(solver, settings)
+            return Guide(found.centers, found.cost, found.labels)
+    return None
 
 
 def lower_bound(
@@ -48,16 +83,18 @@ def lower_bound(
     *,
     sensitive_features: Any = None,
     sample_weight: Any = None,
+    attributes: Any = None,
     candidates: Any = None,
     time_limit: float | None = 30.0,
 ) -> float:
     """A proven lower bound on the cost of any clustering of X under the model's settings, whatever its centres.
 
     `model.inertia_ / lower_bound(model, X, ...)` is then a proven approximation factor. The model is not changed.
+    The bound leaves out `fixed_centers` and the rules on particular rows, so under those it is true but looser.
 
     Args:
         model: a `FairKMeans`, `FairKMedian` or `FairKMedoids`, fitted or not.
-        X, sensitive_features, sample_weight, candidates: as for its `fit`.
+        X, sensitive_features, sample_weight, attributes, candidates: as for its `fit`.
         time_limit: seconds after which to return the best bound so far, which is 0 if none was proved. With None it
             goes on until the bound stops rising.
 
@@ -66,13 +103,14 @@ def lower_bound(
     """
     if not isinstance(model, FairKMeans | FairKMedian | FairKMedoids):
         raise TypeError(f"model must be a FairKMeans, FairKMedian or FairKMedoids; got {type(model).__name__}.")
-    require_count("n_clusters", model.n_clusters)
-    X, sensitive_features, sample_weight = read_together(X, sensitive_features, sample_weight, ordered=False)
-    space, points, starts = _space(model, X, candidates)
-    k, n = int(model.n_clusters), points.shape[0]
-    if k > n:
-        raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
+    k = _n_clusters(model)
+    X, sensitive_features, sample_weight, attributes = read_together(
+        X, sensitive_features, sample_weight, attributes, ordered=False
+    )
     with running(model.n_jobs, time_limit, model.verbose) as run:
+        space, points, centers = _space(model, X, candidates, k)
+        if k > (n := points.shape[0]):
+            raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
         problem = Problem.of(
             space,
             points,
@@ -80,13 +118,12 @@ def lower_bound(
             k,
             sensitive_features=sensitive_features,
             sample_weight=sample_weight,
+            attributes=attributes,
             allow_empty=bool(model.allow_empty),
         )
-        try:
-            solver = Solver(problem, run)
-            with stage(run, 0.25 * run.remaining):
-                found = cluster(solver, Settings(0, starts, most_steps=2 if starts else None))
-        except TimeLimitError:
+        guide = _as_fitted(model, problem, centers, run) or _searched(problem, centers, run)
+        if guide is None:
             return 0.0
-        bound = Prover(problem, found, found.cost * (1 - _NEAR_ENOUGH), run).prove()
+        bound = Prover(problem, guide, guide.cost * (1 - _NEAR_ENOUGH), run).prove()
+    require_below(bound, guide.cost)
     return float(bound * problem.request.census.unit)

@@ -1,7 +1,7 @@
 """Trying every set of k centres from a complete list, on all rows.
 
-A set is passed over when one of three bounds shows that it costs enough: its centres' values in the relaxation, its
-cost with no constraints, or its cost at the prices of sets solved before it.
+A set is passed over when one of three bounds shows that it costs enough: its centres' reduced costs in the
+relaxation, its cost with no constraints, or its cost at the prices of sets solved before it.
 """
 
 import math
@@ -11,13 +11,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from equiclust.assignment.dual.prices import Prices
+from equiclust.assignment.proofs import priced_bound
 from equiclust.bounds.clock import require_time
-from equiclust.bounds.incumbent import Incumbent
-from equiclust.bounds.lists import Listing
-from equiclust.bounds.relaxation import Dual, Relaxation
+from equiclust.bounds.enumeration.incumbent import Incumbent
+from equiclust.bounds.enumeration.lists import Listing
+from equiclust.bounds.lagrangian.relaxation import Relaxation, RowPrices
 
-# The tolerance of branch and bound, which has the last word on a set's cost.
+# A set's own bound can fall short of its cost by about this much, so the cutoff leaves that room. The proof does not
+# rest on it: a set that is solved counts for the bound that the solver proved.
 _MARGIN = 1e-6
+# Prices of so many earlier sets are tried on a set before it is solved, as neighbours in the order are alike.
+_PRICES_KEPT = 4
+# Costs handled between two looks at the clock.
+_AT_ONCE = 2**16
 
 
 class Enumeration:
@@ -25,18 +31,23 @@ class Enumeration:
 
     Args:
         factor: the factor to prove. With 1, no set is passed over that could beat the incumbent.
-        dual: any worths, to prune by.
+        row_prices: any prices, to prune by.
     """
 
     def __init__(
-        self, incumbent: Incumbent, relaxation: Relaxation, listing: Listing, factor: float, dual: Dual | None = None
+        self,
+        incumbent: Incumbent,
+        relaxation: Relaxation,
+        listing: Listing,
+        factor: float,
+        row_prices: RowPrices | None = None,
     ) -> None:
         self._incumbent, self._relaxation, self._listing, self._factor = incumbent, relaxation, listing, factor
-        self._solver, self._dual = incumbent.solver, dual
+        self._solver, self._row_prices = incumbent.solver, row_prices
         self._distinct = self._solver.problem.space.finite
         rules = self._solver.rules
         self._priced = rules.waived() if self._solver.problem.request.closable else rules
-        self._prices: deque[Prices] = deque(maxlen=4)
+        self._prices: deque[Prices] = deque(maxlen=_PRICES_KEPT)
         kinds = np.unique(rules.bounds.T, axis=0, return_inverse=True)[1].ravel()
         # Centres are chosen for the clusters in this order; `_left` counts each one and those of its kind after it.
         self._clusters = np.argsort(kinds, kind="stable")
@@ -64,33 +75,35 @@ class Enumeration:
     def _prepare(self) -> None:
         relaxation, centers = self._relaxation, self._listing.centers
         self._costs = np.empty((len(centers), len(relaxation)))
-        values = np.zeros((len(relaxation.counts), len(centers)))
-        for part in relaxation.chunks(len(centers), 2**16):
+        reduced = np.zeros((len(relaxation.counts), len(centers)))
+        for block in relaxation.blocks(len(centers), _AT_ONCE):
             require_time(relaxation.run)
-            costs = self._costs[part] = self._solver.problem.space.costs(relaxation.points, centers[part])
-            if self._dual is not None:
-                values[:, part] = relaxation.values(costs, self._dual, relaxation.no_multipliers(len(costs)))[0]
-        values = np.minimum(values, 0) if relaxation.allow_empty else values
-        self._base = 0.0 if self._dual is None else relaxation.base(self._dual)
+            costs = self._costs[block] = self._solver.problem.space.costs(relaxation.points, centers[block])
+            if self._row_prices is not None:
+                reduced[:, block] = relaxation.reduced_costs(
+                    costs, self._row_prices, relaxation.no_multipliers(len(costs))
+                )[0]
+        reduced = np.minimum(reduced, 0) if relaxation.allow_empty else reduced
+        self._base = 0.0 if self._row_prices is None else relaxation.base(self._row_prices)
         self._kinds = relaxation.kinds[self._clusters]
-        self._orders = np.argsort(values, axis=1, kind="stable")
-        self._values = np.take_along_axis(values, self._orders, axis=1)
-        self._least_from = np.r_[np.cumsum(self._values[self._kinds[::-1], 0])[::-1], 0]
+        self._orders = np.argsort(reduced, axis=1, kind="stable")
+        self._reduced = np.take_along_axis(reduced, self._orders, axis=1)
+        self._least_from = np.r_[np.cumsum(self._reduced[self._kinds[::-1], 0])[::-1], 0]
 
     def _hopeful(self, slot: int, spent: float) -> int:
-        """The position from which on the values alone rule a slot's centres out."""
+        """The position from which on the reduced costs alone rule a slot's centres out."""
         left = self._left[slot]
         room = self._cutoff - spent - self._least_from[slot + left]
-        return int(np.searchsorted(self._values[self._kinds[slot]], room / left))
+        return int(np.searchsorted(self._reduced[self._kinds[slot]], room / left))
 
     def _branches(self, chosen: list[int], first: int, spent: float, nearest: np.ndarray) -> Iterator[tuple]:
         """The arguments for each next slot worth filling. The last slot is tried here and now."""
         slot, position = len(chosen), first
-        order, values = self._orders[self._kinds[slot]], self._values[self._kinds[slot]]
+        order, reduced = self._orders[self._kinds[slot]], self._reduced[self._kinds[slot]]
         while position < (stop := self._hopeful(slot, spent)):
             require_time(self._solver.run)
             if slot == len(self._left) - 1:
-                stop = min(stop, position + 2**16 // len(nearest) + 1)
+                stop = min(stop, position + _AT_ONCE // len(nearest) + 1)
                 self._try_last(chosen, order[position:stop], nearest)
                 self._passed, position = self._passed + stop - position, stop
                 continue
@@ -99,7 +112,7 @@ class Enumeration:
                 self._passed += self._sets_from(slot, position) - self._sets_from(slot, position + 1)
             else:
                 following = position + self._distinct if self._left[slot] > 1 else 0
-                yield [*chosen, center], following, spent + values[position], np.minimum(nearest, self._costs[center])
+                yield [*chosen, center], following, spent + reduced[position], np.minimum(nearest, self._costs[center])
             position += 1
         self._passed += self._sets_from(slot, position)
 
@@ -114,7 +127,7 @@ class Enumeration:
 
     def _try(self, centers: np.ndarray) -> None:
         solver, table = self._solver, self._solver.table(centers)
-        if any(table.bound(prices) >= self._cutoff for prices in self._prices):
+        if any(priced_bound(table, self._priced, prices) >= self._cutoff for prices in self._prices):
             return
         solution = solver.solve(centers)
         if solution.first_bound < min(self._cutoff, solution.cost * (1 - 1e-9)):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from equiclust.bounds.clock import require_time
-from equiclust.bounds.incumbent import Incumbent
+from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
 from equiclust.coresets.sample import Sample, draw, spread_out
@@ -17,10 +17,12 @@ from equiclust.geometry.finite import SiteOracle
 from equiclust.search.descent import ROUGH, Candidate, SampledProblem
 from equiclust.search.plan import Settings, sample_sizes
 
-_BATCHES, _BATCH = 48, 4
+# So many descents are made, each from the best of a few sets.
+_DESCENTS, _SETS_EACH = 48, 4
 # Rows drawn for each centre, and the size of the subset of them that gives it.
 _DRAWS, _SUBSET = 64, 8
-_MOST_PRICES = 200_000
+# Beyond this many classes × k², or classes, a descent with prices on classes is too slow, and only sizes are kept.
+_MOST_PRICES, _MOST_CLASSES = 200_000, 4000
 
 
 def _from_subsets(space: Space, sample: Sample, k: int, rng: np.random.Generator) -> Centers:
@@ -64,13 +66,13 @@ def sampled_sets(sampled: SampledProblem, sample: Sample, rng: np.random.Generat
 
 
 def try_samples(incumbent: Incumbent, settings: Settings, enough: float) -> None:
-    """Descend from the best of each batch of sets. Stop after a fixed number, or at a cost of `enough`."""
+    """Descend from the best of every few sets. Stop after a fixed number, or at a cost of `enough`."""
     solver, rng = incumbent.solver, np.random.default_rng([settings.seed, 2**31])
     problem, run, rules, k = solver.problem, solver.run, solver.rules, solver.rules.n_clusters
     space, merged = problem.space, problem.request.merged
     if len(solver.feasible.clusters) < k:
         rules = rules.waived()
-    if len(rules.totals) * k * k > _MOST_PRICES or len(rules.totals) > 4000:
+    if len(rules.totals) * k * k > _MOST_PRICES or len(rules.totals) > _MOST_CLASSES:
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     require_time(run)
     size, larger = sample_sizes(space, rules, problem.rows.width, settings)
@@ -84,9 +86,9 @@ def try_samples(incumbent: Incumbent, settings: Settings, enough: float) -> None
 
     if incumbent.best is not None:
         to_beat = descended(incumbent.best.centers).cost
-    for _ in range(_BATCHES):
-        batch = [next(sets) for _ in range(_BATCH)]
-        found = descended(min(batch, key=lambda centers: sampled.oracle.costs(centers).min(axis=0) @ sampled.weights))
+    for _ in range(_DESCENTS):
+        drawn = [next(sets) for _ in range(_SETS_EACH)]
+        found = descended(min(drawn, key=lambda centers: sampled.oracle.costs(centers).min(axis=0) @ sampled.weights))
         if found.cost < to_beat * (1 - 1e-4):
             to_beat = found.cost
             incumbent.offer(found.centers, solver.solve(found.centers, found.prices))

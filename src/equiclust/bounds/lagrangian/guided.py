@@ -1,14 +1,18 @@
-"""Boxes for very many rows: worths are sought on a sample and spread to all rows, on which alone they are proved."""
+"""Boxes for very many rows: prices are sought on a sample and spread to all rows, on which alone they are proved."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from equiclust.bounds.ascent import Pool
-from equiclust.bounds.boxes import Boxes
 from equiclust.bounds.clock import require_time
-from equiclust.bounds.relaxation import Dual, Relaxation
+from equiclust.bounds.lagrangian.ascent import Pool
+from equiclust.bounds.lagrangian.boxes import Boxes
+from equiclust.bounds.lagrangian.relaxation import Relaxation, RowPrices
 
+# The rows on which prices are sought: with more, the ascent would not end in half a minute.
 SAMPLE = 2**14
+# With fewer rows than this, the ascent on all of them proves more in the same time.
+FEWEST_ROWS = 2**16
+# A row's price is the mean of so many of theirs, which evens out the sample's noise.
 _NEIGHBOURS = 4
 
 
@@ -29,12 +33,12 @@ class GuidedBoxes(Boxes):
             tree, ranks = KDTree(self._points[first:last]), np.arange(_NEIGHBOURS) % (last - first) + 1
             for start in range(relaxation.starts[t], relaxation.starts[t + 1], SAMPLE):
                 require_time(relaxation.run)
-                part = slice(start, min(start + SAMPLE, relaxation.starts[t + 1]))
-                self._neighbours[part] = first + tree.query(points[part], ranks, eps=1)[1]
+                block = slice(start, min(start + SAMPLE, relaxation.starts[t + 1]))
+                self._neighbours[block] = first + tree.query(points[block], ranks, eps=1)[1]
 
-    def prove(self, pool: Pool, dual: Dual, wanted: float, rounds: float) -> float:
-        # What a row is worth beyond its own cost varies slowly from place to place.
-        beyond = (dual.worth - self._own[self.rows])[self._neighbours].mean(axis=1)
+    def prove(self, pool: Pool, prices: RowPrices, wanted: float, rounds: float) -> float:
+        # A row's price beyond its own cost varies slowly from place to place.
+        beyond = (prices.values - self._own[self.rows])[self._neighbours].mean(axis=1)
         centers = pool.centers[: self._all.pool_size]
         few = Pool(centers, self._all.costs(centers), pool.multipliers[:, : len(centers)].copy())
-        return self._all.prove(few, Dual(self._own + beyond, dual.width), wanted, rounds)
+        return self._all.prove(few, RowPrices(self._own + beyond, prices.smoothing), wanted, rounds)

@@ -9,7 +9,7 @@ import numpy as np
 from equiclust._run import Run
 from equiclust.assignment.solver import Solver
 from equiclust.bounds.clock import require_time
-from equiclust.bounds.relaxation import TABLE_CELLS, Relaxation
+from equiclust.bounds.lagrangian.relaxation import TABLE_COSTS, Relaxation
 from equiclust.geometry.base import Centers
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import Finite
@@ -66,12 +66,12 @@ def by_leaders(solver: Solver, relaxation: Relaxation, space: Finite, factor: fl
     radii are guessed for each cluster apart, so the sets to try are just the sets of k picked sites, each once.
     """
     n, k, power, name = len(relaxation), relaxation.n_clusters, space.power, "leaders and radii"
-    if space.n_sites * n > TABLE_CELLS // 2:
+    if space.n_sites * n > TABLE_COSTS // 2:
         return None
     costs = np.empty((space.n_sites, n))
-    for part in relaxation.chunks(space.n_sites, space.metric.budget):
+    for block in relaxation.blocks(space.n_sites, space.metric.budget):
         require_time(solver.run)
-        costs[part] = space.costs(relaxation.points, np.arange(space.n_sites)[part])
+        costs[block] = space.costs(relaxation.points, np.arange(space.n_sites)[block])
     distances = costs ** (1 / power)
     if not obeys_triangles(distances, solver.run):
         return None
@@ -102,7 +102,7 @@ def by_subsets(relaxation: Relaxation, factor: float) -> Listing | None:
     The mean of m rows drawn from a cluster costs 1 + 1/m times what its own mean does, on average.
     """
     n, size = len(relaxation), math.floor(min(1.001 / (factor - 1), 1e6)) + 1
-    most = TABLE_CELLS // max(n, relaxation.points.shape[1])
+    most = TABLE_COSTS // max(n, relaxation.points.shape[1])
     subsets = 2 ** min(n, 64) - 1
     multisets = math.comb(n + size - 1, size) if min(n - 1, size) < 64 else math.inf
     if min(subsets, multisets * max(size / n, 1)) > most:
@@ -125,8 +125,8 @@ def _blur(points: np.ndarray) -> float:
 
 def by_grid(relaxation: Relaxation, anchors: Centers, factor: float) -> Listing | None:
     """For k-median: the paper's exponential grid, whose cells grow with their distance from the `anchors`."""
-    space, most = Euclidean(1), TABLE_CELLS // max(len(relaxation), anchors.shape[1], len(anchors))
-    if len(relaxation) * anchors.shape[1] > TABLE_CELLS:
+    space, most = Euclidean(1), TABLE_COSTS // max(len(relaxation), anchors.shape[1], len(anchors))
+    if len(relaxation) * anchors.shape[1] > TABLE_COSTS:
         return None
     points = space.centers_at(relaxation.points, np.arange(len(relaxation)))
     nearest = float(relaxation.weights @ space.costs(points, anchors).min(axis=0))

@@ -1,0 +1,133 @@
+"""The semidefinite bound for more rows than one matrix holds: the sum of the bounds of folds.
+
+Any clustering also clusters each fold, so it costs at least the sum of the folds' unconstrained optima. That sum is
+near the true optimum if every fold mirrors the data, since no fold then has better centres of its own.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust._run import OutOfTime, Run
+from equiclust.bounds.clock import require_time
+from equiclust.bounds.semidefinite.admm import MOST_ROWS, SemidefiniteProgram
+from equiclust.coresets.cells import cut_into_cells
+from equiclust.coresets.sample import Sample
+from equiclust.data.rows import Points
+from equiclust.geometry.euclidean import Euclidean
+
+
+@dataclass(frozen=True)
+class FoldTuning:
+    """Larger folds prove more, and their time grows in proportion to their size.
+
+    Attributes:
+        sizes: the sizes that are tried, in rows. Below the first, time goes to Python and not to arithmetic.
+        rows_per_cluster: a fold with fewer says little about k clusters.
+        shared: the part of a fold that holds the remotest rows, which all folds share.
+        steps: the ADMM steps that a fold should have time for. They come within about 1% of its bound.
+        fewest_steps: with time for fewer even in the smallest folds, none are tried.
+        trial_steps: the steps that are timed to choose a size.
+        proof_share: the part of a fold's time that is kept for its eigenvalues.
+        tolerance: a fold ends early once its bound moves by less than this part of its cost.
+        modest_aim: the part of the cost that the smallest folds prove on easy data.
+    """
+
+    sizes: tuple[int, ...] = (256, 384, 512, 768, 1024, 1536, MOST_ROWS)
+    rows_per_cluster: int = 6
+    shared: float = 0.15
+    steps: int = 150
+    fewest_steps: int = 40
+    trial_steps: int = 8
+    proof_share: float = 0.2
+    tolerance: float = 1e-3
+    modest_aim: float = 0.8
+
+
+TUNING = FoldTuning()
+# Rows in each cell of the tree that orders them. Neighbours in that order go to different folds.
+_CELL_ROWS = 4
+
+
+class Folds:
+    """Weighted rows, ready to be dealt into folds. `own_costs` are theirs in a good clustering."""
+
+    def __init__(
+        self, points: Points, weights: np.ndarray, own_costs: np.ndarray, power: int, k: int, run: Run
+    ) -> None:
+        self._points, self._weights, self._power, self._k, self._run = points, weights, power, k, run
+        self._mean_cost = float(weights @ own_costs / weights.sum())
+        n, space = len(weights), Euclidean(power)
+        sample = Sample(points, np.arange(n), np.zeros(n, np.int32), weights)
+        self._order = cut_into_cells(space, sample, k, max(n // _CELL_ROWS, 1), np.random.default_rng(0)).order
+        mean = np.asarray(weights @ points, np.float64)[None] / weights.sum()
+        self._remotest_first = np.argsort(-weights * space.costs(points, mean)[0], kind="stable")
+
+    def _count(self, size: int) -> int:
+        n_shared = int(TUNING.shared * size)
+        return max(math.ceil((len(self._weights) - n_shared) / (size - n_shared)), 1)
+
+    def deal(self, size: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each fold's rows and their weights. A remote row would sway a fold of its own, so all get a share of it."""
+        count, shared = self._count(size), self._remotest_first[: int(TUNING.shared * size)]
+        others, weights = self._order[~np.isin(self._order, shared)], self._weights.copy()
+        weights[shared] /= count
+        folds = (np.r_[shared, others[number::count]] for number in range(count))
+        return [(rows, weights[rows]) for rows in folds]
+
+    def _program(self, rows: np.ndarray, weights: np.ndarray) -> SemidefiniteProgram:
+        require_time(self._run)
+        cost = self._mean_cost * float(weights.sum())
+        return SemidefiniteProgram.of_rows(self._points[rows], weights, self._power, self._k, cost, self._run)
+
+    def _seconds_each(self, n_folds: int) -> float:
+        """The time that each of so many folds can iterate for, if they are to end with the run."""
+        return (1 - TUNING.proof_share) * self._run.remaining / math.ceil(n_folds / self._run.threads)
+
+    def _affordable_steps(self, size: int) -> float:
+        program = self._program(*self.deal(size)[0])
+        for _ in range(TUNING.trial_steps):
+            require_time(self._run)
+            began = self._run.elapsed
+            program.step()
+        return self._seconds_each(self._count(size)) / max(self._run.elapsed - began, 1e-6)
+
+    def _largest_in_time(self, sizes: list[int]) -> int | None:
+        if self._run.remaining == np.inf:
+            return max(sizes, default=None)
+        best = None
+        for size in sizes:
+            steps = self._affordable_steps(size)
+            if steps >= (TUNING.steps if best else TUNING.fewest_steps):
+                best = size
+            if steps < TUNING.steps:
+                break
+        return best
+
+    def sizes(self, wanted: float) -> Iterator[int]:
+        """The sizes to try in turn, to prove this part of the cost: the largest that there is time for, if any.
+
+        Where little is wanted, and the smallest folds take a small part of the time, those come first.
+        """
+        sizes = [size for size in TUNING.sizes if size >= TUNING.rows_per_cluster * self._k]
+        largest = self._largest_in_time(sizes)
+        if largest and wanted <= TUNING.modest_aim and largest >= 4 * sizes[0]:
+            yield sizes[0]
+            largest = self._largest_in_time(sizes[1:])
+        if largest:
+            yield largest
+
+    def bound(self, size: int) -> float:
+        """The sum over folds of this size. One that there was no time for counts as 0."""
+        folds, run = self.deal(size), self._run
+
+        def of_fold(number: int) -> float:
+            with suppress(OutOfTime):
+                program = self._program(*folds[number])
+                return program.solve(TUNING.tolerance, self._seconds_each(len(folds) - number), run)
+            return 0.0
+
+        return math.fsum(run.map(of_fold, range(len(folds))))
