@@ -169,10 +169,10 @@ def test_a_sample_guides_the_proof_to_near_the_optimum(monkeypatch):
     ],
 )
 def test_rows_that_are_too_many_to_hold(tiny, shrink, monkeypatch, power, centers, options, least):
-    case = tiny.of("size", power, centers, n=10, **options)
-    case.X[5:] = case.X[:5] + 0.05 * case.X[5:]
-    shrink(held_values=100, held_centers=6, cells=7, cells_at_sites=7, many_pairs=60)
-    monkeypatch.setattr(prover.admm, "MOST_ROWS", 7)
+    case = tiny.of("size", power, centers, **options)
+    case.X[4:] = case.X[:4] + 0.05 * case.X[4:]
+    shrink(held_values=90, held_centers=6, cells=6, cells_at_sites=6, many_pairs=40)
+    monkeypatch.setattr(prover.admm, "MOST_ROWS", 6)
     assert not case.prover().in_reach
     check(case, least)
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from equiclust.assignment.dual.prices import Prices
-from equiclust.assignment.proofs import priced_bound
+from equiclust.assignment.gap.priced import priced_bound
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.lists import Listing

@@ -49,7 +49,7 @@ def _low_and_varied(centers: np.ndarray, size: int, run: Run) -> np.ndarray:
     for start in range(0, len(centers), _COMPARED):
         require_time(run)
         distances = cdist(centers[start : start + _COMPARED], centers[: start + _COMPARED])
-        earlier = np.tri(*distances.shape, start - 1, dtype=bool)
+        earlier = np.tri(len(distances), distances.shape[1], start - 1, dtype=bool)
         apart[start : start + _COMPARED] = distances.min(axis=1, where=earlier, initial=np.inf)
     merit = apart / np.arange(1, len(centers) + 1)
     return np.sort(np.argsort(-merit, kind="stable")[: min(size, np.count_nonzero(apart))])

@@ -1,12 +1,16 @@
-"""Boxes for very many rows: prices are sought on a sample and spread to all rows, on which alone they are proved."""
+"""Boxes for very many rows: prices are sought on a coreset and spread to all rows, on which alone they are proved."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from equiclust.bounds.clock import require_time
+from equiclust.bounds.clock import TimedRows, require_time
 from equiclust.bounds.lagrangian.ascent import Pool
 from equiclust.bounds.lagrangian.boxes import Boxes
 from equiclust.bounds.lagrangian.relaxation import Relaxation, RowPrices
+from equiclust.coresets.partition import Partition
+from equiclust.coresets.summarise import one_row_a_cell
+from equiclust.data.rows import ArrayRows
+from equiclust.geometry.euclidean import Euclidean
 
 # The rows on which prices are sought: with more, the ascent would not end in half a minute.
 SAMPLE = 2**14
@@ -22,10 +26,13 @@ class GuidedBoxes(Boxes):
     def __init__(
         self, relaxation: Relaxation, points: np.ndarray, power: int, anchors: np.ndarray, own_costs: np.ndarray
     ) -> None:
-        drawn = np.random.default_rng(0).choice(len(points), SAMPLE, p=relaxation.weights / relaxation.total)
-        firsts = relaxation.starts[:-1][np.diff(relaxation.starts) > 0]
-        self.rows, times = np.unique(np.r_[drawn, firsts], return_counts=True)
-        super().__init__(relaxation.of_rows(self.rows, times), points[self.rows], power, anchors)
+        space, rows = Euclidean(power), TimedRows(ArrayRows(points, relaxation.classes, relaxation.weights))
+        classes, run = np.arange(len(relaxation.starts) - 1, dtype=np.int32), relaxation.run
+        partition = Partition.of(space, rows, classes, relaxation.total, len(anchors), SAMPLE, 0, run)
+        sample = one_row_a_cell(space, partition, run).sample
+        sample = sample.take(np.argsort(sample.indices))
+        self.rows = sample.indices
+        super().__init__(relaxation.of_rows(self.rows, sample.weights), sample.points, power, anchors)
         self._all, self._own = Boxes(relaxation, points, power, anchors), own_costs
         self._neighbours = np.empty((len(points), _NEIGHBOURS), np.int32)
         for t in np.flatnonzero(np.diff(relaxation.starts)):

@@ -69,11 +69,11 @@ class Relaxation:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def of_rows(self, rows: np.ndarray, odds: np.ndarray) -> "Relaxation":
-        """Some rows, in order, which share their class's weight by `odds`. Its bounds are not this one's."""
+    def of_rows(self, rows: np.ndarray, weights: np.ndarray) -> "Relaxation":
+        """Some rows, in order, with the weights of those that they stand for. Its bounds are not this one's."""
         sample, classes = copy.copy(self), self.classes[rows]
         sample.order, sample.points, sample.classes = self.order[rows], self.points[rows], classes
-        sample.weights = odds * np.bincount(self.classes, self.weights)[classes] / np.bincount(classes, odds)[classes]
+        sample.weights = weights.astype(np.float64)
         sample.starts = np.searchsorted(rows, self.starts)
         return sample
 

@@ -131,11 +131,12 @@ class SemidefiniteProgram:
         assert root[: self._n_signed].all()
         deflated, self._along = _deflated(self._objective, root)
         dtype = np.float32 if np.linalg.norm(deflated) <= TUNING.single_precision_range else np.float64
-        self._penalty, self._axis = 1 / k, root.astype(dtype)[:, None]
-        self._pull = (deflated / -self._penalty).astype(dtype)
+        self._penalty = 1 / k
+        self._axis: np.ndarray = root.astype(dtype)[:, None]
+        self._pull: np.ndarray = (deflated / -self._penalty).astype(dtype)
         # `_inside` has the right signs and meets the rules. `_iterate` is that plus the scaled dual of its being equal
         # to a matrix with the right eigenvalues.
-        self._inside = self._axis * self._axis.T
+        self._inside: np.ndarray = self._axis * self._axis.T
         self._iterate, self._work = self._inside.copy(), np.empty_like(self._inside)
         self._signs = None if rules is None else np.zeros_like(self._inside)
         self._rng = np.random.default_rng(0)

@@ -38,7 +38,7 @@ class FoldTuning:
 
     sizes: tuple[int, ...] = (256, 384, 512, 768, 1024, 1536, MOST_ROWS)
     rows_per_cluster: int = 6
-    shared: float = 0.15
+    shared: float = 0.2
     steps: int = 150
     fewest_steps: int = 40
     trial_steps: int = 8
