@@ -23,6 +23,8 @@ if sys.platform != "win32":
     import fcntl
 
 _PACKAGE = Path(__file__).parents[1]
+# These say how kernels are compiled.
+_OPTIONS_FILES = [Path(__file__).with_name(name) for name in ("__init__.py", "dispatchers.py")]
 # Longer than any kernel takes to compile. A process that holds a lock for longer is taken to be suspended.
 _PATIENCE_SECONDS = 60.0
 _POLL_SECONDS = 0.02
@@ -85,7 +87,7 @@ class KernelCache(NullCache):
         self._name = f"{name}.{sys.implementation.cache_tag}"
         self._stamp = None
         with suppress(KeyError, TypeError, OSError):  # code that has no source file is not cached
-            paths = [Path(__file__).with_name("dispatchers.py"), *(vars(each)["__file__"] for each in modules)]
+            paths = [*_OPTIONS_FILES, *(vars(each)["__file__"] for each in modules)]
             self._stamp = [_source_hash(str(path)) for path in paths]
 
     @contextmanager

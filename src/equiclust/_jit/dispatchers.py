@@ -64,6 +64,7 @@ class Kernel(CPUDispatcher):
 
     # All that this process has compiled or loaded, in order.
     used: ClassVar[list[Specialisation]] = []
+    _any_was_cached: ClassVar[bool] = False
 
     def __init__(self, function: Callable[..., Any], callees: Sequence[ModuleType] = (), **options: Any) -> None:
         super().__init__(function, {}, _OPTIONS | {"nogil": True} | options, _Compiler)
@@ -77,9 +78,11 @@ class Kernel(CPUDispatcher):
             if sig in self.overloads:
                 return self.overloads[sig].entry_point
             wanted = Specialisation(self.py_func.__module__, self.py_func.__name__, sig)
-            if not self.is_cached(sig):
+            if self.is_cached(sig):
+                Kernel._any_was_cached = True
+            else:
                 announce_compilation()
-                if not Kernel.used:
+                if not Kernel._any_was_cached:
                     helpers.help_first_call(wanted)
             Kernel.used.append(wanted)
             with self._cache.claimed():

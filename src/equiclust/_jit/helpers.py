@@ -34,7 +34,7 @@ work(sys.argv[1])
 
 
 def help_first_call(wanted: Specialisation) -> None:
-    """The cache lacks the first kernel that this process wants, so it is likely to lack all the others too."""
+    """The cache has lacked every kernel so far. If this is one of a small fit's, the others are likely to follow."""
     with suppress(OSError):
         if any(entry[:2] == [wanted.module, wanted.name] for entry in signatures.listed(signatures.FIRST)):
             start(signatures.FIRST, _MOST_FOR_FIRST_CALL)
