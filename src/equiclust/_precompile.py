@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,11 @@ from equiclust._jit.dispatchers import Kernel
 _K = 4
 # Enough rows for the search to work on a sample, and for the assignment to go block by block.
 _MANY_ROWS = 20_000
-# Enough clusters for shortlists of centres, and enough features for distances by matrix products.
-_MANY_CLUSTERS, _MANY_FEATURES = 64, 64
-_QUICK: dict[str, Any] = {"n_init": 1, "n_jobs": 1, "random_state": 0}
+# Enough features for distances by matrix products.
+_MANY_FEATURES = 64
+# Enough rows for a coreset to be cut from a sample, and with so many centres, for shortlists of them.
+_MOST_ROWS, _MANY_CLUSTERS = 140_000, 64
+_QUICK: dict[str, Any] = {"effort": 0.1, "n_jobs": 1, "random_state": 0}
 
 
 def _rows(n: int, width: int = 2) -> np.ndarray:
@@ -28,7 +31,16 @@ def _first_fit() -> None:
     eq.FairKMeans(_K, constraints=eq.Size(50, 50), n_jobs=1, random_state=0).fit(_rows(200))
 
 
-def _calls_on(X: np.ndarray) -> None:
+def _layouts(X: np.ndarray) -> Iterator[np.ndarray]:
+    """The forms that rows come in. A data frame gives a read-only array that lies column by column."""
+    for dtype in (np.float64, np.float32):
+        yield X.astype(dtype)
+        columnar = np.array(X, dtype, order="F")
+        columnar.flags.writeable = False
+        yield columnar
+
+
+def _fair_calls(X: np.ndarray) -> None:
     groups, weights = X[:, 0] > 0, 1 + np.arange(len(X)) % 3
     for kind in (eq.FairKMeans, eq.FairKMedian):
         model = kind(_K, **_QUICK).fit(X, sensitive_features=groups)
@@ -38,17 +50,40 @@ def _calls_on(X: np.ndarray) -> None:
     eq.FairKMeans(_K, **_QUICK).fit(eq.build_coreset(X, _K, size=100, sensitive_features=groups, random_state=0))
 
 
+def _calls_with_loads(X: np.ndarray) -> None:
+    columns = {"amount": np.exp(X[:, 0]).round(1), "level": X[:, 1].round(1)}
+    rules = [eq.Total("amount", tolerance=0.05), eq.Mean("level", within=0.2)]
+    for kind in (eq.FairKMeans, eq.FairKMedoids):
+        kind(_K, constraints=rules, **_QUICK).fit(X, attributes=columns)
+
+
+def _calls_among_whole_rows(X: np.ndarray) -> None:
+    chain = np.column_stack([np.arange(len(X) - 1), np.arange(1, len(X))])
+    eq.FairKMeans(_K, constraints=[eq.Together(pairs=chain[:1]), eq.Apart(chain[1:])], **_QUICK).fit(X)
+    eq.FairKMeans(_K, constraints=eq.Connected(chain), **_QUICK).fit(X)
+    eq.FairKMeans(len(X) // 3, constraints=eq.Size(min=3), **_QUICK).fit(X)
+    for kind in (eq.FairKMeans, eq.FairKMedoids):
+        kind("auto", constraints=eq.Radius(2.0), **_QUICK).fit(X)
+    eq.FairKMeans(_K, constraints=eq.Even(), **_QUICK).fit(X[:, :0], sensitive_features=X[:, 0] > 0)
+
+
 def _other_calls() -> None:
-    for dtype in (np.float64, np.float32):
-        for X in (_rows(200), _rows(_MANY_ROWS), _rows(1000, _MANY_FEATURES)):
-            _calls_on(X.astype(dtype))
-    X = _rows(200)
-    eq.FairKMeans(_K, **_QUICK).fit(sparse.csr_array(X))
-    eq.FairKMeans(_MANY_CLUSTERS, constraints=eq.Size(min=250), **_QUICK).fit(_rows(_MANY_ROWS))
-    eq.KMeansConstrained(_K, 40, 60, random_state=0).fit(X).predict(X)
+    few, many = _rows(200), _rows(_MANY_ROWS)
+    for rows in (few, many, _rows(1000, _MANY_FEATURES)):
+        for X in _layouts(rows):
+            _fair_calls(X)
+    _calls_with_loads(few)
+    _calls_with_loads(many)
+    _calls_among_whole_rows(few)
+    eq.FairKMeans(_K, **_QUICK).fit(sparse.csr_array(few))
+    most = _rows(_MOST_ROWS)
+    eq.assign(most, most[:_MANY_CLUSTERS], eq.Size(tolerance=0.5), n_jobs=1)
+    eq.build_coreset(most, _K, n_jobs=1, random_state=0)
+    eq.FairKMedoids(_K, n_jobs=1, random_state=0).fit(few)
+    eq.KMeansConstrained(_K, 40, 60, random_state=0).fit(few).predict(few)
     for kind in (eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids):
-        model = kind(_K, constraints=eq.Size(min=10), **_QUICK).fit(X[:60])
-        eq.lower_bound(model, X[:60], time_limit=None)
+        model = kind(_K, constraints=eq.Size(min=10), n_jobs=1, random_state=0).fit(few[:60])
+        eq.lower_bound(model, few[:60], time_limit=None)
 
 
 def compile_kernels() -> Path:

@@ -118,7 +118,7 @@ def fitted():
 def test_new_pickles_hold_everything():
     model = again(fitted())
     np.testing.assert_equal(vars(model.assignment_), vars(fitted().assignment_))
-    assert vars(model).keys() >= vars(fitted()).keys() and model.labels_ is model.assignment_.labels
+    assert vars(model).keys() == vars(fitted()).keys() and model.labels_ is model.assignment_.labels
     rules = [eq.Total("kg", max=[5, 6]), eq.Mean("kg", within=0.1), eq.Even("sex"), eq.Size(tolerance=0)]
     audit = eq.audit([0, 1] * 4, GROUPS, rules, attributes={"kg": [1.5] * 8})
     assert again(rules) == rules and again(audit).checks == audit.checks and repr(again(audit)) == repr(audit)
