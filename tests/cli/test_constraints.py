@@ -102,6 +102,8 @@ def test_who_is_moved(run, orders):
         ("--mean kg:5%", 2, "own units"),
         ("--equal-size --size-tolerance 1%", 2, "Give one of them"),
         ("--total kg:..20", 3, "--total kg:.."),
+        ("--total kg:..20,30,40", 3, "Use --total kg:.."),
+        ("--mean kg:9..", 3, "Use --mean 'kg:"),
         ("--total kg:..7 --id name", 3, "(name 'p"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 import traceback
 from collections.abc import Iterator
@@ -17,14 +18,16 @@ _NUMBER = r"([-+.e0-9]+)"
 
 
 def _bounds_flag(found: re.Match[str]) -> str:
-    """Total('kg', max=5) as --total kg:..5."""
-    flag, given = f"--{found[1].lower()} {found[2]}:", dict(re.findall(rf"(\w+)={_NUMBER}", found[3]))
+    """Total('kg', max=5) as --total kg:..5. A value that ends in dots is quoted, since a full stop may follow."""
+    settings = re.findall(rf"(\w+)=(\([^()]*\)|{_NUMBER})", found[3])
+    given = {name: re.sub(r"[() ]", "", value).rstrip(",") for name, value, _ in settings}
     bounds = [f"{given.get('min', '')}..{given.get('max', '')}"] if given.keys() & {"min", "max"} else []
     if "tolerance" in given:
         bounds.append(f"{100 * float(given['tolerance']):.10g}%")
     if "within" in given:
         bounds.append(given["within"])
-    return " ".join(flag + each for each in bounds) or found[0]
+    values = (f"'{found[2]}:{each}'" if each.endswith(".") else shlex.quote(f"{found[2]}:{each}") for each in bounds)
+    return " ".join(f"--{found[1].lower()} {value}" for value in values) or found[0]
 
 
 # The engine's messages name Python's parameters. Each pattern has some context, so as to spare users' own names.
@@ -35,14 +38,18 @@ _FLAGS: tuple[tuple[str, Any], ...] = (
     (rf"Size\(min={_NUMBER}, max={_NUMBER}\)", r"--min-size \1 --max-size \2"),
     (rf"Size\((min|max)={_NUMBER}\)", r"--\1-size \2"),
     (rf"Size\(tolerance={_NUMBER}\)", r"--size-tolerance \1"),
-    (r"\b(Total|Mean)\((?:column=)?'([^']*)', ((?:min|max|tolerance|within)=[^()]*)\)", _bounds_flag),
+    (r"\b(Total|Mean)\((?:column=)?'([^']*)', ((?:min|max|tolerance|within)=(?:[^()]|\([^()]*\))*)\)", _bounds_flag),
     (r"^Total: (?=tolerance|min|max)", "--total: "),
     (r"^Mean: (?=within|min|max)", "--mean: "),
     (r"^Size: tolerance", "--size-tolerance"),
     (r"^Radius: max", "--radius"),
     (r"^effort\b", "--effort"),
     (r"\bn_clusters=.auto.", "-k auto"),
+    (r"(?<=\d) fixed_centers", " centres in --fixed"),
     (r"\bfixed_centers=?", "--fixed"),
+    (r"Raise n_clusters", "Raise -k"),
+    (r"Raise effort or time_limit", "Raise --effort or --time-limit"),
+    (r"Size or Total with a min or a max, or Radius", "--min-size, --max-size, --total with a bound, or --radius"),
     (r"\bSize\(\)", "no bound on size"),
     (r"^Proportional: tolerance", "--tolerance"),
     (r"^Shares: lower", "--min-share"),

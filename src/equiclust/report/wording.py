@@ -30,6 +30,7 @@ _MEASURES = {
     "pieces": "number of pieces",
 }
 _MOST_BINDING = 5
+_NOTABLE_FALL = 1e-4
 
 
 def figure(value: float, digits: int = 6) -> str:
@@ -77,7 +78,11 @@ def features(units: FeatureUnits, measure: CostMeasure) -> str:
         return f"{names} (distances in kilometres, along the Earth's surface)"
     if names:
         return f"{names} ({_SCALES[units.scale]})"
-    return "none: distances come from a matrix" if measure.metric else "none: any division that meets the constraints"
+    return (
+        "none: distances come from a matrix"
+        if measure.metric == "precomputed"
+        else "none: any division that meets the constraints"
+    )
 
 
 def _group(key: Any) -> str:
@@ -117,11 +122,16 @@ def reading(gauge: Gauge, value: float) -> str:
     return figure(value, 5 if gauge.measure in ("mean", "radius") else 8)
 
 
+def _bound(value: float) -> str:
+    """In full if it looks as typed, and rounded if it was worked out."""
+    return figure(value, 9 if float(f"{value:.9g}") == value else 6)
+
+
 def _limited(gauge: Gauge, scorecard: Scorecard) -> str:
     sides = []
     for side, common in zip(gauge.bounds, gauge.common_bounds, strict=True):
         sides.append(None if np.isnan(side).all() else tuple(side) if np.isnan(common) else common)
-    return f"the {heading(gauge, scorecard)} is {_between(sides[0], sides[1], lambda bound: figure(bound, 10))}"
+    return f"the {heading(gauge, scorecard)} is {_between(sides[0], sides[1], _bound)}"
 
 
 def rule(constraint: Constraint, scorecard: Scorecard) -> str:
@@ -246,18 +256,18 @@ def binding(costs: Costs) -> list[str]:
     return lines
 
 
+def _fall(costs: Costs) -> float:
+    first, last = costs.progress[0][1], costs.progress[-1][1]
+    return 1 - last / first if first > 0 else 0.0
+
+
 def search(costs: Costs) -> str:
-    """How the best cost fell as the search went on."""
-    (_, first), (work, last) = costs.progress[0], costs.progress[-1]
-    reached = next(done for done, cost in costs.progress if cost <= last)
-    return (
-        f"the cost fell by {1 - last / first:.2%} from the first valid answer, and last fell after "
-        f"{reached / work:.0%} of the work. A higher --effort searches for longer."
-    )
+    return f"the cost fell by {_fall(costs):.2%} from the first valid answer. A higher --effort searches for longer."
 
 
 def has_progress(costs: Costs) -> bool:
-    return len(costs.progress) > 1 and costs.progress[-1][1] < costs.progress[0][1] and costs.progress[-1][0] > 0
+    """Whether the search did enough to be worth a word."""
+    return len(costs.progress) > 1 and costs.progress[-1][0] > 0 and _fall(costs) >= _NOTABLE_FALL
 
 
 def cost_lines(findings: Findings) -> dict[str, str]:

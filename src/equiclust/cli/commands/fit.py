@@ -100,6 +100,11 @@ def _count(text: str) -> int | str:
 def _fitted(data: "Dataset", k: int | str, rules: "list[Rule]", method: "Method", say: Messages) -> "FairClusterer":
     model = method.estimator(k, data.binder.bind(rules), coordinates=data.recipe.coordinates, fixed=data.fixed)
     data.binder.check_classes()
+    if not data.points.shape[1]:
+        if method.fixed is not None or any(rule.kind.distance for rule in rules):
+            raise ValueError("With --features none there are no distances, so leave out --fixed and --radius.")
+        if not model.constraints:
+            raise ValueError("With --features none, only constraints divide the rows. Give one, such as --equal-size.")
     with data.naming_rows(), say.following(f"Clustering {len(data):,} rows") as verbose:
         model.set_params(verbose=verbose).fit(data.points, **data.per_row, **data.candidates)
     return model.set_params(verbose=0)
