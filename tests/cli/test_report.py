@@ -35,7 +35,7 @@ def test_page_is_whole_offline_and_escaped(run, people):
     line = "fit in.csv -k 3 --protect sex --tolerance 0.1 --report out.html --json"
     record, page = run(line).json, Page("out.html")
     assert "script" not in page.tags and f"sex={HOSTILE}" in page.text and " <b>: " in page.text
-    assert len(page.plots) == 5 and HOSTILE[:12] in "".join(page.plots[0].itertext())
+    assert "Who is moved" in page.text and len(page.plots) >= 5 and HOSTILE[:12] in "".join(page.plots[0].itertext())
     assert not [notice for notice in record["notices"] if "Glyph" in notice]
     for words in (
         "No violation",

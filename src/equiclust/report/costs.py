@@ -53,7 +53,8 @@ def draw_progress(new: style.NewFigure, costs: Costs) -> Figure:
     work, best = np.array(costs.progress, float).T
     figure = new(figsize=(style.WIDTH, 2.6), layout="constrained")
     axes = figure.add_subplot()
-    axes.step(work / work[-1], list(map(costs.measure.shown, best)), where="post", color=style.CONSTRAINED)
+    axes.step(work / work[-1], list(map(costs.measure.shown, best)), where="post", marker=".", color=style.CONSTRAINED)
+    axes.set_xlim(0, 1.02)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: wording.figure(value)))
     axes.set_xlabel("work done", fontsize=9)

@@ -67,7 +67,7 @@ def _plots(findings: Findings, baseline: Scorecard | None) -> dict[str, str]:
             figures["gauges"] = bounds.draw_gauges(Figure, scorecard, baseline)
         if costs is not None and findings.burdens and scorecard.groups and scorecard.constraints:
             figures["burden"] = draw_burden(Figure, findings.burdens, costs.measure)
-        if costs is not None and wording.has_progress(costs):
+        if costs is not None and wording.has_progress(costs) and len(costs.progress) > 2:
             figures["progress"] = draw_progress(Figure, costs)
         if findings.drawn is not None and findings.outlines is not None:
             figures["clusters"] = maps.draw_map(
