@@ -36,8 +36,8 @@ def _fit(source: Path, output: Path, k: int, features: str, protect: str) -> lis
     return ["-m", "equiclust", "fit", source, *flags]
 
 
-def _beside(seconds: float, target: float, peer: float, name: str = PEER_NAME) -> str:
-    return f"{seconds:.2f} s (target {target:g} s), {seconds / peer:.2f} × the {peer:.2f} s of {name}"
+def _beside(seconds: float, goal: float, peer: float, name: str = PEER_NAME) -> str:
+    return f"{seconds:.2f} s (goal {goal:g} s), {seconds / peer:.2f} × the {peer:.2f} s of {name}"
 
 
 @benchmark

@@ -79,7 +79,7 @@ def parquet(_: Path) -> Lines:
         counts[cells[:, 0], cells[:, 1]] = cells[:, 2]
         broken, fit = violations(counts), stages[f"Clustering {rows:,} rows"]
         met = counts.sum() == rows and not broken and peak < 2e9 and seconds < 600
-        yield met, f"{rows:,} × 10: {seconds:.0f} s, peak {peak / 1e9:.2f} GB, {broken} violations"
+        yield met, f"{rows:,} × 10: {seconds:.0f} s (goal 600), peak {peak / 1e9:.2f} GB (goal 2), {broken} violations"
         yield (
             None,
             f"  the fair fit: {fit['passes']} passes over the rows, {fit['bytes'] / 1e6:.1f} MB back to the client",
@@ -136,6 +136,7 @@ def workers(_: Path) -> Lines:
             yield (
                 np.median(speeds) >= 1.6 and same,
                 f"{rows:,} × 10: one worker {np.median(ours[0]):.1f} s, two {np.median(ours[1]):.1f} s; "
-                f"{np.median(speeds):.2f}× as fast ({speeds.min():.2f} to {speeds.max():.2f} in {_ROUNDS} rounds); "
+                f"{np.median(speeds):.2f}× as fast "
+                f"(goal 1.6; {speeds.min():.2f} to {speeds.max():.2f} in {_ROUNDS} rounds); "
                 f"independent tasks {np.median(peer[0] / peer[1]):.2f}; same cost: {same}",
             )

@@ -1,10 +1,11 @@
-"""The public data sets, read from the folder that docs/benchmarks.md describes."""
+"""The public data sets, read from the folder that docs/benchmarks.md describes, and synthetic places."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import Delaunay
 
 import equiclust as eq
 
@@ -51,3 +52,39 @@ def balance(groups: np.ndarray, k: int, slack: float) -> eq.Balance:
     """The balance that k equal clusters are sure to reach, less a slack."""
     fewer, more = sorted(np.unique(groups, return_counts=True)[1])
     return eq.Balance((1 - slack) * (fewer // k) / -(-more // k))
+
+
+def best_known(data: Path, family: str) -> pd.DataFrame:
+    """The settings and published figures of the instances in `cpmp` or `pairs`, by name."""
+    return pd.read_csv(data / family / "best.csv", index_col="instance")
+
+
+def customers(data: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A capacitated p-median instance: places and demands."""
+    table = pd.read_csv(data / f"cpmp/{name}.csv.gz")
+    return table[["x", "y"]].to_numpy(float), table["demand"].to_numpy(float)
+
+
+def paired_rows(data: Path, name: str, source: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Features, must-link pairs and cannot-link pairs. The data's own classes are left out."""
+    features = pd.read_csv(data / f"pairs/{source}.csv.gz").drop(columns="class")
+    with np.load(data / f"pairs/{name}.npz") as pairs:
+        return features.to_numpy(float), pairs["ml"].astype(np.int64), pairs["cl"].astype(np.int64)
+
+
+def towns(n: int) -> tuple[np.ndarray, pd.DataFrame]:
+    """Synthetic towns in a square, with skewed counts: clients grow threefold eastwards, and prospects northwards."""
+    rng = np.random.default_rng(0)
+    places = rng.random((n, 2))
+    expected = [20, 50] * 3**places * rng.lognormal(sigma=0.8, size=(n, 2))
+    return places, pd.DataFrame(1 + rng.poisson(expected), columns=["clients", "prospects"])
+
+
+def areas(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Synthetic areas in a square: their places, their skewed populations, and the pairs of Delaunay neighbours."""
+    rng = np.random.default_rng(0)
+    places = rng.random((n, 2))
+    people = np.ceil(1000 * rng.lognormal(sigma=0.6, size=n))
+    starts, neighbors = Delaunay(places).vertex_neighbor_vertices
+    pairs = np.column_stack([np.repeat(np.arange(n), np.diff(starts)), neighbors])
+    return places, people, pairs[pairs[:, 0] < pairs[:, 1]]

@@ -1,23 +1,62 @@
-"""What the benchmarks share: their register, timing, peak memory, and synthetic data."""
+"""What the benchmarks share: their register, tables, timing, peak memory, peers' environments and synthetic rows."""
 
 import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-# A benchmark takes the folder of public data, and yields whether a target was met (None if there is none) and a line.
-Lines = Iterator[tuple[bool | None, str]]
-BENCHMARKS: dict[str, Callable[[Path], Lines]] = {}
+# A benchmark takes the folder of public data, and yields whether a goal was met (None if there is none) and a line of
+# figures that states the goal.
+Line = tuple[bool | None, str]
+Lines = Iterator[Line]
+BENCHMARKS: dict[str, Callable[..., Lines]] = {}
+ENVIRONMENTS = Path(__file__).resolve().parent.parent / "build" / "peers"
 
 
-def benchmark(function: Callable[[Path], Lines]) -> Callable[[Path], Lines]:
+def benchmark(function: Callable[..., Lines]) -> Callable[..., Lines]:
     BENCHMARKS[function.__name__] = function
     return function
+
+
+def chosen(names: Iterable[str], only: str) -> list[str]:
+    """The cases that match any of the comma-separated shell patterns in `only`."""
+    names = list(names)
+    matching = [name for name in names if any(fnmatchcase(name, pattern) for pattern in only.split(","))]
+    if not matching:
+        raise ValueError(f"--only {only} matches none of these cases: {', '.join(names)}.")
+    return matching
+
+
+def row(*cells: object) -> str:
+    """A row of a Markdown table."""
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def header(*titles: str) -> Line:
+    """The head of a Markdown table with names in its first column and figures in the others."""
+    return None, f"{row(*titles)}\n|---|{'--:|' * (len(titles) - 1)}"
+
+
+def attempt(name: str, measure: Callable[..., Line], *arguments: Any) -> Line:
+    """A case's row. If its search finds no valid labels, the row says so and the table goes on."""
+    try:
+        return measure(*arguments)
+    except RuntimeError as error:
+        return False, row(name, f"no answer: {error}")
+
+
+def duration(seconds: float) -> str:
+    """Two or three significant digits. A time that is not known (NaN) leaves its cell empty."""
+    if np.isnan(seconds):
+        return ""
+    decimals = 0 if seconds >= 10 else 1 if seconds >= 1 else 2 if seconds >= 0.1 else 3
+    return f"{seconds:,.{decimals}f} s"
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -49,17 +88,27 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any, python: str 
     return result, peak
 
 
+def peer_python(environment: Path, packages: list[str]) -> str:
+    """The interpreter of a peer's own virtual environment, which the first call installs."""
+    python = environment / "bin/python"
+    if not (environment / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
+        (environment / "ready").touch()
+    return str(python)
+
+
 def mixture(n: int, d: int = 10, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Synthetic rows in 30 overlapping blobs, and a group of which the blobs hold from 10% to 70%.
 
-    The blobs are the same for every seed, so that parts of one large data set can be made separately.
+    The blobs are the same for every seed, so that chunks of one large data set can be made separately.
     """
     means, rng = np.random.default_rng(0).normal(scale=2, size=(30, d)), np.random.default_rng([seed, 1])
     X, group = np.empty((n, d)), np.empty(n, np.int8)
     for start in range(0, n, 50_000):
-        part = X[start : start + 50_000]
-        blob = rng.integers(30, size=len(part))
-        rng.standard_normal(out=part)
-        part += means[blob]
-        group[start : start + 50_000] = rng.random(len(part)) < 0.1 + 0.6 * blob / 29
+        chunk = X[start : start + 50_000]
+        blob = rng.integers(30, size=len(chunk))
+        rng.standard_normal(out=chunk)
+        chunk += means[blob]
+        group[start : start + 50_000] = rng.random(len(chunk)) < 0.1 + 0.6 * blob / 29
     return X, group
