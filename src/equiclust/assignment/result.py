@@ -31,6 +31,12 @@ class Assignment(Picklable):
         cost: the sum over rows of weight × cost at the assigned centre.
         lower_bound: proven: no valid assignment to these centres costs less.
         flows: with `split=True`, a sparse rows × clusters matrix of weights; otherwise None.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> result = eq.assign([[0], [1], [2], [10]], [[0], [10]], eq.Size(max=2))
+        >>> result.labels.tolist(), result.cost, result.optimal
+        ([0, 0, 1, 1], 65.0, True)
     """
 
     labels: Any = field(repr=False)

@@ -36,7 +36,16 @@ class Check:
 
 
 class Audit(Picklable):
-    """The result of `audit`. It is true when nothing is violated, and prints as a table."""
+    """The result of `audit`. It is true when nothing is violated, and prints as a table.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> verdict = eq.audit([0, 0, 0, 1], constraints=eq.Size(min=2))
+        >>> verdict.ok
+        False
+        >>> [(check.cluster, check.measure, check.value) for check in verdict.violations]
+        [(1, 'size', 1)]
+    """
 
     def __init__(
         self,

@@ -104,6 +104,12 @@ class Groups(Picklable):
     """The groups of each row. Anything accepted as `sensitive_features` is turned into one of these.
 
     Make one yourself with `from_membership` when groups overlap in ways that columns cannot express.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> skills = eq.Groups.from_membership([[True, True], [True, False], [False, True]], names=["sql", "french"])
+        >>> eq.audit([0, 1, 1], skills, eq.Shares(lower=0.5)).ok
+        True
     """
 
     def __init__(self, classes: np.ndarray, table: ClassTable) -> None:

@@ -36,6 +36,14 @@ class Proportional(Constraint):
     Args:
         tolerance: t, from 0 up to but not including 1. One number, a list with one for each column, or a dict by
             column. Columns that a dict leaves out are free.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> sex = ["F", "F", "M", "M"]
+        >>> eq.audit([0, 1, 0, 1], sex, eq.Proportional(0.1)).ok
+        True
+        >>> eq.audit([0, 0, 1, 1], sex, eq.Proportional(0.1)).ok
+        False
     """
 
     tolerance: Any = 0.2
@@ -69,6 +77,12 @@ class Shares(Constraint):
         lower: one share for all groups, a list in the order of `Groups.names`, or a dict by group. A key is a value,
             `(column, value)` or `"column=value"`; `{"sex": {"F": 0.4}}` works too.
         upper: likewise.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> a_third = eq.Shares(lower={"F": 1 / 3})
+        >>> eq.audit([0, 0, 0, 1, 1], ["F", "M", "M", "F", "M"], a_third).ok
+        True
     """
 
     lower: Any = None
@@ -95,6 +109,12 @@ class Balance(Constraint):
     Args:
         ratio: between 0 and 1. (t, k)-fairness is `Balance(1 / t)`.
         columns: the columns it applies to; all by default.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> sex = ["F", "M", "M", "F", "M"]
+        >>> eq.audit([0, 0, 0, 1, 1], sex, eq.Balance(0.5)).ok
+        True
     """
 
     ratio: Any
@@ -126,6 +146,11 @@ class Size(Constraint):
         max: likewise.
         tolerance: each size is within this fraction of the rows ÷ k, rounded outwards. 0 gives equal sizes, as nearly
             as whole rows allow.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> eq.assign([[0], [1], [2], [10]], [[0], [10]], eq.Size(max=2)).labels.tolist()
+        [0, 0, 1, 1]
     """
 
     min: Any = None
@@ -160,6 +185,12 @@ class Even(Constraint):
 
     Args:
         columns: the columns of `sensitive_features` that it applies to; all by default.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> role = ["nurse", "nurse", "nurse", "doctor", "doctor"]
+        >>> eq.audit([0, 0, 1, 0, 1], role, eq.Even()).ok
+        True
     """
 
     columns: Any = None
@@ -183,6 +214,12 @@ class Diversity(Constraint):
     Args:
         l: 1 or more.
         columns: the columns it applies to; all by default.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> illness = ["flu", "flu", "gout", "mumps"]
+        >>> eq.audit([0, 1, 0, 1], illness, eq.Diversity(2)).ok
+        True
     """
 
     l: Any  # noqa: E741  (the name that the literature uses)
@@ -204,6 +241,12 @@ class Chromatic(Constraint):
 
     Args:
         columns: the columns it applies to; all by default.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> family = ["Ito", "Ito", "Roy", "Roy"]
+        >>> eq.audit([0, 0, 1, 1], family, eq.Chromatic()).ok
+        False
     """
 
     _: KW_ONLY
@@ -223,6 +266,12 @@ class Counts(Constraint):
 
     Args:
         matrix: clusters × groups, in the order of `Groups.names`; or a data frame or dict with a column for each group.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> places = eq.Counts({"F": [2, 0], "M": [1, 1]})
+        >>> eq.audit([0, 0, 0, 1], ["F", "F", "M", "M"], places).ok
+        True
     """
 
     matrix: Any
@@ -257,6 +306,12 @@ class Linear(Constraint):
         lower: one number, or one for each cluster. None is no bound.
         upper: likewise.
         size: the coefficient of the cluster's size.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> staffed = eq.Linear({"nurse": 4, "patient": -1}, lower=0)
+        >>> eq.audit([0] * 6, ["nurse"] + ["patient"] * 5, staffed).ok
+        False
     """
 
     coefficients: Any

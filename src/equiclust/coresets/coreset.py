@@ -69,6 +69,14 @@ class Coreset(PickledAsSaved):
             centres and constraints, cost^(1/p) here is within distortion^(1/p) of the data's, where p is 2 for "means"
             and 1 for "median". None where it is not known.
         metadata_: what was passed to `save`, on a coreset that was loaded.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(2000, 2))
+        >>> coreset = eq.build_coreset(X, 3, size=100, random_state=0)
+        >>> len(coreset), int(coreset.weights.sum())
+        (100, 2000)
     """
 
     # Coresets that were pickled without one read this.

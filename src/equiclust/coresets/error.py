@@ -34,6 +34,14 @@ class ErrorEstimate(Picklable):
         trials: how many pairs of centres and count matrix were tried.
         centers: the centres of the worst trial.
         counts: its matrix, clusters × the data's classes.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(2000, 2))
+        >>> estimate = eq.build_coreset(X, 3, size=300, random_state=0).estimate_error(X, trials=4, random_state=0)
+        >>> bool(estimate.median <= estimate.worst < 0.1)
+        True
     """
 
     worst: float

@@ -96,6 +96,15 @@ class StreamingCoreset(PickledAsSaved):
 
     Attributes:
         metadata_: what was passed to `save`, on a checkpoint that was loaded.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> import numpy as np
+        >>> stream = eq.StreamingCoreset(3, size=100, random_state=0)
+        >>> for batch in np.random.default_rng(0).normal(size=(4, 500, 2)):
+        ...     _ = stream.partial_fit(batch)
+        >>> stream.coreset().n_rows
+        2000
     """
 
     def __init__(

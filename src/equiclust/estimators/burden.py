@@ -42,6 +42,12 @@ class GroupBurden(Picklable):
         moved: the fraction of them that are not at their nearest centre.
         cost: their mean cost at their own centres.
         nearest_cost: their mean cost at their nearest centres, which is where they would be with no constraint.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> women = eq.burden([[0], [1], [9], [10]], [0, 1, 1, 1], [[0], [10]], {"sex": ["F", "F", "M", "M"]})["sex=F"]
+        >>> women.moved, women.cost, women.nearest_cost
+        (0.5, 40.5, 0.5)
     """
 
     group: str
@@ -60,6 +66,12 @@ class Burden(Picklable):
     Attributes:
         groups: a `GroupBurden` for each group, in the order of `Groups.names`.
         everyone: the same for all rows together.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> found = eq.burden([[0], [1], [9], [10]], [0, 1, 1, 1], [[0], [10]], {"sex": ["F", "F", "M", "M"]})
+        >>> found.everyone.moved, found["sex=F"].moved, found["sex=M"].moved
+        (0.25, 0.5, 0.0)
     """
 
     groups: tuple[GroupBurden, ...]

@@ -51,6 +51,12 @@ class KMeansConstrained(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerM
         labels_: the best assignment to those centres within the sizes.
         inertia_: its sum of squared distances.
         n_iter_: the steps taken on all rows.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> model = eq.KMeansConstrained(2, size_min=2, size_max=2, random_state=0).fit([[0], [1], [2], [10]])
+        >>> sorted(model.cluster_centers_.ravel().tolist())
+        [0.5, 6.0]
     """
 
     def __init__(

@@ -84,6 +84,15 @@ class FairKMeans(_FreeCenters):
         n_iter_: the steps taken on all rows.
         coreset_: after `partial_fit` or a fit on a `Coreset`, the coreset whose rows `labels_` speaks of.
         metadata_: what was passed to `save`, on a model that was loaded.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> model = eq.FairKMeans(2, constraints=eq.Proportional(0), random_state=0)
+        >>> model = model.fit([[0], [1], [9], [10]], sensitive_features=["F", "F", "M", "M"])
+        >>> model.assignment_.group_counts.tolist()
+        [[1, 1], [1, 1]]
+        >>> model.inertia_
+        81.0
     """
 
     _power = 2
@@ -103,6 +112,12 @@ class FairKMedian(_FreeCenters):
 
     The parameters and attributes are those of `FairKMeans`. The centres are geometric medians, and `inertia_` is the
     weighted sum of plain distances, which outliers sway less.
+
+    Examples:
+        >>> import equiclust as eq
+        >>> model = eq.FairKMedian(2, constraints=eq.Size(min=3), random_state=0)
+        >>> round(model.fit([[0], [1], [2], [3], [10], [11]]).inertia_, 2)
+        10.0
     """
 
     _power = 1

@@ -37,6 +37,12 @@ class FairKMedoids(FairClusterer):
         medoid_indices_: the centres, as positions in X or in `candidates`; with "precomputed", as columns of X. After
             a fit on a coreset they count its rows, and `coreset_.indices` leads back to the data.
         cluster_centers_: those rows or candidates; None with "precomputed".
+
+    Examples:
+        >>> import equiclust as eq
+        >>> model = eq.FairKMedoids(2, metric="manhattan", constraints=eq.Size(min=3), random_state=0)
+        >>> sorted(model.fit([[0], [1], [2], [3], [10], [11]]).medoid_indices_.tolist())
+        [1, 4]
     """
 
     _stored_as = "FairKMedoids"
