@@ -1,6 +1,7 @@
-"""Coresets: error against size, the speed and memory of a stream, and the sketch for wide rows."""
+"""Coresets: error against size, what is proved, the speed and memory of a stream, and the sketch for wide rows."""
 
 import time
+from functools import partial
 from pathlib import Path
 
 import datasets
@@ -103,7 +104,23 @@ def coreset_error(data: Path) -> Lines:
     for objective, by_method in results.items():
         errors = {name: points[SIZES.index(2000), 1] for name, points in by_method.items()}
         listed = ", ".join(f"{name} {error:.2%}" for name, error in errors.items())
-        yield errors["equiclust"] <= min(0.01, errors["uniform sample"] / 3), f"k-{objective}, 2,000 rows: {listed}"
+        yield errors["equiclust"] <= min(0.005, errors["uniform sample"] / 3), f"k-{objective}, 2,000 rows: {listed}"
+
+
+@benchmark
+def coreset_proof(data: Path) -> Lines:
+    """Adult by sex, k = 5: what the distortion proves at each size, and the size that `error=` picks."""
+    frame = datasets.adult(data)
+    X, given = datasets.scaled(frame), {"sensitive_features": frame.sex, "random_state": 0}
+    for size in (2000, 8000):
+        coreset = eq.build_coreset(X, K, size=size, **given)
+        cost = eq.FairKMeans(K, random_state=0).fit(coreset).inertia_
+        least, most = coreset.cost_range(cost)
+        yield None, f"{size:,} rows: the data's cost is proved to be {least / cost:.2f} to {most / cost:.2f} of a fit's"
+    for error in (0.02, 0.01, 0.005):
+        coreset, seconds = timed(partial(eq.build_coreset, X, K, error=error, **given))
+        worst = coreset.estimate_error(X, **given).worst
+        yield worst <= error, f"error={error}: {len(coreset):,} rows in {seconds:.1f} s, worst error found {worst:.2%}"
 
 
 def streamed(n_rows: int) -> tuple[float, int]:

@@ -4,13 +4,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from datasets import adult_overlapping, graph
-from harness import Lines, benchmark, timed
+import pandas as pd
+from datasets import adult, adult_overlapping, graph, scaled
+from harness import Lines, benchmark, mixture, timed
 
 import equiclust as eq
 
 
-def proved(model: Any, X: np.ndarray, groups: Any, time_limit: float = 50.0) -> tuple[float, float, str]:
+def proved(model: Any, X: np.ndarray, groups: Any, time_limit: float = 30.0) -> tuple[float, float, str]:
     """The factor that `lower_bound` proves for a fit, the seconds for both, and a line that says so."""
     _, fitting = timed(lambda: model.fit(X, sensitive_features=groups))
     bound, proving = timed(lambda: eq.lower_bound(model, X, sensitive_features=groups, time_limit=time_limit))
@@ -39,6 +40,33 @@ def proofs_adult(data: Path) -> Lines:
     model = eq.FairKMeans(10, algorithm="guaranteed", epsilon=0.1, **fair)
     _, seconds = timed(lambda: model.fit(X, sensitive_features=sex))
     yield None, f"the same with algorithm='guaranteed', ε = 0.1: guarantee_ {model.guarantee_} in {seconds:.1f} s"
+
+
+@benchmark
+def proofs_tables(data: Path) -> Lines:
+    """The factor proved for fair k-means on all numeric columns of three tables, and on Adult with one-hot columns."""
+    people, bank = adult(data), pd.read_csv(data / "uci/bank-full.csv.gz", sep=";")
+    credit = pd.read_csv(data / "uci/creditcard.csv.gz").iloc[:, 1:-1]
+    one_hot = pd.get_dummies(people[["workclass", "occupation", "relationship", "marital-status"]]).to_numpy(float)
+    proved(eq.FairKMeans(2), scaled(people)[:100], people.sex[:100])  # loads the kernels
+    for name, X, groups, k, target, limit in (
+        ("Adult", scaled(people), people[["sex", "race"]], 10, 0.03, 30),
+        ("Bank", scaled(bank), bank[["marital", "education"]], 10, 0.01, 30),
+        ("Creditcard", scaled(credit.drop(columns=["SEX", "EDUCATION"])), credit.SEX, 8, 0.25, 120),
+        ("Adult one-hot", np.c_[scaled(people), one_hot], people.sex, 12, 0.2, 120),
+    ):
+        factor, _, line = proved(eq.FairKMeans(k, constraints=eq.Proportional(0.1), random_state=0), X, groups, limit)
+        yield factor <= 1 + target, f"{name}, {X.shape[1]} features, k = {k} (target {target:.0%} in {limit} s): {line}"
+
+
+@benchmark
+def proofs_many_rows(data: Path) -> Lines:
+    """The factor proved in 30 s on 3 million synthetic rows, k = 10, at tolerance 0.1."""
+    for d in (2, 10):
+        X, group = mixture(3_000_000, d)
+        for estimator in (eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids):
+            factor, _, line = proved(estimator(10, constraints=eq.Proportional(0.1), random_state=0), X, group)
+            yield factor < np.inf, f"{estimator.__name__}, {d} features: {line}"
 
 
 @benchmark

@@ -7,6 +7,7 @@ the search may be rough: only that last step needs float64.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -130,7 +131,7 @@ class SemidefiniteProgram:
         self._n_signed = int(np.count_nonzero(root))
         assert root[: self._n_signed].all()
         deflated, self._along = _deflated(self._objective, root)
-        dtype = np.float32 if np.linalg.norm(deflated) <= TUNING.single_precision_range else np.float64
+        dtype: Any = np.float32 if np.linalg.norm(deflated) <= TUNING.single_precision_range else np.float64
         self._penalty = 1 / k
         self._axis: np.ndarray = root.astype(dtype)[:, None]
         self._pull: np.ndarray = (deflated / -self._penalty).astype(dtype)

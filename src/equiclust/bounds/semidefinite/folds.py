@@ -22,25 +22,27 @@ from equiclust.geometry.euclidean import Euclidean
 
 @dataclass(frozen=True)
 class FoldTuning:
-    """Larger folds prove more, and their time grows in proportion to their size.
+    """Larger folds prove more. Their time for each row is about level up to some size, and then grows with it.
 
     Attributes:
-        sizes: the sizes that are tried, in rows. Below the first, time goes to Python and not to arithmetic.
+        sizes: the sizes that are tried, in rows.
         rows_per_cluster: a fold with fewer says little about k clusters.
         shared: the part of a fold that holds the remotest rows, which all folds share.
         steps: the ADMM steps that a fold should have time for. They come within about 1% of its bound.
-        fewest_steps: with time for fewer even in the smallest folds, none are tried.
+        steps_given_up: where no size has time for those, a larger one must have this part of the most that any has.
+        fewest_steps: a size with time for fewer is not tried.
         trial_steps: the steps that are timed to choose a size.
         proof_share: the part of a fold's time that is kept for its eigenvalues.
         tolerance: a fold ends early once its bound moves by less than this part of its cost.
         modest_aim: the part of the cost that the smallest folds prove on easy data.
     """
 
-    sizes: tuple[int, ...] = (256, 384, 512, 768, 1024, 1536, MOST_ROWS)
+    sizes: tuple[int, ...] = (256, 512, 768, 1024, 1536, MOST_ROWS)
     rows_per_cluster: int = 6
     shared: float = 0.2
-    steps: int = 150
-    fewest_steps: int = 40
+    steps: int = 120
+    steps_given_up: float = 0.7
+    fewest_steps: int = 30
     trial_steps: int = 8
     proof_share: float = 0.2
     tolerance: float = 1e-3
@@ -98,13 +100,14 @@ class Folds:
     def _largest_in_time(self, sizes: list[int]) -> int | None:
         if self._run.remaining == np.inf:
             return max(sizes, default=None)
-        best = None
+        best, most_steps = None, 0.0
         for size in sizes:
             steps = self._affordable_steps(size)
-            if steps >= (TUNING.steps if best else TUNING.fewest_steps):
-                best = size
-            if steps < TUNING.steps:
+            most_steps = max(most_steps, steps)
+            if steps < min(TUNING.steps, TUNING.steps_given_up * most_steps):
                 break
+            if steps >= TUNING.fewest_steps:
+                best = size
         return best
 
     def sizes(self, wanted: float) -> Iterator[int]:
@@ -114,7 +117,8 @@ class Folds:
         """
         sizes = [size for size in TUNING.sizes if size >= TUNING.rows_per_cluster * self._k]
         largest = self._largest_in_time(sizes)
-        if largest and wanted <= TUNING.modest_aim and largest >= 4 * sizes[0]:
+        modest = wanted <= TUNING.modest_aim
+        if largest and modest and largest > sizes[0] and self._affordable_steps(sizes[0]) >= 4 * TUNING.steps:
             yield sizes[0]
             largest = self._largest_in_time(sizes[1:])
         if largest:
