@@ -104,7 +104,8 @@ def coreset_error(data: Path) -> Lines:
     for objective, by_method in results.items():
         errors = {name: points[SIZES.index(2000), 1] for name, points in by_method.items()}
         listed = ", ".join(f"{name} {error:.2%}" for name, error in errors.items())
-        yield errors["equiclust"] <= min(0.005, errors["uniform sample"] / 3), f"k-{objective}, 2,000 rows: {listed}"
+        met = errors["equiclust"] <= min(0.005, errors["uniform sample"] / 3)
+        yield met, f"k-{objective}, 2,000 rows (goal 0.5%, and a third of the uniform sample's): {listed}"
 
 
 @benchmark
@@ -120,7 +121,10 @@ def coreset_proof(data: Path) -> Lines:
     for error in (0.02, 0.01, 0.005):
         coreset, seconds = timed(partial(eq.build_coreset, X, K, error=error, **given))
         worst = coreset.estimate_error(X, **given).worst
-        yield worst <= error, f"error={error}: {len(coreset):,} rows in {seconds:.1f} s, worst error found {worst:.2%}"
+        yield (
+            worst <= error,
+            f"goal {error:.1%}: {len(coreset):,} rows in {seconds:.1f} s, worst error found {worst:.2%}",
+        )
 
 
 def streamed(n_rows: int) -> tuple[float, int]:
@@ -141,9 +145,9 @@ def streamed(n_rows: int) -> tuple[float, int]:
 def coreset_stream(data: Path) -> Lines:
     """Synthetic rows in batches of 50,000, d = 10, k = 10, one thread; making the rows is not timed."""
     ((_, few), low), ((seconds, many), high) = (in_fresh_process(streamed, n) for n in (10**6, 10**8))
-    yield seconds <= 100, f"100M rows at {100 / seconds:.2f}M rows a second"
-    yield high <= 2 * low, f"peak memory {high / 1e6:.0f} MB at 100M rows, {low / 1e6:.0f} MB at 1M"
-    yield many <= 2 * few, f"most rows held: {many:,} at 100M rows, {few:,} at 1M"
+    yield seconds <= 100, f"100M rows at {100 / seconds:.2f}M rows a second (goal 1M)"
+    yield high <= 2 * low, f"peak memory {high / 1e6:.0f} MB at 100M rows, {low / 1e6:.0f} MB at 1M (goal: twice)"
+    yield many <= 2 * few, f"most rows held: {many:,} at 100M rows, {few:,} at 1M (goal: twice)"
 
 
 def embeddings(n: int, d: int, decay: float) -> tuple[np.ndarray, np.ndarray]:
@@ -168,4 +172,7 @@ def sketch(data: Path) -> Lines:
             totals[off] += seconds / seeds, model.inertia_
         (quick, cost), (slow, plain) = totals
         line = f"{shape}: {quick:.2f} s against {slow:.2f} s, {slow / quick:.2f}× as fast; cost {cost / plain - 1:+.2%}"
-        yield (slow >= 3 * quick and cost <= 1.01 * plain) if decay else None, line
+        if decay:
+            yield slow >= 3 * quick and cost <= 1.01 * plain, f"{line} (goal 3× and +1%)"
+        else:
+            yield None, line

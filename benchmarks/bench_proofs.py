@@ -33,9 +33,9 @@ def proofs_adult(data: Path) -> Lines:
         proved(estimator(2, **fair), X[:100], sex[:100])
 
     factor, seconds, line = proved(eq.FairKMedoids(10, **fair), X[order[:2000]], sex[order[:2000]])
-    yield factor <= 1.03 and seconds < 60, f"k-medoids, 2,000 rows, k = 10 (target 3% in a minute): {line}"
+    yield factor <= 1.03 and seconds < 60, f"k-medoids, 2,000 rows, k = 10 (goal 3% in a minute): {line}"
     factor, _, line = proved(eq.FairKMeans(3, **fair), X[order[:300]], sex[order[:300]])
-    yield factor <= 1.10, f"k-means, 300 rows, k = 3 (target 10%): {line}"
+    yield factor <= 1.10, f"k-means, 300 rows, k = 3 (goal 10%): {line}"
     yield None, f"k-means, all {len(X):,} rows, k = 10: {proved(eq.FairKMeans(10, **fair), X, sex)[2]}"
     model = eq.FairKMeans(10, algorithm="guaranteed", epsilon=0.1, **fair)
     _, seconds = timed(lambda: model.fit(X, sensitive_features=sex))
@@ -49,14 +49,14 @@ def proofs_tables(data: Path) -> Lines:
     credit = pd.read_csv(data / "uci/creditcard.csv.gz").iloc[:, 1:-1]
     one_hot = pd.get_dummies(people[["workclass", "occupation", "relationship", "marital-status"]]).to_numpy(float)
     proved(eq.FairKMeans(2), scaled(people)[:100], people.sex[:100])  # loads the kernels
-    for name, X, groups, k, target, limit in (
+    for name, X, groups, k, goal, limit in (
         ("Adult", scaled(people), people[["sex", "race"]], 10, 0.03, 30),
         ("Bank", scaled(bank), bank[["marital", "education"]], 10, 0.01, 30),
         ("Creditcard", scaled(credit.drop(columns=["SEX", "EDUCATION"])), credit.SEX, 8, 0.25, 120),
         ("Adult one-hot", np.c_[scaled(people), one_hot], people.sex, 12, 0.2, 120),
     ):
         factor, _, line = proved(eq.FairKMeans(k, constraints=eq.Proportional(0.1), random_state=0), X, groups, limit)
-        yield factor <= 1 + target, f"{name}, {X.shape[1]} features, k = {k} (target {target:.0%} in {limit} s): {line}"
+        yield factor <= 1 + goal, f"{name}, {X.shape[1]} features, k = {k} (goal {goal:.0%} in {limit} s): {line}"
 
 
 @benchmark
@@ -66,7 +66,7 @@ def proofs_many_rows(data: Path) -> Lines:
         X, group = mixture(3_000_000, d)
         for estimator in (eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids):
             factor, _, line = proved(estimator(10, constraints=eq.Proportional(0.1), random_state=0), X, group)
-            yield factor < np.inf, f"{estimator.__name__}, {d} features: {line}"
+            yield factor < np.inf, f"{estimator.__name__}, {d} features (goal: above 0): {line}"
 
 
 @benchmark
@@ -75,4 +75,4 @@ def proofs_graphs(data: Path) -> Lines:
     for number in range(1, 40, 2):
         distances, p = graph(data, number)
         factor, _, line = proved(eq.FairKMedoids(p, metric="precomputed", random_state=0), distances, None)
-        yield factor <= 1.02, f"pmed{number}, {len(distances)} nodes, k = {p} (target 2%): {line}"
+        yield factor <= 1.02, f"pmed{number}, {len(distances)} nodes, k = {p} (goal 2%): {line}"

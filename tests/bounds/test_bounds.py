@@ -199,3 +199,16 @@ def test_chords_stand_in_for_many_arcs(shrink):
     model = eq.FairKMedoids(3, metric="haversine", random_state=0).fit(X)
     shrink(many_pairs=0)
     assert 0.97 * model.inertia_ <= eq.lower_bound(model, X) <= model.inertia_
+
+
+@pytest.mark.parametrize("estimator", [eq.FairKMeans, eq.FairKMedian])
+def test_rows_that_stay_on_dask(shrink, monkeypatch, estimator):
+    da = pytest.importorskip("dask.array")
+    shrink(held_values=10**5, cells=300)
+    monkeypatch.setattr(prover.admm, "MOST_ROWS", 64)
+    monkeypatch.setattr(partition, "cut_at_once", lambda size, width: 2 * size)
+    X = np.repeat([-4.0, -2.0, 3.0, 4.0], 9000)[:, None] + np.tile([-0.01, 0, 0.01], 12_000)[:, None]
+    middles = np.where(X < 0, -3.0, 3.5)
+    optimum = (np.abs(X - middles) ** (2 if estimator is eq.FairKMeans else 1)).sum()
+    bound = eq.lower_bound(estimator(2), da.from_array(X, (10_000, 1)))
+    assert 0.95 * optimum <= bound <= optimum
