@@ -42,11 +42,10 @@ def _layouts(X: np.ndarray) -> Iterator[np.ndarray]:
 
 def _fair_calls(X: np.ndarray) -> None:
     groups, weights = X[:, 0] > 0, 1 + np.arange(len(X)) % 3
-    for kind in (eq.FairKMeans, eq.FairKMedian):
-        model = kind(_K, **_QUICK).fit(X, sensitive_features=groups)
-        model.assign(X, sensitive_features=groups, sample_weight=weights)
-        model.predict(X)
-        model.transform(X)
+    model = eq.FairKMeans(_K, **_QUICK).fit(X, sensitive_features=groups)
+    model.assign(X, sensitive_features=groups, sample_weight=weights)
+    model.predict(X)
+    model.transform(X)
     eq.FairKMeans(_K, **_QUICK).fit(eq.build_coreset(X, _K, size=100, sensitive_features=groups, random_state=0))
 
 
@@ -72,6 +71,8 @@ def _other_calls() -> None:
     for rows in (few, many, _rows(1000, _MANY_FEATURES)):
         for X in _layouts(rows):
             _fair_calls(X)
+    for X in _layouts(few):
+        eq.FairKMedian(_K, **_QUICK).fit(X)
     _calls_with_loads(few)
     _calls_with_loads(many)
     _calls_among_whole_rows(few)
