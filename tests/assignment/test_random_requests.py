@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 import equiclust as eq
 from equiclust._run import Run
+from equiclust.assignment.integer import rounding
 from equiclust.assignment.solver import Solver
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.problem.problem import Problem
@@ -67,10 +68,13 @@ class Case:
         labelings = np.indices((k,) * n).reshape(n, -1).T
         return self.costs[np.arange(n), labelings[self.valid(labelings)]].sum(axis=1).min(initial=np.inf)
 
+    @property
+    def options(self):
+        given = {"sensitive_features": self.groups, "sample_weight": self.weights, "attributes": self.attributes}
+        return given | {"allow_empty": self.allow_empty}
+
     def solver(self):
-        options = {"sensitive_features": self.groups, "sample_weight": self.weights, "allow_empty": self.allow_empty}
-        options |= {"attributes": self.attributes} if self.attributes else {}
-        return Solver(Problem.of(Euclidean(2), self.X, self.constraints, len(self.centers), **options), Run())
+        return Solver(Problem.of(Euclidean(2), self.X, self.constraints, len(self.centers), **self.options), Run())
 
 
 def random_rows(rng):
@@ -158,6 +162,19 @@ def check(case):
     assert cost <= best * (1 + 1e-6) + noise
 
 
+def check_assign(case):
+    """The same through the public call, which may take the search among whole rows."""
+    best, costs = case.optimum(), case.costs
+    if best == np.inf:
+        with pytest.raises(eq.InfeasibleError):
+            eq.assign(case.X, case.centers, case.constraints, **case.options)
+        return
+    result = eq.assign(case.X, case.centers, case.constraints, **case.options)
+    assert case.valid(result.labels[None])[0]
+    assert result.cost == pytest.approx(costs[np.arange(len(costs)), result.labels].sum(), abs=1e-15 * costs.max())
+    assert 0.9 * costs.min(axis=1).sum() - 1e-12 * costs.max() <= result.lower_bound <= best
+
+
 @pytest.fixture(autouse=True)
 def no_advice(monkeypatch):
     """Advice is tested beside the refusals, and would take most of the time here."""
@@ -165,10 +182,15 @@ def no_advice(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_rules_on_counts(seed):
-    check(on_counts(seed))
+@pytest.mark.parametrize("request_of", [on_counts, on_loads])
+def test_the_solver(request_of, seed, monkeypatch):
+    if seed % 2:
+        # As on many rows: prices first, and then a core of the rows near ties.
+        monkeypatch.setattr(rounding, "CORE", rounding.CoreSettings(few_costs=0, rows_a_cell=0.5))
+    check(request_of(seed))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_totals_and_means(seed):
-    check(on_loads(seed))
+@pytest.mark.parametrize("seed", SEEDS[::4])
+@pytest.mark.parametrize("request_of", [on_counts, on_loads])
+def test_assign(request_of, seed):
+    check_assign(request_of(seed))

@@ -6,7 +6,7 @@ import pytest
 
 import equiclust as eq
 from equiclust.assignment.integer.rounding import Rounder
-from equiclust.assignment.integer.sizes import choose_sizes, with_admissible_floor
+from equiclust.assignment.integer.sizes import Admissibility, choose_sizes, with_admissible_floor
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.problem.problem import Problem
 
@@ -57,3 +57,19 @@ def test_remote_clusters_do_not_widen_the_window_to_every_row(monkeypatch, seed)
     result = eq.assign(X, centers, rule, sensitive_features=group, allow_empty=False)
     assert eq.audit(result.labels, group, rule).ok
     assert max(reaches) <= 16
+
+
+def test_the_scan_for_a_least_size_is_short_under_huge_weights(monkeypatch):
+    tested, test = [], Admissibility.test
+    monkeypatch.setattr(Admissibility, "test", lambda *given: tested.append(len(given[1])) or test(*given))
+    weights, groups = [10**12 + 1, 10**12], ["a", "b"]
+    with pytest.raises(eq.InfeasibleError):
+        eq.assign(
+            [[0], [1]],
+            [[0], [1]],
+            eq.Proportional(0),
+            sensitive_features=groups,
+            sample_weight=weights,
+            allow_empty=False,
+        )
+    assert max(tested) > 0 and sum(tested) < 10**7

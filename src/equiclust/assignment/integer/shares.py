@@ -72,6 +72,7 @@ class ShareRounder:
         if safe is None:
             safe = spread_within(np.full(len(wanted), wanted.mean()), rules.least, rules.most, rules.total)
         for blend in _SETTINGS.blends:
+            self._run.check()
             sizes = choose_sizes(rules, wanted + blend * (safe - wanted))
             if sizes is None or sizes.tolist() in tried:
                 continue

@@ -10,8 +10,9 @@ import numpy as np
 
 from equiclust.constraints.rules import NO_GROUP, Rules
 
-# Groups × sizes looked at in one go, and in all for one cluster.
-_AT_ONCE, _SCAN = 2**18, 2**26
+# Groups × sizes tested in one go, and in all for one cluster, which takes about a second. Where that could not cover
+# every size, as with very large weights, only one go is spent.
+_AT_ONCE, _SCAN = 2**17, 2**25
 # A judge sees the sizes within this fraction of the wanted one, or so many rows: about one more of a group of 1%.
 _AROUND_FRACTION, _AROUND_ROWS = 1 / 3, 150
 _TINY = 1e-300
@@ -39,7 +40,8 @@ class Admissibility:
         """Whole sizes from `least` to `most` in ever longer runs, those nearest to `middle` first."""
         start = min(max(round(middle), least), most)
         done, step, groups = 0, 8, len(self.group_totals)
-        while least <= most and done <= max(start - least, most - start) and done * groups < _SCAN:
+        budget = _SCAN if (most - least) * groups <= _SCAN else _AT_ONCE
+        while least <= most and done <= max(start - least, most - start) and done * groups <= budget:
             sizes = np.r_[start + np.arange(done, done + step), start - np.arange(max(done, 1), done + step)]
             sizes = sizes[(least <= sizes) & (sizes <= most)]
             yield sizes[np.argsort(np.abs(sizes - middle), kind="stable")].astype(float)
