@@ -2,6 +2,7 @@
 
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust.assignment.result import Assignment
+from equiclust.assignment.shadow_prices import ShadowPrice
 from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.audit import Audit
 from equiclust.constraints.auditing import audit
@@ -45,6 +46,7 @@ __all__ = [
     "Mean",
     "Proportional",
     "Radius",
+    "ShadowPrice",
     "Shares",
     "Size",
     "StreamingCoreset",

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from equiclust._run import Run
+from equiclust.assignment.shadow_prices import ShadowPrice
 from equiclust.constraints.exact import exact_sums
 from equiclust.data.rows import Block
 from equiclust.problem.problem import Problem
@@ -31,6 +32,7 @@ class Assignment(Picklable):
         cost: the sum over rows of weight × cost at the assigned centre.
         lower_bound: proven: no valid assignment to these centres costs less.
         flows: with `split=True`, a sparse rows × clusters matrix of weights; otherwise None.
+        shadow_prices: the bounds that bind, each a `ShadowPrice` with an estimate of what relaxing it would save.
 
     Examples:
         >>> import equiclust as eq
@@ -45,6 +47,7 @@ class Assignment(Picklable):
     cost: float
     lower_bound: float
     flows: sparse.csr_array | None = field(default=None, repr=False)
+    shadow_prices: tuple[ShadowPrice, ...] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -79,7 +79,7 @@ class Clustered:
             return costs
         with running(self.model.n_jobs) as run:
             burden = measure_burden(self._problem, self._in_space[0], self.labels, run)
-        return replace(costs, burden=burden, binding=getattr(found, "shadow_prices", ()))
+        return replace(costs, burden=burden, binding=found.shadow_prices)
 
     def findings(self, scorecard: Scorecard, costs: Costs, *, plotted: bool) -> Findings:
         """If `plotted`, with what only the report needs: a sample, each cluster's means, and a map's outlines."""

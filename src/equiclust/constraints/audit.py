@@ -107,7 +107,6 @@ class Audit(Picklable):
         if "checks" in vars(self):  # all that an unpickled audit has
             yield from compress(self.checks, wanted.T.flat)
             return
-        label = self._census.label
         titles = {id(constraint): "" for constraint, _ in self._limits}
         for cluster, index in zip(*np.nonzero(wanted.T), strict=True):
             constraint, limit = self._limits[index]
@@ -116,9 +115,7 @@ class Audit(Picklable):
             if limit.per is not None:
                 per = self._weights[limit.per, cluster]
                 value = Fraction(value) / per if per else None
-            group = ", ".join(label(group) for group in limit.terms if group != EVERYONE)
-            if limit.measure == "ratio" and limit.per is not None:
-                group += f" ÷ {label(limit.per)}"
+            group = self._census.subject(limit)
             held = bool(self._held[index, cluster])
             lower, upper = limit.bounds(cluster)
             yield Check(self._clusters[cluster], title, limit.measure, group, value, lower, upper, held)

@@ -82,6 +82,11 @@ class Census:
         load = self.load_at(term)
         return self.table.label(term) if load is None else str(load.load.column)
 
+    def subject(self, limit: Limit) -> str:
+        """The groups or the column that a limit measures, as text."""
+        subject = ", ".join(self.label(term) for term in limit.terms if term != EVERYONE)
+        return f"{subject} ÷ {self.label(limit.per)}" if limit.measure == "ratio" and limit.per is not None else subject
+
     def weigh(self, units: np.ndarray) -> np.ndarray:
         return units if self.unit == 1 else units * self.unit
 

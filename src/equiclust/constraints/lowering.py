@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,21 +14,59 @@ from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
 from equiclust.constraints.loads import LoadCensus
 from equiclust.constraints.rules import LEAST, MOST, NO_GROUP, Rules
 
-# Σ terms[group] × its units ≤ bound; and whether it counts rows, not weight.
-_Row = tuple[dict[int, Exact], Bound | tuple[Bound, ...], bool]
+
+class _Origin(NamedTuple):
+    """One side of one of the limits that were given. `rate` is the size of its bound, as a later row states it."""
+
+    limit: int
+    side: str
+    rate: Exact
 
 
-def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divisible: bool) -> tuple[Rules, np.ndarray]:
-    """The rules for a data set, and for each of its classes the class of the rules that it falls in.
+class _Row(NamedTuple):
+    """Σ terms[group] × its units ≤ bound. A `counted` row counts rows, not weight. `per` is its limit's."""
+
+    terms: dict[int, Exact]
+    bound: Bound | tuple[Bound, ...]
+    counted: bool
+    per: int | None
+    origin: _Origin
+
+
+class Source(NamedTuple):
+    """The side of a limit that a row of the rules comes from, with the `bounds` that it sets there.
+
+    If the limit is on a ratio to the group `per`, relaxing its bound by a fraction of itself gives the row that
+    fraction of `rate` × the group's weight.
+    """
+
+    row: int
+    limit: int
+    side: str
+    bounds: np.ndarray
+    per: int | None
+    rate: float
+
+
+class Lowered(NamedTuple):
+    """The rules; for each class of the data, the class of the rules that it falls in; and where each row comes from."""
+
+    rules: Rules
+    merged: np.ndarray
+    sources: list[Source]
+
+
+def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divisible: bool) -> Lowered:
+    """The rules for a data set.
 
     Classes that no limit tells apart are merged. Limits on rows need classes whose rows weigh alike, unless weights are
     `divisible`, when each unit counts as a row.
     """
     rows = list(_rows(_simplified(limits, census), census))
-    by_rows = not divisible and any(counted for *_, counted in rows) and (census.units != census.rows).any()
+    by_rows = not divisible and any(row.counted for row in rows) and (census.units != census.rows).any()
     row_weight = census.units.astype(float) / np.maximum(census.rows, 1) if by_rows else np.ones(len(census.rows))
     n_names, n_loads = len(census.table.names), len(census.loads)
-    used = {group for terms, *_ in rows for group in terms if 0 <= group < n_names}
+    used = {group for row in rows for group in row.terms if 0 <= group < n_names}
     merged, position, members, slot = _merge_classes(census.table, used, row_weight)
     class_weight = np.ones(members.shape[1])
     class_weight[merged] = row_weight
@@ -37,12 +75,14 @@ def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divis
     per_size, counts_rows = [1.0, -1.0], [False, False]
     entries: list[tuple[int, int, float]] = []
     load_entries: list[tuple[int, int, float]] = []
-    for terms, bound, counted in rows:
-        whole, scaled = _integral(terms, bound, census, n_clusters)
+    sources = []
+    for terms, bound, counted, per, origin in rows:
+        whole, scaled, scale = _integral(terms, bound, census, n_clusters)
         size = whole.pop(EVERYONE, 0)
-        if not whole and size:
-            side = MOST if size > 0 else LEAST
-            bounds[side] = np.minimum(bounds[side], scaled)
+        row = len(bounds) if whole or not size else MOST if size > 0 else LEAST
+        sources.append(Source(row, origin.limit, origin.side, scaled, per, float(origin.rate * scale)))
+        if row < len(bounds):
+            bounds[row] = np.minimum(bounds[row], scaled)
             continue
         for term, factor in whole.items():
             if load := census.load_at(term):
@@ -76,7 +116,7 @@ def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divis
         census.whole,
         np.array([float(_in_steps(load, census)) / load.scale for load in census.loads]),
     )
-    return rules, merged
+    return Lowered(rules, merged, sources)
 
 
 def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> sparse.csr_array:
@@ -91,8 +131,11 @@ def _in_steps(load: LoadCensus, census: Census) -> Exact:
     return load.total / load.step / census.unit - load.origin * census.units.sum()
 
 
-def _simplified(limits: Iterable[Limit], census: Census) -> Iterator[Limit]:
-    """The same demands with fewer rows: one pair of share bounds for a group, and for a column of two groups."""
+def _simplified(limits: Iterable[Limit], census: Census) -> Iterator[tuple[Limit, _Origin, _Origin]]:
+    """The same demands with fewer rows: one pair of share bounds for a group, and for a column of two groups.
+
+    Each limit comes with the origins of its lower and upper bounds.
+    """
     # The groups of a slot that holds everyone, for each of them.
     peers = {
         group: slot
@@ -100,69 +143,78 @@ def _simplified(limits: Iterable[Limit], census: Census) -> Iterator[Limit]:
         for group in slot
         if slot[0] >= 0
     }
-    shares: dict[int, tuple[Fraction, Fraction]] = {}
+    lows: dict[int, tuple[Fraction, _Origin]] = {}
+    highs: dict[int, tuple[Fraction, _Origin]] = {}
 
-    def narrow(group: int, low: Bound, high: Bound) -> None:
+    def narrow(group: int, low: Bound, high: Bound, of_low: _Origin, of_high: _Origin) -> None:
         low, high = Fraction(low or 0), Fraction(1 if high is None else high)
         if len(peers.get(group, ())) == 2 and group == peers[group][1]:
-            group, low, high = peers[group][0], 1 - high, 1 - low
-        known = shares.get(group, (low, high))
-        shares[group] = max(known[0], low), min(known[1], high)
+            group, low, high, of_low, of_high = peers[group][0], 1 - high, 1 - low, of_high, of_low
+        if group not in lows or low > lows[group][0]:
+            lows[group] = low, of_low
+        if group not in highs or high < highs[group][0]:
+            highs[group] = high, of_high
 
-    for limit in limits:
+    for index, limit in enumerate(limits):
         lower, upper = limit.bounds(0)
+        origins = _Origin(index, "lower", abs(lower or 0)), _Origin(index, "upper", abs(upper or 0))
         if limit.measure == "share":
-            narrow(limit.group, lower, upper)
+            narrow(limit.group, lower, upper, *origins)
         elif limit.measure == "ratio" and limit.per in peers.get(limit.group, ()) and lower is not None:
             # Balance bounds each share too, which tells the sizes that can work. For two groups that is all it does.
             others = len(peers[limit.group]) - 1
-            narrow(limit.group, Fraction(lower) / (lower + others), Fraction(1) / (1 + lower * others))
+            low, high = Fraction(lower) / (lower + others), Fraction(1) / (1 + lower * others)
+            narrow(
+                limit.group,
+                low,
+                high,
+                _Origin(index, "lower", low * (1 - low)),
+                _Origin(index, "lower", high * (1 - high)),
+            )
             if others > 1:
-                yield limit
+                yield limit, *origins
         else:
-            yield limit
-    for group, (low, high) in shares.items():
+            yield limit, *origins
+    for group, (low, of_low) in lows.items():
+        high, of_high = highs[group]
         if census.share(group) not in (0, 1) or not low <= census.share(group) <= high:
-            yield Limit("share", {group: 1}, low or None, None if high >= 1 else high, per=EVERYONE)
+            yield Limit("share", {group: 1}, low or None, None if high >= 1 else high, per=EVERYONE), of_low, of_high
 
 
-def _rows(limits: Iterable[Limit], census: Census) -> Iterator[_Row]:
+def _rows(limits: Iterable[tuple[Limit, _Origin, _Origin]], census: Census) -> Iterator[_Row]:
     total = math.ceil(census.units.sum())
-    for limit in limits:
+    for limit, of_lower, of_upper in limits:
         unit = 1 if limit.measure == "rows" or census.unit == 1 else census.unit
-        for sign, bound in ((-1, limit.lower), (1, limit.upper)):
+        for sign, bound, origin in ((-1, limit.lower, of_lower), (1, limit.upper, of_upper)):
             if bound is None:
                 continue
             terms = {group: sign * factor for group, factor in limit.terms.items()}
-            if limit.measure == "mean":
-                yield _mean_row(limit.group, sign, bound, census, total)
+            load, signed = census.load_at(limit.group), _signed(bound, sign, unit)
+            if limit.per is None:
+                terms = terms if load is None else {limit.group: sign * load.step / unit}
+                yield _Row(terms, signed, limit.measure == "rows", None, origin)
                 continue
-            if limit.measure == "total":
-                terms |= {term: terms[term] * load.step / unit for term in terms if (load := census.load_at(term))}
-            if isinstance(bound, tuple):
-                yield terms, tuple(None if b is None else Fraction(sign * b) / unit for b in bound), False
-            elif limit.per is None:
-                yield terms, sign * bound if unit == 1 else Fraction(sign * bound) / unit, limit.measure == "rows"
-            else:
+            assert not isinstance(bound, tuple)
+            if load is not None:
+                bound, origin = bound / load.step - load.origin, origin._replace(rate=origin.rate / load.step)
+            ratio = Fraction(sign * bound)
+            if load is None or (load.whole and census.whole):
                 # No ratio of two whole counts lies between a bound and this neighbour of it.
-                ratio = fraction_below(Fraction(sign * bound), total if census.whole else 2**50)
-                yield terms | {limit.per: -ratio}, 0, False
+                ratio = fraction_below(ratio, total if census.whole else 2**50)
+            yield _Row(terms | {limit.per: -ratio}, 0, False, limit.per, origin)
 
 
-def _mean_row(term: int, sign: int, bound: Any, census: Census, total: int) -> _Row:
-    """sign × (Σ weight × steps from the origin − the bound in such steps × the size) ≤ 0."""
-    load = census.load_at(term)
-    assert load is not None
-    ratio = sign * (bound / load.step - load.origin)
-    if load.whole and census.whole:
-        ratio = fraction_below(Fraction(ratio), total)
-    return {term: sign, EVERYONE: -ratio}, 0, False
+def _signed(bound: Any, sign: int, unit: Exact) -> Any:
+    """A bound, or one for each cluster, as an upper one in units of weight."""
+    if isinstance(bound, tuple):
+        return tuple(None if each is None else _signed(each, sign, unit) for each in bound)
+    return sign * bound if unit == 1 else Fraction(sign * bound) / unit
 
 
 def _integral(
     terms: dict[int, Exact], bound: Bound | tuple[Bound, ...], census: Census, n_clusters: int
-) -> tuple[dict[int, Exact], np.ndarray]:
-    """A row scaled to coprime whole coefficients. With whole counts, its bounds can then be rounded down.
+) -> tuple[dict[int, Exact], np.ndarray, Fraction]:
+    """A row scaled to coprime whole coefficients, its bounds, and the scale. Whole counts let bounds be rounded down.
 
     A row on loads that is not whole anyway is scaled to a coefficient of 1 on a load instead.
     """
@@ -178,7 +230,7 @@ def _integral(
         return float(value * multiple // divisor if whole else Fraction(value * multiple, divisor))
 
     bounds = np.array([restate(b) for b in bound]) if isinstance(bound, tuple) else np.full(n_clusters, restate(bound))
-    return {group: Fraction(factor, divisor) for group, factor in scaled.items()}, bounds
+    return {group: Fraction(factor, divisor) for group, factor in scaled.items()}, bounds, Fraction(multiple, divisor)
 
 
 def _merge_classes(

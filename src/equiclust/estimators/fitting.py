@@ -11,6 +11,7 @@ from equiclust._run import Run
 from equiclust.assignment.dual.prices import Prices
 from equiclust.assignment.integer.greedy import Labelled
 from equiclust.assignment.result import Assignment, audited, audited_flows
+from equiclust.assignment.shadow_prices import shadow_prices
 from equiclust.assignment.solver import Solved, Solver
 from equiclust.bounds.guaranteed import Proof, papers_factor, prove
 from equiclust.geometry.base import Centers
@@ -60,7 +61,9 @@ def checked(problem: Problem, answer: Answer, run: Run) -> Assignment:
         raise RuntimeError("The labels found break a rule on particular rows, so none are returned.")
     audit = audited_flows if problem.request.divisible else audited
     assignment = audit(problem, answer.labels, answer.cost, answer.bound, run)
-    return assignment
+    sizes = assignment.counts.sum(axis=1)
+    binding = shadow_prices(problem.request, answer.multipliers, assignment.group_counts, sizes, assignment.cost)
+    return replace(assignment, shadow_prices=binding)
 
 
 def _proved(

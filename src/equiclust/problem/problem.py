@@ -15,7 +15,7 @@ from equiclust.constraints.kinds import Chromatic, as_constraints
 from equiclust.constraints.limits import Census, Limit
 from equiclust.constraints.links import Links
 from equiclust.constraints.loads import carried_loads
-from equiclust.constraints.lowering import lower_limits
+from equiclust.constraints.lowering import Lowered, Source, lower_limits
 from equiclust.constraints.population import Population
 from equiclust.constraints.relations import Labelling, Radius, Relation, links_of, require_in_memory
 from equiclust.constraints.rules import Rules
@@ -62,17 +62,21 @@ class Request:
         return limits_of(self.constraints, self.census, self.n_clusters)
 
     @cached_property
-    def _lowered(self) -> tuple[Rules, np.ndarray]:
+    def _lowered(self) -> Lowered:
         return lower_limits([limit for _, limit in self.limits], self.census, self.n_clusters, self.divisible)
 
     @property
     def rules(self) -> Rules:
-        return self._lowered[0]
+        return self._lowered.rules
 
     @property
     def merged(self) -> np.ndarray:
         """For each class of the data, its class in the rules."""
-        return self._lowered[1]
+        return self._lowered.merged
+
+    @property
+    def sources(self) -> list[Source]:
+        return self._lowered.sources
 
     @property
     def countable(self) -> bool:

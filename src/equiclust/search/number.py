@@ -19,7 +19,8 @@ from equiclust.problem.problem import Problem, Request
 from equiclust.search.answer import Answer
 from equiclust.search.plan import Settings
 from equiclust.search.routes import best_clustering
-from equiclust.search.whole_rows.covering import cover, require_reachable
+from equiclust.search.whole_rows.covering import cover
+from equiclust.search.whole_rows.reach import require_reachable
 from equiclust.search.whole_rows.solving import with_bound_afresh
 
 # Numbers that are tried one after the other, before the steps between them start to double.

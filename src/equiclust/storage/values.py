@@ -20,7 +20,7 @@ _Kind = TypeVar("_Kind", bound=type)
 
 
 def storable(kind: _Kind) -> _Kind:
-    """Let files hold a kind of constraint. The class's name and its fields' names become part of the format."""
+    """Let files hold a dataclass, such as a constraint. Its name and its fields' names become part of the format."""
     _CONSTRAINTS[kind.__name__] = kind
     return kind
 

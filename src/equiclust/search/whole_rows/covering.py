@@ -3,19 +3,14 @@
 import numpy as np
 from scipy import sparse
 
-from equiclust._errors import InfeasibleError
 from equiclust._jit import inner_kernel, kernel
 from equiclust._run import Run
-from equiclust.assignment.feasibility.relations import named
 from equiclust.coresets.sample import take_points
 from equiclust.geometry.base import Centers
 from equiclust.geometry.finite import Finite
 from equiclust.problem.items import Items
-from equiclust.search.whole_rows.division import out_of_reach
+from equiclust.search.whole_rows.reach import BLOCK_CELLS, SPARE_CELLS, reach_of
 
-# Distances that are worked out at a time, and in all for sites that are not needed to reach some item.
-_BLOCK_CELLS, _SPARE_CELLS = 2**21, 2**25
-_DIAGONAL = 32
 # Among so few rows, a centre that may lie anywhere is also tried halfway between any two.
 _FEW_ROWS = 150
 # Swaps with no gain after which the search ends, at an effort of 1; the updates of scores that they may take in all;
@@ -113,17 +108,6 @@ def _least_cover(reach: sparse.csr_array, goal: int, effort: float, run: Run) ->
     return np.flatnonzero(best)
 
 
-def reach_of(items: Items, sites: Centers, run: Run) -> sparse.csr_array:
-    """Sites × items, true where every row of the item is within the radius."""
-    space, points, step = items.problem.space, items.rows.points, max(_BLOCK_CELLS // len(items.rows), 1)
-
-    def of_block(start: int) -> sparse.csr_array:
-        barred = out_of_reach(items, space.costs(points, sites[start : start + step]))
-        return sparse.csr_array(items.summed(barred.T).T == 0)
-
-    return sparse.vstack(list(run.map(of_block, list(range(0, len(sites), step)))), format="csr")
-
-
 def _sites_to_try(
     items: Items, needy: np.ndarray, rng: np.random.Generator, run: Run
 ) -> tuple[Centers, sparse.csr_array]:
@@ -133,16 +117,16 @@ def _sites_to_try(
     def at(rows: np.ndarray) -> Centers:
         return space.centers_at(take_points(points, rows), rows)
 
-    if isinstance(space, Finite) and (not space.on_rows or n_rows**2 <= _SPARE_CELLS):
+    if isinstance(space, Finite) and (not space.on_rows or n_rows**2 <= SPARE_CELLS):
         return np.arange(space.n_sites), reach_of(items, np.arange(space.n_sites), run)
-    sites = [at(np.sort(rng.permutation(n_rows)[: max(_SPARE_CELLS // n_rows, 1)]))]
+    sites = [at(np.sort(rng.permutation(n_rows)[: max(SPARE_CELLS // n_rows, 1)]))]
     if not space.finite and n_rows <= _FEW_ROWS:
         first, second = np.triu_indices(n_rows, 1)
         sites.append((sites[0][first] + sites[0][second]) / 2)
     reach = [reach_of(items, each, run) for each in sites]
     waiting = needy & (sum(each.sum(axis=0) for each in reach) == 0)
     while waiting.any() and not run.overdue():
-        drawn = rng.permutation(np.flatnonzero(waiting))[: max(_BLOCK_CELLS // n_rows, 8)]
+        drawn = rng.permutation(np.flatnonzero(waiting))[: max(BLOCK_CELLS // n_rows, 8)]
         sites.append(at(items.first_rows[drawn]) if space.finite or not items.merged else _middles(items, drawn))
         reach.append(reach_of(items, sites[-1], run))
         waiting &= reach[-1].sum(axis=0) == 0
@@ -155,46 +139,6 @@ def _middles(items: Items, chosen: np.ndarray) -> Centers:
     members = items.members[chosen]
     sums = members @ items.rows.points
     return np.asarray(sums.toarray() if sparse.issparse(sums) else sums) / np.diff(members.indptr)[:, None]
-
-
-def require_reachable(items: Items, fixed: Centers, run: Run) -> None:
-    """Refuse items that no centre could reach. Where centres may lie anywhere, only rows that stay together can be."""
-    space, radius = items.problem.space, items.links.radius
-    if radius == np.inf:
-        return
-    if len(fixed) == items.n_clusters:
-        unreached, what = reach_of(items, fixed, run).sum(axis=0) == 0, "centre"
-    elif isinstance(space, Finite):
-        unreached, what = _unreached_by_sites(items, space, run), "site"
-    else:
-        first, second = (take_points(items.rows.points, rows) for rows in items.links.together.T)
-        apart = np.asarray(
-            abs(first - second).power(2).sum(1) if sparse.issparse(first) else ((first - second) ** 2).sum(1)
-        )
-        unreached, what = np.zeros(len(items), bool), "point"
-        unreached[items.of_row[items.links.together[apart.ravel() > (2 * radius * (1 + 1e-6)) ** 2, 0]]] = True
-    if unreached.any():
-        rows, count = np.flatnonzero(items.of_row == unreached.argmax()), np.count_nonzero(unreached)
-        who = f"all of {named(rows)}, which stay together" if len(rows) > 1 else named(rows)
-        others = f", nor of {count - 1:,} more" if count > 1 else ""
-        if radius == space.reach:
-            raise InfeasibleError(f"No {what} is at a finite distance of {who}{others}. Add one, or drop such rows.")
-        raise InfeasibleError(f"No {what} is within the radius of {who}{others}. Raise the radius, or drop such rows.")
-
-
-def _unreached_by_sites(items: Items, space: Finite, run: Run) -> np.ndarray:
-    points, waiting = items.rows.points, np.ones(len(items), bool)
-    if space.on_rows and not items.merged:
-        # As a rule each row reaches itself, which a block along the diagonal shows.
-        for start in range(0, len(items), _DIAGONAL):
-            rows = np.arange(start, min(start + _DIAGONAL, len(items)))
-            waiting[rows] = out_of_reach(items, space.costs(points, rows, rows)).all(axis=0)
-    step = max(_SPARE_CELLS // len(items.rows), 1)
-    for start in range(0, space.n_sites, step):
-        if run.overdue() or not waiting.any():
-            return np.zeros(len(items), bool)
-        waiting &= reach_of(items, np.arange(start, min(start + step, space.n_sites)), run).sum(axis=0) == 0
-    return waiting
 
 
 def cover(items: Items, fixed: Centers, goal: int, effort: float, seed: int, run: Run) -> Centers:

@@ -14,10 +14,21 @@ from equiclust.search.whole_rows.centers import center_model
 from equiclust.search.whole_rows.cycles import Annealer, Cycle
 from equiclust.search.whole_rows.division import Division, crossover
 from equiclust.search.whole_rows.nearness import positions_of
-from equiclust.search.whole_rows.tuning import BUDGET, DESCENDING, EASING, MELTING, REBUILDING, SCHEDULE, Style
+from equiclust.search.whole_rows.tuning import (
+    BUDGET,
+    DESCENDING,
+    EASING,
+    MELTING,
+    REBUILDING,
+    REGROUPING,
+    SCHEDULE,
+    Style,
+)
 
 # With less work than this, laying the items out for a cycle takes as long as running it.
-_LEAST_CYCLE = 1e5
+_LEAST_CYCLE = 4e4
+# A first, cold cycle is worth its overhead from this much work on.
+_MUCH_WORK = 5e6
 # Cycles start no later than this fraction of the time limit, and are planned to take this fraction of what is left.
 _LAST_START, _TIME_SHARE = 0.7, 0.6
 # Costs that agree to this fraction are as a rule those of one clustering. After so many walks in a row have ended
@@ -30,14 +41,13 @@ class Search:
 
     Attributes:
         best: None until a start has been offered.
-        progress: after each gain in valid labels, the work done so far and the cost.
     """
 
     def __init__(self, items: Items, fixed: Centers, seed: int, run: Run) -> None:
         self.items, self.seed, self.run = items, seed, run
         self.model = center_model(items, fixed, run)
         self.best: Division | None = None
-        self.progress: list[tuple[float, float]] = []
+        self._gains: list[tuple[float, float]] = []
         self._work, self._cycles = 0.0, 0
 
     @cached_property
@@ -52,10 +62,16 @@ class Search:
     def solved(self) -> bool:
         return self.best is not None and self.best.valid
 
+    @property
+    def progress(self) -> list[tuple[float, float]]:
+        """The work done so far and the best cost of valid labels: after each gain, and at the end."""
+        ended_later = self._gains and self._work > self._gains[-1][0]
+        return [*self._gains, (self._work, self._gains[-1][1])] if ended_later else list(self._gains)
+
     def offer(self, found: Division) -> None:
         self.best = found if self.best is None else crossover(self.items, self.best, found, len(self.model.fixed))
-        if self.best.valid and (not self.progress or self.best.cost < self.progress[-1][1]):
-            self.progress.append((self._work, self.best.cost))
+        if self.best.valid and (not self._gains or self.best.cost < self._gains[-1][1]):
+            self._gains.append((self._work, self.best.cost))
             cost = self.best.cost * self.items.problem.request.census.unit
             self.run.say(f"whole rows, {self._work / 1e6:,.1f} million moves: cost {cost:.8g}")
 
@@ -74,7 +90,7 @@ class Search:
             self._walk([], Cycle(DESCENDING, work=0.0, rounds=1))
             return
         work = self._planned_work(effort)
-        if work > _LEAST_CYCLE / BUDGET.first_share or not relocate or self.run.expired(_LAST_START):
+        if work > _MUCH_WORK or not relocate or self.run.expired(_LAST_START):
             starts = self._walk(starts, Cycle(DESCENDING, work * BUDGET.first_share, rounds=2))
         if relocate:
             self._anneal(starts, work, round(SCHEDULE.cycles * effort**0.5), insist)
@@ -88,17 +104,23 @@ class Search:
     @cached_property
     def _styles(self) -> Iterator[Style]:
         if self.items.amounts.shape[1] <= 1:
-            return itertools.repeat(REBUILDING)
+            return itertools.repeat(REGROUPING if self._alike else REBUILDING)
         return itertools.cycle([MELTING, EASING, REBUILDING, EASING])
 
     @property
     def _finished(self) -> bool:
         return self.best is not None and self.best.valid and (self.best.cost == 0 or self.run.expired(_LAST_START))
 
+    @cached_property
+    def _alike(self) -> bool:
+        """Whether these are means of items that differ only in their place."""
+        items = self.items
+        return bool(self.model.width) and not items.links and bool((items.amounts == items.amounts[0]).all())
+
     def _planned_work(self, effort: float) -> float:
-        items, width = self.items, self.model.width
-        alike = bool(width) and not items.links and bool((items.amounts == items.amounts[0]).all())
-        work = effort * BUDGET.work(len(items), items.n_clusters, width + 2 * items.amounts.shape[1], alike)
+        items = self.items
+        n_values = self.model.width + 2 * items.amounts.shape[1]
+        work = effort * BUDGET.work(len(items), items.n_clusters, n_values, self._alike)
         return min(work, _TIME_SHARE * self.run.remaining * self.run.threads * BUDGET.a_second)
 
     def _anneal(self, starts: Sequence[Division], work: float, cycles: int, insist: bool) -> None:

@@ -20,11 +20,11 @@ from equiclust.search.finalists import finalists
 from equiclust.search.pipeline import cluster
 from equiclust.search.plan import Settings
 from equiclust.search.whole_rows import starts
-from equiclust.search.whole_rows.covering import require_reachable
 from equiclust.search.whole_rows.division import Division
 from equiclust.search.whole_rows.exhaustive import exhaust
 from equiclust.search.whole_rows.options import item_costs
 from equiclust.search.whole_rows.pricing import best_prices
+from equiclust.search.whole_rows.reach import require_few_enough_remote, require_reachable
 from equiclust.search.whole_rows.search import Search
 
 
@@ -79,6 +79,7 @@ class WholeRows:
             require_consistent(self._items, run)
             require_enough_clusters(self._items)
             require_reachable(self._items, problem.space.fixed, run)
+            require_few_enough_remote(self._items, run)
 
     def _new_search(self, strict: bool) -> Search:
         self._items = Items(self.problem, self._rules, strict)
@@ -115,7 +116,7 @@ class WholeRows:
             return answer
         done = answer.progress[-1][0] if answer.progress else 0.0
         gains = [(done + work, cost) for work, cost in better.progress if cost < answer.cost * (1 - 1e-9)]
-        return replace(better, steps=answer.steps + better.steps, progress=answer.progress + gains)
+        return replace(better, steps=answer.steps, progress=answer.progress + gains)
 
     def _starts(self, rounding: bool) -> list[Division]:
         search, items, counts = self._search, self._items, self._feasible.counts

@@ -18,7 +18,6 @@ class Steps:
         strangers: the fraction of small steps whose partner is drawn from anywhere. Shares and pairs send rows far.
         newest: the members of a cluster among which a returning item looks for a partner.
         chains: the fraction of small steps that are followed by a Kempe chain, where items are kept apart.
-        most_freed: the most items that a ruin frees around its seed, apart from those that make room for a centre.
         breadth: so many nearest items of each freed one open their clusters to it.
         most_clusters: the most clusters that are open in one rebuild.
         far_relocations: the fraction of relocations that take the cluster from anywhere, and not from nearby.
@@ -31,7 +30,6 @@ class Steps:
     strangers: float = 0.12
     newest: int = 16
     chains: float = 0.05
-    most_freed: int = 14
     breadth: int = 2
     most_clusters: int = 12
     far_relocations: float = 0.35
@@ -68,6 +66,7 @@ class Style:
         rebuilds: the work spent on ruin and recreate, for each unit spent on small steps.
         relocations: the fraction of rebuilds that dissolve a cluster and open it at their seed.
         returns: the fraction of small steps that send an item back where it came from.
+        most_freed: the most items that a ruin frees around its seed, apart from those that make room for a centre.
     """
 
     hottest: float = 0.4
@@ -78,10 +77,13 @@ class Style:
     rebuilds: float = 3.0
     relocations: float = 0.5
     returns: float = 0.2
+    most_freed: int = 14
 
 
 # Under one capacity or size, the places of the centres matter most, and greedy insertion packs well.
 REBUILDING = Style()
+# Items that are all alike need no packing, so small ruins do, and a shortfall is easily passed on.
+REGROUPING = Style(broken=0.15, most_freed=5, rebuilds=2.0)
 # Under several rules greedy insertion seldom keeps them all. Borders move by small steps against soft penalties,
 # from hot for a new shape, or from cool to keep the shape.
 MELTING = Style(rise=1.01, broken=0.1, width=5.0, rebuilds=0.3, returns=0.7)
@@ -139,6 +141,7 @@ class Budget:
         packing: for each item, where items differ in what they use, or are linked, or centres are sites.
         counting: for each item, for means of items that are all alike. That is a far smoother problem.
         few_packed, few_counted: with fewer items, each gets less in proportion, so that a tiny fit stays quick.
+        tiny_share: packed items get at least this part all the same, since a few of them can make a hard puzzle.
         large, decay: with more items, each gets less by this power of their number.
         crowded: in clusters of more items, each gets less by the root of their number: most lie far from any border.
         values: so many features, or half as many resources, double the time of a step and halve the number of steps.
@@ -152,20 +155,21 @@ class Budget:
     counting: float = 25_000
     few_packed: int = 100
     few_counted: int = 400
+    tiny_share: float = 0.4
     large: int = 4000
     decay: float = 0.45
     crowded: int = 100
     values: int = 16
     first_share: float = 0.02
     retries: int = 4
-    retry_factor: float = 4.0
-    retry_floor: float = 2e5
+    retry_factor: float = 2.0
+    retry_floor: float = 5e5
     retry_cap: float = 2e8
     a_second: float = 1e7
 
     def work(self, n_items: int, n_clusters: int, n_values: int, alike: bool) -> float:
         each, few = (self.counting, self.few_counted) if alike else (self.packing, self.few_packed)
-        each *= min(n_items / few, 1.0, (self.large / n_items) ** self.decay)
+        each *= min(max(n_items / few, 0.0 if alike else self.tiny_share), 1.0, (self.large / n_items) ** self.decay)
         each *= min(self.crowded * n_clusters / n_items, 1.0) ** 0.5
         return n_items * each / (1 + n_values / self.values)
 
