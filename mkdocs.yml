@@ -1,8 +1,33 @@
 site_name: equiclust
+site_description: Clustering under constraints, with no violation and a proof of quality.
 strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  # The site loads nothing from other hosts.
+  font: false
+  palette:
+    primary: blue grey
+    accent: blue
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - search.highlight
+extra:
+  generator: false
+extra_css:
+  - style.css
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
 plugins:
   - search
   - mkdocstrings:
@@ -20,18 +45,36 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
-  - constraints.md
-  - estimators.md
-  - command-line.md
-  - files.md
-  - report.md
-  - coresets.md
-  - scale.md
-  - gap.md
-  - guarantees.md
-  - formats.md
-  - k-means-constrained.md
-  - benchmarks.md
-  - architecture.md
-  - reference.md
+  - Start:
+      - Install and run: index.md
+      - concepts.md
+      - choosing.md
+  - Tutorials:
+      - tutorials/segments.md
+      - tutorials/territories.md
+      - tutorials/vans.md
+      - tutorials/teams.md
+      - tutorials/anonymous-groups.md
+      - tutorials/shards.md
+  - Guides:
+      - constraints.md
+      - estimators.md
+      - command-line.md
+      - files.md
+      - report.md
+      - scale.md
+      - coresets.md
+      - k-means-constrained.md
+  - Proofs and measurements:
+      - The gap: gap.md
+      - guarantees.md
+      - benchmarks.md
+  - Look up:
+      - questions.md
+      - glossary.md
+      - Python reference: reference.md
+      - formats.md
+  - Development:
+      - contributing.md
+      - adding-a-constraint.md
+      - architecture.md
