@@ -140,8 +140,8 @@ def groups_of_five(n_rows: int, effort: float) -> dict[str, float]:
 
 @benchmark
 def million_groups(_: Path, effort: float, only: str) -> Lines:
-    """Synthetic rows × 5 in groups of at least 5, each fit in a process of its own. Cases: 10k, 1M."""
-    cases = {"10k": 10_000, "1M": 1_000_000}
+    """Synthetic rows × 5 in groups of at least 5, each fit in a process of its own. Cases: 10k, 100k, 1M."""
+    cases = {"10k": 10_000, "100k": 100_000, "1M": 1_000_000}
     yield header("Synthetic rows", "Least size", "Groups", "Variance lost", "Time", "Peak memory", "Goal")
     for name in chosen(cases, only):
         fit, peak = in_fresh_process(groups_of_five, cases[name], effort)
