@@ -4,6 +4,7 @@ import datetime as dt
 import io
 import json
 import os
+import pickle
 import zipfile
 from decimal import Decimal
 from fractions import Fraction
@@ -38,6 +39,7 @@ def test_models_of_version_1():
     model = eq.load(FIXTURES / "kmeans-1.eqc")
     assert type(model) is eq.FairKMeans and model.metadata_ == {"note": "synthetic"}
     assert (model.cluster_centers_.tolist(), model.inertia_) == ([[0.5, 1], [10.5, 1]], 10)
+    assert (model.effort, model.fixed_centers, model.n_clusters_, model.progress_) == (1, None, 2, [])
     assert model.constraints_[:3] == [
         eq.Proportional({"sex": 0.1}),
         eq.Size(2, np.inf),
@@ -51,10 +53,45 @@ def test_models_of_version_1():
 def test_coresets_and_checkpoints_of_version_1():
     coreset = eq.load(FIXTURES / "coreset-1.eqc")
     assert coreset.weights.tolist() == list(range(1, 9)) and coreset.feature_names == ("x", "y")
-    assert coreset.groups.names == eq.Groups.from_columns(GROUPS).names
+    assert coreset.groups.names == eq.Groups.from_columns(GROUPS).names and coreset.distortion is None
     coreset = eq.load(FIXTURES / "stream-1.eqc").partial_fit(POINTS, sensitive_features=GROUPS).coreset()
     assert coreset.points.tolist() == POINTS.to_numpy().tolist() * 2 and coreset.indices.tolist() == list(range(16))
     assert coreset.groups.classes.tolist() == eq.Groups.from_columns(GROUPS).classes.tolist() * 2
+
+
+@pytest.fixture(params=["file", "pickle"])
+def version_2(request):
+    """The same objects were saved and pickled."""
+    if request.param == "file":
+        return lambda name: eq.load(FIXTURES / f"{name}-2.eqc")
+    return lambda name: pickle.loads(zipfile.Path(FIXTURES / "pickles-2.zip", name).read_bytes())
+
+
+def test_models_of_version_2(version_2):
+    model = version_2("kmeans")
+    rules = [eq.Total("kg", max=7), eq.Mean("kg", within=0.5), eq.Size(tolerance=0), eq.Even("sex")]
+    rules += [eq.Together(pairs=[(0, 4)]), eq.Apart([(0, 2)]), eq.Radius(5), eq.Connected(np.ones((8, 8), bool))]
+    assert model.constraints == model.constraints_ == rules
+    assert (model.effort, np.asarray(model.fixed_centers).tolist()) == (0.5, [[0, 1]])
+    assert model.cluster_centers_.tolist() == [[0, 1], [10.5, 1]] and model.inertia_ == model.progress_[-1][1] == 11
+    again = model.assign(POINTS, sensitive_features={"sex": GROUPS["sex"]}, attributes={"kg": [1.5, 2, 3, 0.5] * 2})
+    assert again.labels.tolist() == model.labels_.tolist() == [0, 0, 1, 1] * 2
+    model = version_2("kmedoids")
+    assert (model.n_clusters, model.n_clusters_, model.inertia_) == ("auto", 2, 0.5)
+    assert model.predict(pd.DataFrame({"a": ["no"], "b": ["gin"]})) == model.labels_[2] == model.labels_[3]
+    (price,) = version_2("binding").assignment_.shadow_prices
+    assert (type(price), price.constraint, price.side, price.clusters) == (eq.ShadowPrice, "Size(max=5)", "upper", (1,))
+    model = version_2("teams")
+    assert model.cluster_centers_.shape == (2, 0) and model.assignment_.counts.tolist() == [[2, 2], [2, 2]]
+    assert model.assign(POINTS[[]], sensitive_features=GROUPS["sex"]).counts.tolist() == [[2, 2], [2, 2]]
+
+
+def test_coresets_and_checkpoints_of_version_2(version_2):
+    coreset = version_2("coreset")
+    # Each of the four rows stands for itself and one other, at a squared distance of 5.
+    assert coreset.weights.tolist() == [2] * 4 and coreset.distortion == pytest.approx(20, rel=1e-4)
+    coreset = version_2("stream").partial_fit(POINTS.to_numpy()).coreset()
+    assert coreset.weights.sum() == 2**16 + 11 and coreset.distortion > 0
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -19,7 +19,8 @@ from sklearn.base import BaseEstimator, clone
 import equiclust as eq
 from equiclust.storage.pickling import Picklable
 
-FIRST = zipfile.Path(Path(__file__).parents[1] / "fixtures" / "pickles-1.zip")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIRST = zipfile.Path(FIXTURES / "pickles-1.zip")
 X = pd.DataFrame({"x": [0.0, 1, 10, 11] * 2, "y": [0.0] * 4 + [2.0] * 4})
 GROUPS = {"sex": list("FMFMMFMF")}
 RULES = [eq.Proportional({"sex": 0.1}), eq.Size(2, 6)]
@@ -88,6 +89,17 @@ def test_coresets_and_streams_of_the_first_release(opened):
     assert coreset.merge(coreset).reduce(4).weights.sum() == 72
     stream = opened("stream").partial_fit(X, sensitive_features=GROUPS)
     assert stream.n_rows == stream.coreset().weights.sum() == 16
+
+
+def test_values_of_version_2():
+    """The models and coresets in this file are opened beside the saved ones."""
+    stored = FIXTURES / "pickles-2.zip"
+    groups, audit, burden = (
+        pickle.loads(zipfile.Path(stored, name).read_bytes()) for name in ("groups", "audit", "burden")
+    )
+    assert groups.names == (("sex", "F"), ("sex", "M")) and len(groups) == 4
+    assert [(check.cluster, check.value) for check in audit.violations if check.measure == "total"] == [(0, 9)]
+    assert burden == eq.burden(X, [0, 1] * 4, [[0, 0], [10, 0]], GROUPS)
 
 
 def test_a_new_process_needs_no_import_first():
