@@ -1,6 +1,8 @@
 site_name: equiclust
 site_description: Clustering under constraints, with no violation and a proof of quality.
 strict: true
+# So that links also work when the site is opened from disk.
+use_directory_urls: false
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -36,10 +38,12 @@ plugins:
           paths: [src]
           options:
             docstring_options: {warnings: false}
+            docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true
+            separate_signature: true
             show_bases: false
             show_root_full_path: false
             show_root_heading: true
