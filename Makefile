@@ -23,8 +23,9 @@ lint: $(VENV)/.develop
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# With --quiet, a broken link would not fail the build.
 docs: $(VENV)/.develop
-	$(BIN)/mkdocs build --quiet
+	$(BIN)/mkdocs build
 
 # Lists the kernels that are compiled ahead. Run it after changing a kernel's name or arguments.
 kernels: $(VENV)/.run
