@@ -73,7 +73,7 @@ def test_no_bound_or_guarantee_is_too_good(tiny, seed):
     assert model.inertia_ <= model.guarantee_ * case.optimum * (1 + 1e-9)
 
 
-@pytest.mark.parametrize(("power", "centers"), [(1, "rows"), (1, "anywhere")])
+@pytest.mark.parametrize(("power", "centers"), [(1, "rows"), (2, "anywhere")])
 @pytest.mark.parametrize("weights", [None, [1, 0, 2, 1, 1, 2, 1, 1]])
 def test_the_bound_sees_a_total(tiny, weights, power, centers):
     X, kg = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 3, 3.1])[:, None], np.array([5, -1, 4, 6, 5, 3, 1, 1])

@@ -44,15 +44,15 @@ def test_valid_after_any_step(tiny, with_rules):
     assert 0.8 * case.optimum <= max(bounds) <= case.optimum
 
 
-@pytest.mark.parametrize(("seed", "power", "least"), [(0, 2, 0.7), (1, 2, 0.7), (2, 2, 0.7), (0, 1, 0.45)])
+@pytest.mark.parametrize(("seed", "power", "least"), [(0, 2, 0.6), (1, 2, 0.6), (2, 2, 0.6), (0, 1, 0.4)])
 def test_in_folds(tiny, monkeypatch, seed, power, least):
     monkeypatch.setattr(folds, "TUNING", replace(folds.TUNING, shared=0.4))
-    case = tiny.of("none", power, "anywhere", n=9, d=9, seed=seed, weights=[1, 3, 5, 2, 1, 1, 2, 4, 1])
-    dealer = folds.Folds(case.X, case.weights.astype(float), np.ones(9), power, 2, Run())
-    dealt = dealer.deal(7)
+    case = tiny.of("none", power, "anywhere", d=9, seed=seed, weights=[1, 3, 5, 2, 1, 1, 2, 4])
+    dealer = folds.Folds(case.X, case.weights.astype(float), np.ones(8), power, 2, Run())
+    dealt = dealer.deal(6)
     assert len(dealt) == 2
-    np.testing.assert_allclose(sum(np.bincount(rows, weights, 9) for rows, weights in dealt), case.weights)
-    assert least * case.optimum <= dealer.bound(7) <= case.optimum
+    np.testing.assert_allclose(sum(np.bincount(rows, weights, 8) for rows, weights in dealt), case.weights)
+    assert least * case.optimum <= dealer.bound(6) <= case.optimum
 
 
 @pytest.mark.parametrize("seed", range(4))

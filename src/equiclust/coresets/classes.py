@@ -44,13 +44,13 @@ def united(tables: Sequence[ClassTable]) -> tuple[ClassTable, list[np.ndarray]]:
     else:
         slots = np.arange(len(names))
     position = {name: group for group, name in enumerate(names)}
-    parts = []
+    recoded = []
     for table in tables:
         classes, held = np.nonzero(table.codes >= 0)
         groups = np.array([position[name] for name in table.names], int)[table.codes[classes, held]]
-        parts.append(np.full((table.n_classes, slots[-1] + 1), -1, np.int32))
-        parts[-1][classes, slots[groups]] = groups
-    codes, found = np.unique(np.concatenate(parts), axis=0, return_inverse=True)
+        recoded.append(np.full((table.n_classes, slots[-1] + 1), -1, np.int32))
+        recoded[-1][classes, slots[groups]] = groups
+    codes, found = np.unique(np.concatenate(recoded), axis=0, return_inverse=True)
     ends = np.cumsum([table.n_classes for table in tables])
     return ClassTable(tuple(names), codes), np.split(found.ravel().astype(np.int32), ends[:-1])
 

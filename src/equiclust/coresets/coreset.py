@@ -133,27 +133,27 @@ class Coreset(PickledAsSaved):
         )
 
     def merge(self, *others: "Coreset") -> "Coreset":
-        """The coreset of all their data, laid end to end: `indices` count on from one part to the next.
+        """The coreset of all their data, laid end to end: `indices` count on from one to the next.
 
         Groups are matched by name. Every row is kept, so no error is added; follow with `reduce` to shrink the result.
         """
-        parts = [self, *others]
+        merged = [self, *others]
         for number, other in enumerate(others, 2):
             self._require_mergeable(other, f"coreset {number}")
-        table, classes = united([part._origin.table for part in parts])
-        offsets = np.cumsum([0, *(part.n_rows for part in parts)])
+        table, classes = united([each._origin.table for each in merged])
+        offsets = np.cumsum([0, *(each.n_rows for each in merged)])
         sample = Sample(
-            join_points([part.points for part in parts]),
-            np.concatenate([part.indices + offset for part, offset in zip(parts, offsets, strict=False)]),
-            np.concatenate([own[part.groups.classes] for part, own in zip(parts, classes, strict=True)]),
-            np.concatenate([part.weights for part in parts]),
+            join_points([each.points for each in merged]),
+            np.concatenate([each.indices + offset for each, offset in zip(merged, offsets, strict=False)]),
+            np.concatenate([own[each.groups.classes] for each, own in zip(merged, classes, strict=True)]),
+            np.concatenate([each.weights for each in merged]),
         )
-        names = next((part.feature_names for part in parts if part.feature_names), None)
+        names = next((each.feature_names for each in merged if each.feature_names), None)
         origin = Origin(self._origin.geometry, table, int(offsets[-1]), names)
-        errors = [math.inf if part.epsilon is None else part.epsilon for part in parts]
+        errors = [math.inf if each.epsilon is None else each.epsilon for each in merged]
         epsilon = None if math.inf in errors else max(errors)
-        distortion = side_by_side(part.distortion for part in parts)
-        return Coreset(sample, origin, min(part.n_clusters for part in parts), epsilon, distortion)
+        distortion = side_by_side(each.distortion for each in merged)
+        return Coreset(sample, origin, min(each.n_clusters for each in merged), epsilon, distortion)
 
     def _require_mergeable(self, other: Any, name: str) -> None:
         if not isinstance(other, Coreset):

@@ -57,7 +57,7 @@ class Geometry:
             # Anchors are picked among sites, which must be in memory.
             X = as_points(X, self.metric)
             step = max(len(X) // _SITES, 1)
-            sites = join_points(list(X.map(lambda _, part: part[::step].copy(), Run())))
+            sites = join_points(list(X.map(lambda _, chunk: chunk[::step].copy(), Run())))
         return finite_space(X, self.objective, self.metric, sites, self.options)
 
     def settled(self, space: Space) -> "Geometry":

@@ -45,9 +45,11 @@ def level_error(epsilon: float, level: int) -> float:
     return epsilon / (level + 1) ** 2
 
 
-def _joined(parts: list[Sample]) -> Sample:
-    columns = (np.concatenate([getattr(part, name) for part in parts]) for name in ("indices", "classes", "weights"))
-    return Sample(join_points([part.points for part in parts]), *columns)
+def _joined(samples: list[Sample]) -> Sample:
+    columns = (
+        np.concatenate([getattr(sample, name) for sample in samples]) for name in ("indices", "classes", "weights")
+    )
+    return Sample(join_points([sample.points for sample in samples]), *columns)
 
 
 def _unknown_distortions(levels: Sequence[Sample | None]) -> tuple[float | None, ...]:
@@ -183,28 +185,30 @@ class StreamingCoreset(PickledAsSaved):
 
         if not weightless:
             self._target.rows(table.n_classes)
-            for part in problem.rows.map(of_block, run):
-                state = self._added(state, part)
+            for sample in problem.rows.map(of_block, run):
+                state = self._added(state, sample)
         return replace(state, origin=replace(state.origin, n_rows=seen + len(problem.rows), feature_names=names))
 
-    def _capacity(self, part: Sample) -> int:
+    def _capacity(self, sample: Sample) -> int:
         """The rows that fill level 0 (the paper's T)."""
-        target, dense = self._target, isinstance(part.points, np.ndarray) and part.points.ndim == 2
-        width = part.points.shape[1] if dense else _USUAL_WIDTH
+        target, dense = self._target, isinstance(sample.points, np.ndarray) and sample.points.ndim == 2
+        width = sample.points.shape[1] if dense else _USUAL_WIDTH
         if target.epsilon is not None:
             return math.ceil(min(target.n_clusters**2 / max(target.epsilon, 1e-6) ** 3, 2.0**62))
         return cut_at_once(_SPARE * target.rows(1) // 2, width)
 
-    def _added(self, state: _State, part: Sample) -> _State:
-        capacity, start = self._capacity(part), 0
-        while start < len(part):
+    def _added(self, state: _State, sample: Sample) -> _State:
+        capacity, start = self._capacity(sample), 0
+        while start < len(sample):
             room = max(capacity - sum(map(len, state.waiting)), 1)
-            piece = (
-                part if room >= len(part) and not start else part.take(np.arange(start, min(start + room, len(part))))
+            taken = (
+                sample
+                if room >= len(sample) and not start
+                else sample.take(np.arange(start, min(start + room, len(sample))))
             )
-            waiting, start = (*state.waiting, piece), start + room
+            waiting, start = (*state.waiting, taken), start + room
             state = replace(state, waiting=waiting if len(waiting) < _MOST_WAITING else (_joined(list(waiting)),))
-            if len(piece) == room:
+            if len(taken) == room:
                 state = self._carried(state)
         return state
 

@@ -23,6 +23,7 @@ from equiclust.geometry.inputs import as_vectors, finite_space
 from equiclust.problem.problem import Problem
 from equiclust.search.pipeline import cluster
 from equiclust.search.plan import Settings
+from equiclust.search.routes import best_clustering
 
 # The proof stops once it is this near to the cost of a known clustering.
 _NEAR_ENOUGH = 1e-4
@@ -46,7 +47,9 @@ def _space(model: Any, X: Any, candidates: Any, k: int) -> tuple[Space, Points, 
         if space.n_sites < k:
             raise InfeasibleError(f"{space.n_sites} sites are too few for {k} clusters. Use k ≤ {space.n_sites}.")
         sites = np.array(getattr(model, "medoid_indices_", ()), np.int64)
-        return *space.tabulated(points), sites if len(sites) == k and sites.max() < space.n_sites else None
+        if points.shape[1:] != (0,):
+            space, points = space.tabulated(points)
+        return space, points, sites if len(sites) == k and sites.max() < space.n_sites else None
     if candidates is not None:
         raise ValueError(f"{type(model).__name__} places centres anywhere. Leave out candidates, or use FairKMedoids.")
     points, centers = as_vectors(X), np.array(getattr(model, "cluster_centers_", ()), np.float64, order="C")
@@ -69,10 +72,12 @@ def _as_fitted(model: Any, problem: Problem, centers: Centers | None, run: Run) 
 def _searched(problem: Problem, centers: Centers | None, run: Run) -> Guide | None:
     """A quick clustering that meets the rules on sums. The bound drops the others, so the search may too."""
     settings = Settings(0) if centers is None else Settings(0, (centers,), most_steps=_STEPS_FROM_FITTED)
+    problem = replace(problem, related=())
     with suppress(TimeLimitError):
-        solver = Solver(replace(problem, related=()), run)
+        # Only the engine is needed where weight moves a unit at a time. Rows that must be packed may need more.
+        solver = Solver(problem, run) if problem.request.countable else None
         with stage(run, _SEARCH_SHARE * run.remaining):
-            found = cluster(solver, settings)
+            found = cluster(solver, settings) if solver else best_clustering(problem, settings, run)
             return Guide(found.centers, found.cost, found.labels)
     return None
 
@@ -121,6 +126,8 @@ def lower_bound(
             attributes=attributes,
             allow_empty=bool(model.allow_empty),
         )
+        if problem.featureless:
+            return 0.0
         guide = _as_fitted(model, problem, centers, run) or _searched(problem, centers, run)
         if guide is None:
             return 0.0

@@ -7,16 +7,16 @@ near the true optimum if every fold mirrors the data, since no fold then has bet
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from equiclust._run import OutOfTime, Run
-from equiclust.bounds.clock import require_time
+from equiclust.bounds.clock import TimedRows, require_time
 from equiclust.bounds.semidefinite.admm import MOST_ROWS, SemidefiniteProgram
 from equiclust.coresets.cells import cut_into_cells
-from equiclust.coresets.sample import Sample
-from equiclust.data.rows import Points
+from equiclust.coresets.sample import Sample, anchors_of
+from equiclust.data.rows import ArrayRows, Points
 from equiclust.geometry.euclidean import Euclidean
 
 
@@ -52,6 +52,8 @@ class FoldTuning:
 TUNING = FoldTuning()
 # Rows in each cell of the tree that orders them. Neighbours in that order go to different folds.
 _CELL_ROWS = 4
+# Wide rows are ordered by their distances to so many anchors, which are drawn from a pilot of so many rows.
+_ANCHORS, _PILOT = 24, 512
 
 
 class Folds:
@@ -62,11 +64,18 @@ class Folds:
     ) -> None:
         self._points, self._weights, self._power, self._k, self._run = points, weights, power, k, run
         self._mean_cost = float(weights @ own_costs / weights.sum())
-        n, space = len(weights), Euclidean(power)
+        n, space, rng = len(weights), Euclidean(power), np.random.default_rng(0)
         sample = Sample(points, np.arange(n), np.zeros(n, np.int32), weights)
-        self._order = cut_into_cells(space, sample, k, max(n // _CELL_ROWS, 1), np.random.default_rng(0)).order
-        mean = np.asarray(weights @ points, np.float64)[None] / weights.sum()
-        self._remotest_first = np.argsort(-weights * space.costs(points, mean)[0], kind="stable")
+        anchors = anchors_of(space, sample.take(sample.indices[:: n // _PILOT + 1]), _ANCHORS, rng)
+        rows = TimedRows(ArrayRows(points, sample.classes, weights))
+        mean = rows.total(lambda block: block.full_weights @ block.points, run)[None] / weights.sum()
+        from_mean = np.concatenate(list(rows.map(lambda block: space.costs(block.points, mean)[0], run)))
+        self._remotest_first = np.argsort(-weights * from_mean, kind="stable")
+        # Wide rows are narrowed here, in a pass that watches the clock.
+        narrow = replace(
+            sample, points=np.vstack(list(rows.map(lambda block: space.embed(block.points, anchors), run)))
+        )
+        self._order = cut_into_cells(space, narrow, k, max(n // _CELL_ROWS, 1), rng).order
 
     def _count(self, size: int) -> int:
         n_shared = int(TUNING.shared * size)
