@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import equiclust as eq
 from equiclust._run import Run
 from equiclust.bounds.enumeration.incumbent import Incumbent
-from equiclust.bounds.enumeration.lists import Listing, by_grid, by_leaders, by_subsets, obeys_triangles
+from equiclust.bounds.enumeration.lists import CenterList, by_grid, by_leaders, by_subsets, obeys_triangles
 from equiclust.bounds.enumeration.sets import Enumeration
 from equiclust.bounds.lagrangian.relaxation import Relaxation
 from equiclust.search.finish import Clustering
@@ -89,14 +89,14 @@ def test_three_clusters_of_weighted_rows(tiny, least, allow_empty, pruned):
     prover = case.prover()
     prover.prove()
     assert prover.prices is not None
-    check(case, Listing("all", np.arange(7), 1), 1.00001, prover.prices if pruned else None)
+    check(case, CenterList("all", np.arange(7), 1), 1.00001, prover.prices if pruned else None)
 
 
 @pytest.mark.parametrize(("least", "orders"), [(1, 1), ([3, 1, 1], 3), ([3, 2, 1], 6)])
 def test_every_set_comes_once(tiny, monkeypatch, least, orders):
     case, tried = tiny(oracles.people(6)[0], eq.Size(min=least), None, 3, 1, "rows"), []
     monkeypatch.setattr(Enumeration, "_try", lambda self, centers: tried.append(tuple(centers)))
-    Enumeration(Incumbent(case.solver), relaxed(case), Listing("all", np.arange(6), 1), 1.0).finish()
+    Enumeration(Incumbent(case.solver), relaxed(case), CenterList("all", np.arange(6), 1), 1.0).finish()
     assert len(tried) == len(set(tried)) == 20 * orders
     assert {frozenset(each) for each in tried} == set(map(frozenset, itertools.combinations(range(6), 3)))
 

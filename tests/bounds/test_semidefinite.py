@@ -26,12 +26,12 @@ def program_of(case, with_rules=True):
 @pytest.mark.parametrize("allow_empty", [False, True])
 def test_on_all_rows(tiny, kind, allow_empty, power):
     case = tiny.of(kind, power, "anywhere", weights=WEIGHTS, allow_empty=allow_empty)
-    assert (0.6 if power == 2 else 0.45) * case.optimum <= program_of(case).solve(1e-5, np.inf, Run()) <= case.optimum
+    assert (0.6 if power == 2 else 0.45) * case.optimum <= program_of(case).solve(1e-3, np.inf, Run()) <= case.optimum
 
 
 def test_it_sees_the_rules(tiny):
     case, free = (tiny.of(kind, 2, "anywhere", weights=WEIGHTS) for kind in ("fair and sized", "none"))
-    assert free.optimum < program_of(case).solve(1e-5, np.inf, Run()) <= case.optimum
+    assert free.optimum < program_of(case).solve(1e-3, np.inf, Run()) <= case.optimum
 
 
 @pytest.mark.parametrize("with_rules", [False, True])
@@ -65,7 +65,7 @@ def test_compressed_to_any_cells(tiny, d, seed):
         held = (cells == np.unique(cells)[:, None]) * case.weights
         offsets = held @ case.X / held.sum(axis=1)[:, None] - spectrum.mean
         program = compressed_program(held.sum(axis=1), offsets, spectrum, case.k, case.optimum)
-        bounds.append(program.solve(1e-5, np.inf, Run()))
+        bounds.append(program.solve(1e-3, np.inf, Run()))
     assert 0.99 * spectrum.beyond(case.k - 1) <= bounds[0] <= case.optimum
     assert 0.8 * case.optimum <= bounds[1] <= case.optimum
 

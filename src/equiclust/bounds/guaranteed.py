@@ -10,7 +10,7 @@ from equiclust._errors import TimeLimitError
 from equiclust.assignment.solver import Solver
 from equiclust.bounds.clock import stage
 from equiclust.bounds.enumeration.incumbent import Incumbent
-from equiclust.bounds.enumeration.lists import Listing, by_grid, by_leaders, by_subsets
+from equiclust.bounds.enumeration.lists import CenterList, by_grid, by_leaders, by_subsets
 from equiclust.bounds.enumeration.sampling import try_samples
 from equiclust.bounds.enumeration.sets import Enumeration
 from equiclust.bounds.prover import Guide, Prover, require_below
@@ -50,7 +50,7 @@ def papers_factor(space: Space, epsilon: float) -> float:
     return (3**space.power if space.finite else 1) + epsilon
 
 
-def _listing(solver: Solver, prover: Prover, factor: float) -> Listing | None:
+def _listing(solver: Solver, prover: Prover, factor: float) -> CenterList | None:
     space, found = solver.problem.space, prover.guide
     if not prover.in_reach:
         return None

@@ -14,7 +14,7 @@ from equiclust.bounds.lagrangian.ascent import Domain, ascend
 from equiclust.bounds.lagrangian.boxes import Boxes
 from equiclust.bounds.lagrangian.pricing import N_AXES
 from equiclust.bounds.lagrangian.relaxation import TABLE_COSTS, Relaxation, RowPrices
-from equiclust.bounds.lagrangian.sites import Sites
+from equiclust.bounds.lagrangian.sites import SiteDomain
 from equiclust.bounds.semidefinite import admm, spectral
 from equiclust.bounds.semidefinite.compressed import compressed_program
 from equiclust.bounds.semidefinite.folds import Folds
@@ -238,7 +238,7 @@ class Prover:
 
     def _at_sites(self) -> None:
         assert isinstance(self._problem.space, Finite)
-        sites = Sites(self.relaxation, self._problem.space, self.guide.centers)
+        sites = SiteDomain(self.relaxation, self._problem.space, self.guide.centers)
         for bound, prices in ascend(sites, self._own_costs, self.wanted):
             self.prices = prices
             self._raise(bound, "prices at every site")
@@ -293,6 +293,6 @@ class Prover:
             medoids[cluster] = space.costs(points, center[None]).argmin()
         own = on_rows.own_costs(points, medoids, self._labels)
         if relaxation.weights @ own / factor > self.bound:
-            sites = Sites(relaxation, on_rows, on_rows.distinct(medoids), distinct=not self._of_cells)
+            sites = SiteDomain(relaxation, on_rows, on_rows.distinct(medoids), distinct=not self._of_cells)
             for bound, _ in ascend(sites, own, factor * self.wanted):
                 self._raise(bound / factor, "a part of the bound for centres on rows")

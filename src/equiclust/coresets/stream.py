@@ -201,11 +201,8 @@ class StreamingCoreset(PickledAsSaved):
         capacity, start = self._capacity(sample), 0
         while start < len(sample):
             room = max(capacity - sum(map(len, state.waiting)), 1)
-            taken = (
-                sample
-                if room >= len(sample) and not start
-                else sample.take(np.arange(start, min(start + room, len(sample))))
-            )
+            stop = min(start + room, len(sample))
+            taken = sample if stop - start == len(sample) else sample.take(np.arange(start, stop))
             waiting, start = (*state.waiting, taken), start + room
             state = replace(state, waiting=waiting if len(waiting) < _MOST_WAITING else (_joined(list(waiting)),))
             if len(taken) == room:

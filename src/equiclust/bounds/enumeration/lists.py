@@ -19,7 +19,7 @@ _LEEWAY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Listing:
+class CenterList:
     """Centres, the best k of which have cost^(1/power) ≤ stretch × optimum^(1/power) + shift."""
 
     name: str
@@ -59,7 +59,7 @@ def farthest_points(distances: np.ndarray, k: int) -> np.ndarray:
     return chosen
 
 
-def by_leaders(solver: Solver, relaxation: Relaxation, space: Finite, factor: float, known: float) -> Listing | None:
+def by_leaders(solver: Solver, relaxation: Relaxation, space: Finite, factor: float, known: float) -> CenterList | None:
     """The sites that the paper's leaders and radii pick, for a factor above 3 (or 9). `known` is any valid cost.
 
     A cluster's leader is its row nearest to its centre, and any site about as far from the leader will do. Leaders and
@@ -91,12 +91,12 @@ def by_leaders(solver: Solver, relaxation: Relaxation, space: Finite, factor: fl
     early[k:] &= rings[k:] != rings[:-k]
     picked = np.union1d(order[early], spread)
     if np.isin(np.flatnonzero(usable.any(axis=1)), picked).all():
-        return Listing(name, picked, power)
+        return CenterList(name, picked, power)
     leeway = 1 + 2 * _LEEWAY
-    return Listing(name, picked, power, (3 + growth) * leeway, least * relaxation.total ** (1 / power) * leeway)
+    return CenterList(name, picked, power, (3 + growth) * leeway, least * relaxation.total ** (1 / power) * leeway)
 
 
-def by_subsets(relaxation: Relaxation, factor: float) -> Listing | None:
+def by_subsets(relaxation: Relaxation, factor: float) -> CenterList | None:
     """For k-means: the means of all small multisets of rows, or of all subsets if those are fewer.
 
     The mean of m rows drawn from a cluster costs 1 + 1/m times what its own mean does, on average.
@@ -115,7 +115,7 @@ def by_subsets(relaxation: Relaxation, factor: float) -> Listing | None:
         held, stretch = np.zeros((len(drawn), n)), math.sqrt(1 + 1 / size)
         np.add.at(held, (np.arange(len(drawn))[:, None], drawn), 1)
     means = points[0] + (held / held.sum(axis=1)[:, None]) @ (points - points[0])
-    return Listing("means of subsets", np.unique(means, axis=0), 2, stretch, _blur(points) * relaxation.total**0.5)
+    return CenterList("means of subsets", np.unique(means, axis=0), 2, stretch, _blur(points) * relaxation.total**0.5)
 
 
 def _blur(points: np.ndarray) -> float:
@@ -123,7 +123,7 @@ def _blur(points: np.ndarray) -> float:
     return 1e-14 * float(np.linalg.norm(np.abs(points).max(axis=0)))
 
 
-def by_grid(relaxation: Relaxation, anchors: Centers, factor: float) -> Listing | None:
+def by_grid(relaxation: Relaxation, anchors: Centers, factor: float) -> CenterList | None:
     """For k-median: the paper's exponential grid, whose cells grow with their distance from the `anchors`."""
     space, most = Euclidean(1), TABLE_COSTS // max(len(relaxation), anchors.shape[1], len(anchors))
     if len(relaxation) * anchors.shape[1] > TABLE_COSTS:
@@ -146,4 +146,4 @@ def by_grid(relaxation: Relaxation, anchors: Centers, factor: float) -> Listing 
         if len(middles) + sum(map(len, done)) > most:
             return None
     shift = 2 * fineness * nearest + _blur(points) * relaxation.total
-    return Listing("exponential grid", np.vstack(done), 1, 1 + fineness, shift)
+    return CenterList("exponential grid", np.vstack(done), 1, 1 + fineness, shift)

@@ -14,7 +14,7 @@ from equiclust.assignment.dual.prices import Prices
 from equiclust.assignment.gap.priced import priced_bound
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.enumeration.incumbent import Incumbent
-from equiclust.bounds.enumeration.lists import Listing
+from equiclust.bounds.enumeration.lists import CenterList
 from equiclust.bounds.lagrangian.relaxation import Relaxation, RowPrices
 
 # A set's own bound can fall short of its cost by about this much, so the cutoff leaves that room. The proof does not
@@ -38,7 +38,7 @@ class Enumeration:
         self,
         incumbent: Incumbent,
         relaxation: Relaxation,
-        listing: Listing,
+        listing: CenterList,
         factor: float,
         row_prices: RowPrices | None = None,
     ) -> None:

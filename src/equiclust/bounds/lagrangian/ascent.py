@@ -27,7 +27,7 @@ class AscentTuning:
         first_step: the length of a step with nothing to remember, in ε.
         least_trust: in one round a price moves by at most ε + this, times its scale. Further off, the pool misleads.
         least_gain, patience: the ascent has stalled after so many rounds that gain less than this × ε × the cost.
-        pool_size: the centres in a pool, where memory allows and k is small.
+        pool_size, pool_per_row: limits on the centres in a pool, where memory allows and k is small.
     """
 
     first_epsilon: float = 0.2
@@ -44,6 +44,7 @@ class AscentTuning:
     patience: int = 2
     most_rounds: int = 400
     pool_size: int = 256
+    pool_per_row: int = 8
 
 
 TUNING = AscentTuning()
@@ -78,7 +79,8 @@ class Domain(ABC):
 
     def __init__(self, relaxation: Relaxation) -> None:
         self.relaxation, k = relaxation, relaxation.n_clusters
-        self.pool_size = max(min(max(TUNING.pool_size, 4 * k), TABLE_COSTS // len(relaxation)), 2 * k)
+        useful = max(min(TUNING.pool_size, TUNING.pool_per_row * len(relaxation)), 4 * k)
+        self.pool_size = max(min(useful, TABLE_COSTS // len(relaxation)), 2 * k)
 
     @abstractmethod
     def renew(self, pool: Pool | None, prices: RowPrices, rng: np.random.Generator) -> Pool:

@@ -13,7 +13,7 @@ _DRAWN, _REMOTE = 2, 1 / 4
 _SITES_A_ROUND = 16
 
 
-class Sites(Domain):
+class SiteDomain(Domain):
     """The sites of a space. No triangle inequality is assumed. `anchors` are those of a good clustering."""
 
     def __init__(self, relaxation: Relaxation, space: Finite, anchors: np.ndarray, distinct: bool = True) -> None:
