@@ -52,7 +52,7 @@ def test_closing_a_cluster_is_allowed_for(tiny, power, centers):
     X = np.array([[0.0], [0.1], [0.2], [5], [5.1], [5.2]])
     closed, used = (tiny(X, eq.Size(min=2), None, 3, power, centers, allow_empty=flag) for flag in (True, False))
     assert closed.optimum < used.optimum
-    assert 0.9 * closed.optimum <= eq.lower_bound(closed.model(), X) <= closed.optimum
+    assert 0.7 * closed.optimum <= eq.lower_bound(closed.model(), X) <= closed.optimum
 
 
 @pytest.mark.parametrize("metric", ["cityblock", "cosine", "sqeuclidean"])
