@@ -78,7 +78,7 @@ def test_a_listed_search_finds_planted_clusters_on_any_number_of_threads(listing
 
 def test_identical_rows_are_shared_out_among_more_equal_centres_than_a_list_holds():
     X, classes = np.ones((100 * K, 2)), np.arange(100 * K, dtype=np.int32) % 2
-    sums = shortlists.Shortlists(table_of(X, X[:K].copy(), classes, None))(np.zeros((2, K)), 1.0)
+    sums = shortlists.MovingShortlists(table_of(X, X[:K].copy(), classes, None))(np.zeros((2, K)), 1.0)
     assert sums.sizes == pytest.approx(np.full(K, 100), rel=0.15)
 
 

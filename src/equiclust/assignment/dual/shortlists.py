@@ -32,6 +32,8 @@ class Listing:
     # have moved by this quantile of the widths, less so many ε. Rows that are torn between more centres than they list
     # have no width to spare, and keep their lists for so many ε.
     narrowest, missed, least_room = 0.25, _CUT / 2, _CUT
+    # Lists that were too narrow to use are tried again when ε has fallen by this factor.
+    retry = 16.0
     # At moving centres, so many rows are priced in full, to see what the lists cost them.
     checked_rows = 512
 
@@ -169,7 +171,7 @@ class Shortlists:
         rough = table.space.rough_cost_function(table.rows.points, table.centers)
         self.blocks = list(table.rows.map(lambda block: self._listed(block, rough, prices, smoothing), table.run))
         self._width = float(np.quantile(np.concatenate([block.widths for block in self.blocks]), Listing.narrowest))
-        self._first_prices = prices.copy()
+        self._first_prices, self._first_smoothing = prices.copy(), smoothing
 
     def _listed(self, block: Block, rough: CostFunction | None, prices: np.ndarray, smoothing: float) -> ListedBlock:
         blocks = self._table.compute(block, rough) if rough else self._table.blocks(block)
@@ -179,7 +181,13 @@ class Shortlists:
             listed.measure(self._table)
         return listed
 
+    def _tied(self) -> bool:
+        """Whether many rows are alike at more centres than a list holds. Only full passes can then be exact."""
+        return self._width < self._first_smoothing
+
     def _stale(self, prices: np.ndarray, smoothing: float) -> bool:
+        if self._tied():
+            return smoothing < self._first_smoothing / Listing.retry
         moves, n_classes = np.ptp(prices - self._first_prices, axis=1), self._table.n_classes
         room = max(self._width - Listing.missed * smoothing, Listing.least_room * smoothing)
         return moves[:n_classes].max() + moves[n_classes:].sum() > room
@@ -187,6 +195,8 @@ class Shortlists:
     def __call__(self, prices: np.ndarray, smoothing: float) -> SoftSums:
         if not self.blocks or self._stale(prices, smoothing):
             self._list(prices, smoothing)
+        if self._tied():
+            return self._table.soft_sums(prices, smoothing)
         shape, k = (self._table.n_classes, len(prices) - self._table.n_classes), prices.shape[1]
 
         def of_blocks(span: slice) -> SoftSums:
@@ -234,6 +244,10 @@ class MovingShortlists(Shortlists):
             reduced = block.reduced_costs(prices)
             regret += np.sum(np.take_along_axis(reduced, center.T, axis=0).min(axis=0) - reduced.min(axis=0))
         return regret / sum(block.weights.sum() for block in self._checked)
+
+    def _tied(self) -> bool:
+        """The centres move by the lists, which share alike rows out well enough for that."""
+        return False
 
     def _stale(self, prices: np.ndarray, smoothing: float) -> bool:
         return self._regret(prices) > self._first_regret + self.tolerance * smoothing
