@@ -23,11 +23,12 @@ _HEAVIEST_LISTED = Listing.length / 4
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """Centres, their prices, and the estimated cost of the best assignment to them."""
+    """Centres, their prices, the estimated cost of the best assignment to them, and the passes that they took."""
 
     centers: Centers
     prices: Prices | None = None
     cost: float = np.inf
+    passes: int = 0
 
 
 @dataclass(frozen=True)
@@ -37,17 +38,19 @@ class Depth:
     Attributes:
         softness: its ε, as a fraction of the typical margin.
         tolerance: it ends when a step gains less than this fraction of the cost, or after `steps` of them.
+        passes: the most passes for one step's prices. If they need more, ε is kept higher.
         parting: whether ε falls further for centres that it has drawn together.
     """
 
     softness: float
     tolerance: float
     steps: int
+    passes: int = 30
     parting: bool = True
 
 
 # For the trials of a search: soft enough that most steps take one pass, and that shallow optima are smoothed away.
-ROUGH = Depth(softness=0.03, tolerance=5e-5, steps=80, parting=False)
+ROUGH = Depth(softness=0.03, tolerance=5e-5, steps=80, passes=12, parting=False)
 
 
 class Stepping:
@@ -58,12 +61,13 @@ class Stepping:
     # ε falls by this factor at each step, until it is on target.
     pace = 2.0
     # Prices need only be as accurate as the centres: to this much of the last step's gain, within these limits on
-    # `Accuracy.increase`, in so many passes.
-    share_of_gain, tightest, loosest, passes = 0.5, 0.005, 0.2, 30
+    # `Accuracy.increase`.
+    share_of_gain, tightest, loosest = 0.5, 0.005, 0.2
     # The relative residual, up to so many clusters. Among more, some one is always off, and it matters less.
     residual, few_clusters = 0.05, 20
-    # With this much of the weight out of place, prices are found afresh, down to this softness.
-    lost, fresh_softness = 0.7, 0.15
+    # Prices are lost with this much of the weight out of place, or with a predicted increase of so many ε for a unit
+    # of weight. They are then found afresh, down to this softness.
+    lost, far, fresh_softness = 0.7, 20.0, 0.15
     # After so many steps, a descent is dropped if this many more like its last would not make it the best.
     patience, steps_to_come = 3, 12
     # An estimate from loose prices is too low, and must not win for that. The winner's is taken to this accuracy.
@@ -112,14 +116,16 @@ class _Descent:
         self.sampled, self.rules, self.depth, self.to_beat = sampled, sampled.rules, depth, to_beat
         self.walk = sampled.walk_from(centers)
         self.ascent = DualAscent(self.walk.soft_pass, sampled.newton, sampled.run, Stepping.time)
-        # Under shares, prices are too hard to find at the ε that would part merged centres.
+        # Under shares, a small remote cluster draws a few of thousands of alike rows, and its prices are too hard to
+        # find at an ε that suits tight clusters. ε then suits the costly clusters, and tight ones move by hard labels.
+        fine = sampled.listed or not self.rules.shares.any()
         partings = Stages.most_partings if depth.parting and not self.rules.shares.any() else 0
-        self.schedule = EpsilonSchedule(depth.softness, Stepping.pace, partings=partings)
+        self.schedule = EpsilonSchedule(depth.softness, Stepping.pace, fine=fine, partings=partings)
         self.leniency = max(self.rules.n_clusters / Stepping.few_clusters, 1.0) ** 0.5
         self.gain = np.inf
 
     def run(self, prices: Prices | None) -> Candidate:
-        relaxed = self._afresh() if prices is None else self._ascend(prices, hopeless=np.inf)
+        relaxed = self._rescaled(None) if prices is None else self._ascend(prices, hopeless=np.inf)
         for step in range(self.depth.steps):
             if not relaxed.converged or self.ascent.out_of_time():
                 break
@@ -137,7 +143,9 @@ class _Descent:
     def _step(self, before: Relaxed, smoothing: float | None, step: int) -> Relaxed:
         """Move the centres, and the prices with them; then ascend, at a new ε if one is given."""
         over_relaxation = Stepping.over_relaxation if step >= Stepping.plain_steps else 1.0
-        drift = self.walk.move(over_relaxation, before.prices.smoothing)
+        smoothed = before.prices.smoothing
+        tight = None if self.schedule.fine else np.flatnonzero(before.sums.spent < smoothed * before.sums.sizes)
+        drift = self.walk.move(over_relaxation, smoothed, tight)
         prices = before.ahead if drift is None or self.rules.free else self.sampled.newton.counter(before, drift)
         if smoothing is not None:
             prices = prices.at(smoothing, prices.radii)
@@ -150,30 +158,29 @@ class _Descent:
         increase = min(max(increase, Stepping.tightest), Stepping.loosest)
         self.walk.tolerate(increase)
         increase *= self.walk.looseness
-        accuracy = Accuracy(Stepping.passes, increase, Stepping.residual * self.leniency, hopeless=hopeless)
+        accuracy = Accuracy(self.depth.passes, increase, Stepping.residual * self.leniency, hopeless=hopeless)
         relaxed = self.ascent.ascend(prices, accuracy)
         if relaxed.converged or self.ascent.out_of_time():
             return relaxed
-        # After a long move of a remote centre, no prices are a better start than the old ones.
         self.schedule.note_failure(prices.smoothing)
-        return self._afresh()
+        # After a long move of a remote centre, no prices are a better start than the old ones.
+        lost = relaxed.predicted_increase > Stepping.far * prices.smoothing * self.rules.total
+        return self._rescaled(None if lost else relaxed.prices.at(Stages.sharpening * prices.smoothing))
 
-    def _afresh(self) -> Relaxed:
-        schedule = EpsilonSchedule(Stepping.fresh_softness, floor=self.schedule.floor)
-        return schedule.scale(self.ascent, first_prices(self.ascent, self.walk.unit), Stepping.loosest)
+    def _rescaled(self, prices: Prices | None) -> Relaxed:
+        """Prices by ε-scaling, from none if none are given."""
+        schedule = EpsilonSchedule(Stepping.fresh_softness, fine=self.schedule.fine, floor=self.schedule.floor)
+        return schedule.scale(self.ascent, prices or first_prices(self.ascent, self.walk.unit), Stepping.loosest)
 
     def _outcome(self, relaxed: Relaxed) -> Candidate:
         if not relaxed.converged:
             # No estimate can be trusted, so this one loses to any that can.
-            return Candidate(self.walk.centers, None, 2 * max(relaxed.hard, relaxed.sums.cost))
+            return Candidate(self.walk.centers, None, 2 * max(relaxed.hard, relaxed.sums.cost), self.ascent.passes)
         if relaxed.hard < self.to_beat and relaxed.prices.by_class.any() and not self.ascent.out_of_time():
             relaxed = self._sharpened(relaxed)
-        return Candidate(self.walk.centers, relaxed.prices, relaxed.hard)
+        return Candidate(self.walk.centers, relaxed.prices, relaxed.hard, self.ascent.passes)
 
     def _sharpened(self, relaxed: Relaxed) -> Relaxed:
-        """The same centres with accurate prices, at the ε that other descents end on."""
-        if self.schedule.floor:
-            on_target = EpsilonSchedule(self.depth.softness).scale(self.ascent, relaxed.ahead, Stepping.loosest)
-            relaxed = on_target if on_target.converged else relaxed
+        """The same centres with accurate prices."""
         accuracy = Stepping.final._replace(relative_residual=Stepping.final.relative_residual * self.leniency)
         return self.ascent.ascend(relaxed.ahead, accuracy)

@@ -37,6 +37,8 @@ class Exploring:
     differing, differing_of_a_cluster, rows_for_differing = 0.04, 0.4, 20_000
     # So many of the cheapest results are looked through for each that is wanted.
     looked_through = 12
+    # A swap usually takes 10 to 25 passes. Where prices are hard to find, a chain ends once it has had so many a swap.
+    passes_a_swap = 40
     # The shares of a time limit after which no start, and no swap, is begun.
     time_for_starts, time_for_swaps = 0.3, 0.4
 
@@ -54,7 +56,8 @@ def _chain(sampled: SampledProblem, best: Candidate, trials: Trials, rng: np.ran
     found, proposals = [], Swaps(sampled, best)
     free_sites = sampled.space.finite and sampled.rules.free
     for _ in range(trials.swaps):
-        if sampled.run.expired(Exploring.time_for_swaps):
+        spent = sum(each.passes for each in found) > Exploring.passes_a_swap * trials.swaps
+        if spent or sampled.run.expired(Exploring.time_for_swaps):
             break
         trial = proposals.shake(rng) if free_sites else proposals.propose(rng)
         found.append(trial := _descend(sampled, trial, trials.depth, rng, best.cost * (1 + Exploring.near)))

@@ -31,9 +31,18 @@ class DenseWalk:
     def tolerate(self, increase: float) -> None:
         """Learn the `Accuracy.increase` of the next ascent. Passes need be no more exact than that."""
 
-    def move(self, over_relaxation: float, smoothing: float) -> np.ndarray | None:
-        """Step towards the best centres for the shares of the last pass. Returns the drift in the counts, if known."""
-        self.centers = self._oracle.move(self.centers, self.soft_pass.shares, over_relaxation)
+    def move(self, over_relaxation: float, smoothing: float, tight: np.ndarray | None) -> np.ndarray | None:
+        """Step towards the best centres for the shares of the last pass. Returns the drift in the counts, if known.
+
+        `tight` clusters cost less than ε a row, so their shares are a blur that would draw their centres together. What
+        a row gives to them all goes to the nearest instead.
+        """
+        shares = self.soft_pass.shares
+        if tight is not None and len(tight) > 1:
+            shares, given = shares.copy(), shares[tight].sum(axis=0)
+            shares[tight] = 0
+            shares[tight[self.soft_pass.costs[tight].argmin(axis=0)], np.arange(len(given))] = given
+        self.centers = self._oracle.move(self.centers, shares, over_relaxation)
         return self.soft_pass.replace_costs(self._oracle.costs(self.centers), smoothing)
 
 
@@ -61,7 +70,7 @@ class ListedWalk:
             weights = weights / np.maximum(costs, floors[labels])
         return self._space.pull(block.points, self.centers, labels, weights, rows)
 
-    def move(self, over_relaxation: float, smoothing: float) -> np.ndarray | None:
+    def move(self, over_relaxation: float, smoothing: float, tight: np.ndarray | None) -> np.ndarray | None:
         offsets, mass = total(self._run.map(self._pull, self.soft_pass.blocks))
         steps = over_relaxation * offsets / np.where(mass > 0, mass, 1)[:, None]
         self.centers = self._space.distinct(self.centers + steps)

@@ -24,9 +24,11 @@ class Margins:
     no_cost = 1e-9
 
     @classmethod
-    def typical(cls, sums: SoftSums, weight: float) -> float:
+    def typical(cls, sums: SoftSums, weight: float, fine: bool = True) -> float:
         cost, margin = sums.cost / weight, sums.margin / weight
         scale = (min(cost, max(margin, cls.least_margin * cost)) if cost > cls.no_cost * margin else margin) or 1.0
+        if not fine:
+            return scale
         usual = (float(sums.sizes ** (1 - cls.power) @ sums.spent**cls.power) / weight) ** (1 / cls.power)
         return min(scale, max(cls.above_usual * usual, cls.least_usual * scale))
 
@@ -38,10 +40,11 @@ class Stages:
     first = 0.1
     # An ε within this factor of its target is close enough, so that it need not change at every step of a descent.
     close = 1.6
-    # Passes to learn whether prices have far to go, and passes to get there.
-    probing_passes, passes = 5, 50
-    # They have far to go if a step predicts this many times ε for each unit of weight. ε may rise so many times.
-    far, most_rises = 20.0, 8
+    # Until a first ascent has converged, each gets so many passes, and ε then rises by this factor or to the predicted
+    # increase for a unit of weight. That happens where prices have far to go, as when groups lie apart.
+    probing_passes, rise = 10, 8.0
+    # Each later ascent gets so many.
+    passes = 50
     # More stages than float32 has digits for.
     most = 40
     # The factor by which the target falls while rows are too blurred, and by which a failure raises the floor.
@@ -60,6 +63,7 @@ class EpsilonSchedule:
         softness: the target, as a fraction of the typical margin.
         pace: the factor by which ε falls in a stage.
         most_shared: the target falls further while more weight than this is torn between centres.
+        fine: whether the typical margin is that of the usual cluster, and not of the few that bear most of the cost.
         partings: how many times it may yet fall because ε has drawn two centres together.
         floor: the least ε.
     """
@@ -67,6 +71,7 @@ class EpsilonSchedule:
     softness: float
     pace: float = 4.0
     most_shared: float = np.inf
+    fine: bool = True
     partings: int = 0
     floor: float = 0.0
     _failures: int = 0
@@ -74,7 +79,7 @@ class EpsilonSchedule:
 
     def after(self, relaxed: Relaxed, weight: float) -> float | None:
         """The next ε, or None if that of `relaxed` is the target."""
-        smoothing, margin = relaxed.prices.smoothing, Margins.typical(relaxed.sums, weight)
+        smoothing, margin = relaxed.prices.smoothing, Margins.typical(relaxed.sums, weight, self.fine)
         if smoothing <= Stages.close * self.softness * margin and relaxed.converged and self._blurred(relaxed.sums):
             self.softness = min(self.softness, smoothing / margin) / Stages.sharpening
         target = max(self.softness * margin, self.floor)
@@ -101,30 +106,30 @@ class EpsilonSchedule:
             self.floor = Stages.sharpening * smoothing
 
     def scale(self, ascent: DualAscent, prices: Prices, increase: float) -> Relaxed:
-        """Ascend at each ε from that of `prices` down to the target, each time to this `Accuracy.increase`.
+        """Ascend at each ε from about that of `prices` down to the target, each time to this `Accuracy.increase`.
 
-        Where prices turn out to have far to go, as when groups lie apart, ε first rises to match.
+        If an ε on the way proves too low, the stage before it is the last.
         """
-        weight, on_target = ascent.rules.total, None
-        for stage in range(Stages.most):
-            relaxed = ascent.ascend(prices, Accuracy(Stages.probing_passes, increase))
-            if ascent.out_of_time():
+        relaxed = _first_stage(ascent, prices, increase)
+        for _ in range(Stages.most if relaxed.converged else 0):
+            smoothing = self.after(relaxed, ascent.rules.total)
+            if smoothing is None or smoothing > relaxed.prices.smoothing:
                 break
-            distance = relaxed.predicted_increase / weight
-            if stage < Stages.most_rises and distance > Stages.far * prices.smoothing and on_target is None:
-                prices = relaxed.prices.at(distance)
-                continue
-            if not relaxed.converged:
-                relaxed = ascent.ascend(relaxed.prices, Accuracy(Stages.passes, increase))
-            if on_target is not None and not relaxed.converged:
-                return on_target
-            softness, smoothing = self.softness, self.after(relaxed, weight)
-            if smoothing is None or smoothing > prices.smoothing:
+            sharper = ascent.ascend(relaxed.ahead.at(smoothing), Accuracy(Stages.passes, increase))
+            if not sharper.converged:
                 break
-            if self.softness < softness:
-                on_target = relaxed
-            prices = relaxed.ahead.at(smoothing)
+            relaxed = sharper
         return relaxed
+
+
+def _first_stage(ascent: DualAscent, prices: Prices, increase: float) -> Relaxed:
+    for _ in range(Stages.most):
+        relaxed = ascent.ascend(prices, Accuracy(Stages.probing_passes, increase))
+        if relaxed.converged or ascent.out_of_time():
+            break
+        distance = relaxed.predicted_increase / ascent.rules.total
+        prices = relaxed.prices.at(max(Stages.rise * prices.smoothing, distance), relaxed.prices.radii)
+    return relaxed
 
 
 def first_prices(ascent: DualAscent, unit: float) -> Prices:
