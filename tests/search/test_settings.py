@@ -81,3 +81,28 @@ def test_finalists_are_different_and_their_prices_prove_their_estimates():
         cost = eq.assign(X, each.centers, eq.Size(170, 172)).cost
         assert 0.995 * cost <= solver.table(each.centers).bound(each.prices) <= cost * (1 + 1e-12)
         assert each.cost == pytest.approx(cost, rel=5e-3)
+
+
+def test_five_codes_leave_the_other_rows_well_clustered():
+    """The codes bear nearly all the cost, so the cost alone would not show that the other centres had merged."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 12, (6000, 2))
+    X[:5, 1] = 999_999
+    groups = (rng.random(6000) < 0.03).astype(int)
+    labels = eq.FairKMeans(5, constraints=eq.Proportional(0.5), random_state=0).fit_predict(
+        X, sensitive_features=groups
+    )
+    others = labels != labels[0]
+    # The best four clusters of a square are its quarters, in which a row costs 2 × 6² ÷ 12.
+    assert oracles.sse(X[others], labels[others]) <= 1.1 * 6 * others.sum()
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_run_that_is_overdue_from_the_start_still_gives_valid_labels(power):
+    X, people = oracles.people(3000)
+    problem = Problem.of(Euclidean(power), X, eq.Proportional(0.2), 5, sensitive_features=people["race"])
+    solver = Solver(problem, Run())
+    solver.run = Run.brief(0.0)
+    found = cluster(solver, Settings(0))
+    assert oracles.valid(found.labels, [eq.Proportional(0.2)], {"race": people["race"]}, 5)
+    assert 0 <= found.bound(solver) <= found.cost

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from equiclust._run import OutOfTime
 from equiclust.data.rows import Points, Sweep, even_slices, total
 from equiclust.geometry import kernels
 from equiclust.geometry.base import Centers, CostFunction, CostOracle, Space
@@ -145,7 +146,7 @@ class Euclidean(Space):
 
         Weiszfeld bounds every distance by a quadratic, which stalls on a row and creeps towards one. Leaving the
         nearest row's distance as it is gives a closed-form step that lands on that row when it is the median, and
-        leaves it when it is not.
+        leaves it when it is not. The steps end early if the sweep raises `OutOfTime`.
         """
         k = len(centers)
 
@@ -167,10 +168,13 @@ class Euclidean(Space):
         previous = np.inf
         for _ in range(_MEDIAN_STEPS):
             closest, pivots = np.full(k, np.inf), centers.copy()
-            for least, rows in sweep(nearest):
-                pivots[least < closest] = rows[least < closest]
-                closest = np.minimum(closest, least)
-            offsets, mass, pivot_weight, cost = total(sweep(forces))
+            try:
+                for least, rows in sweep(nearest):
+                    pivots[least < closest] = rows[least < closest]
+                    closest = np.minimum(closest, least)
+                offsets, mass, pivot_weight, cost = total(sweep(forces))
+            except OutOfTime:
+                break
             force = np.sqrt(_squared_norms(offsets))
             moving = force > pivot_weight
             reach = np.divide(force - pivot_weight, force * mass, out=np.zeros(k), where=moving)

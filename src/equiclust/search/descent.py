@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from equiclust._run import Run
+from equiclust._run import OutOfTime, Run
 from equiclust.assignment.dual.ascent import Accuracy, DualAscent
 from equiclust.assignment.dual.newton import Newton
 from equiclust.assignment.dual.prices import Prices, Relaxed
@@ -99,11 +99,15 @@ class SampledProblem:
         if self.listed:
             assert isinstance(self.space, Euclidean)
             return ListedWalk(self.space, self.sample, self.rules.n_classes, centers, self.run)
-        return DenseWalk(self.oracle, self.sample, self.starts, centers)
+        return DenseWalk(self.oracle, self.sample, self.starts, centers, self.run)
 
     def descend(self, start: Candidate, depth: Depth, to_beat: float = np.inf) -> Candidate:
         """A local optimum near the start; or some point on the way, once it clearly will not reach `to_beat`."""
-        return _Descent(self, start.centers, depth, to_beat).run(start.prices)
+        descent = _Descent(self, start.centers, depth, to_beat)
+        try:
+            return descent.run(start.prices)
+        except OutOfTime:
+            return Candidate(descent.walk.centers, start.prices)
 
 
 class _Descent:
@@ -175,7 +179,8 @@ class _Descent:
     def _outcome(self, relaxed: Relaxed) -> Candidate:
         if not relaxed.converged:
             # No estimate can be trusted, so this one loses to any that can.
-            return Candidate(self.walk.centers, None, 2 * max(relaxed.hard, relaxed.sums.cost), self.ascent.passes)
+            prices = relaxed.prices if self.ascent.out_of_time() else None
+            return Candidate(self.walk.centers, prices, 2 * max(relaxed.hard, relaxed.sums.cost), self.ascent.passes)
         if relaxed.hard < self.to_beat and relaxed.prices.by_class.any() and not self.ascent.out_of_time():
             relaxed = self._sharpened(relaxed)
         return Candidate(self.walk.centers, relaxed.prices, relaxed.hard, self.ascent.passes)

@@ -53,7 +53,8 @@ def _descend(
 
 def _chain(sampled: SampledProblem, best: Candidate, trials: Trials, rng: np.random.Generator) -> list[Candidate]:
     """Every outcome of a run of swaps, each made from the best so far."""
-    found, proposals = [], Swaps(sampled, best)
+    found: list[Candidate] = []
+    proposals = Swaps(sampled, best)
     free_sites = sampled.space.finite and sampled.rules.free
     for _ in range(trials.swaps):
         spent = sum(each.passes for each in found) > Exploring.passes_a_swap * trials.swaps

@@ -1,17 +1,23 @@
 """From good centres to labels for all rows: assign exactly, move the centres, and repeat while it pays."""
 
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from equiclust._run import Run
 from equiclust.assignment.solver import GaveUp, Solved, Solver
+from equiclust.data.rows import Sweep
 from equiclust.geometry.base import Centers
 from equiclust.search.descent import Candidate
 
 # Centres that have moved far leave sharp prices behind. A step's ε starts at this many times the last one's gain for
 # a unit of weight, if that is more.
 _WARMING = 4.0
+# Means, sites and one step towards medians take at most so many passes, which are made whatever the time.
+_SURE_SWEEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +76,21 @@ def resume(
     return found
 
 
+def _timed(sweep: Sweep, run: Run) -> Sweep:
+    """The same sweep, except that it raises `OutOfTime` if it is made again and again in a run that is overdue."""
+    count = itertools.count()
+
+    def timed(function: Callable[..., Any]) -> Iterator[Any]:
+        if next(count) >= _SURE_SWEEPS:
+            run.check()
+        return sweep(function)
+
+    return timed
+
+
 def _recentred(solver: Solver, centers: Centers, solution: Solved, history: tuple[float, ...]) -> Clustering:
     problem, run, labels = solver.problem, solver.run, solution.labels
-    moved = problem.space.recenter(problem.rows.sweep(labels, run), centers)
+    moved = problem.space.recenter(_timed(problem.rows.sweep(labels, run), run), centers)
     cost = problem.cost(moved, labels, run)
     steps = len(history) + 1
     run.say(f"all rows, step {steps}: cost {cost * problem.request.census.unit:.8g}")

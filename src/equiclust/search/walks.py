@@ -21,12 +21,13 @@ class DenseWalk:
     # The factor on `Accuracy.increase`.
     looseness = 1.0
 
-    def __init__(self, oracle: CostOracle, sample: Sample, starts: np.ndarray, centers: Centers) -> None:
+    def __init__(self, oracle: CostOracle, sample: Sample, starts: np.ndarray, centers: Centers, run: Run) -> None:
         self._oracle, self.unit, self.centers = oracle, oracle.unit, centers
         rows = (oracle.costs(centers), oracle.unit, sample.weights, starts)
         self.soft_pass = (
             DenseCosts(*rows, keep_shares=True) if sample.loads is None else LoadedCosts(*rows, sample.loads.T)
         )
+        self.soft_pass.check = run.check
 
     def tolerate(self, increase: float) -> None:
         """Learn the `Accuracy.increase` of the next ascent. Passes need be no more exact than that."""

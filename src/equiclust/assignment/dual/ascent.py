@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equiclust._run import Run
+from equiclust._run import OutOfTime, Run
 from equiclust.assignment.dual.newton import Newton, Residuals
 from equiclust.assignment.dual.prices import Prices, Relaxed
 from equiclust.assignment.dual.sums import SoftPass, SoftSums
@@ -58,7 +58,10 @@ class DualAscent:
         return self._run.expired(self._share)
 
     def ascend(self, start: Prices, accuracy: Accuracy) -> Relaxed:
-        """Take Newton steps at the ε of `start` until the prices are accurate enough, or time is up."""
+        """Take Newton steps at the ε of `start` until the prices are accurate enough, or time is up.
+
+        `OutOfTime` is raised only if not even the first pass could be finished.
+        """
         last_pass, enough = self.passes + accuracy.passes, accuracy.increase * start.smoothing * self.rules.total
         first = self._visit(start)
         here = _Point(self._newton.with_radii(start, first.sums), *first[1:])
@@ -69,8 +72,12 @@ class DualAscent:
             if in_place and increase <= enough:
                 return Relaxed(prices, sums, residuals.gradient, ahead, increase, True)
             if self.passes > last_pass or residuals.total > accuracy.hopeless or self.out_of_time():
-                return Relaxed(prices, sums, residuals.gradient, prices, increase, False)
-            here = self._line_search(here, ahead)
+                break
+            try:
+                here = self._line_search(here, ahead)
+            except OutOfTime:
+                break
+        return Relaxed(prices, sums, residuals.gradient, prices, increase, False)
 
     def _visit(self, prices: Prices) -> _Point:
         self.passes += 1

@@ -163,11 +163,12 @@ class CostTable:
             yield from results
 
     def soft_sums(self, prices: np.ndarray, smoothing: float) -> SoftSums:
-        """The `SoftPass` over every cost."""
+        """The `SoftPass` over every cost. It raises `OutOfTime` once the run is overdue."""
 
         def of_block(block: Block) -> SoftSums:
             sums = SoftSums(self.n_classes, len(prices) - self.n_classes, len(self.centers))
             for costs in self.blocks(block):
+                self.run.check()
                 costs.narrowed.add_to(sums, prices, smoothing)
             return sums
 

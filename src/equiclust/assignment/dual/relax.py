@@ -1,13 +1,17 @@
 """The best fractional assignment of all rows to fixed centres, sharp enough for whole rows to be placed from it."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from equiclust._run import OutOfTime
 from equiclust.assignment.dual.ascent import Accuracy, DualAscent
 from equiclust.assignment.dual.costs import CostTable
 from equiclust.assignment.dual.newton import Newton
 from equiclust.assignment.dual.prices import Prices, Relaxed
 from equiclust.assignment.dual.schedule import EpsilonSchedule, first_prices
 from equiclust.assignment.dual.shortlists import quickest_pass
+from equiclust.assignment.dual.sums import SoftSums
 from equiclust.constraints.rules import Rules
 
 
@@ -46,18 +50,33 @@ class Sharpness:
 
 
 def relax(table: CostTable, rules: Rules, warm: Prices | None, grain: float) -> Relaxed:
-    """Nearly the best prices, from `warm` ones if there are any. `grain` is the weight of a typical whole row."""
+    """Nearly the best prices, from `warm` ones if there are any. `grain` is the weight of a typical whole row.
+
+    When time is up, they are the best so far, and the result has not `converged`.
+    """
     ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
-    if warm is None or not warm.smoothing:
-        warm = first_prices(ascent, table.largest())
-    relaxed = Sharpness.schedule(rules, len(table.rows), grain).scale(ascent, warm, Sharpness.increase)
-    if ascent.out_of_time():
-        return relaxed
-    return ascent.ascend(relaxed.ahead, Accuracy(Sharpness.passes, residual=Sharpness.residual(rules, grain)))
+    relaxed = None
+    with suppress(OutOfTime):
+        if warm is None or not warm.smoothing:
+            warm = first_prices(ascent, table.largest())
+        relaxed = Sharpness.schedule(rules, len(table.rows), grain).scale(ascent, warm, Sharpness.increase)
+        if not ascent.out_of_time():
+            accuracy = Accuracy(Sharpness.passes, residual=Sharpness.residual(rules, grain))
+            relaxed = ascent.ascend(relaxed.ahead, accuracy)
+    return relaxed or _unseen(rules, warm or Prices.of(rules))
+
+
+def _unseen(rules: Rules, prices: Prices) -> Relaxed:
+    """Prices that no pass had time for, with the rows taken to be spread evenly."""
+    sums = SoftSums(rules.n_classes, rules.n_loads, rules.n_clusters)
+    sums.counts += np.r_[rules.totals, rules.load_totals][:, None] / rules.n_clusters
+    return Relaxed(prices, sums, np.zeros(rules.bounds.size), prices, 0.0, False)
 
 
 def reprice(table: CostTable, rules: Rules, start: Prices, grain: float) -> Prices:
     """Prices for rules that have changed a little, at the same ε, by a few passes."""
     residual = Sharpness.repricing_residual * Sharpness.residual(rules, grain)
     ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
-    return ascent.ascend(start, Accuracy(Sharpness.repricing_passes, residual=residual)).prices
+    with suppress(OutOfTime):
+        return ascent.ascend(start, Accuracy(Sharpness.repricing_passes, residual=residual)).prices
+    return start

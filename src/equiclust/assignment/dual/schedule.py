@@ -113,7 +113,7 @@ class EpsilonSchedule:
         relaxed = _first_stage(ascent, prices, increase)
         for _ in range(Stages.most if relaxed.converged else 0):
             smoothing = self.after(relaxed, ascent.rules.total)
-            if smoothing is None or smoothing > relaxed.prices.smoothing:
+            if smoothing is None or smoothing > relaxed.prices.smoothing or ascent.out_of_time():
                 break
             sharper = ascent.ascend(relaxed.ahead.at(smoothing), Accuracy(Stages.passes, increase))
             if not sharper.converged:

@@ -175,7 +175,11 @@ class Shortlists:
 
     def _listed(self, block: Block, rough: CostFunction | None, prices: np.ndarray, smoothing: float) -> ListedBlock:
         blocks = self._table.compute(block, rough) if rough else self._table.blocks(block)
-        fields = [np.concatenate(each) for each in zip(*(_lists_of(b, prices, smoothing) for b in blocks), strict=True)]
+        found = []
+        for costs in blocks:
+            self._table.run.check()
+            found.append(_lists_of(costs, prices, smoothing))
+        fields = [np.concatenate(each) for each in zip(*found, strict=True)]
         listed = ListedBlock(block.points, np.empty(fields[-1].shape), *fields)
         if rough:
             listed.measure(self._table)

@@ -8,6 +8,8 @@ import numpy as np
 from equiclust.assignment.dual import loaded, softmin
 from equiclust.assignment.dual.softmin import COST, HARD, MARGIN, N_SCALARS, SOFT
 
+# The most rows × centres² for one call of the kernel, which then takes at most about a twentieth of a second.
+_MOST_PAIRS = 2**30
 _NO_SHARES, _NO_HESSIAN = np.empty((0, 0), np.float32), np.empty((0, 0, 0))
 
 
@@ -93,8 +95,10 @@ class DenseCosts:
     """A `SoftPass` over centres × rows of costs, in float32 multiples of `unit`.
 
     Class t is rows `starts[t]` to `starts[t + 1]`. With `keep_shares`, each pass leaves in `shares` the weight that
-    each centre gets of each row.
+    each centre gets of each row. `check` is called now and then in a long pass, and may raise to end it.
     """
+
+    check: Callable[[], None] = staticmethod(lambda: None)
 
     def __init__(
         self, costs: np.ndarray, unit: float, weights: np.ndarray, starts: np.ndarray, keep_shares: bool = False
@@ -110,7 +114,16 @@ class DenseCosts:
         return sums
 
     def add_to(self, sums: SoftSums, prices: np.ndarray, smoothing: float) -> None:
-        rows = (self.costs, self.unit, self.weights, self.starts)
+        k, m = self.costs.shape
+        if m * k * k <= _MOST_PAIRS:
+            return self._add_rows(sums, self.starts, prices, smoothing)
+        step = max(_MOST_PAIRS // (k * k), softmin.STRIP)
+        for first in range(0, m, step):
+            self.check()
+            self._add_rows(sums, np.clip(self.starts, first, first + step), prices, smoothing)
+
+    def _add_rows(self, sums: SoftSums, starts: np.ndarray, prices: np.ndarray, smoothing: float) -> None:
+        rows = (self.costs, self.unit, self.weights, starts)
         softmin.add_soft_sums(
             *rows, prices, smoothing, self.shares, sums.counts, sums.hessian, sums.spent, sums.scalars
         )
@@ -145,11 +158,11 @@ class LoadedCosts(DenseCosts):
         self._amounts, self._masses = np.ascontiguousarray(amounts, np.float32), masses.astype(np.float32)
         self._layout = hessian_layout(len(starts) - 1, len(loads))
 
-    def add_to(self, sums: SoftSums, prices: np.ndarray, smoothing: float) -> None:
-        k, rows = len(self.costs), (self.costs, self.unit, self._amounts, self._masses, self.starts)
+    def _add_rows(self, sums: SoftSums, starts: np.ndarray, prices: np.ndarray, smoothing: float) -> None:
+        k, rows = len(self.costs), (self.costs, self.unit, self._amounts, self._masses, starts)
         excess = np.empty_like(self.costs)
         least = loaded.price_in(*rows, prices, excess)
-        scalars, no_prices, one_class = np.zeros(N_SCALARS), np.zeros((1, k)), self.starts[[0, -1]]
+        scalars, no_prices, one_class = np.zeros(N_SCALARS), np.zeros((1, k)), starts[[0, -1]]
         unused = (np.zeros((1, k)), _NO_HESSIAN, np.zeros(k))
         softmin.add_soft_sums(
             excess, self.unit, self._masses, one_class, no_prices, smoothing, self.shares, *unused, scalars
