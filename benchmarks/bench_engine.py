@@ -23,7 +23,7 @@ _OPTIMA = "5819 4250 1355 5631 2734 7696 4374 1729 6999 2845 9138 4619 1828 8307
 def _race(
     title: str, X: Any, groups: Any, k: int, rule: Any, ratio: float | None = None, limit: float | None = None
 ) -> Lines:
-    """The target is a ratio to k-means, or a limit in seconds. Long races run once, with one start of k-means."""
+    """The goal is a ratio to k-means, or a limit in seconds. Long races run once, with one start of k-means."""
     quick = ratio is not None
     model, plain = (
         eq.FairKMeans(k, constraints=rule, random_state=0),
@@ -32,9 +32,10 @@ def _race(
     ours = timed(lambda: model.fit(X, sensitive_features=groups), 1 + quick)[1]
     theirs = timed(lambda: plain.fit(X), 1 + quick)[1]
     met = ours <= ratio * theirs if ratio else ours <= limit if limit else None
+    goal = f" (goal: {ratio:g} × at most)" if ratio else f" (goal: {limit:g} s at most)" if limit else ""
     yield (
         met,
-        f"{title}: {ours:.2f} s = {ours / theirs:.2f} × KMeans(n_init={plain.n_init}) at {theirs:.2f} s, "
+        f"{title}: {ours:.2f} s = {ours / theirs:.2f} × KMeans(n_init={plain.n_init}) at {theirs:.2f} s{goal}, "
         f"cost {model.inertia_ / plain.inertia_:.3f} of its, gap {model.assignment_.gap:.0e}",
     )
 
@@ -145,9 +146,10 @@ def memory(data: Path) -> Lines:
         (seconds, peak), (their_seconds, their_peak) = (
             in_fresh_process(large_fit, case, ours) for ours in (True, False)
         )
+        goal = f"under {most_bytes / 1e6:.0f} MB" + (f" and {most_seconds} s" if most_seconds < np.inf else "")
         yield (
             peak < most_bytes and seconds < most_seconds,
-            f"{title}: {peak / 1e6:.0f} MB and {seconds:.1f} s; "
+            f"{title}: {peak / 1e6:.0f} MB and {seconds:.1f} s (goal: {goal}); "
             f"KMeans(n_init=1) {their_peak / 1e6:.0f} MB and {their_seconds:.1f} s",
         )
 
@@ -163,7 +165,7 @@ def medoids(data: Path) -> Lines:
         results.append((model.inertia_ / int(optimum), seconds))
     ratios, times = np.array(results).T
     line = f"20 graphs: {(ratios == 1).sum()} optimal, worst {ratios.max():.4f} of the optimum"
-    yield ratios.max() <= 1.002 and times.max() < 10, f"{line}, slowest {times.max():.1f} s"
+    yield ratios.max() <= 1.002 and times.max() < 10, f"{line}, slowest {times.max():.1f} s (goal: 1.002 and 10 s)"
     cities = pd.read_csv(data / "geo/cities.csv.gz", keep_default_na=False)
     cities = cities[cities["country"] == "US"]
     X, people = np.radians(cities[["latitude", "longitude"]].to_numpy()), cities["population"].to_numpy()
@@ -173,7 +175,10 @@ def medoids(data: Path) -> Lines:
     seconds = timed(lambda: model.fit(X, sample_weight=people))[1]
     theirs = timed(lambda: KMeans(15, n_init=10).fit(X, sample_weight=people))[1]
     line = f"{6371 * model.inertia_ / people.sum():.0f} km a person, gap {model.assignment_.gap:.0e}"
-    yield seconds < 30, f"15 territories of {len(X):,} cities: {seconds:.1f} s (KMeans {theirs:.2f} s), {line}"
+    yield (
+        seconds < 30,
+        f"15 territories of {len(X):,} cities: {seconds:.1f} s (goal: 30 s; KMeans {theirs:.2f} s), {line}",
+    )
 
 
 @benchmark

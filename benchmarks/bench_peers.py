@@ -1,7 +1,6 @@
 """equiclust beside other packages and published results."""
 
 import json
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -9,7 +8,8 @@ from pathlib import Path
 import contenders
 import datasets
 import numpy as np
-from harness import Lines, benchmark, in_fresh_process, timed
+import rechecks
+from harness import Lines, benchmark, in_fresh_process, peer_python, timed
 
 import equiclust as eq
 
@@ -18,6 +18,7 @@ _ENVIRONMENTS = Path(__file__).resolve().parent.parent / "build" / "peers"
 # the HiGHS inside OR-Tools clashes with highspy's.
 _PACKAGES = {
     "scikit_learn": ["scikit-learn"],
+    "faiss": ["faiss-cpu"],
     "lp_rounding": ["scipy", "scikit-learn"],
     "k_means_constrained": ["k-means-constrained"],
     "fair_kmeans": ["fair-kmeans"],
@@ -29,20 +30,14 @@ _PUBLISHED = {"adult": [2434, 1607, 1557, 1296], "bank": [1389, 951, 930, 810], 
 
 
 def _python_for(method: str) -> str:
-    if method == "equiclust":
-        return sys.executable
-    folder = _ENVIRONMENTS / method
-    if not (folder / "ready").exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin/python", "-m", "pip", "install", "--quiet", *_PACKAGES[method]], check=True)
-        (folder / "ready").touch()
-    return str(folder / "bin/python")
+    return sys.executable if method == "equiclust" else peer_python(_ENVIRONMENTS / method, _PACKAGES[method])
 
 
 def _cost(X: np.ndarray, labels: np.ndarray, medoids: bool) -> float:
     """From the labels alone, so that no method is taken at its word."""
-    clusters = [np.flatnonzero(labels == cluster) for cluster in np.unique(labels)]
-    return sum(X[rows].sum(axis=0).min() if medoids else X[rows].var(axis=0).sum() * len(rows) for rows in clusters)
+    if medoids:
+        return sum(X[rows].sum(axis=0).min() for rows in rechecks.members(labels))
+    return rechecks.means_cost(X.astype(np.float64), labels)
 
 
 def _race(title: str, X: np.ndarray, groups: np.ndarray | None, case: dict, peers: list[str]) -> Lines:
@@ -86,6 +81,24 @@ def peers(data: Path) -> Lines:
     yield from _race("Iris, equal sizes", iris, None, {"k": 3, "rule": "sizes", "bounds": [50, 50]}, sizes)
     equal = {"k": 10, "rule": "sizes", "bounds": [4884, 4885]}
     yield from _race("Adult, equal sizes", datasets.scaled(adult, "minmax"), None, equal, sizes)
+
+
+def _embeddings(n: int, blobs: int, spread: float) -> np.ndarray:
+    """Synthetic float32 vectors of 128 features, in blobs of very uneven size."""
+    rng = np.random.default_rng(0)
+    X, means = rng.standard_normal((n, 128), np.float32), spread * rng.standard_normal((blobs, 128), np.float32)
+    X += means[rng.choice(blobs, n, p=rng.dirichlet(np.full(blobs, 0.5)))]
+    return X
+
+
+@benchmark
+def embeddings(data: Path) -> Lines:
+    """Synthetic wide rows into many bounded lists, beside Faiss and one start of scikit-learn (about 4 minutes)."""
+    for n, blobs, spread, k, bounds in ((100_000, 1000, 1.0, 512, [100, 400]), (500_000, 80, 0.5, 100, [2500, 10_000])):
+        X, case = _embeddings(n, blobs, spread), {"k": k, "rule": "sizes", "bounds": bounds, "n_init": 1}
+        title = f"{n:,} × 128, k={k}, sizes {bounds[0]:,} to {bounds[1]:,}"
+        yield from _race(title, X, None, case, ["scikit_learn"])
+        yield from _race(f"{title}, effort=0.1", X, None, case | {"effort": 0.1}, ["faiss"])
 
 
 @benchmark

@@ -16,13 +16,23 @@ def equiclust(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarr
     if case["rule"] == "medoids":
         return eq.FairKMedoids(k, metric="precomputed", random_state=0).fit_predict(X)
     rule = {"sizes": eq.Size, "proportional": eq.Proportional, "balance": eq.Balance}[case["rule"]](*case["bounds"])
-    return eq.FairKMeans(k, constraints=rule, random_state=0).fit_predict(X, sensitive_features=groups)
+    model = eq.FairKMeans(k, constraints=rule, effort=case.get("effort", 1.0), random_state=0)
+    return model.fit_predict(X, sensitive_features=groups)
 
 
 def scikit_learn(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
     from sklearn.cluster import KMeans
 
-    return KMeans(k, n_init=10, random_state=0).fit_predict(X)
+    return KMeans(k, n_init=case.get("n_init", 10), random_state=0).fit_predict(X)
+
+
+def faiss(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
+    """Unconstrained, with the defaults: 25 steps on at most 256 rows a cluster. Every row is then labelled."""
+    from faiss import Kmeans
+
+    model = Kmeans(X.shape[1], k, seed=0)
+    model.train(X)
+    return model.assign(X)[1]
 
 
 def k_means_constrained(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
