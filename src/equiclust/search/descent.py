@@ -9,7 +9,7 @@ from equiclust._run import OutOfTime, Run
 from equiclust.assignment.dual.ascent import Accuracy, DualAscent
 from equiclust.assignment.dual.newton import Newton
 from equiclust.assignment.dual.prices import Prices, Relaxed
-from equiclust.assignment.dual.schedule import EpsilonSchedule, Stages, first_prices
+from equiclust.assignment.dual.schedule import EpsilonSchedule, Margins, Stages, first_prices
 from equiclust.assignment.dual.shortlists import Listing, worth_listing
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.sample import Sample
@@ -72,6 +72,8 @@ class Stepping:
     patience, steps_to_come = 3, 12
     # An estimate from loose prices is too low, and must not win for that. The winner's is taken to this accuracy.
     final = Accuracy(passes=12, increase=0.002, relative_residual=0.01)
+    # Nor can an estimate be compared with others if its ε is this many times the target.
+    off_target = 3.0
     # The share of a time limit that descents may use. The rest is for the labels.
     time = 0.6
 
@@ -181,11 +183,21 @@ class _Descent:
             # No estimate can be trusted, so this one loses to any that can.
             prices = relaxed.prices if self.ascent.out_of_time() else None
             return Candidate(self.walk.centers, prices, 2 * max(relaxed.hard, relaxed.sums.cost), self.ascent.passes)
-        if relaxed.hard < self.to_beat and relaxed.prices.by_class.any() and not self.ascent.out_of_time():
+        cost = relaxed.hard
+        if cost < self.to_beat and relaxed.prices.by_class.any() and not self.ascent.out_of_time():
             relaxed = self._sharpened(relaxed)
-        return Candidate(self.walk.centers, relaxed.prices, relaxed.hard, self.ascent.passes)
+            # At a high ε the dual is too low, and the cost of the blurred assignment errs on the safe side.
+            cost = relaxed.hard if self._on_target(relaxed) else max(relaxed.hard, relaxed.sums.cost)
+        return Candidate(self.walk.centers, relaxed.prices, cost, self.ascent.passes)
+
+    def _on_target(self, relaxed: Relaxed) -> bool:
+        margin = Margins.typical(relaxed.sums, self.rules.total, self.schedule.fine)
+        return relaxed.prices.smoothing <= Stepping.off_target * self.depth.softness * margin
 
     def _sharpened(self, relaxed: Relaxed) -> Relaxed:
-        """The same centres with accurate prices."""
+        """The same centres with accurate prices, if possible at the ε that other descents end on."""
+        if not self._on_target(relaxed):
+            schedule = EpsilonSchedule(self.depth.softness, fine=self.schedule.fine)
+            relaxed = schedule.scale(self.ascent, relaxed.ahead, Stepping.loosest)
         accuracy = Stepping.final._replace(relative_residual=Stepping.final.relative_residual * self.leniency)
         return self.ascent.ascend(relaxed.ahead, accuracy)

@@ -13,6 +13,8 @@ from equiclust.geometry.euclidean import NEAREST_DISTANCE, Euclidean
 
 # Stale lists may lose this many times what the prices may. Making them again takes as long as several steps.
 _LIST_TOLERANCE = 4.0
+# Tight clusters keep this much of their soft shares, which brings a centre that is nearest to no row back among them.
+_KEPT_BLUR = 1e-6
 
 
 class DenseWalk:
@@ -41,8 +43,9 @@ class DenseWalk:
         shares = self.soft_pass.shares
         if tight is not None and len(tight) > 1:
             shares, given = shares.copy(), shares[tight].sum(axis=0)
-            shares[tight] = 0
+            shares[tight] *= _KEPT_BLUR
             shares[tight[self.soft_pass.costs[tight].argmin(axis=0)], np.arange(len(given))] = given
+            over_relaxation = 1.0
         self.centers = self._oracle.move(self.centers, shares, over_relaxation)
         return self.soft_pass.replace_costs(self._oracle.costs(self.centers), smoothing)
 
