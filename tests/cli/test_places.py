@@ -76,10 +76,11 @@ def test_fixed_centres(run, towns):
         return run(f"{TOWNS} -k 3 {flags}").json["clusters"]
 
     assert [each["center_row"] for each in centers("--id name --fixed T009,T004")[:2]] == [9, 4]
-    assert centers(f"--candidates {EXAMPLES / 'depots.csv'} --fixed D03")[0]["center_candidate"] == 3
+    depot = centers(f"--candidates {EXAMPLES / 'depots.csv'} --fixed D03")[0]
+    assert (depot["center_candidate"], depot["center_name"]) == (3, "D03")
     Path("fixed.csv").write_text(f"lat,lon\n50.5,5.5\n{towns.lat[6]},{towns.lon[6]}\n")
-    new, known, _ = centers("--fixed fixed.csv")
-    assert (new["center_row"], known["center_row"]) == (None, 7)
+    new, known, _ = centers("--fixed fixed.csv --id name")
+    assert (new["center_row"], new["center_name"], known["center_row"], known["center_name"]) == (None, None, 7, "T007")
     mean = run("fit towns.csv -k 3 --features lat,lon --fixed fixed.csv --json").json["clusters"][0]
     assert mean["center"] == new["center"] == pytest.approx({"lat": 50.5, "lon": 5.5})
     for flags, words in (("61", "from 1 to 60"), ("2,2", "twice"), ("1,2,3,4", "--fixed"), ("T1 --id name", "'T1'")):

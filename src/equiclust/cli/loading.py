@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from equiclust._row_names import naming_rows
 from equiclust.cli.binding import Binder, attributes_for, with_their_columns
@@ -38,6 +39,7 @@ class Dataset:
         sites: the candidates for centres. With a `matrix` of distances, they are its column numbers.
         fixed: the centres that stay, as the estimator takes them.
         listed: how many of the sites come from --candidates. Any others are rows, or come from --fixed.
+        site_names: what those candidates are called, or else the rows.
     """
 
     rows: StoredRows
@@ -46,6 +48,7 @@ class Dataset:
     sites: np.ndarray | None = None
     fixed: np.ndarray | None = None
     listed: int = 0
+    site_names: pl.Series | None = None
 
     def __len__(self) -> int:
         return len(self.rows.features)
@@ -151,6 +154,8 @@ def _with_sites(data: Dataset, method: Method, finder: SiteFinder) -> Dataset:
         listed = finder.read(method.candidates)
         sites = finder.sites_in(listed)
         data = replace(data, sites=sites, listed=len(sites))
+    if method.picks_sites(data.recipe.coordinates):
+        data = replace(data, site_names=finder.names(listed))
     if method.fixed is None:
         return data
     if not method.picks_sites(data.recipe.coordinates):

@@ -47,6 +47,9 @@ def record(findings: Findings) -> dict[str, Any]:
     if costs.center_rows is not None:
         for cluster, row in zip(found["clusters"], costs.center_rows, strict=True):
             cluster["center_candidate" if costs.among_candidates else "center_row"] = int(row) or None
+    if costs.center_names is not None:
+        for cluster, name in zip(found["clusters"], costs.center_names, strict=True):
+            cluster["center_name"] = name
     return found | {"features": units.names, "scale": units.scale} | _costs(costs)
 
 

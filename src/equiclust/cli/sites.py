@@ -37,6 +37,17 @@ class SiteFinder:
         self.say.notices(sites.notices)
         return sites.features
 
+    def names(self, listed: Table | None) -> pl.Series | None:
+        """What the `listed` candidates are called, or else the kept rows; None if they have no names."""
+        if listed is None or self.distances is not None:
+            return None if self.ids is None else as_text(self.ids.table, self.ids.column).filter(self.rows.kept(0))
+        column = self._name_column(listed)
+        plain = listed.frame[column].dtype == pl.String or listed.frame[column].dtype.is_integer()
+        return as_text(listed, column) if plain and column not in self.rows.survey.recipe.columns else None
+
+    def _name_column(self, listed: Table) -> str:
+        return ((listed.find(self.ids.column) if self.ids else []) or listed.frame.columns)[0]
+
     def fixed_points(self, given: str) -> np.ndarray:
         """The coordinates of the centres that --fixed gives, where centres may lie anywhere."""
         if os.path.isfile(given):
@@ -71,9 +82,8 @@ class SiteFinder:
         ids, count = self.ids, self.rows.survey.rows
         if listed is not None:
             count = listed.frame.height
-            columns = (listed.find(ids.column) if ids else []) or listed.frame.columns[:1]
             named = self.ids is not None or entries.cast(pl.Int64, strict=False).has_nulls()
-            ids = RowIds(listed, columns[0], np.ones(count, bool)) if named else None
+            ids = RowIds(listed, self._name_column(listed), np.ones(count, bool)) if named else None
         positions = self._numbered(entries, count, listed is None) if ids is None else _by_id(entries, ids)
         if (positions < 0).any():
             raise TableError(f"--fixed names {quoted(entries[int(positions.argmin())])}, which has a missing value.")

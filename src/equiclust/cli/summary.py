@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from rich.cells import cell_len
@@ -13,6 +14,7 @@ from equiclust.report.findings import Costs, Findings
 from equiclust.report.scorecard import Gauge, Scorecard
 
 _MOST_CLUSTERS, _MOST_COLUMNS, _MOST_VIOLATIONS = 50, 40, 20
+_FEW_CLUSTERS = 10
 
 
 def summary(findings: Findings) -> Iterator[str]:
@@ -25,7 +27,7 @@ def summary(findings: Findings) -> Iterator[str]:
     yield ""
     yield from table(_ClusterTable(findings).columns())
     hidden = {
-        "clusters": len(scorecard.clusters) - _MOST_CLUSTERS,
+        "clusters": len(scorecard.clusters) - _clusters_shown(scorecard),
         "groups": len(scorecard.groups) - _MOST_COLUMNS,
         "measures": len(scorecard.others) - _MOST_COLUMNS,
     }
@@ -43,6 +45,11 @@ def summary(findings: Findings) -> Iterator[str]:
     if lines := wording.binding(costs):
         yield "Bounds that bind, and an estimate of what relaxing each by 1% would save:"
         yield from (f"  {line}" for line in lines)
+
+
+def _clusters_shown(scorecard: Scorecard) -> int:
+    """All of them if they fit on a screen, and otherwise just enough to show what they are like."""
+    return _MOST_CLUSTERS if len(scorecard.clusters) <= _MOST_CLUSTERS else _FEW_CLUSTERS
 
 
 def _marked(scorecard: Scorecard) -> bool:
@@ -69,11 +76,12 @@ class _ClusterTable:
 
     def __init__(self, findings: Findings) -> None:
         self._findings, self._scorecard = findings, findings.scorecard
+        self._shown = _clusters_shown(findings.scorecard)
         self._blank = " " if _marked(findings.scorecard) else ""
 
     def columns(self) -> list[list[str]]:
         scorecard = self._scorecard
-        columns = [["cluster", *map(str, scorecard.clusters[:_MOST_CLUSTERS]), "all", "at least", "at most"]]
+        columns = [["cluster", *map(str, scorecard.clusters[: self._shown]), "all", "at least", "at most"]]
         if scorecard.weighted:
             columns.append(self._plain("rows", scorecard.rows, "{:,}".format, f"{self._findings.rows:,}"))
         columns += self._gauge("weight" if scorecard.weighted else "rows", scorecard.size)
@@ -84,15 +92,14 @@ class _ClusterTable:
         columns += self._centers()
         return columns if scorecard.bounded else [cells[:-2] for cells in columns]
 
-    @staticmethod
-    def _plain(heading: str, values: np.ndarray, form: Callable[..., str], overall: str = "") -> list[str]:
-        return [heading, *map(form, values[:_MOST_CLUSTERS]), overall, "", ""]
+    def _plain(self, heading: str, values: Any, form: Callable[..., str], overall: str = "") -> list[str]:
+        return [heading, *map(form, values[: self._shown]), overall, "", ""]
 
     def _judged(
         self, heading: str, values: np.ndarray, held: np.ndarray, below: Sequence[float], form: Callable[..., str]
     ) -> list[str]:
         blank = self._blank
-        cells = [form(value) + (blank if ok else "*") for value, ok in zip(values[:_MOST_CLUSTERS], held, strict=False)]
+        cells = [form(value) + (blank if ok else "*") for value, ok in zip(values[: self._shown], held, strict=False)]
         return [heading + blank, *cells, *(form(value) + blank for value in below)]
 
     def _gauge(self, heading: str, gauge: Gauge) -> Iterator[list[str]]:
@@ -116,7 +123,9 @@ class _ClusterTable:
 
     def _centers(self) -> Iterator[list[str]]:
         costs, units = self._findings.costs, self._findings.units
-        if costs is not None and costs.center_rows is not None:
+        if costs is not None and costs.center_names is not None:
+            yield self._plain("centre", costs.center_names, lambda name: wording.shortened(name or "-", 30))
+        elif costs is not None and costs.center_rows is not None:
             heading = "centre (candidate)" if costs.among_candidates else "centre (row)"
             yield self._plain(heading, costs.center_rows, lambda row: f"{row:,}" if row else "fixed")
         if costs is not None and costs.centers is not None and units.coordinates:

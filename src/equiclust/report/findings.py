@@ -110,6 +110,7 @@ class Costs:
         center_rows: for medoids, their rows in the table or among the candidates, from 1; 0 for another fixed site.
         guarantee: a proven bound on the cost ÷ the cost of the best clustering under the constraints.
         lower_bound: a proven cost that no such clustering is below, if one was sought.
+        center_names: what those rows or candidates are called, if they have names.
         burden: who is not at their nearest centre.
         binding: the assignment's `shadow_prices`.
         progress: the work that the search had done, and its best cost, at each improvement.
@@ -124,6 +125,7 @@ class Costs:
     baseline: Baseline | None = None
     guarantee: float | None = None
     lower_bound: float | None = None
+    center_names: Sequence[Any] | None = None
     burden: Burden | None = None
     binding: Sequence[Any] = ()
     progress: Sequence[tuple[float, float]] = ()

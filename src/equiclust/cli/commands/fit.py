@@ -117,7 +117,10 @@ def _costs(clustered: "Clustered", certify: bool, say: Messages) -> "Costs":
     if hasattr(model, "medoid_indices_"):
         among_candidates = data.matrix is None and data.listed > 0
         rows = _center_rows(model.medoid_indices_, data, among_candidates)
-        costs = replace(costs, center_rows=rows, among_candidates=among_candidates)
+        names = (
+            None if data.site_names is None else [data.site_names[at : at + 1].first() for at in model.medoid_indices_]
+        )
+        costs = replace(costs, center_rows=rows, center_names=names, among_candidates=among_candidates)
     if model.constraints_ and clustered.has_features and clustered.k <= _MOST_COMPARED:
         say.stage("Clustering without constraints, for comparison")
         costs = replace(costs, baseline=_baseline(clustered))
