@@ -110,3 +110,17 @@ def test_who_is_moved(run, orders):
 def test_bad_amounts(run, orders, flags, code, words):
     orders.assign(gaps=orders.kg.where(orders.index != 2)).to_csv("in.csv", index=False)
     assert words in run(f"{FIT} -k 3 {flags}", code).err
+
+
+def test_the_bound_that_binds_and_what_relaxing_it_saves(run):
+    x = np.r_[np.linspace(0, 1, 1500), np.linspace(3, 4, 500)]
+    pd.DataFrame({"x": x}).to_csv("in.csv", index=False)
+    line = "fit in.csv -k 2 --scale none --min-size 10 --max-size"
+    tight, loose = run(f"{line} 1200 --json").json, run(f"{line} 1212 --json").json
+    (binding,) = tight["binding"]
+    assert (binding["measure"], binding["side"]) == ("size", "upper")
+    assert tight["clusters"][binding["clusters"][0]]["rows"] == 1200
+    assert binding["estimated_saving"] == pytest.approx(tight["cost"] - loose["cost"], rel=0.1)
+    out = run(f"{line} 1200 --report out.html").out
+    assert "estimate" in out and "The greatest size, in cluster" in out
+    assert "These bounds bind" in Path("out.html").read_text("utf-8")

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from equiclust._run import Run
+from equiclust.assignment.shadow_prices import ShadowPrice
 from equiclust.data.rows import Block, Rows, total
 from equiclust.estimators.burden import Burden, GroupBurden
 from equiclust.report.scorecard import Scorecard
@@ -127,7 +128,7 @@ class Costs:
     lower_bound: float | None = None
     center_names: Sequence[Any] | None = None
     burden: Burden | None = None
-    binding: Sequence[Any] = ()
+    binding: Sequence[ShadowPrice] = ()
     progress: Sequence[tuple[float, float]] = ()
 
     @property
