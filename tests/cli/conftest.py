@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 from equiclust.cli import app
-from equiclust.cli.tables import Extras, PrepareOptions, Source
+from equiclust.cli.tables import Extras, PrepareOptions, TableSource
 from equiclust.cli.tables.labelling import LabelledOutput, check_labelling
 from equiclust.cli.tables.storing import store
 from equiclust.cli.tables.surveying import survey
@@ -61,7 +61,7 @@ def write_labelled():
     """Write a table that is in memory back, with these labels for its kept rows."""
 
     def write(path, table, labels, kept=None, *, column="cluster", overwrite=False):
-        source = Source.holding(table)
+        source = TableSource.holding(table)
         check_labelling(path, source, table, [column], overwrite)
         rows = store(survey(source, table, PrepareOptions(features=()), Extras()))
         rows = rows if kept is None else replace(rows, mask=kept)

@@ -21,9 +21,9 @@ from equiclust.cli.tables import (
     PrepareOptions,
     ReadOptions,
     Recipe,
-    Source,
     Table,
     TableError,
+    TableSource,
     read_distances,
     read_table,
 )
@@ -89,7 +89,7 @@ def read(file: str, options: ReadOptions, say: Messages) -> Table:
 
 
 def load(
-    file: str | Source | None,
+    file: str | TableSource | None,
     options: ReadOptions,
     plan: PrepareOptions | Recipe,
     rules: Sequence[Rule],
@@ -98,7 +98,7 @@ def load(
     *,
     extras: Extras | None = None,
     id_column: str | None = None,
-    check: Callable[[Source, Table], None] | None = None,
+    check: Callable[[TableSource, Table], None] | None = None,
 ) -> Dataset:
     """Read and prepare a table, with its matrix of distances and its candidate sites if the method names any.
 
@@ -137,7 +137,12 @@ def _distances(file: str, options: ReadOptions, columns: PrepareOptions, say: Me
 
 
 def _prepared(
-    source: Source, first: Table, plan: PrepareOptions | Recipe, rules: Sequence[Rule], extras: Extras, say: Messages
+    source: TableSource,
+    first: Table,
+    plan: PrepareOptions | Recipe,
+    rules: Sequence[Rule],
+    extras: Extras,
+    say: Messages,
 ) -> Binder:
     plan, brought = with_their_columns(plan, rules, first)
     surveyed = survey(source, first, plan, attributes_for(rules, extras))
@@ -164,11 +169,11 @@ def _with_sites(data: Dataset, method: Method, finder: SiteFinder) -> Dataset:
     return replace(data, fixed=fixed, sites=extended)
 
 
-def _source(file: str | Source | None, options: ReadOptions, distances: Distances | None) -> Source:
-    if isinstance(file, Source):
+def _source(file: str | TableSource | None, options: ReadOptions, distances: Distances | None) -> TableSource:
+    if isinstance(file, TableSource):
         return file
     if file is not None:
-        return Source.holding(read_table(file, options))
+        return TableSource.holding(read_table(file, options))
     if distances is None:
         raise TableError("Give the FILE to cluster, or a matrix with --distances.")
-    return Source.holding(distances.table)
+    return TableSource.holding(distances.table)

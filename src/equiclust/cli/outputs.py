@@ -14,7 +14,7 @@ from equiclust.cli.messages import Messages
 if TYPE_CHECKING:
     from equiclust.cli.loading import Dataset
     from equiclust.cli.rules import Rule
-    from equiclust.cli.tables import Source, Table
+    from equiclust.cli.tables import Table, TableSource
     from equiclust.cli.tables.labelling import LabelledOutput
     from equiclust.report.findings import Findings
 
@@ -56,7 +56,7 @@ class Outputs:
         if len(set(map(os.path.realpath, self.files))) < len(self.files):
             raise ValueError("Two outputs have the same name. Give -o, --report and --save-model a file each.")
 
-    def check_table(self, source: "Source", first: "Table") -> None:
+    def check_table(self, source: "TableSource", first: "Table") -> None:
         """For `loading.load`, which calls it as soon as the table's columns are known."""
         from equiclust.cli.tables.labelling import check_labelling
 

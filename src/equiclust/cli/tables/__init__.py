@@ -2,7 +2,7 @@
 
 Every table takes one path, whatever its size. A table in memory is a table of one chunk.
 
-1. A `Source` gives the chunks: `reading` parses a whole file, and `cutting` cuts a large one.
+1. A `TableSource` gives the chunks: `reading` parses a whole file, and `cutting` cuts a large one.
 2. `surveying` reads each chunk once. `choosing` picks the columns, `columns` checks their values, and `learning` merges
    the chunks' sums into a `Recipe`.
 3. `storing` applies the recipe (see `preparing`), and keeps the result in memory or in scratch files.
@@ -18,7 +18,7 @@ from .distances import Distances, read_distances
 from .preparing import Prepared, prepare
 from .reading import read_table
 from .recipe import Recipe
-from .source import Source
+from .source import TableSource
 from .table import ReadOptions, Table, TableError
 from .writing import check_output, check_path, write_frame
 
@@ -29,9 +29,9 @@ __all__ = [
     "Prepared",
     "ReadOptions",
     "Recipe",
-    "Source",
     "Table",
     "TableError",
+    "TableSource",
     "check_output",
     "check_path",
     "prepare",

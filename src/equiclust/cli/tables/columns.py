@@ -47,7 +47,7 @@ class Gap:
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class ColumnValues:
     """The values of a chunk's kept rows. A row is kept unless it lacks a value that it needs."""
 
     features: list[pl.Series]
@@ -59,7 +59,7 @@ class Columns:
     gaps: list[Gap]
 
 
-def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool = False) -> Columns:
+def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool = False) -> ColumnValues:
     """`choosing` says that the user could still pick other features, so that errors may advise it."""
 
     asker = "The first file has a column" if choosing else "The model needs a column"
@@ -91,7 +91,7 @@ def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool
         if values.has_nulls():
             kept &= values.is_not_null().to_numpy()
     mask = pl.Series(kept)
-    return Columns(
+    return ColumnValues(
         [values.filter(mask) for values in features],
         [values.filter(mask) for values in groups],
         weights[0].filter(mask).to_numpy(writable=True) if weights else None,

@@ -22,7 +22,7 @@ from equiclust.data.on_disk import Scratch
 
 from .encodings import _MARKS, COMPRESSIONS, _unmarked
 from .reading import binary_format, parse_table
-from .source import Chunk, Source
+from .source import Chunk, TableSource
 from .table import ReadOptions, Table, TableError, check_width, listing
 
 CHUNK_CELLS = 2**22
@@ -203,7 +203,7 @@ class FileChunk(Chunk):
         ), zlib.crc32(data)
 
 
-class FileSource(Source):
+class FileSource(TableSource):
     """A file or a folder, in chunks. Text that cannot be entered midway is first copied to scratch as plain UTF-8."""
 
     scratch: Scratch

@@ -12,7 +12,7 @@ import polars as pl
 from .excel import check_fits
 from .geography import with_points
 from .numbers import as_text, holds_numbers, read_numbers
-from .source import Chunk, Source
+from .source import Chunk, TableSource
 from .storing import StoredRows, reread
 from .surveying import Survey
 from .table import Table, TableError, fold, listing
@@ -22,7 +22,9 @@ from .writing import GEOGRAPHIC, Destination, check_output, format_of, write_tab
 _STAYS_TEXT = r"^[+]|^-?0[0-9]|[^0-9.,eE+-]|^-?[0-9]{16}|^[0-9]+[eE][0-9]+$"
 
 
-def check_labelling(path: Destination, source: Source, first: Table, added: Sequence[str], overwrite: bool) -> None:
+def check_labelling(
+    path: Destination, source: TableSource, first: Table, added: Sequence[str], overwrite: bool
+) -> None:
     """Raise now whatever would keep a table, whose `first` chunk this is, from being written with `added` columns.
 
     `overwrite` allows replacing an input file, or a column that has the name of a new one.

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from .categories import MISSING_GROUP, band, name_categories, spellings_of
-from .columns import Columns
+from .columns import ColumnValues
 from .recipe import MAX_CATEGORIES, MAX_FEATURES, MAX_GROUPS, MAX_ONE_HOT_CELLS, Feature, Protected, Recipe
 from .table import TableError, listing
 
@@ -72,7 +72,7 @@ class ChunkSums:
     groups: dict[str, pl.DataFrame]
 
     @classmethod
-    def of(cls, columns: Columns, recipe: Recipe, *, fitted: bool) -> "ChunkSums":
+    def of(cls, columns: ColumnValues, recipe: Recipe, *, fitted: bool) -> "ChunkSums":
         rows, spreads, categories, groups = int(columns.kept.sum()), {}, {}, {}
         for feature, values in zip(recipe.features, columns.features, strict=True):
             if feature.categories is not None:

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from .categories import MISSING_GROUP, band, encode
 from .choosing import PrepareOptions
-from .columns import Columns, Extras
+from .columns import ColumnValues, Extras
 from .recipe import Protected, Recipe
-from .source import Source
+from .source import TableSource
 from .surveying import survey
 from .table import Table
 
@@ -34,7 +34,7 @@ class Prepared:
     notices: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, columns: Columns, recipe: Recipe) -> "Prepared":
+    def of(cls, columns: ColumnValues, recipe: Recipe) -> "Prepared":
         groups = pl.DataFrame(list(map(_groups, recipe.protected, columns.groups))) if recipe.protected else None
         return cls(_matrix(columns, recipe), groups, columns.weights, columns.attributes, columns.kept, recipe)
 
@@ -45,7 +45,7 @@ def prepare(table: Table, plan: PrepareOptions | Recipe | None = None) -> Prepar
     New groups follow a recipe's known ones in the result's recipe: pass that on to keep their codes and spellings.
     With a recipe that drops missing values, a table may keep no rows.
     """
-    surveyed = survey(Source.holding(table), table, plan or PrepareOptions(), Extras())
+    surveyed = survey(TableSource.holding(table), table, plan or PrepareOptions(), Extras())
     assert surveyed.held is not None
     return replace(Prepared.of(surveyed.held, surveyed.recipe), notices=surveyed.notices)
 
@@ -58,7 +58,7 @@ def _groups(protected: Protected, values: pl.Series) -> pl.Series:
     return pl.Series(protected.column, protected.groups, dtype=pl.Enum(protected.groups)).gather(codes)
 
 
-def _matrix(columns: Columns, recipe: Recipe) -> NDArray[np.float64]:
+def _matrix(columns: ColumnValues, recipe: Recipe) -> NDArray[np.float64]:
     matrix, start = np.zeros((int(columns.kept.sum()), len(recipe.feature_names))), 0
     for feature, values in zip(recipe.features, columns.features, strict=True):
         if feature.categories is None:

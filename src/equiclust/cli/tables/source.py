@@ -42,7 +42,7 @@ class HeldChunk(Chunk):
         return self.table, 0
 
 
-class Source:
+class TableSource:
     """A table's chunks, and where work on them is done.
 
     Attributes:
@@ -56,8 +56,8 @@ class Source:
         self.name, self.chunks, self.files = name, chunks, files
 
     @staticmethod
-    def holding(table: Table) -> "Source":
-        return Source(table.name, [HeldChunk(table)], [table.path] if table.path else [])
+    def holding(table: Table) -> "TableSource":
+        return TableSource(table.name, [HeldChunk(table)], [table.path] if table.path else [])
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """The function's result for each item, in order."""

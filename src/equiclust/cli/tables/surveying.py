@@ -11,11 +11,11 @@ from equiclust._words import counted
 
 from .categories import MISSING_GROUP
 from .choosing import PrepareOptions, check_choice, choose
-from .columns import Columns, Extras, Gap, read_columns
+from .columns import ColumnValues, Extras, Gap, read_columns
 from .learning import ChunkSums, learn
 from .numbers import read_numbers
 from .recipe import MISSING_POLICIES, Recipe
-from .source import Chunk, Source
+from .source import Chunk, TableSource
 from .table import Table, TableError
 
 # Columns are chosen from the tops of a few chunks, since the top of a sorted table can be all gaps.
@@ -44,14 +44,14 @@ class Survey:
         held: for a table in memory, its values, which then need not be parsed again.
     """
 
-    source: Source
+    source: TableSource
     head: Table
     recipe: Recipe
     extras: Extras
     used: list[str]
     chunks: list[SurveyedChunk]
     notices: tuple[str, ...]
-    held: Columns | None
+    held: ColumnValues | None
 
     @property
     def rows(self) -> int:
@@ -66,7 +66,7 @@ class _Reading:
     gaps: list[Gap]
     encoding: str
     notices: tuple[str, ...]
-    held: Columns | None
+    held: ColumnValues | None
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _attempt(reader: _Reader, chunk: Chunk) -> _Reading | None:
         return None
 
 
-def survey(source: Source, first: Table, plan: PrepareOptions | Recipe, extras: Extras) -> Survey:
+def survey(source: TableSource, first: Table, plan: PrepareOptions | Recipe, extras: Extras) -> Survey:
     """Learn a recipe as the options say, or check the table against one that is fitted. `first` is the first chunk."""
     taken = extras.found_in(first)
     recipe, notices = (plan, []) if isinstance(plan, Recipe) else _choose(source, first, plan, taken)
@@ -137,7 +137,7 @@ def _without_rows(first: Table, name: str, readings: Sequence[_Reading]) -> Tabl
     return replace(first, name=name, frame=first.frame.clear(), positions=None, encoding=encoding)
 
 
-def _choose(source: Source, first: Table, options: PrepareOptions, taken: list[str]) -> tuple[Recipe, list[str]]:
+def _choose(source: TableSource, first: Table, options: PrepareOptions, taken: list[str]) -> tuple[Recipe, list[str]]:
     spaced = np.unique(np.linspace(0, len(source.chunks) - 1, _SAMPLED_CHUNKS).astype(int))[1:]
     if not len(spaced):
         return choose(first, options, taken)
