@@ -46,14 +46,14 @@ def test_chosen_sizes_are_admissible_and_cover_every_group(tolerance):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
-def test_remote_clusters_do_not_widen_the_window_to_every_row(monkeypatch, seed):
+def test_remote_clusters_do_not_widen_the_core_to_every_row(monkeypatch, seed):
     rng = np.random.default_rng(seed)
     sizes, rule = np.r_[3000, 3000, rng.integers(20, 60, 8)], eq.Proportional(0.1)
     centers = np.c_[np.r_[0, 1, 300 + np.arange(8)], np.zeros(10)]
     X = np.repeat(centers, sizes, axis=0) + rng.normal(size=(sizes.sum(), 2))
     group = rng.random(len(X)) < np.repeat(np.r_[0.45, 0.35, [0.1, 0.7] * 4], sizes)
-    reaches, plain = [], Rounder.core
-    monkeypatch.setattr(Rounder, "core", lambda *given: (reaches.append(given[2]), plain(*given))[1])
+    reaches, plain = [], Rounder.thresholds
+    monkeypatch.setattr(Rounder, "thresholds", lambda *given: (reaches.append(given[2]), plain(*given))[1])
     result = eq.assign(X, centers, rule, sensitive_features=group, allow_empty=False)
     assert eq.audit(result.labels, group, rule).ok
     assert max(reaches) <= 16

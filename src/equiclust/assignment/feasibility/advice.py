@@ -35,6 +35,7 @@ class AdviceSettings:
         branching_seconds: for the counts of one setting.
         steps: the round fractions by which a bound is loosened, or that a tolerance is set to.
         packing_slack: the least such fraction for rows that must be packed, which need some room to spare.
+        next_counts: so many numbers of clusters are tried one after the other, and then others by `count_factors`.
         most_clusters: no more are suggested.
     """
 
@@ -61,7 +62,14 @@ class AdviceSettings:
         0.9,
     )
     packing_slack: float = 0.02
+    next_counts: int = 5
+    count_factors: tuple[float, ...] = tuple(1.25**power for power in range(1, 40))
     most_clusters: int = 10_000
+
+    @property
+    def coarse_steps(self) -> list[float]:
+        """For bounds that are restated in whole numbers, where less than 1% would seldom change them."""
+        return [step for step in self.steps if step >= 0.01]
 
 
 ADVICE = AdviceSettings()
@@ -131,7 +139,7 @@ class _Adviser:
 def _slacks(request: Request) -> list[float]:
     """Ever more room to leave beyond an even division."""
     if request.countable:
-        return [0, *ADVICE.steps[3:]]
+        return [0, *ADVICE.coarse_steps]
     return [step for step in ADVICE.steps if step >= ADVICE.packing_slack]
 
 
@@ -141,7 +149,7 @@ def _fewer(request: Request) -> list[int]:
     floors = rules.bounds[:, 0] < 0
     filled = (summed_sides(rules)[floors] / rules.bounds[floors, 0]).min() * (1 + SUMMING)
     top = int(min(request.n_clusters - 1, most_clusters(request), filled))
-    counts = {*range(top, top - 6, -1), *(int(top * 0.8**step) for step in range(40))}
+    counts = {*range(top, top - ADVICE.next_counts, -1), *(int(top / factor) for factor in ADVICE.count_factors)}
     return sorted((count for count in counts if count > 0), reverse=True)
 
 
@@ -151,8 +159,13 @@ def _more(request: Request) -> list[int]:
     caps = rules.bounds[:, 0] > 0
     needed = (summed_sides(rules)[caps] / rules.bounds[caps, 0]).max(initial=0) * (1 - SUMMING)
     least = max(request.n_clusters + 1, math.ceil(needed * (1 + _slacks(request)[0])))
-    counts = {*range(least, least + 3), *(math.ceil(least * factor) for factor in (1.1, 1.25, 1.5, 2))}
-    return sorted(count for count in counts if count <= min(request.weight_range.count, ADVICE.most_clusters))
+    counts = {
+        *range(least, least + ADVICE.next_counts),
+        *(math.ceil(least * factor) for factor in ADVICE.count_factors),
+    }
+    # Beyond twice as many, the number of clusters is not what is wrong.
+    most = min(2 * least, request.weight_range.count, ADVICE.most_clusters)
+    return sorted(count for count in counts if count <= most)
 
 
 def _plain(number: Any) -> int | float:
@@ -197,28 +210,25 @@ def _(constraint: Even, request: Request) -> Iterator[Constraint]:
     if len(columns) > 1 and constraint.columns is None:
         yield from (Even(column) for column in columns)
     if constraint.columns is None:
-        yield from (Proportional(step) for step in ADVICE.steps[3:])
+        yield from (Proportional(step) for step in ADVICE.coarse_steps)
 
 
 def _widened(bound: Any, sign: int, due: Any, single: Any, k: int, rounded: Callable[..., Any]) -> Any:
     """An upper bound (or a lower, for a sign of −1) moved so that k clusters reach `due` and one of them `single`."""
-    direction = math.ceil if sign > 0 else math.floor
-    if bound is None or (
-        isinstance(bound, tuple) and not all(each is not None and math.isfinite(each) for each in bound)
-    ):
+    outwards = math.ceil if sign > 0 else math.floor
+    each = bound if isinstance(bound, tuple) else (bound,)
+    if any(one is None or math.isinf(one) for one in each):
         return bound
     if not isinstance(bound, tuple):
         wanted = sign * max(sign * due / k, sign * single)
-        return bound if sign * bound >= sign * wanted else rounded(wanted, direction)
+        return bound if sign * bound >= sign * wanted else rounded(wanted, outwards)
     # Bounds for each cluster move in proportion to their sizes.
-    sizes = np.abs(bound) if any(bound) else np.ones(k)
-    missing = max(
-        sign * (float(due) - sum(bound)) / sizes.sum(),
-        sign * (float(single) - max(bound, key=lambda b: sign * b)) / sizes.max(),
-    )
-    return (
-        bound if missing <= 0 else tuple(rounded(each, direction) for each in (bound + sign * missing * sizes).tolist())
-    )
+    signed, sizes = sign * np.array(bound, float), np.abs(bound) if any(bound) else np.ones(k)
+    for_all = (sign * float(due) - signed.sum()) / sizes.sum()
+    for_one = (sign * float(single) - signed.max()) / sizes.max()
+    if max(for_all, for_one) <= 0:
+        return bound
+    return tuple(rounded(sign * one, outwards) for one in (signed + max(for_all, for_one) * sizes).tolist())
 
 
 def _with_wider_bounds(
@@ -270,7 +280,7 @@ def _(constraint: Mean, request: Request) -> Iterator[Constraint]:
     term = request.census.position(*constraint._loads())
     load, mean = request.census.load_at(term), request.census.share(term)
     assert load is not None
-    for step in ADVICE.steps[3:]:
+    for step in ADVICE.coarse_steps:
         # A round margin, and bounds with as many digits as it has.
         margin = Fraction(str(float(f"{step * float(load.greatest - load.least) or step:.1g}")))
         digit = Fraction(10) ** math.floor(math.log10(margin))

@@ -53,7 +53,8 @@ def _rows_in(request: Request, group: int) -> int:
 
 def _bounds(request: Request, limit: Limit) -> tuple[tuple, tuple]:
     """Every cluster's lower bound, and every cluster's upper bound."""
-    lowers, uppers = zip(*map(limit.bounds, range(request.n_clusters)), strict=True)
+    k = request.n_clusters
+    lowers, uppers = (side if isinstance(side, tuple) else (side,) * k for side in (limit.lower, limit.upper))
     return lowers, uppers
 
 

@@ -45,7 +45,7 @@ _CLOSED, _FREE, _OPEN = -1, 0, 1
 
 
 @dataclass(frozen=True, order=True)
-class _Branch:
+class _OpeningBranch:
     """Each cluster's state, the bound for that, and the dual point and the fractional openings that gave it."""
 
     bound: float
@@ -103,7 +103,7 @@ class OpeningDual:
         self._bounds = np.where(self._finite, rules.bounds.T, 0.0) * share
         k, multipliers = rules.n_clusters, prices.multipliers.T
         values = self._margins(np.zeros(1), multipliers).min(axis=0)
-        self._root = _Branch(0.0, np.full(k, _FREE), values, multipliers, np.ones(k))
+        self._root = _OpeningBranch(0.0, np.full(k, _FREE), values, multipliers, np.ones(k))
         for smoothing in OPENINGS.smoothings:
             self._root = self._climbed(self._root, self._root.states, smoothing)
 
@@ -124,7 +124,7 @@ class OpeningDual:
             branch = min(self._children(branch))
         return np.flatnonzero(branch.openings > 0.5)
 
-    def _children(self, branch: _Branch) -> list[_Branch]:
+    def _children(self, branch: _OpeningBranch) -> list[_OpeningBranch]:
         chosen = np.arange(len(branch.states)) == branch.most_doubtful
         each = (np.where(chosen, state, branch.states) for state in (_CLOSED, _OPEN))
         return [self._climbed(branch, states, OPENINGS.smoothings[-1]) for states in each]
@@ -159,7 +159,7 @@ class OpeningDual:
         of_rules = 1 / np.where(curvature > 0, curvature, 1.0)
         return epsilon * np.sqrt(weights.mean() * np.concatenate([weights, np.tile(of_rules, k)]))
 
-    def _climbed(self, start: _Branch, states: np.ndarray, smoothing: float) -> _Branch:
+    def _climbed(self, start: _OpeningBranch, states: np.ndarray, smoothing: float) -> _OpeningBranch:
         n, epsilon = len(self._weights), smoothing * self._mean_cost
         scales, unit = self._scales(epsilon), epsilon * self._weights.mean()
 
@@ -180,4 +180,4 @@ class OpeningDual:
         options = {"maxiter": OPENINGS.steps, "maxcor": 5}
         point = unpacked(optimize.minimize(loss, first, jac=True, method="L-BFGS-B", bounds=limits, options=options).x)
         bound = max(start.bound, self._proved(states, *point))
-        return _Branch(bound, states, *point, self._smoothed(states, *point, epsilon)[2])
+        return _OpeningBranch(bound, states, *point, self._smoothed(states, *point, epsilon)[2])

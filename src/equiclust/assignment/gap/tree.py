@@ -52,7 +52,7 @@ TREE = TreeSettings()
 
 
 @dataclass(frozen=True, order=True)
-class _Branch:
+class _SizeBranch:
     """The assignments that leave the clusters outside `clusters` empty, and meet `rules` in those.
 
     Attributes:
@@ -94,7 +94,7 @@ class SizeTree:
         if self._admissible is None and not closable:
             return 0.0
         k, rules = self._rules.n_clusters, self._rules.waived() if closable else self._rules
-        branches = [self._solved(_Branch(0.0, table, np.arange(k), rules, np.full(k, closable), prices))]
+        branches = [self._solved(_SizeBranch(0.0, table, np.arange(k), rules, np.full(k, closable), prices))]
         wanted = min(TREE.branches_a_gap * (1 - branches[0].bound / self._cost), TREE.work / table.cells)
         budget = min(max(wanted, TREE.fewest), TREE.most)
         while budget > 0 and branches[0].bound < self._goal and not table.run.expired():
@@ -110,7 +110,7 @@ class SizeTree:
                 heapq.heappush(branches, child)
         return branches[0].bound
 
-    def _solved(self, branch: _Branch) -> _Branch:
+    def _solved(self, branch: _SizeBranch) -> _SizeBranch:
         """The branch with prices of its own, found from those of its parent."""
         table, rules = branch.table, branch.rules
         smoothing = TREE.precision * self._cost / rules.total
@@ -121,12 +121,12 @@ class SizeTree:
         bound = max(branch.bound, least - relaxed.prices.offset - rounding_allowance(rules, relaxed.prices))
         return replace(branch, bound=bound, prices=relaxed.prices, counts=relaxed.sums.counts, losses=losses)
 
-    def _used_bounds(self, branch: _Branch) -> Rules:
+    def _used_bounds(self, branch: _SizeBranch) -> Rules:
         """The branch's rules if every undecided cluster is used."""
         bounds = np.where(branch.undecided, self._rules.bounds[:, branch.clusters], branch.rules.bounds)
         return replace(branch.rules, bounds=bounds)
 
-    def _nearest_sizes(self, branch: _Branch) -> np.ndarray:
+    def _nearest_sizes(self, branch: _SizeBranch) -> np.ndarray:
         """Each cluster's admissible size nearest to its fractional one, if it is used. NaN where none applies."""
         nearest, used = np.full(len(branch.sizes), np.nan), self._used_bounds(branch)
         if self._admissible is not None:
@@ -135,7 +135,7 @@ class SizeTree:
                 nearest[j] = np.nan if size is None else size
         return nearest
 
-    def _stakes(self, branch: _Branch, nearest: np.ndarray) -> np.ndarray:
+    def _stakes(self, branch: _SizeBranch, nearest: np.ndarray) -> np.ndarray:
         """Roughly the most that branching on each cluster can add to the bound.
 
         That is the rows to move, at the prices of its rules; or what closing it costs, if it is too small to be used.
@@ -147,7 +147,7 @@ class SizeTree:
         short = branch.undecided & (used.left_sides(branch.counts) > floors).any(axis=0)
         return np.where(short, np.maximum(branch.losses, stakes), stakes)
 
-    def _split(self, branch: _Branch, j: int, nearest: np.ndarray) -> Iterator[_Branch]:
+    def _split(self, branch: _SizeBranch, j: int, nearest: np.ndarray) -> Iterator[_SizeBranch]:
         """Cluster j closed, if it may be; at the nearest size; at smaller sizes; and at larger ones."""
         if branch.undecided[j] and len(branch.clusters) > 1:
             yield _closed(branch, j)
@@ -165,7 +165,7 @@ class SizeTree:
             yield _within(used, j, above, most)
 
 
-def _closed(branch: _Branch, j: int) -> _Branch:
+def _closed(branch: _SizeBranch, j: int) -> _SizeBranch:
     """Its first bound is from the parent's prices, at which the cluster's rows pay their second-best."""
     kept = np.delete(np.arange(len(branch.clusters)), j)
     table, rules = branch.table.of_clusters(kept), branch.rules.of_clusters(kept)
@@ -182,7 +182,7 @@ def _closed(branch: _Branch, j: int) -> _Branch:
     )
 
 
-def _within(branch: _Branch, j: int, least: float, most: float) -> _Branch:
+def _within(branch: _SizeBranch, j: int, least: float, most: float) -> _SizeBranch:
     """At a single size, the cluster's shares are also rounded to whole counts."""
     bounds = branch.rules.bounds.copy()
     bounds[MOST, j], bounds[LEAST, j] = most, -least

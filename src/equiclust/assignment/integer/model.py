@@ -53,7 +53,7 @@ class _Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class ModelColumns:
     """The numbers of each kind of column. `loads` is loads × clusters."""
 
     moves: np.ndarray
@@ -63,7 +63,7 @@ class Columns:
     closed: np.ndarray
 
     @classmethod
-    def numbered(cls, n_moves: int, n_counts: int, n_loads: int, k: int) -> "Columns":
+    def numbered(cls, n_moves: int, n_counts: int, n_loads: int, k: int) -> "ModelColumns":
         ends = np.cumsum([n_moves, n_counts, n_loads * k, k, k])
         moves, counts, loads, sizes, closed = np.split(np.arange(ends[-1]), ends[:-1])
         return cls(moves, counts, loads.reshape(n_loads, k), sizes, closed)
@@ -100,7 +100,9 @@ class Model:
         largest_loads = np.abs(items.loads).max(axis=0, initial=0.0)
         self._load_units = np.where(largest_loads > 0, largest_loads, 1.0)
         self._cells, self._count_of = np.unique(items.cell, return_inverse=True)
-        self.columns = Columns.numbered(len(self.options), len(self._cells), items.loads.shape[1], items.n_clusters)
+        self.columns = ModelColumns.numbered(
+            len(self.options), len(self._cells), items.loads.shape[1], items.n_clusters
+        )
 
         rows = _Rows()
         self._add_supplies(rows)

@@ -1,6 +1,6 @@
 """From prices to whole rows, for clusters that are all in play and rules that do not tie shares to sizes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -184,8 +184,10 @@ class Rounder:
         """Whole counts by a flow if the rules form a box, and otherwise by a dive. See `flow` for `nearby`."""
         if rules.box is not None:
             return self.flow(rules, prices, _NEARLY, nearby)[0]
-        for reach in (1, CORE.widening, CORE.full_reach, CORE.full_reach**2):
-            core = self.core(prices, reach)
+        # A core falls short for want of a few particular rows, so at first only its quotas grow.
+        for width, quotas in ((1, 1), (1, CORE.widening), (CORE.widening, CORE.full_reach), (CORE.full_reach**2,) * 2):
+            thresholds = replace(self.thresholds(prices, quotas), width=self.thresholds(prices, width).width)
+            core = Core(self.table, thresholds, self._request.divisible)
             program = Program(core.items, rules, self._run)
             if program.relax() < np.inf:
                 flows = program.dive()

@@ -20,6 +20,11 @@ _STUCK, _MOVED = 0, 1
 _PATIENCE, _FEW_OPTIONS, _SLOW = 8, 2000, 16
 # Each grid is this many times finer than the last, and sees the options within so many of the last one's steps.
 _FINER, _KEPT = 8, 4
+# The first grid is this quantile of the reduced costs, and the last is reached with so few items left for each cell.
+_COARSEST, _ITEMS_A_CELL = 0.9, 4
+# Relative to the prices: the finest grid that floats can hold, the slack of a path that still counts as shortest, and
+# a price that counts as none.
+_FINEST, _SHORTEST, _NO_PRICE = 1e-15, 1e-14, 1e-12
 
 
 @inner_kernel
@@ -109,7 +114,7 @@ def _phase(
                 arc, other = arcs[cursor[node]] ^ backward, head[arcs[cursor[node]]]
                 if room[arc] > 0 and open_[other]:
                     reached = distance[node] + max(cost[arc] + sign * (potential[other] - potential[node]), 0.0)
-                    if reached <= distance[other] + 1e-14 * (abs(cost[arc]) + abs(potential[node])):
+                    if reached <= distance[other] + _SHORTEST * (abs(cost[arc]) + abs(potential[node])):
                         break
                 cursor[node] += 1
             if cursor[node] < firsts[node + 1]:
@@ -132,7 +137,7 @@ class Transport:
 
 
 def transport(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.ndarray, run: Run) -> Transport:
-    """Solve exactly, for items whose copies weigh one unit. The ties must have been found at these prices."""
+    """Solve exactly, for items whose copies weigh one unit. The items must have been found at these prices."""
     if (box.low > box.high).any() or (box.least > box.most).any():
         return Transport(None, prices, size_prices)
     try:
@@ -150,9 +155,10 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
 
     A phase moves about one row for each cluster, unless paths tie. On a grid they do, and it moves thousands.
     """
-    above, finest = items.reduced_costs(prices), 1e-15 * max(np.abs(prices).max(), np.abs(items.extra).max())
+    reduced, near = items.reduced_costs(prices), items
+    finest = _FINEST * max(np.abs(prices).max(), np.abs(items.extra).max())
     # Sums of multiples of a power of two are exact.
-    near, grid = items, 2.0 ** np.floor(np.log2(np.quantile(above[above > 0], 0.9))) if above.any() else 0.0
+    grid = 2.0 ** np.floor(np.log2(np.quantile(reduced[reduced > 0], _COARSEST))) if reduced.any() else 0.0
     while grid > finest:
         prices, size_prices, extra = (np.rint(each / grid) * grid for each in (prices, size_prices, near.extra))
         found = _solve(_repriced(replace(near, extra=extra), prices)[0], box, prices, size_prices, run)
@@ -160,7 +166,7 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
             return found
         prices, size_prices = found.prices, found.size_prices
         near, grid = _repriced(items, prices, _KEPT * grid)[0], grid / _FINER
-        if len(near.copies) <= 4 * items.counts.size:
+        if len(near.copies) <= _ITEMS_A_CELL * items.counts.size:
             break
     repriced, options = _repriced(items, prices)
     found = _solve(repriced, box, prices, size_prices, run)
@@ -168,7 +174,7 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
 
 
 def _repriced(items: CoreItems, prices: np.ndarray, width: float = np.inf) -> tuple[CoreItems, np.ndarray]:
-    """As much of the ties at other prices as `_solve` reads, and where each of their options stood before.
+    """As much of the items at other prices as `_solve` reads, and where each of their options stood before.
 
     With a width, only the options within it stay, and only the items that then have a choice.
     """
@@ -201,7 +207,7 @@ def _solve(
     potential = np.concatenate([prices.ravel(), size_prices, [0.0], prices.ravel()[items.cell[items.starts[:-1]]]])
 
     # A price on a bound holds the flow at that bound.
-    noise = 1e-12 * np.abs(prices).max()
+    noise = _NO_PRICE * np.abs(prices).max()
     held = _held(items.counts, box.low, box.high, prices - size_prices, noise)
     sizes = _held(held.sum(axis=0), box.least, box.most, size_prices, noise)
     unmoved = items.unmoved()
