@@ -68,6 +68,10 @@ class Stepping:
     # Prices are lost with this much of the weight out of place, or with a predicted increase of so many ε for a unit
     # of weight. They are then found afresh, down to this softness.
     lost, far, fresh_softness = 0.7, 20.0, 0.15
+    # A cluster is tight if its mean cost is below this fraction of ε.
+    tight = 0.1
+    # A descent that has lost ground in so many steps is going round in circles.
+    most_setbacks = 4
     # After so many steps, a descent is dropped if this many more like its last would not make it the best.
     patience, steps_to_come = 3, 12
     # An estimate from loose prices is too low, and must not win for that. The winner's is taken to this accuracy.
@@ -128,7 +132,7 @@ class _Descent:
         partings = Stages.most_partings if depth.parting and not self.rules.shares.any() else 0
         self.schedule = EpsilonSchedule(depth.softness, Stepping.pace, fine=fine, partings=partings)
         self.leniency = max(self.rules.n_clusters / Stepping.few_clusters, 1.0) ** 0.5
-        self.gain = np.inf
+        self.gain, self.setbacks = np.inf, 0
 
     def run(self, prices: Prices | None) -> Candidate:
         relaxed = self._rescaled(None) if prices is None else self._ascend(prices, hopeless=np.inf)
@@ -142,22 +146,26 @@ class _Descent:
         return self._outcome(relaxed)
 
     def _finished(self, cost: float, step: int) -> bool:
-        if abs(self.gain) <= self.depth.tolerance * abs(cost):
+        if abs(self.gain) <= self.depth.tolerance * abs(cost) or self.setbacks >= Stepping.most_setbacks:
             return True
         return step >= Stepping.patience and cost - Stepping.steps_to_come * abs(self.gain) > self.to_beat
 
     def _step(self, before: Relaxed, smoothing: float | None, step: int) -> Relaxed:
         """Move the centres, and the prices with them; then ascend, at a new ε if one is given."""
         over_relaxation = Stepping.over_relaxation if step >= Stepping.plain_steps else 1.0
-        smoothed = before.prices.smoothing
-        tight = None if self.schedule.fine else np.flatnonzero(before.sums.spent < smoothed * before.sums.sizes)
-        drift = self.walk.move(over_relaxation, smoothed, tight)
+        drift = self.walk.move(over_relaxation, before.prices.smoothing, self._tight(before))
         prices = before.ahead if drift is None or self.rules.free else self.sampled.newton.counter(before, drift)
         if smoothing is not None:
             prices = prices.at(smoothing, prices.radii)
         after = self._ascend(prices, Stepping.lost * self.rules.total)
         self.gain = before.soft - after.soft if smoothing is None else np.inf
+        self.setbacks += int(self.gain < 0)
         return after
+
+    def _tight(self, relaxed: Relaxed) -> np.ndarray | None:
+        if self.schedule.fine:
+            return None
+        return np.flatnonzero(relaxed.sums.spent < Stepping.tight * relaxed.prices.smoothing * relaxed.sums.sizes)
 
     def _ascend(self, prices: Prices, hopeless: float) -> Relaxed:
         increase = Stepping.share_of_gain * self.gain / (prices.smoothing * self.rules.total)

@@ -37,8 +37,8 @@ class DenseWalk:
     def move(self, over_relaxation: float, smoothing: float, tight: np.ndarray | None) -> np.ndarray | None:
         """Step towards the best centres for the shares of the last pass. Returns the drift in the counts, if known.
 
-        `tight` clusters cost less than ε a row, so their shares are a blur that would draw their centres together. What
-        a row gives to them all goes to the nearest instead.
+        `tight` clusters cost far less than ε a row, so their shares are a blur that would draw their centres together.
+        What a row gives to them all goes to the nearest instead.
         """
         shares = self.soft_pass.shares
         if tight is not None and len(tight) > 1:

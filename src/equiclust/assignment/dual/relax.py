@@ -74,9 +74,18 @@ def _unseen(rules: Rules, prices: Prices) -> Relaxed:
 
 
 def reprice(table: CostTable, rules: Rules, start: Prices, grain: float) -> Prices:
-    """Prices for rules that have changed a little, at the same ε, by a few passes."""
+    """Prices for rules that have changed a little, at the same ε, by a few passes.
+
+    If a remote cluster must change, its prices have far to go, and get there by ε-scaling.
+    """
     residual = Sharpness.repricing_residual * Sharpness.residual(rules, grain)
     ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
     with suppress(OutOfTime):
-        return ascent.ascend(start, Accuracy(Sharpness.repricing_passes, residual=residual)).prices
+        relaxed = ascent.ascend(start, Accuracy(Sharpness.repricing_passes, residual=residual))
+        distance = relaxed.predicted_increase / rules.total
+        if distance > start.smoothing and not ascent.out_of_time():
+            schedule = EpsilonSchedule(0.0, floor=start.smoothing)
+            scaled = schedule.scale(ascent, relaxed.prices.at(distance, relaxed.prices.radii), Sharpness.increase)
+            relaxed = scaled if scaled.converged else relaxed
+        return relaxed.prices.at(start.smoothing)
     return start

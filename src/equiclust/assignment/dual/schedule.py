@@ -42,7 +42,8 @@ class Stages:
     close = 1.6
     # Until a first ascent has converged, each gets so many passes, and ε then rises by this factor or to the predicted
     # increase for a unit of weight. That happens where prices have far to go, as when groups lie apart.
-    probing_passes, rise = 10, 8.0
+    # If it has risen so many times, the rules can hardly be met.
+    probing_passes, rise, most_rises = 10, 8.0, 8
     # Each later ascent gets so many.
     passes = 50
     # More stages than float32 has digits for.
@@ -123,7 +124,7 @@ class EpsilonSchedule:
 
 
 def _first_stage(ascent: DualAscent, prices: Prices, increase: float) -> Relaxed:
-    for _ in range(Stages.most):
+    for _ in range(Stages.most_rises):
         relaxed = ascent.ascend(prices, Accuracy(Stages.probing_passes, increase))
         if relaxed.converged or ascent.out_of_time():
             break
