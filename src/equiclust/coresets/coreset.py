@@ -79,9 +79,6 @@ class Coreset(PickledAsSaved):
         (100, 2000)
     """
 
-    # Coresets that were pickled without one read this.
-    distortion: float | None = None
-
     def __init__(
         self, sample: Sample, origin: Origin, n_clusters: int, epsilon: float | None, distortion: float | None
     ) -> None:

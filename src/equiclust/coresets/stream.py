@@ -6,7 +6,6 @@ batches does not matter.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -52,11 +51,6 @@ def _joined(samples: list[Sample]) -> Sample:
     return Sample(join_points([sample.points for sample in samples]), *columns)
 
 
-def _unknown_distortions(levels: Sequence[Sample | None]) -> tuple[float | None, ...]:
-    """For a stream that was stored without them."""
-    return tuple(0.0 if level is None else None for level in levels)
-
-
 @dataclass(frozen=True, eq=False)
 class _State:
     """`waiting` is level 0, and `levels` are the others from 1 up. A batch makes a new state, or none.
@@ -68,9 +62,6 @@ class _State:
     waiting: tuple[Sample, ...] = ()
     levels: tuple[Sample | None, ...] = ()
     distortions: tuple[float | None, ...] = ()
-
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
-        vars(self).update({"distortions": _unknown_distortions(pickled["levels"])} | pickled)
 
     def below(self, level: int) -> Summary:
         """The waiting rows and the first so many `levels`, as one."""
@@ -258,7 +249,8 @@ class StreamingCoreset(PickledAsSaved):
         origin = Origin.restored(stored, metric)
         stream = cls(stored["n_clusters"], size=stored["size"], epsilon=stored["epsilon"])
         waiting, *levels = (level and Sample.restored(level, origin.table.n_classes) for level in stored["levels"])
-        distortions = _unknown_distortions(levels)
+        # A file without them leaves those of the occupied levels unknown.
+        distortions = tuple(0.0 if level is None else None for level in levels)
         if "distortions" in stored:
             distortions = tuple(map(restored_distortion, stored["distortions"][1:]))
         if len(distortions) != len(levels):
