@@ -54,6 +54,13 @@ class Items:
         return bool((self.low == self.low[0]).all() and (self.high == self.high[0]).all())
 
     @cached_property
+    def mixed(self) -> bool:
+        """Whether more than one resource is bounded, leaving out those that only keep a cluster from being empty."""
+        lightest = np.where(self.amounts > 0, self.amounts, np.inf).min(axis=0)
+        any_item_will_do = (self.amounts >= 0).all(axis=0) & (self.low <= lightest).all(axis=0)
+        return np.count_nonzero(~any_item_will_do | (self.high < np.inf).any(axis=0)) > 1
+
+    @cached_property
     def members(self) -> sparse.csr_array:
         """Items × rows, 1 where the row is in the item."""
         return sparse.csr_array((np.ones(len(self.of_row)), (self.of_row, np.arange(len(self.of_row)))))

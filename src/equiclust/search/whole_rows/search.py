@@ -103,7 +103,7 @@ class Search:
 
     @cached_property
     def _styles(self) -> Iterator[Style]:
-        if self.items.amounts.shape[1] <= 1:
+        if not self.items.mixed:
             return itertools.repeat(REGROUPING if self._alike else REBUILDING)
         return itertools.cycle([MELTING, EASING, REBUILDING, EASING])
 

@@ -136,7 +136,7 @@ class WholeRows:
     def _from_engine(self, rounding: bool) -> Division | None:
         """What the engine makes of the problem, which keeps no rule on particular rows but `Together`."""
         search, items, k = self._search, self._items, self._items.n_clusters
-        mixed = items.amounts.shape[1] > 1 and not self._request.countable and len(items) >= _ENGINE.mixed_total
+        mixed = items.mixed and not self._request.countable and len(items) >= _ENGINE.mixed_total
         too_few = len(items) < k * (_ENGINE.mixed_items if mixed else _ENGINE.items)
         too_many = k > _ENGINE.clusters or (items.merged and items.amounts.shape[1] > _ENGINE.resources)
         if self.problem.featureless or too_few or too_many:

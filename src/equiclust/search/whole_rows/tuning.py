@@ -81,7 +81,7 @@ class Style:
 
 
 # Under one capacity or size, the places of the centres matter most, and greedy insertion packs well.
-REBUILDING = Style()
+REBUILDING = Style(broken=0.02, rebuilds=6.0, most_freed=18)
 # Items that are all alike need no packing, so small ruins do, and a shortfall is easily passed on.
 REGROUPING = Style(broken=0.15, most_freed=5, rebuilds=2.0)
 # Under several rules greedy insertion seldom keeps them all. Borders move by small steps against soft penalties,
@@ -151,7 +151,7 @@ class Budget:
         a_second: a cautious count of the units that one core does in a second, for keeping to a time limit.
     """
 
-    packing: float = 120_000
+    packing: float = 105_000
     counting: float = 25_000
     few_packed: int = 100
     few_counted: int = 400
