@@ -26,7 +26,7 @@ def median_cost(X, weights):
 
     def total(center):
         distances = np.linalg.norm(X - center, axis=1)
-        return weights @ distances, (weights / np.maximum(distances, 1e-300)) @ (center - X)
+        return weights @ distances, (weights / np.maximum(distances, 1e-200)) @ (center - X)
 
     found = minimize(total, np.average(X, axis=0, weights=weights), jac=True, options={"gtol": 1e-9})
     return min(found.fun, (cdist(X, X) @ weights).min())
