@@ -111,3 +111,20 @@ def test_rows_on_dask_meet_totals_and_equal_sizes(monkeypatch):
     assert isinstance(result.labels, da.Array) and result.gap < 5e-3
     assert set(np.bincount(np.asarray(result.labels))) == {N // K}
     assert_even(np.asarray(result.labels), clients, 0.02)
+
+
+def test_a_total_and_a_mean_of_one_column_fix_a_least_size_between_them():
+    X, groups, _ = towns()
+    kg = np.random.default_rng(0).integers(1, 50, N)
+    rules = [eq.Proportional(0.2), eq.Total("kg", tolerance=0.02), eq.Mean("kg", within=0.1)]
+    labels = solved(X, rules, attributes={"kg": kg}, sensitive_features=groups)
+    assert_even(labels, kg, 0.02)
+    assert np.abs(np.bincount(labels, kg) / np.bincount(labels) - kg.mean()).max() <= 0.1
+
+
+def test_prices_refuse_what_only_the_rows_show_to_be_impossible():
+    X, kg = towns()[0], np.random.default_rng(0).integers(1, 50, N)
+    # No 750 rows of under 50 kg reach this total.
+    rules = [eq.Size(tolerance=0), eq.Total("kg", min=[750 * 50] + [0] * (K - 1))]
+    with pytest.raises(eq.InfeasibleError):
+        solved(X, rules, attributes={"kg": kg})

@@ -17,7 +17,7 @@ from equiclust.assignment.dual.prices import Prices
 from equiclust.assignment.feasibility.causes import packing_cause
 from equiclust.assignment.feasibility.counts import used_rules
 from equiclust.assignment.feasibility.refusal import patience, refusal, require_counts
-from equiclust.assignment.gap.priced import priced_bound
+from equiclust.assignment.gap.priced import priced_bound, priced_out
 from equiclust.assignment.gap.tightening import tightened
 from equiclust.assignment.integer.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.assignment.integer.core import Core, Placement
@@ -244,7 +244,8 @@ class Solver:
             if not self._request.countable:
                 relaxed = None if rules.free else rounder.relax(rules, warm)
                 prices = rounder.start(rules, warm) if relaxed is None else relaxed.prices
-                placement = pack(rounder, rules, prices, relaxed, partial(self._audited, clusters))
+                if relaxed is None or relaxed.converged or self.run.expired() or not priced_out(rounder.table, rules):
+                    placement = pack(rounder, rules, prices, relaxed, partial(self._audited, clusters))
             elif rules.box is not None:
                 prices = rounder.start(rules, warm)
                 placement, prices = rounder.flow(rules, prices)
@@ -294,9 +295,11 @@ class Solver:
         audited = partial(self._audited, self._everyone)
         if self.run.overdue() and (placement := pack_in_haste(rounder, self.rules, prices, audited)):
             return placement
-        if not insist:
-            raise GaveUp(prices)
         try:
+            if not self.run.expired() and priced_out(rounder.table, self._always):
+                raise NoPacking
+            if not insist:
+                raise GaveUp(prices)
             return pack_somehow(rounder, self.rules, prices, audited, self._request.closable, patience(self.run))
         except OutOfTime:
             return None

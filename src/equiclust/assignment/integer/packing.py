@@ -39,7 +39,7 @@ class PackingSettings:
         many_rows: with fewer rows for each cluster, margins and pinned sizes cost more than they help.
         costly: another attempt is made if a packing costs this fraction more than the next one's relaxation.
         close: a packing within this fraction of its own relaxation's cost is not improved.
-        options: a core is thinned to so many options for each unit of reach, plus `options_a_cluster`.
+        options: a core is thinned to so many options, plus `options_a_cluster`, for each unit of the first two reaches.
         dive_steps: the steps of a dive after which a repair is tried. One costs as much as many steps.
         failures: a dive ends after so many repairs have failed.
         alike: divided items of at least this fraction of the bulkiest one's bulk are fixed together.
@@ -104,9 +104,8 @@ def _dived(rounder: Rounder, rules: Rules, inner: Rules, prices: Prices) -> Plac
         core = rounder.core(prices, reach)
         if not prices.by_class.any() and rules.hold(core.items.counts):
             return Placement(core, core.items.unmoved())
-        fewer = thinned(
-            core.items, prices, reach * (_SETTINGS.options + _SETTINGS.options_a_cluster * rules.n_clusters)
-        )
+        most_options = _SETTINGS.options + _SETTINGS.options_a_cluster * rules.n_clusters
+        fewer = thinned(core.items, prices, min(reach, _SETTINGS.reaches[1]) * most_options)
         program = Program(fewer.items, inner, run)
         if (relaxed := program.relax()) < np.inf:
             flows = _Dive(fewer.items, rules, program, run).best(relaxed)

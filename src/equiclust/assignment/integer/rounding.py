@@ -185,7 +185,11 @@ class Rounder:
         if rules.box is not None:
             return self.flow(rules, prices, _NEARLY, nearby)[0]
         # A core falls short for want of a few particular rows, so at first only its quotas grow.
-        for width, quotas in ((1, 1), (1, CORE.widening), (CORE.widening, CORE.full_reach), (CORE.full_reach**2,) * 2):
+        reaches = [(1.0, 1.0), (1.0, CORE.widening), (CORE.widening, CORE.full_reach)]
+        if not rules.n_loads:
+            # With loads, counts cannot tell that rules are impossible, and a core of most rows would be the test.
+            reaches.append((CORE.full_reach**2, CORE.full_reach**2))
+        for width, quotas in reaches:
             thresholds = replace(self.thresholds(prices, quotas), width=self.thresholds(prices, width).width)
             core = Core(self.table, thresholds, self._request.divisible)
             program = Program(core.items, rules, self._run)
