@@ -19,11 +19,7 @@ def cause(message):
 
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_examples_run_in_page_order(page, tmp_path):
-    if "fit pupils.csv" in page.read_text("utf-8"):
-        pytest.skip("This page names files that do not ship.")
     for shown in manual.run_page(page, tmp_path):
-    if "fit pupils.csv" in page.read_text("utf-8"):
-        pytest.skip("This page names files that do not ship.")
         assert shown.printed.strip(), "The page shows an output, but the example above it prints nothing."
         if shown.block["title"] == "Error":
             assert cause(shown.printed) == cause(shown.block["text"]), "Run `python tests/manual.py PAGE`."
