@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Cluster
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from equiclust._arguments import require_count, seed_from
+from equiclust._arguments import require_count
 from equiclust._errors import InfeasibleError
 from equiclust._run import Run, running
 from equiclust.assignment.result import Assignment
@@ -29,6 +28,7 @@ from equiclust.data.together import read_together
 from equiclust.estimators.assigning import assign_problem
 from equiclust.estimators.divided import fit_divided
 from equiclust.estimators.fitting import Fit, fit_problem
+from equiclust.estimators.parameters import number_of_clusters, settings_of, with_fixed_centers
 from equiclust.estimators.state import complete_results, model_state, restored_model
 from equiclust.geometry.base import Centers, Space
 from equiclust.problem.problem import Problem, require_on_counts
@@ -122,60 +122,14 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     def _auto(self) -> bool:
         return isinstance(self.n_clusters, str)
 
-    def _n_clusters(self, space: Space, points: Points) -> int:
-        """The checked number of clusters, or 1 while it is still to be chosen."""
-        require_count("n_clusters", self.n_clusters, "auto")
-        n, k = points.shape[0], 1 if self._auto else int(self.n_clusters)
-        if k > n:
-            raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
-        if not self._auto and len(space.fixed) > k:
-            raise ValueError(f"There are {len(space.fixed)} fixed_centers for {k} clusters. Raise n_clusters.")
-        return k
-
-    def _with_fixed(self, space: Space, points: Points) -> Space:
-        if self.fixed_centers is None or getattr(self.fixed_centers, "shape", (len(self.fixed_centers),))[0] == 0:
-            return space
-        return space.with_fixed(self._given_centers("fixed_centers", space, points))
-
-    def _settings(self, space: Space, points: Points, k: int) -> Settings:
-        require_count("n_init", self.n_init, "auto")
-        require_count("coreset_size", self.coreset_size, None)
-        if self.coreset_size is not None and self.coreset_size < k:
-            raise ValueError(
-                f"coreset_size={self.coreset_size} is below n_clusters={k}. Raise it, or leave it as None."
-            )
-        if isinstance(self.effort, bool) or not (isinstance(self.effort, Real) and 0.1 <= float(self.effort) <= 100):
-            raise ValueError(f"effort must be a number from 0.1 to 100, such as 1 or 10; got {self.effort!r}.")
-        seed, n_init = seed_from(self.random_state), None if isinstance(self.n_init, str) else int(self.n_init)
-        starts = self._starts(space, points, k, seed, n_init)
-        return Settings(seed, starts, n_init, self.coreset_size, effort=float(self.effort))
-
-    def _starts(self, space: Space, points: Points, k: int, seed: int, n_init: int | None) -> tuple[Centers, ...]:
-        if isinstance(self.init, str) and self.init == "k-means++":
-            return ()
-        if isinstance(self.init, str) and self.init != "random":
-            raise ValueError(f"init must be 'k-means++', 'random' or the starting centres; got {self.init!r}.")
-        if self._auto:
-            raise ValueError(
-                "n_clusters='auto' chooses its own starts. Leave init out, or give the number of clusters."
-            )
-        if isinstance(self.init, str):
-            rng = np.random.default_rng(seed)
-            drawn = [rng.choice(points.shape[0], k, replace=False) for _ in range(n_init or 10)]
-            return tuple(space.distinct(space.centers_at(points[rows], rows)) for rows in drawn)
-        given = self._given_centers("init", space, points)
-        if len(given) != k:
-            raise ValueError(f"init has shape {given.shape}, but it must list n_clusters = {k} centres.")
-        return (space.distinct(given),)
-
     def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
         return fit_problem(problem, settings, self.algorithm, self.epsilon, run, self._auto)
 
     def _fit(self, space: Space, points: Points, beside: Beside, coreset: Coreset | None) -> Centers:
         """Set every fitted attribute but the centres."""
-        space = self._with_fixed(space, points)
-        k = self._n_clusters(space, points)
-        settings = self._settings(space, points, k)
+        space = with_fixed_centers(self, space, points)
+        k = number_of_clusters(self, space, points)
+        settings = settings_of(self, space, points, k)
         with running(self.n_jobs, self.time_limit, self.verbose) as run:
             problem = Problem.of(
                 space,

@@ -10,12 +10,12 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Cluster
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from equiclust._arguments import require_count, seed_from
 from equiclust._errors import InfeasibleError
 from equiclust._run import running
 from equiclust.constraints.kinds import Size
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.estimators.assigning import assign_problem
-from equiclust.estimators.base import require_count, seed_from
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
 from equiclust.problem.problem import Problem

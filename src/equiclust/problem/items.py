@@ -94,6 +94,16 @@ class Items:
         order = np.argsort(item, kind="stable")
         return item[order], graph_of(np.argsort(order)[fragment[edges]], len(item))
 
+    @cached_property
+    def waived(self) -> tuple[np.ndarray, np.ndarray]:
+        """`low` and `high` as they hold for every cluster, whether it is used or not."""
+        return (np.minimum(self.low, 0), np.maximum(self.high, 0)) if self.closable else (self.low, self.high)
+
+    def broken(self, used: np.ndarray) -> np.ndarray:
+        """Which sums, in tables of clusters × resources, are out of bounds."""
+        outside = (used < self.low) | (used > self.high)
+        return outside & (used != 0) if self.closable else outside
+
     def used(self, labels: np.ndarray) -> np.ndarray:
         """Clusters × resources, for a label for each item."""
         return (

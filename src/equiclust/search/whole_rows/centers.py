@@ -13,7 +13,7 @@ from equiclust.geometry.balls import within_radius
 from equiclust.geometry.base import Centers
 from equiclust.geometry.finite import Finite
 from equiclust.problem.items import Items
-from equiclust.search.whole_rows.division import out_of_reach
+from equiclust.search.whole_rows.options import item_costs
 
 # Values that are held for a dense copy of the items, and for one region's table.
 _DENSE_VALUES, _TABLE_CELLS = 2**27, 2**23
@@ -110,7 +110,7 @@ class Sites(CenterModel):
         blocks = [sites[start : start + step] for start in range(0, len(sites), step)]
         return np.concatenate(list(self.run.map(lambda block: space.costs(points, block).argmin(axis=1), blocks)))
 
-    def _offered(self, members: np.ndarray, n_rows: int, labels: np.ndarray, centers: Centers) -> np.ndarray:
+    def _offered(self, members: np.ndarray, labels: np.ndarray, centers: Centers) -> np.ndarray:
         """The sites that a region may use beside its centres: those of its own items, so that no two regions clash."""
         if self.all_fixed or (sparse.issparse(self.items.rows.points) and not self.space.finite):
             return np.zeros(0, np.int64)
@@ -119,7 +119,7 @@ class Sites(CenterModel):
         offered = inside[self.items.of_row[self._home_rows]]
         if self.space.finite:
             offered[centers] = False
-        sites, room = np.flatnonzero(offered), max(self._cells // n_rows, 1)
+        sites, room = np.flatnonzero(offered), max(self._cells // int(inside[self.items.of_row].sum()), 1)
         if len(sites) <= room:
             return sites
         # Each cluster's sites nearest to its centre, and a quarter as many from anywhere.
@@ -133,23 +133,18 @@ class Sites(CenterModel):
 
     def of_region(self, members: np.ndarray, clusters: np.ndarray, labels: np.ndarray, centers: Centers) -> RegionCosts:
         items, points = self.items, self.items.rows.points
-        rows_of = items.members[members] if items.merged else None
-        rows = members if rows_of is None else rows_of.indices.astype(np.int64)
-        offered = self._offered(members, len(rows), labels, centers)
+        offered = self._offered(members, labels, centers)
         if self.space.finite:
             sites = np.r_[centers[clusters], offered]
             homes = np.r_[np.full(len(clusters), -1), self._home_rows[offered]]
         else:
             sites = np.vstack([centers[clusters], self.space.centers_at(take_points(points, offered), offered)])
             homes = np.r_[np.full(len(clusters), -1), offered]
-        costs = self.space.costs(points, sites, rows).T
-        barred = out_of_reach(items, costs) if items.links.radius < np.inf else None
-        costs *= items.row_weights[rows, None] / self.unit
-        if rows_of is not None:
-            costs = np.add.reduceat(costs, rows_of.indptr[:-1])
-            barred = None if barred is None else np.logical_or.reduceat(barred, rows_of.indptr[:-1])
+        costs, barred = item_costs(items, sites, members)
         table = np.zeros((len(members) + 1, len(sites)), np.float32)
-        table[:-1] = costs if barred is None else np.where(barred, -np.maximum(costs, _TINY), costs)
+        np.divide(costs, self.unit, out=table[:-1], casting="same_kind")
+        if barred.any():
+            table[:-1][barred] = -np.maximum(table[:-1][barred], _TINY)
         homes = np.where(homes < 0, -1, np.searchsorted(members, items.of_row[homes]))
         return RegionCosts(np.zeros((0, 0)), np.zeros((0, 0)), table, sites, homes, np.arange(len(clusters)))
 

@@ -28,9 +28,7 @@ class Division:
     def of(cls, items: Items, labels: np.ndarray, centers: Centers) -> "Division":
         space, links, k, by_row = items.problem.space, items.links, items.n_clusters, labels[items.of_row]
         own = space.own_costs(items.rows.points, centers, by_row.astype(np.int32))
-        used = items.used(labels)
-        broken = (used < items.low) | (used > items.high)
-        faults = (broken & (used != 0) if items.closable else broken).sum(axis=1)
+        faults = items.broken(items.used(labels)).sum(axis=1)
         faults += np.bincount(by_row[out_of_reach(items, own)], minlength=k)
         first, second = by_row[links.apart].T
         faults += np.bincount(first[first == second], minlength=k)

@@ -35,7 +35,7 @@ def exhaust(
     (n, k), amounts = reduced.shape, items.amounts
     if n > _MOST_ITEMS:
         return None
-    low, high = (np.minimum(items.low, 0), np.maximum(items.high, 0)) if items.closable else (items.low, items.high)
+    low, high = items.waived
     order = np.lexsort((-np.abs(amounts).sum(axis=1), -np.diff(items.apart.indptr), (reduced <= cutoff).sum(axis=1)))
     gain, loss = np.maximum(amounts, 0).sum(axis=0), np.minimum(amounts, 0).sum(axis=0)
     slack = 1e-12 * (gain - loss)
@@ -57,8 +57,7 @@ def exhaust(
         hopeful = (np.maximum(used - high, 0).sum(axis=1) <= slack - loss).all(axis=1)
         hopeful &= (np.maximum(low - used, 0).sum(axis=1) <= slack + gain).all(axis=1)
         labels, used, spent = labels[hopeful], used[hopeful], spent[hopeful]
-    broken = (used < items.low) | (used > items.high)
-    labels = labels[~(broken & (used != 0) if items.closable else broken).any(axis=(1, 2))].astype(np.int64)
+    labels = labels[~items.broken(used).any(axis=(1, 2))].astype(np.int64)
     labels = labels[np.argsort(costs[np.arange(n), labels].sum(axis=1), kind="stable")]
     return _first_connected(items, labels, run)
 

@@ -1,5 +1,7 @@
 """Which items are near each other: a few coordinates for each, neighbour lists, and cuts into compact cells."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -8,14 +10,15 @@ from equiclust._jit import kernel
 from equiclust._run import Run
 from equiclust.coresets.sample import Sample, anchors_of, take_points
 from equiclust.data.rows import even_slices
+from equiclust.geometry.finite import Finite
 from equiclust.problem.items import Items
 
 # A k-d tree is no quicker than a scan in more dimensions. Other spaces are embedded by their distances to anchors.
 _AXES = 10
 # Rows from which anchors and principal axes are taken.
 _PILOT = 2048
-# Up to so many items, neighbours come from the true distances. A block has at most so many of those.
-_EXACT_ITEMS, _BLOCK_CELLS = 4096, 2**20
+# Up to so many items, neighbours come from the true distances. They are sought for so many items at a time.
+_EXACT_ITEMS, _BLOCK_ITEMS = 4096, 512
 # A k-d tree may return neighbours that are this fraction too far, which makes it several times as quick.
 _SLOPPINESS = 0.5
 
@@ -41,7 +44,7 @@ def least_columns(table: np.ndarray, count: int) -> np.ndarray:
 def positions_of(items: Items, rng: np.random.Generator) -> np.ndarray:
     """Items × a few coordinates, in which near items stay near. With no features they are drawn at random."""
     space, points, n = items.problem.space, items.rows.points, len(items.rows)
-    if getattr(points, "ndim", 1) == 2 and points.shape[1] == 0:
+    if items.problem.featureless:
         return rng.random((len(items), 2))
     pilot = np.arange(0, n, n // _PILOT + 1)
     if space.finite or sparse.issparse(points):
@@ -52,29 +55,39 @@ def positions_of(items: Items, rng: np.random.Generator) -> np.ndarray:
     return items.averaged(np.concatenate([(points[rows] - origin) @ axes for rows in even_slices(n, n // 2**15 + 1)]))
 
 
-def nearest_items(items: Items, positions: np.ndarray, count: int, run: Run) -> np.ndarray:
-    """Items × the `count` nearest others, or as many as there are."""
+def _by_distances(items: Items, count: int) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Exact neighbours, where the positions are only a sketch of the rows and all their distances can be had."""
     space, points, n = items.problem.space, items.rows.points, len(items)
-    count, wide = min(count + 1, n), positions.shape[1] == _AXES
-    affordable = n <= _EXACT_ITEMS and n * n <= 4 * getattr(getattr(space, "metric", None), "budget", n * n)
-    if wide and affordable and not items.merged and getattr(space, "on_rows", not sparse.issparse(points)):
-
-        def of_block(rows: slice) -> np.ndarray:
-            return least_columns(space.costs(points, space.centers_at(points[rows], np.arange(n)[rows])), count)
+    if isinstance(space, Finite):
+        possible = space.on_rows and n * n <= 4 * space.metric.budget
     else:
-        # Among equal positions a tree would give every item the same few neighbours.
-        jitter = np.random.default_rng(0).random(positions.shape) * (1e-9 * np.ptp(positions) or 1.0)
-        tree = KDTree(positions + jitter, balanced_tree=False)
+        possible = not sparse.issparse(points) and points.shape[1] > _AXES
+    if not possible or items.merged or n > _EXACT_ITEMS or items.problem.featureless:
+        return None
+    return lambda rows: least_columns(space.costs(points, space.centers_at(points[rows], rows)), count)
 
-        def of_block(rows: slice) -> np.ndarray:
-            return tree.query(tree.data[rows], np.arange(count) + 1, eps=_SLOPPINESS * (positions.shape[1] > 3))[1]
 
-    found = np.concatenate(
-        list(run.map(of_block, even_slices(n, n * min(n, 64 if n > _EXACT_ITEMS else n) // _BLOCK_CELLS + 1)))
-    )
-    # Each item is among its own nearest, as a rule first.
-    others = np.argsort(found == np.arange(n)[:, None], axis=1, kind="stable")[:, : max(count - 1, 1)]
-    return np.take_along_axis(found, others, axis=1)
+def _by_tree(positions: np.ndarray, count: int) -> Callable[[np.ndarray], np.ndarray]:
+    # Among equal positions a tree would give every item the same few neighbours.
+    jitter = np.random.default_rng(0).random(positions.shape) * (1e-9 * np.ptp(positions) or 1.0)
+    tree, sloppiness = KDTree(positions + jitter, balanced_tree=False), _SLOPPINESS * (positions.shape[1] > 3)
+    return lambda rows: tree.query(tree.data[rows], np.arange(count) + 1, eps=sloppiness)[1]
+
+
+def nearest_items(items: Items, positions: np.ndarray, count: int, run: Run) -> np.ndarray:
+    """Items × the `count` nearest others, or as many as there are. Once time is up, any others will do."""
+    n = len(items)
+    count = min(count + 1, n)
+    query = _by_distances(items, count) or _by_tree(positions, count)
+
+    def of_block(block: slice) -> np.ndarray:
+        rows = np.arange(block.start, block.stop)
+        found = (rows[:, None] + np.arange(count)) % n if n > _EXACT_ITEMS and run.expired() else query(rows)
+        # Each item is among its own nearest, as a rule first.
+        others = np.argsort(found == rows[:, None], axis=1, kind="stable")[:, : max(count - 1, 1)]
+        return np.take_along_axis(found, others, axis=1)
+
+    return np.concatenate(list(run.map(of_block, even_slices(n, n // _BLOCK_ITEMS + 1))))
 
 
 @kernel

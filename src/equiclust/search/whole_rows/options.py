@@ -35,10 +35,10 @@ def suits_tree(items: Items) -> bool:
     return bool(alike and plain and items.n_clusters >= _TREE_CLUSTERS)
 
 
-def item_costs(items: Items, centers: Centers, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
+def item_costs(items: Items, centers: Centers, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some items × centres: the costs, and where the centre is out of reach."""
     members = items.members[chosen] if items.merged else None
-    rows = np.arange(len(items))[chosen] if members is None else members.indices.astype(np.int64)
+    rows = chosen if members is None else members.indices.astype(np.int64)
     costs = items.problem.space.costs(items.rows.points, centers, rows).T
     barred, costs = out_of_reach(items, costs), costs * items.row_weights[rows, None]
     if members is None:
@@ -54,7 +54,7 @@ def cheapest_clusters(items: Items, centers: Centers, prices: np.ndarray | None,
         return _by_tree(items, centers, prices, count, run)
 
     def of_block(chosen: slice) -> Options:
-        costs, barred = item_costs(items, centers, chosen)
+        costs, barred = item_costs(items, centers, np.arange(chosen.start, chosen.stop))
         priced = costs + items.amounts[chosen] @ prices.T
         priced -= priced.min(axis=1, keepdims=True)
         clusters = least_columns(np.ascontiguousarray(np.where(barred, -1 - priced, priced)), count)

@@ -71,7 +71,7 @@ class _Dual:
 
     def __init__(self, items: Items, division: Division) -> None:
         self._items = items
-        low, high = (np.minimum(items.low, 0), np.maximum(items.high, 0)) if items.closable else (items.low, items.high)
+        low, high = items.waived
         counts = np.bincount(division.labels, minlength=items.n_clusters)
         scales = np.maximum(
             division.costs / np.maximum(counts, 1),

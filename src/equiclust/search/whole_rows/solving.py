@@ -165,7 +165,7 @@ class WholeRows:
         moving = items.links.radius < np.inf and not search.model.all_fixed
         if len(items) * items.n_clusters > _EXHAUSTIBLE:
             return
-        costs, barred = item_costs(items, self.centers, slice(None))
+        costs, barred = item_costs(items, self.centers, np.arange(len(items)))
         alike = items.symmetric and (moving or not barred.any())
         found = exhaust(items, np.where(barred & (not moving), np.inf, 0.0), costs, np.inf, alike, self.run)
         if found is not None and found.labels is None:
@@ -183,7 +183,7 @@ class WholeRows:
         items, best = self._items, self._search.best
         if not answer.cost or len(items) * items.n_clusters > _EXHAUSTIBLE or best is None:
             return answer
-        costs, barred = item_costs(items, answer.centers, slice(None))
+        costs, barred = item_costs(items, answer.centers, np.arange(len(items)))
         prices, bound = best_prices(items, best, self.run)
         priced = np.where(barred, np.inf, costs + items.amounts @ prices.T)
         reduced = priced - priced.min(axis=1, keepdims=True)

@@ -134,7 +134,7 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Budget:
+class WorkBudget:
     """The work of a search at an effort of 1. A unit is about the time that it takes to move one item.
 
     Attributes:
@@ -174,4 +174,4 @@ class Budget:
         return n_items * each / (1 + n_values / self.values)
 
 
-STEPS, PENALTIES, SCHEDULE, BUDGET = Steps(), Penalties(), Schedule(), Budget()
+STEPS, PENALTIES, SCHEDULE, BUDGET = Steps(), Penalties(), Schedule(), WorkBudget()

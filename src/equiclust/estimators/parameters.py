@@ -1,0 +1,59 @@
+"""An estimator's parameters, checked against the rows and put as the search takes them."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from equiclust._arguments import require_count, seed_from
+from equiclust._errors import InfeasibleError
+from equiclust.data.rows import Points
+from equiclust.geometry.base import Centers, Space
+from equiclust.search.plan import Settings
+
+
+def number_of_clusters(model: Any, space: Space, points: Points) -> int:
+    """The checked number of clusters, or 1 while it is still to be chosen."""
+    require_count("n_clusters", model.n_clusters, "auto")
+    n, k = points.shape[0], 1 if model._auto else int(model.n_clusters)
+    if k > n:
+        raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
+    if not model._auto and len(space.fixed) > k:
+        raise ValueError(f"There are {len(space.fixed)} fixed_centers for {k} clusters. Raise n_clusters.")
+    return k
+
+
+def with_fixed_centers(model: Any, space: Space, points: Points) -> Space:
+    given = model.fixed_centers
+    if given is None or (isinstance(given, list | tuple | range | np.ndarray) and np.size(given) == 0):
+        return space
+    return space.with_fixed(model._given_centers("fixed_centers", space, points))
+
+
+def settings_of(model: Any, space: Space, points: Points, k: int) -> Settings:
+    require_count("n_init", model.n_init, "auto")
+    require_count("coreset_size", model.coreset_size, None)
+    if model.coreset_size is not None and model.coreset_size < k:
+        raise ValueError(f"coreset_size={model.coreset_size} is below n_clusters={k}. Raise it, or leave it as None.")
+    if isinstance(model.effort, bool) or not (isinstance(model.effort, Real) and 0.1 <= float(model.effort) <= 100):
+        raise ValueError(f"effort must be a number from 0.1 to 100, such as 1 or 10; got {model.effort!r}.")
+    seed, n_init = seed_from(model.random_state), None if isinstance(model.n_init, str) else int(model.n_init)
+    starts = _starts(model, space, points, k, seed, n_init)
+    return Settings(seed, starts, n_init, model.coreset_size, effort=float(model.effort))
+
+
+def _starts(model: Any, space: Space, points: Points, k: int, seed: int, n_init: int | None) -> tuple[Centers, ...]:
+    if isinstance(model.init, str) and model.init == "k-means++":
+        return ()
+    if isinstance(model.init, str) and model.init != "random":
+        raise ValueError(f"init must be 'k-means++', 'random' or the starting centres; got {model.init!r}.")
+    if model._auto:
+        raise ValueError("n_clusters='auto' chooses its own starts. Leave init out, or give the number of clusters.")
+    if isinstance(model.init, str):
+        rng = np.random.default_rng(seed)
+        drawn = [rng.choice(points.shape[0], k, replace=False) for _ in range(n_init or 10)]
+        return tuple(space.distinct(space.centers_at(points[rows], rows)) for rows in drawn)
+    given = model._given_centers("init", space, points)
+    if len(given) != k:
+        raise ValueError(f"init has shape {given.shape}, but it must list n_clusters = {k} centres.")
+    return (space.distinct(given),)
