@@ -56,12 +56,12 @@ class Sample:
         return np.column_stack([coordinates, density * (spread / np.where(deviation > 0, deviation, np.inf))])
 
     @classmethod
-    def join(cls, space: Space, parts: list["Sample"]) -> "Sample":
+    def join(cls, space: Space, samples: list["Sample"]) -> "Sample":
         columns = (
-            np.concatenate([getattr(part, name) for part in parts]) for name in ("indices", "classes", "weights")
+            np.concatenate([getattr(each, name) for each in samples]) for name in ("indices", "classes", "weights")
         )
-        joined = cls(space.join([part.points for part in parts]), *columns)
-        loads = [part.loads for part in parts if part.loads is not None]
+        joined = cls(space.join([each.points for each in samples]), *columns)
+        loads = [each.loads for each in samples if each.loads is not None]
         return replace(joined, loads=np.concatenate(loads)) if loads else joined
 
     def state(self) -> dict[str, Any]:
@@ -91,12 +91,12 @@ def take_points(points: Points, rows: np.ndarray) -> Points:
     return points.take(rows, axis=0) if plain else points[rows]
 
 
-def join_points(parts: list[Points]) -> Points:
+def join_points(sets: list[Points]) -> Points:
     """Rows from several sources, which are sparse if any source's are."""
-    if not any(map(sparse.issparse, parts)):
-        return np.concatenate(parts)
-    kind = type(next(filter(sparse.issparse, parts)))
-    return sparse.vstack([kind(part) for part in parts], format="csr")
+    if not any(map(sparse.issparse, sets)):
+        return np.concatenate(sets)
+    kind = type(next(filter(sparse.issparse, sets)))
+    return sparse.vstack([kind(each) for each in sets], format="csr")
 
 
 def draw(odds: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

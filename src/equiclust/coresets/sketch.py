@@ -11,9 +11,12 @@ from equiclust.data.rows import ArrayRows, Block, Rows
 
 # The sketch is held in memory, so it is at most this many values.
 _LARGEST = 2**27
-_FEWEST_ROWS, _LEAST_SHRINKAGE = 20_000, 4
-# Rows that the directions are taken from, for each direction; and values centred at a time.
-_ROWS_A_DIRECTION, _CHUNK = 30, 2**18
+# A sketch pays from so many rows and features on, if it is this many times narrower.
+_FEWEST_ROWS, _FEWEST_FEATURES, _LEAST_SHRINKAGE = 20_000, 128, 4
+# A row is hidden if it loses this many times what is usual. Such rows may lose at most this fraction of the cost.
+_UNUSUAL_LOSS, _MOST_HIDDEN = 8, 0.005
+# Rows that the directions are taken from, for each direction and at least; and values centred at a time.
+_ROWS_A_DIRECTION, _FEWEST_SAMPLED, _AT_ONCE = 30, 2048, 2**18
 
 
 def sketch_width(rows: Rows, k: int, epsilon: float) -> int | None:
@@ -21,7 +24,7 @@ def sketch_width(rows: Rows, k: int, epsilon: float) -> int | None:
     if type(rows) is not ArrayRows or not isinstance(rows.points, np.ndarray) or k > epsilon * rows.width:
         return None
     width = math.ceil(k / epsilon - 1e-9)
-    wide = rows.width >= max(_LEAST_SHRINKAGE * width, 128)
+    wide = rows.width >= max(_LEAST_SHRINKAGE * width, _FEWEST_FEATURES)
     return width if wide and max(_FEWEST_ROWS, 2 * _ROWS_A_DIRECTION * width) <= len(rows) <= _LARGEST / width else None
 
 
@@ -30,14 +33,14 @@ def sketched(rows: ArrayRows, k: int, width: int, seed: int, run: Run) -> ArrayR
 
     The directions come from a sample, since centring all of X for the SVD would copy it.
     """
-    rng, count = np.random.default_rng(seed), max(_ROWS_A_DIRECTION * width, 2048)
+    rng, count = np.random.default_rng(seed), max(_ROWS_A_DIRECTION * width, _FEWEST_SAMPLED)
     chosen = rng.integers(len(rows), size=count) if rows.weights is None else draw(rows.weights, count, rng)
     sample = rows.points[np.sort(chosen)]
     origin = sample.mean(axis=0, dtype=np.float64).astype(sample.dtype)
     sample -= origin
     sample /= max(sample.max(), -sample.min()) or 1.0
     directions = randomized_svd(sample, width, n_iter=2, flip_sign=False, random_state=seed)[2].T.copy()
-    points, step = np.empty((len(rows), width), sample.dtype), max(_CHUNK // sample.shape[1], 1)
+    points, step = np.empty((len(rows), width), sample.dtype), max(_AT_ONCE // sample.shape[1], 1)
     lengths = np.empty(len(rows))
 
     def project(block: Block) -> None:
@@ -55,6 +58,6 @@ def sketched(rows: ArrayRows, k: int, width: int, seed: int, run: Run) -> ArrayR
         cost = np.average(lengths - np.einsum("ij,ij->i", points[:, :k], points[:, :k]), weights=rows.weights)
         # A few remote rows that the sample missed may deserve a centre, and the sketch would put them among the rest.
         usual = np.median(lost[chosen])
-        hidden = np.average(np.where(lost > 8 * usual, lost, 0), weights=rows.weights)
-        sound = np.isfinite(lengths).all() and hidden <= 0.005 * cost
+        hidden = np.average(np.where(lost > _UNUSUAL_LOSS * usual, lost, 0), weights=rows.weights)
+        sound = np.isfinite(lengths).all() and hidden <= _MOST_HIDDEN * cost
     return ArrayRows(points, rows.classes, rows.weights, rows.loads) if sound else None

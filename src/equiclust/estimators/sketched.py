@@ -16,10 +16,12 @@ from equiclust.problem.problem import Problem
 from equiclust.search.descent import Candidate
 from equiclust.search.finish import finish
 from equiclust.search.pipeline import cluster
-from equiclust.search.plan import Settings
+from equiclust.search.plan import Finishes, Settings
 
 # If the sketch's labels may be this much worse than the best for their centres, steps on the full rows follow.
 _GOOD_GAP = 1e-3
+# Steps that gain far less than the sketch's own error are not worth their passes: this factor on the tolerance.
+_IMPATIENCE = 20
 
 
 class _SketchSpace(Euclidean):
@@ -50,8 +52,7 @@ def fit_sketched(problem: Problem, settings: Settings, epsilon: float, run: Run)
     )
     first = rows.points[:1], np.zeros(1, int)
     space = _SketchSpace(problem.space.oracle(*first).effort)
-    # Steps that gain far less than the sketch's own error are not worth their passes.
-    rough = replace(settings, tolerance=20 * settings.tolerance)
+    rough = replace(settings, tolerance=_IMPATIENCE * settings.tolerance)
     found = cluster(Solver(replace(problem, space=space, rows=narrow), run), rough)
     start = np.tile(problem.space.centers_at(*first), (k, 1))
     centers = problem.space.recenter(rows.sweep(found.labels, run), start)
@@ -59,7 +60,7 @@ def fit_sketched(problem: Problem, settings: Settings, epsilon: float, run: Run)
     bound, steps = found.bound(solver), found.steps
     if found.cost - bound > _GOOD_GAP * found.cost and not run.expired():
         warm = Candidate(centers, found.solution.prices)
-        better = finish(solver, warm, settings.tolerance, 30, among=found.solution.clusters)
+        better = finish(solver, warm, settings.tolerance, Finishes.steps, among=found.solution.clusters)
         if better.cost < found.cost:
             found, bound, steps = better, better.bound(solver), steps + better.steps
     assignment = audited(problem, found.labels, found.cost, bound, run)

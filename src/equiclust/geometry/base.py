@@ -99,9 +99,9 @@ class Space(ABC):
         """The same centres, except that the first are the fixed ones and that no site is used twice."""
         return np.concatenate([self.fixed, centers[len(self.fixed) :]]) if len(self.fixed) else centers
 
-    def join(self, parts: list[Points]) -> Points:
+    def join(self, sets: list[Points]) -> Points:
         """Several sets of points as one."""
-        return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+        return sparse.vstack(sets, format="csr") if sparse.issparse(sets[0]) else np.concatenate(sets)
 
     def embed(self, points: Points, anchors: Centers) -> np.ndarray:
         """Rows × a few coordinates, in which rows that are near each other stay near."""

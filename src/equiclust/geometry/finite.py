@@ -11,7 +11,15 @@ from equiclust.geometry.base import Centers, CostOracle, Space
 from equiclust.geometry.metrics import Matrix, Metric
 
 # Distances computed in one go, which bounds both memory and the wait after Ctrl-C.
-_CHUNK = 2**20
+_AT_ONCE = 2**20
+# A centre moves only for this relative gain, which is above the rounding in float32.
+_LEAST_GAIN = 1e-7
+# A table of all distances is worth this many times the metric's budget, since a fit reads it again and again.
+_TABLE_BUDGETS = 4
+# A centre tries at least so many sites, from among the nearest this fraction of its share of all.
+_FEWEST_TRIED, _TRIED_SHARE = 24, 0.25
+# So many sites cost a step as much as pricing one cost.
+_SITES_A_COST = 40
 
 
 def _cheapest_distinct(totals: np.ndarray, current: np.ndarray, n_fixed: int = 0) -> np.ndarray:
@@ -25,11 +33,11 @@ def _cheapest_distinct(totals: np.ndarray, current: np.ndarray, n_fixed: int = 0
         return np.concatenate([current[:n_fixed], _cheapest_distinct(others, current[n_fixed:])])
     clusters = np.arange(len(current))
     best = totals.argmin(axis=1)
-    best = np.where(totals[clusters, best] < totals[clusters, current] * (1 - 1e-7), best, current)
+    best = np.where(totals[clusters, best] < totals[clusters, current] * (1 - _LEAST_GAIN), best, current)
     if len(set(best.tolist())) == len(best):
         return best
     best = linear_sum_assignment(totals)[1]
-    return best if totals[clusters, best].sum() < totals[clusters, current].sum() * (1 - 1e-7) else current
+    return best if totals[clusters, best].sum() < totals[clusters, current].sum() * (1 - _LEAST_GAIN) else current
 
 
 class Finite(Space):
@@ -51,7 +59,7 @@ class Finite(Space):
         if (
             isinstance(self.metric, Matrix)
             or isinstance(points, Chunks)
-            or n * self.n_sites > min(4 * self.metric.budget, _CHUNK)
+            or n * self.n_sites > min(_TABLE_BUDGETS * self.metric.budget, _AT_ONCE)
         ):
             return self, points
         table = Matrix(np.ascontiguousarray(self.metric.between(self.sites, points).T))
@@ -61,11 +69,11 @@ class Finite(Space):
 
     def costs(self, points: Points, centers: Centers, rows: np.ndarray | None = None) -> np.ndarray:
         points = points if rows is None else points[rows]
-        step = max(min(_CHUNK, self.metric.budget) // max(points.shape[0], 1), 1)
-        parts = [
+        step = max(min(_AT_ONCE, self.metric.budget) // max(points.shape[0], 1), 1)
+        blocks = [
             self.metric.between(self.sites[centers[at : at + step]], points) for at in range(0, len(centers), step)
         ]
-        costs = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        costs = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
         return costs if self.power == 1 else np.square(costs, out=costs)
 
     @staticmethod
@@ -83,9 +91,9 @@ class Finite(Space):
     def centers_at(self, points: Points, indices: np.ndarray) -> Centers:
         if self.on_rows:
             return np.array(indices, np.int64)
-        everywhere, step = np.arange(self.n_sites), max(_CHUNK // self.n_sites, 1)
-        parts = (points[at : at + step] for at in range(0, len(indices), step))
-        return np.concatenate([self.costs(part, everywhere).argmin(axis=0) for part in parts])
+        everywhere, step = np.arange(self.n_sites), max(_AT_ONCE // self.n_sites, 1)
+        blocks = (points[at : at + step] for at in range(0, len(indices), step))
+        return np.concatenate([self.costs(block, everywhere).argmin(axis=0) for block in blocks])
 
     def distinct(self, centers: Centers) -> Centers:
         centers, repeated = super().distinct(centers), np.ones(len(centers), bool)
@@ -98,10 +106,10 @@ class Finite(Space):
 
     def _shortlists(self, centers: Centers, n_rows: int) -> np.ndarray:
         """The sites that each centre may move to: all if that is affordable, else its neighbours at all scales."""
-        count = max(self.metric.budget // n_rows, 24)
+        count = max(self.metric.budget // n_rows, _FEWEST_TRIED)
         if count >= self.n_sites or isinstance(self.metric, Matrix):
             return np.broadcast_to(np.arange(self.n_sites), (len(centers), self.n_sites))
-        reach = min(self.n_sites, max(count, self.n_sites // len(centers) // 4))
+        reach = min(self.n_sites, max(count, int(_TRIED_SHARE * self.n_sites / len(centers))))
         ranks = np.arange(count) + np.floor(np.geomspace(1, reach - count + 1, count) - 1 + 1e-9).astype(int)
         lists = np.empty((len(centers), count + 1), np.int64)
         for cluster, center in enumerate(centers):
@@ -114,10 +122,10 @@ class Finite(Space):
         lists = self._shortlists(centers, total(sweep(lambda points, weights, labels: len(labels))))
 
         def of_block(points: Points, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
-            sums, step = np.zeros(lists.shape), max(_CHUNK // lists.shape[1], 1)
+            sums, step = np.zeros(lists.shape), max(_AT_ONCE // lists.shape[1], 1)
             for cluster, rows in self._members(labels):
-                for part in np.split(rows, range(step, len(rows), step)):
-                    sums[cluster] += self.costs(points, lists[cluster], part) @ weights[part]
+                for some in np.split(rows, range(step, len(rows), step)):
+                    sums[cluster] += self.costs(points, lists[cluster], some) @ weights[some]
             return sums
 
         sites, positions = np.unique(lists, return_inverse=True)
@@ -144,7 +152,7 @@ class SiteOracle(CostOracle):
         self.unit = float(costs.max()) or 1.0
         self.table = np.divide(costs, self.unit, out=costs).astype(np.float32)
         self._nearest = self.sites[self.table.argmin(axis=0)]
-        self.effort = 1 + len(self.sites) / 40
+        self.effort = 1 + len(self.sites) / _SITES_A_COST
 
     def _positions(self, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
         """Where centres are in the shortlist, and which are not."""

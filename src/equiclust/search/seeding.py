@@ -13,9 +13,9 @@ class Seeding:
 
     # The chance that a start among few centres is greedy.
     greedy = 0.5
-    # Many centres get few starts, so all are greedy. They are chosen in so many batches, each from one matrix product.
-    batches = 16
-    # A batch draws so many rows for each centre that it keeps, and holds at most so many costs.
+    # Many centres get few starts, so all are greedy. They are chosen in so many rounds, each from one matrix product.
+    rounds = 16
+    # A round draws so many rows for each centre that it keeps, and holds at most so many costs.
     draws_a_center, most_costs = 8, 2**22
     # The share of a time limit that they may take.
     time = 0.25
@@ -28,7 +28,7 @@ def seeded(sampled: SampledProblem, rng: np.random.Generator) -> Candidate:
         return Candidate(fixed.copy())
     nearest = oracle.costs(fixed).min(axis=0) if len(fixed) else None
     if k >= Listing.many_centers:
-        rows = _in_batches(sampled, k - len(fixed), nearest, rng)
+        rows = _in_rounds(sampled, k - len(fixed), nearest, rng)
     else:
         tries = 2 + int(np.log(k)) if rng.random() < Seeding.greedy else 1
         rows = spread_out(lambda rows: _costs_at(sampled, rows), sampled.weights, k - len(fixed), tries, rng, nearest)
@@ -41,18 +41,16 @@ def _costs_at(sampled: SampledProblem, rows: np.ndarray) -> np.ndarray:
     return sampled.oracle.costs(sampled.oracle.centers_at(rows))
 
 
-def _in_batches(
-    sampled: SampledProblem, count: int, nearest: np.ndarray | None, rng: np.random.Generator
-) -> np.ndarray:
+def _in_rounds(sampled: SampledProblem, count: int, nearest: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
     """Rows for many centres. Any that are left when time is up are drawn all at once."""
     weights, chosen = sampled.weights, []
     if nearest is None:
         chosen = draw(weights, 1, rng).tolist()
         nearest = _costs_at(sampled, np.array(chosen))[0]
-    batch = max(min(count // Seeding.batches, Seeding.most_costs // len(weights) // Seeding.draws_a_center), 1)
+    at_once = max(min(count // Seeding.rounds, Seeding.most_costs // len(weights) // Seeding.draws_a_center), 1)
     while len(chosen) < count and not sampled.run.expired(Seeding.time):
-        drawn = draw(weights * nearest, batch * Seeding.draws_a_center, rng)
-        chosen += drawn[_most_saving(_costs_at(sampled, drawn), weights, nearest, batch)].tolist()
+        drawn = draw(weights * nearest, at_once * Seeding.draws_a_center, rng)
+        chosen += drawn[_most_saving(_costs_at(sampled, drawn), weights, nearest, at_once)].tolist()
     return np.r_[chosen, draw(weights * nearest, max(count - len(chosen), 0), rng)][:count].astype(np.int64)
 
 
