@@ -87,6 +87,8 @@ def test_a_bad_column_gets_one_clear_error(attributes, words):
 def test_linear_over_a_column_of_numbers_points_to_total():
     with pytest.raises(ValueError, match=r"Total\('kg'"):
         eq.audit([0, 1], {"kg": [3, 4]}, eq.Linear({"kg": 1}, upper=5))
+    with pytest.warns(UserWarning, match=r"Total\('kg'"):
+        assert eq.audit([0, 1] * 5, {"kg": range(10)}, eq.Linear({kg: kg for kg in range(10)}, upper=25))
 
 
 @pytest.mark.parametrize("seed", range(12))

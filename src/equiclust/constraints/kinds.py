@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
@@ -15,6 +16,8 @@ from equiclust.storage.values import storable
 
 # Balance compares every pair of groups in a column.
 _MOST_BALANCED_GROUPS = 50
+# With fewer distinct numbers, a column makes few classes and a Linear over it is quick.
+_MANY_VALUES = 8
 
 
 def _around_even(census: Census, group: int, n_clusters: int, tolerance: Exact) -> tuple[Exact, Exact]:
@@ -335,9 +338,23 @@ class Linear(Constraint):
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
         self._refuse_amounts(census)
         given = self._by_group(self.coefficients, census.table) | {EVERYONE: self.size}
+        self._point_to_total(census, given)
         terms: dict[int, Exact] = {group: as_fraction(value) for group, value in given.items() if value}
         lower, upper = (self._by_cluster(side, n_clusters) for side in (self.lower, self.upper))
         yield Limit("sum", terms or {EVERYONE: 0}, lower, upper)
+
+    def _point_to_total(self, census: Census, coefficients: dict[int, Any]) -> None:
+        """Each value of a column as a group with itself for a coefficient is that column's total, the slow way."""
+        for column, groups in census.table.columns.items():
+            values = [census.table.names[group][1] for group in groups]
+            if len(groups) >= _MANY_VALUES and [coefficients.get(group, 0) for group in groups] == values:
+                name = column if isinstance(column, str) else "name"
+                warnings.warn(
+                    f"This Linear adds up a column of numbers by making each of its {len(groups):,} values a group, "
+                    f"which is slow. Use Total({name!r}, min=, max=), and pass the column as attributes=.",
+                    UserWarning,
+                    stacklevel=1,
+                )
 
     def _refuse_amounts(self, census: Census) -> None:
         """A coefficient is for a group, and one for a whole column of numbers is meant as that column's total."""

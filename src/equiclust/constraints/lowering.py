@@ -157,7 +157,7 @@ def _simplified(limits: Iterable[Limit], census: Census) -> Iterator[tuple[Limit
 
     for index, limit in enumerate(limits):
         lower, upper = limit.bounds(0)
-        origins = _Origin(index, "lower", abs(lower or 0)), _Origin(index, "upper", abs(upper or 0))
+        origins = _Origin(index, "lower", abs(Fraction(lower or 0))), _Origin(index, "upper", abs(Fraction(upper or 0)))
         if limit.measure == "share":
             narrow(limit.group, lower, upper, *origins)
         elif limit.measure == "ratio" and limit.per in peers.get(limit.group, ()) and lower is not None:

@@ -7,6 +7,7 @@ from numbers import Real
 
 import numpy as np
 
+from equiclust._errors import TimeLimitError
 from equiclust._run import Run
 from equiclust.assignment.dual.prices import Prices
 from equiclust.assignment.integer.greedy import Labelled
@@ -70,7 +71,12 @@ def _proved(
     problem: Problem, answer: Answer, settings: Settings, factor: float, run: Run
 ) -> tuple[Answer, float | None]:
     """The same answer or a better one, and the factor that was proved for it."""
-    solver = Solver(problem, run)
+    try:
+        solver = Solver(problem, run)
+    except TimeLimitError:
+        message = "algorithm='guaranteed' had no time left for a proof. The labels are valid. Raise time_limit."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return answer, None
     held = Labelled(answer.labels, answer.cost)
     solved = Solved(held, np.arange(len(answer.centers)), Prices.of(solver.rules), lambda: answer.bound)
     found = Clustering(answer.labels, answer.centers, answer.cost, solved, True, answer.steps)

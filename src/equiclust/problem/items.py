@@ -58,7 +58,7 @@ class Items:
         """Whether more than one resource is bounded, leaving out those that only keep a cluster from being empty."""
         lightest = np.where(self.amounts > 0, self.amounts, np.inf).min(axis=0)
         any_item_will_do = (self.amounts >= 0).all(axis=0) & (self.low <= lightest).all(axis=0)
-        return np.count_nonzero(~any_item_will_do | (self.high < np.inf).any(axis=0)) > 1
+        return bool(np.count_nonzero(~any_item_will_do | (self.high < np.inf).any(axis=0)) > 1)
 
     @cached_property
     def members(self) -> sparse.csr_array:

@@ -264,3 +264,10 @@ def test_the_audit_finds_each_broken_relation():
     assert {(check.cluster, check.measure) for check in found} == {
         *[("a", "split"), ("b", "split"), ("a", "clashes"), ("b", "radius"), ("a", "pieces")]
     }
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+@pytest.mark.filterwarnings("error")
+def test_the_scale_of_the_features_does_not_matter(scale):
+    model = eq.FairKMeans(2, constraints=[eq.Apart([(0, 1)]), eq.Size(3, 3)], random_state=0).fit(scale * LINE)
+    assert model.inertia_ == pytest.approx(scale**2 * 40 / 3) and model.assignment_.lower_bound > 0

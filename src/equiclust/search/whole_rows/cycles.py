@@ -25,6 +25,8 @@ _QUENCH_WORK, _QUENCH_CHILL = 20, 4
 _LAST_QUENCHES = 5
 # Cooling stops at this fraction of the time limit, which leaves time for the quench, the bound and the audit.
 _LAST_MOMENT = 0.85
+# A walk with no valid labels yet also uses the grace beyond the limit, but for so many seconds.
+_LAST_SECONDS = 0.2
 # No item's scale is below this fraction of the median, or items that lie on their centres would be frozen.
 _LEAST_SCALE = 0.02
 # Items whose rivals may be anywhere stay in one region, up to this many clusters.
@@ -55,6 +57,7 @@ class Annealer:
         self._model, self._items, self._positions, self._seed, self._run = model, model.items, positions, seed, run
         self._near = nearest_items(self._items, positions, STEPS.near_items, run)
         self.n_regions = self._count_regions()
+        self._reserve = _LAST_SECONDS + (1 - _LAST_MOMENT) * run.remaining
 
     def _count_regions(self) -> int:
         """One, or an even number, so that two cores finish together."""
@@ -74,7 +77,7 @@ class Annealer:
         walk = Walk(start.labels.copy(), start.centers.copy(), self._scales(start), np.zeros(self._items.low.shape))
         rounds = 1 if self.n_regions == 1 and model.complete else self._count_rounds(cycle)
         for number in range(rounds):
-            last = number == rounds - 1 or self._run.expired(_LAST_MOMENT)
+            last = number == rounds - 1 or self._late(cycle)
             scattered = number % 2 == 1 and number < SCHEDULE.scattered_until * rounds
             cool = partial(self._cool, walk, cycle, number / rounds, (number + 1) / rounds, last)
             # Every region reads the walk as the round found it, so none is written before all are laid out.
@@ -85,6 +88,10 @@ class Annealer:
             if last:
                 break
         return Division.of(self._items, walk.labels, walk.centers)
+
+    def _late(self, cycle: Cycle) -> bool:
+        """Whether to stop cooling. A walk that is still looking for the first valid labels goes on for longer."""
+        return self._run.expired(_LAST_MOMENT) and (cycle.wanders or self._run.until_overdue < self._reserve)
 
     def _count_rounds(self, cycle: Cycle) -> int:
         affordable = int(cycle.work / len(self._items) / SCHEDULE.least_round)
@@ -125,7 +132,7 @@ class Annealer:
         stages = max(int(work / _SLICE), min(int(SCHEDULE.stages * (end - begin)), int(work / _LEAST_STAGE)), 1)
         plan["work"] = work / stages
         for first, second in itertools.pairwise(np.linspace(begin, end, stages + 1)):
-            if self._run.expired(_LAST_MOMENT):
+            if self._late(cycle):
                 break
             if cycle.wanders and first < SCHEDULE.wandering_until:
                 region.forget()

@@ -83,7 +83,7 @@ class _Dual:
         self._binding = sides < np.stack([np.maximum(sign * items.amounts, 0).sum(axis=0) for sign in (1, -1)])[:, None]
         self._bounds = sides[self._binding]
         # This scaling gives every multiplier about the same curvature.
-        steps = np.sqrt(scales * scales.mean() / np.maximum(counts, 1) * counts.mean())[:, None]
+        steps = scales.mean() * np.sqrt(scales / scales.mean() * counts.mean() / np.maximum(counts, 1))[:, None]
         self._steps, self._unit = np.broadcast_to(steps, sides.shape)[self._binding], scales.mean()
         self.point = np.zeros(len(self._bounds))
 
