@@ -82,7 +82,7 @@ def test_identical_rows_are_shared_out_among_more_equal_centres_than_a_list_hold
     assert sums.sizes == pytest.approx(np.full(K, 100), rel=0.15)
 
 
-def test_identical_rows_get_equal_clusters(listing):
+def test_identical_rows_get_equal_clusters_without_a_listed_search(listing):
     labels = eq.FairKMeans(K, constraints=eq.Size(50, 50), random_state=0).fit_predict(np.ones((50 * K, 2)))
-    assert listing
+    assert len(listing) < 10
     assert (np.bincount(labels) == 50).all()

@@ -17,8 +17,8 @@ from equiclust.geometry.base import Centers, CostOracle, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.search.walks import DenseWalk, ListedWalk
 
-# The most that a row with a shortlist may weigh, in mean clusters.
-_HEAVIEST_LISTED = Listing.length / 4
+# The most that equal rows may weigh together, in mean clusters, if they are to be shared out over shortlists.
+_HEAVIEST_LISTED = Listing.length / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +82,12 @@ class Stepping:
     time = 0.6
 
 
+def _heaviest_point(sample: Sample) -> float:
+    """The most weight that lies on one vector. Rows are told apart by their place along a random direction."""
+    direction = np.random.default_rng(0).normal(size=sample.points.shape[1]).astype(np.float32)
+    return float(np.bincount(np.unique(sample.points @ direction, return_inverse=True)[1], sample.weights).max())
+
+
 class SampledProblem:
     """A sample, in order of class, under the rules. Threads may share one.
 
@@ -91,9 +97,9 @@ class SampledProblem:
     def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run) -> None:
         self.space, self.rules, self.run, self.newton = space, rules, run, Newton(rules)
         self.sample = sample if rules.n_loads else replace(sample, loads=None)
-        # A row that stands for several clusters' worth of rows could not be shared out over one list.
-        light = sample.weights.max() * rules.n_clusters <= _HEAVIEST_LISTED * rules.total
-        self.listed = light and not space.finite and worth_listing(len(sample), rules.n_clusters)
+        self.listed = not space.finite and worth_listing(len(sample), rules.n_clusters)
+        if self.listed:
+            self.listed = _heaviest_point(sample) * rules.n_clusters <= _HEAVIEST_LISTED * rules.total
         self.weights = sample.weights.astype(np.float32)
         self.starts = np.searchsorted(sample.classes, np.arange(rules.n_classes + 1)).astype(np.int64)
 

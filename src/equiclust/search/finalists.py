@@ -13,7 +13,7 @@ from equiclust.coresets.rings import thin
 from equiclust.geometry.base import Space
 from equiclust.search.descent import Candidate, Depth, SampledProblem, Stepping
 from equiclust.search.explore import best_distinct, explore
-from equiclust.search.plan import Finishing, Settings, finishing_for, sample_sizes, trials_for
+from equiclust.search.plan import Finishing, SampleSizes, Settings, finishing_for, sample_sizes, trials_for
 from equiclust.search.seeding import seeded
 
 
@@ -105,6 +105,9 @@ def _search(
 
     only_repeats = len(small.sample) < small_size and cells.only_repeat()
     large = small if only_repeats else SampledProblem(space, cells.sample, rules, run)
+    if not large.listed and len(large.sample) * k > 2 * SampleSizes.small_costs:
+        # It was sized for shortlists, and its rows repeat too much for them.
+        large = small
     entrants = Judging.many_entrants if trials.starts > Judging.many_starts else Judging.few_entrants
     best = best_distinct(small, found, max(round(entrants * math.sqrt(settings.effort)), count))
     best = _judged(large, best, count, trials.depth.steps, settings.haste)
