@@ -5,7 +5,11 @@ give a true bound on a linear program whose columns are all bounded, and that bo
 that rounding can have added (Neumaier and Shcherbina's safe bounds).
 """
 
+import atexit
+import os
+import sys
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +28,19 @@ _ROUNDING = 1e-14
 _QUICK_ENTRIES = 50_000
 # How often a waiting caller looks up, and how long it waits for HiGHS to notice that it must stop.
 _POLL_SECONDS, _STOP_SECONDS = 0.05, 0.3
+# How long Python's exit waits for a solve that ran out of time, and the priority at which that is left to run.
+_EXIT_SECONDS, _LOWEST_PRIORITY = 30.0, 19
+
+
+def _abandon(worker: threading.Thread) -> None:
+    """Leave a solve to stop by itself. HiGHS's rounding heuristics can run for many seconds without reading the clock.
+
+    It must not slow the caller's next work, and it can abort the process if it is still running when Python ends.
+    """
+    if sys.platform == "linux" and worker.native_id:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, worker.native_id, _LOWEST_PRIORITY)
+    atexit.register(worker.join, _EXIT_SECONDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +132,12 @@ class Highs:
             while worker.is_alive():
                 self._run.check()
                 worker.join(_POLL_SECONDS)
-        except BaseException:
+        except BaseException as reason:
             self._set(time_limit=0.0)
             worker.join(_STOP_SECONDS)
+            # After Ctrl-C the user wants the process to end at once.
+            if worker.is_alive() and isinstance(reason, OutOfTime):
+                _abandon(worker)
             raise
 
     def _start(self, seconds: float, quick: bool) -> None:
