@@ -10,7 +10,7 @@ from equiclust.assignment.dual.costs import CostTable
 from equiclust.assignment.dual.newton import Newton
 from equiclust.assignment.dual.prices import Prices, Relaxed
 from equiclust.assignment.dual.schedule import EpsilonSchedule, first_prices
-from equiclust.assignment.dual.shortlists import quickest_pass
+from equiclust.assignment.dual.shortlists import Shortlists, quickest_pass
 from equiclust.assignment.dual.sums import SoftSums
 from equiclust.constraints.rules import Rules
 
@@ -60,6 +60,8 @@ def relax(table: CostTable, rules: Rules, warm: Prices | None, grain: float) -> 
         if warm is None or not warm.smoothing:
             warm = first_prices(ascent, table.largest())
         relaxed = Sharpness.schedule(rules, len(table.rows), grain).scale(ascent, warm, Sharpness.increase)
+        if isinstance(lists := ascent.soft_pass, Shortlists) and not ascent.out_of_time():
+            lists.forget_if_moved(relaxed.ahead.by_class)
         if not ascent.out_of_time():
             accuracy = Accuracy(Sharpness.passes, residual=Sharpness.residual(rules, grain))
             relaxed = ascent.ascend(relaxed.ahead, accuracy)

@@ -32,6 +32,8 @@ class Listing:
     # have moved by this quantile of the widths, less so many ε. Rows that are torn between more centres than they list
     # have no width to spare, and keep their lists for so many ε.
     narrowest, missed, least_room = 0.25, _CUT / 2, _CUT
+    # The last ascent gets new lists if prices have moved by this much of that width.
+    last_room = 0.1
     # Lists that were too narrow to use are tried again when ε has fallen by this factor.
     retry = 16.0
     # At moving centres, so many rows are priced in full, to see what the lists cost them.
@@ -192,9 +194,19 @@ class Shortlists:
     def _stale(self, prices: np.ndarray, smoothing: float) -> bool:
         if self._tied():
             return smoothing < self._first_smoothing / Listing.retry
+        return self._moved(prices) > max(self._width - Listing.missed * smoothing, Listing.least_room * smoothing)
+
+    def _moved(self, prices: np.ndarray) -> float:
         moves, n_classes = np.ptp(prices - self._first_prices, axis=1), self._table.n_classes
-        room = max(self._width - Listing.missed * smoothing, Listing.least_room * smoothing)
-        return moves[:n_classes].max() + moves[n_classes:].sum() > room
+        return moves[:n_classes].max() + moves[n_classes:].sum()
+
+    def forget_if_moved(self, prices: np.ndarray) -> None:
+        """Have the lists made again for the last ascent, unless prices have hardly moved.
+
+        The narrowest lists go stale first, and one price that is wrong for that makes the core problem much larger.
+        """
+        if self._moved(prices) > Listing.last_room * self._width:
+            self.blocks = []
 
     def __call__(self, prices: np.ndarray, smoothing: float) -> SoftSums:
         if not self.blocks or self._stale(prices, smoothing):
