@@ -30,3 +30,9 @@ def test_the_saving_is_about_what_relaxing_the_bound_saves(rule, side, weight):
 
 def test_a_bound_with_room_to_spare_is_not_listed():
     assert eq.assign(X, CENTERS, eq.Size(10, 5900), **GIVEN).shadow_prices == ()
+
+
+def test_equal_sizes_are_not_priced_in_every_cluster_at_once():
+    found = eq.assign(X, CENTERS, [eq.Size(2000, 2000), eq.Proportional(0.05)], **GIVEN).shadow_prices
+    clusters = [cluster for each in found if each.measure == "size" for cluster in each.clusters]
+    assert clusters and len(set(clusters)) == len(clusters)

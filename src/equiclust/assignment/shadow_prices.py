@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from equiclust.constraints.limits import EVERYONE
-from equiclust.constraints.rules import LEAST
+from equiclust.constraints.rules import LEAST, MOST
 from equiclust.problem.problem import Request
 from equiclust.storage.pickling import Picklable
 from equiclust.storage.values import storable
@@ -47,6 +47,15 @@ class ShadowPrice(Picklable):
     saving: float
 
 
+def _least_multipliers(request: Request, multipliers: np.ndarray) -> np.ndarray:
+    """Without the parts that change no row's choice: equal prices on both sides of a size, or in every cluster."""
+    least, on_size = multipliers.copy(), multipliers[MOST] - multipliers[LEAST]
+    least[MOST], least[LEAST] = np.maximum(on_size, 0), np.maximum(-on_size, 0)
+    summed = [source.row for source in request.sources if source.per is None]
+    least[summed] -= least[summed].min(axis=1, keepdims=True)
+    return least
+
+
 def shadow_prices(
     request: Request, multipliers: np.ndarray | None, group_counts: np.ndarray, sizes: np.ndarray, cost: float
 ) -> tuple[ShadowPrice, ...]:
@@ -54,6 +63,7 @@ def shadow_prices(
     rules, census, unit = request.rules, request.census, float(request.census.unit)
     if multipliers is None or multipliers.shape != rules.bounds.shape or not cost:
         return ()
+    multipliers = _least_multipliers(request, multipliers)
     savings: dict[tuple[int, str], np.ndarray] = {}
     for source in request.sources:
         if not multipliers[source.row].any():
