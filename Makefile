@@ -11,7 +11,7 @@ demo: $(VENV)/.run
 		--tolerance 0.1 --seed 0 -o build/people.clustered.csv
 
 test: $(VENV)/.develop
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
 
 # The tests at the lowest versions that pyproject.toml allows. TESTS picks some of them.
 test-floor: $(FLOOR)/.installed
