@@ -103,9 +103,12 @@ class Search:
 
     @cached_property
     def _styles(self) -> Iterator[Style]:
-        if not self.items.mixed:
+        if self.items.mixed:
+            return itertools.cycle([MELTING, EASING, REBUILDING, EASING])
+        if self._alike or self._annealer.n_regions > 1:
             return itertools.repeat(REGROUPING if self._alike else REBUILDING)
-        return itertools.cycle([MELTING, EASING, REBUILDING, EASING])
+        # Among few clusters a tight packing can be beyond greedy insertion, and soft penalties reach other optima.
+        return itertools.cycle([REBUILDING, MELTING])
 
     @property
     def _finished(self) -> bool:
