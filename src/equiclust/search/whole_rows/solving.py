@@ -131,7 +131,7 @@ class WholeRows:
                 found.append(starts.by_bisection(search, self._feasible.clusters))
         if items.links.radius < np.inf and not any(start.valid for start in found):
             found[1:] = filter(None, [starts.by_cover(search, found[0].centers, self._settings.effort), *found[1:]])
-        return found
+        return [starts.by_colouring(search, start) for start in found] if items.apart.nnz else found
 
     def _from_engine(self, rounding: bool) -> Division | None:
         """What the engine makes of the problem, which keeps no rule on particular rows but `Together`."""

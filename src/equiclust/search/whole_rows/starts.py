@@ -9,14 +9,17 @@ from equiclust.constraints.links import components
 from equiclust.coresets.sample import take_points
 from equiclust.geometry.base import Centers
 from equiclust.problem.items import Items
+from equiclust.search.whole_rows.colouring import colour
 from equiclust.search.whole_rows.covering import cover
 from equiclust.search.whole_rows.division import Division
 from equiclust.search.whole_rows.nearness import bisect
-from equiclust.search.whole_rows.options import cheapest_clusters
+from equiclust.search.whole_rows.options import cheapest_clusters, item_costs
 from equiclust.search.whole_rows.search import Search
 
 # Steps of the power method that turn each cut across its cell's longest axis.
 _AXIS_STEPS = 3
+# The most rows × clusters whose costs a colouring holds at once.
+_COLOURED_CELLS = 10**7
 
 
 def from_labels(search: Search, labels: np.ndarray, centers: Centers) -> Division:
@@ -30,6 +33,15 @@ def from_centers(search: Search, centers: Centers) -> Division:
     """Each item at its cheapest centre in reach."""
     labels = cheapest_clusters(search.items, centers, None, 1, search.run).clusters[:, 0]
     return from_labels(search, labels, centers)
+
+
+def by_colouring(search: Search, start: Division) -> Division:
+    """A start with its rivals parted, if that breaks fewer rules. Small steps cannot untangle dense pairs."""
+    items = search.items
+    if len(items.rows) * items.n_clusters > _COLOURED_CELLS:
+        return start
+    labels = colour(items.apart, item_costs(items, start.centers, np.arange(len(items)))[0])
+    return min(start, from_labels(search, labels, start.centers), key=lambda division: division.rank)
 
 
 def by_cover(search: Search, others: Centers, effort: float) -> Division | None:
