@@ -9,7 +9,7 @@ _PLACED = -1
 
 
 def colour(rivals: sparse.csr_array, costs: np.ndarray) -> np.ndarray:
-    """Each item takes its cheapest cluster among those that hold the fewest of its rivals. `costs` is items × clusters."""
+    """Each item takes the cheapest of the clusters with the fewest of its rivals. `costs` is items × clusters."""
     starts, others = rivals.indptr.astype(np.int64), rivals.indices.astype(np.int64)
     return _dsatur(starts, others, np.ascontiguousarray(costs, np.float64))
 
