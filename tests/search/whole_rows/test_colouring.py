@@ -23,7 +23,7 @@ def test_two_colours_suffice_for_any_bipartite_graph(seed):
 
 
 def test_pairs_that_join_most_rows_into_a_few_heavy_rivals_are_kept():
-    rng, n, k = np.random.default_rng(0), 4000, 26
+    rng, n, k = np.random.default_rng(0), 20_000, 26
     classes, pairs = rng.integers(k, size=n), rng.integers(n, size=(25 * n, 2))
     X = rng.normal(size=(n, 8)) + 0.5 * rng.normal(size=(k, 8))[classes]
     same = classes[pairs[:, 0]] == classes[pairs[:, 1]]
