@@ -43,10 +43,11 @@ def _against_published(data: Path, case: pd.Series, effort: float) -> Line:
     valid = split + joined == 0 and rechecks.count_clusters(labels) == case.k
     cost = rechecks.means_cost(X, labels)
     # A published cost counts as the largest that rounds to it.
-    met = valid and cost <= 1.001 * np.fmin(case.published + case.rounding, case.planted) and seconds <= 40 * effort
+    ratio = cost / np.fmin(case.published + case.rounding, case.planted)
+    met = valid and ratio <= 1.001 and seconds <= 40 * effort
     shape = f"{len(X):,}", case.k, f"{len(together) + len(apart):,}", split + joined
     published = "none" if np.isnan(case.published) else f"{case.published:,.1f}"
-    costs = f"{cost:,.1f}", published, f"{case.planted:,.1f}", f"{cost / np.fmin(case.published, case.planted):.3f}"
+    costs = f"{cost:,.1f}", published, f"{case.planted:,.1f}", f"{ratio:.3f}"
     return met, row(case.name, *shape, *costs, duration(seconds), duration(case.published_seconds))
 
 
