@@ -157,6 +157,7 @@ class Solver:
         thorough: bool = False,
         exact: bool = False,
         insist: bool = True,
+        slack: float = 0.0,
     ) -> Solved:
         """Assign the rows.
 
@@ -168,6 +169,7 @@ class Solver:
             exact: go on to the optimum.
             insist: for rows that differ in weight or carry loads, search until a packing is found or ruled out.
                 Otherwise `GaveUp` is raised after a short effort.
+            slack: a flow need come no nearer to the optimum than this fraction of it.
         """
         table = self.table(centers)
         if warm is not None and warm.multipliers.shape != self.rules.bounds.shape:
@@ -177,7 +179,7 @@ class Solver:
             found, prices = self._with_closures(table, closures, among), closures.prices
             prove: Callable[[], float] = lambda: closures.bound  # noqa: E731
         else:
-            found, prices = self._using(table, self._everyone, warm)
+            found, prices = self._using(table, self._everyone, warm, slack)
             prove = partial(priced_bound, table, self.rules, prices)
         if incumbent is not None:
             given = Labelled(incumbent, self.problem.cost(centers, incumbent, self.run))
@@ -228,7 +230,9 @@ class Solver:
                     return found
         return None
 
-    def _using(self, table: CostTable, clusters: np.ndarray, warm: Prices | None) -> tuple[Solved | None, Prices]:
+    def _using(
+        self, table: CostTable, clusters: np.ndarray, warm: Prices | None, slack: float = 0.0
+    ) -> tuple[Solved | None, Prices]:
         """A solution with only these clusters, and the prices that were reached.
 
         With the clusters of the feasible counts, there is none only for rows that must be packed, or if time is up.
@@ -248,7 +252,7 @@ class Solver:
                     placement = pack(rounder, rules, prices, relaxed, partial(self._audited, clusters))
             elif rules.box is not None:
                 prices = rounder.start(rules, warm)
-                placement, prices = rounder.flow(rules, prices)
+                placement, prices = rounder.flow(rules, prices, slack)
             else:
                 relaxed = rounder.relax(rules, warm)
                 prices, shares = relaxed.prices, ShareRounder(rounder, rules, relaxed)

@@ -19,8 +19,9 @@ _MEDIAN_STEPS, _MEDIAN_GAIN = 100, 1e-9
 NEAREST_DISTANCE = 0.1
 # The origin is the median of about so many points.
 _FOR_ORIGIN = 64
-# Products in float32 tell centres apart if the usual squared gap between them is this much of their squared spread.
-_ROUGH_GAP = 1e-4
+# Products in float32 tell centres apart if the usual squared gap between them is this much of their squared spread,
+# and within this factor of 1, which leaves room for outliers above it and for ε below it.
+_ROUGH_GAP, _ROUGH_RANGE = 1e-4, 1e15
 # So many dense features cost a step as much as pricing one cost. A feature of a centre for sparse rows costs so many.
 _FEATURES_A_COST, _SPARSE_CENTER_COST = 24, 4
 _EVERY_ROW = np.empty(0, np.int64)
@@ -63,7 +64,7 @@ class _Products:
     def __call__(self, points: Points, rows: np.ndarray) -> np.ndarray:
         if sparse.issparse(points):
             return self._space.costs(points, self._centers, rows)
-        squared, d = np.empty((len(self._norms), len(rows))), len(self._origin)
+        squared, d = np.empty((len(self._norms), len(rows)), self._scaled.dtype), len(self._origin)
         step = max(_GATHER // d, _FEWEST_GATHERED)
         for start in range(0, len(rows), step):
             some = rows[start : start + step]
@@ -99,7 +100,8 @@ class Euclidean(Space):
             return None
         squared = Euclidean(2).costs(centers, centers[:: len(centers) // 8 + 1])
         gap = np.median(np.partition(squared, 1, axis=1)[:, 1])
-        return _Products(self, centers, np.float32) if gap > _ROUGH_GAP * squared.max() else None
+        told_apart = gap > _ROUGH_GAP * squared.max() and 1 / _ROUGH_RANGE < gap < _ROUGH_RANGE
+        return _Products(self, centers, np.float32) if told_apart else None
 
     def own_costs(self, points: Points, centers: Centers, labels: np.ndarray) -> np.ndarray:
         if not sparse.issparse(points):

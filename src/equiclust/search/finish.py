@@ -16,6 +16,8 @@ from equiclust.search.descent import Candidate
 # Centres that have moved far leave sharp prices behind. A step's ε starts at this many times the last one's gain for
 # a unit of weight, if that is more.
 _WARMING = 4.0
+# An assignment may miss its optimum by this part of the gain that a step must make. Proving more takes further passes.
+_SLACK = 0.1
 # Means, sites and one step towards medians take at most so many passes, which are made whatever the time.
 _SURE_SWEEPS = 2
 
@@ -52,7 +54,7 @@ def finish(
 ) -> Clustering:
     """Step until the cost falls by less than `tolerance` of itself. The first step is made even if time is up."""
     began = solver.run.elapsed
-    solution = solver.solve(start.centers, start.prices, among=among, insist=insist)
+    solution = solver.solve(start.centers, start.prices, among=among, insist=insist, slack=_SLACK * tolerance)
     found = _recentred(solver, start.centers, solution, ())
     return resume(solver, found, tolerance, most_steps, False, solver.run.elapsed - began)
 
@@ -67,7 +69,9 @@ def resume(
         last = found.solution
         warm = last.prices.at(max(last.prices.smoothing, _WARMING * (last.cost - found.cost) / solver.rules.total))
         try:
-            solution = solver.solve(found.centers, warm, among=last.clusters, thorough=thorough, insist=False)
+            solution = solver.solve(
+                found.centers, warm, among=last.clusters, thorough=thorough, insist=False, slack=_SLACK * tolerance
+            )
         except GaveUp:
             break
         if solution.cost >= found.cost * (1 - 1e-12):

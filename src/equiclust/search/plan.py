@@ -43,6 +43,9 @@ class SampleSizes:
 
     # The small one has this many rows, or so many a cluster within so many costs, and never fewer than these.
     small, rows_a_cluster, small_costs, fewest_a_cluster, fewest_a_class = 3000, 100, 2**23, 10, 20
+    # Prices need so many rows for each class in each cluster, or the search fits the noise in the rare ones. That gives
+    # a cluster at most so many.
+    rows_a_count, most_a_cluster = 25, 300
     # The large one has at most so many rows, costs and values.
     rows, costs, values = 2**16, 2**21, 2**20
     # From this many rows on it grows with the data, by at most this factor. That spares a step on all rows.
@@ -56,7 +59,8 @@ class SampleSizes:
 def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n_rows: int = 0) -> tuple[int, int]:
     """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
     k, sizes = rules.n_clusters, SampleSizes
-    small = min(max(sizes.small, sizes.rows_a_cluster * k), sizes.small_costs // k)
+    each = min(max(sizes.rows_a_cluster, sizes.rows_a_count * rules.n_classes), sizes.most_a_cluster)
+    small = min(max(sizes.small, each * k), sizes.small_costs // k)
     small = min(max(small, sizes.fewest_a_cluster * k, sizes.fewest_a_class * rules.n_classes), space.largest_sample)
     small = settings.coreset_size or max(small, 2 * k, rules.n_classes)
     large = min(sizes.rows, sizes.costs // k, sizes.values // width)
@@ -72,10 +76,10 @@ class Budget:
     """The work of a search, counted in costs priced. A trial is a start or a swap, with the descent that follows."""
 
     # A step's fixed work, and that for each entry of the Hessian.
-    step, hessian_entry = 30_000, 40
+    step, hessian_entry = 30_000, 10
     # All trials together may take this much for each of their steps, and so much more for each cost in the data. Wide
     # rows count for more, up to this factor.
-    base, each_cost, widest = 15e6, 5, 2
+    base, each_cost, widest = 20e6, 4, 2
     # Beyond so many centres, luck evens out between starts and one swap changes little. Trials then fall as 1 ÷ k².
     many_centers = 128
     # Sites have no finish on all rows to make up for a miss, so they get this many times as much.

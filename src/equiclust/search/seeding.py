@@ -1,9 +1,12 @@
 """First centres, by greedy k-means++ on the sample."""
 
+from functools import partial
+
 import numpy as np
 
 from equiclust.assignment.dual.shortlists import Listing
 from equiclust.coresets.sample import draw, spread_out
+from equiclust.data.rows import even_slices
 from equiclust.geometry.base import Centers
 from equiclust.search.descent import Candidate, SampledProblem
 
@@ -17,6 +20,8 @@ class Seeding:
     rounds = 16
     # A round draws so many rows for each centre that it keeps, and holds at most so many costs.
     draws_a_center, most_costs = 8, 2**22
+    # A thread prices so many of them at a time.
+    draws_a_task = 64
     # The share of a time limit that they may take.
     time = 0.25
 
@@ -50,17 +55,24 @@ def _in_rounds(sampled: SampledProblem, count: int, nearest: np.ndarray | None, 
     at_once = max(min(count // Seeding.rounds, Seeding.most_costs // len(weights) // Seeding.draws_a_center), 1)
     while len(chosen) < count and not sampled.run.expired(Seeding.time):
         drawn = draw(weights * nearest, at_once * Seeding.draws_a_center, rng)
-        chosen += drawn[_most_saving(_costs_at(sampled, drawn), weights, nearest, at_once)].tolist()
+        parts = [drawn[span] for span in even_slices(len(drawn), -(-len(drawn) // Seeding.draws_a_task))]
+        savings = [each for part in sampled.run.map(partial(_savings, sampled, nearest), parts) for each in part]
+        chosen += drawn[_most_saving(savings, weights, nearest, at_once)].tolist()
     return np.r_[chosen, draw(weights * nearest, max(count - len(chosen), 0), rng)][:count].astype(np.int64)
 
 
-def _most_saving(costs: np.ndarray, weights: np.ndarray, nearest: np.ndarray, count: int) -> list[int]:
-    """Which of some centres save most, taken one by one. `nearest` is lowered to match, and `costs` is used up.
+def _savings(sampled: SampledProblem, nearest: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Centres × rows: what each row of the sample would save by a centre at each of these rows."""
+    costs = _costs_at(sampled, rows)
+    return np.maximum(np.subtract(nearest, costs, out=costs), 0, out=costs)
+
+
+def _most_saving(savings: list[np.ndarray], weights: np.ndarray, nearest: np.ndarray, count: int) -> list[int]:
+    """Which of some centres save most, taken one by one. `nearest` is lowered to match.
 
     A centre saves less as others are taken, so only the one that seems best is priced again (Minoux's lazy greedy).
     """
-    savings = np.maximum(np.subtract(nearest, costs, out=costs), 0, out=costs)
-    gains, saved, taken = savings @ weights, np.zeros_like(nearest), list[int]()
+    gains, saved, taken = np.array([each @ weights for each in savings]), np.zeros_like(nearest), list[int]()
     while len(taken) < count:
         best = int(gains.argmax())
         gains[best] = np.maximum(savings[best] - saved, 0) @ weights

@@ -9,8 +9,6 @@ from equiclust.assignment.dual.newton import Newton, Residuals
 from equiclust.assignment.dual.prices import Prices, Relaxed
 from equiclust.assignment.dual.sums import SoftPass, SoftSums
 
-# The relative error of sums in float32.
-_NOISE = 3e-7
 # A step that lowered the dual is cut to between these fractions of itself.
 _SHORTEST, _LONGEST = 0.02, 0.6
 # After so many cuts it is taken as it is. Shortlists that were made again lower the dual all along the way.
@@ -88,7 +86,7 @@ class DualAscent:
         """The point `ahead`, or one on the way to it at which the dual has not fallen."""
         trial, step = self._visit(ahead), (ahead.multipliers - here.prices.multipliers).ravel()
         self._newton.adapt_radii(here.prices, step, here.residuals, trial.residuals)
-        noise = _NOISE * (abs(here.value) + here.sums.cost)
+        noise = here.sums.noise(here.prices.offset)
         for _ in range(_MOST_CUTS):
             rise = trial.value - here.value
             if rise >= -noise or (slope := float(here.residuals.gradient @ step)) <= noise:

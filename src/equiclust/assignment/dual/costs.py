@@ -11,7 +11,7 @@ from equiclust._jit import kernel, uint64, vector_kernel
 from equiclust._run import Run
 from equiclust.assignment.dual.prices import Prices
 from equiclust.assignment.dual.softmin import STRIP
-from equiclust.assignment.dual.sums import DenseCosts, LoadedCosts, SoftSums
+from equiclust.assignment.dual.sums import DenseCosts, LoadedCosts, ReducedCosts, SoftSums
 from equiclust.data.rows import Block, Rows, even_slices, total
 from equiclust.geometry.base import Centers, CostFunction, Space
 
@@ -21,6 +21,8 @@ _Result = TypeVar("_Result")
 _BLOCK_CELLS, KEPT_CELLS = 2**17, 2**21
 # Narrowed costs are cut off here, which leaves float32 room for sums and prices.
 _LARGEST_NARROW = 1e20
+# Prices that span this many times ε are rounded in float32 by about a hundredth of it.
+_WIDEST_SPAN = 2.0**17
 
 
 @kernel
@@ -62,7 +64,7 @@ def two_least(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return two_best(values, np.array([0, values.shape[1]]), np.zeros((1, len(values))))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class CostBlock:
     """Some rows of a `Block` in order of class, with their costs (centres × rows).
 
@@ -78,24 +80,31 @@ class CostBlock:
     costs: np.ndarray
     weights: np.ndarray
     loads: np.ndarray | None = None
+    _reduced: ReducedCosts | None = None
 
     @property
     def classes(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
     @cached_property
-    def narrowed(self) -> DenseCosts:
-        """The block in float32, for soft passes."""
+    def _plain(self) -> DenseCosts:
         # Any typical cost will do for a unit, since float32 has range to spare.
         some = self.costs[:, :: len(self.rows) // 16 + 1]
         unit = _largest(some) or _largest(self.costs) or 1.0
-        costs = np.empty(self.costs.shape, np.float32)
-        with np.errstate(over="ignore"):
-            np.multiply(self.costs, 1 / unit, out=costs, casting="same_kind")
-        np.minimum(costs, _LARGEST_NARROW, out=costs)
         if self.loads is None:
-            return DenseCosts(costs, unit, self.weights, self.starts)
-        return LoadedCosts(costs, unit, self.weights, self.starts, self.loads)
+            return DenseCosts(_in_float32(self.costs, unit), unit, self.weights, self.starts)
+        return LoadedCosts(_in_float32(self.costs, unit), unit, self.weights, self.starts, self.loads)
+
+    def narrowed(self, base: np.ndarray | None) -> DenseCosts:
+        """The block in float32, for soft passes at prices near `base`, or near none."""
+        if base is None or self.loads is not None:
+            return self._plain
+        if self._reduced is None or self._reduced.base is not base:
+            excess = np.repeat(base.T, np.diff(self.starts), axis=1)
+            excess += self.costs
+            excess -= (least := excess.min(axis=0))
+            self._reduced = ReducedCosts(self._plain, base, _in_float32(excess, self._plain.unit), self.weights @ least)
+        return self._reduced
 
     def reduced_costs(self, prices: np.ndarray) -> np.ndarray:
         """Centres × rows: weight × (cost + the class's price) + loads · their prices."""
@@ -117,6 +126,13 @@ class CostBlock:
         return float(weights @ best), np.bincount(choice, weights * margins, prices.shape[1])
 
 
+def _in_float32(costs: np.ndarray, unit: float) -> np.ndarray:
+    narrow = np.empty(costs.shape, np.float32)
+    with np.errstate(over="ignore"):
+        np.multiply(costs, 1 / unit, out=narrow, casting="same_kind")
+    return np.minimum(narrow, _LARGEST_NARROW, out=narrow)
+
+
 def _largest(costs: np.ndarray) -> float:
     """The largest finite cost. An infinite one marks a centre that a row cannot go to."""
     largest = float(costs.max())
@@ -134,6 +150,7 @@ class CostTable:
         self._kept: dict[int, list[CostBlock]] | None = {} if self.cells <= KEPT_CELLS else None
         # The sum of the least reduced costs, by the bytes of the prices that a pass has already seen.
         self.least_at: dict[bytes, float] = {}
+        self._base: np.ndarray | None = None
 
     def of_clusters(self, clusters: np.ndarray) -> "CostTable":
         return CostTable(self.space, self.rows, self.classes, self.centers[clusters], self.run)
@@ -164,12 +181,15 @@ class CostTable:
 
     def soft_sums(self, prices: np.ndarray, smoothing: float) -> SoftSums:
         """The `SoftPass` over every cost. It raises `OutOfTime` once the run is overdue."""
+        moves = prices if self._base is None else prices - self._base
+        if np.ptp(moves, axis=1).max() > _WIDEST_SPAN * smoothing:
+            self._base = prices.copy()
 
         def of_block(block: Block) -> SoftSums:
             sums = SoftSums(self.n_classes, len(prices) - self.n_classes, len(self.centers))
             for costs in self.blocks(block):
                 self.run.check()
-                costs.narrowed.add_to(sums, prices, smoothing)
+                costs.narrowed(self._base).add_to(sums, prices, smoothing)
             return sums
 
         return self.rows.total(of_block, self.run)

@@ -7,6 +7,7 @@ import numpy as np
 from equiclust.assignment.dual.ascent import Accuracy, DualAscent
 from equiclust.assignment.dual.prices import Prices, Relaxed
 from equiclust.assignment.dual.sums import SoftSums
+from equiclust.constraints.rules import Rules
 
 
 class Margins:
@@ -111,16 +112,30 @@ class EpsilonSchedule:
 
         If an ε on the way proves too low, the stage before it is the last.
         """
-        relaxed = _first_stage(ascent, prices, increase)
+        relaxed, earlier = _first_stage(ascent, prices, increase), None
         for _ in range(Stages.most if relaxed.converged else 0):
             smoothing = self.after(relaxed, ascent.rules.total)
             if smoothing is None or smoothing > relaxed.prices.smoothing or ascent.out_of_time():
                 break
-            sharper = ascent.ascend(relaxed.ahead.at(smoothing), Accuracy(Stages.passes, increase))
+            sharper = ascent.ascend(
+                _predicted(ascent.rules, earlier, relaxed.ahead, smoothing), Accuracy(Stages.passes, increase)
+            )
             if not sharper.converged:
                 break
-            relaxed = sharper
+            relaxed, earlier = sharper, relaxed.ahead
         return relaxed
+
+
+def _predicted(rules: Rules, earlier: Prices | None, last: Prices, smoothing: float) -> Prices:
+    """Prices for a lower ε, on the line through the last two stages.
+
+    A cluster that draws a few of many rows does so by a price that is a fixed multiple of ε short of a tie.
+    """
+    if earlier is None:
+        return last.at(smoothing)
+    onward = min((last.smoothing - smoothing) / (earlier.smoothing - last.smoothing), 1.0)
+    multipliers = last.multipliers + onward * (last.multipliers - earlier.multipliers)
+    return Prices.of(rules, np.maximum(multipliers, 0.0), smoothing)
 
 
 def _first_stage(ascent: DualAscent, prices: Prices, increase: float) -> Relaxed:

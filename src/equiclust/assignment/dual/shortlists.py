@@ -9,15 +9,15 @@ import numpy as np
 
 from equiclust._jit import uint64, vector_kernel
 from equiclust.assignment.dual.costs import KEPT_CELLS, CostBlock, CostTable
-from equiclust.assignment.dual.softmin import COST, HARD, MARGIN, SOFT
+from equiclust.assignment.dual.softmin import COST, HARD, MARGIN, SOFT, STRIP
 from equiclust.assignment.dual.sums import SoftPass, SoftSums, amounts_and_masses, hessian_layout, n_hessian_blocks
 from equiclust.data.rows import ArrayRows, Block, Points, even_slices, total
 from equiclust.geometry.base import Centers, CostFunction
 
 # In multiples of ε, how far above a row's best a centre still gets some of it.
 _CUT = 10.0
-# An odd number that scatters consecutive ones over 64 bits: 2⁶⁴ ÷ the golden ratio.
-_SCATTER = np.uint64(0x9E3779B97F4A7C15)
+# An odd number that scatters consecutive ones over 32 bits: 2³² ÷ the golden ratio.
+_SCATTER = np.uint32(0x9E3779B9)
 
 
 class Listing:
@@ -40,37 +40,53 @@ class Listing:
     checked_rows = 512
 
 
+# Kernels read only plain names.
+_LENGTH = Listing.length
+
+
 @vector_kernel
 def _cheapest(
-    values: np.ndarray,
-    starts: np.ndarray,
-    prices: np.ndarray,
-    jitter: float,
-    key: int,
-    last: np.ndarray,
-    listed: np.ndarray,
-    center: np.ndarray,
+    values: np.ndarray, starts: np.ndarray, prices: np.ndarray, smoothing: float, seed: int, found: tuple
 ) -> None:
-    """Fill `center` (rows × length) with each row's centres of least value + price, and `listed` with those sums.
+    """Fill `found`: each row's centres of least value + price (rows × length), their values, and the list's width.
 
-    `listed` and its `last` column come full of infinity. Each sum is raised by up to `jitter`, so that alike rows list
-    different ones of many equal centres, and can be shared out among them.
+    Each sum is raised by up to ε, so that alike rows list different ones of many equal centres, and can be shared out
+    among them. Its float32 bits end in the centre's number, so that minima and maxima sort both with no branch.
     """
-    end = uint64(center.shape[1] - 1)
+    center, listed, widths = found
+    k, number_bits, sharpness = uint64(len(values)), np.int32(1), np.empty(1, values.dtype)
+    while number_bits < k:
+        number_bits = np.int32(2 * number_bits + 1)
+    sharpness[0] = 1 / smoothing
+    best, noise = np.empty(STRIP, values.dtype), np.empty(STRIP, np.uint32)
+    keys = np.empty(_LENGTH * STRIP, np.int32)
     for t in range(len(starts) - 1):
-        for j in range(uint64(len(values) if starts[t] < starts[t + 1] else 0)):
-            price = prices[t, j]
-            for i in range(uint64(starts[t]), uint64(starts[t + 1])):
-                if values[j, i] + price >= last[i]:
-                    continue
-                mixed = ((uint64(key) + i) * _SCATTER >> uint64(32) ^ j) * _SCATTER
-                value, at = values[j, i] + price + jitter * (mixed >> uint64(48)) / 2**16, end
-                if value < last[i]:
-                    while at > 0 and listed[i, at - uint64(1)] > value:
-                        listed[i, at], center[i, at] = listed[i, at - uint64(1)], center[i, at - uint64(1)]
-                        at -= uint64(1)
-                    listed[i, at], center[i, at] = value, j
-                    last[i] = listed[i, end]
+        for start in range(uint64(starts[t]), uint64(starts[t + 1]), uint64(STRIP)):
+            length, factor = min(uint64(STRIP), uint64(starts[t + 1]) - start), sharpness[0]
+            for i in range(length):
+                best[i], noise[i] = np.inf, np.uint32((uint64(seed) + start + i) * _SCATTER) >> np.uint32(8)
+            for at in range(_LENGTH * STRIP):
+                keys[at] = 2**31 - 1
+            for j in range(k):
+                price = prices[t, j]
+                for i in range(length):
+                    best[i] = min(best[i], values[j, start + i] + price)
+            for j in range(k):
+                price = prices[t, j]
+                for i in range(length):
+                    mixed = np.int32(np.uint32(np.uint32(noise[i] ^ np.uint32(j)) * _SCATTER) >> np.uint32(16))
+                    above = np.float32(abs(values[j, start + i] + price - best[i]) * factor)
+                    bits = np.float32(above + np.float32(mixed) * np.float32(2.0**-16)).view(np.int32)
+                    key = np.int32((bits & ~number_bits) | np.int32(j))
+                    for rank in range(_LENGTH):
+                        held = keys[uint64(rank * STRIP) + i]
+                        keys[uint64(rank * STRIP) + i], key = min(held, key), max(held, key)
+            for i in range(length):
+                for place in range(uint64(center.shape[1])):
+                    key = keys[place * uint64(STRIP) + i]
+                    center[start + i, place] = key & number_bits
+                    listed[start + i, place] = values[uint64(key & number_bits), start + i]
+                    widths[start + i] = smoothing * np.int32(key & ~number_bits).view(np.float32)
 
 
 @vector_kernel
@@ -119,11 +135,12 @@ def _lists_of(block: CostBlock, prices: np.ndarray, smoothing: float) -> tuple[n
     if block.loads is not None:
         amounts, masses = amounts_and_masses(block.weights, block.loads)
         values, prices = block.reduced_costs(prices) / masses, np.zeros_like(prices)
-    last, listed = np.full(m, np.inf), np.full((m, min(Listing.length, k)), np.inf)
-    center = np.zeros(listed.shape, np.uint32)
-    _cheapest(values, block.starts, prices, smoothing, block.key, last, listed, center)
-    cost = block.costs[center, np.arange(m)[:, None]]
-    return block.rows, block.classes, masses, np.ascontiguousarray(amounts.T), last - listed[:, 0], center, cost
+    shape = (m, min(Listing.length, k))
+    center, cost, widths = found = np.empty(shape, np.uint32), np.empty(shape), np.empty(m)
+    _cheapest(values, block.starts, prices.astype(values.dtype), smoothing, block.key, found)
+    if values is not block.costs:
+        cost = block.costs[center, np.arange(m)[:, None]]
+    return block.rows, block.classes, masses, np.ascontiguousarray(amounts.T), widths, center, cost
 
 
 @dataclass(eq=False)

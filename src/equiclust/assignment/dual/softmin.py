@@ -14,7 +14,7 @@ _LOG2_E, _LN_2 = np.float32(1.4426950408889634), np.float32(0.6931471805599453)
 _EXP = tuple(np.float32(0.6931471805599453**n / f) for n, f in enumerate((1, 1, 2, 6, 24, 120)))
 _ATANH = tuple(np.float32(2 / n) for n in (1, 3, 5, 7, 9))
 
-SOFT, HARD, COST, MARGIN, N_SCALARS = range(5)
+SOFT, HARD, COST, MARGIN, FOLDED, N_SCALARS = range(6)
 
 
 @inner_kernel
@@ -53,6 +53,7 @@ def _middling(prices: np.ndarray, t: int) -> float:
 
 @vector_kernel
 def add_soft_sums(
+    values: np.ndarray,
     costs: np.ndarray,
     unit: float,
     weights: np.ndarray,
@@ -68,6 +69,7 @@ def add_soft_sums(
     """Add one block's part of the smoothed dual and its derivatives.
 
     Args:
+        values: what the prices are added to: the costs, or the costs with some other prices already in them.
         costs: centres × rows in float32, as multiples of `unit`. Class t is rows `starts[t]` to `starts[t + 1]`.
         shares: filled with the weight that each centre gets of each row, unless it is empty.
         counts, hessian, spent, scalars: the fields of `SoftSums`. An empty `hessian` is left out.
@@ -92,7 +94,7 @@ def add_soft_sums(
             for j in range(k):
                 p = price[j]
                 for i in range(length):
-                    value = costs[j, start + i] + p
+                    value = values[j, start + i] + p
                     second[i] = min(second[i], max(best[i], value))
                     best[i] = min(best[i], value)
 
@@ -101,10 +103,10 @@ def add_soft_sums(
             for j in range(k):
                 p, reached = price[j], False
                 for i in range(length):
-                    reached |= costs[j, start + i] <= best[i] + np.float32(1e-6) * (abs(best[i]) + abs(p)) - p + cut
+                    reached |= values[j, start + i] <= best[i] + np.float32(1e-6) * (abs(best[i]) + abs(p)) - p + cut
                 if reached:
                     for i in range(length):
-                        above = max(costs[j, start + i] + p - best[i], _ZERO) * sharpness
+                        above = max(values[j, start + i] + p - best[i], _ZERO) * sharpness
                         term = _exp_minus(min(above, _CUT)) if above < _CUT else _ZERO
                         soft[n_near, i] = term
                         spread[i] += term

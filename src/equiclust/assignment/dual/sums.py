@@ -6,10 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from equiclust.assignment.dual import loaded, softmin
-from equiclust.assignment.dual.softmin import COST, HARD, MARGIN, N_SCALARS, SOFT
+from equiclust.assignment.dual.softmin import COST, FOLDED, HARD, MARGIN, N_SCALARS, SOFT
 
 # The most rows × centres² for one call of the kernel, which then takes at most about a twentieth of a second.
 _MOST_PAIRS = 2**30
+# The relative errors of sums in float32 and in float64.
+_NARROW_ERROR, _WIDE_ERROR = 3e-7, 1e-14
 _NO_SHARES, _NO_HESSIAN = np.empty((0, 0), np.float32), np.empty((0, 0, 0))
 
 
@@ -76,6 +78,12 @@ class SoftSums:
         """Σ of how far each row's second-best centre lies above its best."""
         return self.scalars.item(MARGIN)
 
+    def noise(self, offset: float) -> float:
+        """How far rounding may have moved `soft` less this offset."""
+        if folded := self.scalars.item(FOLDED):
+            return _NARROW_ERROR * abs(self.soft - folded) + _WIDE_ERROR * (abs(folded) + abs(offset))
+        return _NARROW_ERROR * (abs(self.soft - offset) + self.cost)
+
     @property
     def sizes(self) -> np.ndarray:
         return np.add.reduce(self.counts[: self.n_classes])
@@ -113,6 +121,10 @@ class DenseCosts:
         self.add_to(sums, prices, smoothing)
         return sums
 
+    @property
+    def _values(self) -> np.ndarray:
+        return self.costs
+
     def add_to(self, sums: SoftSums, prices: np.ndarray, smoothing: float) -> None:
         k, m = self.costs.shape
         if m * k * k <= _MOST_PAIRS:
@@ -123,7 +135,7 @@ class DenseCosts:
             self._add_rows(sums, np.clip(self.starts, first, first + step), prices, smoothing)
 
     def _add_rows(self, sums: SoftSums, starts: np.ndarray, prices: np.ndarray, smoothing: float) -> None:
-        rows = (self.costs, self.unit, self.weights, starts)
+        rows = (self._values, self.costs, self.unit, self.weights, starts)
         softmin.add_soft_sums(
             *rows, prices, smoothing, self.shares, sums.counts, sums.hessian, sums.spent, sums.scalars
         )
@@ -134,6 +146,26 @@ class DenseCosts:
         softmin.count_drift(self.shares, self.weights, self.starts, self.costs, costs, self.unit / smoothing, drift)
         self.costs = costs
         return drift
+
+
+class ReducedCosts(DenseCosts):
+    """The same, counted from `base` prices. `excess` is how far each cost + price then lies above its row's least.
+
+    A remote cluster's costs and prices are huge and nearly cancel, which float32 cannot follow at a low ε. Their sum,
+    taken once in float64, is small wherever a row is near a tie. `least` is the weighted sum of the rows' least.
+    """
+
+    def __init__(self, plain: DenseCosts, base: np.ndarray, excess: np.ndarray, least: float) -> None:
+        super().__init__(plain.costs, plain.unit, plain.weights, plain.starts)
+        self.base, self._excess, self._least = base, excess, least
+
+    @property
+    def _values(self) -> np.ndarray:
+        return self._excess
+
+    def add_to(self, sums: SoftSums, prices: np.ndarray, smoothing: float) -> None:
+        super().add_to(sums, prices - self.base, smoothing)
+        sums.scalars[[SOFT, HARD, FOLDED]] += self._least
 
 
 def amounts_and_masses(weights: np.ndarray, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +197,7 @@ class LoadedCosts(DenseCosts):
         scalars, no_prices, one_class = np.zeros(N_SCALARS), np.zeros((1, k)), starts[[0, -1]]
         unused = (np.zeros((1, k)), _NO_HESSIAN, np.zeros(k))
         softmin.add_soft_sums(
-            excess, self.unit, self._masses, one_class, no_prices, smoothing, self.shares, *unused, scalars
+            excess, excess, self.unit, self._masses, one_class, no_prices, smoothing, self.shares, *unused, scalars
         )
         scalars[[SOFT, HARD]] += least
         scalars[COST] = loaded.add_moments(*rows, self._layout, self.shares, sums.counts, sums.hessian, sums.spent)

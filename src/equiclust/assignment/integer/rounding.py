@@ -139,7 +139,7 @@ class Rounder:
         return prices.at(_UNPRICED_SMOOTHING * (min(cost, losses.sum()) or self.table.largest()) / rules.total)
 
     def flow(
-        self, rules: Rules, prices: Prices, slack: float = _EXACT, nearby: bool = False
+        self, rules: Rules, prices: Prices, slack: float = 0.0, nearby: bool = False
     ) -> tuple[Placement | None, Prices]:
         """A placement within `slack` of the best under rules that form a box, and prices that prove it; or None.
 
@@ -168,7 +168,7 @@ class Rounder:
             reach *= CORE.widening if reach < CORE.far_reach else reach
 
     def _proves(self, prices: Prices, placement: Placement, slack: float) -> bool:
-        return placement.cost * (1 - slack) <= max(self.table.bound(prices), 0.0)
+        return placement.cost * (1 - max(slack, _EXACT)) <= max(self.table.bound(prices), 0.0)
 
     def realise(self, core: Core, rules: Rules, prices: Prices, flows: np.ndarray) -> Placement | None:
         """Whole flows, from flows that give whole counts: the cheapest with those counts, or with loads, near ones."""
