@@ -68,8 +68,8 @@ class Stepping:
     # Prices are lost with this much of the weight out of place, or with a predicted increase of so many ε for a unit
     # of weight. They are then found afresh, down to this softness.
     lost, far, fresh_softness = 0.7, 20.0, 0.15
-    # A cluster is tight if its mean cost is below this fraction of ε.
-    tight = 0.1
+    # A cluster is tight if its mean cost is below so many ε. Soft shares merge centres at about half of one ε.
+    tight = 2.0
     # A descent that has lost ground in so many steps is going round in circles.
     most_setbacks = 4
     # After so many steps, a descent is dropped if this many more like its last would not make it the best.

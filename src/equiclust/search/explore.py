@@ -37,8 +37,8 @@ class Exploring:
     differing, differing_of_a_cluster, rows_for_differing = 0.04, 0.4, 20_000
     # So many of the cheapest results are looked through for each that is wanted.
     looked_through = 12
-    # A swap usually takes 10 to 25 passes. Where prices are hard to find, a chain ends once it has had so many a swap.
-    passes_a_swap = 40
+    # A swap usually takes about 12 passes. Where prices are hard to find, a chain ends once it has had so many a swap.
+    passes_a_swap = 18
     # The shares of a time limit after which no start, and no swap, is begun.
     time_for_starts, time_for_swaps = 0.3, 0.4
 

@@ -37,7 +37,7 @@ class DenseWalk:
     def move(self, over_relaxation: float, smoothing: float, tight: np.ndarray | None) -> np.ndarray | None:
         """Step towards the best centres for the shares of the last pass. Returns the drift in the counts, if known.
 
-        `tight` clusters cost far less than ε a row, so their shares are a blur that would draw their centres together.
+        `tight` clusters cost little beside ε, so their shares are a blur that would draw their centres together.
         What a row gives to them all goes to the nearest instead.
         """
         shares = self.soft_pass.shares

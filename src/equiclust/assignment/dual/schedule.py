@@ -107,15 +107,17 @@ class EpsilonSchedule:
         if self._failures > 1:
             self.floor = Stages.sharpening * smoothing
 
-    def scale(self, ascent: DualAscent, prices: Prices, increase: float) -> Relaxed:
+    def scale(self, ascent: DualAscent, prices: Prices, increase: float, goal: float = np.inf) -> Relaxed:
         """Ascend at each ε from about that of `prices` down to the target, each time to this `Accuracy.increase`.
 
-        If an ε on the way proves too low, the stage before it is the last.
+        If an ε on the way proves too low, the stage before it is the last. So is one whose bound reaches `goal`.
         """
         relaxed, earlier = _first_stage(ascent, prices, increase), None
         for _ in range(Stages.most if relaxed.converged else 0):
             smoothing = self.after(relaxed, ascent.rules.total)
             if smoothing is None or smoothing > relaxed.prices.smoothing or ascent.out_of_time():
+                break
+            if relaxed.sums.hard - relaxed.prices.offset >= goal:
                 break
             sharper = ascent.ascend(
                 _predicted(ascent.rules, earlier, relaxed.ahead, smoothing), Accuracy(Stages.passes, increase)

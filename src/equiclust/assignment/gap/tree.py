@@ -104,9 +104,13 @@ class SizeTree:
             if np.sort(stakes)[-TREE.suspects :].sum() <= (self._cost - weakest.bound) / 2:
                 break
             heapq.heappop(branches)
-            for child in self._split(weakest, int(stakes.argmax()), nearest):
-                if child.bound < self._goal:
-                    child, budget = self._solved(child), budget - 1
+            children = list(self._split(weakest, int(stakes.argmax()), nearest))
+            unsettled = [child for child in children if child.bound < self._goal]
+            budget -= len(unsettled)
+            for child in [
+                *(child for child in children if child.bound >= self._goal),
+                *table.run.map(self._solved, unsettled),
+            ]:
                 heapq.heappush(branches, child)
         return branches[0].bound
 
@@ -116,7 +120,7 @@ class SizeTree:
         smoothing = TREE.precision * self._cost / rules.total
         start = Prices.of(rules, branch.prices.multipliers, TREE.reheating * smoothing)
         ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
-        relaxed = EpsilonSchedule(0.0, floor=smoothing).scale(ascent, start, TREE.increase)
+        relaxed = EpsilonSchedule(0.0, floor=smoothing).scale(ascent, start, TREE.increase, self._cost)
         least, losses = table.least(relaxed.prices.by_class)
         bound = max(branch.bound, least - relaxed.prices.offset - rounding_allowance(rules, relaxed.prices))
         return replace(branch, bound=bound, prices=relaxed.prices, counts=relaxed.sums.counts, losses=losses)
