@@ -22,6 +22,7 @@ from equiclust.search.whole_rows.tuning import (
     REBUILDING,
     REGROUPING,
     SCHEDULE,
+    SIFTING,
     Style,
 )
 
@@ -103,8 +104,9 @@ class Search:
 
     @cached_property
     def _styles(self) -> Iterator[Style]:
-        if self.items.mixed:
-            return itertools.cycle([MELTING, EASING, REBUILDING, EASING])
+        if (items := self.items).mixed:
+            packed = self.solved and self.model.width and not items.links and not items.problem.request.closable
+            return itertools.cycle(SIFTING if packed else [MELTING, EASING, REBUILDING, EASING])
         if self._alike or self._annealer.n_regions > 1:
             return itertools.repeat(REGROUPING if self._alike else REBUILDING)
         # Among few clusters a tight packing can be beyond greedy insertion, and soft penalties reach other optima.

@@ -88,6 +88,18 @@ REGROUPING = Style(broken=0.15, most_freed=5, rebuilds=2.0)
 # from hot for a new shape, or from cool to keep the shape.
 MELTING = Style(rise=1.01, broken=0.1, width=5.0, rebuilds=0.3, returns=0.7)
 EASING = replace(MELTING, hottest=0.15, first_penalty=8.0, width=2.0)
+# Where the engine has already packed means under several rules, a dissolved cluster leaves a wreck that costs several
+# per cent. Small steps alone then do better, in cycles that start ever cooler and sharper.
+SIFTING = tuple(
+    replace(style, rebuilds=0.0)
+    for style in (
+        MELTING,
+        replace(EASING, hottest=MELTING.hottest),
+        EASING,
+        replace(EASING, hottest=0.08, width=0.5, first_penalty=3.0),
+        replace(EASING, hottest=0.05, width=0.0, first_penalty=2.0, rise=1.003),
+    )
+)
 # A descent that moves no centre far.
 DESCENDING = Style(hottest=0.02, relocations=0.0)
 
