@@ -56,3 +56,15 @@ def test_a_remote_centres_price_leaves_the_others_their_digits():
     sums = solver_for(X, None, eq.Size(1, 501), 4).table(centers).soft_sums(prices, 0.05)
     shares = softmax(-(cdist(X, centers, "sqeuclidean") + prices) / 0.05, axis=1)
     assert sums.counts[0] == pytest.approx(shares.sum(axis=0), abs=0.01)
+
+
+def test_a_remote_centre_tells_apart_the_rows_that_it_draws_at_a_low_epsilon():
+    """Their costs there differ by less than float32 can hold."""
+    X = np.c_[np.zeros(500), np.random.default_rng(0).normal(size=500)]
+    centers, smoothing = np.array([[1e5, 0.5], [0, -1.0], [0, 1.0]]), 0.05
+    table = solver_for(X, None, eq.Size(1, 500), 3).table(centers)
+    for price in (-1e10, 0.1 - 1e10, -2e10, 0.2 - 1e10):
+        prices = np.array([[price, 0.1, 0.3]])
+        sums, priced = table.soft_sums(prices, smoothing), cdist(X, centers, "sqeuclidean") + prices
+        assert sums.counts[0] == pytest.approx(softmax(-priced / smoothing, axis=1).sum(axis=0), abs=0.01)
+        assert sums.soft == pytest.approx(-smoothing * logsumexp(-priced / smoothing, 1).sum(), abs=0.01)

@@ -28,6 +28,13 @@ def test_a_rare_group_is_named():
     assert message == "Group X has 7 rows, too few for 10 clusters. Use k ≤ 7 or allow_empty."
 
 
+def test_empty_clusters_are_not_advised_where_they_would_leave_the_bounds_as_they_are():
+    loads = {"kg": np.r_[30, np.ones(69)]}
+    message = refuse(70, 5, eq.Total("kg", tolerance=0.05), attributes=loads)
+    assert "k ≤ 3" in message
+    assert "allow_empty" not in message
+
+
 def test_exact_proportions_with_coprime_totals_allow_one_cluster_only():
     groups = np.repeat(["a", "b"], [31, 70])
     message = refuse(101, 3, eq.Proportional(0), groups)

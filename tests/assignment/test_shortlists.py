@@ -7,7 +7,7 @@ from scipy.special import logsumexp, softmax
 import equiclust as eq
 from equiclust._run import Run
 from equiclust.assignment.dual import shortlists
-from equiclust.assignment.dual.costs import CostTable
+from equiclust.assignment.dual.costs import CostBlock, CostTable
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.euclidean import Euclidean
 
@@ -44,6 +44,21 @@ def test_sums_are_those_of_the_full_soft_minimum_however_far_prices_move(d, apar
             given = (weights * (classes == t))[:, None] * shares
             np.testing.assert_allclose(sums.counts[t], given.sum(axis=0), atol=digits)
             np.testing.assert_allclose(sums.hessian[t], np.triu(given.T @ shares, 1), atol=digits)
+
+
+@pytest.mark.parametrize("k", [5, 64, 65, 3000])
+@pytest.mark.parametrize("unit", [1e-60, 1, 1e60])
+def test_each_row_lists_its_cheapest_centres(k, unit):
+    rng = np.random.default_rng(k)
+    costs, prices, starts = unit * rng.random((k, 300)), unit * rng.random((2, k)), np.array([0, 170, 300])
+    block = CostBlock(0, np.arange(300), starts, costs, np.ones(300))
+    *_, widths, center, cost = shortlists._lists_of(block, prices, 1e-9 * unit)
+    priced = costs.T + prices[block.classes]
+    above = (priced - priced.min(axis=1, keepdims=True)) / unit
+    cheapest = np.sort(above, axis=1)[:, :12]
+    np.testing.assert_allclose(np.take_along_axis(above, center, axis=1), cheapest, rtol=1e-3, atol=1e-8)
+    np.testing.assert_allclose(widths / unit, cheapest[:, -1], rtol=1e-3)
+    np.testing.assert_array_equal(cost, np.take_along_axis(costs.T, center, axis=1))
 
 
 def test_lists_follow_small_moves_of_the_centres_and_are_made_again_after_large_ones(listing):

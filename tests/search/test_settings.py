@@ -83,6 +83,17 @@ def test_finalists_are_different_and_their_prices_prove_their_estimates():
         assert each.cost == pytest.approx(cost, rel=5e-3)
 
 
+def test_no_descent_merges_the_centres_of_a_long_tails_dense_end():
+    """Small remote clusters drive ε up, far above what a row costs at the dense end."""
+    rng = np.random.default_rng(0)
+    X = rng.lognormal(0, 1.3, (20_000, 1))
+    groups = np.c_[rng.choice(3, len(X), p=[0.6, 0.28, 0.12]), rng.choice(4, len(X), p=[0.5, 0.3, 0.15, 0.05])]
+    solver = Solver(Problem.of(Euclidean(2), X, eq.Proportional(0.1), 10, sensitive_features=groups), Run())
+    for seed in range(8):
+        centers = finalists(solver, Settings(seed, n_init=1, most_steps=28))[0].centers
+        assert np.diff(np.sort(centers[:, 0])).min() > 0.5
+
+
 def test_five_codes_leave_the_other_rows_well_clustered():
     """The codes bear nearly all the cost, so the cost alone would not show that the other centres had merged."""
     rng = np.random.default_rng(0)

@@ -132,8 +132,13 @@ class _Adviser:
         for count in _fewer(request):
             if self._works(n_clusters=count):
                 fewer = f"k {'≤' if self._works(n_clusters=1) else '='} {count:,}"
-                return [fewer] if request.allow_empty else [fewer, "allow_empty"]
+                return [fewer, "allow_empty"] if not request.allow_empty and self._may_close(count) else [fewer]
         return next(([f"k = {count:,}"] for count in _more(request) if self._works(n_clusters=count)), [])
+
+    def _may_close(self, count: int) -> bool:
+        """Whether empty clusters help, where `count` clusters work. Bounds such as total ÷ k stay those of all k."""
+        fewer = self._request.changed(n_clusters=count).rules
+        return np.array_equal(fewer.bounds[:, 0], self._request.rules.bounds[:, 0]) or self._works(allow_empty=True)
 
 
 def _slacks(request: Request) -> list[float]:
