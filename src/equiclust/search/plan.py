@@ -56,11 +56,15 @@ class SampleSizes:
     effort_power = 0.3
 
 
+def _rows_a_cluster(rules: Rules) -> int:
+    sizes = SampleSizes
+    return min(max(sizes.rows_a_cluster, sizes.rows_a_count * rules.n_classes), sizes.most_a_cluster)
+
+
 def sample_sizes(space: Space, rules: Rules, width: float, settings: Settings, n_rows: int = 0) -> tuple[int, int]:
     """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
     k, sizes = rules.n_clusters, SampleSizes
-    each = min(max(sizes.rows_a_cluster, sizes.rows_a_count * rules.n_classes), sizes.most_a_cluster)
-    small = min(max(sizes.small, each * k), sizes.small_costs // k)
+    small = min(max(sizes.small, _rows_a_cluster(rules) * k), sizes.small_costs // k)
     small = min(max(small, sizes.fewest_a_cluster * k, sizes.fewest_a_class * rules.n_classes), space.largest_sample)
     small = settings.coreset_size or max(small, 2 * k, rules.n_classes)
     large = min(sizes.rows, sizes.costs // k, sizes.values // width)
@@ -110,6 +114,8 @@ def _affordable_trials(rules: Rules, n_rows: int, n_sampled: int, oracle_effort:
     budget = Budget.base + Budget.each_cost * n_rows * k * min(oracle_effort, Budget.widest)
     if finite:
         return Budget.sites * budget / step
+    # A sample that was enlarged for its classes pays half in time and half in trials.
+    budget *= math.sqrt(_rows_a_cluster(rules) / SampleSizes.rows_a_cluster)
     return budget / step * min(Budget.many_centers / k, 1.0) ** 2
 
 

@@ -18,6 +18,8 @@ class Proposing:
 
     # Places that are priced for one swap. A site is cheap to price, and Lloyd steps cannot mend a poor one.
     places, sites = 4, 32
+    # Under shares there is no choice among places: prices would always pass over one that splits a remote cluster.
+    places_under_shares = 1
     # The chance that places are drawn by cost and not by weight; and that unlike clusters exchange their centres.
     by_cost, exchange = 0.5, 0.5
     # The centre to remove is not always the most promising, or the same few would be tried for ever. Its rank is
@@ -82,7 +84,8 @@ class Swaps:
             centers[pair] = centers[pair[::-1]]
             return Candidate(centers)
         odds = self._odds if rng.random() < Proposing.by_cost else sampled.weights
-        rows = draw(odds, Proposing.sites if sampled.space.finite else Proposing.places, rng)
+        n_places = Proposing.places_under_shares if sampled.rules.shares.any() else Proposing.places
+        rows = draw(odds, Proposing.sites if sampled.space.finite else n_places, rng)
         places, hosts = sampled.oracle.centers_at(rows), self._nearest[rows]
         changes = self._changes(places, hosts)
         if sampled.space.finite:

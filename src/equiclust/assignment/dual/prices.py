@@ -75,6 +75,11 @@ class Relaxed:
         return self.sums.soft - self.prices.offset + self.predicted_increase
 
     @property
+    def bound(self) -> float:
+        """The dual at these prices, as far as the pass could tell."""
+        return self.sums.hard - self.prices.offset
+
+    @property
     def hard(self) -> float:
         """The estimated cost of the best fractional assignment."""
-        return self.sums.hard - self.prices.offset + self.predicted_increase
+        return self.bound + self.predicted_increase

@@ -32,6 +32,9 @@ class Sharpness:
     residual_rows_a_cluster, residual_fraction, residual_rows, residual_fraction_of_many = 0.02, 5e-5, 50, 3e-6
     # Repricing may leave this many times as much.
     repricing_residual = 10.0
+    # Repricing goes on through so many stages that leave a few rows out of place. Prices that stopped at a high ε would
+    # need a core of most rows.
+    lapses = 3
 
     @classmethod
     def schedule(cls, rules: Rules, n_rows: int, grain: float) -> EpsilonSchedule:
@@ -86,8 +89,8 @@ def reprice(table: CostTable, rules: Rules, start: Prices, grain: float) -> Pric
         relaxed = ascent.ascend(start, Accuracy(Sharpness.repricing_passes, residual=residual))
         distance = relaxed.predicted_increase / rules.total
         if distance > start.smoothing and not ascent.out_of_time():
-            schedule = EpsilonSchedule(0.0, floor=start.smoothing)
+            schedule = EpsilonSchedule(0.0, floor=start.smoothing, lapses=Sharpness.lapses)
             scaled = schedule.scale(ascent, relaxed.prices.at(distance, relaxed.prices.radii), Sharpness.increase)
-            relaxed = scaled if scaled.converged else relaxed
+            relaxed = scaled if scaled.converged or scaled.bound > relaxed.bound else relaxed
         return relaxed.prices.at(start.smoothing)
     return start

@@ -68,6 +68,7 @@ class EpsilonSchedule:
         fine: whether the typical margin is that of the usual cluster, and not of the few that bear most of the cost.
         partings: how many times it may yet fall because ε has drawn two centres together.
         floor: the least ε.
+        lapses: how many stages may end short of their accuracy, if they have raised the bound all the same.
     """
 
     softness: float
@@ -76,6 +77,7 @@ class EpsilonSchedule:
     fine: bool = True
     partings: int = 0
     floor: float = 0.0
+    lapses: int = 0
     _failures: int = 0
     _last_shared: float = np.inf
 
@@ -117,13 +119,15 @@ class EpsilonSchedule:
             smoothing = self.after(relaxed, ascent.rules.total)
             if smoothing is None or smoothing > relaxed.prices.smoothing or ascent.out_of_time():
                 break
-            if relaxed.sums.hard - relaxed.prices.offset >= goal:
+            if relaxed.bound >= goal:
                 break
             sharper = ascent.ascend(
                 _predicted(ascent.rules, earlier, relaxed.ahead, smoothing), Accuracy(Stages.passes, increase)
             )
             if not sharper.converged:
-                break
+                self.lapses -= 1
+                if self.lapses < 0 or sharper.bound <= relaxed.bound:
+                    break
             relaxed, earlier = sharper, relaxed.ahead
         return relaxed
 
