@@ -24,6 +24,10 @@ class Trials:
     swaps: int
     depth: Depth
 
+    @property
+    def count(self) -> int:
+        return self.starts + self.rounds * self.chains * self.swaps
+
 
 class Exploring:
     """Which trials are kept, and when they end."""

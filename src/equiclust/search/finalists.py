@@ -20,8 +20,8 @@ from equiclust.search.seeding import seeded
 class Judging:
     """The small sample cannot rank near-equal optima, so a large one does: a short descent, and then a long one."""
 
-    # How many results take the short descent: after more than so many starts, and otherwise.
-    many_starts, many_entrants, few_entrants = 4, 6, 2
+    # How many results take the short descent: after more than so many trials, and otherwise.
+    many_trials, many_entrants, few_entrants = 20, 6, 2
     # How far the small sample may have misjudged a cost, and how far the short descent may have.
     first_doubt, second_doubt = 0.012, 0.002
     short = Depth(softness=0.02, tolerance=2e-4, steps=5)
@@ -108,7 +108,7 @@ def _search(
     if not large.listed and len(large.sample) * k > 2 * SampleSizes.small_costs:
         # It was sized for shortlists, and its rows repeat too much for them.
         large = small
-    entrants = Judging.many_entrants if trials.starts > Judging.many_starts else Judging.few_entrants
+    entrants = Judging.many_entrants if trials.count > Judging.many_trials else Judging.few_entrants
     best = best_distinct(small, found, max(round(entrants * math.sqrt(settings.effort)), count))
     best = _judged(large, best, count, trials.depth.steps, settings.haste)
     run.say(f"finalists judged on {len(sample):,} rows: estimated cost {unit * best[0].cost:.6g}")

@@ -45,7 +45,7 @@ class SampleSizes:
     small, rows_a_cluster, small_costs, fewest_a_cluster, fewest_a_class = 3000, 100, 2**23, 10, 20
     # Prices need so many rows for each class in each cluster, or the search fits the noise in the rare ones. That gives
     # a cluster at most so many.
-    rows_a_count, most_a_cluster = 25, 300
+    rows_a_count, most_a_cluster = 40, 400
     # The large one has at most so many rows, costs and values.
     rows, costs, values = 2**16, 2**21, 2**20
     # From this many rows on it grows with the data, by at most this factor. That spares a step on all rows.
@@ -98,6 +98,8 @@ class Budget:
     overfit = 0.05
     # One trial in four is a start, up to so many. Starts come in pairs, for two threads, unless only one trial is due.
     most_starts = 12
+    # Beyond so many centres a start is seldom good everywhere at once, and ever more of the trials are swaps.
+    starting_centers = 15
     # Swaps need this many steps to show their worth. With fewer allowed, there are none.
     steps_of_a_swap = 29
     # The least number of swaps for each way to lay them out, with its chains and rounds.
@@ -143,7 +145,8 @@ def trials_for(
     breadth = math.sqrt(max(settings.effort, 1.0))
     most_starts = round(Budget.most_starts * breadth)
     alone = not finite and (rules.n_clusters == 1 or (trials < 2 and rules.n_clusters >= Budget.many_centers))
-    starts = settings.n_init or (1 if alone else min(max(trials // 8 * 2, 2), most_starts))
+    pairs = int(trials / 8 * (1.0 if finite else min(Budget.starting_centers / rules.n_clusters, 1.0)))
+    starts = settings.n_init or (1 if alone else min(2 * max(pairs, 1), most_starts))
     swaps = max(trials - min(starts, most_starts), 0)
     chains, rounds = next((chains, rounds) for least, chains, rounds in Budget.layouts if swaps >= least)
     rounds = min(round(rounds * breadth), swaps // chains)
