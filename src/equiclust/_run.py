@@ -14,8 +14,8 @@ from typing import TypeVar
 
 from joblib import cpu_count
 from numba.core import event
-from threadpoolctl import ThreadpoolController
 
+from equiclust._blas import SERIAL_BLAS
 from equiclust._jit import on_compilation
 
 _In = TypeVar("_In")
@@ -76,10 +76,11 @@ class Run:
         self._began, self._stage_began = time.monotonic(), 0.0
         self._last_moment = (1 + _GRACE_FRACTION) * self.time_limit + _GRACE_SECONDS - _COMPILING.seconds
         self._worker = threading.local()
-        self._pool = ThreadPoolExecutor(threads, "equiclust", self._mark_worker) if threads > 1 else None
+        self._pool = ThreadPoolExecutor(threads, "equiclust", self._start_worker) if threads > 1 else None
 
-    def _mark_worker(self) -> None:
+    def _start_worker(self) -> None:
         self._worker.inside = True
+        SERIAL_BLAS.hold_in_worker()
 
     @property
     def elapsed(self) -> float:
@@ -164,33 +165,6 @@ class Run:
             self._pool.shutdown(wait=False, cancel_futures=True)
 
 
-@cache
-def _native_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-class _SerialBlas:
-    """Keeps BLAS on one thread while any run is open: its sums may otherwise depend on its thread count."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limits = ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                self._limits.enter_context(_native_pools().limit(limits=1, user_api="blas"))
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limits.close()
-
-
-_SERIAL_BLAS = _SerialBlas()
 _cores = cache(cpu_count)
 
 
@@ -205,7 +179,7 @@ def running(n_jobs: int | None = None, time_limit: float | None = None, verbose:
     run = Run(wanted if wanted > 0 else max(_cores() + 1 + wanted, 1), time_limit, verbose)
     with ExitStack() as stack:
         stack.callback(run.close)
-        stack.enter_context(_SERIAL_BLAS)
+        stack.enter_context(SERIAL_BLAS.held())
         if verbose:
             stack.enter_context(on_compilation(lambda: run.say("compiling kernels; later runs reuse them")))
         yield run
