@@ -3,6 +3,7 @@
 import errno
 import inspect
 import io
+import itertools
 import os
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from equiclust._jit import (
     inlined_kernel,
     inner_kernel,
     kernel,
+    lesser,
     notice,
     on_compilation,
     record_kernel,
@@ -121,6 +123,14 @@ def test_inner_kernels_of_every_kind_call_each_other():
     second = record_kernel(lambda pair: first(pair) + 1)
     third = inner_kernel(lambda pair: np.full(2, second(pair)))
     assert kernel(lambda pair: third(pair))(Pair(np.array([3.0]), 2.0)).tolist() == [4, 4]
+
+
+@pytest.mark.parametrize("kinds", list(itertools.product([np.float32, np.float64], repeat=2)))
+def test_lesser_is_the_minimum_in_the_wider_type(kinds):
+    compiled = kernel(lambda first, second: lesser(first, second))
+    for pair in itertools.product([-np.inf, -0.1, 0.0, 0.1, np.inf], repeat=2):
+        first, second = (kind(value) for kind, value in zip(kinds, pair, strict=True))
+        assert compiled(first, second) == min(float(first), float(second))
 
 
 def test_python_cannot_call_an_inner_kernel():

@@ -11,6 +11,7 @@ from typing import Any
 import numba
 
 from equiclust._jit.dispatchers import InnerKernel, Kernel
+from equiclust._jit.intrinsics import lesser
 from equiclust._jit.notice import on_compilation
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "inner_kernel",
     "kernel",
     "kernel_over",
+    "lesser",
     "on_compilation",
     "record_kernel",
     "uint64",

@@ -24,7 +24,7 @@ if sys.platform != "win32":
 
 _PACKAGE = Path(__file__).parents[1]
 # These say how kernels are compiled.
-_OPTIONS_FILES = [Path(__file__).with_name(name) for name in ("__init__.py", "dispatchers.py")]
+_OPTIONS_FILES = [Path(__file__).with_name(name) for name in ("__init__.py", "dispatchers.py", "intrinsics.py")]
 # Longer than any kernel takes to compile. A process that holds a lock for longer is taken to be suspended.
 _PATIENCE_SECONDS = 60.0
 _POLL_SECONDS = 0.02

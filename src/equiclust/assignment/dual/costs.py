@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from equiclust._jit import kernel, uint64, vector_kernel
+from equiclust._jit import kernel, lesser, uint64, vector_kernel
 from equiclust._run import Run
 from equiclust.assignment.dual.prices import Prices
 from equiclust.assignment.dual.softmin import STRIP
@@ -54,8 +54,8 @@ def two_best(costs: np.ndarray, starts: np.ndarray, prices: np.ndarray) -> tuple
                 for i in range(length):
                     value, least = costs[uint64(j), start + i] + price, best[start + i]
                     choice[start + i] = j if value < least else choice[start + i]
-                    second[start + i] = min(second[start + i], max(least, value))
-                    best[start + i] = min(least, value)
+                    second[start + i] = lesser(second[start + i], max(least, value))
+                    best[start + i] = lesser(least, value)
     return choice, best, second
 
 

@@ -6,7 +6,7 @@ for each class and then one for each load.
 
 import numpy as np
 
-from equiclust._jit import inner_kernel, uint64, vector_kernel
+from equiclust._jit import inner_kernel, lesser, uint64, vector_kernel
 from equiclust.assignment.dual.softmin import STRIP
 
 _ZERO = np.float32(0.0)
@@ -43,7 +43,7 @@ def price_in(
                     for i in range(length):
                         values[j, i] += amounts[uint64(load), start + i] * price
                 for i in range(length):
-                    least[i] = min(least[i], values[j, i])
+                    least[i] = lesser(least[i], values[j, i])
             for j in range(k):
                 for i in range(length):
                     excess[j, start + i] = min(values[j, i] - least[i], 1e20)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust._jit import uint64, vector_kernel
+from equiclust._jit import lesser, uint64, vector_kernel
 from equiclust.assignment.dual.costs import KEPT_CELLS, CostBlock, CostTable
 from equiclust.assignment.dual.softmin import COST, HARD, MARGIN, SOFT, STRIP
 from equiclust.assignment.dual.sums import SoftPass, SoftSums, amounts_and_masses, hessian_layout, n_hessian_blocks
@@ -70,7 +70,7 @@ def _cheapest(
             for j in range(k):
                 price = prices[t, j]
                 for i in range(length):
-                    best[i] = min(best[i], values[j, start + i] + price)
+                    best[i] = lesser(best[i], values[j, start + i] + price)
             for j in range(k):
                 price = prices[t, j]
                 for i in range(length):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from equiclust._jit import inner_kernel, uint64, vector_kernel
+from equiclust._jit import inner_kernel, lesser, uint64, vector_kernel
 
 # Rows that are worked on together, so that their terms stay in the first-level cache.
 STRIP = 128
@@ -95,8 +95,8 @@ def add_soft_sums(
                 p = price[j]
                 for i in range(length):
                     value = values[j, start + i] + p
-                    second[i] = min(second[i], max(best[i], value))
-                    best[i] = min(best[i], value)
+                    second[i] = lesser(second[i], max(best[i], value))
+                    best[i] = lesser(best[i], value)
 
             # Neighbouring rows are near few centres, and the others are skipped.
             n_near = uint64(0)
