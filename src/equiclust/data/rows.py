@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +13,8 @@ from equiclust._run import Run
 _Result = TypeVar("_Result")
 
 BLOCK_ROWS = 2**16
+# Fewer rows are still cut into up to so many blocks of at least this size, so that threads can share them.
+_FEW_BLOCKS, _SMALL_BLOCK_ROWS = 8, 6000
 
 # Anything that `points[rows]` selects from: an array, a sparse matrix, objects, or row numbers of a distance matrix.
 Points = Any
@@ -110,7 +113,7 @@ class ArrayRows(Rows):
         self.points, self.classes, self.weights, self.loads = points, classes, weights, loads
         n = len(classes)
         self.width = max(points.size / n, 1.0)
-        self._slices = even_slices(n, max(min(n // 6000, 8), -(-n // BLOCK_ROWS), 1))
+        self._slices = even_slices(n, max(min(n // _SMALL_BLOCK_ROWS, _FEW_BLOCKS), -(-n // BLOCK_ROWS), 1))
 
     def __len__(self) -> int:
         return len(self.classes)
@@ -122,3 +125,10 @@ class ArrayRows(Rows):
 
     def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
         return run.map(lambda rows: function(self._block(rows)), self._slices)
+
+    def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
+        # Handing a small block to a thread takes about as long as its work, so a task has several.
+        count = len(self._slices)
+        each = max(min(count // run.threads, BLOCK_ROWS * count // len(self)), 1)
+        tasks = [self._slices[first : first + each] for first in range(0, count, each)]
+        return total(chain.from_iterable(run.map(lambda task: [function(self._block(rows)) for rows in task], tasks)))
