@@ -11,7 +11,7 @@ from scipy import sparse
 
 from equiclust import _api as eq
 from equiclust._jit import cache, helpers, on_compilation, signatures
-from equiclust._jit.dispatchers import Kernel
+from equiclust._jit.dispatchers import InnerKernel, Kernel
 
 _K = 4
 # Enough rows for the search to work on a sample, and for the assignment to go block by block.
@@ -113,9 +113,16 @@ def compile_kernels() -> Path:
     return folder
 
 
+def _code_size(kernel: Kernel | InnerKernel) -> int:
+    """The bytes of a kernel's code and of all that it calls, by which its time to compile can be guessed."""
+    code, names = kernel.py_func.__code__, kernel.py_func.__globals__
+    callees = [names[name] for name in code.co_names if isinstance(names.get(name), Kernel | InnerKernel)]
+    return len(code.co_code) + sum(map(_code_size, callees))
+
+
 def _write_signatures() -> None:
     _first_fit()
-    first = list(Kernel.used)
+    first = sorted(Kernel.used, key=lambda used: _code_size(used.kernel))
     _other_calls()
     signatures.write({signatures.FIRST: first, signatures.REST: Kernel.used[len(first) :]})
 

@@ -1,6 +1,6 @@
 """Processes that fill the cache side by side. Numba compiles one function at a time, so threads would not help.
 
-Helpers work from the end of a list of kernels while the caller works from its start, and each leaves alone what
+Helpers work from the end of a list of kernels while the caller compiles what it needs next, and each leaves alone what
 another has claimed. Nothing depends on them: the caller compiles whatever it does not find in the cache.
 """
 
