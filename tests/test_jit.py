@@ -162,6 +162,9 @@ def test_nothing_is_left_to_compile_after_compiling_ahead(tmp_path):
 import numpy as np, equiclust as eq
 X = np.random.default_rng(1).lognormal(size=(50_000, 5))
 eq.FairKMeans(7, verbose=1).fit(X, sensitive_features=X[:, 0] > 1)
+wide = np.random.default_rng(1).normal(size=(50_000, 96)).astype(np.float32)
+for limit in (None, 0.01):
+    eq.FairKMeans(100, constraints=eq.Size(400, 600), effort=0.1, time_limit=limit, verbose=1).fit(wide)
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", ahead], env=environment, check=True)

@@ -20,6 +20,10 @@ _MANY_ROWS = 20_000
 _MANY_FEATURES = 64
 # Enough rows for a coreset to be cut from a sample, and with so many centres, for shortlists of them.
 _MOST_ROWS, _MANY_CLUSTERS = 140_000, 64
+# Enough rows for shortlists of that many centres.
+_LISTED_ROWS = 40_000
+# A time limit that is over before the first prices are found.
+_NO_TIME = 1e-9
 _QUICK: dict[str, Any] = {"effort": 0.1, "n_jobs": 1, "random_state": 0}
 
 
@@ -79,6 +83,9 @@ def _other_calls() -> None:
     eq.FairKMeans(_K, **_QUICK).fit(sparse.csr_array(few))
     most = _rows(_MOST_ROWS)
     eq.assign(most, most[:_MANY_CLUSTERS], eq.Size(tolerance=0.5), n_jobs=1)
+    eq.assign(most, most[:_MANY_CLUSTERS], eq.Size(tolerance=0.5), n_jobs=1, time_limit=_NO_TIME)
+    for X in _layouts(_rows(_LISTED_ROWS, _MANY_FEATURES)):
+        eq.FairKMeans(_MANY_CLUSTERS, constraints=eq.Size(tolerance=0.5), **_QUICK).fit(X)
     eq.build_coreset(most, _K, n_jobs=1, random_state=0)
     eq.FairKMedoids(_K, n_jobs=1, random_state=0).fit(few)
     eq.KMeansConstrained(_K, 40, 60, random_state=0).fit(few).predict(few)
