@@ -52,8 +52,8 @@ class SampleSizes:
     many_rows, most_growth = 2**21, 4.0
     # A step over shortlists is far cheaper than one on all rows, and each of many centres needs its share of rows.
     listed_rows, listed_costs, listed_values = 2**17, 2**27, 2**24
-    # With less effort they are fewer, by this power of it: half as many at a tenth.
-    effort_power = 0.3
+    # With less effort they are fewer, by this power of it: a third as many at a tenth.
+    effort_power = 0.5
 
 
 def _rows_a_cluster(rules: Rules) -> int:
