@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from equiclust._run import Run
 from equiclust.data.rows import even_slices
@@ -11,11 +10,14 @@ from equiclust.geometry.base import Centers
 from equiclust.problem.items import Items
 from equiclust.search.whole_rows.division import out_of_reach
 from equiclust.search.whole_rows.nearness import least_columns
+from equiclust.search.whole_rows.priced_tree import PricedTree
 
 # Costs that are held at a time.
 _BLOCK_CELLS = 2**19
-# A k-d tree beats a scan from so many clusters on, in at most so many dimensions.
-_TREE_CLUSTERS, _TREE_FEATURES = 512, 12
+# A k-d tree is as quick as a scan from so many clusters on, in at most so many dimensions.
+_TREE_CLUSTERS, _TREE_FEATURES = 64, 12
+# Rows that a thread looks up in it at a time.
+_TREE_ROWS = 4096
 
 
 class Options(NamedTuple):
@@ -26,7 +28,7 @@ class Options(NamedTuple):
 
 
 def suits_tree(items: Items) -> bool:
-    """Whether items differ only in their place, so that a price is the same as a centre's height above the rows."""
+    """Whether items differ only in their place, so that each centre has one price for all of them."""
     space, points = items.problem.space, items.rows.points
     if space.finite or space.power != 2 or items.merged or not isinstance(points, np.ndarray):
         return False
@@ -65,15 +67,13 @@ def cheapest_clusters(items: Items, centers: Centers, prices: np.ndarray | None,
 
 
 def _by_tree(items: Items, centers: Centers, prices: np.ndarray, count: int, run: Run) -> Options:
-    """The cheapest centres are the nearest in a power diagram: lift each by the root of its price."""
     points, weight = items.rows.points, items.weights[0]
-    heights = prices @ items.amounts[0] / weight
-    tree = KDTree(np.column_stack([centers, np.sqrt(heights - heights.min())]), balanced_tree=False)
+    tree = PricedTree.of(centers, prices @ items.amounts[0] / weight)
 
     def of_block(chosen: slice) -> Options:
         own = points[chosen].astype(np.float64)
-        clusters = tree.query(np.column_stack([own, np.zeros(len(own))]), np.arange(count) + 1)[1]
+        clusters = tree.cheapest(own, count)
         return Options(clusters, weight * ((own[:, None] - centers[clusters]) ** 2).sum(axis=2))
 
-    blocks = even_slices(len(items), len(items) // 4096 + 1)
+    blocks = even_slices(len(items), len(items) // _TREE_ROWS + 1)
     return Options(*map(np.concatenate, zip(*run.map(of_block, blocks), strict=True)))

@@ -23,6 +23,8 @@ _SMOOTHINGS, _ITERATIONS, _WORK = (0.1, 0.02, 0.004), 150, 1.5e8
 _MOST_CELLS = 4e9
 # Costs that one core works out in a second, cautiously, for keeping to a time limit.
 _CELLS_A_SECOND = 2e7
+# A row's search in a tree counts as so many of them.
+_CELLS_A_SEARCH = 500
 # An option that is so many smoothings above an item's best gets none of it.
 _CUT = 15.0
 # The fraction of the sum of all terms' sizes that rounding can amount to.
@@ -136,7 +138,7 @@ class _Dual:
 def best_prices(items: Items, division: Division, run: Run) -> ItemPrices:
     """Prices at the centres of a valid division. No valid labels for those centres cost less than their bound."""
     best, k = ItemPrices(np.zeros(items.low.shape), 0.0), items.n_clusters
-    cells = len(items.rows) * (50 * _OPTIONS if suits_tree(items) else k)
+    cells = len(items.rows) * (min(k, _CELLS_A_SEARCH) if suits_tree(items) else k)
     pass_seconds = cells / _CELLS_A_SECOND / run.threads
     if not division.cost or cells > _MOST_CELLS or pass_seconds > run.until_overdue:
         return best
