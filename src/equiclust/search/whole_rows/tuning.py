@@ -155,7 +155,7 @@ class WorkBudget:
         few_packed, few_counted: with fewer items, each gets less in proportion, so that a tiny fit stays quick.
         tiny_share: packed items get at least this part all the same, since a few of them can make a hard puzzle.
         bonus_items: packed items share the work of so many more. A small, tight packing needs many tries.
-        large, decay: with more items, each gets less by this power of their number.
+        many_packed, many_counted, decay: with more items, each gets less by this power of their number.
         crowded: in clusters of more items, each gets less by the root of their number: most lie far from any border.
         values: so many features, or half as many resources, double the time of a step and halve the number of steps.
         first_share: the part of the work that goes to a first, cold cycle, which finds valid labels early.
@@ -170,7 +170,8 @@ class WorkBudget:
     few_counted: int = 400
     tiny_share: float = 0.25
     bonus_items: int = 170
-    large: int = 4000
+    many_packed: int = 4000
+    many_counted: int = 2000
     decay: float = 0.45
     crowded: int = 100
     values: int = 16
@@ -183,7 +184,8 @@ class WorkBudget:
 
     def work(self, n_items: int, n_clusters: int, n_values: int, alike: bool) -> float:
         each, few = (self.counting, self.few_counted) if alike else (self.packing, self.few_packed)
-        each *= min(max(n_items / few, 0.0 if alike else self.tiny_share), 1.0, (self.large / n_items) ** self.decay)
+        many = self.many_counted if alike else self.many_packed
+        each *= min(max(n_items / few, 0.0 if alike else self.tiny_share), 1.0, (many / n_items) ** self.decay)
         if not alike:
             each *= 1 + self.bonus_items / max(n_items, self.few_packed)
         each *= min(self.crowded * n_clusters / n_items, 1.0) ** 0.5
