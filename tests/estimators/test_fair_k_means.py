@@ -163,9 +163,11 @@ def test_bad_input_gets_one_clear_error(X, settings, groups, message):
         eq.FairKMeans(**{"n_clusters": 2, **settings}).fit(X, sensitive_features=groups)
 
 
-def test_given_centres_keep_their_clusters():
+@pytest.mark.parametrize("seed", range(4))
+def test_given_centres_keep_their_clusters(seed):
     X = np.r_[np.zeros((20, 1)), np.ones((20, 1)) * 9]
-    assert eq.FairKMeans(2, init=[[8], [1]]).fit(X).cluster_centers_.tolist() == [[9], [0]]
+    model = eq.FairKMeans(2, init=[[8], [1]], random_state=seed).fit(X)
+    np.testing.assert_allclose(model.cluster_centers_, [[9], [0]], rtol=0, atol=1e-15)
 
 
 def test_weights_count_in_sizes_shares_and_costs():
