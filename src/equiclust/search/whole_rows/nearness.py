@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from equiclust._jit import kernel
+from equiclust._jit import inlined_kernel, kernel
 from equiclust._run import Run
 from equiclust.coresets.sample import Sample, anchors_of, take_points
 from equiclust.data.rows import even_slices
@@ -23,6 +23,16 @@ _EXACT_ITEMS, _BLOCK_ITEMS = 4096, 512
 _SLOPPINESS = 0.5
 
 
+@inlined_kernel
+def insert_sorted(keys: np.ndarray, found: np.ndarray, row: int, key: float, name: int) -> None:
+    """Put a key that is below the last of the sorted `keys` in its place, and its name likewise in `found[row]`."""
+    place = len(keys) - 1
+    while place and key < keys[place - 1]:
+        keys[place], found[row, place] = keys[place - 1], found[row, place - 1]
+        place -= 1
+    keys[place], found[row, place] = key, name
+
+
 @kernel
 def least_columns(table: np.ndarray, count: int) -> np.ndarray:
     """Each row's `count` least entries, in order. A negative entry comes after all the others, by its size."""
@@ -33,11 +43,7 @@ def least_columns(table: np.ndarray, count: int) -> np.ndarray:
         for column in range(table.shape[1]):
             key = table[row, column] if table[row, column] >= 0 else 1e100 * (1 - table[row, column])
             if key < keys[count - 1]:
-                place = count - 1
-                while place and key < keys[place - 1]:
-                    keys[place], found[row, place] = keys[place - 1], found[row, place - 1]
-                    place -= 1
-                keys[place], found[row, place] = key, column
+                insert_sorted(keys, found, row, key, column)
     return found
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equiclust._jit import inlined_kernel, kernel, uint64
+from equiclust.search.whole_rows.nearness import insert_sorted
 
 # A leaf has at most so many centres, and more than half as many.
 _LEAF = 16
@@ -77,12 +78,9 @@ def _scan(tree: PricedTree, leaf: int, points: np.ndarray, row: int, values: np.
         for f in range(uint64(points.shape[1])):
             gap = tree.centers[leaf, place, f] - points[row, f]
             squared += gap * gap
-        value, at = squared + tree.prices[leaf, place], len(values) - 1
-        if value < values[at]:
-            while at and value < values[at - 1]:
-                values[at], found[row, at] = values[at - 1], found[row, at - 1]
-                at -= 1
-            values[at], found[row, at] = value, tree.names[leaf, place]
+        value = squared + tree.prices[leaf, place]
+        if value < values[len(values) - 1]:
+            insert_sorted(values, found, row, value, tree.names[leaf, place])
 
 
 @kernel
