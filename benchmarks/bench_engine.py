@@ -12,9 +12,9 @@ from sklearn.cluster import KMeans
 
 import equiclust as eq
 from equiclust._run import running
-from equiclust.assignment.solver import Solver
 from equiclust.geometry.euclidean import Euclidean
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
+from equiclust.phases.assignment.solver import Solver
 
 # The proven optima of pmed1, pmed3, … pmed39.
 _OPTIMA = "5819 4250 1355 5631 2734 7696 4374 1729 6999 2845 9138 4619 1828 8307 3033 10086 4700 10400 5057 9423"

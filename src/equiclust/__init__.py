@@ -6,10 +6,14 @@ Only the names in `equiclust.__all__` are public. They load on first use, so tha
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from equiclust import _moved
+
 if TYPE_CHECKING:
     from equiclust._api import *  # noqa: F403
 
 __version__ = "0.1.0"
+
+_moved.register()
 
 
 def __getattr__(name: str) -> Any:

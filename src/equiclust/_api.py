@@ -1,8 +1,6 @@
 """The public names."""
 
 from equiclust._errors import InfeasibleError, TimeLimitError
-from equiclust.assignment.result import Assignment
-from equiclust.assignment.shadow_prices import ShadowPrice
 from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.audit import Audit
 from equiclust.constraints.auditing import audit
@@ -20,6 +18,8 @@ from equiclust.estimators.constrained import KMeansConstrained
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
 from equiclust.estimators.storage import load
+from equiclust.model.result import Assignment
+from equiclust.model.shadow_prices import ShadowPrice
 from equiclust.storage.pickling import publish
 
 __all__ = [

@@ -12,13 +12,13 @@ from scipy.spatial.distance import cdist
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.assignment.solver import Solver
 from equiclust.bounds.prover import Guide, Prover
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import finite_space
-from equiclust.problem.problem import Problem
-from equiclust.search.descent import Candidate
-from equiclust.search.finish import finish
+from equiclust.model.problem import Problem
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.sampled.descent import Candidate
+from equiclust.phases.sampled.finish import finish
 
 
 def median_cost(X, weights):

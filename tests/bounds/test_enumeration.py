@@ -14,7 +14,7 @@ from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.lists import CenterList, by_grid, by_leaders, by_subsets, obeys_triangles
 from equiclust.bounds.enumeration.sets import Enumeration
 from equiclust.bounds.lagrangian.relaxation import Relaxation
-from equiclust.search.finish import Clustering
+from equiclust.phases.sampled.finish import Clustering
 
 FEW_KINDS = ["proportional", "size", "sizes by cluster", "chromatic"]
 

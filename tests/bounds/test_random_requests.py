@@ -12,7 +12,7 @@ import equiclust as eq
 from equiclust._run import Run
 from equiclust.bounds.lagrangian.relaxation import Relaxation
 from equiclust.geometry.euclidean import Euclidean
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
 
 SEEDS = range(400 if os.environ.get("EQUICLUST_LONG_TESTS") else 16)
 N = 7

@@ -9,7 +9,7 @@ import pytest
 import equiclust as eq
 from equiclust._run import Run
 from equiclust.geometry.euclidean import Euclidean
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
 
 
 def figures(audit, measure):

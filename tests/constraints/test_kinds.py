@@ -7,7 +7,7 @@ import pytest
 
 import equiclust as eq
 from equiclust.geometry.euclidean import Euclidean
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
 
 
 @pytest.mark.parametrize(

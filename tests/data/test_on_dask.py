@@ -108,8 +108,8 @@ def test_the_audit_is_that_of_the_whole(form, weights):
 
 
 def test_narrow_windows_for_crowds_lose_nothing(monkeypatch):
-    from equiclust.assignment.dual import costs
-    from equiclust.assignment.integer import rounding
+    from equiclust.phases.dual import costs
+    from equiclust.phases.rounding import rounding
 
     X, groups = rows(60_000)
     wide = eq.assign(X, X[::10_000], FAIR, sensitive_features=groups)

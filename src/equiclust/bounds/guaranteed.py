@@ -7,7 +7,6 @@ from decimal import Decimal
 import numpy as np
 
 from equiclust._errors import TimeLimitError
-from equiclust.assignment.solver import Solver
 from equiclust.bounds.clock import stage
 from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.lists import CenterList, by_grid, by_leaders, by_subsets
@@ -16,9 +15,10 @@ from equiclust.bounds.enumeration.sets import Enumeration
 from equiclust.bounds.prover import Guide, Prover, require_below
 from equiclust.geometry.base import Space
 from equiclust.geometry.finite import Finite
-from equiclust.problem.problem import Problem
-from equiclust.search.finish import Clustering
-from equiclust.search.plan import Settings
+from equiclust.model.problem import Problem
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.sampled.finish import Clustering
+from equiclust.phases.sampled.plan import Settings
 
 # Seconds for the proof, where no time limit is set.
 _PATIENCE = 60.0

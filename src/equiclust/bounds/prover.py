@@ -25,7 +25,7 @@ from equiclust.geometry.base import Centers
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import Finite
 from equiclust.geometry.metrics import Named, _on_sphere
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from equiclust.coresets.distortion import moving_costs
 from equiclust.coresets.partition import Located, Partition
 from equiclust.coresets.summarise import one_row_a_cell
 from equiclust.data.rows import ArrayRows
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
 
 # Cells follow the classes only if that leaves each class this many on average. Otherwise they could not be tight.
 _CELLS_PER_CLASS = 64

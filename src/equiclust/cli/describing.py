@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import running
-from equiclust.assignment.result import Assignment
 from equiclust.cli import places
 from equiclust.cli.binding import in_kilometres
 from equiclust.cli.constraints import kind_of
@@ -17,7 +16,8 @@ from equiclust.constraints.base import Constraint
 from equiclust.constraints.relations import Connected
 from equiclust.estimators.base import FairClusterer
 from equiclust.estimators.burden import Nearness, measure_burden
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
+from equiclust.model.result import Assignment
 from equiclust.report.findings import Costs, DrawnRows, Findings, Profile, sampled_rows
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.units import CostMeasure

@@ -8,7 +8,6 @@ import numpy as np
 
 from equiclust._arguments import require_count, seed_from
 from equiclust._run import running
-from equiclust.assignment.result import Assignment
 from equiclust.constraints.groups import ClassTable, Groups, renumber
 from equiclust.coresets.classes import united
 from equiclust.coresets.distortion import cost_range, restored_distortion, side_by_side
@@ -19,6 +18,7 @@ from equiclust.coresets.sample import Sample, join_points
 from equiclust.coresets.summarise import Summary, Target, reduced
 from equiclust.data.together import read_together
 from equiclust.geometry.inputs import power_of, with_centers
+from equiclust.model.result import Assignment
 from equiclust.storage import archive
 from equiclust.storage.pickling import PickledAsSaved
 

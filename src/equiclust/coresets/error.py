@@ -13,7 +13,7 @@ from equiclust.coresets.sample import Sample, anchors_of, draw
 from equiclust.data.rows import ArrayRows, Block, Points, Rows, total
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import Finite
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
 from equiclust.storage.pickling import Picklable
 
 # Lloyd steps that fit centres to a sample. Most of what they gain comes in the first few.

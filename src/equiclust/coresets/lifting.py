@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.dual.costs import CostTable
-from equiclust.assignment.gap.priced import priced_bound
-from equiclust.assignment.integer.core import Placement
-from equiclust.assignment.integer.program import Program
-from equiclust.assignment.integer.rounding import Rounder, possible
-from equiclust.assignment.result import Assignment, audited, audited_flows
 from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.kinds import Counts
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.classes import class_label, united
 from equiclust.data.rows import Points
 from equiclust.geometry.base import Centers, Space
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
+from equiclust.model.result import Assignment, audited, audited_flows
+from equiclust.phases.dual.costs import CostTable
+from equiclust.phases.gap.priced import priced_bound
+from equiclust.phases.rounding.core import Placement
+from equiclust.phases.rounding.program import Program
+from equiclust.phases.rounding.rounding import Rounder, possible
 
 # Sums of fractional weights that differ by this fraction of the whole count as equal.
 _ROUNDING = 1e-6

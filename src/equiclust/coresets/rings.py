@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.dual.costs import sort_by_key, two_least
 from equiclust.coresets.sample import Sample, anchors_of, load_density
 from equiclust.data.rows import Block, Points, Rows
 from equiclust.geometry.base import Centers, Space
+from equiclust.phases.dual.costs import sort_by_key, two_least
 
 N_RINGS = 16
 # The rows that the anchors are drawn from, and the most anchors.

@@ -25,7 +25,7 @@ from equiclust.coresets.summarise import Summary, Target, reduced
 from equiclust.data.chunks import is_dask
 from equiclust.data.rows import Block
 from equiclust.data.together import read_together
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
 from equiclust.storage import archive
 from equiclust.storage.pickling import PickledAsSaved
 

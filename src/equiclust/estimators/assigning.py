@@ -4,13 +4,13 @@ import warnings
 from typing import Any
 
 from equiclust._run import Run, running
-from equiclust.assignment.result import Assignment
 from equiclust.data.together import read_together
 from equiclust.estimators.fitting import checked
 from equiclust.geometry.base import Centers
 from equiclust.geometry.inputs import with_centers
-from equiclust.problem.problem import Problem
-from equiclust.search.routes import best_assignment
+from equiclust.model.problem import Problem
+from equiclust.model.result import Assignment
+from equiclust.solve.routes import best_assignment
 
 
 def assign(

@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 from equiclust._arguments import require_count
 from equiclust._errors import InfeasibleError
 from equiclust._run import Run, running
-from equiclust.assignment.result import Assignment
 from equiclust.constraints.kinds import as_constraints
 from equiclust.constraints.relations import Relation
 from equiclust.constraints.weights import checked_weights
@@ -31,8 +30,9 @@ from equiclust.estimators.fitting import Fit, fit_problem
 from equiclust.estimators.parameters import number_of_clusters, settings_of, with_fixed_centers
 from equiclust.estimators.state import complete_results, model_state, restored_model
 from equiclust.geometry.base import Centers, Space
-from equiclust.problem.problem import Problem, require_on_counts
-from equiclust.search.plan import Settings
+from equiclust.model.problem import Problem, require_on_counts
+from equiclust.model.result import Assignment
+from equiclust.phases.sampled.plan import Settings
 from equiclust.storage import archive
 from equiclust.storage.pickling import Picklable
 

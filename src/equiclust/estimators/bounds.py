@@ -10,7 +10,6 @@ import numpy as np
 from equiclust._arguments import require_count
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust._run import Run, running
-from equiclust.assignment.solver import Solver
 from equiclust.bounds.clock import stage
 from equiclust.bounds.prover import Guide, Prover, require_below
 from equiclust.data.rows import ArrayRows, Points
@@ -20,10 +19,11 @@ from equiclust.estimators.medoids import FairKMedoids
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors, finite_space
-from equiclust.problem.problem import Problem
-from equiclust.search.pipeline import cluster
-from equiclust.search.plan import Settings
-from equiclust.search.routes import best_clustering
+from equiclust.model.problem import Problem
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.sampled.pipeline import cluster
+from equiclust.phases.sampled.plan import Settings
+from equiclust.solve.routes import best_clustering
 
 # The proof stops once it is this near to the cost of a known clustering.
 _NEAR_ENOUGH = 1e-4

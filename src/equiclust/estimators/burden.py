@@ -10,7 +10,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from equiclust._run import Run, running
-from equiclust.assignment.result import Assignment
 from equiclust.constraints.chunked import classify
 from equiclust.constraints.groups import Groups
 from equiclust.data.chunked_rows import narrowed
@@ -20,7 +19,8 @@ from equiclust.data.together import read_together
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import with_centers
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
+from equiclust.model.result import Assignment
 from equiclust.storage.pickling import Picklable
 
 # Two costs that are this close are a tie, and a row at one of its nearest centres is not moved.

@@ -18,9 +18,9 @@ from equiclust.coresets.rings import nearest_anchor
 from equiclust.estimators.assigning import assign_problem
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
-from equiclust.problem.problem import Problem
-from equiclust.search.plan import Settings
-from equiclust.search.routes import best_clustering
+from equiclust.model.problem import Problem
+from equiclust.phases.sampled.plan import Settings
+from equiclust.solve.routes import best_clustering
 from equiclust.storage.pickling import Picklable
 
 _SPACE = Euclidean(2)

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.result import audited_flows
-from equiclust.assignment.solver import Solved, Solver
 from equiclust.data.rows import ArrayRows, Sweep
 from equiclust.estimators.fitting import Fit
 from equiclust.geometry.base import Centers
-from equiclust.problem.problem import Problem
-from equiclust.search.pipeline import cluster
-from equiclust.search.plan import Settings
+from equiclust.model.problem import Problem
+from equiclust.model.result import audited_flows
+from equiclust.phases.assignment.solver import Solved, Solver
+from equiclust.phases.sampled.pipeline import cluster
+from equiclust.phases.sampled.plan import Settings
 
 
 class _DividedRows(ArrayRows):

@@ -16,9 +16,9 @@ from equiclust.estimators.sketched import fit_sketched
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
-from equiclust.problem.problem import Problem
-from equiclust.search.plan import Settings
-from equiclust.search.routes import starts_with_whole_rows
+from equiclust.model.problem import Problem
+from equiclust.phases.sampled.plan import Settings
+from equiclust.solve.routes import starts_with_whole_rows
 
 
 class _FreeCenters(FairClusterer):

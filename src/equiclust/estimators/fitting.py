@@ -9,19 +9,19 @@ import numpy as np
 
 from equiclust._errors import TimeLimitError
 from equiclust._run import Run
-from equiclust.assignment.dual.prices import Prices
-from equiclust.assignment.integer.greedy import Labelled
-from equiclust.assignment.result import Assignment, audited, audited_flows
-from equiclust.assignment.shadow_prices import shadow_prices
-from equiclust.assignment.solver import Solved, Solver
 from equiclust.bounds.guaranteed import Proof, papers_factor, prove
 from equiclust.geometry.base import Centers
-from equiclust.problem.problem import Problem
-from equiclust.search.answer import Answer
-from equiclust.search.finish import Clustering
-from equiclust.search.number import choose_number
-from equiclust.search.plan import Settings
-from equiclust.search.routes import best_clustering
+from equiclust.model.problem import Problem
+from equiclust.model.result import Assignment, audited, audited_flows
+from equiclust.model.shadow_prices import shadow_prices
+from equiclust.phases.assignment.solver import Solved, Solver
+from equiclust.phases.dual.prices import Prices
+from equiclust.phases.local_search.answer import Answer
+from equiclust.phases.rounding.greedy import Labelled
+from equiclust.phases.sampled.finish import Clustering
+from equiclust.phases.sampled.plan import Settings
+from equiclust.solve.number import choose_number
+from equiclust.solve.routes import best_clustering
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.result import audited
-from equiclust.assignment.solver import Solver
 from equiclust.coresets.sketch import sketch_width, sketched
 from equiclust.data.rows import ArrayRows, Points
 from equiclust.estimators.fitting import Fit
 from equiclust.geometry.base import CostOracle
 from equiclust.geometry.euclidean import Euclidean
-from equiclust.problem.problem import Problem
-from equiclust.search.descent import Candidate
-from equiclust.search.finish import finish
-from equiclust.search.pipeline import cluster
-from equiclust.search.plan import Finishes, Settings
+from equiclust.model.problem import Problem
+from equiclust.model.result import audited
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.sampled.descent import Candidate
+from equiclust.phases.sampled.finish import finish
+from equiclust.phases.sampled.pipeline import cluster
+from equiclust.phases.sampled.plan import Finishes, Settings
 
 # If the sketch's labels may be this much worse than the best for their centres, steps on the full rows follow.
 _GOOD_GAP = 1e-3

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from equiclust.assignment.result import Assignment
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.stream import StreamingCoreset
 from equiclust.data.chunks import is_dask
+from equiclust.model.result import Assignment
 from equiclust.storage.archive import restored_metric, stored_metric
 
 # By name in the file, the attributes that are stored as they are. A model need not have them all.

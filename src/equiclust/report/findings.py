@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from equiclust._run import Run
-from equiclust.assignment.shadow_prices import ShadowPrice
 from equiclust.data.rows import Block, Rows, total
 from equiclust.estimators.burden import Burden, GroupBurden
+from equiclust.model.shadow_prices import ShadowPrice
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.units import CostMeasure, FeatureUnits
 

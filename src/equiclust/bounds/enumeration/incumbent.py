@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from equiclust.assignment.solver import Solved, Solver
 from equiclust.geometry.base import Centers
-from equiclust.search.finish import Clustering, resume
+from equiclust.phases.assignment.solver import Solved, Solver
+from equiclust.phases.sampled.finish import Clustering, resume
 
 
 class Incumbent:

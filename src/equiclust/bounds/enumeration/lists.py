@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.assignment.solver import Solver
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.lagrangian.relaxation import TABLE_COSTS, Relaxation
 from equiclust.geometry.base import Centers
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import Finite
+from equiclust.phases.assignment.solver import Solver
 
 # Distances may break the triangle inequality by this fraction, as those stored in float32 do.
 _LEEWAY = 1e-6

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from equiclust.assignment.dual.prices import Prices
-from equiclust.assignment.gap.priced import priced_bound
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.lists import CenterList
 from equiclust.bounds.lagrangian.relaxation import Relaxation, RowPrices
+from equiclust.phases.dual.prices import Prices
+from equiclust.phases.gap.priced import priced_bound
 
 # A set's own bound can fall short of its cost by about this much, so the cutoff leaves that room. The proof does not
 # rest on it: a set that is solved counts for the bound that the solver proved.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from equiclust.assignment.feasibility.counts import used_rules
 from equiclust.constraints.rules import Rules
-from equiclust.problem.problem import Request
+from equiclust.model.problem import Request
+from equiclust.phases.presolve.counts import used_rules
 
 # Each centre has a multiplier for each rule. Beyond both of these numbers they would not fit in memory.
 _MANY_RULES, _MOST_RULES_BY_ROWS = 256, 2**23

@@ -16,7 +16,7 @@ from scipy.special import expit
 from equiclust._run import Run
 from equiclust.bounds.lagrangian.cluster_rules import ClusterRules
 from equiclust.bounds.lagrangian.pricing import CLASS_LINES, add_members, price_centers
-from equiclust.problem.problem import Problem
+from equiclust.model.problem import Problem
 
 # Costs held at once (64 MB), and costs handled between two looks at the clock.
 TABLE_COSTS, BLOCK_COSTS = 2**23, 2**19

@@ -14,12 +14,12 @@ from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
 
 if TYPE_CHECKING:
-    from equiclust.assignment.result import Assignment
     from equiclust.cli.loading import Dataset
     from equiclust.cli.rules import Rule
     from equiclust.cli.tables import ReadOptions
     from equiclust.constraints.base import Constraint
     from equiclust.estimators.base import FairClusterer
+    from equiclust.model.result import Assignment
 
 
 @command

@@ -1,0 +1,24 @@
+"""Stand-ins for modules that have moved, but that the oldest pickles name.
+
+Those pickles give each class by the private module that held it then. A stand-in answers with the public class.
+"""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+# A parent is listed too, since Python imports it on the way.
+_MOVED = ("equiclust.assignment", "equiclust.assignment.result")
+
+
+def _public(name: str) -> Any:
+    if name.startswith("_"):
+        raise AttributeError(name)
+    return getattr(import_module("equiclust"), name)
+
+
+def register() -> None:
+    for name in _MOVED:
+        sys.modules[name] = module = ModuleType(name)
+        vars(module).update(__getattr__=_public)

@@ -1,1 +1,0 @@
-"""Labels for fixed centres: prices, sizes, whole counts, transport, and the exact program."""

@@ -1,0 +1,104 @@
+"""Which clusters to use, where an empty one is spared its lower bounds; and a bound on every such choice."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.constraints.rules import Rules
+from equiclust.model.problem import Request
+from equiclust.phases.dual.costs import CostTable
+from equiclust.phases.dual.prices import Prices
+from equiclust.phases.exact.formulation import SUMMING
+from equiclust.phases.gap.openings import OPENINGS, OpeningDual, held_numbers
+from equiclust.phases.gap.priced import priced_bound, rounding_allowance
+from equiclust.phases.presolve.counts import FeasibleCounts, has_weightless_loads
+from equiclust.phases.rounding.rounding import Rounder, possible
+
+# Closing a cluster is tried for so many of them, each at the price of a relaxation.
+_MOST_CLOSURES = 24
+# A centre that draws less weight than this is wanted by no row.
+_UNWANTED = 0.5
+# Fewer rows than this for each cluster are no guide to which clusters to use.
+_ROWS_A_CLUSTER = 5
+
+
+class Closures:
+    """For one table of costs. `rules` are those for a cluster that is used.
+
+    Attributes:
+        prices: the best for the rules with their lower bounds waived, so that they hold whichever clusters close.
+        sizes: the weight that each centre draws at those prices.
+    """
+
+    def __init__(self, request: Request, rules: Rules, feasible: FeasibleCounts, table: CostTable) -> None:
+        self._request, self._rules, self._feasible, self._table = request, rules, feasible, table
+        self._run, self._rounder = table.run, Rounder(request, table)
+        self.prices, self.sizes = Prices.of(rules), rules.most
+        if not self._rounder.too_late:
+            relaxed = self._rounder.relax(rules.waived(), None)
+            self.prices, self.sizes = relaxed.prices, relaxed.sums.sizes
+
+    @cached_property
+    def bound(self) -> float:
+        """Either all clusters are used, or one is closed and its rows pay at least their second-best priced cost."""
+        rules, table, prices = self._rules, self._table, self.prices
+        least, losses = table.least(prices.by_class)
+        bound = using_all = least - prices.offset - rounding_allowance(rules.waived(), prices)
+        if has_weightless_loads(self._request):
+            # Rows of no weight may stay in a cluster that counts as empty.
+            return bound
+        undersized = (self.sizes < rules.least).any()
+        if rules.least.sum() > rules.total * (1 + SUMMING):
+            using_all = np.inf
+        elif undersized and len(self._feasible.clusters) == rules.n_clusters and not self._run.expired():
+            using_all = max(bound, priced_bound(table, rules, self._rounder.relax(rules, prices).prices))
+        return min(using_all, bound + losses.min())
+
+    def open_sets(self, among: np.ndarray | None) -> Iterator[np.ndarray]:
+        """Sets of clusters to use, best first. `among` are clusters to start from."""
+        rules, fullness = self._rules, self.sizes / np.maximum(self._rules.least, 1)
+        fullest = np.argsort(-fullness, kind="stable")
+        if among is not None and len(among) < rules.n_clusters:
+            sets = [among]
+        else:
+            clusters = self._first_set(fullest)
+            sets = self._closing(clusters, [j for j in fullest[::-1] if j in clusters and fullness[j] < 1])
+        return (clusters for clusters in [*sets, self._feasible.clusters] if roomy(rules, clusters, self._run))
+
+    def _first_set(self, fullest: np.ndarray) -> np.ndarray:
+        """All clusters if there is room for all. Otherwise those that the fractional openings of some rows suggest."""
+        rules, table, known = self._rules, self._table, self._feasible.clusters
+        plain = np.sort(fullest[: len(known)]) if rules.symmetric else known
+        stride = -(-held_numbers(table, rules) // OPENINGS.guiding_costs)
+        too_few = len(table.rows) < stride * _ROWS_A_CLUSTER * len(known)
+        if len(known) == rules.n_clusters or too_few or self._run.expired() or (cost := table.bound(self.prices)) <= 0:
+            return plain
+        guided = OpeningDual(table, rules, self.prices, cost, stride).clusters()
+        return min(plain, guided, key=self._estimate)
+
+    def _closing(self, clusters: np.ndarray, undersized: list[int]) -> list[np.ndarray]:
+        """Close each undersized cluster whose closing pays: first all that no row wants, then the others in turn."""
+        if not undersized or self._run.expired():
+            return [clusters]
+        unwanted = [j for j in undersized if self.sizes[j] < _UNWANTED]
+        others = [[j] for j in undersized[:_MOST_CLOSURES] if self.sizes[j] >= _UNWANTED]
+        sets, best = [clusters], self._estimate(clusters)
+        for closing in filter(None, [unwanted, *others]):
+            fewer = np.setdiff1d(sets[0], closing)
+            if not self._run.expired() and (cost := self._estimate(fewer)) < best:
+                sets, best = [fewer, *sets], cost
+        return sets
+
+    def _estimate(self, clusters: np.ndarray) -> float:
+        if not roomy(self._rules, clusters, self._run):
+            return np.inf
+        rounder = Rounder(self._request, self._table.of_clusters(clusters))
+        relaxed = rounder.relax(self._rules.of_clusters(clusters), None)
+        return relaxed.hard if relaxed.converged else np.inf
+
+
+def roomy(rules: Rules, clusters: np.ndarray, run: Run) -> bool:
+    """Whether these clusters could take all the weight, if it were divisible."""
+    return len(clusters) > 0 and possible(rules.of_clusters(clusters), run)

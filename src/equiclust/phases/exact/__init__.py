@@ -1,0 +1,1 @@
+"""Integer programs in HiGHS, and the rechecks of what it reports."""

@@ -1,0 +1,196 @@
+"""A bound that branches on the sizes of the few clusters in which whole rows matter.
+
+Under shares, a remote cluster of 290 divided people can be cheap where the nearest sizes that whole people allow, 276
+and 325, are both dear. Where clusters may be empty, one can be cheap at half of its least size, and dear both full and
+closed. Every valid assignment lies in one branch, so the least of the branches' bounds is a bound.
+"""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from equiclust.constraints.rules import LEAST, MOST, Rules
+from equiclust.phases.dual.ascent import DualAscent
+from equiclust.phases.dual.costs import CostTable
+from equiclust.phases.dual.newton import Newton
+from equiclust.phases.dual.prices import Prices
+from equiclust.phases.dual.schedule import EpsilonSchedule
+from equiclust.phases.dual.shortlists import quickest_pass
+from equiclust.phases.gap.priced import priced_bound, rounding_allowance
+from equiclust.phases.rounding.sizes import Admissibility, rounded_bands
+
+
+@dataclass(frozen=True)
+class TreeSettings:
+    """When sizes are branched on, and for how long.
+
+    Attributes:
+        precision: each branch's ε, as a fraction of the mean cost. The bound loses a small part of that.
+        reheating: ε starts so many times higher, since a branch moves some prices far.
+        increase: each stage ends when a step would add less than this fraction of ε for each unit of weight.
+        suspects: so many clusters must be able to explain half of the gap. If it is spread over more, as when all
+            clusters are small, the branches would multiply beyond any budget.
+        branches_a_gap: the budget of branches for each whole gap, so that a wide one gets more: 12 for 1%.
+        short: a cluster is too small to be used if it misses a lower bound by this fraction.
+        work: the most branches × rows × centres. The budget is at least `fewest` and at most `most`.
+    """
+
+    precision: float = 0.01
+    reheating: float = 64.0
+    increase: float = 0.05
+    suspects: int = 4
+    branches_a_gap: int = 1200
+    work: int = 60_000_000
+    short: float = 0.01
+    fewest: int = 6
+    most: int = 48
+
+
+TREE = TreeSettings()
+
+
+@dataclass(frozen=True, order=True)
+class _SizeBranch:
+    """The assignments that leave the clusters outside `clusters` empty, and meet `rules` in those.
+
+    Attributes:
+        undecided: the clusters that may yet be empty. Their rules are waived.
+        counts: the fractional ones, (classes + loads) × clusters.
+        losses: what each cluster's rows would lose at the prices if it closed.
+    """
+
+    bound: float
+    table: CostTable = field(compare=False)
+    clusters: np.ndarray = field(compare=False)
+    rules: Rules = field(compare=False)
+    undecided: np.ndarray = field(compare=False)
+    prices: Prices = field(compare=False)
+    counts: np.ndarray = field(compare=False, default_factory=lambda: np.zeros(0))
+    losses: np.ndarray = field(compare=False, default_factory=lambda: np.zeros(0))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.counts[: self.rules.n_classes].sum(axis=0)
+
+
+class SizeTree:
+    """Best-first branching, in which each branch is the smoothed dual on all rows.
+
+    Args:
+        rules: those of a cluster that is used.
+        by_rows: whether rows weigh one unit each, so that single sizes are worth a branch.
+        cost: that of some valid labels.
+        goal: a bound that is good enough.
+    """
+
+    def __init__(self, rules: Rules, by_rows: bool, cost: float, goal: float) -> None:
+        self._rules, self._cost, self._goal = rules, cost, goal
+        self._admissible = Admissibility(rules) if by_rows and rules.shares.any() else None
+
+    def bound(self, table: CostTable, prices: Prices, closable: bool) -> float:
+        """`prices` are the best for all clusters, under rules that are waived if they are `closable`."""
+        if self._admissible is None and not closable:
+            return 0.0
+        k, rules = self._rules.n_clusters, self._rules.waived() if closable else self._rules
+        branches = [self._solved(_SizeBranch(0.0, table, np.arange(k), rules, np.full(k, closable), prices))]
+        wanted = min(TREE.branches_a_gap * (1 - branches[0].bound / self._cost), TREE.work / table.cells)
+        budget = min(max(wanted, TREE.fewest), TREE.most)
+        while budget > 0 and branches[0].bound < self._goal and not table.run.expired():
+            weakest = branches[0]
+            nearest = self._nearest_sizes(weakest)
+            stakes = self._stakes(weakest, nearest)
+            if np.sort(stakes)[-TREE.suspects :].sum() <= (self._cost - weakest.bound) / 2:
+                break
+            heapq.heappop(branches)
+            children = list(self._split(weakest, int(stakes.argmax()), nearest))
+            unsettled = [child for child in children if child.bound < self._goal]
+            budget -= len(unsettled)
+            for child in [
+                *(child for child in children if child.bound >= self._goal),
+                *table.run.map(self._solved, unsettled),
+            ]:
+                heapq.heappush(branches, child)
+        return branches[0].bound
+
+    def _solved(self, branch: _SizeBranch) -> _SizeBranch:
+        """The branch with prices of its own, found from those of its parent."""
+        table, rules = branch.table, branch.rules
+        smoothing = TREE.precision * self._cost / rules.total
+        start = Prices.of(rules, branch.prices.multipliers, TREE.reheating * smoothing)
+        ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
+        relaxed = EpsilonSchedule(0.0, floor=smoothing).scale(ascent, start, TREE.increase, self._cost)
+        least, losses = table.least(relaxed.prices.by_class)
+        bound = max(branch.bound, least - relaxed.prices.offset - rounding_allowance(rules, relaxed.prices))
+        return replace(branch, bound=bound, prices=relaxed.prices, counts=relaxed.sums.counts, losses=losses)
+
+    def _used_bounds(self, branch: _SizeBranch) -> Rules:
+        """The branch's rules if every undecided cluster is used."""
+        bounds = np.where(branch.undecided, self._rules.bounds[:, branch.clusters], branch.rules.bounds)
+        return replace(branch.rules, bounds=bounds)
+
+    def _nearest_sizes(self, branch: _SizeBranch) -> np.ndarray:
+        """Each cluster's admissible size nearest to its fractional one, if it is used. NaN where none applies."""
+        nearest, used = np.full(len(branch.sizes), np.nan), self._used_bounds(branch)
+        if self._admissible is not None:
+            for j in np.flatnonzero((used.least < used.most) | branch.undecided):
+                size = self._admissible.nearest(branch.clusters[j], branch.sizes[j], used.least[j], used.most[j])
+                nearest[j] = np.nan if size is None else size
+        return nearest
+
+    def _stakes(self, branch: _SizeBranch, nearest: np.ndarray) -> np.ndarray:
+        """Roughly the most that branching on each cluster can add to the bound.
+
+        That is the rows to move, at the prices of its rules; or what closing it costs, if it is too small to be used.
+        """
+        rules = branch.rules
+        stakes = np.nan_to_num((np.abs(nearest - branch.sizes) + 1) * (rules.norms @ branch.prices.multipliers))
+        used = self._used_bounds(branch)
+        floors = np.where(used.bounds < 0, used.bounds * (1 - TREE.short), np.inf)
+        short = branch.undecided & (used.left_sides(branch.counts) > floors).any(axis=0)
+        return np.where(short, np.maximum(branch.losses, stakes), stakes)
+
+    def _split(self, branch: _SizeBranch, j: int, nearest: np.ndarray) -> Iterator[_SizeBranch]:
+        """Cluster j closed, if it may be; at the nearest size; at smaller sizes; and at larger ones."""
+        if branch.undecided[j] and len(branch.clusters) > 1:
+            yield _closed(branch, j)
+        bounds, undecided = branch.rules.bounds.copy(), branch.undecided.copy()
+        bounds[:, j], undecided[j] = self._used_bounds(branch).bounds[:, j], False
+        used = replace(branch, rules=replace(branch.rules, bounds=bounds), undecided=undecided)
+        if self._admissible is None or np.isnan(size := nearest[j]):
+            yield used
+            return
+        least, most, cluster = used.rules.least[j], used.rules.most[j], branch.clusters[j]
+        yield _within(used, j, size, size)
+        if (below := self._admissible.nearest(cluster, size - 1, least, size - 1)) is not None:
+            yield _within(used, j, least, below)
+        if (above := self._admissible.nearest(cluster, size + 1, size + 1, most)) is not None:
+            yield _within(used, j, above, most)
+
+
+def _closed(branch: _SizeBranch, j: int) -> _SizeBranch:
+    """Its first bound is from the parent's prices, at which the cluster's rows pay their second-best."""
+    kept = np.delete(np.arange(len(branch.clusters)), j)
+    table, rules = branch.table.of_clusters(kept), branch.rules.of_clusters(kept)
+    prices = Prices.of(rules, branch.prices.multipliers[:, kept], branch.prices.smoothing)
+    bound = max(branch.bound, priced_bound(table, rules, prices))
+    return replace(
+        branch,
+        bound=bound,
+        table=table,
+        clusters=branch.clusters[kept],
+        rules=rules,
+        undecided=branch.undecided[kept],
+        prices=prices,
+    )
+
+
+def _within(branch: _SizeBranch, j: int, least: float, most: float) -> _SizeBranch:
+    """At a single size, the cluster's shares are also rounded to whole counts."""
+    bounds = branch.rules.bounds.copy()
+    bounds[MOST, j], bounds[LEAST, j] = most, -least
+    if least == most:
+        bands, rounded = rounded_bands(branch.rules, j, np.array([least]))
+        bounds[bands, j] = rounded[:, 0]
+    return replace(branch, rules=replace(branch.rules, bounds=bounds))

@@ -1,0 +1,181 @@
+"""Whether the rules can be met at all, settled before any centre is sought: the answer is a count matrix."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.constraints.rules import Rules
+from equiclust.model.problem import Request
+from equiclust.phases.exact.branching import BranchLimits, branch_and_bound, counts_hold
+from equiclust.phases.exact.core_items import CoreItems
+from equiclust.phases.exact.formulation import SUMMING
+from equiclust.phases.rounding.program import Program
+from equiclust.phases.rounding.rounding import possible, summed_sides
+from equiclust.phases.rounding.sizes import choose_sizes, spread_within, with_admissible_floor
+from equiclust.phases.rounding.transport import transport
+
+# Where clusters may close, so many numbers of them are tried one after the other.
+_NEXT_COUNTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class FeasibleCounts:
+    """Some clusters, the rules for using all of those, and counts that meet them.
+
+    The counts are None where rows differ in weight or carry loads: only divided rows are then known to fit.
+    """
+
+    clusters: np.ndarray
+    rules: Rules
+    counts: np.ndarray | None
+
+
+class Impossible(Exception):
+    """It is proved that no counts meet the rules."""
+
+
+def used_rules(request: Request) -> Rules:
+    """The rules for a cluster that is used, or that may be empty at no gain."""
+    if request.allow_empty and not request.closable:
+        return request.rules
+    return with_admissible_floor(request.rules, min(request.weight_range.lightest, 1.0))
+
+
+def has_weightless_loads(request: Request) -> bool:
+    """Whether a row may carry a load and no weight."""
+    return bool(request.census.loads) and request.weight_range.count < request.census.rows.sum()
+
+
+def most_clusters(request: Request) -> int:
+    """Each cluster that is used needs a row, and one of every group that has a least share."""
+    census = request.census
+    rows = census.table.by_group(census.units if request.divisible else census.rows)
+    shared = [limit.group for _, limit in request.limits if limit.measure == "share" and limit.lower]
+    balanced = [limit.group for _, limit in request.limits if limit.measure == "ratio" and limit.lower]
+    partitioned = balanced and census.table.codes.min() >= 0
+    count = rows[-1] if request.divisible else request.weight_range.count
+    return int(min([count, *rows[shared], *(rows[balanced] if partitioned else ())]))
+
+
+def _reached(rules: Rules, bounds: np.ndarray) -> np.ndarray:
+    """For each column of summed bounds, whether all the rows together meet it."""
+    error = SUMMING * rules.total * rules.norms
+    return ((summed_sides(rules) - error)[:, None] <= bounds).all(axis=0)
+
+
+def find_counts(request: Request, run: Run, seconds: float) -> FeasibleCounts | None:
+    """Try constructions first, then branch and bound for this many seconds. None means that the answer is unknown."""
+    rules, k = used_rules(request), request.n_clusters
+    if not request.allow_empty and k > most_clusters(request):
+        raise Impossible
+    if not request.divisible and request.weight_range.heaviest > rules.most.max() * (1 + SUMMING):
+        raise Impossible
+    if not request.closable:
+        return _construct(request, rules, np.arange(k), run) or _searched(request, rules, run, seconds)
+    for clusters in _sets_to_use(request, rules):
+        with suppress(Impossible):
+            if feasible := _construct(request, rules, clusters, run):
+                return feasible
+    return _searched(request, rules, run, seconds)
+
+
+def _sets_to_use(request: Request, rules: Rules) -> Iterator[np.ndarray]:
+    """As many clusters as can be had, those that ask least first; then the next few counts, and ever half as many."""
+    asked = (np.maximum(-rules.bounds, 0) / rules.norms[:, None]).sum(axis=0)
+    order = np.argsort(asked, kind="stable")
+    order = order[rules.least[order] <= rules.most[order]][: most_clusters(request)]
+    counts = 1 + np.flatnonzero(_reached(rules, np.cumsum(rules.bounds[:, order], axis=1)))[::-1]
+    halved = (int(counts[0]) >> shift for shift in range(32)) if len(counts) else ()
+    for count in sorted({*counts[:_NEXT_COUNTS], *halved} & {*counts}, reverse=True):
+        yield np.sort(order[:count])
+
+
+def _searched(request: Request, rules: Rules, run: Run, seconds: float) -> FeasibleCounts | None:
+    everyone = np.arange(rules.n_clusters)
+    if has_weightless_loads(request):
+        # Rows of no weight can fill a cluster that counts as empty, so counts rule nothing out.
+        return FeasibleCounts(everyone, rules, None)
+    if seconds <= 0:
+        return None
+    items, closable = CoreItems.anywhere(rules), request.closable
+
+    def valid(flows: np.ndarray) -> bool:
+        return not request.countable or counts_hold(rules, items.counts_with(flows), closable)
+
+    found = branch_and_bound(items, rules, valid, BranchLimits(seconds, first=True), run, closable=closable)
+    if found.ruled_out:
+        raise Impossible
+    if found.flows is None:
+        # Rows that must be packed need no counts. Whether they fit is settled when they are placed.
+        return None if request.countable else FeasibleCounts(everyone, rules, None)
+    counts = items.counts_with(found.flows)[: rules.n_classes]
+    clusters = np.flatnonzero(counts.sum(axis=0) > rules.least / 2) if closable else everyone
+    whole = np.rint(counts[:, clusters]) if request.countable else None
+    return FeasibleCounts(clusters, rules.of_clusters(clusters), whole)
+
+
+def _construct(request: Request, rules: Rules, clusters: np.ndarray, run: Run) -> FeasibleCounts | None:
+    rules = rules.of_clusters(clusters)
+    if (rules.least > rules.most * (1 + SUMMING)).any() or not _reached(rules, rules.bounds.sum(axis=1)[:, None]):
+        raise Impossible
+    if request.countable:
+        counts = _dealt(rules)
+        counts = _solved(rules, run) if counts is None else counts
+        return None if counts is None else FeasibleCounts(clusters, rules, counts)
+    # Under bounds that are alike, every cluster can take an equal part of each row.
+    if not rules.symmetric and not possible(rules, run):
+        raise Impossible
+    return FeasibleCounts(clusters, rules, None)
+
+
+def _dealt(rules: Rules) -> np.ndarray | None:
+    """Dealing the rows out like cards, class by class, is enough for most requests."""
+    k = rules.n_clusters
+    for order in _dealing_orders(rules):
+        dealt_so_far = (np.r_[0, np.cumsum(rules.totals[order])][:, None] + np.arange(k)) // k
+        counts = np.diff(dealt_so_far, axis=0)[np.argsort(order)]
+        if rules.hold(counts):
+            return counts
+    return None
+
+
+def _solved(rules: Rules, run: Run) -> np.ndarray | None:
+    """Counts from a flow or a dive. Under shares that takes sizes: even ones, or the least for all but one cluster."""
+    items = CoreItems.anywhere(rules)
+    if not rules.shares.any():
+        return _any_counts(items, rules, run)
+    for target in (np.full(rules.n_clusters, rules.total / rules.n_clusters), np.r_[rules.least[:-1], rules.total]):
+        sizes = choose_sizes(rules, spread_within(target, rules.least, rules.most, rules.total))
+        with suppress(Impossible):  # for these sizes only
+            if sizes is not None and (counts := _any_counts(items, rules.pinned(sizes), run)) is not None:
+                return counts
+    if not possible(rules, run):
+        raise Impossible
+    return None
+
+
+def _dealing_orders(rules: Rules) -> Iterator[np.ndarray]:
+    """Orders of the classes. One that keeps a slot's groups together spreads each of those groups evenly."""
+    yield np.arange(len(rules.totals))
+    rng = np.random.default_rng(0)
+    for slot in np.argsort(-np.bincount(rules.slot), kind="stable")[:4]:
+        group = (np.arange(len(rules.slot)) * (rules.slot == slot)) @ rules.members
+        yield np.lexsort((rng.random(len(group)), group))
+
+
+def _any_counts(items: CoreItems, rules: Rules, run: Run) -> np.ndarray | None:
+    if rules.box is not None:
+        flows = transport(items, rules.box, np.zeros(items.counts.shape), np.zeros(rules.n_clusters), run).flows
+        if flows is None:
+            raise Impossible
+        return items.counts_with(flows)
+    program = Program(items, rules, run)
+    if program.ruled_out():
+        raise Impossible
+    flows = program.dive()
+    if flows is None or not counts_hold(rules, items.counts_with(flows), closable=False):
+        return None
+    return np.rint(items.counts_with(flows))

@@ -1,0 +1,229 @@
+"""Mending whole flows that break a few rules, by moving one or two copies at a time.
+
+This is local search with growing penalties (as in guided local search and Feasibility Jump). A move is judged by its
+cost plus the penalties on what it breaks or mends. Where no move helps a cluster, the penalties on its broken rules
+rise, until it pays to pass the trouble on. So it needs no room between the bounds, and takes loads of any sign.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from equiclust._jit import inner_kernel, kernel
+from equiclust._run import Run
+from equiclust.constraints.rules import Rules
+from equiclust.phases.dual.costs import sort_by_key
+from equiclust.phases.exact.core_items import CoreItems
+from equiclust.phases.exact.formulation import summing_error
+
+
+@dataclass(frozen=True)
+class RepairSettings:
+    """How penalties grow.
+
+    Attributes:
+        first_penalty: for breaking a rule by a usual copy, in median reduced costs. Cheap moves are tried first.
+        growth: each sweep's rise over the last one's. Old penalties fade against new ones in about 50 sweeps.
+        flat: breaking a rule at all counts as this much of a usual copy, so that a small excess is mended too.
+        sweeps: the most sweeps over the clusters, of which `sweeps_a_call` come between two looks at the clock.
+        polishing: the most sweeps that only save cost, once the rules hold.
+        options: the most options to visit in all, which bounds the work on large cores.
+    """
+
+    first_penalty: float = 0.03
+    growth: float = 1.02
+    flat: float = 0.3
+    sweeps: int = 1600
+    sweeps_a_call: int = 20
+    polishing: int = 20
+    options: int = 5_000_000
+
+
+_SETTINGS = RepairSettings()
+# A reduced cost below this fraction of the largest cost is a tie.
+_TIE = 1e-12
+# A pair of moves must gain by more than rounding.
+_CLEARLY = 1 + 1e-9
+
+
+class _Options(NamedTuple):
+    """The items as kernels read them. Item i adds `effect[e]` to `rule[e]`, for e from `firsts[i]` to the next."""
+
+    starts: np.ndarray
+    item: np.ndarray
+    center: np.ndarray
+    cost: np.ndarray
+    firsts: np.ndarray
+    rule: np.ndarray
+    effect: np.ndarray
+    by_cluster: np.ndarray
+    cluster_starts: np.ndarray
+
+
+# The layers of the state, each clusters × rules: the excess over the bound; the relaxation's multiplier; the penalty
+# for a unit of excess; and what a usual copy adds.
+_EXCESS, _MULTIPLIER, _PENALTY, _USUAL = range(4)
+
+
+@inner_kernel
+def _change(options: _Options, state: np.ndarray, source: int, target: int, flat: float) -> float:
+    """What moving a copy between two options of an item adds to the cost and the penalties."""
+    change, item = options.cost[target] - options.cost[source], options.item[source]
+    for entry in range(options.firsts[item], options.firsts[item + 1]):
+        rule = options.rule[entry]
+        for cluster, sign in ((options.center[source], -1.0), (options.center[target], 1.0)):
+            before = state[_EXCESS, cluster, rule]
+            after = before + sign * options.effect[entry]
+            if before > 0 or after > 0:
+                penalty = state[_PENALTY, cluster, rule]
+                change += (state[_MULTIPLIER, cluster, rule] + penalty) * (max(after, 0.0) - max(before, 0.0))
+                if before <= 0 or after <= 0:
+                    change += (flat if after > 0 else -flat) * penalty * state[_USUAL, cluster, rule]
+    return change
+
+
+@inner_kernel
+def _mends(options: _Options, state: np.ndarray, source: int, cluster: int) -> bool:
+    """Whether moving a copy from this option, into or out of the cluster, lessens any of its excesses."""
+    item, sign = options.item[source], -1.0 if options.center[source] == cluster else 1.0
+    for entry in range(options.firsts[item], options.firsts[item + 1]):
+        if sign * options.effect[entry] < 0 < state[_EXCESS, cluster, options.rule[entry]]:
+            return True
+    return False
+
+
+@inner_kernel
+def _best_move(
+    options: _Options, flows: np.ndarray, state: np.ndarray, cluster: int, flat: float, mending: bool
+) -> tuple[float, int, int]:
+    """The least change by a move into or out of a cluster, and its two options. `mending` moves must help it."""
+    best, best_source, best_target = np.inf, -1, -1
+    for position in range(options.cluster_starts[cluster], options.cluster_starts[cluster + 1]):
+        here = options.by_cluster[position]
+        for there in range(options.starts[options.item[here]], options.starts[options.item[here] + 1]):
+            for source, target in ((here, there), (there, here)):
+                if source != target and flows[source] > 0 and (not mending or _mends(options, state, source, cluster)):
+                    change = _change(options, state, source, target, flat)
+                    if change < best:
+                        best, best_source, best_target = change, source, target
+    return best, best_source, best_target
+
+
+@inner_kernel
+def _move(options: _Options, flows: np.ndarray, state: np.ndarray, source: int, target: int) -> None:
+    flows[source] -= 1
+    flows[target] += 1
+    item = options.item[source]
+    for entry in range(options.firsts[item], options.firsts[item + 1]):
+        state[_EXCESS, options.center[source], options.rule[entry]] -= options.effect[entry]
+        state[_EXCESS, options.center[target], options.rule[entry]] += options.effect[entry]
+
+
+@inner_kernel
+def _improves(options: _Options, flows: np.ndarray, state: np.ndarray, cluster: int, flat: float, broken: bool) -> bool:
+    """Make a cluster's best move if it pays, alone or with the best answer to it in the other cluster."""
+    change, source, target = _best_move(options, flows, state, cluster, flat, broken)
+    if source < 0 or (change >= 0 and not broken):
+        return False
+    _move(options, flows, state, source, target)
+    if change < 0:
+        return True
+    other = options.center[source] + options.center[target] - cluster
+    answer, next_source, next_target = _best_move(options, flows, state, other, flat, False)
+    if answer < -change * _CLEARLY and next_source != target:
+        _move(options, flows, state, next_source, next_target)
+        return True
+    _move(options, flows, state, target, source)
+    return False
+
+
+@kernel
+def _sweeps(
+    options: _Options, flows: np.ndarray, state: np.ndarray, rises: np.ndarray, flat: float, everywhere: bool
+) -> int:
+    """For each rise: improve every cluster that breaks a rule, or else raise its penalties by that much.
+
+    With `everywhere`, the other clusters are improved too. Returns how many clusters were visited.
+    """
+    visits = 0
+    for rise in rises:
+        for cluster in range(state.shape[1]):
+            broken = False
+            for rule in range(state.shape[2]):
+                broken |= state[_EXCESS, cluster, rule] > 0
+            if broken or everywhere:
+                visits += 1
+                if not _improves(options, flows, state, cluster, flat, broken):
+                    for rule in range(state.shape[2]):
+                        if state[_EXCESS, cluster, rule] > 0:
+                            state[_PENALTY, cluster, rule] += rise / state[_USUAL, cluster, rule]
+    return visits
+
+
+class Repairer:
+    """Mends flows on one core, with every cluster in play."""
+
+    def __init__(self, items: CoreItems, rules: Rules, run: Run) -> None:
+        self._items, self._rules, self._run = items, rules, run
+        effects = sparse.csr_array(items.amounts @ rules.by_class.T)
+        self._options = _Options(
+            items.starts,
+            items.item,
+            items.center,
+            items.extra * items.weight[items.item],
+            effects.indptr.astype(np.int64),
+            effects.indices.astype(np.int64),
+            effects.data,
+            *sort_by_key(items.center.astype(np.int32), items.n_clusters),
+        )
+        self._effects, n_rules = effects, len(rules.bounds)
+        added = np.bincount(effects.indices, np.abs(effects.data), n_rules)
+        self._usual = np.where(added > 0, added, 1.0) / np.maximum(np.bincount(effects.indices, minlength=n_rules), 1)
+        # Whole numbers add up exactly. Other sums may pass a bound by their rounding, and the audit has the last word.
+        error = summing_error(items, rules)
+        self._tolerance = 0.0 if rules.whole and not (effects.data % 1).any() else error
+
+    @cached_property
+    def bulk(self) -> np.ndarray:
+        """For a copy of each item, its largest share of what all rows add to a rule. Rare groups count much."""
+        rules, effects = self._rules, self._effects
+        in_all = abs(rules.by_class.copy()) @ np.r_[rules.totals, np.full(rules.n_loads, rules.total)]
+        bulk = np.zeros(effects.shape[0])
+        items = np.repeat(np.arange(len(bulk)), np.diff(effects.indptr))
+        np.maximum.at(bulk, items, np.abs(effects.data) / in_all[effects.indices])
+        return bulk
+
+    def mended(self, flows: np.ndarray, multipliers: np.ndarray) -> np.ndarray | None:
+        """Whole flows near the given ones that meet the rules, or None. `multipliers` are the relaxation's."""
+        flows, rise = flows.copy(), _SETTINGS.first_penalty * self._usual_reduced_cost(multipliers)
+        state = np.empty((4, *multipliers.T.shape))
+        state[_EXCESS] = (self._rules.excess(self._items.counts_with(flows)) - self._tolerance).T
+        state[_MULTIPLIER], state[_PENALTY], state[_USUAL] = multipliers.T, rise / self._usual, self._usual
+        rises = rise * _SETTINGS.growth ** np.arange(_SETTINGS.sweeps)
+        visits = _SETTINGS.options * self._items.n_clusters / max(self._items.n_options, 1)
+        for some in rises.reshape(-1, _SETTINGS.sweeps_a_call):
+            self._run.check()
+            visits -= _sweeps(self._options, flows, state, some, _SETTINGS.flat, False)
+            if (state[_EXCESS] <= 0).all():
+                return self._polished(flows, state)
+            if visits < 0:
+                break
+        return None
+
+    def _usual_reduced_cost(self, multipliers: np.ndarray) -> float:
+        reduced = self._items.reduced_costs(self._rules.prices(multipliers))
+        clear = reduced[reduced > _TIE * np.abs(self._options.cost).max(initial=0.0)]
+        return float(np.median(clear)) if len(clear) else 1.0
+
+    def _polished(self, flows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Make the moves that save cost and break nothing."""
+        state[_PENALTY] = np.finfo(float).max ** 0.5
+        for _ in range(_SETTINGS.polishing):
+            before = flows.copy()
+            _sweeps(self._options, flows, state, np.zeros(1), 1.0, True)
+            if np.array_equal(flows, before):
+                break
+        return flows

@@ -1,0 +1,162 @@
+"""Whole rows under shares. Sizes are pinned first, which turns every share into plain bounds on a count."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.constraints.rules import Rules
+from equiclust.phases.dual.prices import Prices, Relaxed
+from equiclust.phases.dual.relax import reprice
+from equiclust.phases.rounding.core import Placement
+from equiclust.phases.rounding.program import Program
+from equiclust.phases.rounding.rounding import CORE, Remote, Rounder, size_prices
+from equiclust.phases.rounding.sizes import choose_sizes, spread_within
+
+
+@dataclass(frozen=True)
+class SizeSettings:
+    """How sizes are chosen.
+
+    Attributes:
+        blends: the steps from the relaxed sizes towards safe ones, taken while no whole counts are found.
+        costly: sizes are judged one by one if the nearest ones add this fraction to the cost.
+        options: the largest core on which they are judged.
+        work: options × linear programs to spend on that. The smallest clusters, where it matters most, come first.
+        promising: how many sizes of least estimated loss are tried for a cluster, beside the nearest on each side.
+        small: a cluster below this fraction of the mean size may change by as much of itself, or by `most_moving` rows.
+    """
+
+    blends: tuple[float, ...] = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 0.6, 1)
+    costly: float = 3e-4
+    options: int = 20_000
+    work: int = 400_000
+    promising: int = 4
+    small: float = 0.25
+    most_moving: int = 40
+
+
+_SETTINGS = SizeSettings()
+
+
+class ShareRounder:
+    """Rounds one relaxed assignment of rows that weigh one unit each."""
+
+    def __init__(self, rounder: Rounder, rules: Rules, relaxed: Relaxed) -> None:
+        self._rounder, self._rules, self._relaxed, self._run = rounder, rules, relaxed, rounder.table.run
+        self.sizes = relaxed.sums.sizes
+
+    def best(self, safe: np.ndarray | None) -> Placement | None:
+        """There is always a placement if `safe` counts are given, which are known to meet the rules."""
+        if safe is None:
+            return self._near_relaxed(None)
+        sizes = safe.sum(axis=0)
+        return self._near_relaxed(sizes) or self._with_sizes(sizes) or self._rounder.with_counts(safe)
+
+    def _near_relaxed(self, safe: np.ndarray | None) -> Placement | None:
+        rules = self._rules
+        if not rules.shares.any():
+            return self._rounder.whole(rules, self._relaxed.prices)
+        wanted = spread_within(self.sizes, rules.least, rules.most, rules.total)
+        placement, is_judged = self._nearest(wanted, safe)
+        if placement is None:
+            return self._judged(CORE.rows_a_cell)
+        if is_judged or placement.cost * (1 - _SETTINGS.costly) <= max(self._relaxed.hard, 0) or self._run.expired():
+            return placement
+        judged = self._judged(np.abs(placement.sizes - wanted))
+        return judged if judged and judged.cost < placement.cost else placement
+
+    def _nearest(self, wanted: np.ndarray, safe: np.ndarray | None) -> tuple[Placement | None, bool]:
+        """A placement with the first admissible sizes that work, and whether they had to be judged."""
+        rules, tried = self._rules, []
+        if safe is None:
+            safe = spread_within(np.full(len(wanted), wanted.mean()), rules.least, rules.most, rules.total)
+        for blend in _SETTINGS.blends:
+            self._run.check()
+            sizes = choose_sizes(rules, wanted + blend * (safe - wanted))
+            if sizes is None or sizes.tolist() in tried:
+                continue
+            tried.append(sizes.tolist())
+            try:
+                placement = self._with_sizes(sizes, nearby=True)
+            except Remote:
+                # These sizes would move rows to or from a remote cluster, which judged ones as a rule avoid.
+                if judged := self._judged(CORE.rows_a_cell):
+                    return judged, True
+                placement = self._with_sizes(sizes)
+            if placement:
+                return placement, False
+        return None, False
+
+    def _with_sizes(self, sizes: np.ndarray, nearby: bool = False) -> Placement | None:
+        rounder, pinned, prices = self._rounder, self._rules.pinned(sizes), self._relaxed.prices
+        start = Prices.of(pinned, self._rules.pinned_multipliers(prices.multipliers), prices.smoothing)
+        if rounder.table.cells > CORE.few_costs and np.abs(sizes - self.sizes).max() > 2 * CORE.rows_a_cell:
+            start = reprice(rounder.table, pinned, start, rounder.grain)
+        return rounder.whole(pinned, start, nearby)
+
+    def _judged(self, moving: np.ndarray | float) -> Placement | None:
+        """A placement with sizes chosen one by one, each by what the linear program then costs.
+
+        In a small or remote cluster one row more can force in a member of a rare group, or force out an outlier.
+        """
+        rules, sizes, prices = self._rules, self.sizes, self._relaxed.prices
+        leeway = np.minimum(_SETTINGS.small * sizes, _SETTINGS.most_moving)
+        core = self._rounder.core(prices, 1, moving + np.where(sizes < _SETTINGS.small * sizes.mean(), leeway, 0))
+        if core.items.n_options > _SETTINGS.options:
+            return None
+        program = Program(core.items, rules, self._run)
+        judge = _SizeJudge(program, rules, self._relaxed, _SETTINGS.work // (core.items.n_options + 1), self._run)
+        chosen = choose_sizes(rules, program.sizes(), judge) if judge.cost < np.inf else None
+        if chosen is None:
+            return None
+        for cluster, size in enumerate(chosen):
+            program.pin(cluster, size)
+        flows = program.dive()
+        placement = None if flows is None else self._rounder.realise(core, rules, prices, flows)
+        return placement if placement and rules.hold(placement.counts) else self._with_sizes(chosen)
+
+
+class _SizeJudge:
+    """Pins each cluster that it is asked about at the size for which the program then costs least."""
+
+    def __init__(self, program: Program, rules: Rules, relaxed: Relaxed, solves: int, run: Run) -> None:
+        self._program, self._rules, self._relaxed, self._solves, self._run = program, rules, relaxed, solves, run
+        self.cost = program.relax()
+
+    def __call__(self, cluster: int, sizes: np.ndarray) -> tuple[int, np.ndarray] | None:
+        program = self._program
+        if self._solves <= 0 or self._run.expired():
+            return 0, program.sizes()
+        costs: dict[int, float] = {}
+        for pick in self._shortlist(cluster, sizes):
+            costs[pick] = self._cost_at(cluster, sizes[pick])
+            if costs[pick] <= self.cost * (1 + _SETTINGS.costly / self._rules.n_clusters):
+                break
+        best = min(costs, key=costs.__getitem__)
+        self.cost = costs[best] if best == pick else self._cost_at(cluster, sizes[best])
+        return (best, program.sizes()) if self.cost < np.inf else None
+
+    def _cost_at(self, cluster: int, size: float) -> float:
+        self._program.pin(cluster, size)
+        self._solves -= 1
+        return self._program.relax()
+
+    def _shortlist(self, cluster: int, sizes: np.ndarray) -> list[int]:
+        """The positions of the sizes worth a linear program. `sizes` come nearest first."""
+        wanted = self._program.sizes()[cluster]
+        promising = np.argsort(self._losses(cluster, sizes, wanted), kind="stable")[: _SETTINGS.promising]
+        below, above = np.flatnonzero(sizes <= wanted)[:2], np.flatnonzero(sizes > wanted)[:2]
+        return list(dict.fromkeys(np.r_[promising, below, above].tolist()))
+
+    def _losses(self, cluster: int, sizes: np.ndarray, wanted: float) -> np.ndarray:
+        """An estimate of what each size adds to the cost: by rounding the shares' bounds, and by moving rows."""
+        rules, prices, sums = self._rules, self._relaxed.prices, self._relaxed.sums
+        bands = np.flatnonzero(rules.shares & np.isfinite(rules.bounds[:, cluster]))
+        bounds = rules.bounds[bands, cluster, None]
+        exact = bounds - rules.per_size[bands, None] * sizes
+        rounded = np.abs(rules.factor[bands, None]) * rules.band_limits(bands, sizes, bounds)
+        rounding = prices.multipliers[bands, cluster] @ (exact - rounded)
+        shared = sums.shared[cluster]
+        moved = np.abs(sizes - wanted)
+        return rounding + moved * abs(size_prices(prices)[cluster]) + moved**2 * prices.smoothing / (2 * shared + 1)

@@ -1,0 +1,175 @@
+"""Which options of which rows belong to the core: those of small reduced cost.
+
+An option's *reduced cost* is how far its cost + price lies above the row's cheapest, for a unit of weight. A *cell* is
+one class in one cluster.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equiclust._jit import inner_kernel, kernel, uint64, vector_kernel
+from equiclust.phases.dual.costs import CostBlock, sort_by_key, two_best
+
+# A block can offer no less than a row to a cell. It does so by chance, so that all blocks together offer this many
+# times the quota: enough to catch a remote cell's nearest rows. With more classes or centres than `_MANY`, no surplus
+# can be afforded.
+_OVERSAMPLING, _MANY = 64, 50
+
+
+@dataclass(frozen=True, eq=False)
+class Thresholds:
+    """The core holds every option with a reduced cost of at most `width`, and more for cells that have few of those.
+
+    Attributes:
+        prices: (classes + loads) × centres.
+        quotas: classes × centres, the fraction of its class that each cell must be able to gain, and to lose.
+        grain: the weight by which a row that has a load and no weight is judged. It is at least the lightest row's.
+    """
+
+    prices: np.ndarray
+    width: float
+    quotas: np.ndarray | None = None
+    grain: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """One block's rows at the prices, and the options of those that have several.
+
+    Attributes:
+        choice: each row's cheapest centre.
+        cost: each row's cost there, for a unit of weight.
+        tied: the rows that have several options.
+        lengths: how many options each of those has. The first is its choice.
+        center: each option's centre.
+        extra: each option's cost less that of the row's choice.
+    """
+
+    classes: np.ndarray
+    choice: np.ndarray
+    cost: np.ndarray
+    tied: np.ndarray
+    lengths: np.ndarray
+    center: np.ndarray
+    extra: np.ndarray
+
+
+@inner_kernel
+def _threshold(reduced: np.ndarray, count: int, quota: float, width: float) -> float:
+    """A threshold of at least `width`, under which `quota` of the first `count` values lie if so many are finite."""
+    least, finite = np.inf, 0
+    for i in range(uint64(count)):
+        least = min(least, reduced[i])
+        finite += reduced[i] < np.inf
+    beyond = width / 4
+    while finite:
+        within = 0
+        for i in range(uint64(count)):
+            within += reduced[i] <= least + beyond
+        if within >= min(quota, finite):
+            return max(least + beyond, width)
+        beyond *= 2
+    return width
+
+
+@vector_kernel
+def _widen_for_joining(
+    costs: np.ndarray,
+    starts: np.ndarray,
+    prices: np.ndarray,
+    choice: np.ndarray,
+    best: np.ndarray,
+    quotas: np.ndarray,
+    scratch: np.ndarray,
+    thresholds: np.ndarray,
+    tied: np.ndarray,
+) -> None:
+    """Raise each cell's threshold until its quota of other rows can join it, and mark those rows as tied."""
+    for t in range(len(quotas)):
+        start, count = uint64(starts[t]), starts[t + 1] - starts[t]
+        for j in range(len(costs)):
+            if quotas[t, j] > 0:
+                for i in range(uint64(count)):
+                    reduced = costs[uint64(j), start + i] + prices[t, j] - best[start + i]
+                    scratch[i] = np.inf if choice[start + i] == j else reduced
+                threshold = thresholds[t, j] = _threshold(scratch, count, quotas[t, j], thresholds[t, j])
+                for i in range(uint64(count)):
+                    tied[start + i] |= scratch[i] <= threshold
+
+
+@kernel
+def _widen_for_leaving(margins: np.ndarray, starts: np.ndarray, quotas: np.ndarray, thresholds: np.ndarray) -> None:
+    """The same for rows to leave each cell. `margins` are the reduced costs of second choices, in order of cell."""
+    for cell in range(len(quotas)):
+        if quotas[cell] > 0:
+            count = starts[cell + 1] - starts[cell]
+            thresholds[cell] = _threshold(margins[starts[cell] :], count, quotas[cell], thresholds[cell])
+
+
+def _quotas_in(block: CostBlock, thresholds: Thresholds) -> np.ndarray | None:
+    """Classes × centres: how many of the block's rows each cell asks for."""
+    if thresholds.quotas is None or not 0 < thresholds.width < np.inf:
+        return None
+    quotas = thresholds.quotas * np.diff(block.starts)[:, None]
+    chance = quotas * (1 if max(quotas.shape) > _MANY else _OVERSAMPLING)
+    if chance.min() >= 1:
+        return quotas
+    return np.where(np.random.default_rng(block.key).random(quotas.shape) < chance, quotas, 0.0)
+
+
+def _with_loads(block: CostBlock, classes: np.ndarray, thresholds: Thresholds) -> np.ndarray:
+    """The costs with the loads' prices added, for a unit of weight. A row of no weight pays for its loads alone."""
+    if block.loads is None:
+        return block.costs
+    weightless = block.weights == 0
+    load_prices = thresholds.prices[-len(block.loads) :]
+    costs = load_prices.T @ (block.loads / np.where(weightless, thresholds.grain, block.weights))
+    if not weightless.any():
+        return np.add(costs, block.costs, out=costs)
+    return costs + np.where(weightless, -thresholds.prices[classes].T, block.costs)
+
+
+def _weightless_choices(block: CostBlock, rows: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """A row of no weight goes to the nearest of the centres at which its loads cost least."""
+    costs = block.costs[:, rows]
+    if block.loads is not None:
+        paid = prices[-len(block.loads) :].T @ block.loads[:, rows]
+        costs = np.where(paid == paid.min(axis=0), costs, np.inf)
+    return costs.argmin(axis=0)
+
+
+def ties_in(block: CostBlock, thresholds: Thresholds) -> Ties:
+    n_classes, k = len(block.starts) - 1, len(block.costs)
+    classes, prices = np.repeat(np.arange(n_classes), np.diff(block.starts)), thresholds.prices[:n_classes]
+    costs = _with_loads(block, classes, thresholds)
+    choice, best, second = two_best(costs, block.starts, prices)
+    weightless = np.flatnonzero(block.weights == 0)
+    if len(weightless):
+        choice[weightless] = _weightless_choices(block, weightless, thresholds.prices)
+
+    cell, margins = classes * k + choice, second - best
+    joining, leaving = np.full((n_classes, k), thresholds.width), np.full(n_classes * k, thresholds.width)
+    is_tied = np.zeros(len(choice), bool)
+    if (quotas := _quotas_in(block, thresholds)) is not None:
+        _widen_for_joining(costs, block.starts, prices, choice, best, quotas, np.empty(len(best)), joining, is_tied)
+        order, starts = sort_by_key(cell.astype(np.int32), n_classes * k)
+        _widen_for_leaving(margins[order], starts, quotas.ravel(), leaving)
+    is_tied |= margins <= leaving[cell]
+    # A row with neither weight nor load changes nothing, wherever it goes.
+    is_tied[weightless] &= block.loads is not None and block.loads[:, weightless].any(axis=0)
+    tied = np.flatnonzero(is_tied)
+
+    reduced = costs[:, tied].T + prices[classes[tied]] - best[tied, None]
+    within = reduced <= np.maximum(joining[classes[tied]], leaving[cell[tied], None])
+    # An infinite cost marks a centre that the row cannot go to.
+    lengths, center = _listed(within & (reduced < np.inf), choice[tied])
+    cost, row = block.costs[choice, np.arange(len(choice))], np.repeat(tied, lengths)
+    return Ties(classes, choice, cost, tied, lengths, center, block.costs[center, row] - cost[row])
+
+
+def _listed(within: np.ndarray, choice: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a rows × centres mask: how many options each row has, and their centres, with its choice first."""
+    within[np.arange(len(choice)), choice] = False
+    row, column = np.nonzero(np.column_stack([np.ones(len(choice), bool), within]))
+    return np.bincount(row, minlength=len(choice)), np.where(column == 0, choice[row], column - 1)

@@ -1,0 +1,1 @@
+"""Choosing centres on a sample, and refining them on all rows."""

@@ -1,0 +1,217 @@
+"""Constrained Lloyd steps on a sample: ascend to the prices, move the centres, repeat."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from equiclust._run import OutOfTime, Run
+from equiclust.constraints.rules import Rules
+from equiclust.coresets.sample import Sample
+from equiclust.geometry.base import Centers, CostOracle, Space
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.phases.dual.ascent import Accuracy, DualAscent
+from equiclust.phases.dual.newton import Newton
+from equiclust.phases.dual.prices import Prices, Relaxed
+from equiclust.phases.dual.schedule import EpsilonSchedule, Margins, Stages, first_prices
+from equiclust.phases.dual.shortlists import Listing, worth_listing
+from equiclust.phases.sampled.walks import DenseWalk, ListedWalk
+
+# The most that equal rows may weigh together, in mean clusters, if they are to be shared out over shortlists.
+_HEAVIEST_LISTED = Listing.length / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Centres, their prices, the estimated cost of the best assignment to them, and the passes that they took."""
+
+    centers: Centers
+    prices: Prices | None = None
+    cost: float = np.inf
+    passes: int = 0
+
+
+@dataclass(frozen=True)
+class Depth:
+    """How far a descent goes.
+
+    Attributes:
+        softness: its ε, as a fraction of the typical margin.
+        tolerance: it ends when a step gains less than this fraction of the cost, or after `steps` of them.
+        passes: the most passes for one step's prices. If they need more, ε is kept higher.
+        parting: whether ε falls further for centres that it has drawn together.
+    """
+
+    softness: float
+    tolerance: float
+    steps: int
+    passes: int = 30
+    parting: bool = True
+
+
+# For the trials of a search: soft enough that most steps take one pass, and that shallow optima are smoothed away.
+ROUGH = Depth(softness=0.03, tolerance=5e-5, steps=80, passes=12, parting=False)
+
+
+class Stepping:
+    """The numbers that all descents share."""
+
+    # After so many plain steps, centres overshoot by this factor, which about halves the number of steps.
+    plain_steps, over_relaxation = 2, 1.6
+    # ε falls by this factor at each step, until it is on target.
+    pace = 2.0
+    # Prices need only be as accurate as the centres: to this much of the last step's gain, within these limits on
+    # `Accuracy.increase`.
+    share_of_gain, tightest, loosest = 0.5, 0.005, 0.2
+    # The relative residual, up to so many clusters. Among more, some one is always off, and it matters less.
+    residual, few_clusters = 0.05, 20
+    # Prices are lost with this much of the weight out of place, or with a predicted increase of so many ε for a unit
+    # of weight. They are then found afresh, down to this softness.
+    lost, far, fresh_softness = 0.7, 20.0, 0.15
+    # A cluster is tight if its mean cost is below so many ε. Soft shares merge centres at about half of one ε.
+    tight = 2.0
+    # A descent that has lost ground in so many steps is going round in circles.
+    most_setbacks = 4
+    # After so many steps, a descent is dropped if this many more like its last would not make it the best.
+    patience, steps_to_come = 3, 12
+    # An estimate from loose prices is too low, and must not win for that. The winner's is taken to this accuracy.
+    final = Accuracy(passes=12, increase=0.002, relative_residual=0.01)
+    # Nor can an estimate be compared with others if its ε is this many times the target.
+    off_target = 3.0
+    # The share of a time limit that descents may use. The rest is for the labels.
+    time = 0.6
+
+
+def _heaviest_point(sample: Sample) -> float:
+    """The most weight that lies on one vector. Rows are told apart by their place along a random direction."""
+    direction = np.random.default_rng(0).normal(size=sample.points.shape[1]).astype(np.float32)
+    return float(np.bincount(np.unique(sample.points @ direction, return_inverse=True)[1], sample.weights).max())
+
+
+class SampledProblem:
+    """A sample, in order of class, under the rules. Threads may share one.
+
+    A large sample among many centres is walked with shortlists.
+    """
+
+    def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run) -> None:
+        self.space, self.rules, self.run, self.newton = space, rules, run, Newton(rules)
+        self.sample = sample if rules.n_loads else replace(sample, loads=None)
+        self.listed = not space.finite and worth_listing(len(sample), rules.n_clusters)
+        if self.listed:
+            self.listed = _heaviest_point(sample) * rules.n_clusters <= _HEAVIEST_LISTED * rules.total
+        self.weights = sample.weights.astype(np.float32)
+        self.starts = np.searchsorted(sample.classes, np.arange(rules.n_classes + 1)).astype(np.int64)
+
+    @cached_property
+    def oracle(self) -> CostOracle:
+        return self.space.oracle(self.sample.points, self.sample.indices)
+
+    def walk_from(self, centers: Centers) -> DenseWalk | ListedWalk:
+        if self.listed:
+            assert isinstance(self.space, Euclidean)
+            return ListedWalk(self.space, self.sample, self.rules.n_classes, centers, self.run)
+        return DenseWalk(self.oracle, self.sample, self.starts, centers, self.run)
+
+    def descend(self, start: Candidate, depth: Depth, to_beat: float = np.inf) -> Candidate:
+        """A local optimum near the start; or some point on the way, once it clearly will not reach `to_beat`."""
+        descent = _Descent(self, start.centers, depth, to_beat)
+        try:
+            return descent.run(start.prices)
+        except OutOfTime:
+            return Candidate(descent.walk.centers, start.prices)
+
+
+class _Descent:
+    """One descent. `gain` is what its last step took off the smoothed cost, and infinite while ε is changing.
+
+    It is negative if loose prices sent the centres astray, and the next prices are then as tight as any.
+    """
+
+    def __init__(self, sampled: SampledProblem, centers: Centers, depth: Depth, to_beat: float) -> None:
+        self.sampled, self.rules, self.depth, self.to_beat = sampled, sampled.rules, depth, to_beat
+        self.walk = sampled.walk_from(centers)
+        self.ascent = DualAscent(self.walk.soft_pass, sampled.newton, sampled.run, Stepping.time)
+        # Under shares, a small remote cluster draws a few of thousands of alike rows, and its prices are too hard to
+        # find at an ε that suits tight clusters. ε then suits the costly clusters, and tight ones move by hard labels.
+        fine = sampled.listed or not self.rules.shares.any()
+        partings = Stages.most_partings if depth.parting and not self.rules.shares.any() else 0
+        self.schedule = EpsilonSchedule(depth.softness, Stepping.pace, fine=fine, partings=partings)
+        self.leniency = max(self.rules.n_clusters / Stepping.few_clusters, 1.0) ** 0.5
+        self.gain, self.setbacks = np.inf, 0
+
+    def run(self, prices: Prices | None) -> Candidate:
+        relaxed = self._rescaled(None) if prices is None else self._ascend(prices, hopeless=np.inf)
+        for step in range(self.depth.steps):
+            if not relaxed.converged or self.ascent.out_of_time():
+                break
+            smoothing = self.schedule.after(relaxed, self.rules.total)
+            if smoothing is None and self._finished(relaxed.hard, step):
+                break
+            relaxed = self._step(relaxed, smoothing, step)
+        return self._outcome(relaxed)
+
+    def _finished(self, cost: float, step: int) -> bool:
+        if abs(self.gain) <= self.depth.tolerance * abs(cost) or self.setbacks >= Stepping.most_setbacks:
+            return True
+        return step >= Stepping.patience and cost - Stepping.steps_to_come * abs(self.gain) > self.to_beat
+
+    def _step(self, before: Relaxed, smoothing: float | None, step: int) -> Relaxed:
+        """Move the centres, and the prices with them; then ascend, at a new ε if one is given."""
+        over_relaxation = Stepping.over_relaxation if step >= Stepping.plain_steps else 1.0
+        drift = self.walk.move(over_relaxation, before.prices.smoothing, self._tight(before))
+        prices = before.ahead if drift is None or self.rules.free else self.sampled.newton.counter(before, drift)
+        if smoothing is not None:
+            prices = prices.at(smoothing, prices.radii)
+        after = self._ascend(prices, Stepping.lost * self.rules.total)
+        self.gain = before.soft - after.soft if smoothing is None else np.inf
+        self.setbacks += int(self.gain < 0)
+        return after
+
+    def _tight(self, relaxed: Relaxed) -> np.ndarray | None:
+        if self.schedule.fine:
+            return None
+        return np.flatnonzero(relaxed.sums.spent < Stepping.tight * relaxed.prices.smoothing * relaxed.sums.sizes)
+
+    def _ascend(self, prices: Prices, hopeless: float) -> Relaxed:
+        increase = Stepping.share_of_gain * self.gain / (prices.smoothing * self.rules.total)
+        increase = min(max(increase, Stepping.tightest), Stepping.loosest)
+        self.walk.tolerate(increase)
+        increase *= self.walk.looseness
+        accuracy = Accuracy(self.depth.passes, increase, Stepping.residual * self.leniency, hopeless=hopeless)
+        relaxed = self.ascent.ascend(prices, accuracy)
+        if relaxed.converged or self.ascent.out_of_time():
+            return relaxed
+        self.schedule.note_failure(prices.smoothing)
+        # After a long move of a remote centre, no prices are a better start than the old ones.
+        lost = relaxed.predicted_increase > Stepping.far * prices.smoothing * self.rules.total
+        return self._rescaled(None if lost else relaxed.prices.at(Stages.sharpening * prices.smoothing))
+
+    def _rescaled(self, prices: Prices | None) -> Relaxed:
+        """Prices by ε-scaling, from none if none are given."""
+        schedule = EpsilonSchedule(Stepping.fresh_softness, fine=self.schedule.fine, floor=self.schedule.floor)
+        return schedule.scale(self.ascent, prices or first_prices(self.ascent, self.walk.unit), Stepping.loosest)
+
+    def _outcome(self, relaxed: Relaxed) -> Candidate:
+        if not relaxed.converged:
+            # No estimate can be trusted, so this one loses to any that can.
+            prices = relaxed.prices if self.ascent.out_of_time() else None
+            return Candidate(self.walk.centers, prices, 2 * max(relaxed.hard, relaxed.sums.cost), self.ascent.passes)
+        cost = relaxed.hard
+        if cost < self.to_beat and relaxed.prices.by_class.any() and not self.ascent.out_of_time():
+            relaxed = self._sharpened(relaxed)
+            # At a high ε the dual is too low, and the cost of the blurred assignment errs on the safe side.
+            cost = relaxed.hard if self._on_target(relaxed) else max(relaxed.hard, relaxed.sums.cost)
+        return Candidate(self.walk.centers, relaxed.prices, cost, self.ascent.passes)
+
+    def _on_target(self, relaxed: Relaxed) -> bool:
+        margin = Margins.typical(relaxed.sums, self.rules.total, self.schedule.fine)
+        return relaxed.prices.smoothing <= Stepping.off_target * self.depth.softness * margin
+
+    def _sharpened(self, relaxed: Relaxed) -> Relaxed:
+        """The same centres with accurate prices, if possible at the ε that other descents end on."""
+        if not self._on_target(relaxed):
+            schedule = EpsilonSchedule(self.depth.softness, fine=self.schedule.fine)
+            relaxed = schedule.scale(self.ascent, relaxed.ahead, Stepping.loosest)
+        accuracy = Stepping.final._replace(relative_residual=Stepping.final.relative_residual * self.leniency)
+        return self.ascent.ascend(relaxed.ahead, accuracy)

@@ -1,0 +1,137 @@
+"""The search on samples, from the data to a few good and different sets of centres. It labels no rows."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from equiclust.constraints.rules import Rules
+from equiclust.coresets.cells import cut_into_cells
+from equiclust.coresets.rings import thin
+from equiclust.geometry.base import Space
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.sampled.descent import Candidate, Depth, SampledProblem, Stepping
+from equiclust.phases.sampled.explore import best_distinct, explore
+from equiclust.phases.sampled.plan import Finishing, SampleSizes, Settings, finishing_for, sample_sizes, trials_for
+from equiclust.phases.sampled.seeding import seeded
+
+
+class Judging:
+    """The small sample cannot rank near-equal optima, so a large one does: a short descent, and then a long one."""
+
+    # How many results take the short descent: after more than so many trials, and otherwise.
+    many_trials, many_entrants, few_entrants = 20, 6, 2
+    # How far the small sample may have misjudged a cost, and how far the short descent may have.
+    first_doubt, second_doubt = 0.012, 0.002
+    short = Depth(softness=0.02, tolerance=2e-4, steps=5)
+    long = Depth(softness=0.01, tolerance=1e-5, steps=40)
+    # Steps over shortlists are many and long, and end at this tolerance.
+    listed_tolerance = 3e-5
+    # A descent over all costs prices at most so many in all, but has at least so many steps.
+    most_costs, fewest_steps = 10**8, 5
+
+
+def finalists(
+    solver: Solver, settings: Settings, count: int | None = None, clusters: np.ndarray | None = None
+) -> list[Candidate]:
+    """At most `count` good and different sets of centres, the best first. By default, as many as a finish takes.
+
+    Only `clusters` are used, by default all that can be. The others still get centres, but no prices. A candidate has
+    no prices at all if they were not found, or if the search saw only the sizes.
+    """
+    clusters = usable_clusters(solver, settings) if clusters is None else clusters
+    rules, merged, plan = (
+        _rules_of(solver, clusters),
+        solver.problem.request.merged,
+        finishing(solver, clusters, settings),
+    )
+    if plan.blind:
+        rules, merged = rules.sizes_only(), np.zeros_like(merged)
+    space = solver.problem.space
+    among_used = space.with_fixed(space.fixed[clusters[clusters < len(space.fixed)]])
+    found = _search(solver, among_used, rules, merged, settings, replace(plan, finalists=count or plan.finalists))
+    return [
+        Candidate(
+            _padded(space, each, clusters, solver.rules.n_clusters), None if plan.blind else each.prices, each.cost
+        )
+        for each in found
+    ]
+
+
+def usable_clusters(solver: Solver, settings: Settings) -> np.ndarray:
+    return np.arange(solver.rules.n_clusters) if settings.starts else solver.feasible.clusters
+
+
+def finishing(solver: Solver, clusters: np.ndarray, settings: Settings) -> Finishing:
+    request = solver.problem.request
+    # A divisible row is as many items as it has units.
+    n_items = int(solver.rules.total) if request.divisible else len(solver.problem.rows)
+    return finishing_for(_rules_of(solver, clusters), n_items, request.countable, settings)
+
+
+def _rules_of(solver: Solver, clusters: np.ndarray) -> Rules:
+    rules = solver.rules if len(clusters) == solver.rules.n_clusters else solver.rules.of_clusters(clusters)
+    return rules.waived() if len(clusters) > len(solver.feasible.clusters) else rules
+
+
+def _padded(space: Space, candidate: Candidate, clusters: np.ndarray, k: int) -> np.ndarray:
+    """Closed clusters need centres too, and no site may be used twice."""
+    if len(clusters) == k:
+        return candidate.centers
+    centers = np.resize(candidate.centers, (k, *candidate.centers.shape[1:]))
+    centers[clusters] = candidate.centers
+    order = np.argsort(~(np.isin(np.arange(k), clusters) | (np.arange(k) < len(space.fixed))), kind="stable")
+    centers[order] = space.distinct(centers[order])
+    return centers
+
+
+def _search(
+    solver: Solver, space: Space, rules: Rules, merged: np.ndarray, settings: Settings, plan: Finishing
+) -> list[Candidate]:
+    rows, run, k, count = solver.problem.rows, solver.run, rules.n_clusters, plan.finalists
+    rng, unit = np.random.default_rng(settings.seed), float(solver.problem.request.census.unit)
+    small_size, large_size = sample_sizes(space, rules, rows.width, settings, len(rows))
+    sample = thin(space, rows, merged, rules.total, k, large_size, settings.seed, run)
+    cells = cut_into_cells(space, sample, k, small_size, rng)
+    small = SampledProblem(space, cells.draw(rng), rules, run)
+    run.say(f"coreset of {len(small.sample):,} rows in {rules.n_classes:,} classes, for {len(rows):,} rows")
+    trials = trials_for(rules, len(rows), len(small.sample), small.oracle.effort, space.finite, settings)
+    found = explore(small, trials, list(settings.starts), settings.seed, unit)
+    if len(small.sample) == len(sample) or space.finite or run.expired(Stepping.time):
+        best = best_distinct(small, found, count)
+        # With very few rows the fractional problem is a poor guide, so raw starts get a chance too.
+        return best + [seeded(small, rng) for _ in range(count - len(best) if plan.raw_starts else 0)]
+
+    only_repeats = len(small.sample) < small_size and cells.only_repeat()
+    large = small if only_repeats else SampledProblem(space, cells.sample, rules, run)
+    if not large.listed and len(large.sample) * k > 2 * SampleSizes.small_costs:
+        # It was sized for shortlists, and its rows repeat too much for them.
+        large = small
+    entrants = Judging.many_entrants if trials.count > Judging.many_trials else Judging.few_entrants
+    best = best_distinct(small, found, max(round(entrants * math.sqrt(settings.effort)), count))
+    best = _judged(large, best, count, trials.depth.steps, settings.haste)
+    run.say(f"finalists judged on {len(sample):,} rows: estimated cost {unit * best[0].cost:.6g}")
+    return best
+
+
+def _judged(
+    large: SampledProblem, entrants: list[Candidate], count: int, most_steps: int, haste: float
+) -> list[Candidate]:
+    """The best `count` of the entrants after their descents on the large sample."""
+    long, runners_up = Judging.long, max(count, 2)
+    if large.listed:
+        long, runners_up = replace(long, tolerance=Judging.listed_tolerance), count
+    else:
+        affordable = Judging.most_costs // (len(large.sample) * large.rules.n_clusters)
+        most_steps = min(most_steps, max(affordable, Judging.fewest_steps))
+    for doubt, depth, keep in ((Judging.first_doubt, Judging.short, runners_up), (Judging.second_doubt, long, count)):
+        if large.run.expired(Stepping.time):
+            break
+        entrants = entrants[:count] + [each for each in entrants[count:] if each.cost <= (1 + doubt) * entrants[0].cost]
+        if depth is Judging.short and len(entrants) <= keep:
+            continue
+        limited = replace(depth, tolerance=haste * depth.tolerance, steps=min(depth.steps, most_steps))
+        descend = partial(large.descend, depth=limited)
+        entrants = sorted(large.run.map(descend, entrants), key=lambda candidate: candidate.cost)[:keep]
+    return entrants[:count]

@@ -1,0 +1,82 @@
+"""Centres on their way down, with the costs of a sample's rows at them: all of the costs, or shortlists."""
+
+import numpy as np
+
+from equiclust._run import Run
+from equiclust.coresets.sample import Sample
+from equiclust.data.rows import ArrayRows, total
+from equiclust.geometry.base import Centers, CostOracle
+from equiclust.geometry.euclidean import NEAREST_DISTANCE, Euclidean
+from equiclust.phases.dual.costs import CostTable
+from equiclust.phases.dual.shortlists import ListedBlock, MovingShortlists
+from equiclust.phases.dual.sums import DenseCosts, LoadedCosts
+
+# Stale lists may lose this many times what the prices may. Making them again takes as long as several steps.
+_LIST_TOLERANCE = 4.0
+# Tight clusters keep this much of their soft shares, which brings a centre that is nearest to no row back among them.
+_KEPT_BLUR = 1e-6
+
+
+class DenseWalk:
+    """Holds the cost of every row at every centre. Class t is the sample's rows `starts[t]` to `starts[t + 1]`."""
+
+    # The factor on `Accuracy.increase`.
+    looseness = 1.0
+
+    def __init__(self, oracle: CostOracle, sample: Sample, starts: np.ndarray, centers: Centers, run: Run) -> None:
+        self._oracle, self.unit, self.centers = oracle, oracle.unit, centers
+        rows = (oracle.costs(centers), oracle.unit, sample.weights, starts)
+        self.soft_pass = (
+            DenseCosts(*rows, keep_shares=True) if sample.loads is None else LoadedCosts(*rows, sample.loads.T)
+        )
+        self.soft_pass.check = run.check
+
+    def tolerate(self, increase: float) -> None:
+        """Learn the `Accuracy.increase` of the next ascent. Passes need be no more exact than that."""
+
+    def move(self, over_relaxation: float, smoothing: float, tight: np.ndarray | None) -> np.ndarray | None:
+        """Step towards the best centres for the shares of the last pass. Returns the drift in the counts, if known.
+
+        `tight` clusters cost little beside ε, so their shares are a blur that would draw their centres together.
+        What a row gives to them all goes to the nearest instead.
+        """
+        shares = self.soft_pass.shares
+        if tight is not None and len(tight) > 1:
+            shares, given = shares.copy(), shares[tight].sum(axis=0)
+            shares[tight] *= _KEPT_BLUR
+            shares[tight[self.soft_pass.costs[tight].argmin(axis=0)], np.arange(len(given))] = given
+            over_relaxation = 1.0
+        self.centers = self._oracle.move(self.centers, shares, over_relaxation)
+        return self.soft_pass.replace_costs(self._oracle.costs(self.centers), smoothing)
+
+
+class ListedWalk:
+    """The same with shortlists, so that nothing of size rows × centres is held."""
+
+    # No drift is countered here, and passes are cheap beside a move, so prices are found more exactly.
+    looseness = 0.2
+
+    def __init__(self, space: Euclidean, sample: Sample, n_classes: int, centers: Centers, run: Run) -> None:
+        self._space, self._run, self.centers = space, run, centers
+        rows = ArrayRows(sample.points, sample.classes, sample.weights.astype(np.float64), sample.loads)
+        self.soft_pass = MovingShortlists(CostTable(space, rows, np.arange(n_classes, dtype=np.int32), centers, run))
+        self.unit = float(space.costs(sample.points[:1], centers).max()) or 1.0
+
+    def tolerate(self, increase: float) -> None:
+        self.soft_pass.tolerance = _LIST_TOLERANCE * increase
+
+    def _pull(self, block: ListedBlock) -> tuple[np.ndarray, np.ndarray]:
+        (rows, labels), weights, costs = block.options(), block.shares.ravel(), block.cost.ravel()
+        if self._space.power == 1:
+            # A Weiszfeld step.
+            spent, mass = np.bincount(labels, weights * costs), np.bincount(labels, weights)
+            floors = NEAREST_DISTANCE * spent / np.where(mass > 0, mass, 1) + 1e-12 * self.unit
+            weights = weights / np.maximum(costs, floors[labels])
+        return self._space.pull(block.points, self.centers, labels, weights, rows)
+
+    def move(self, over_relaxation: float, smoothing: float, tight: np.ndarray | None) -> np.ndarray | None:
+        offsets, mass = total(self._run.map(self._pull, self.soft_pass.blocks))
+        steps = over_relaxation * offsets / np.where(mass > 0, mass, 1)[:, None]
+        self.centers = self._space.distinct(self.centers + steps)
+        self.soft_pass.follow(self.centers)
+        return None

@@ -1,1 +1,0 @@
-"""Rows, their loads, and what is asked of each cluster."""
