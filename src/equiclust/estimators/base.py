@@ -27,6 +27,7 @@ from equiclust.data.together import read_together
 from equiclust.estimators.assigning import assign_problem
 from equiclust.estimators.divided import fit_divided
 from equiclust.estimators.fitting import Fit, fit_problem
+from equiclust.estimators.folds import current_fold
 from equiclust.estimators.parameters import number_of_clusters, settings_of, with_fixed_centers
 from equiclust.estimators.state import complete_results, model_state, restored_model
 from equiclust.geometry.base import Centers, Space
@@ -166,7 +167,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def _fit_any(self, X: Any, beside: Beside, fit_rows: Callable[..., None]) -> Self:
         if not isinstance(X, Coreset):
-            X, *others = read_together(X, *beside)
+            X, *others = read_together(X, *self._within_fold(X, beside))
             fit_rows(X, Beside(*others), None)
             self._rows_digest = self._digest(X) if self._names_rows() else None
             self.__dict__.pop("coreset_", None)
@@ -182,6 +183,15 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 self.feature_names_in_ = np.array(X.feature_names, object)
         self.__dict__.pop("_stream", None)
         return self
+
+    def _within_fold(self, X: Any, beside: Beside) -> Beside:
+        """In cross-validation, cut dicts of columns down to the fold, and refuse rules that name rows by position."""
+        if (fold := current_fold(self, X)) is None:
+            return beside
+        for rule in as_constraints(self.constraints, False):
+            if getattr(rule, "_names_rows", False):
+                fold.refuse_positions(repr(rule), "Use a rule that reads a column, such as Together('household')")
+        return Beside(*map(fold.cut, beside))
 
     def _require_suited(self, coreset: Coreset) -> None:
         built, wanted = coreset._origin.geometry, self._geometry()

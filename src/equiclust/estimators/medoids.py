@@ -14,6 +14,7 @@ from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
 from equiclust.data.rows import Points
 from equiclust.estimators.base import Beside, FairClusterer
+from equiclust.estimators.folds import current_fold
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import Finite
 from equiclust.geometry.inputs import as_distances, as_points, finite_space, with_centers
@@ -133,6 +134,14 @@ class FairKMedoids(FairClusterer):
             candidates: the sites to pick centres from, given like rows; the rows themselves by default. With
                 "precomputed" they are column numbers of X, which then need not be square.
         """
+        if (candidates is None or self.metric == "precomputed") and (fold := current_fold(self, X)):
+            for name, value in {
+                "init": self.init,
+                "fixed_centers": self.fixed_centers,
+                "candidates": candidates,
+            }.items():
+                if np.ndim(value) and np.size(value):
+                    fold.refuse_positions(name, "Leave it out")
         return self._fit_any(
             X, Beside(sensitive_features, sample_weight, attributes), partial(self._fit_rows, candidates=candidates)
         )
