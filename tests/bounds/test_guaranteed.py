@@ -8,7 +8,7 @@ import equiclust as eq
 from equiclust.bounds import guaranteed
 from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.sampling import try_samples
-from equiclust.phases.sampled.plan import Settings
+from equiclust.phases.base import Settings
 
 SPACES = [(1, "rows"), (2, "rows"), (1, "anywhere"), (2, "anywhere")]
 ESTIMATORS = [eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids]

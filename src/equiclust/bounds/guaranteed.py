@@ -17,8 +17,8 @@ from equiclust.geometry.base import Space
 from equiclust.geometry.finite import Finite
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.sampled.finish import Clustering
-from equiclust.phases.sampled.plan import Settings
 
 # Seconds for the proof, where no time limit is set.
 _PATIENCE = 60.0

@@ -33,7 +33,7 @@ from equiclust.estimators.state import complete_results, model_state, restored_m
 from equiclust.geometry.base import Centers, Space
 from equiclust.model.problem import Problem, require_on_counts
 from equiclust.model.result import Assignment
-from equiclust.phases.sampled.plan import Settings
+from equiclust.phases.base import Settings
 from equiclust.storage import archive
 from equiclust.storage.pickling import Picklable
 

@@ -21,8 +21,8 @@ from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors, finite_space
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.plan import Settings
 from equiclust.solve.routes import best_clustering
 
 # The proof stops once it is this near to the cost of a known clustering.

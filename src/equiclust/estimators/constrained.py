@@ -19,7 +19,7 @@ from equiclust.estimators.assigning import assign_problem
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
 from equiclust.model.problem import Problem
-from equiclust.phases.sampled.plan import Settings
+from equiclust.phases.base import Settings
 from equiclust.solve.routes import best_clustering
 from equiclust.storage.pickling import Picklable
 

@@ -16,8 +16,8 @@ from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
 from equiclust.model.result import audited_flows
 from equiclust.phases.assignment.solver import Solved, Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.plan import Settings
 
 
 class _DividedRows(ArrayRows):

@@ -17,7 +17,7 @@ from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
 from equiclust.model.problem import Problem
-from equiclust.phases.sampled.plan import Settings
+from equiclust.phases.base import Settings
 from equiclust.solve.routes import starts_with_whole_rows
 
 

@@ -15,11 +15,11 @@ from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment, audited, audited_flows
 from equiclust.model.shadow_prices import shadow_prices
 from equiclust.phases.assignment.solver import Solved, Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.local_search.answer import Answer
 from equiclust.phases.rounding.greedy import Labelled
 from equiclust.phases.sampled.finish import Clustering
-from equiclust.phases.sampled.plan import Settings
 from equiclust.solve.number import choose_number
 from equiclust.solve.routes import best_clustering
 

@@ -9,7 +9,7 @@ from equiclust._arguments import require_count, seed_from
 from equiclust._errors import InfeasibleError
 from equiclust.data.rows import Points
 from equiclust.geometry.base import Centers, Space
-from equiclust.phases.sampled.plan import Settings
+from equiclust.phases.base import Settings
 
 
 def number_of_clusters(model: Any, space: Space, points: Points) -> int:

@@ -13,10 +13,11 @@ from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.model.result import audited
 from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.sampled.descent import Candidate
 from equiclust.phases.sampled.finish import finish
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.plan import Finishes, Settings
+from equiclust.phases.sampled.plan import Finishes
 
 # If the sketch's labels may be this much worse than the best for their centres, steps on the full rows follow.
 _GOOD_GAP = 1e-3

@@ -12,6 +12,7 @@ from equiclust._run import OutOfTime, Run
 from equiclust.data.rows import ArrayRows
 from equiclust.model.items import Items
 from equiclust.model.problem import Problem, Request
+from equiclust.phases.base import Settings
 from equiclust.phases.local_search.answer import Answer
 from equiclust.phases.local_search.covering import cover
 from equiclust.phases.local_search.reach import require_reachable
@@ -20,7 +21,6 @@ from equiclust.phases.presolve.causes import plain_causes
 from equiclust.phases.presolve.counts import Impossible, find_counts, most_clusters, summed_sides, used_rules
 from equiclust.phases.presolve.refusal import require_counts
 from equiclust.phases.presolve.relations import fewest_clusters, require_consistent
-from equiclust.phases.sampled.plan import Settings
 from equiclust.solve.routes import best_clustering
 
 # Numbers that are tried one after the other, before the steps between them start to double.

@@ -13,10 +13,10 @@ from equiclust.data.rows import ArrayRows
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import GaveUp, Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.local_search.answer import Answer
 from equiclust.phases.local_search.solving import WholeRows
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.plan import Settings
 
 
 @dataclass(frozen=True)

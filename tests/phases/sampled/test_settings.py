@@ -15,9 +15,10 @@ from equiclust.geometry.finite import Finite
 from equiclust.geometry.metrics import Matrix
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.sampled.finalists import finalists
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.plan import Settings, trials_for
+from equiclust.phases.sampled.plan import trials_for
 
 
 def solver_for(space, points, constraints, k, **options):

@@ -12,6 +12,7 @@ from equiclust.model.items import Items
 from equiclust.model.merged import merged_problem
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import GaveUp, Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.local_search import starts
 from equiclust.phases.local_search.answer import Answer
 from equiclust.phases.local_search.division import Division
@@ -25,7 +26,6 @@ from equiclust.phases.presolve.refusal import require_counts
 from equiclust.phases.presolve.relations import require_consistent, require_enough_clusters
 from equiclust.phases.sampled.finalists import finalists
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.plan import Settings
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
 from equiclust.geometry.base import Space
 from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.sampled.descent import Candidate, Depth, SampledProblem, Stepping
 from equiclust.phases.sampled.explore import best_distinct, explore
-from equiclust.phases.sampled.plan import Finishing, SampleSizes, Settings, finishing_for, sample_sizes, trials_for
+from equiclust.phases.sampled.plan import Finishing, SampleSizes, finishing_for, sample_sizes, trials_for
 from equiclust.phases.sampled.seeding import seeded
 
 

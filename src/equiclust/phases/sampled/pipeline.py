@@ -6,9 +6,9 @@ import numpy as np
 
 from equiclust.constraints.rules import LEAST
 from equiclust.phases.assignment.solver import GOOD_GAP, GaveUp, Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.sampled.finalists import finalists, finishing, usable_clusters
 from equiclust.phases.sampled.finish import Clustering, finish, resume
-from equiclust.phases.sampled.plan import Settings
 
 # Fewer clusters are tried so many times, and always where a cluster has fewer than so many rows.
 _FEWER_CLUSTERS, _FEW_ROWS_A_CLUSTER = 4, 20

@@ -6,36 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from equiclust.constraints.rules import Rules
-from equiclust.geometry.base import Centers, Space
+from equiclust.geometry.base import Space
+from equiclust.phases.base import Settings
 from equiclust.phases.dual.shortlists import Listing
 from equiclust.phases.dual.sums import n_hessian_blocks
 from equiclust.phases.sampled.descent import ROUGH
 from equiclust.phases.sampled.explore import Trials
-
-
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """What a caller may say about the search.
-
-    Attributes:
-        starts: given centres. The search then only descends from them.
-        effort: scales the work on samples.
-        insist: if the rows are hard to pack, search long. Otherwise `GaveUp` is raised after a short effort.
-    """
-
-    seed: int
-    starts: tuple[Centers, ...] = ()
-    n_init: int | None = None
-    coreset_size: int | None = None
-    most_steps: int | None = None
-    tolerance: float = 3e-5
-    effort: float = 1.0
-    insist: bool = True
-
-    @property
-    def haste(self) -> float:
-        """The factor on the tolerances of long steps. Their gains fall so quickly that less effort needs this power."""
-        return min(self.effort, 1.0) ** -1.5
 
 
 class SampleSizes:

@@ -1,0 +1,84 @@
+"""What a phase is: one step from a model and the best solution so far to a status and a solution."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Any, ClassVar, NamedTuple
+
+from equiclust._run import Run
+from equiclust.geometry.base import Centers
+from equiclust.model.problem import Problem
+from equiclust.model.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """What a caller may say about the search.
+
+    Attributes:
+        starts: given centres. The search then only descends from them.
+        effort: scales the work of every phase.
+        insist: whether to search long where valid labels are hard to find. Otherwise a phase gives up soon.
+        exact: whether to go on to the optimum. It applies only where all centres are given.
+    """
+
+    seed: int
+    starts: tuple[Centers, ...] = ()
+    n_init: int | None = None
+    coreset_size: int | None = None
+    most_steps: int | None = None
+    tolerance: float = 3e-5
+    effort: float = 1.0
+    insist: bool = True
+    exact: bool = False
+
+    @property
+    def haste(self) -> float:
+        """The factor on the tolerances of long steps. Their gains fall so quickly that less effort needs this power."""
+        return min(self.effort, 1.0) ** -1.5
+
+
+class Budget(NamedTuple):
+    """The work that a phase may do, and the threads and the clock that it does it with."""
+
+    settings: Settings
+    run: Run
+
+    def changed(self, **settings: Any) -> "Budget":
+        return Budget(replace(self.settings, **settings), self.run)
+
+
+class Status(Enum):
+    SOLVED = "found valid labels"
+    UNSOLVED = "found no valid labels, and ruled none out"
+    INFEASIBLE = "proved that there are no valid labels"
+
+
+class Outcome(NamedTuple):
+    """How a phase ended. An unsolved one may still leave centres or labels for the next phase to start from.
+
+    Attributes:
+        cause: for users, why there are no valid labels or why none were found.
+    """
+
+    status: Status
+    solution: Solution | None = None
+    cause: str = ""
+
+    @classmethod
+    def of(cls, solution: Solution | None) -> "Outcome":
+        return cls(Status.SOLVED if solution is not None and solution.valid else Status.UNSOLVED, solution)
+
+
+class Phase(ABC):
+    """`name` is how the plan and the progress messages call it."""
+
+    name: ClassVar[str]
+
+    def supports(self, problem: Problem) -> bool:
+        """Whether the phase can work on this problem at all. The plan says whether it should."""
+        return True
+
+    @abstractmethod
+    def run(self, problem: Problem, solution: Solution | None, budget: Budget) -> Outcome:
+        """Work from the best solution so far, which may be invalid or missing."""
