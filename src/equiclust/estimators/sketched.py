@@ -17,7 +17,7 @@ from equiclust.phases.base import Settings
 from equiclust.phases.sampled.descent import Candidate
 from equiclust.phases.sampled.finish import finish
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.plan import Finishes
+from equiclust.phases.sampled.workload import FINALIST_LIMITS
 
 # If the sketch's labels may be this much worse than the best for their centres, steps on the full rows follow.
 _GOOD_GAP = 1e-3
@@ -61,7 +61,7 @@ def fit_sketched(problem: Problem, settings: Settings, epsilon: float, run: Run)
     bound, steps = found.bound(solver), found.steps
     if found.cost - bound > _GOOD_GAP * found.cost and not run.expired():
         warm = Candidate(centers, found.solution.prices)
-        better = finish(solver, warm, settings.tolerance, Finishes.steps, among=found.solution.clusters)
+        better = finish(solver, warm, settings.tolerance, FINALIST_LIMITS.steps, among=found.solution.clusters)
         if better.cost < found.cost:
             found, bound, steps = better, better.bound(solver), steps + better.steps
     assignment = audited(problem, found.labels, found.cost, bound, run)

@@ -23,34 +23,34 @@ def _nearest_in_all(offsets: np.ndarray, stiffness: float) -> tuple[np.ndarray, 
     """
     n, d = offsets.shape
     # The origin is one more row, whose squared distance counts as 1 while it has any share.
-    shares, center, reach = np.zeros(n + 1), np.zeros(d), 0.0
+    shares, center, largest = np.zeros(n + 1), np.zeros(d), 0.0
     shares[n if stiffness else 0] = 1.0
     for f in range(0 if stiffness else d):
         center[f] = offsets[0, f]
     for _ in range(_MOST_STEPS):
-        far, near, reach, least = 0, n, -1.0, np.inf
+        far, near, largest, least = 0, n, -1.0, np.inf
         for i in range(n):
             squared = 0.0
             for f in range(d):
                 squared += (offsets[i, f] - center[f]) ** 2
-            if squared > reach:
-                far, reach = i, squared
+            if squared > largest:
+                far, largest = i, squared
             if shares[i] > 0 and squared < least:
                 near, least = i, squared
         if not stiffness:
-            if reach - least <= _ARRIVED:
+            if largest - least <= _ARRIVED:
                 break
             length = 0.0
             for f in range(d):
                 length += (offsets[far, f] - offsets[near, f]) ** 2
-            step = min((reach - least) / (2 * length), shares[near])
+            step = min((largest - least) / (2 * length), shares[near])
             shares[far], shares[near] = shares[far] + step, shares[near] - step
             for f in range(d):
                 center[f] += step * (offsets[far, f] - offsets[near, f])
             continue
         # Scaling one row's share against all the others puts the centre on that row's sphere.
-        row, squared = (far, reach) if reach - 1 >= 1 - least else (near, least)
-        if abs(squared - 1) <= _ARRIVED or (row == far and reach <= 1):
+        row, squared = (far, largest) if largest - 1 >= 1 - least else (near, least)
+        if abs(squared - 1) <= _ARRIVED or (row == far and largest <= 1):
             break
         keep = 1 / np.sqrt(squared) if squared else np.inf
         keep = min(keep, 1 / (1 - shares[row]))
@@ -59,7 +59,7 @@ def _nearest_in_all(offsets: np.ndarray, stiffness: float) -> tuple[np.ndarray, 
         shares[row] = max(shares[row] + 1 - keep, 0.0)
         for f in range(d):
             center[f] = offsets[row, f] + keep * (center[f] - offsets[row, f])
-    return center, reach
+    return center, largest
 
 
 def _towards(offsets: np.ndarray, inside: np.ndarray, goal: np.ndarray) -> np.ndarray:
@@ -87,10 +87,10 @@ def within_radius(
 
 
 def _placed(rows: np.ndarray, old: np.ndarray, best: np.ndarray, radius: float, hurried: bool) -> np.ndarray:
-    def reach(center: np.ndarray) -> float:
+    def farthest(center: np.ndarray) -> float:
         return float(np.linalg.norm(rows - center, axis=1).max())
 
-    old_serves = reach(old) <= radius * (1 + _ARRIVED)
+    old_serves = farthest(old) <= radius * (1 + _ARRIVED)
     if not radius or (hurried and old_serves):
         return old if old_serves else rows[0]
     offsets = np.ascontiguousarray((rows - best) / radius)
@@ -98,5 +98,5 @@ def _placed(rows: np.ndarray, old: np.ndarray, best: np.ndarray, radius: float, 
     found = [best + radius * _towards(offsets, inside, _nearest_in_all(offsets, 1.0)[0]), best + radius * inside]
     # Rounding can leave a point on the edge just outside, where the rows lie far from the origin.
     found.insert(1, found[0] + 1e-6 * (found[1] - found[0]))
-    serving = [center for center in found if reach(center) <= radius * (1 + _ARRIVED)] + [old] * old_serves
+    serving = [center for center in found if farthest(center) <= radius * (1 + _ARRIVED)] + [old] * old_serves
     return min(serving, key=lambda center: float(np.linalg.norm(center - best))) if serving else found[-1]

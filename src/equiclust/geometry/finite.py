@@ -1,10 +1,12 @@
 """A metric space whose centres are picked from a finite set of sites (the paper's F). A centre is a site's number."""
 
 from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.data.chunks import Chunks
 from equiclust.data.rows import Points, Sweep, total
 from equiclust.geometry.base import Centers, CostOracle, Space
@@ -14,12 +16,19 @@ from equiclust.geometry.metrics import Matrix, Metric
 _AT_ONCE = 2**20
 # A centre moves only for this relative gain, which is above the rounding in float32.
 _LEAST_GAIN = 1e-7
-# A table of all distances is worth this many times the metric's budget, since a fit reads it again and again.
-_TABLE_BUDGETS = 4
-# A centre tries at least so many sites, from among the nearest this fraction of its share of all.
-_FEWEST_TRIED, _TRIED_SHARE = 24, 0.25
-# So many sites cost a step as much as pricing one cost.
-_SITES_A_COST = 40
+
+
+@dataclass(frozen=True)
+class SiteParameters(Parameters):
+    """How many distances to sites are worth computing."""
+
+    table_budgets: int = 4  # A table of all distances may take this many of the metric's budgets, as it is read often.
+    fewest_tried: int = 24  # A centre that is moved tries at least this many sites.
+    tried_share: float = fraction(0.25)  # They are drawn from its nearest sites: this share of the sites ÷ k.
+    sites_per_cost: int = 40  # In a step on a sample, this many sites take as long as pricing one cost.
+
+
+SITES = SiteParameters()
 
 
 def _cheapest_distinct(totals: np.ndarray, current: np.ndarray, n_fixed: int = 0) -> np.ndarray:
@@ -59,7 +68,7 @@ class Finite(Space):
         if (
             isinstance(self.metric, Matrix)
             or isinstance(points, Chunks)
-            or n * self.n_sites > min(_TABLE_BUDGETS * self.metric.budget, _AT_ONCE)
+            or n * self.n_sites > min(SITES.table_budgets * self.metric.budget, _AT_ONCE)
         ):
             return self, points
         table = Matrix(np.ascontiguousarray(self.metric.between(self.sites, points).T))
@@ -106,15 +115,15 @@ class Finite(Space):
 
     def _shortlists(self, centers: Centers, n_rows: int) -> np.ndarray:
         """The sites that each centre may move to: all if that is affordable, else its neighbours at all scales."""
-        count = max(self.metric.budget // n_rows, _FEWEST_TRIED)
+        count = max(self.metric.budget // n_rows, SITES.fewest_tried)
         if count >= self.n_sites or isinstance(self.metric, Matrix):
             return np.broadcast_to(np.arange(self.n_sites), (len(centers), self.n_sites))
-        reach = min(self.n_sites, max(count, int(_TRIED_SHARE * self.n_sites / len(centers))))
-        ranks = np.arange(count) + np.floor(np.geomspace(1, reach - count + 1, count) - 1 + 1e-9).astype(int)
+        n_near = min(self.n_sites, max(count, int(SITES.tried_share * self.n_sites / len(centers))))
+        ranks = np.arange(count) + np.floor(np.geomspace(1, n_near - count + 1, count) - 1 + 1e-9).astype(int)
         lists = np.empty((len(centers), count + 1), np.int64)
         for cluster, center in enumerate(centers):
             distances = self.metric.between(self.sites[[center]], self.sites)[0]
-            nearest = np.argpartition(distances, reach - 1)[:reach]
+            nearest = np.argpartition(distances, n_near - 1)[:n_near]
             lists[cluster] = np.r_[center, nearest[np.argsort(distances[nearest], kind="stable")][ranks]]
         return lists
 
@@ -152,7 +161,7 @@ class SiteOracle(CostOracle):
         self.unit = float(costs.max()) or 1.0
         self.table = np.divide(costs, self.unit, out=costs).astype(np.float32)
         self._nearest = self.sites[self.table.argmin(axis=0)]
-        self.effort = 1 + len(self.sites) / _SITES_A_COST
+        self.effort = 1 + len(self.sites) / SITES.sites_per_cost
 
     def _positions(self, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
         """Where centres are in the shortlist, and which are not."""

@@ -33,7 +33,7 @@ class Settings:
     exact: bool = False
 
     @property
-    def haste(self) -> float:
+    def tolerance_factor(self) -> float:
         """The factor on the tolerances of long steps. Their gains fall so quickly that less effort needs this power."""
         return min(self.effort, 1.0) ** -1.5
 

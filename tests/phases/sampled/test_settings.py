@@ -18,7 +18,7 @@ from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
 from equiclust.phases.sampled.finalists import finalists
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.plan import trials_for
+from equiclust.phases.sampled.workload import trials_for
 
 
 def solver_for(space, points, constraints, k, **options):

@@ -16,7 +16,7 @@ from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import SiteOracle
 from equiclust.phases.base import Settings
 from equiclust.phases.sampled.descent import ROUGH, Candidate, SampledProblem
-from equiclust.phases.sampled.plan import sample_sizes
+from equiclust.phases.sampled.workload import sample_sizes
 
 # So many descents are made, each from the best of a few sets.
 _DESCENTS, _SETS_EACH = 48, 4

@@ -34,7 +34,7 @@ class Sharpness:
     repricing_residual = 10.0
     # Repricing goes on through so many stages that leave a few rows out of place. Prices that stopped at a high ε would
     # need a core of most rows.
-    lapses = 3
+    inaccurate_stages = 3
 
     @classmethod
     def schedule(cls, rules: Rules, n_rows: int, grain: float) -> EpsilonSchedule:
@@ -89,7 +89,7 @@ def reprice(table: CostTable, rules: Rules, start: Prices, grain: float) -> Pric
         relaxed = ascent.ascend(start, Accuracy(Sharpness.repricing_passes, residual=residual))
         distance = relaxed.predicted_increase / rules.total
         if distance > start.smoothing and not ascent.out_of_time():
-            schedule = EpsilonSchedule(0.0, floor=start.smoothing, lapses=Sharpness.lapses)
+            schedule = EpsilonSchedule(0.0, floor=start.smoothing, inaccurate_stages=Sharpness.inaccurate_stages)
             scaled = schedule.scale(ascent, relaxed.prices.at(distance, relaxed.prices.radii), Sharpness.increase)
             relaxed = scaled if scaled.converged or scaled.bound > relaxed.bound else relaxed
         return relaxed.prices.at(start.smoothing)

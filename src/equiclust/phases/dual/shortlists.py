@@ -4,10 +4,12 @@ Prices found this way are only a starting point. Labels and bounds always come f
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from equiclust._jit import lesser, uint64, vector_kernel
+from equiclust._parameters import Parameters, fraction
 from equiclust.data.rows import ArrayRows, Block, Points, even_slices, total
 from equiclust.geometry.base import Centers, CostFunction
 from equiclust.phases.dual.costs import KEPT_CELLS, CostBlock, CostTable
@@ -20,33 +22,59 @@ _CUT = 10.0
 _SCATTER = np.uint32(0x9E3779B9)
 
 
-class Listing:
-    """When rows get shortlists, and how long they keep them."""
+@dataclass(frozen=True)
+class ShortlistParameters(Parameters):
+    """When rows get shortlists, and how long they keep them.
 
-    # From this many centres on, lists beat vectorised passes over costs that are too many to keep.
-    many_centers = 64
-    # Lists take about 300 bytes a row.
-    most_rows = 2**20
-    length = 12
-    # A list's width is how far its last centre is above its first. At fixed centres, lists are made again when prices
-    # have moved by this quantile of the widths, less so many ε. Rows that are torn between more centres than they list
-    # have no width to spare, and keep their lists for so many ε.
-    narrowest, missed, least_room = 0.25, _CUT / 2, _CUT
-    # The last ascent gets new lists if prices have moved by this much of that width.
-    last_room = 0.1
-    # Lists that were too narrow to use are tried again when ε has fallen by this factor.
-    retry = 16.0
-    # At moving centres, so many rows are priced in full, to see what the lists cost them.
-    checked_rows = 512
+    A list's width is how far its last centre lies above its first.
+    """
+
+    fewest_centers: int = 64  # From here on, lists beat vectorised passes over costs that are too many to keep.
+    most_rows: int = 2**20  # Lists take about 300 bytes a row.
+    length: int = 12
+    width_quantile: float = fraction(0.25)  # Lists at fixed centres are stale once prices move by this quantile.
+    safety: float = _CUT / 2  # That limit is lowered by this many ε, since rows also spread above their best.
+    least_move: float = _CUT  # It is at least this many ε, for rows that are torn between more centres than they list.
+    last_move: float = fraction(0.1)  # The last ascent gets new lists if prices have moved by this share of the width.
+    retry: float = 16.0  # Lists that were too narrow to use are tried again when ε has fallen by this factor.
+    checked_rows: int = 512  # At moving centres, this many rows are priced in full to see what the lists lose.
 
 
+SHORTLISTS = ShortlistParameters()
 # Kernels read only plain names.
-_LENGTH = Listing.length
+_LENGTH = SHORTLISTS.length
+
+
+class _Found(NamedTuple):
+    """Each row's cheapest centres (rows × length), their values before prices, and the list's width."""
+
+    center: np.ndarray
+    value: np.ndarray
+    widths: np.ndarray
+
+
+class _Lists(NamedTuple):
+    """The fields of a `ListedBlock` that a pass reads."""
+
+    classes: np.ndarray
+    masses: np.ndarray
+    amounts: np.ndarray
+    center: np.ndarray
+    cost: np.ndarray
+
+
+class _Sums(NamedTuple):
+    """The arrays of a `SoftSums`."""
+
+    counts: np.ndarray
+    hessian: np.ndarray
+    spent: np.ndarray
+    scalars: np.ndarray
 
 
 @vector_kernel
 def _cheapest(
-    values: np.ndarray, starts: np.ndarray, prices: np.ndarray, smoothing: float, seed: int, found: tuple
+    values: np.ndarray, starts: np.ndarray, prices: np.ndarray, smoothing: float, seed: int, found: _Found
 ) -> None:
     """Fill `found`: each row's centres of least value + price (rows × length), their values, and the list's width.
 
@@ -91,7 +119,7 @@ def _cheapest(
 
 @vector_kernel
 def _add_soft_sums(
-    lists: tuple, layout: np.ndarray, prices: np.ndarray, smoothing: float, shares: np.ndarray, sums: tuple
+    lists: _Lists, layout: np.ndarray, prices: np.ndarray, smoothing: float, shares: np.ndarray, sums: _Sums
 ) -> None:
     """As `softmin.add_soft_sums`, over fields of a `ListedBlock`."""
     classes, masses, amounts, center, cost = lists
@@ -135,8 +163,8 @@ def _lists_of(block: CostBlock, prices: np.ndarray, smoothing: float) -> tuple[n
     if block.loads is not None:
         amounts, masses = amounts_and_masses(block.weights, block.loads)
         values, prices = block.reduced_costs(prices) / masses, np.zeros_like(prices)
-    shape = (m, min(Listing.length, k))
-    center, cost, widths = found = np.empty(shape, np.uint32), np.empty(shape), np.empty(m)
+    shape = (m, min(SHORTLISTS.length, k))
+    center, cost, widths = found = _Found(np.empty(shape, np.uint32), np.empty(shape), np.empty(m))
     _cheapest(values, block.starts, prices.astype(values.dtype), smoothing, block.key, found)
     if values is not block.costs:
         cost = block.costs[center, np.arange(m)[:, None]]
@@ -171,9 +199,9 @@ class ListedBlock:
         self.cost = table.space.listed_costs(self.points, table.centers, *self.options()).reshape(self.center.shape)
 
     def add_to(self, sums: SoftSums, prices: np.ndarray, smoothing: float) -> None:
-        lists = (self.classes, self.masses, self.amounts, self.center, self.cost)
+        lists = _Lists(self.classes, self.masses, self.amounts, self.center, self.cost)
         layout = hessian_layout(sums.n_classes, self.amounts.shape[1] - 1)
-        fields = (sums.counts, sums.hessian, sums.spent, sums.scalars)
+        fields = _Sums(sums.counts, sums.hessian, sums.spent, sums.scalars)
         _add_soft_sums(lists, layout, prices, smoothing, self.shares, fields)
 
 
@@ -189,7 +217,9 @@ class Shortlists:
         assert isinstance(table.rows, ArrayRows)
         rough = table.space.rough_cost_function(table.rows.points, table.centers)
         self.blocks = list(table.rows.map(lambda block: self._listed(block, rough, prices, smoothing), table.run))
-        self._width = float(np.quantile(np.concatenate([block.widths for block in self.blocks]), Listing.narrowest))
+        self._width = float(
+            np.quantile(np.concatenate([block.widths for block in self.blocks]), SHORTLISTS.width_quantile)
+        )
         self._first_prices, self._first_smoothing = prices.copy(), smoothing
 
     def _listed(self, block: Block, rough: CostFunction | None, prices: np.ndarray, smoothing: float) -> ListedBlock:
@@ -210,8 +240,8 @@ class Shortlists:
 
     def _stale(self, prices: np.ndarray, smoothing: float) -> bool:
         if self._tied():
-            return smoothing < self._first_smoothing / Listing.retry
-        return self._moved(prices) > max(self._width - Listing.missed * smoothing, Listing.least_room * smoothing)
+            return smoothing < self._first_smoothing / SHORTLISTS.retry
+        return self._moved(prices) > max(self._width - SHORTLISTS.safety * smoothing, SHORTLISTS.least_move * smoothing)
 
     def _moved(self, prices: np.ndarray) -> float:
         moves, n_classes = np.ptp(prices - self._first_prices, axis=1), self._table.n_classes
@@ -222,7 +252,7 @@ class Shortlists:
 
         The narrowest lists go stale first, and one price that is wrong for that makes the core problem much larger.
         """
-        if self._moved(prices) > Listing.last_room * self._width:
+        if self._moved(prices) > SHORTLISTS.last_move * self._width:
             self.blocks = []
 
     def __call__(self, prices: np.ndarray, smoothing: float) -> SoftSums:
@@ -256,7 +286,7 @@ class MovingShortlists(Shortlists):
         super().__init__(table)
         rows = table.rows
         assert isinstance(rows, ArrayRows)
-        some = np.arange(0, len(rows), len(rows) // Listing.checked_rows + 1)
+        some = np.arange(0, len(rows), len(rows) // SHORTLISTS.checked_rows + 1)
         weights, loads = (None if each is None else each[some] for each in (rows.weights, rows.loads))
         self._checked_rows = ArrayRows(rows.points[some], rows.classes[some], weights, loads)
         self._check_at(table.centers)
@@ -293,7 +323,7 @@ class MovingShortlists(Shortlists):
 
 
 def worth_listing(n_rows: int, n_centers: int) -> bool:
-    return n_centers >= Listing.many_centers and n_rows * n_centers > KEPT_CELLS and n_rows <= Listing.most_rows
+    return n_centers >= SHORTLISTS.fewest_centers and n_rows * n_centers > KEPT_CELLS and n_rows <= SHORTLISTS.most_rows
 
 
 def quickest_pass(table: CostTable) -> SoftPass:

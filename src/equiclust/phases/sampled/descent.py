@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime, Run
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.sample import Sample
@@ -13,12 +14,12 @@ from equiclust.geometry.euclidean import Euclidean
 from equiclust.phases.dual.ascent import Accuracy, DualAscent
 from equiclust.phases.dual.newton import Newton
 from equiclust.phases.dual.prices import Prices, Relaxed
-from equiclust.phases.dual.schedule import EpsilonSchedule, Margins, Stages, first_prices
-from equiclust.phases.dual.shortlists import Listing, worth_listing
+from equiclust.phases.dual.schedule import MARGINS, SCALING, EpsilonSchedule, first_prices
+from equiclust.phases.dual.shortlists import SHORTLISTS, worth_listing
 from equiclust.phases.sampled.walks import DenseWalk, ListedWalk
 
 # The most that equal rows may weigh together, in mean clusters, if they are to be shared out over shortlists.
-_HEAVIEST_LISTED = Listing.length / 2
+_HEAVIEST_LISTED = SHORTLISTS.length / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,54 +33,53 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Depth:
+class Depth(Parameters):
     """How far a descent goes.
 
     Attributes:
         softness: its ε, as a fraction of the typical margin.
         tolerance: it ends when a step gains less than this fraction of the cost, or after `steps` of them.
         passes: the most passes for one step's prices. If they need more, ε is kept higher.
-        parting: whether ε falls further for centres that it has drawn together.
+        separate: whether ε falls further to separate centres that it has drawn together.
     """
 
     softness: float
     tolerance: float
     steps: int
     passes: int = 30
-    parting: bool = True
+    separate: bool = True
 
 
 # For the trials of a search: soft enough that most steps take one pass, and that shallow optima are smoothed away.
-ROUGH = Depth(softness=0.03, tolerance=5e-5, steps=80, passes=12, parting=False)
+ROUGH = Depth(softness=0.03, tolerance=5e-5, steps=80, passes=12, separate=False)
 
 
-class Stepping:
+@dataclass(frozen=True)
+class DescentParameters(Parameters):
     """The numbers that all descents share."""
 
-    # After so many plain steps, centres overshoot by this factor, which about halves the number of steps.
-    plain_steps, over_relaxation = 2, 1.6
-    # ε falls by this factor at each step, until it is on target.
-    pace = 2.0
-    # Prices need only be as accurate as the centres: to this much of the last step's gain, within these limits on
-    # `Accuracy.increase`.
-    share_of_gain, tightest, loosest = 0.5, 0.005, 0.2
-    # The relative residual, up to so many clusters. Among more, some one is always off, and it matters less.
-    residual, few_clusters = 0.05, 20
-    # Prices are lost with this much of the weight out of place, or with a predicted increase of so many ε for a unit
-    # of weight. They are then found afresh, down to this softness.
-    lost, far, fresh_softness = 0.7, 20.0, 0.15
-    # A cluster is tight if its mean cost is below so many ε. Soft shares merge centres at about half of one ε.
-    tight = 2.0
-    # A descent that has lost ground in so many steps is going round in circles.
-    most_setbacks = 4
-    # After so many steps, a descent is dropped if this many more like its last would not make it the best.
-    patience, steps_to_come = 3, 12
-    # An estimate from loose prices is too low, and must not win for that. The winner's is taken to this accuracy.
-    final = Accuracy(passes=12, increase=0.002, relative_residual=0.01)
-    # Nor can an estimate be compared with others if its ε is this many times the target.
-    off_target = 3.0
-    # The share of a time limit that descents may use. The rest is for the labels.
-    time = 0.6
+    plain_steps: int = 2  # Centres overshoot only after this many steps.
+    over_relaxation: float = 1.6  # Overshooting by this factor about halves the number of steps.
+    pace: float = 2.0  # ε falls by this factor at each step, until it is on target.
+    share_of_gain: float = fraction(0.5)  # Prices need only be accurate to this share of the last step's gain.
+    tightest: float = 0.005  # The limits on the `Accuracy.increase` that follows from that.
+    loosest: float = 0.2
+    residual: float = 0.05  # The `Accuracy.relative_residual` for up to `few_clusters`.
+    few_clusters: int = 20  # Among more, one is always off and matters less, so the residual grows as √k.
+    lost_weight: float = fraction(0.7)  # An ascent gives up with this share of the weight out of place.
+    lost_increase: float = 20.0  # Prices are dropped if a unit of weight is predicted to gain this many ε.
+    fresh_softness: float = 0.15  # Prices that are found afresh are taken down to this softness.
+    tight: float = 2.0  # A cluster is tight if its mean cost is below this many ε. Centres merge at about 0.5.
+    most_setbacks: int = 4  # A descent that has lost ground in this many steps is going round in circles.
+    patience: int = 3  # After this many steps, a descent that cannot become the best is dropped.
+    steps_to_come: int = 12  # That is judged by this many more steps that gain as much as its last.
+    # Loose prices give too low an estimate, so the winner's are taken to this accuracy.
+    final: Accuracy = Accuracy(passes=12, increase=0.002, relative_residual=0.01)  # noqa: RUF009  (a tuple)
+    off_target: float = 3.0  # An estimate at this many times the target ε cannot be compared with others.
+    time_share: float = fraction(0.6)  # Descents may use this share of a time limit. The rest is for the labels.
+
+
+DESCENT = DescentParameters()
 
 
 def _heaviest_point(sample: Sample) -> float:
@@ -131,13 +131,13 @@ class _Descent:
     def __init__(self, sampled: SampledProblem, centers: Centers, depth: Depth, to_beat: float) -> None:
         self.sampled, self.rules, self.depth, self.to_beat = sampled, sampled.rules, depth, to_beat
         self.walk = sampled.walk_from(centers)
-        self.ascent = DualAscent(self.walk.soft_pass, sampled.newton, sampled.run, Stepping.time)
+        self.ascent = DualAscent(self.walk.soft_pass, sampled.newton, sampled.run, DESCENT.time_share)
         # Under shares, a small remote cluster draws a few of thousands of alike rows, and its prices are too hard to
         # find at an ε that suits tight clusters. ε then suits the costly clusters, and tight ones move by hard labels.
-        fine = sampled.listed or not self.rules.shares.any()
-        partings = Stages.most_partings if depth.parting and not self.rules.shares.any() else 0
-        self.schedule = EpsilonSchedule(depth.softness, Stepping.pace, fine=fine, partings=partings)
-        self.leniency = max(self.rules.n_clusters / Stepping.few_clusters, 1.0) ** 0.5
+        capped = sampled.listed or not self.rules.shares.any()
+        separations = SCALING.most_separations if depth.separate and not self.rules.shares.any() else 0
+        self.schedule = EpsilonSchedule(depth.softness, DESCENT.pace, capped=capped, separations=separations)
+        self.leniency = max(self.rules.n_clusters / DESCENT.few_clusters, 1.0) ** 0.5
         self.gain, self.setbacks = np.inf, 0
 
     def run(self, prices: Prices | None) -> Candidate:
@@ -152,45 +152,45 @@ class _Descent:
         return self._outcome(relaxed)
 
     def _finished(self, cost: float, step: int) -> bool:
-        if abs(self.gain) <= self.depth.tolerance * abs(cost) or self.setbacks >= Stepping.most_setbacks:
+        if abs(self.gain) <= self.depth.tolerance * abs(cost) or self.setbacks >= DESCENT.most_setbacks:
             return True
-        return step >= Stepping.patience and cost - Stepping.steps_to_come * abs(self.gain) > self.to_beat
+        return step >= DESCENT.patience and cost - DESCENT.steps_to_come * abs(self.gain) > self.to_beat
 
     def _step(self, before: Relaxed, smoothing: float | None, step: int) -> Relaxed:
         """Move the centres, and the prices with them; then ascend, at a new ε if one is given."""
-        over_relaxation = Stepping.over_relaxation if step >= Stepping.plain_steps else 1.0
+        over_relaxation = DESCENT.over_relaxation if step >= DESCENT.plain_steps else 1.0
         drift = self.walk.move(over_relaxation, before.prices.smoothing, self._tight(before))
         prices = before.ahead if drift is None or self.rules.free else self.sampled.newton.counter(before, drift)
         if smoothing is not None:
             prices = prices.at(smoothing, prices.radii)
-        after = self._ascend(prices, Stepping.lost * self.rules.total)
+        after = self._ascend(prices, DESCENT.lost_weight * self.rules.total)
         self.gain = before.soft - after.soft if smoothing is None else np.inf
         self.setbacks += int(self.gain < 0)
         return after
 
     def _tight(self, relaxed: Relaxed) -> np.ndarray | None:
-        if self.schedule.fine:
+        if self.schedule.capped:
             return None
-        return np.flatnonzero(relaxed.sums.spent < Stepping.tight * relaxed.prices.smoothing * relaxed.sums.sizes)
+        return np.flatnonzero(relaxed.sums.spent < DESCENT.tight * relaxed.prices.smoothing * relaxed.sums.sizes)
 
     def _ascend(self, prices: Prices, hopeless: float) -> Relaxed:
-        increase = Stepping.share_of_gain * self.gain / (prices.smoothing * self.rules.total)
-        increase = min(max(increase, Stepping.tightest), Stepping.loosest)
+        increase = DESCENT.share_of_gain * self.gain / (prices.smoothing * self.rules.total)
+        increase = min(max(increase, DESCENT.tightest), DESCENT.loosest)
         self.walk.tolerate(increase)
         increase *= self.walk.looseness
-        accuracy = Accuracy(self.depth.passes, increase, Stepping.residual * self.leniency, hopeless=hopeless)
+        accuracy = Accuracy(self.depth.passes, increase, DESCENT.residual * self.leniency, hopeless=hopeless)
         relaxed = self.ascent.ascend(prices, accuracy)
         if relaxed.converged or self.ascent.out_of_time():
             return relaxed
         self.schedule.note_failure(prices.smoothing)
         # After a long move of a remote centre, no prices are a better start than the old ones.
-        lost = relaxed.predicted_increase > Stepping.far * prices.smoothing * self.rules.total
-        return self._rescaled(None if lost else relaxed.prices.at(Stages.sharpening * prices.smoothing))
+        lost = relaxed.predicted_increase > DESCENT.lost_increase * prices.smoothing * self.rules.total
+        return self._rescaled(None if lost else relaxed.prices.at(SCALING.sharpening * prices.smoothing))
 
     def _rescaled(self, prices: Prices | None) -> Relaxed:
         """Prices by ε-scaling, from none if none are given."""
-        schedule = EpsilonSchedule(Stepping.fresh_softness, fine=self.schedule.fine, floor=self.schedule.floor)
-        return schedule.scale(self.ascent, prices or first_prices(self.ascent, self.walk.unit), Stepping.loosest)
+        schedule = EpsilonSchedule(DESCENT.fresh_softness, capped=self.schedule.capped, floor=self.schedule.floor)
+        return schedule.scale(self.ascent, prices or first_prices(self.ascent, self.walk.unit), DESCENT.loosest)
 
     def _outcome(self, relaxed: Relaxed) -> Candidate:
         if not relaxed.converged:
@@ -205,13 +205,13 @@ class _Descent:
         return Candidate(self.walk.centers, relaxed.prices, cost, self.ascent.passes)
 
     def _on_target(self, relaxed: Relaxed) -> bool:
-        margin = Margins.typical(relaxed.sums, self.rules.total, self.schedule.fine)
-        return relaxed.prices.smoothing <= Stepping.off_target * self.depth.softness * margin
+        margin = MARGINS.typical(relaxed.sums, self.rules.total, self.schedule.capped)
+        return relaxed.prices.smoothing <= DESCENT.off_target * self.depth.softness * margin
 
     def _sharpened(self, relaxed: Relaxed) -> Relaxed:
         """The same centres with accurate prices, if possible at the ε that other descents end on."""
         if not self._on_target(relaxed):
-            schedule = EpsilonSchedule(self.depth.softness, fine=self.schedule.fine)
-            relaxed = schedule.scale(self.ascent, relaxed.ahead, Stepping.loosest)
-        accuracy = Stepping.final._replace(relative_residual=Stepping.final.relative_residual * self.leniency)
+            schedule = EpsilonSchedule(self.depth.softness, capped=self.schedule.capped)
+            relaxed = schedule.scale(self.ascent, relaxed.ahead, DESCENT.loosest)
+        accuracy = DESCENT.final._replace(relative_residual=DESCENT.final.relative_residual * self.leniency)
         return self.ascent.ascend(relaxed.ahead, accuracy)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.geometry.base import Centers
 from equiclust.phases.sampled.descent import Candidate, Depth, SampledProblem
 from equiclust.phases.sampled.pam import swap_freely
@@ -29,22 +30,22 @@ class Trials:
         return self.starts + self.rounds * self.chains * self.swaps
 
 
-class Exploring:
+@dataclass(frozen=True)
+class TrialParameters(Parameters):
     """Which trials are kept, and when they end."""
 
-    # The sample misjudges costs by about this much, so trials that come so near to the best are seen through.
-    near = 0.002
-    # The last third of the rounds is for searches that still gain this fraction in a round.
-    stalled = 1e-4
-    # Two results are the same optimum if less than this fraction of the weight differs, and less than this fraction
-    # of one cluster. On a few rows every row matters, so the first fraction is at most rows ÷ this.
-    differing, differing_of_a_cluster, rows_for_differing = 0.04, 0.4, 20_000
-    # So many of the cheapest results are looked through for each that is wanted.
-    looked_through = 12
-    # A swap usually takes about 12 passes. Where prices are hard to find, a chain ends once it has had so many a swap.
-    passes_a_swap = 18
-    # The shares of a time limit after which no start, and no swap, is begun.
-    time_for_starts, time_for_swaps = 0.3, 0.4
+    near: float = fraction(0.002)  # The sample misjudges costs by about this, so trials this near the best go on.
+    stalled: float = fraction(1e-4)  # The last third of the rounds is only for searches that still gain this a round.
+    differing: float = fraction(0.04)  # Two results are the same optimum if less than this share of the weight differs,
+    differing_of_cluster: float = fraction(0.4)  # and less than this share of one cluster,
+    rows_for_differing: int = 20_000  # and less than the rows ÷ this, since on a few rows every row matters.
+    looked_through: int = 12  # This many of the cheapest results are compared for each different one that is wanted.
+    passes_per_swap: int = 18  # A swap takes about 12 passes. A chain ends early once it has had this many for each.
+    time_for_starts: float = fraction(0.3)  # No start is begun after this share of a time limit.
+    time_for_swaps: float = fraction(0.4)  # Nor is a swap after this share.
+
+
+TRIALS = TrialParameters()
 
 
 def _descend(
@@ -61,11 +62,11 @@ def _chain(sampled: SampledProblem, best: Candidate, trials: Trials, rng: np.ran
     proposals = Swaps(sampled, best)
     free_sites = sampled.space.finite and sampled.rules.free
     for _ in range(trials.swaps):
-        spent = sum(each.passes for each in found) > Exploring.passes_a_swap * trials.swaps
-        if spent or sampled.run.expired(Exploring.time_for_swaps):
+        spent = sum(each.passes for each in found) > TRIALS.passes_per_swap * trials.swaps
+        if spent or sampled.run.expired(TRIALS.time_for_swaps):
             break
         trial = proposals.shake(rng) if free_sites else proposals.propose(rng)
-        found.append(trial := _descend(sampled, trial, trials.depth, rng, best.cost * (1 + Exploring.near)))
+        found.append(trial := _descend(sampled, trial, trials.depth, rng, best.cost * (1 + TRIALS.near)))
         if trial.cost <= best.cost:
             best, proposals = trial, Swaps(sampled, trial)
     return found
@@ -73,13 +74,13 @@ def _chain(sampled: SampledProblem, best: Candidate, trials: Trials, rng: np.ran
 
 def best_distinct(sampled: SampledProblem, candidates: list[Candidate], count: int) -> list[Candidate]:
     """The cheapest candidates, leaving out those that divide the rows nearly as a cheaper one does."""
-    ranked = sorted(candidates, key=lambda candidate: candidate.cost)[: Exploring.looked_through * count]
+    ranked = sorted(candidates, key=lambda candidate: candidate.cost)[: TRIALS.looked_through * count]
     if min(count, len(ranked)) == 1:
         return ranked[:1]
     kept: list[tuple[Candidate, np.ndarray]] = []
     k, weights = sampled.rules.n_clusters, sampled.weights
-    differing = min(Exploring.differing, Exploring.differing_of_a_cluster / k)
-    alike = (1 - min(differing, len(weights) / Exploring.rows_for_differing)) * weights.sum()
+    differing = min(TRIALS.differing, TRIALS.differing_of_cluster / k)
+    alike = (1 - min(differing, len(weights) / TRIALS.rows_for_differing)) * weights.sum()
     for candidate in ranked:
         sampled.run.poll()
         labels = sampled.oracle.costs(candidate.centers).argmin(axis=0)
@@ -93,7 +94,7 @@ def best_distinct(sampled: SampledProblem, candidates: list[Candidate], count: i
 
 def _starts(sampled: SampledProblem, trials: Trials, given: list[Centers], seed: int) -> list[Candidate]:
     def start(number: int) -> Candidate | None:
-        if number and sampled.run.expired(Exploring.time_for_starts):
+        if number and sampled.run.expired(TRIALS.time_for_starts):
             return None
         rng = np.random.default_rng([seed, 0, number])
         first = Candidate(sampled.space.distinct(given[number])) if number < len(given) else seeded(sampled, rng)
@@ -114,7 +115,7 @@ def explore(sampled: SampledProblem, trials: Trials, given: list[Centers], seed:
     for number in range(1, trials.rounds + 1 if can_swap else 0):
         # Free sites have no finish to make up for a miss, so they use every round.
         late = number > max(2 * trials.rounds / 3, 2) and not sampled.space.finite
-        if run.expired(Exploring.time_for_swaps) or best <= 0 or (late and best > (1 - Exploring.stalled) * before):
+        if run.expired(TRIALS.time_for_swaps) or best <= 0 or (late and best > (1 - TRIALS.stalled) * before):
             break
         # Later rounds put more of their chains on the very best.
         leaders = best_distinct(sampled, found, trials.chains if number == 1 else max(trials.chains - 2, 1))

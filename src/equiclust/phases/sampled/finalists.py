@@ -1,36 +1,41 @@
 """The search on samples, from the data to a few good and different sets of centres. It labels no rows."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
 from equiclust.geometry.base import Space
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
-from equiclust.phases.sampled.descent import Candidate, Depth, SampledProblem, Stepping
+from equiclust.phases.sampled.descent import DESCENT, Candidate, Depth, SampledProblem
 from equiclust.phases.sampled.explore import best_distinct, explore
-from equiclust.phases.sampled.plan import Finishing, SampleSizes, finishing_for, sample_sizes, trials_for
 from equiclust.phases.sampled.seeding import seeded
+from equiclust.phases.sampled.workload import SAMPLE_SIZES, Finishing, finishing_for, sample_sizes, trials_for
 
 
-class Judging:
+@dataclass(frozen=True)
+class RankingParameters(Parameters):
     """The small sample cannot rank near-equal optima, so a large one does: a short descent, and then a long one."""
 
-    # How many results take the short descent: after more than so many trials, and otherwise.
-    many_trials, many_entrants, few_entrants = 20, 6, 2
-    # How far the small sample may have misjudged a cost, and how far the short descent may have.
-    first_doubt, second_doubt = 0.012, 0.002
-    short = Depth(softness=0.02, tolerance=2e-4, steps=5)
-    long = Depth(softness=0.01, tolerance=1e-5, steps=40)
-    # Steps over shortlists are many and long, and end at this tolerance.
-    listed_tolerance = 3e-5
-    # A descent over all costs prices at most so many in all, but has at least so many steps.
-    most_costs, fewest_steps = 10**8, 5
+    entrants: int = 2  # This many results take the short descent.
+    many_trials: int = 20  # After more trials than this, `many_entrants` do.
+    many_entrants: int = 6
+    first_doubt: float = fraction(0.012)  # The small sample may have misjudged a cost by this share.
+    second_doubt: float = fraction(0.002)  # The short descent may have misjudged it by this share.
+    listed_tolerance: float = fraction(3e-5)  # Steps over shortlists are many and long, so they end sooner.
+    most_costs: int = 10**8  # A descent without shortlists prices at most this many costs in all its steps,
+    fewest_steps: int = 5  # unless that would leave it fewer steps than this.
+
+
+RANKING = RankingParameters()
+_SHORT = Depth(softness=0.02, tolerance=2e-4, steps=5)
+_LONG = Depth(softness=0.01, tolerance=1e-5, steps=40)
 
 
 def finalists(
@@ -42,19 +47,18 @@ def finalists(
     no prices at all if they were not found, or if the search saw only the sizes.
     """
     clusters = usable_clusters(solver, settings) if clusters is None else clusters
-    rules, merged, plan = (
-        _rules_of(solver, clusters),
-        solver.problem.request.merged,
-        finishing(solver, clusters, settings),
-    )
-    if plan.blind:
+    rules, merged = _rules_of(solver, clusters), solver.problem.request.merged
+    final = finishing(solver, clusters, settings)
+    if final.sizes_only:
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     space = solver.problem.space
     among_used = space.with_fixed(space.fixed[clusters[clusters < len(space.fixed)]])
-    found = _search(solver, among_used, rules, merged, settings, replace(plan, finalists=count or plan.finalists))
+    found = _search(solver, among_used, rules, merged, settings, replace(final, finalists=count or final.finalists))
     return [
         Candidate(
-            _padded(space, each, clusters, solver.rules.n_clusters), None if plan.blind else each.prices, each.cost
+            _padded(space, each, clusters, solver.rules.n_clusters),
+            None if final.sizes_only else each.prices,
+            each.cost,
         )
         for each in found
     ]
@@ -88,9 +92,9 @@ def _padded(space: Space, candidate: Candidate, clusters: np.ndarray, k: int) ->
 
 
 def _search(
-    solver: Solver, space: Space, rules: Rules, merged: np.ndarray, settings: Settings, plan: Finishing
+    solver: Solver, space: Space, rules: Rules, merged: np.ndarray, settings: Settings, final: Finishing
 ) -> list[Candidate]:
-    rows, run, k, count = solver.problem.rows, solver.run, rules.n_clusters, plan.finalists
+    rows, run, k, count = solver.problem.rows, solver.run, rules.n_clusters, final.finalists
     rng, unit = np.random.default_rng(settings.seed), float(solver.problem.request.census.unit)
     small_size, large_size = sample_sizes(space, rules, rows.width, settings, len(rows))
     sample = thin(space, rows, merged, rules.total, k, large_size, settings.seed, run)
@@ -99,40 +103,40 @@ def _search(
     run.say(f"coreset of {len(small.sample):,} rows in {rules.n_classes:,} classes, for {len(rows):,} rows")
     trials = trials_for(rules, len(rows), len(small.sample), small.oracle.effort, space.finite, settings)
     found = explore(small, trials, list(settings.starts), settings.seed, unit)
-    if len(small.sample) == len(sample) or space.finite or run.expired(Stepping.time):
+    if len(small.sample) == len(sample) or space.finite or run.expired(DESCENT.time_share):
         best = best_distinct(small, found, count)
         # With very few rows the fractional problem is a poor guide, so raw starts get a chance too.
-        return best + [seeded(small, rng) for _ in range(count - len(best) if plan.raw_starts else 0)]
+        return best + [seeded(small, rng) for _ in range(count - len(best) if final.raw_starts else 0)]
 
     only_repeats = len(small.sample) < small_size and cells.only_repeat()
     large = small if only_repeats else SampledProblem(space, cells.sample, rules, run)
-    if not large.listed and len(large.sample) * k > 2 * SampleSizes.small_costs:
+    if not large.listed and len(large.sample) * k > 2 * SAMPLE_SIZES.small_costs:
         # It was sized for shortlists, and its rows repeat too much for them.
         large = small
-    entrants = Judging.many_entrants if trials.count > Judging.many_trials else Judging.few_entrants
+    entrants = RANKING.many_entrants if trials.count > RANKING.many_trials else RANKING.entrants
     best = best_distinct(small, found, max(round(entrants * math.sqrt(settings.effort)), count))
-    best = _judged(large, best, count, trials.depth.steps, settings.haste)
+    best = _judged(large, best, count, trials.depth.steps, settings.tolerance_factor)
     run.say(f"finalists judged on {len(sample):,} rows: estimated cost {unit * best[0].cost:.6g}")
     return best
 
 
 def _judged(
-    large: SampledProblem, entrants: list[Candidate], count: int, most_steps: int, haste: float
+    large: SampledProblem, entrants: list[Candidate], count: int, most_steps: int, tolerance_factor: float
 ) -> list[Candidate]:
     """The best `count` of the entrants after their descents on the large sample."""
-    long, runners_up = Judging.long, max(count, 2)
+    long, runners_up = _LONG, max(count, 2)
     if large.listed:
-        long, runners_up = replace(long, tolerance=Judging.listed_tolerance), count
+        long, runners_up = replace(long, tolerance=RANKING.listed_tolerance), count
     else:
-        affordable = Judging.most_costs // (len(large.sample) * large.rules.n_clusters)
-        most_steps = min(most_steps, max(affordable, Judging.fewest_steps))
-    for doubt, depth, keep in ((Judging.first_doubt, Judging.short, runners_up), (Judging.second_doubt, long, count)):
-        if large.run.expired(Stepping.time):
+        affordable = RANKING.most_costs // (len(large.sample) * large.rules.n_clusters)
+        most_steps = min(most_steps, max(affordable, RANKING.fewest_steps))
+    for doubt, depth, keep in ((RANKING.first_doubt, _SHORT, runners_up), (RANKING.second_doubt, long, count)):
+        if large.run.expired(DESCENT.time_share):
             break
         entrants = entrants[:count] + [each for each in entrants[count:] if each.cost <= (1 + doubt) * entrants[0].cost]
-        if depth is Judging.short and len(entrants) <= keep:
+        if depth is _SHORT and len(entrants) <= keep:
             continue
-        limited = replace(depth, tolerance=haste * depth.tolerance, steps=min(depth.steps, most_steps))
+        limited = replace(depth, tolerance=tolerance_factor * depth.tolerance, steps=min(depth.steps, most_steps))
         descend = partial(large.descend, depth=limited)
         entrants = sorted(large.run.map(descend, entrants), key=lambda candidate: candidate.cost)[:keep]
     return entrants[:count]

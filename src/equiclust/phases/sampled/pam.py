@@ -1,8 +1,9 @@
 """FasterPAM (Schubert and Rousseeuw), for sites under no constraint.
 
-One pass over the rows prices a new centre against the removal of each old one. `ranks` are each row's nearest and
-second-nearest centres, and its costs there.
+One pass over the rows prices a new centre against the removal of each old one.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,17 @@ from equiclust.phases.sampled.descent import Candidate, SampledProblem
 NO_SECOND = 2.0
 
 
+class _Ranks(NamedTuple):
+    """Each row's nearest and second-nearest centres, and its costs there."""
+
+    nearest: np.ndarray
+    runner: np.ndarray
+    best: np.ndarray
+    second: np.ndarray
+
+
 @inner_kernel
-def _rank(costs: np.ndarray, i: int, ranks: tuple) -> None:
+def _rank(costs: np.ndarray, i: int, ranks: _Ranks) -> None:
     nearest, runner, best, second = ranks
     nearest[i], runner[i], best[i], second[i] = 0, 0, costs[0, i], NO_SECOND if len(costs) == 1 else 1e30
     for j in range(1, len(costs)):
@@ -26,7 +36,7 @@ def _rank(costs: np.ndarray, i: int, ranks: tuple) -> None:
 
 
 @inner_kernel
-def _losses(weights: np.ndarray, ranks: tuple, out: np.ndarray) -> None:
+def _losses(weights: np.ndarray, ranks: _Ranks, out: np.ndarray) -> None:
     """out[j]: the rise in cost if centre j were removed."""
     nearest, _, best, second = ranks
     for j in range(len(out)):
@@ -36,7 +46,7 @@ def _losses(weights: np.ndarray, ranks: tuple, out: np.ndarray) -> None:
 
 
 @inner_kernel
-def _changes(newcomer: np.ndarray, weights: np.ndarray, ranks: tuple, losses: np.ndarray, out: np.ndarray) -> None:
+def _changes(newcomer: np.ndarray, weights: np.ndarray, ranks: _Ranks, losses: np.ndarray, out: np.ndarray) -> None:
     """out[j]: the change in cost if a centre with the costs `newcomer` replaces centre j."""
     nearest, _, best, second = ranks
     shared = 0.0
@@ -56,7 +66,8 @@ def _swap_eagerly(
 ) -> float:
     """Make every swap that pays, until none does, and return the cost. `taken` holds each centre's row of the table."""
     m, k = len(weights), len(taken)
-    nearest, runner, best, second = ranks = np.empty(m, np.int64), np.empty(m, np.int64), np.empty(m), np.empty(m)
+    ranks = _Ranks(np.empty(m, np.int64), np.empty(m, np.int64), np.empty(m), np.empty(m))
+    nearest, runner, best, second = ranks
     changes, losses, noise = np.empty(k), np.empty(k), 0.0
     for i in range(m):
         _rank(costs, i, ranks)

@@ -1,29 +1,31 @@
 """First centres, by greedy k-means++ on the sample."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.coresets.sample import draw, spread_out
 from equiclust.data.rows import even_slices
 from equiclust.geometry.base import Centers
-from equiclust.phases.dual.shortlists import Listing
+from equiclust.phases.dual.shortlists import SHORTLISTS
 from equiclust.phases.sampled.descent import Candidate, SampledProblem
 
 
-class Seeding:
+@dataclass(frozen=True)
+class SeedingParameters(Parameters):
     """Greedy draws suit free clusters. Plain ones find other shapes, and constraints often favour those."""
 
-    # The chance that a start among few centres is greedy.
-    greedy = 0.5
-    # Many centres get few starts, so all are greedy. They are chosen in so many rounds, each from one matrix product.
-    rounds = 16
-    # A round draws so many rows for each centre that it keeps, and holds at most so many costs.
-    draws_a_center, most_costs = 8, 2**22
-    # A thread prices so many of them at a time.
-    draws_a_task = 64
-    # The share of a time limit that they may take.
-    time = 0.25
+    greedy: float = fraction(0.5)  # The chance that a start among few centres is greedy. Among many, all are.
+    rounds: int = 16  # Many centres are chosen in this many rounds, each from one matrix product.
+    draws_per_center: int = 8  # A round draws this many rows for each centre that it keeps.
+    most_costs: int = 2**22  # A round holds at most this many costs, which bounds its memory.
+    draws_per_task: int = 64  # A thread prices this many draws at a time.
+    time_share: float = fraction(0.25)  # The rounds may take this share of a time limit.
+
+
+SEEDING = SeedingParameters()
 
 
 def seeded(sampled: SampledProblem, rng: np.random.Generator) -> Candidate:
@@ -32,10 +34,10 @@ def seeded(sampled: SampledProblem, rng: np.random.Generator) -> Candidate:
     if len(fixed) == k:
         return Candidate(fixed.copy())
     nearest = oracle.costs(fixed).min(axis=0) if len(fixed) else None
-    if k >= Listing.many_centers:
+    if k >= SHORTLISTS.fewest_centers:
         rows = _in_rounds(sampled, k - len(fixed), nearest, rng)
     else:
-        tries = 2 + int(np.log(k)) if rng.random() < Seeding.greedy else 1
+        tries = 2 + int(np.log(k)) if rng.random() < SEEDING.greedy else 1
         rows = spread_out(lambda rows: _costs_at(sampled, rows), sampled.weights, k - len(fixed), tries, rng, nearest)
     centers = oracle.centers_at(rows)
     centers = sampled.space.distinct(np.concatenate([fixed, centers]) if len(fixed) else centers)
@@ -52,10 +54,10 @@ def _in_rounds(sampled: SampledProblem, count: int, nearest: np.ndarray | None, 
     if nearest is None:
         chosen = draw(weights, 1, rng).tolist()
         nearest = _costs_at(sampled, np.array(chosen))[0]
-    at_once = max(min(count // Seeding.rounds, Seeding.most_costs // len(weights) // Seeding.draws_a_center), 1)
-    while len(chosen) < count and not sampled.run.expired(Seeding.time):
-        drawn = draw(weights * nearest, at_once * Seeding.draws_a_center, rng)
-        parts = [drawn[span] for span in even_slices(len(drawn), -(-len(drawn) // Seeding.draws_a_task))]
+    at_once = max(min(count // SEEDING.rounds, SEEDING.most_costs // len(weights) // SEEDING.draws_per_center), 1)
+    while len(chosen) < count and not sampled.run.expired(SEEDING.time_share):
+        drawn = draw(weights * nearest, at_once * SEEDING.draws_per_center, rng)
+        parts = [drawn[span] for span in even_slices(len(drawn), -(-len(drawn) // SEEDING.draws_per_task))]
         savings = [each for part in sampled.run.map(partial(_savings, sampled, nearest), parts) for each in part]
         chosen += drawn[_most_saving(savings, weights, nearest, at_once)].tolist()
     return np.r_[chosen, draw(weights * nearest, max(count - len(chosen), 0), rng)][:count].astype(np.int64)

@@ -4,8 +4,11 @@ Gains are found as in FasterPAM, on reduced costs: one pass over the rows prices
 each old one.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.coresets.sample import draw
 from equiclust.phases.dual.costs import two_least
 from equiclust.phases.dual.prices import Prices
@@ -13,20 +16,23 @@ from equiclust.phases.sampled.descent import Candidate, SampledProblem
 from equiclust.phases.sampled.pam import NO_SECOND
 
 
-class Proposing:
+@dataclass(frozen=True)
+class SwapParameters(Parameters):
     """How neighbours of a candidate are drawn."""
 
-    # Places that are priced for one swap. A site is cheap to price, and Lloyd steps cannot mend a poor one.
-    places, sites = 4, 32
-    # Under shares there is no choice among places: prices would always pass over one that splits a remote cluster.
-    places_under_shares = 1
-    # The chance that places are drawn by cost and not by weight; and that unlike clusters exchange their centres.
-    by_cost, exchange = 0.5, 0.5
-    # The centre to remove is not always the most promising, or the same few would be tried for ever. Its rank is
-    # geometric, with a mean of this fraction of the centres, within these limits.
-    removal_rank, least_rank, most_rank = 1 / 3, 2.0, 20.0
-    # A shake moves 2 or 3 centres, and up to one more for every so many, to at most this many more.
-    centers_a_shake, most_shaken = 4, 12
+    places: int = 4  # The places that are priced for one swap.
+    sites: int = 32  # Among sites there are more: they are cheap to price, and Lloyd steps cannot mend a poor one.
+    places_under_shares: int = 1  # Given a choice, prices would always pass over a place that splits a remote cluster.
+    by_cost: float = fraction(0.5)  # The chance that places are drawn by cost and not by weight.
+    exchange: float = fraction(0.5)  # The chance that two clusters with different rules exchange their centres instead.
+    removal_rank: float = fraction(1 / 3)  # The removed centre's mean rank ÷ k. Always taking the best would repeat.
+    least_rank: float = 2.0  # The limits on that mean rank.
+    most_rank: float = 20.0
+    centers_per_shaken: int = 4  # A shake moves 2 or 3 centres, and up to one more for each this many centres,
+    most_shaken: int = 12  # but at most this many more.
+
+
+SWAPS = SwapParameters()
 
 
 class Swaps:
@@ -70,7 +76,7 @@ class Swaps:
     def shake(self, rng: np.random.Generator) -> Candidate:
         """Centres with several moved at random, since FasterPAM would undo a single swap at once."""
         centers, movable = self._candidate.centers.copy(), self._movable
-        extra = min(len(movable) // Proposing.centers_a_shake, Proposing.most_shaken)
+        extra = min(len(movable) // SWAPS.centers_per_shaken, SWAPS.most_shaken)
         count = min(int(rng.integers(2, 4 + extra)), len(movable))
         places = self._sampled.oracle.centers_at(draw(self._odds, count, rng))
         centers[rng.choice(movable, count, replace=False)] = places
@@ -79,13 +85,13 @@ class Swaps:
     def propose(self, rng: np.random.Generator) -> Candidate:
         """Centres with one moved to the best of some drawn rows, or with two exchanged where clusters differ."""
         sampled, centers, movable = self._sampled, self._candidate.centers.copy(), self._movable
-        if not sampled.rules.symmetric and len(movable) > 1 and rng.random() < Proposing.exchange:
+        if not sampled.rules.symmetric and len(movable) > 1 and rng.random() < SWAPS.exchange:
             pair = rng.choice(movable, 2, replace=False)
             centers[pair] = centers[pair[::-1]]
             return Candidate(centers)
-        odds = self._odds if rng.random() < Proposing.by_cost else sampled.weights
-        n_places = Proposing.places_under_shares if sampled.rules.shares.any() else Proposing.places
-        rows = draw(odds, Proposing.sites if sampled.space.finite else n_places, rng)
+        odds = self._odds if rng.random() < SWAPS.by_cost else sampled.weights
+        n_places = SWAPS.places_under_shares if sampled.rules.shares.any() else SWAPS.places
+        rows = draw(odds, SWAPS.sites if sampled.space.finite else n_places, rng)
         places, hosts = sampled.oracle.centers_at(rows), self._nearest[rows]
         changes = self._changes(places, hosts)
         if sampled.space.finite:
@@ -94,7 +100,7 @@ class Swaps:
             # Lloyd steps would only undo a move within a cluster.
             changes[np.arange(len(rows)), hosts] = np.inf
         ranked = movable[np.argsort(changes.min(axis=0)[movable], kind="stable")]
-        mean_rank = min(max(Proposing.removal_rank * len(movable), Proposing.least_rank), Proposing.most_rank)
+        mean_rank = min(max(SWAPS.removal_rank * len(movable), SWAPS.least_rank), SWAPS.most_rank)
         removed = ranked[min(rng.geometric(1 / mean_rank), len(ranked)) - 1]
         pick, multipliers = changes[:, removed].argmin(), self._prices.multipliers.copy()
         centers[removed], multipliers[:, removed] = places[pick], multipliers[:, hosts[pick]]

@@ -1,20 +1,30 @@
 """Centres on their way down, with the costs of a sample's rows at them: all of the costs, or shortlists."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.coresets.sample import Sample
 from equiclust.data.rows import ArrayRows, total
 from equiclust.geometry.base import Centers, CostOracle
-from equiclust.geometry.euclidean import NEAREST_DISTANCE, Euclidean
+from equiclust.geometry.euclidean import EUCLIDEAN, Euclidean
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.dual.shortlists import ListedBlock, MovingShortlists
 from equiclust.phases.dual.sums import DenseCosts, LoadedCosts
 
-# Stale lists may lose this many times what the prices may. Making them again takes as long as several steps.
-_LIST_TOLERANCE = 4.0
-# Tight clusters keep this much of their soft shares, which brings a centre that is nearest to no row back among them.
-_KEPT_BLUR = 1e-6
+
+@dataclass(frozen=True)
+class WalkParameters(Parameters):
+    """How exactly centres and prices follow each other."""
+
+    listed_looseness: float = 0.2  # A pass over shortlists is cheap beside a move, so prices are found more exactly.
+    list_tolerance: float = 4.0  # Stale lists may lose this many times what prices may, since new ones take long.
+    kept_blur: float = fraction(1e-6)  # Tight clusters keep this much of their soft shares, so that none ends up empty.
+
+
+WALKS = WalkParameters()
 
 
 class DenseWalk:
@@ -43,7 +53,7 @@ class DenseWalk:
         shares = self.soft_pass.shares
         if tight is not None and len(tight) > 1:
             shares, given = shares.copy(), shares[tight].sum(axis=0)
-            shares[tight] *= _KEPT_BLUR
+            shares[tight] *= WALKS.kept_blur
             shares[tight[self.soft_pass.costs[tight].argmin(axis=0)], np.arange(len(given))] = given
             over_relaxation = 1.0
         self.centers = self._oracle.move(self.centers, shares, over_relaxation)
@@ -53,8 +63,7 @@ class DenseWalk:
 class ListedWalk:
     """The same with shortlists, so that nothing of size rows × centres is held."""
 
-    # No drift is countered here, and passes are cheap beside a move, so prices are found more exactly.
-    looseness = 0.2
+    looseness = WALKS.listed_looseness
 
     def __init__(self, space: Euclidean, sample: Sample, n_classes: int, centers: Centers, run: Run) -> None:
         self._space, self._run, self.centers = space, run, centers
@@ -63,14 +72,14 @@ class ListedWalk:
         self.unit = float(space.costs(sample.points[:1], centers).max()) or 1.0
 
     def tolerate(self, increase: float) -> None:
-        self.soft_pass.tolerance = _LIST_TOLERANCE * increase
+        self.soft_pass.tolerance = WALKS.list_tolerance * increase
 
     def _pull(self, block: ListedBlock) -> tuple[np.ndarray, np.ndarray]:
         (rows, labels), weights, costs = block.options(), block.shares.ravel(), block.cost.ravel()
         if self._space.power == 1:
             # A Weiszfeld step.
             spent, mass = np.bincount(labels, weights * costs), np.bincount(labels, weights)
-            floors = NEAREST_DISTANCE * spent / np.where(mass > 0, mass, 1) + 1e-12 * self.unit
+            floors = EUCLIDEAN.nearest_distance * spent / np.where(mass > 0, mass, 1) + 1e-12 * self.unit
             weights = weights / np.maximum(costs, floors[labels])
         return self._space.pull(block.points, self.centers, labels, weights, rows)
 
