@@ -7,6 +7,7 @@ from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from equiclust._run import Run
 
@@ -125,6 +126,13 @@ class ArrayRows(Rows):
 
     def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
         return run.map(lambda rows: function(self._block(rows)), self._slices)
+
+    def sweep(self, labels: Any, run: Run) -> Sweep:
+        """Divided rows have a sparse matrix of flows for labels. Each part is then read as a row of its own."""
+        if not sparse.issparse(labels):
+            return super().sweep(labels, run)
+        points = self.points[np.repeat(np.arange(len(self)), np.diff(labels.indptr))]
+        return lambda function: iter([function(points, labels.data, labels.indices.astype(np.int32))])
 
     def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
         # Handing a small block to a thread takes about as long as its work, so a task has several.

@@ -36,6 +36,7 @@ class Solution:
         multipliers: rules × clusters, the prices of the rules at these centres, or None where they are not known.
         steps: the steps that were taken on all rows.
         progress: after each gain, the work done so far and the objective. A unit of work is a row placed or moved.
+        smoothing: the ε at which the multipliers were found, from which an ascent can go on; or 0.
     """
 
     centers: Centers
@@ -45,6 +46,7 @@ class Solution:
     multipliers: np.ndarray | None = None
     steps: int = 1
     progress: tuple[tuple[float, float], ...] = ()
+    smoothing: float = 0.0
 
     @property
     def objective(self) -> float:
