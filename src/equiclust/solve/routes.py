@@ -127,5 +127,4 @@ def best_assignment(problem: Problem, centers: Centers, run: Run, exact: bool = 
 
 def _solved(solver: Solver, centers: Centers, **options: Any) -> Answer:
     solved, k = solver.solve(centers, thorough=True, **options), len(centers)
-    labels = solved.divided(k) if solver.problem.request.divisible else solved.labels
-    return Answer(labels, centers, solved.cost, solved.bound, multipliers=solved.multipliers(k))
+    return Answer(solved.labels, centers, solved.cost, solved.bound, multipliers=solved.multipliers(k))

@@ -7,22 +7,23 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from equiclust._errors import TimeLimitError
 from equiclust._run import OutOfTime, Run
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem, Request
+from equiclust.model.solution import Solution
 from equiclust.phases.assignment.closures import Closures, roomy
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.exact.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.phases.gap.priced import priced_bound, priced_out
 from equiclust.phases.gap.tightening import tightened
+from equiclust.phases.presolve.advice import Trial
 from equiclust.phases.presolve.causes import packing_cause
 from equiclust.phases.presolve.counts import used_rules
-from equiclust.phases.presolve.refusal import patience, refusal, require_counts
+from equiclust.phases.presolve.refusal import PATIENCE, error_for, refusal, require_counts
 from equiclust.phases.rounding.core import Core, Placement
 from equiclust.phases.rounding.greedy import Labelled, fill
 from equiclust.phases.rounding.packing import NoPacking, audit_of, pack, pack_in_haste, pack_somehow
@@ -68,9 +69,19 @@ _UNASKED = UnaskedBranching()
 class GaveUp(Exception):
     """A short effort found no way to pack the rows. `prices` are those that it reached, for all clusters."""
 
-    def __init__(self, prices: Prices) -> None:
+    def __init__(self, centers: Centers, prices: Prices) -> None:
         super().__init__()
         self.prices = prices
+        self.solution = Solution(centers, multipliers=prices.multipliers, steps=0, smoothing=prices.smoothing)
+
+
+def spread(multipliers: np.ndarray, clusters: np.ndarray, n_clusters: int) -> np.ndarray:
+    """Rules × all clusters, from the multipliers of some. The others have none."""
+    if multipliers.shape[1] == n_clusters:
+        return multipliers
+    of_all = np.zeros((len(multipliers), n_clusters))
+    of_all[:, clusters] = multipliers
+    return of_all
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +99,7 @@ class Solved:
     prices: Prices
     prove: Callable[[], float]
     tighten: Callable[[float, float], float] = lambda bound, _: bound
+    n_clusters: int = 0
 
     @cached_property
     def first_bound(self) -> float:
@@ -109,21 +121,14 @@ class Solved:
 
     @cached_property
     def labels(self) -> Any:
+        """Divided rows have a sparse matrix of flows, rows × all `n_clusters`."""
+        if isinstance(self.placement, Placement) and self.placement.core.divisible:
+            return self.placement.core.divided(self.placement.flows, self.clusters, self.n_clusters)
         return self.placement.labels(self.clusters)
 
     def multipliers(self, n_clusters: int) -> np.ndarray:
         """Rules × all clusters."""
-        given = self.prices.multipliers
-        if given.shape[1] == n_clusters:
-            return given
-        spread = np.zeros((len(given), n_clusters))
-        spread[:, self.clusters] = given
-        return spread
-
-    def divided(self, n_clusters: int) -> sparse.csr_array:
-        """Rows × centres: where the weight of divisible rows goes."""
-        assert isinstance(self.placement, Placement)
-        return self.placement.core.divided(self.placement.flows, self.clusters, n_clusters)
+        return spread(self.prices.multipliers, self.clusters, n_clusters)
 
 
 class Solver:
@@ -132,7 +137,7 @@ class Solver:
     def __init__(self, problem: Problem, run: Run) -> None:
         self.problem, self.run, self._request = problem, run, problem.request
         wants_smoothing(problem.request.rules, len(problem.rows))
-        self._trial = partial(_packs, problem) if _triable(problem) else None
+        self._trial = packing_trial(problem)
         self.feasible = require_counts(problem.request, run, self._trial)
         self._everyone = np.arange(problem.request.n_clusters)
         self.rules = (
@@ -146,6 +151,12 @@ class Solver:
 
     def table(self, centers: Centers) -> CostTable:
         return CostTable(self.problem.space, self.problem.rows, self._request.merged, centers, self.run)
+
+    def prices_of(self, solution: Solution) -> Prices | None:
+        """A solution's prices, if it has any for these rules."""
+        if solution.multipliers is None or solution.multipliers.shape != self.rules.bounds.shape:
+            return None
+        return Prices.of(self.rules, solution.multipliers, solution.smoothing)
 
     def solve(
         self,
@@ -189,6 +200,7 @@ class Solver:
             found or self._last_resort(table, prices, insist),
             prove=prove,
             tighten=partial(tightened, self._request, self.rules, table, prices),
+            n_clusters=len(centers),
         )
 
         wanted = exact or (thorough and table.cells <= _UNASKED.costs)
@@ -303,12 +315,15 @@ class Solver:
             if not self.run.expired() and priced_out(rounder.table, self._always):
                 raise NoPacking
             if not insist:
-                raise GaveUp(prices)
-            return pack_somehow(rounder, self.rules, prices, audited, self._request.closable, patience(self.run))
+                raise GaveUp(rounder.table.centers, prices)
+            return pack_somehow(
+                rounder, self.rules, prices, audited, self._request.closable, PATIENCE.seconds(self.run)
+            )
         except OutOfTime:
             return None
         except NoPacking:
-            raise refusal(self._request, self.run, packing_cause(self._request), self._trial) from None
+            cause = packing_cause(self._request)
+            raise error_for(refusal(self._request, self.run, cause, self._trial, insist)) from None
 
     def _branched(self, table: CostTable, found: Solved, prices: Prices, exact: bool) -> Solved:
         """The paper's program with sizes free, over every option that could be part of a cheaper assignment.
@@ -347,8 +362,10 @@ class Solver:
         return replace(found, prove=lambda: bound)
 
 
-def _triable(problem: Problem) -> bool:
-    return isinstance(problem.rows, ArrayRows) and len(problem.rows) * problem.request.n_clusters <= _TRIED_COSTS
+def packing_trial(problem: Problem) -> Trial | None:
+    """A test of advice on the rows themselves, where that is quick and the engine sees all of the rules."""
+    few = isinstance(problem.rows, ArrayRows) and len(problem.rows) * problem.request.n_clusters <= _TRIED_COSTS
+    return partial(_packs, problem) if few and not problem.links and not problem.featureless else None
 
 
 def _packs(problem: Problem, request: Request, run: Run) -> bool:

@@ -40,7 +40,7 @@ class Core:
     def __init__(
         self, table: CostTable, thresholds: Thresholds, divisible: bool = False, optional: bool = True
     ) -> None:
-        self._table, self._thresholds, self._divisible = table, thresholds, divisible
+        self._table, self._thresholds, self.divisible = table, thresholds, divisible
         # For rows in memory, a label for each is cheaper to keep than to find again.
         self._kept: dict[int, _BlockCore] = {}
         keep = isinstance(table.rows, ArrayRows)
@@ -71,7 +71,7 @@ class Core:
             parts.append(found.items)
             rows.append(costs.rows[found.rows])
         found = _BlockCore(CoreItems.joined(parts), choice, np.concatenate(rows))
-        return _divided(found) if self._divisible else _bundled(found)
+        return _divided(found) if self.divisible else _bundled(found)
 
     def _of_costs(self, block: CostBlock) -> _BlockCore:
         """Each tied row as an item of its own."""

@@ -51,10 +51,13 @@ def finish(
     *,
     among: np.ndarray | None = None,
     insist: bool = True,
+    incumbent: Any = None,
 ) -> Clustering:
     """Step until the cost falls by less than `tolerance` of itself. The first step is made even if time is up."""
     began = solver.run.elapsed
-    solution = solver.solve(start.centers, start.prices, among=among, insist=insist, slack=_SLACK * tolerance)
+    solution = solver.solve(
+        start.centers, start.prices, among=among, insist=insist, incumbent=incumbent, slack=_SLACK * tolerance
+    )
     found = _recentred(solver, start.centers, solution, ())
     return resume(solver, found, tolerance, most_steps, False, solver.run.elapsed - began)
 

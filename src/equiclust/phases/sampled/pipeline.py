@@ -53,17 +53,20 @@ def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clusteri
         except GaveUp as failure:
             return failure
 
-    def polished(found: Clustering) -> Clustering:
-        if found.cost - found.solution.first_bound <= GOOD_GAP * found.cost:
-            return found
-        steps = min(found.steps + _THOROUGH_STEPS, plan.steps)
-        found = resume(solver, replace(found, current=False), 0.0, steps, True)
-        return resume(solver, found, 0.0, plan.steps, False)
-
     outcomes = list(run.map(finished, list(range(len(starts)))))
     # Results of equal cost are as a rule the same clustering.
     by_cost = {found.cost: found for found in reversed(outcomes) if isinstance(found, Clustering)}
     if not by_cost:
         raise next(failure for failure in outcomes if isinstance(failure, GaveUp))
     ranked = [by_cost[cost] for cost in sorted(by_cost)]
-    return min([*run.map(polished, ranked[: plan.polished]), ranked[0]], key=lambda found: found.cost)
+    better = run.map(lambda found: polished(solver, found, plan.steps), ranked[: plan.polished])
+    return min([*better, ranked[0]], key=lambda found: found.cost)
+
+
+def polished(solver: Solver, found: Clustering, most_steps: int) -> Clustering:
+    """Where the gap is wide, a few steps with branch and bound, and then plain ones until nothing changes."""
+    if found.cost - found.solution.first_bound <= GOOD_GAP * found.cost:
+        return found
+    steps = min(found.steps + _THOROUGH_STEPS, most_steps)
+    found = resume(solver, replace(found, current=False), 0.0, steps, True)
+    return resume(solver, found, 0.0, most_steps, False)
