@@ -20,7 +20,6 @@ from equiclust.estimators.medoids import FairKMedoids
 from equiclust.estimators.storage import load
 from equiclust.model.result import Assignment
 from equiclust.model.shadow_prices import ShadowPrice
-from equiclust.storage.pickling import publish
 
 __all__ = [
     "Apart",
@@ -61,5 +60,3 @@ __all__ = [
     "lower_bound",
     "wcost",
 ]
-
-publish(globals()[name] for name in __all__)

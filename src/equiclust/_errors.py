@@ -1,7 +1,18 @@
 """The errors that callers can tell apart."""
 
+from typing import Any
 
-class InfeasibleError(ValueError):
+from equiclust._public import is_public, reduced
+
+
+class _PublicError(Exception):
+    """An error that is pickled under its public name."""
+
+    def __reduce__(self) -> Any:
+        return reduced(self, vars(self), *self.args) if is_public(type(self)) else super().__reduce__()
+
+
+class InfeasibleError(_PublicError, ValueError):
     """No labels can satisfy the constraints. The message names the cause and, where one was found, a fix.
 
     Examples:
@@ -14,7 +25,7 @@ class InfeasibleError(ValueError):
     """
 
 
-class TimeLimitError(RuntimeError):
+class TimeLimitError(_PublicError, RuntimeError):
     """No valid labels were found in the time allowed. Unlike `InfeasibleError`, some may exist.
 
     Examples:

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-# How much of a file's name its scratch file repeats. File systems limit names in bytes, some to as few as 143.
+# A scratch file's name includes at most this much of the target's name.
+# File systems limit names in bytes, some to as few as 143.
 _HINT_BYTES = 100
 
 

@@ -1,6 +1,6 @@
 """Stand-ins for modules that have moved, but that the oldest pickles name.
 
-Those pickles give each class by the private module that held it then. A stand-in answers with the public class.
+Those pickles name each class by the private module that defined it then. A stand-in returns today's public class.
 """
 
 import sys

@@ -16,7 +16,7 @@ def row_name(position: int, *, capital: bool = False) -> str:
 
 @contextmanager
 def naming_rows(namer: Callable[[int], str]) -> Iterator[None]:
-    """Within the block, messages call the row at a position whatever `namer` does."""
+    """Within the block, messages refer to a row by the name that `namer` returns for its position."""
     token = _NAMER.set(namer)
     try:
         yield

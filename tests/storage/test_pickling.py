@@ -1,8 +1,10 @@
 """Pickles name only public classes, and those of the first release still open."""
 
 import copy
+import inspect
 import io
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -35,7 +37,7 @@ def again(value):
 
     class PublicOnly(pickle.Unpickler):
         def find_class(self, module, name):
-            assert not module.startswith("equiclust.") and (module != "equiclust" or name in eq.__all__)
+            assert not module.startswith("equiclust.") and (module != "equiclust" or name == "_new_instance")
             return super().find_class(module, name)
 
     return PublicOnly(io.BytesIO(pickle.dumps(value))).load()
@@ -113,9 +115,30 @@ def test_every_public_class_takes_part():
     """A class that is neither a dataclass nor an estimator must say what its plain state is."""
     for kind in (getattr(eq, name) for name in eq.__all__):
         if isinstance(kind, type):
-            assert again(kind) is kind and issubclass(kind, Picklable | Exception)
+            assert issubclass(kind, Picklable | Exception)
             automatic = is_dataclass(kind) or issubclass(kind, BaseEstimator | Exception)
             assert automatic or kind._plain_state is not Picklable._plain_state
+
+
+def test_the_source_of_every_public_name_can_be_shown():
+    for name in eq.__all__:
+        assert re.search(rf"^(class|def) {name}\b", inspect.getsource(getattr(eq, name)), re.MULTILINE)
+
+
+@pytest.mark.parametrize("kind", [eq.InfeasibleError, eq.TimeLimitError])
+def test_an_error_keeps_its_message_and_notes(kind):
+    error = kind("the cause")
+    error.add_note("a note")
+    opened = again(error)
+    assert (type(opened), str(opened), opened.__notes__) == (kind, "the cause", ["a note"])
+
+
+class Size(eq.Size):
+    """A user's subclass that has the name of a public class."""
+
+
+def test_a_users_subclass_keeps_its_own_class():
+    assert type(copy.deepcopy(Size(3))) is Size and copy.deepcopy(Size(3)).min == 3
 
 
 def manhattan(a, b):

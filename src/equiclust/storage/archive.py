@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from equiclust import __version__
 from equiclust._files import replacing
+from equiclust._version import __version__
 from equiclust.storage.values import decode, encode
 
 FilePath = str | os.PathLike[str]
@@ -33,7 +33,7 @@ class Stored:
 
 
 def write(path: FilePath, kind: str, state: dict[str, Any], metadata: dict[str, Any] | None) -> None:
-    """The same content gives the same bytes."""
+    """Write a file atomically. Equal content gives identical bytes, since no timestamps are stored."""
     if metadata is not None and not isinstance(metadata, dict):
         raise ValueError(f"metadata must be a dict or None; got a {type(metadata).__name__}.")
     arrays: list[np.ndarray] = []
@@ -52,7 +52,7 @@ def write(path: FilePath, kind: str, state: dict[str, Any], metadata: dict[str, 
         archive.writestr(zipfile.ZipInfo(_HEADER), text, zipfile.ZIP_DEFLATED)
         for number, array in enumerate(arrays):
             entry = zipfile.ZipInfo(f"{number}.npy")
-            # Labels and indices shrink to a fraction; coordinates hardly do.
+            # Labels and indices compress well. Floats hardly do, so they are stored as they are.
             entry.compress_type = zipfile.ZIP_STORED if array.dtype.kind == "f" else zipfile.ZIP_DEFLATED
             with archive.open(entry, "w", force_zip64=array.nbytes > 2**30) as member:
                 np.lib.format.write_array(member, np.asarray(array, order="C"), allow_pickle=False)
@@ -60,7 +60,7 @@ def write(path: FilePath, kind: str, state: dict[str, Any], metadata: dict[str, 
 
 @contextmanager
 def blaming(path: FilePath) -> Iterator[None]:
-    """Whatever goes wrong in making sense of a file's content is a fault of the file."""
+    """Turn any error in parsing a file into a `ValueError` that names the file and says what to do."""
     try:
         yield
     except WrongMetric:
@@ -71,7 +71,7 @@ def blaming(path: FilePath) -> Iterator[None]:
         raise ValueError(f"{path} is damaged, or holds more than fits in this machine's memory.") from None
     except ImportError as error:
         raise ValueError(f"{path} holds values of {error.name}'s types. Install {error.name} to open it.") from None
-    except Exception as error:  # the parsers under this one each have errors of their own
+    except Exception as error:  # JSON, NumPy and the constraints each raise errors of their own.
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}). Copy or save it again.") from error
 
 
@@ -111,7 +111,7 @@ def read(path: FilePath) -> Stored:
 
 
 def stored_metric(metric: Any) -> str | None:
-    """A function is code, so it is left out."""
+    """The metric's name, or None for a function, because files never hold code."""
     return None if callable(metric) else metric
 
 

@@ -1,4 +1,4 @@
-"""Reading the pickles of release 0.1.0, which hold private objects with the attributes that they had then.
+"""Reading the pickles of the first release, which hold private objects with the attributes that they had then.
 
 The classes that those pickles name must stay importable by the same paths, or be given a stand-in here.
 """
@@ -13,7 +13,7 @@ from scipy import sparse
 
 
 def plain_state(attributes: dict[str, Any]) -> dict[str, Any]:
-    """From an object's `__dict__` then, to what `_plain_state` gives now."""
+    """Convert an object's `__dict__` in the first release to the state that `_plain_state` returns today."""
     if "_origin" in attributes:
         return _coreset(attributes)
     if "_target" in attributes:
@@ -68,7 +68,7 @@ def _retired_task(*_: Any) -> None:
     raise RuntimeError("These lazy labels were made by equiclust 0.1.0. Make new ones with the model's `assign`.")
 
 
-# The graphs of lazy labels name these functions. The model around them opens, without the labels.
+# The Dask graphs of old lazy labels name these functions. With stand-ins, the model still opens, without its labels.
 _tasks = ModuleType("equiclust.parts.on_dask")
 vars(_tasks).update(dict.fromkeys(("_numbered", "_side_by_side", "_spliced", "_unchanged"), _retired_task))
 sys.modules[_tasks.__name__] = _tasks

@@ -1,17 +1,16 @@
-"""Pickles that outlive changes to the package: they name only `equiclust.Name`, and hold only plain values.
+"""Pickles that open in later releases, because they name no private module and hold only plain values.
 
 Every public class with a state of its own is a `Picklable`. A dataclass or an estimator needs nothing more.
 """
 
 import inspect
 import pickle
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import MISSING, fields, is_dataclass
-from importlib import import_module
 from typing import Any, SupportsIndex
 
-from equiclust import __version__
+from equiclust._public import is_public, reduced
+from equiclust._version import __version__
 from equiclust.storage import first_pickles
 from equiclust.storage.archive import stored_metric
 
@@ -19,15 +18,8 @@ from equiclust.storage.archive import stored_metric
 VERSION = 2
 
 
-def publish(values: Iterable[Any]) -> None:
-    """Make `equiclust` the module of these classes, which is how pickle then names them."""
-    for value in values:
-        if isinstance(value, type):
-            value.__module__ = "equiclust"
-
-
 class Picklable:
-    """Whatever parameters or fields the class has gained since a pickle was made take their defaults."""
+    """A class that is pickled under its public name. Fields that an older pickle lacks take their defaults."""
 
     def _plain_state(self) -> dict[str, Any]:
         """What is pickled. It may hold public classes and other packages' values, and nothing private."""
@@ -39,8 +31,7 @@ class Picklable:
         vars(self).update(_defaults(type(self)) | state)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        import_module("equiclust._api")  # which publishes the classes, even if none was asked for by name
-        return super().__reduce_ex__(protocol)
+        return reduced(self, self.__getstate__()) if is_public(type(self)) else super().__reduce_ex__(protocol)
 
     def __getstate__(self) -> dict[str, Any]:
         state = self._plain_state()
@@ -63,7 +54,7 @@ class Picklable:
 
 
 class PickledAsSaved(Picklable):
-    """A coreset or stream, whose pickle holds what its file does, and the metric too if that is a function."""
+    """A coreset or stream. Its pickle holds the same state as its saved file, plus a metric that is a function."""
 
     def _plain_state(self: Any) -> dict[str, Any]:
         return self._stored() | {"metric": self._origin.geometry.metric, "metadata": self.metadata_}

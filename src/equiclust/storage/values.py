@@ -1,6 +1,6 @@
 """Python values as JSON and plain arrays, so that a file holds data and never code.
 
-None, booleans, integers, finite floats, text and lists are themselves. Anything else is `{tag: content}`.
+None, booleans, integers, finite floats, text and lists are stored as they are. Anything else becomes `{tag: content}`.
 """
 
 import datetime as dt
@@ -37,7 +37,8 @@ def _sparse(items: list[Any]) -> sparse.csr_array:
     return matrix
 
 
-# By tag: the type, its content in simpler values, and the way back. A datetime is a date too, so it comes first.
+# For each tag: the type, a function that turns a value into simpler ones, and a function that rebuilds the value.
+# The first match wins, so `datetime` must come before its base class `date`.
 _KINDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "float": (float, repr, float),
     "tuple": (tuple, list, tuple),
@@ -70,7 +71,7 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """Arrays of numbers go to the list, and their positions there take their place."""
+    """The value as JSON. Each numeric array is appended to `arrays`, and is replaced by its index in that list."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
