@@ -7,12 +7,13 @@ end in any order, so a thread of its own holds the process's limit, and each cal
 
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+from equiclust._threads import ThreadPool
 
 
 @cache
@@ -43,14 +44,15 @@ class _SerialBlas:
             yield
 
     def hold_in_worker(self) -> None:
-        """Set the limit for a thread that ends with its call. A call that has ended must leave no limit behind."""
+        """Set the limit on a worker thread, unless its call has ended: nothing would lift the limit then."""
         with self._lock:
             if self._calls:
                 _limit()
 
     def _hold_for_process(self) -> None:
-        keeper, limits = self._release.enter_context(ThreadPoolExecutor(1, "equiclust-blas")), ExitStack()
-        self._release.callback(keeper.submit, limits.close)
+        keeper, limits = ThreadPool(1, "equiclust-blas"), ExitStack()
+        self._release.callback(keeper.close)
+        self._release.callback(lambda: keeper.submit(limits.close).result())
         keeper.submit(lambda: limits.enter_context(_limit())).result()
 
     def _end_call(self) -> None:

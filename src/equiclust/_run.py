@@ -3,20 +3,19 @@
 import math
 import sys
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TypeVar
 
-from joblib import cpu_count
-from numba.core import event
-
 from equiclust._blas import SERIAL_BLAS
 from equiclust._jit import on_compilation
+from equiclust._jit.clock import WORK_CLOCK
+from equiclust._parameters import Parameters, fraction
+from equiclust._threads import ThreadPool, usable_cores
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
@@ -30,42 +29,29 @@ class OutOfTime(Exception):
     """Ends work that has nothing to show until it is finished."""
 
 
-class _CompileClock(event.Listener):
-    """Adds up the time spent on compiling kernels, which no time limit can shorten."""
+@dataclass(frozen=True)
+class Overrun(Parameters):
+    """An allowance beyond a time limit."""
 
-    def __init__(self) -> None:
-        self._done, self._since, self._depth = 0.0, 0.0, 0
+    share: float = fraction(0.0)  # This part grows with the limit, as the steps of larger jobs take longer.
+    seconds: float = 0.0  # This part covers the fixed cost of finishing under a very short limit.
 
-    # Numba compiles under one lock, so these calls never overlap.
-    def on_start(self, _: event.Event) -> None:
-        if not self._depth:
-            self._since = time.monotonic()
-        self._depth += 1
-
-    def on_end(self, _: event.Event) -> None:
-        if self._depth == 1:
-            self._done += time.monotonic() - self._since
-        self._depth = max(self._depth - 1, 0)
-
-    @property
-    def seconds(self) -> float:
-        return self._done + (time.monotonic() - self._since if self._depth else 0.0)
+    def end(self, time_limit: float) -> float:
+        return (1 + self.share) * time_limit + self.seconds
 
 
-_COMPILING = _CompileClock()
-event.register("numba:compile", _COMPILING)
-
-# A call overruns its limit by at most this fraction of it, plus these seconds.
-_PROMISED_FRACTION, _PROMISED_SECONDS = 0.25, 2.0
-# Work on first valid labels may use this much of that. The rest is for falling back on greedy labels, and the audit.
-_GRACE_FRACTION, _GRACE_SECONDS = 0.05, 0.7
+# The manual promises that a call ends within this allowance.
+_PROMISED = Overrun(share=0.25, seconds=2.0)
+# The search for first valid labels may use this part of it. The rest is left for greedy labels and the audit.
+_GRACE = Overrun(share=0.05, seconds=0.7)
 
 
 class Run:
     """What long computations share. `Run()` is serial, silent and has no deadline; see `running` for the rest.
 
     A run has two deadlines. Once it has `expired`, answers are no longer improved. Once it is `overdue`, soon after,
-    even the work on a first answer is dropped for the cheapest way to end.
+    even the work on a first answer is dropped for the cheapest way to end. The run's clock does not count the time
+    spent on compiling and loading kernels.
     """
 
     def __init__(self, threads: int = 1, time_limit: float | None = None, verbose: int = 0) -> None:
@@ -73,10 +59,10 @@ class Run:
         self.time_limit = math.inf if time_limit is None else float(time_limit)
         self.verbose = verbose
         self.cancelled = False
-        self._began, self._stage_began = time.monotonic(), 0.0
-        self._last_moment = (1 + _GRACE_FRACTION) * self.time_limit + _GRACE_SECONDS - _COMPILING.seconds
+        self._began, self._stage_began = WORK_CLOCK.now(), 0.0
+        self._overdue_at, self._promised_end = _GRACE.end(self.time_limit), _PROMISED.end(self.time_limit)
         self._worker = threading.local()
-        self._pool = ThreadPoolExecutor(threads, "equiclust", self._start_worker) if threads > 1 else None
+        self._pool = ThreadPool(threads, "equiclust", self._start_worker) if threads > 1 else None
 
     def _start_worker(self) -> None:
         self._worker.inside = True
@@ -84,7 +70,7 @@ class Run:
 
     @property
     def elapsed(self) -> float:
-        return time.monotonic() - self._began
+        return WORK_CLOCK.now() - self._began
 
     @property
     def remaining(self) -> float:
@@ -97,7 +83,7 @@ class Run:
 
     @contextmanager
     def within(self, share: float) -> Iterator[None]:
-        """A stage that has this share of the time that is left. Inside it, `expired` speaks of the stage."""
+        """Give the block this share of the remaining time. Inside it, `expired` refers to the block's own limit."""
         outer = self._stage_began, self.time_limit
         self._stage_began, self.time_limit = self.elapsed, self.elapsed + share * self.remaining
         try:
@@ -107,8 +93,8 @@ class Run:
 
     @property
     def until_overdue(self) -> float:
-        """Seconds left before the run is overdue. Time spent on compiling does not count."""
-        return max(self._last_moment + _COMPILING.seconds - self.elapsed, 0.0)
+        """Seconds left before the run is overdue."""
+        return max(self._overdue_at - self.elapsed, 0.0)
 
     def overdue(self) -> bool:
         self.poll()
@@ -116,8 +102,7 @@ class Run:
 
     def can_spare(self, seconds: float) -> bool:
         """Whether work of this length would still let the call end as promised."""
-        allowance = (_PROMISED_FRACTION - _GRACE_FRACTION) * self.time_limit + _PROMISED_SECONDS - _GRACE_SECONDS
-        return self.elapsed + seconds < self._last_moment + _COMPILING.seconds + allowance
+        return self.elapsed + seconds < self._promised_end
 
     def check(self, needed: float = 0.0) -> None:
         """Raise `OutOfTime` if the run is overdue, or would be after work that takes `needed` seconds."""
@@ -127,9 +112,10 @@ class Run:
 
     @staticmethod
     def brief(seconds: float) -> "Run":
-        """A serial run that is overdue after so many seconds."""
+        """A serial run that is overdue after `seconds`, with no grace period."""
         run = Run(time_limit=seconds)
-        run._last_moment = seconds - _COMPILING.seconds
+        run._promised_end -= run._overdue_at - seconds
+        run._overdue_at = seconds
         return run
 
     def poll(self) -> None:
@@ -148,35 +134,35 @@ class Run:
         """
         if self._pool is None or hasattr(self._worker, "inside") or (isinstance(items, list) and len(items) == 1):
             for item in items:
-                self.poll()
-                yield function(item)
+                yield self._call(function, item)
             return
         waiting: deque[Future[_Out]] = deque()
         for item in items:
-            waiting.append(self._pool.submit(function, item))
+            waiting.append(self._pool.submit(self._call, function, item))
             if len(waiting) > 4 * self.threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
 
+    def _call(self, function: Callable[[_In], _Out], item: _In) -> _Out:
+        self.poll()
+        return function(item)
+
     def close(self) -> None:
         self.cancelled = True
         if self._pool is not None:
-            self._pool.shutdown(wait=False, cancel_futures=True)
-
-
-_cores = cache(cpu_count)
+            self._pool.close()
 
 
 @contextmanager
 def running(n_jobs: int | None = None, time_limit: float | None = None, verbose: int = 0) -> Iterator[Run]:
-    """Open a run. `n_jobs` is None or -1 for all cores, -2 for all but one, and so on."""
+    """Open a run. `n_jobs` is None or -1 for all usable cores, -2 for all but one, and so on."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a whole number other than 0, or None for all cores; got {n_jobs!r}.")
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
         raise ValueError(f"time_limit must be a positive number of seconds, or None; got {time_limit!r}.")
     wanted = -1 if n_jobs is None else int(n_jobs)
-    run = Run(wanted if wanted > 0 else max(_cores() + 1 + wanted, 1), time_limit, verbose)
+    run = Run(wanted if wanted > 0 else max(usable_cores() + 1 + wanted, 1), time_limit, verbose)
     with ExitStack() as stack:
         stack.callback(run.close)
         stack.enter_context(SERIAL_BLAS.held())

@@ -19,6 +19,8 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
+from equiclust._jit.clock import WORK_CLOCK
+
 if sys.platform != "win32":
     import fcntl
 
@@ -92,8 +94,11 @@ class KernelCache(NullCache):
 
     @contextmanager
     def claimed(self, *, wait: bool = True) -> Iterator[bool]:
-        """Keep other processes from compiling this kernel meanwhile. Yields whether that worked."""
-        with lock_file(self._name) as file:
+        """Keep other processes from compiling this kernel meanwhile. Yields whether that worked.
+
+        The block loads or compiles the kernel, so neither it nor the wait for the lock counts against a time limit.
+        """
+        with WORK_CLOCK.paused(), lock_file(self._name) as file:
             held = file is not None and try_lock(file, _PATIENCE_SECONDS if wait else 0.0)
             try:
                 yield held

@@ -14,15 +14,15 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from joblib import cpu_count
 
 from equiclust._jit import signatures
 from equiclust._jit.cache import lock_file, try_lock
 from equiclust._jit.signatures import Specialisation
+from equiclust._threads import usable_cores
 
-# With more, the first call would still wait for its largest kernel. Each takes about 300 MB.
+# More helpers would not speed up a first call, which must wait for its largest kernel. Each takes about 300 MB.
 _MOST_FOR_FIRST_CALL = 3
-# Beyond this, starting a process takes as long as its share of the kernels.
+# With more helpers than this, each would spend as long on starting as on compiling.
 _MOST = 7
 
 _COMMAND = """
@@ -34,7 +34,7 @@ work(sys.argv[1])
 
 
 def help_first_call(wanted: Specialisation) -> None:
-    """The cache has lacked every kernel so far. If this is one of a small fit's, the others are likely to follow."""
+    """Called when the cache seems empty. If a small fit needs this kernel, start compiling that fit's other ones."""
     with suppress(OSError):
         if any(entry[:2] == [wanted.module, wanted.name] for entry in signatures.listed(signatures.FIRST)):
             start(signatures.FIRST, _MOST_FOR_FIRST_CALL)
@@ -42,7 +42,7 @@ def help_first_call(wanted: Specialisation) -> None:
 
 def start(section: str, most: int = _MOST) -> list[threading.Thread]:
     """Start a helper for each spare core, unless some are at work already. Each thread ends when its helper does."""
-    count = min(_cores() - 1, most)
+    count = min(usable_cores() - 1, numba.config.NUMBA_NUM_THREADS - 1, most)
     # In a frozen or embedded program, `sys.executable` would start that program again.
     if count < 1 or getattr(sys, "frozen", False) or not Path(sys.executable or "").name.lower().startswith("python"):
         return []
@@ -52,11 +52,6 @@ def start(section: str, most: int = _MOST) -> list[threading.Thread]:
             for _ in range(count):
                 threads.append(_watched(_launch(section, lock.fileno())))
     return threads
-
-
-def _cores() -> int:
-    """NUMBA_NUM_THREADS is the user's say, and joblib lowers it in its workers."""
-    return min(cpu_count(), numba.config.NUMBA_NUM_THREADS)
 
 
 def _launch(section: str, lock: int) -> subprocess.Popen:
@@ -89,7 +84,7 @@ def compile_listed(entries: Iterable[list[Any]]) -> None:
 
 
 def work(section: str) -> None:
-    """A helper's whole life."""
+    """The main function of a helper process."""
     threading.Thread(target=_end_with_caller, daemon=True).start()
     compile_listed(reversed(signatures.listed(section)))
     os._exit(0)

@@ -17,8 +17,8 @@ from numba.core import types
 from equiclust._files import replacing
 
 _PATH = Path(__file__).with_name("signatures.json")
-# The kernels of a small fit, and those of all other ordinary calls. The first are in order of size: helpers start with
-# the largest, so that nobody is left waiting for one at the end.
+# The list has two sections: the kernels of a small fit, and those of all other ordinary calls. The first is sorted by
+# size. Helpers start with its largest kernels, so that the caller does not have to wait for one at the end.
 FIRST, REST = "first", "rest"
 
 

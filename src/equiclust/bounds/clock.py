@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from equiclust._jit.clock import WORK_CLOCK
 from equiclust._run import OutOfTime, Run
 from equiclust.data.rows import Block, Points, Rows
 
@@ -33,16 +34,21 @@ def stage(run: Run, seconds: float) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Deadline:
-    """A time on the wall clock. Unlike a run, it can be sent to a Dask worker."""
+    """When a run expires. Unlike a run, it can be sent to a Dask worker, where it goes by the wall clock."""
 
     moment: float
+    # The same moment on this process's `WORK_CLOCK`, which does not count compiling. It is not sent to workers.
+    work_moment: float | None = None
 
     @classmethod
     def of(cls, run: Run) -> "Deadline":
-        return cls(time.time() + run.remaining)
+        return cls(time.time() + run.remaining, WORK_CLOCK.now() + run.remaining)
+
+    def __reduce__(self) -> tuple:
+        return Deadline, (self.moment,)
 
     def require_time(self) -> None:
-        if time.time() >= self.moment:
+        if time.time() >= self.moment if self.work_moment is None else WORK_CLOCK.now() >= self.work_moment:
             raise OutOfTime
 
 

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 import cloudpickle
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
 from equiclust._run import Run, running
 from equiclust.data.chunks import Chunks, is_dask
@@ -25,7 +25,7 @@ class _Packer(cloudpickle.Pickler):
         if isinstance(value, Chunks) or (not isinstance(value, type) and is_dask(value)):
             # A task sees only the chunks that it is handed.
             return type(None), ()
-        if isinstance(value, Dispatcher):
+        if is_jitted(value):
             # Numba would send the bytecode, which every worker would compile afresh and not find in its cache.
             module, name = value.py_func.__module__, value.py_func.__name__
             if module.startswith("equiclust.") and getattr(sys.modules[module], name, None) is value:

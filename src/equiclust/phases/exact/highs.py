@@ -5,10 +5,11 @@ give a true bound on a linear program whose columns are all bounded, and that bo
 that rounding can have added (Neumaier and Shcherbina's safe bounds).
 """
 
-import atexit
 import os
 import sys
-import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,28 +20,37 @@ import numpy as np
 from scipy import sparse
 
 from equiclust._run import OutOfTime, Run
+from equiclust._threads import ThreadPool
 
 _STATUS = highspy.HighsModelStatus
 _UNLIMITED = 2**31 - 1
 # The relative error allowed for in a sum of floats: about a hundred roundings.
 _ROUNDING = 1e-14
-# A linear program with fewer entries ends too soon to hold up Ctrl-C.
-_QUICK_ENTRIES = 50_000
-# How often a waiting caller looks up, and how long it waits for HiGHS to notice that it must stop.
-_POLL_SECONDS, _STOP_SECONDS = 0.05, 0.3
-# How long Python's exit waits for a solve that ran out of time, and the priority at which that is left to run.
-_EXIT_SECONDS, _LOWEST_PRIORITY = 30.0, 19
+# How often a waiting caller checks its deadline.
+_POLL_SECONDS = 0.05
+# How long the caller waits for HiGHS to notice that it must stop.
+_STOP_SECONDS = 0.3
+# The "nice" value of a solve that has been abandoned.
+_LOWEST_PRIORITY = 19
 
 
-def _abandon(worker: threading.Thread) -> None:
+def _has_finished(call: Future, seconds: float) -> bool:
+    """Wait for the call for at most that long."""
+    with suppress(TimeoutError):
+        call.exception(seconds)
+    return call.done()
+
+
+def _abandon(pool: ThreadPool, reason: BaseException) -> None:
     """Leave a solve to stop by itself. HiGHS's rounding heuristics can run for many seconds without reading the clock.
 
-    It must not slow the caller's next work, and it can abort the process if it is still running when Python ends.
+    After Ctrl-C, the user wants the process to end at once. Otherwise the solve must not slow the caller's next work.
     """
-    if sys.platform == "linux" and worker.native_id:
+    if not isinstance(reason, OutOfTime):
+        pool.do_not_await_at_exit()
+    elif sys.platform == "linux" and (thread_id := pool.threads[0].native_id):
         with suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, worker.native_id, _LOWEST_PRIORITY)
-    atexit.register(worker.join, _EXIT_SECONDS)
+            os.setpriority(os.PRIO_PROCESS, thread_id, _LOWEST_PRIORITY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +79,12 @@ class MipReport:
 
 
 class Highs:
-    """One program in HiGHS. Its bounds may be changed between solves, which start from the last basis."""
+    """One program in HiGHS. Its bounds may be changed between solves, which start from the last basis.
+
+    Every solve runs on a thread that belongs to this object. Ctrl-C thus gets through, and so does a deadline that
+    HiGHS overlooks. HiGHS also fixes its thread count at the first solve on each thread, so a solve on the caller's
+    thread would make the user's own later solves fail if they asked for another count.
+    """
 
     def __init__(self, program: LinearProgram, run: Run) -> None:
         self._program, self._run = program, run
@@ -77,6 +92,10 @@ class Highs:
         self.row_upper = program.row_upper.copy()
         self._highs: Any = highspy.Highs()
         self._status = _STATUS.kNotset
+        self._pool = ThreadPool(1, "equiclust-highs")
+        weakref.finalize(self, self._pool.close)
+        # If no thread can be started, the caller's must serve, and 0 accepts whatever count HiGHS has fixed there.
+        self._set(threads=1 if self._pool.grow() else 0)
         self._set(output_flag=False, parallel="off", small_matrix_value=1e-12)
         matrix = program.matrix
         status = self._highs.passModel(
@@ -108,54 +127,42 @@ class Highs:
         self._accepted = self._accepted and status != highspy.HighsStatus.kError
 
     def bound_columns(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        """The columns must be in order."""
+        """Set the bounds of these columns, whose indices must be increasing."""
         self.lower[columns], self.upper[columns] = lower, upper
         self._changed(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
 
     def bound_rows(self, rows: np.ndarray, upper: np.ndarray) -> None:
-        """For rows that have no lower bound."""
+        """Set the upper bounds of these rows, and remove their lower bounds."""
         self.row_upper[rows] = upper
         for row, bound in zip(rows.tolist(), upper.tolist(), strict=True):
             self._changed(self._highs.changeRowBounds(row, -np.inf, bound))
 
-    def _run_here(self) -> None:
-        failed = self._highs.run() == highspy.HighsStatus.kError
-        self._status = _STATUS.kSolveError if failed else self._highs.getModelStatus()
-
-    def _run_aside(self) -> None:
-        """On a thread of its own, so that Ctrl-C gets through, and so does a deadline that HiGHS overlooks."""
-        # A thread keeps the first thread count that HiGHS was given on it, so only a new one may be told.
-        self._set(threads=1)
-        worker = threading.Thread(target=self._run_here, daemon=True)
-        worker.start()
+    def _on_own_thread(self, method: Callable[[], Any]) -> Any:
+        """Call a method of HiGHS that may solve, and stop it if the run is overdue or interrupted."""
+        call = self._pool.submit(method)
         try:
-            while worker.is_alive():
+            while not _has_finished(call, _POLL_SECONDS):
                 self._run.check()
-                worker.join(_POLL_SECONDS)
         except BaseException as reason:
             self._set(time_limit=0.0)
-            worker.join(_STOP_SECONDS)
-            # After Ctrl-C the user wants the process to end at once.
-            if worker.is_alive() and isinstance(reason, OutOfTime):
-                _abandon(worker)
+            if not _has_finished(call, _STOP_SECONDS):
+                _abandon(self._pool, reason)
             raise
+        return call.result()
 
-    def _start(self, seconds: float, quick: bool) -> None:
+    def _start(self, seconds: float) -> None:
         self._run.check()
         self._status = _STATUS.kModelError
         if not self._accepted:
             return
         self._set(time_limit=self._highs.getRunTime() + seconds)
-        if quick:
-            self._set(threads=0)
-            self._run_here()
-        else:
-            self._run_aside()
+        failed = self._on_own_thread(self._highs.run) == highspy.HighsStatus.kError
+        self._status = _STATUS.kSolveError if failed else self._highs.getModelStatus()
 
     def solve(self, presolve: bool = False) -> bool:
         """Solve the linear program. Returns whether HiGHS reached an optimum."""
         self._set(presolve="on" if presolve else "off")
-        self._start(self._run.until_overdue, quick=self._program.matrix.nnz < _QUICK_ENTRIES)
+        self._start(self._run.until_overdue)
         if self._status == _STATUS.kTimeLimit:
             raise OutOfTime
         return self._status == _STATUS.kOptimal
@@ -180,7 +187,7 @@ class Highs:
 
     def _ruled_out(self) -> bool:
         """Farkas's test: with no costs, every solution costs 0, so there is none if the bound is above 0."""
-        status, found, ray = self._highs.getDualRay()
+        status, found, ray = self._on_own_thread(self._highs.getDualRay)
         if status == highspy.HighsStatus.kError or not found:
             return False
         return self._safe_bound(np.asarray(ray), np.zeros(len(self.lower)), 0.0) > 0
@@ -200,7 +207,8 @@ class Highs:
         reduced = costs - self._transposed @ duals
         bound = offset + duals @ sides + np.minimum(reduced * self.lower, reduced * self.upper).sum()
 
-        # A column that is clearly best at one end errs only in proportion to its value there.
+        # `doubt` bounds the rounding error of each reduced cost. If the cost's sign is certain, only one of the
+        # column's bounds can be the minimiser, and the error scales with that bound alone.
         doubt = _ROUNDING * (np.abs(costs) + self._magnitudes @ np.abs(duals))
         at_lower = np.where(reduced > -doubt, np.abs(self.lower), 0.0)
         at_upper = np.where(reduced < doubt, np.abs(self.upper), 0.0)
@@ -210,13 +218,13 @@ class Highs:
     def solve_whole(
         self, whole: np.ndarray, gap: float, nodes: int | None, seconds: float, cutoff: float, first: bool
     ) -> MipReport:
-        """HiGHS's own branch and bound. The program is of no other use afterwards."""
+        """Run HiGHS's own branch and bound, with the columns in `whole` integral. No other solve may follow."""
         kinds = np.full(len(whole), highspy.HighsVarType.kInteger)
         self._changed(self._highs.changeColsIntegrality(len(whole), whole.astype(np.int32), kinds))
         self._set(presolve="on", mip_rel_gap=gap, mip_abs_gap=0.0, mip_feasibility_tolerance=1e-7)
         self._set(mip_max_nodes=nodes or _UNLIMITED, mip_max_improving_sols=1 if first else _UNLIMITED)
         self._set(objective_bound=cutoff)
-        self._start(seconds, quick=False)
+        self._start(seconds)
         if self._status in (_STATUS.kInfeasible, _STATUS.kObjectiveBound):
             return MipReport(None, cutoff)
         if self._status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kSolutionLimit):
