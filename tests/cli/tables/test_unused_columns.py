@@ -27,16 +27,17 @@ ARROW = {
     "map": (pa.array([[("a", 1)]], pa.map_(pa.string(), pa.int8())), '[{"key":"a","value":1}]'),
     "half": (pa.array([1.5], pa.float32()).cast(pa.float16()), "1.5"),
     "wide": (pa.array([Decimal("1.25")], pa.decimal256(50, 2)), "1.25"),
-    "uuid": (pa.array([bytes(range(16))], pa.uuid()), "00010203-0405-0607-0809-0a0b0c0d0e0f"),
     "ranked": (pa.array(pd.Categorical(["b"], ["b", "a"], ordered=True)), "b"),
     "spans": (pa.array([[3_600_000_000]], pa.list_(pa.duration("us"))), '["PT1H"]'),
     "never": (pa.array([2**31 - 1], pa.date32()), "5881580-07-11"),
     "pair": (pa.array([[1, 2]], pa.list_(pa.int8(), 2)), "[1,2]"),
-    "document": (pa.array(['{"a":1}'], pa.json_()), '{"a":1}'),
     "clock": (pa.array([5], pa.time32("ms")), "00:00:00.005"),
     "nothing": (pa.nulls(1), ""),
     "*": (pa.array([2**64 - 1], pa.uint64()), str(2**64 - 1)),
 }
+if hasattr(pa, "json_"):  # PyArrow 19 is the first to have both types.
+    ARROW["uuid"] = (pa.array([bytes(range(16))], pa.uuid()), "00010203-0405-0607-0809-0a0b0c0d0e0f")
+    ARROW["document"] = (pa.array(['{"a":1}'], pa.json_()), '{"a":1}')
 
 
 def test_every_arrow_type(write_labelled, tmp_path):

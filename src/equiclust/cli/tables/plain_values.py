@@ -59,7 +59,8 @@ def flattened(frame: pl.DataFrame, *, keep_times: bool = False) -> pl.DataFrame:
     for values in frame.iter_columns():
         plain = values if keep_times and values.dtype in (pl.Duration, pl.Time) else _plain_leaves(values)
         if plain.dtype.is_nested():
-            wrapped = plain.to_frame("v").to_struct().struct.json_encode()
+            # `struct.json_encode` would be more direct, but older Polars panics there on a list of zoned times.
+            wrapped = pl.Series(plain.to_frame("v").write_ndjson().split("\n")[:-1], dtype=pl.String)
             plain = wrapped.str.strip_prefix('{"v":').str.strip_suffix("}").replace("null", None)
         columns[values.name] = plain
     return pl.DataFrame(columns)
