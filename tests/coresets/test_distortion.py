@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
-from equiclust.coresets import partition, stream
+from equiclust.coresets import partition, stream, summarise
 
 POWERS = {"median": 1, "means": 2}
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -78,6 +78,78 @@ def test_merged_reduced_streamed_and_saved(data, monkeypatch, tmp_path, objectiv
         assert least <= coreset.distortion <= 3 ** POWERS[objective] * least
         coreset.save(tmp_path / "coreset")
         assert eq.load(tmp_path / "coreset").distortion == coreset.distortion
+
+
+class Moves:
+    """Follows every row of some data from stand-in to stand-in, through all reductions."""
+
+    def __init__(self, monkeypatch, n_rows):
+        self.stand_ins, self.count = np.arange(n_rows), 0
+        reduced, one_row_a_cell = summarise.reduced, summarise.one_row_a_cell
+
+        def noting_cells(space, cells, run, *carried):
+            self._cells = np.empty(len(cells.rows), int)
+            cells.total(lambda rows: self._cells.__setitem__(rows.positions, rows.cells) or 0, run)
+            return one_row_a_cell(space, cells, run, *carried)
+
+        def following(geometry, summary, *others):
+            found, before = reduced(geometry, summary, *others), summary.sample.indices
+            kept = dict(zip(self._cells[np.searchsorted(before, found.sample.indices)], found.sample.indices))  # noqa: B905
+            moved = np.arange(n_rows)
+            moved[before] = [kept[cell] for cell in self._cells]
+            self.stand_ins, self.count = moved[self.stand_ins], self.count + 1
+            return found
+
+        monkeypatch.setattr(summarise, "one_row_a_cell", noting_cells)
+        monkeypatch.setattr(stream, "reduced", following)
+        monkeypatch.setattr("equiclust.coresets.coreset.reduced", following)
+
+    def cost(self, X, weights):
+        return weights @ np.square(X - X[self.stand_ins]).sum(axis=1)
+
+
+@pytest.mark.parametrize(("thinned", "shift", "unit"), [(False, 0, 1), (True, 0, 0.25), (False, 1e7, 1)])
+def test_for_k_means_it_stays_exact_through_every_reduction(monkeypatch, tmp_path, thinned, shift, unit):
+    X, groups = people(1500)
+    X, weights = X + shift, unit * np.random.default_rng(0).integers(1, 5, 1500)
+    monkeypatch.setattr(stream, "cut_at_once", lambda size, width: 200)
+    if thinned:
+        monkeypatch.setattr(partition, "cut_at_once", lambda size, width: size)
+    flowing, moves = eq.StreamingCoreset(2, size=20, random_state=0), Moves(monkeypatch, 1500)
+    for rows in np.array_split(np.arange(1500), 4):
+        flowing.partial_fit(X[rows], sensitive_features=groups["sex"][rows], sample_weight=weights[rows])
+        flowing.save(tmp_path / "stream")
+        flowing = eq.load(tmp_path / "stream")
+    coreset = flowing.coreset()
+    assert moves.count == 8
+    assert moves.cost(X, weights) <= coreset.distortion <= moves.cost(X, weights) * (1 + 1e-9)
+    smaller = pickle.loads(pickle.dumps(coreset)).reduce(6, random_state=0)
+    assert smaller.distortion == pytest.approx(moves.cost(X, weights), rel=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1, 0.3])
+def test_built_coresets_stay_exact_when_merged_and_reduced(data, unit):
+    """With one row left, every row of the data has moved to it."""
+    X, weights = data[0], np.full(200, unit)
+    first, second = (eq.build_coreset(half, 1, size=30, sample_weight=weights) for half in (X[:200], X[200:]))
+    single = first.merge(second).reduce(1, random_state=0)
+    assert single.distortion == pytest.approx(unit * np.square(X - single.points).sum(), rel=1e-9)
+
+
+def test_a_checkpoint_without_offsets_goes_on_with_a_looser_bound():
+    resumed = eq.load(FIXTURES / "stream-2.eqc")
+    held, earlier = resumed._state.below(1).sample, 16983.23968024997
+    single = resumed.coreset().reduce(1, random_state=0)
+    later = held.weights @ np.square(held.points - single.points).sum(axis=1)
+    assert single.distortion == pytest.approx((earlier**0.5 + later**0.5) ** 2)
+
+
+@pytest.mark.parametrize("name", ["coreset-3.eqc", "stream-3.eqc"])
+def test_files_of_version_3_hold_the_offsets(name):
+    """Both stand for the same 70,000 rows."""
+    X, loaded = np.column_stack([np.arange(70_000) % 7, np.arange(70_000) % 11]), eq.load(FIXTURES / name)
+    single = (loaded if isinstance(loaded, eq.Coreset) else loaded.partial_fit(X[65_540:]).coreset()).reduce(1)
+    assert single.distortion == pytest.approx(np.square(X - single.points).sum(), rel=1e-9)
 
 
 def test_the_papers_rings(data):

@@ -16,7 +16,7 @@ FAIR = eq.Proportional(0.1)
 
 @pytest.fixture(autouse=True)
 def few_rows_suffice(monkeypatch):
-    monkeypatch.setattr(sketch, "_FEWEST_ROWS", 0)
+    monkeypatch.setattr(sketch, "SKETCHING", sketch.Sketching(fewest_rows=0))
 
 
 def wide(n=3000, d=160, separation=1.0):

@@ -254,8 +254,8 @@ def test_foreign_and_newer_files(tmp_path):
             eq.load(tmp_path / name)
     with pytest.raises(FileNotFoundError):
         eq.load(tmp_path / "absent")
-    newer = json.dumps({"version": 3, "written_by": "9.0"})
-    with pytest.raises(ValueError, match=r"format version 3, from equiclust 9\.0.*Upgrade"):
+    newer = json.dumps({"version": 99, "written_by": "9.0"})
+    with pytest.raises(ValueError, match=r"format version 99, from equiclust 9\.0.*Upgrade"):
         eq.load(rewritten(tmp_path / "newer", lambda name, content: newer if name.endswith("json") else content))
 
 

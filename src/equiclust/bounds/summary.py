@@ -49,7 +49,7 @@ def summarised(problem: Problem, size: int, origin: np.ndarray | None, run: Run)
     partition = partition_of(problem, size, by_class, run)
     if origin is None or partition.cells.tree is None:
         summary = one_row_a_cell(space, partition, run)
-        sample, distortion = summary.sample, summary.distortion
+        sample, distortion = summary.sample, summary.distortion.bound
     else:
         weights, offsets = cell_means(partition, origin, run)
         means = origin + offsets

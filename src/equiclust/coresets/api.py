@@ -11,7 +11,7 @@ from equiclust._run import running
 from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.geometry import Geometry, feature_names
 from equiclust.coresets.lifting import checked_counts, cost_by_class, cost_by_overlapping_group, unconstrained
-from equiclust.coresets.summarise import Target, summarise
+from equiclust.coresets.summarise import Summary, Target, summarise
 from equiclust.data.together import read_together
 from equiclust.geometry.inputs import with_centers
 
@@ -59,11 +59,11 @@ def build_coreset(
         census = problem.request.census
         totals = census.units.astype(np.float64)
         found = summarise(space, problem.rows, totals, census.whole, target, seed_from(random_state), run)
-    sample, distortion = found.sample, found.distortion and found.distortion * float(census.unit)
+    sample, distortion = found.sample, found.distortion.scaled(float(census.unit))
     sample = replace(sample, points=geometry.kept(space, sample.points), weights=weigh(sample.weights, census.unit))
     names = None if metric == "precomputed" else feature_names(X)
     origin = Origin(geometry.settled(space), census.table, len(problem.rows), names)
-    return Coreset(sample, origin, target.n_clusters, target.epsilon, distortion)
+    return Coreset(Summary(sample, distortion), origin, target.n_clusters, target.epsilon)
 
 
 def wcost(

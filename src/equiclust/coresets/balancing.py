@@ -7,8 +7,8 @@ therefore errs little wherever it keeps the first and second moments of a run of
 import numpy as np
 
 from equiclust._jit import kernel, uint64
-from equiclust._run import Run
-from equiclust.coresets.partition import Located, Partition
+from equiclust.coresets.cells import Cells
+from equiclust.coresets.partition import Located
 
 # How much an error in the first moment counts beside one in the second, in variances of the data along one axis.
 # Centres spread like the rows would give 4; more keeps rows nearer to the middle of their cells, which measured better.
@@ -16,16 +16,16 @@ _FIRST_MOMENT_WEIGHT = 50.0
 
 
 @kernel
-def _add_moments(columns: np.ndarray, weights: np.ndarray, cells: np.ndarray, moments: np.ndarray) -> None:
+def _add_moments(coordinates: np.ndarray, weights: np.ndarray, cells: np.ndarray, moments: np.ndarray) -> None:
     """Add to each cell's line the weighted sum of each coordinate, and after those that of the squared norm."""
-    n_axes = len(columns)
+    n_axes = coordinates.shape[1]
     for i in range(uint64(len(cells))):
-        cell, squared = uint64(cells[i]), 0.0
+        cell, weight, squared = uint64(cells[i]), weights[i], 0.0
         for axis in range(uint64(n_axes)):
-            value = np.float64(columns[axis, i])
-            moments[cell, axis] += weights[i] * value
+            value = coordinates[i, axis]
+            moments[cell, axis] += weight * value
             squared += value * value
-        moments[cell, n_axes] += weights[i] * squared
+        moments[cell, n_axes] += weight * squared
 
 
 @kernel
@@ -65,22 +65,22 @@ def _choose(
             excess += value * columns[axis, chosen[cell]]
 
 
-def balanced_rows(partition: Partition, run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell, the position of its row in the cells' ordered sample, and the cell's weight, which may be 0."""
-    cells, n_cells = partition.cells, len(partition)
+def cell_moments(rows: Located, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """What these rows add to each cell's weight, and to its sums of coordinates and of squared norms."""
+    coordinates, weights = rows.coordinates(), rows.weights.astype(np.float64)
+    moments = np.zeros((n_cells, coordinates.shape[1] + 1))
+    _add_moments(coordinates, weights, rows.cells, moments)
+    return np.bincount(rows.cells, weights, n_cells), moments
+
+
+def balanced_rows(cells: Cells, weights: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """For each cell, the position of its row in the cells' ordered sample, from the `cell_moments` of all rows."""
     assert cells.columns is not None
     n_axes = len(cells.columns)
-
-    def sums(rows: Located) -> tuple[np.ndarray, np.ndarray]:
-        moments, weights = np.zeros((n_cells, n_axes + 1)), rows.weights.astype(np.float64)
-        _add_moments(rows.columns, weights, rows.cells, moments)
-        return np.bincount(rows.cells, weights, n_cells), moments
-
-    weights, moments = partition.total(sums, run)
     # Medians, so that a remote row does not set the scale for all the others.
     means = moments[weights > 0, :-1] / weights[weights > 0, None]
     middle = np.median(means, axis=0)
     variance = float(np.median(np.square(means - middle).mean(axis=1)))
     chosen, limits = cells.starts.copy(), np.append(cells.starts, len(cells.order))
     _choose(cells.columns, limits, weights, moments, middle, _FIRST_MOMENT_WEIGHT * variance, np.zeros(n_axes), chosen)
-    return chosen, weights
+    return chosen

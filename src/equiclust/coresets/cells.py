@@ -10,15 +10,22 @@ from functools import cached_property
 import numpy as np
 
 from equiclust._jit import uint64, vector_kernel
-from equiclust.coresets.rings import N_RINGS, nearest_anchor, one_from_each
+from equiclust._parameters import Parameters, fraction
+from equiclust.coresets.rings import N_RINGS, RINGS, nearest_anchor, one_from_each
 from equiclust.coresets.sample import Sample, anchors_of, take_points
 from equiclust.coresets.tree import CutTree, Rings
 from equiclust.geometry.base import Space
 
-# The anchors only start the cuts off, so a few will do, and they are picked from a pilot of so many rows.
-_FEWEST_ANCHORS, _MOST_ANCHORS, _PILOT = 8, 32, 2048
-# The part of the cells that the rings may take. The rest is for cuts, which go where the variance is.
-_RING_SHARE = 1 / 4
+
+@dataclass(frozen=True)
+class Cutting(Parameters):
+    """How the cells start."""
+
+    fewest_anchors: int = 8  # The anchors only start the cuts off, so a few will do.
+    ring_share: float = fraction(0.25)  # The rings may take this part of the cells. Cuts go where the variance is.
+
+
+CUTTING = Cutting()
 
 
 @vector_kernel
@@ -120,8 +127,8 @@ class Cells:
 
 def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.random.Generator) -> Cells:
     """At most `size` cells, or one for each class if there are more. Weights must be positive."""
-    pilot = sample.take(np.arange(0, len(sample), len(sample) // _PILOT + 1))
-    anchors = anchors_of(space, pilot, min(max(k, _FEWEST_ANCHORS), _MOST_ANCHORS), rng)
+    pilot = sample.take(np.arange(0, len(sample), len(sample) // RINGS.pilot_rows + 1))
+    anchors = anchors_of(space, pilot, min(max(k, CUTTING.fewest_anchors), RINGS.most_anchors), rng)
     anchor, cost = nearest_anchor(space, sample.points, anchors)
     rings = Rings(space, anchors, float(np.average(cost, weights=sample.weights)))
     keys = rings.keys(sample.classes, anchor, cost)
@@ -131,7 +138,7 @@ def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.rand
     # With many classes the rings alone would use up the budget; they then merge, and then the anchors do.
     for divisor in (1, N_RINGS, rings.keys_per_class):
         first = np.flatnonzero(np.diff(keys[order] // divisor, prepend=-1))
-        if len(first) <= _RING_SHARE * size:
+        if len(first) <= CUTTING.ring_share * size:
             break
     roots = keys[order[first]] // divisor * divisor
 

@@ -10,11 +10,11 @@ from equiclust._arguments import require_count, seed_from
 from equiclust._run import running
 from equiclust.constraints.groups import ClassTable, Groups, renumber
 from equiclust.coresets.classes import united
-from equiclust.coresets.distortion import cost_range, restored_distortion, side_by_side
+from equiclust.coresets.distortion import Distortion, cost_range
 from equiclust.coresets.error import ErrorEstimate, estimate_error
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
 from equiclust.coresets.lifting import lift, matched, unconstrained
-from equiclust.coresets.sample import Sample, join_points
+from equiclust.coresets.sample import Sample
 from equiclust.coresets.summarise import Summary, Target, reduced
 from equiclust.data.together import read_together
 from equiclust.geometry.inputs import power_of, with_centers
@@ -79,9 +79,8 @@ class Coreset(PickledAsSaved):
         (100, 2000)
     """
 
-    def __init__(
-        self, sample: Sample, origin: Origin, n_clusters: int, epsilon: float | None, distortion: float | None
-    ) -> None:
+    def __init__(self, summary: Summary, origin: Origin, n_clusters: int, epsilon: float | None) -> None:
+        sample = summary.sample
         present, classes = renumber(sample.classes)
         whole = not (sample.weights % 1).any() and sample.weights.sum() < 2**53
         self._origin = replace(origin, table=ClassTable(origin.table.names, origin.table.codes[present]))
@@ -91,7 +90,8 @@ class Coreset(PickledAsSaved):
         self.groups = Groups(classes, self._origin.table)
         self.n_clusters = n_clusters
         self.epsilon = epsilon
-        self.distortion = distortion
+        self.distortion = summary.distortion.bound
+        self._moves = summary.distortion
         self.metadata_: dict[str, Any] | None = None
 
     @property
@@ -117,6 +117,10 @@ class Coreset(PickledAsSaved):
         return Sample(self.points, self.indices, self.groups.classes, self.weights.astype(np.float64))
 
     @property
+    def _summary(self) -> Summary:
+        return Summary(self._sample, self._moves)
+
+    @property
     def _sensitive_features(self) -> Groups | None:
         return self.groups if self.groups.names else None
 
@@ -138,19 +142,16 @@ class Coreset(PickledAsSaved):
         for number, other in enumerate(others, 2):
             self._require_mergeable(other, f"coreset {number}")
         table, classes = united([each._origin.table for each in merged])
-        offsets = np.cumsum([0, *(each.n_rows for each in merged)])
-        sample = Sample(
-            join_points([each.points for each in merged]),
-            np.concatenate([each.indices + offset for each, offset in zip(merged, offsets, strict=False)]),
-            np.concatenate([own[each.groups.classes] for each, own in zip(merged, classes, strict=True)]),
-            np.concatenate([each.weights for each in merged]),
-        )
+        starts = np.cumsum([0, *(each.n_rows for each in merged)])
+        parts = [
+            each._summary.changed(indices=each.indices + start, classes=own[each.groups.classes])
+            for each, start, own in zip(merged, starts[:-1], classes, strict=True)
+        ]
         names = next((each.feature_names for each in merged if each.feature_names), None)
-        origin = Origin(self._origin.geometry, table, int(offsets[-1]), names)
+        origin = Origin(self._origin.geometry, table, int(starts[-1]), names)
         errors = [math.inf if each.epsilon is None else each.epsilon for each in merged]
         epsilon = None if math.inf in errors else max(errors)
-        distortion = side_by_side(each.distortion for each in merged)
-        return Coreset(sample, origin, min(each.n_clusters for each in merged), epsilon, distortion)
+        return Coreset(Summary.joined(parts), origin, min(each.n_clusters for each in merged), epsilon)
 
     def _require_mergeable(self, other: Any, name: str) -> None:
         if not isinstance(other, Coreset):
@@ -167,14 +168,14 @@ class Coreset(PickledAsSaved):
 
     def reduce(self, size: int | None = None, *, epsilon: float | None = None, random_state: Any = None) -> "Coreset":
         """A smaller coreset of the same data. `size` and `epsilon` are those of `build_coreset`; errors compound."""
-        target, summary = Target.of(self.n_clusters, size, epsilon), Summary(self._sample, self.distortion)
+        target = Target.of(self.n_clusters, size, epsilon)
         with running() as run:
-            found = reduced(self._origin.geometry, summary, target, seed_from(random_state), run, self.n_rows)
+            found = reduced(self._origin.geometry, self._summary, target, seed_from(random_state), run, self.n_rows)
         if len(found.sample) == len(self):
             error = self.epsilon
         else:
             error = None if self.epsilon is None or epsilon is None else (1 + self.epsilon) * (1 + epsilon) - 1
-        return Coreset(found.sample, self._origin, self.n_clusters, error, found.distortion)
+        return Coreset(found, self._origin, self.n_clusters, error)
 
     def cost_range(self, cost: float) -> tuple[float, float]:
         """What `distortion` proves about the data's cost, under centres and counts that have this cost here.
@@ -273,10 +274,11 @@ class Coreset(PickledAsSaved):
 
     def _stored(self) -> dict[str, Any]:
         state = {"n_clusters": self.n_clusters, "epsilon": self.epsilon, "distortion": self.distortion}
-        return self._origin.state() | state | {"sample": self._sample.state()}
+        return self._origin.state() | state | {"sample": self._sample.state(), "moves": self._moves.state()}
 
     @classmethod
     def _restored(cls, state: dict[str, Any], metric: Any) -> "Coreset":
         origin = Origin.restored(state, metric)
         sample = Sample.restored(state["sample"], origin.table.n_classes)
-        return cls(sample, origin, state["n_clusters"], state["epsilon"], restored_distortion(state.get("distortion")))
+        distortion = Distortion.restored(state.get("distortion"), state.get("moves"), sample.points)
+        return cls(Summary(sample, distortion), origin, state["n_clusters"], state["epsilon"])

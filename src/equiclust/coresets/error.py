@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.constraints.groups import Groups
 from equiclust.coresets.lifting import cost_by_class, unconstrained
@@ -16,12 +17,17 @@ from equiclust.geometry.finite import Finite
 from equiclust.model.problem import Problem
 from equiclust.storage.pickling import Picklable
 
-# Lloyd steps that fit centres to a sample. Most of what they gain comes in the first few.
-_FITTING_STEPS = 5
-# Enough probes to meet each kind of centres under each kind of prices several times.
-_PROBES = 48
-# Each probe's prices are these parts of a full set, in turn: 0 sends every row to its nearest centre.
-_PRICE_SCALES = (1.0, 0.0, 1.0)
+
+@dataclass(frozen=True)
+class Probing(Parameters):
+    """The centres and prices on which an error is measured."""
+
+    fitting_steps: int = 5  # Lloyd steps that fit centres to a sample. Most of their gain comes in the first few.
+    probes: int = 48  # Enough to meet each kind of centres under each kind of prices several times.
+    price_scales: tuple[float, ...] = (1.0, 0.0, 1.0)  # Taken in turn. At 0 every row goes to its nearest centre.
+
+
+PROBING = Probing()
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +62,7 @@ def _centers(number: int, space: Space, sample: Sample, k: int, rng: np.random.G
     kind = ("fitted", "remote", "heavy", "random")[number % 4]
     if kind == "fitted":
         centers = space.distinct(anchors_of(space, sample, k, rng))
-        for _ in range(_FITTING_STEPS):
+        for _ in range(PROBING.fitting_steps):
             labels = nearest_anchor(space, sample.points, centers)[0].astype(np.int32)
             centers = space.recenter(ArrayRows(sample.points, labels, sample.weights).sweep(labels, Run()), centers)
         return centers
@@ -85,9 +91,9 @@ def probed_error(space: Space, rows: Rows, sample: Sample, k: int, seed: int, ru
         present, first = np.unique(sample.classes[by_luck], return_index=True)
         prices = np.zeros((k, n_classes))
         prices[:, present] = -space.costs(sample.points, centers, by_luck[first])
-        return centers, _PRICE_SCALES[number % len(_PRICE_SCALES)] * prices
+        return centers, PROBING.price_scales[number % len(PROBING.price_scales)] * prices
 
-    probes = list(run.map(probe, range(_PROBES)))
+    probes = list(run.map(probe, range(PROBING.probes)))
 
     def costs(points: Points, classes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each probe, the rows' priced cost and their plain cost."""

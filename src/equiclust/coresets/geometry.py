@@ -15,6 +15,7 @@ from equiclust.geometry.finite import Finite
 from equiclust.geometry.inputs import as_distances, as_metric, as_points, as_vectors, finite_space, power_of
 from equiclust.geometry.metrics import _ALIASES, Matrix, Named
 
+# Of rows that are not in memory, about so many are fetched to pick anchors from.
 _SITES = 4096
 
 

@@ -1,7 +1,8 @@
 """All of the data's rows in tight cells, however many they are."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -9,25 +10,34 @@ import numpy as np
 from equiclust._run import Run
 from equiclust.coresets.cells import Cells, cut_into_cells
 from equiclust.coresets.rings import thin
-from equiclust.data.rows import Block, Points, Rows
+from equiclust.data.rows import ArrayRows, Block, Points, Rows
 from equiclust.geometry.base import Space
 
 _Result = TypeVar("_Result")
+# The most rows, and the most values, whose cuts stay within the cache.
+_CACHED_ROWS = 2**16
+_CACHED_VALUES = 2**20
 
 
 def cut_at_once(size: int, width: float) -> int:
     """How many rows are cut into `size` cells in one go: few enough for the cache, but several for each cell."""
-    return max(int(min(2**16, 2**20 // width)), 4 * size)
+    return max(int(min(_CACHED_ROWS, _CACHED_VALUES // width)), 4 * size)
 
 
 @dataclass(frozen=True, eq=False)
 class Located:
-    """Some rows, the cell of each, and their coordinates in the tree of cuts (axes × rows)."""
+    """Some rows, and the cell of each.
+
+    Attributes:
+        positions: where they are among all rows.
+        coordinates: gives their coordinates in the tree of cuts, as rows × axes.
+    """
 
     points: Points
     weights: np.ndarray
     cells: np.ndarray
-    columns: np.ndarray
+    positions: np.ndarray | slice
+    coordinates: Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +47,14 @@ class Partition:
     Attributes:
         classes: for each class of the rows, its class in the cells.
         thinned: whether the cells' sample lacks some of the rows.
+        located: for rows in memory, each block's cells by its first row, so that only one pass has to find them.
     """
 
     rows: Rows
     classes: np.ndarray
     cells: Cells
     thinned: bool
+    located: dict[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -64,11 +76,19 @@ class Partition:
         assert tree is not None and cells.columns is not None
         if not self.thinned:
             numbers = np.repeat(np.arange(len(self)), np.diff(cells.starts, append=len(cells.order)))
-            return function(Located(cells.sample.points, cells.sample.weights, numbers, cells.columns))
+            sample, coordinates = cells.sample, partial(np.ascontiguousarray, cells.columns.T, np.float64)
+            return function(Located(sample.points, sample.weights, numbers, sample.indices, coordinates))
+        located = self.located if isinstance(self.rows, ArrayRows) else None
 
         def of_block(block: Block) -> _Result:
-            return function(
-                Located(block.points, block.full_weights, *tree.locate(block.points, classes[block.classes]))
-            )
+            coordinates = cache(partial(tree.coordinates, block.points))
+            if located is not None and block.start in located:
+                numbers = located[block.start].astype(np.int64)
+            else:
+                numbers = tree.locate(block.points, classes.take(block.classes), coordinates())
+                if located is not None:
+                    located[block.start] = numbers.astype(np.int32)
+            positions = slice(block.start, block.start + len(block))
+            return function(Located(block.points, block.full_weights, numbers, positions, coordinates))
 
         return self.rows.total(of_block, run)

@@ -4,10 +4,12 @@ Rows of one class, nearest to one anchor and at about the same distance from it,
 centres and any constraint on counts.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.coresets.sample import Sample, anchors_of, load_density
 from equiclust.data.rows import Block, Points, Rows
@@ -15,20 +17,29 @@ from equiclust.geometry.base import Centers, Space
 from equiclust.phases.dual.costs import sort_by_key, two_least
 
 N_RINGS = 16
-# The rows that the anchors are drawn from, and the most anchors.
-_PILOT, _MOST_ANCHORS = 2048, 32
-# A row of no weight that carries a load is sampled as if it had this much, so that its load is not lost.
-_TOKEN_WEIGHT = 1e-9
-# Within a ring, rows are put in order of their loads, to this many bits in all.
-_LOAD_BITS = 6
-# The pilot can miss a costly region, which must not flood the sample. A block's draws by cost are at most this many
-# times its draws by weight, plus this many.
-_FLOOD, _FLOOD_DRAWS = 4, 16
+# Costs that are computed at once, which keeps them within the cache.
+_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True)
+class RingSampling(Parameters):
+    """How anchors are picked, and how rows are drawn along their rings."""
+
+    pilot_rows: int = 2048  # The anchors are drawn from so many rows. They need only be rough.
+    most_anchors: int = 32  # Each costs a distance for every row.
+    token_weight: float = 1e-9  # A row with a load but no weight is drawn as if it had this, so the load is not lost.
+    load_bits: int = 6  # Within a ring, rows are sorted by their loads, to this many bits in all.
+    # The pilot can miss a costly region, which must not flood the sample. So a block's draws by cost are limited:
+    cost_draws_factor: float = 4.0  # to this many times its draws by weight,
+    spare_cost_draws: int = 16  # plus this many.
+
+
+RINGS = RingSampling()
 
 
 def nearest_anchor(space: Space, points: Points, anchors: Centers) -> tuple[np.ndarray, np.ndarray]:
     """Each row's nearest anchor, and its cost there."""
-    n, step = points.shape[0], max(2**17 // len(anchors), 1)
+    n, step = points.shape[0], max(_AT_ONCE // len(anchors), 1)
     anchor, cost = np.empty(n, np.int64), np.empty(n)
     for start in range(0, n, step):
         rows = np.arange(start, min(start + step, n))
@@ -54,8 +65,8 @@ def _whole_block(block: Block, merged: np.ndarray) -> Sample:
     """The block as it is, with rows that weigh nothing."""
     weights, loads = block.full_weights, block.loads
     if loads is not None and block.weights is not None:
-        weights = np.where((weights == 0) & loads.any(axis=1), _TOKEN_WEIGHT, weights)
-    return Sample(block.points, block.start + np.arange(len(block)), merged[block.classes], weights, loads)
+        weights = np.where((weights == 0) & loads.any(axis=1), RINGS.token_weight, weights)
+    return Sample(block.points, block.start + np.arange(len(block)), merged.take(block.classes), weights, loads)
 
 
 def everything(space: Space, rows: Rows, merged: np.ndarray, run: Run, step: int = 1) -> Sample:
@@ -63,7 +74,7 @@ def everything(space: Space, rows: Rows, merged: np.ndarray, run: Run, step: int
 
     def of_block(block: Block) -> Sample:
         whole = _whole_block(block, merged)
-        return whole.take(np.flatnonzero(whole.weights)[::step])
+        return whole.take(np.flatnonzero(whole.weights > 0)[::step])
 
     return rows.gather(of_block, partial(Sample.join, space), run)
 
@@ -72,27 +83,27 @@ def _in_order_of_loads(whole: Sample, rows: np.ndarray, pilot: Sample) -> np.nda
     """Some rows, in order of the quantiles of the pilot's loads that theirs lie between."""
     if whole.loads is None or pilot.loads is None:
         return rows
-    n_loads = min(whole.loads.shape[1], _LOAD_BITS)
-    levels, keys = 2 ** (_LOAD_BITS // n_loads), np.zeros(len(rows), np.int32)
+    n_loads = min(whole.loads.shape[1], RINGS.load_bits)
+    levels, keys = 2 ** (RINGS.load_bits // n_loads), np.zeros(len(rows), np.int32)
     edges = np.quantile(load_density(pilot.loads, pilot.weights), np.arange(1, levels) / levels, axis=0)
     density = load_density(whole.loads[rows, :n_loads], whole.weights[rows])
     for load in range(n_loads):
         keys = keys * levels + np.searchsorted(edges[:, load], density[:, load]).astype(np.int32)
-    return rows[sort_by_key(keys, 2**_LOAD_BITS)[0]]
+    return rows[sort_by_key(keys, 2**RINGS.load_bits)[0]]
 
 
 def thin(space: Space, rows: Rows, merged: np.ndarray, weight: float, k: int, size: int, seed: int, run: Run) -> Sample:
     """About `size` rows for data of the given total weight. Half the draws follow weight, and half follow cost."""
     if len(rows) <= size:
         return everything(space, rows, merged, run)
-    pilot = everything(space, rows, merged, run, max(len(rows) // _PILOT, 1))
-    anchors = anchors_of(space, pilot, min(k, _MOST_ANCHORS), np.random.default_rng(seed))
+    pilot = everything(space, rows, merged, run, max(len(rows) // RINGS.pilot_rows, 1))
+    anchors = anchors_of(space, pilot, min(k, RINGS.most_anchors), np.random.default_rng(seed))
     mean_cost = float(np.average(nearest_anchor(space, pilot.points, anchors)[1], weights=pilot.weights)) or 1.0
     n_cells = N_RINGS * len(anchors)
 
     def of_block(block: Block) -> Sample:
         whole = _whole_block(block, merged)
-        order = _in_order_of_loads(whole, np.flatnonzero(whole.weights), pilot)
+        order = _in_order_of_loads(whole, np.flatnonzero(whole.weights > 0), pilot)
         if not len(order):
             return whole.take(order)
         anchor, cost = nearest_anchor(space, block.points, anchors)
@@ -101,10 +112,11 @@ def thin(space: Space, rows: Rows, merged: np.ndarray, weight: float, k: int, si
         weights = whole.weights[order]
         by_weight = weights * (size / weight / 2)
         by_cost = np.minimum(by_weight * cost[order] / mean_cost, 1)
-        by_cost *= min(1.0, (_FLOOD * by_weight.sum() + _FLOOD_DRAWS) / (by_cost.sum() + 1e-300))
-        # A run of neighbours ends each time that their claims add up to one draw, and where the class changes.
+        most_by_cost = RINGS.cost_draws_factor * by_weight.sum() + RINGS.spare_cost_draws
+        by_cost *= min(1.0, most_by_cost / (by_cost.sum() + 1e-300))
+        # A run of neighbours ends each time that their expected draws add up to one draw, and where the class changes.
         claims = np.floor(np.cumsum(np.minimum(by_weight + by_cost, 1)) - 1e-9) + whole.classes[order]
-        starts = np.flatnonzero(np.diff(claims, prepend=-2.0))
+        starts = np.flatnonzero(np.r_[True, claims[1:] != claims[:-1]])
         drawn = one_from_each(weights, starts, np.random.default_rng([seed, block.start]))[0]
         return whole.standing_for(order[drawn], order, starts)
 

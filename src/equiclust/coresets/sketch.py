@@ -1,22 +1,35 @@
 """The paper's dimension reduction for k-means: the rows in their ⌈k/ε⌉ leading principal directions."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.coresets.sample import draw
 from equiclust.data.rows import ArrayRows, Block, Rows
 
-# The sketch is held in memory, so it is at most this many values.
-_LARGEST = 2**27
-# A sketch pays from so many rows and features on, if it is this many times narrower.
-_FEWEST_ROWS, _FEWEST_FEATURES, _LEAST_SHRINKAGE = 20_000, 128, 4
-# A row is hidden if it loses this many times what is usual. Such rows may lose at most this fraction of the cost.
-_UNUSUAL_LOSS, _MOST_HIDDEN = 8, 0.005
-# Rows that the directions are taken from, for each direction and at least; and values centred at a time.
-_ROWS_A_DIRECTION, _FEWEST_SAMPLED, _AT_ONCE = 30, 2048, 2**18
+# Values that are centred at a time, which keeps the copies small.
+_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class Sketching(Parameters):
+    """When a sketch pays, and when it is safe."""
+
+    most_values: int = 2**27  # The sketch is held in memory.
+    fewest_rows: int = 20_000  # With fewer rows, finding the directions takes longer than it saves.
+    fewest_features: int = 128  # The same holds for fewer features,
+    least_shrinkage: int = 4  # and for a sketch that is not this many times narrower.
+    rows_per_direction: int = 30  # The directions come from a sample of so many rows for each,
+    fewest_sampled: int = 2048  # and of at least so many.
+    unusual_loss: float = 8.0  # A row is hidden if the projection takes this many times the usual amount off it.
+    most_hidden: float = fraction(0.005)  # Hidden rows may lose at most this part of the cost.
+
+
+SKETCHING = Sketching()
 
 
 def sketch_width(rows: Rows, k: int, epsilon: float) -> int | None:
@@ -24,8 +37,9 @@ def sketch_width(rows: Rows, k: int, epsilon: float) -> int | None:
     if type(rows) is not ArrayRows or not isinstance(rows.points, np.ndarray) or k > epsilon * rows.width:
         return None
     width = math.ceil(k / epsilon - 1e-9)
-    wide = rows.width >= max(_LEAST_SHRINKAGE * width, _FEWEST_FEATURES)
-    return width if wide and max(_FEWEST_ROWS, 2 * _ROWS_A_DIRECTION * width) <= len(rows) <= _LARGEST / width else None
+    wide = rows.width >= max(SKETCHING.least_shrinkage * width, SKETCHING.fewest_features)
+    fewest_rows = max(SKETCHING.fewest_rows, 2 * SKETCHING.rows_per_direction * width)
+    return width if wide and fewest_rows <= len(rows) <= SKETCHING.most_values / width else None
 
 
 def sketched(rows: ArrayRows, k: int, width: int, seed: int, run: Run) -> ArrayRows | None:
@@ -33,7 +47,7 @@ def sketched(rows: ArrayRows, k: int, width: int, seed: int, run: Run) -> ArrayR
 
     The directions come from a sample, since centring all of X for the SVD would copy it.
     """
-    rng, count = np.random.default_rng(seed), max(_ROWS_A_DIRECTION * width, _FEWEST_SAMPLED)
+    rng, count = np.random.default_rng(seed), max(SKETCHING.rows_per_direction * width, SKETCHING.fewest_sampled)
     chosen = rng.integers(len(rows), size=count) if rows.weights is None else draw(rows.weights, count, rng)
     sample = rows.points[np.sort(chosen)]
     origin = sample.mean(axis=0, dtype=np.float64).astype(sample.dtype)
@@ -58,6 +72,6 @@ def sketched(rows: ArrayRows, k: int, width: int, seed: int, run: Run) -> ArrayR
         cost = np.average(lengths - np.einsum("ij,ij->i", points[:, :k], points[:, :k]), weights=rows.weights)
         # A few remote rows that the sample missed may deserve a centre, and the sketch would put them among the rest.
         usual = np.median(lost[chosen])
-        hidden = np.average(np.where(lost > _UNUSUAL_LOSS * usual, lost, 0), weights=rows.weights)
-        sound = np.isfinite(lengths).all() and hidden <= _MOST_HIDDEN * cost
+        hidden = np.average(np.where(lost > SKETCHING.unusual_loss * usual, lost, 0), weights=rows.weights)
+        sound = np.isfinite(lengths).all() and hidden <= SKETCHING.most_hidden * cost
     return ArrayRows(points, rows.classes, rows.weights, rows.loads) if sound else None

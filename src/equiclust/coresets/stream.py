@@ -17,10 +17,10 @@ from equiclust.constraints.groups import ClassTable, renumber
 from equiclust.coresets.api import weigh
 from equiclust.coresets.classes import united
 from equiclust.coresets.coreset import Coreset, Origin
-from equiclust.coresets.distortion import restored_distortion, side_by_side
+from equiclust.coresets.distortion import Distortion
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
 from equiclust.coresets.partition import cut_at_once
-from equiclust.coresets.sample import Sample, join_points, take_points
+from equiclust.coresets.sample import Sample, take_points
 from equiclust.coresets.summarise import Summary, Target, reduced
 from equiclust.data.chunks import is_dask
 from equiclust.data.rows import Block
@@ -30,7 +30,7 @@ from equiclust.storage import archive
 from equiclust.storage.pickling import PickledAsSaved
 
 # Levels hold this many times the rows of the summary, so that their errors are small beside its own.
-_SPARE = 4
+_LEVEL_FACTOR = 4
 # Tiny batches are joined once there are this many.
 _MOST_WAITING = 256
 # The width that is assumed for sparse rows and objects: their own would depend on the batch.
@@ -44,40 +44,29 @@ def level_error(epsilon: float, level: int) -> float:
     return epsilon / (level + 1) ** 2
 
 
-def _joined(samples: list[Sample]) -> Sample:
-    columns = (
-        np.concatenate([getattr(sample, name) for sample in samples]) for name in ("indices", "classes", "weights")
-    )
-    return Sample(join_points([sample.points for sample in samples]), *columns)
-
-
 @dataclass(frozen=True, eq=False)
 class _State:
-    """`waiting` is level 0, and `levels` are the others from 1 up. A batch makes a new state, or none.
-
-    `distortions` has one entry for each of `levels`: 0 for an empty one, and None where it is not known.
-    """
+    """`waiting` is level 0, and `levels` are the others from 1 up. A batch makes a new state, or none."""
 
     origin: Origin
-    waiting: tuple[Sample, ...] = ()
-    levels: tuple[Sample | None, ...] = ()
-    distortions: tuple[float | None, ...] = ()
+    waiting: tuple[Summary, ...] = ()
+    levels: tuple[Summary | None, ...] = ()
 
     def below(self, level: int) -> Summary:
         """The waiting rows and the first so many `levels`, as one."""
-        return Summary(_joined(replace(self, levels=self.levels[:level]).held), side_by_side(self.distortions[:level]))
+        return Summary.joined(replace(self, levels=self.levels[:level]).held)
 
     @property
-    def held(self) -> list[Sample]:
+    def held(self) -> list[Summary]:
         """In the order of the stream."""
         return [*filter(None, self.levels[::-1]), *self.waiting]
 
     def with_classes(self, table: ClassTable, classes: np.ndarray) -> "_State":
-        def moved(sample: Sample) -> Sample:
-            return replace(sample, classes=classes[sample.classes])
+        def renumbered(part: Summary) -> Summary:
+            return part.changed(classes=classes[part.sample.classes])
 
-        levels = tuple(level and moved(level) for level in self.levels)
-        return _State(replace(self.origin, table=table), tuple(map(moved, self.waiting)), levels, self.distortions)
+        levels = tuple(level and renumbered(level) for level in self.levels)
+        return _State(replace(self.origin, table=table), tuple(map(renumbered, self.waiting)), levels)
 
 
 class StreamingCoreset(PickledAsSaved):
@@ -158,8 +147,9 @@ class StreamingCoreset(PickledAsSaved):
             sample_weight=None if weightless else sample_weight,
         )
         census, names = problem.request.census, state.origin.feature_names or feature_names(X)
-        for known in state.held[:1]:
-            require_same_features(points.shape[1:], feature_names(X), known.points.shape[1:], names, "X", "the stream")
+        if held := state.held:
+            shape = held[0].sample.points.shape[1:]
+            require_same_features(points.shape[1:], feature_names(X), shape, names, "X", "the stream")
 
         table, classes = united([state.origin.table, census.table] if seen else [census.table])
         if table.names != state.origin.table.names or not np.array_equal(table.codes, state.origin.table.codes):
@@ -186,7 +176,7 @@ class StreamingCoreset(PickledAsSaved):
         width = sample.points.shape[1] if dense else _USUAL_WIDTH
         if target.epsilon is not None:
             return math.ceil(min(target.n_clusters**2 / max(target.epsilon, 1e-6) ** 3, 2.0**62))
-        return cut_at_once(_SPARE * target.rows(1) // 2, width)
+        return cut_at_once(_LEVEL_FACTOR * target.rows(1) // 2, width)
 
     def _added(self, state: _State, sample: Sample) -> _State:
         capacity, start = self._capacity(sample), 0
@@ -194,8 +184,8 @@ class StreamingCoreset(PickledAsSaved):
             room = max(capacity - sum(map(len, state.waiting)), 1)
             stop = min(start + room, len(sample))
             taken = sample if stop - start == len(sample) else sample.take(np.arange(start, stop))
-            waiting, start = (*state.waiting, taken), start + room
-            state = replace(state, waiting=waiting if len(waiting) < _MOST_WAITING else (_joined(list(waiting)),))
+            waiting, start = (*state.waiting, Summary(taken)), start + room
+            state = replace(state, waiting=waiting if len(waiting) < _MOST_WAITING else (Summary.joined(waiting),))
             if len(taken) == room:
                 state = self._carried(state)
         return state
@@ -205,13 +195,11 @@ class StreamingCoreset(PickledAsSaved):
         full = state.below(empty)
         target, n = self._target, int(full.sample.indices[-1]) + 1
         if target.epsilon is None:
-            target = replace(target, size=_SPARE * target.rows(len(renumber(full.sample.classes)[0])))
+            target = replace(target, size=_LEVEL_FACTOR * target.rows(len(renumber(full.sample.classes)[0])))
         else:
             target = replace(target, epsilon=level_error(target.epsilon, empty + 1))
         level = self._reduced(full, target, n)
-        levels = (*[None] * empty, level.sample, *state.levels[empty + 1 :])
-        distortions = (*[0.0] * empty, level.distortion, *state.distortions[empty + 1 :])
-        return _State(state.origin, (), levels, distortions)
+        return _State(state.origin, (), (*[None] * empty, level, *state.levels[empty + 1 :]))
 
     def _reduced(self, summary: Summary, target: Target, n: int) -> Summary:
         """Each reduction has a seed of its own, so no generator's state has to be kept."""
@@ -226,7 +214,7 @@ class StreamingCoreset(PickledAsSaved):
         found, target = self._state.below(len(self._state.levels)), self._target
         if target.epsilon is None:
             found = self._reduced(found, target, self.n_rows)
-        return Coreset(found.sample, self._state.origin, target.n_clusters, target.epsilon, found.distortion)
+        return Coreset(found, self._state.origin, target.n_clusters, target.epsilon)
 
     def save(self, path: archive.FilePath, metadata: dict[str, Any] | None = None) -> None:
         """Write a checkpoint for `load`, with any JSON `metadata` of yours."""
@@ -234,29 +222,37 @@ class StreamingCoreset(PickledAsSaved):
 
     def _stored(self) -> dict[str, Any]:
         state, target = self._state, self._target
-        levels = [_joined(list(state.waiting)) if state.waiting else None, *state.levels]
+        levels = [Summary.joined(state.waiting) if state.waiting else None, *state.levels]
         return state.origin.state() | {
             "n_clusters": target.n_clusters,
             "size": target.size,
             "epsilon": target.epsilon,
             "seed": self._seed,
-            "levels": [level and level.state() for level in levels],
-            "distortions": [0.0, *state.distortions],
+            "levels": [level and level.sample.state() for level in levels],
+            "distortions": [level.distortion.bound if level else 0.0 for level in levels],
+            "moves": [level and level.distortion.state() for level in levels],
         }
 
     @classmethod
     def _restored(cls, stored: dict[str, Any], metric: Any) -> "StreamingCoreset":
         origin = Origin.restored(stored, metric)
         stream = cls(stored["n_clusters"], size=stored["size"], epsilon=stored["epsilon"])
-        waiting, *levels = (level and Sample.restored(level, origin.table.n_classes) for level in stored["levels"])
-        # A file without them leaves those of the occupied levels unknown.
-        distortions = tuple(0.0 if level is None else None for level in levels)
-        if "distortions" in stored:
-            distortions = tuple(map(restored_distortion, stored["distortions"][1:]))
-        if len(distortions) != len(levels):
+        # Older files lack the moves. The oldest lack the distortions too, which is known only for the waiting rows.
+        n_levels = len(stored["levels"])
+        bounds = stored.get("distortions", [0.0, *[None] * (n_levels - 1)])
+        moves = stored.get("moves", [None] * n_levels)
+        if not n_levels == len(bounds) == len(moves):
             raise ValueError("its levels and their distortions differ in number")
+
+        def level_of(state: dict[str, Any], bound: object, own_moves: dict[str, Any] | None) -> Summary:
+            sample = Sample.restored(state, origin.table.n_classes)
+            return Summary(sample, Distortion.restored(bound, own_moves, sample.points))
+
+        waiting, *levels = (
+            level_of(*each) if each[0] else None for each in zip(stored["levels"], bounds, moves, strict=True)
+        )
         stream._seed = int(stored["seed"])
-        stream._state = _State(origin, (waiting,) if waiting else (), tuple(levels), distortions)
+        stream._state = _State(origin, (waiting,) if waiting else (), tuple(levels))
         return stream
 
 

@@ -17,7 +17,7 @@ from equiclust.storage.values import decode, encode
 
 FilePath = str | os.PathLike[str]
 
-VERSION = 2
+VERSION = 3
 _HEADER = "equiclust.json"
 
 
