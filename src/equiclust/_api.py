@@ -1,12 +1,16 @@
 """The public names."""
 
 from equiclust._errors import InfeasibleError, TimeLimitError
+from equiclust.constraints.aims import LeaveOut, WorstGroup
 from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.audit import Audit
 from equiclust.constraints.auditing import audit
 from equiclust.constraints.groups import Groups
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Even, Linear, Proportional, Shares, Size
 from equiclust.constraints.relations import Apart, Connected, Radius, Together
+from equiclust.constraints.site_rules import CenterCounts, OpeningCost
+from equiclust.constraints.soft import Soft
+from equiclust.constraints.wishes import Pin, WithOneOf
 from equiclust.coresets.api import build_coreset, wcost
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.error import ErrorEstimate
@@ -27,6 +31,7 @@ __all__ = [
     "Audit",
     "Balance",
     "Burden",
+    "CenterCounts",
     "Chromatic",
     "Connected",
     "Coreset",
@@ -41,17 +46,23 @@ __all__ = [
     "Groups",
     "InfeasibleError",
     "KMeansConstrained",
+    "LeaveOut",
     "Linear",
     "Mean",
+    "OpeningCost",
+    "Pin",
     "Proportional",
     "Radius",
     "ShadowPrice",
     "Shares",
     "Size",
+    "Soft",
     "StreamingCoreset",
     "TimeLimitError",
     "Together",
     "Total",
+    "WithOneOf",
+    "WorstGroup",
     "assign",
     "audit",
     "build_coreset",

@@ -6,7 +6,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from equiclust.constraints.groups import as_array, is_missing, suggestion
+from equiclust.constraints.groups import as_array, distinct_values, is_missing, suggestion
 from equiclust.data.chunks import Chunks, is_dask
 
 # Whole numbers beyond this are not all floats. Sums of squares of values beyond the second could overflow.
@@ -14,33 +14,53 @@ _LARGEST_WHOLE, _LARGEST = 2**53, 1e140
 
 
 class Attributes:
-    """A frame, a dict of columns, one named series, or an array whose columns go by position."""
+    """A frame, a dict of columns, one named series, or an array whose columns go by position.
 
-    def __init__(self, table: Any, n_rows: int) -> None:
-        self._columns, self._n_rows = _columns_of(table), n_rows
+    With `of_sites` it is the table `site_attributes=`, which has a row for each site. `n_rows` may then be None, for
+    as many as its first column has.
+    """
+
+    def __init__(self, table: Any, n_rows: int | None, *, of_sites: bool = False) -> None:
+        self._name = "site_attributes" if of_sites else "attributes"
+        self._columns, self._of_sites = _columns_of(table, self._name), of_sites
+        self.n_rows = len(next(iter(self._columns.values()), ())) if n_rows is None else n_rows
+
+    def __contains__(self, name: Hashable) -> bool:
+        return name in self._columns
 
     def column(self, name: Hashable, asker: object) -> Any:
         """A column as it was given, which may be lazy. `asker` is the constraint that names it."""
         if not self._columns:
             raise ValueError(
-                f"{asker!r} needs the column {name!r}. Pass attributes=, a data frame or dict of columns that has it."
+                f"{asker!r} needs the column {name!r}. Pass {self._name}=, a data frame or dict of columns that has it."
             )
         if name not in self._columns:
-            raise ValueError(f"attributes has no column {name!r}. {suggestion(name, self._columns)}")
+            raise ValueError(f"{self._name} has no column {name!r}. {suggestion(name, self._columns)}")
         column = self._columns[name]
         if is_dask(column) or isinstance(column, Chunks):
             return column
         values = as_array(column)
-        if values.shape != (self._n_rows,):
-            found = f"{len(values):,} rows" if values.ndim == 1 else f"the shape {values.shape}"
-            raise ValueError(
-                f"Column {name!r} of attributes has {found}, but the data has {self._n_rows:,} rows. "
-                "Give one value for each row of data."
-            )
+        self._require_length(name, values)
         return values
 
+    def distinct(self, name: Hashable, asker: object) -> tuple[list[Any], np.ndarray]:
+        """A column's distinct values, and each row's position among them."""
+        column = self.column(name, asker)
+        values = as_array(column.compute() if is_dask(column) else column)
+        self._require_length(name, values)
+        return distinct_values(values)
 
-def _columns_of(table: Any) -> dict[Hashable, Any]:
+    def _require_length(self, name: Hashable, values: np.ndarray) -> None:
+        if values.shape == (self.n_rows,):
+            return
+        found = f"{len(values):,} rows" if values.ndim == 1 else f"the shape {values.shape}"
+        wanted = f"the data has {self.n_rows:,} rows. Give one value for each row of data."
+        if self._of_sites:
+            wanted = f"there are {self.n_rows:,} sites. Give one value for each site, in their order."
+        raise ValueError(f"Column {name!r} of {self._name} has {found}, but {wanted}")
+
+
+def _columns_of(table: Any, argument: str) -> dict[Hashable, Any]:
     if table is None or isinstance(table, Mapping):
         return dict(table or {})
     if is_dask(table) and hasattr(table, "columns"):
@@ -57,7 +77,7 @@ def _columns_of(table: Any) -> dict[Hashable, Any]:
         return {name: array[name] for name in array.dtype.names}
     if array.ndim not in (1, 2) or (array.ndim == 1 and len(array) and isinstance(array[0], str)):
         raise ValueError(
-            f"attributes must be a data frame or a dict of columns; got {table!r:.60}. "
+            f"{argument} must be a data frame or a dict of columns; got {table!r:.60}. "
             "Pass the values, such as frame[['kg', 'minutes']], and not the columns' names."
         )
     return {0: array} if array.ndim == 1 else {position: array[:, position] for position in range(array.shape[1])}
@@ -76,6 +96,16 @@ def as_numbers(column: Any) -> tuple[np.ndarray, tuple[int, str] | None]:
         return values, None
     row = int(unusable.argmax())
     return values, (row, "a missing value" if np.isnan(values[row]) else f"{given[row]}, which is too large,")
+
+
+def as_numbers_or_nan(column: Any) -> tuple[np.ndarray, tuple[int, str] | None]:
+    """`as_numbers` for a column that may have missing values, which become NaN."""
+    given = as_array(column)
+    if given.dtype.kind not in "fO":
+        return as_numbers(given)
+    missing = np.isnan(given) if given.dtype.kind == "f" else np.frompyfunc(is_missing, 1, 1)(given).astype(bool)
+    values, fault = as_numbers(np.where(missing, 0, given))
+    return np.where(missing, np.nan, values), fault
 
 
 def _from_objects(items: np.ndarray) -> tuple[np.ndarray, tuple[int, str] | None]:

@@ -1,19 +1,27 @@
 """`audit`: checking anyone's labels against constraints, wherever the rows lie."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from equiclust._run import Run
+from equiclust.constraints.aims import LEFT_OUT, leave_out_of
 from equiclust.constraints.attributes import Attributes
-from equiclust.constraints.audit import Audit
+from equiclust.constraints.audit import Audit, Observed
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.chunked import classify
 from equiclust.constraints.groups import ClassTable, Groups
 from equiclust.constraints.kinds import as_constraints
+from equiclust.constraints.links import Links
 from equiclust.constraints.population import Population
-from equiclust.constraints.relations import Labelling, links_of, require_in_memory
+from equiclust.constraints.relations import Labelling, Relation, is_relation, require_in_memory
+from equiclust.constraints.site_rules import OpeningCost, read_sites
+from equiclust.constraints.sites import Sites
+from equiclust.constraints.soft import Soft, unwrapped
+from equiclust.constraints.wishes import Pin
 from equiclust.data.chunks import Chunks, is_dask
 from equiclust.data.together import read_together
 
@@ -28,12 +36,15 @@ def audit(
     allow_empty: bool = True,
     attributes: Any = None,
     distances: Any = None,
+    site_attributes: Any = None,
+    sites: Any = None,
 ) -> Audit:
     """Check labels from any tool against constraints, in exact arithmetic.
 
     Args:
-        labels: each row's cluster, as numbers or names. Every distinct label is a cluster, -1 too. Labels in a Dask
-            array or series are counted where they lie, and judged as a whole.
+        labels: each row's cluster, as numbers or names. Every distinct label is a cluster. So is -1, unless the
+            constraints hold a `LeaveOut`: it then marks a row that is left out. Labels in a Dask array or series are
+            counted where they lie, and judged as a whole.
         sensitive_features: each row's groups, or None when no constraint speaks of groups.
         constraints: one or a list. None means `Proportional(0.2)` when there are groups.
         sample_weight: each row's weight, which counts in shares, sizes and means.
@@ -43,9 +54,12 @@ def audit(
         attributes: a data frame or dict with the columns that constraints name.
         distances: for `Radius`, each row's distance to its own centre, or rows × clusters as `model.transform(X)`
             gives them.
+        site_attributes: a data frame or dict with a row for each site, and the columns that constraints name. Where
+            the centres are rows, `attributes` serves as well.
+        sites: each cluster's row in that table, such as `model.medoid_indices_`. By default cluster j is at site j.
 
     Returns:
-        An `Audit`: see its `ok`, `violations` and `to_frame`, or print it.
+        An `Audit`: see its `ok`, `violations`, `breaches` and `to_frame`, or print it.
     """
     if is_dask(inner := getattr(labels, "labels", None)) and not is_dask(labels):
         labels = inner
@@ -54,7 +68,7 @@ def audit(
     )
     run, rules = Run(), as_constraints(constraints, sensitive_features is not None)
     codes, table = _read_labels(labels, run)
-    clusters, positions = _listed_clusters(table, rules, n_clusters)
+    clusters, positions = _listed_clusters(table, rules, n_clusters, None if sites is None else len(sites))
     if isinstance(codes, Chunks):
         require_in_memory(rules)
     columns = Attributes(attributes, len(codes))
@@ -62,15 +76,51 @@ def audit(
         codes if isinstance(codes, Chunks) else len(codes), sensitive_features, sample_weight, run
     )
     population = population.with_loads(rules, columns, run)
-    counted = population.count(codes, len(positions), run)
+    census = replace(population.census, sites=_chosen_sites(rules, site_attributes, columns, sites, clusters))
+    counted, placed = population.count(codes, len(positions), run), positions != LEFT_OUT
     units, rows = (np.zeros((len(table), len(clusters)), table.dtype) for table in counted)
-    units[:, positions], rows[:, positions] = counted
-    observed = []
-    if related := links_of(rules, len(codes), columns):
-        own = _own_distances(distances, [value for _, value in table.names], codes)
-        labelling = Labelling(positions[codes], len(clusters), own)
-        observed = [(rule, *rule._measure(links, labelling)) for rule, links in related]
-    return Audit(rules, population.census, units, rows, allow_empty, clusters, observed)
+    units[:, positions[placed]], rows[:, positions[placed]] = (table[:, placed] for table in counted)
+    observed = None
+    if any(map(is_relation, rules)):
+        own = _own_distances(distances, [value for _, value in table.names], codes, placed)
+        observed = _observed(rules, columns, clusters, Labelling(positions[codes], len(clusters), own))
+    return Audit(rules, census, units, rows, allow_empty, clusters, observed)
+
+
+def _observed(
+    rules: Sequence[Constraint], columns: Attributes, clusters: Sequence[Any], labelling: Labelling
+) -> Observed:
+    def links(given: Constraint) -> Links:
+        rule = unwrapped(given)
+        assert isinstance(rule, Relation)
+        if isinstance(rule, Pin):
+            return rule._links_among(clusters, columns)
+        return (rule._links if rule is given else rule._soft_links)(len(labelling.labels), columns)
+
+    hard = [(rule, links(rule)) for rule in rules if isinstance(rule, Relation)]
+    soft = [(rule, links(rule)) for rule in rules if isinstance(rule, Soft) and is_relation(rule)]
+    return Observed.of(hard, soft, labelling)
+
+
+def _chosen_sites(
+    rules: Sequence[Constraint], site_attributes: Any, columns: Attributes, sites: Any, clusters: Sequence[Any]
+) -> Sites | None:
+    """The columns that the rules read about sites, and each cluster's site. An opening cost is nothing to audit."""
+    rules = [rule for rule in rules if rule._site_columns() and not isinstance(rule, OpeningCost)]
+    if not rules:
+        return None
+    on_rows = site_attributes is None and sites is not None and rules[0]._site_columns()[0] in columns
+    table = columns if on_rows else Attributes(site_attributes, None, of_sites=True)
+    found = read_sites(rules, table)
+    assert found is not None
+    chosen = np.asarray(list(clusters) if sites is None else sites)
+    numbered = chosen.dtype.kind in "iu" and chosen.shape == (len(clusters),)
+    if not numbered or not 0 <= chosen.min() <= chosen.max() < table.n_rows:
+        raise ValueError(
+            f"Auditing {rules[0]!r} needs each cluster's site. Pass sites=, with a number from 0 to "
+            f"{table.n_rows - 1:,} for each of the {len(clusters):,} clusters, such as model.medoid_indices_."
+        )
+    return found.at(chosen)
 
 
 def _read_labels(labels: Any, run: Run) -> tuple[Any, ClassTable]:
@@ -88,22 +138,28 @@ def _read_labels(labels: Any, run: Run) -> tuple[Any, ClassTable]:
 
 
 def _listed_clusters(
-    labels: ClassTable, rules: Sequence[Constraint], n_clusters: int | None
+    labels: ClassTable, rules: Sequence[Constraint], n_clusters: int | None, n_sites: int | None
 ) -> tuple[Sequence[Any], np.ndarray]:
-    """The clusters to audit, and the position among them of each label that occurs."""
+    """The clusters to audit, and the position among them of each label that occurs, or -1 for the rows left out."""
     if len(labels.columns) != 1:
         raise ValueError("labels must be one column, with a cluster for every row and at least one row.")
-    found: list[Any] = [value for _, value in labels.names]
-    count = n_clusters if n_clusters is not None else max((rule._clusters() for rule in rules), default=0)
+    names = [value for _, value in labels.names]
+    placed = np.array([name != LEFT_OUT for name in names]) | (leave_out_of(rules) is None)
+    found: list[Any] = list(compress(names, placed))
+    positions = np.full(len(names), LEFT_OUT)
+    count = n_clusters if n_clusters is not None else n_sites or max((rule._clusters() for rule in rules), default=0)
+    count = count if found else count or 1
     if count and all(label in range(count) for label in found):
-        return range(count), np.array(found, int)
+        positions[placed] = found
+        return range(count), positions
     if n_clusters is not None:
         raise ValueError(f"With n_clusters={n_clusters}, labels must be whole numbers from 0 to {n_clusters - 1}.")
-    return found, np.arange(len(found))
+    positions[placed] = np.arange(len(found))
+    return found, positions
 
 
-def _own_distances(distances: Any, found: list[Any], codes: np.ndarray) -> np.ndarray | None:
-    """Row i has the label `found[codes[i]]`."""
+def _own_distances(distances: Any, found: list[Any], codes: np.ndarray, placed: np.ndarray) -> np.ndarray | None:
+    """Row i has the label `found[codes[i]]`, which is a cluster where `placed[codes[i]]`."""
     if distances is None:
         return None
     given = np.asarray(distances, np.float64)
@@ -113,7 +169,7 @@ def _own_distances(distances: Any, found: list[Any], codes: np.ndarray) -> np.nd
         )
     if given.ndim == 1:
         return given
-    if not all(label in range(given.shape[1]) for label in found):
+    if not all(label in range(given.shape[1]) for label in compress(found, placed)):
         raise ValueError(
             f"distances has {given.shape[1]} columns, so labels must be whole numbers from 0 to {given.shape[1] - 1}."
         )

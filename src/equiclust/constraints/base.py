@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import narwhals as nw
 
@@ -14,6 +14,7 @@ from equiclust.constraints.exact import Exact, as_fraction
 from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.limits import Bound, Census, Limit
 from equiclust.constraints.loads import Load
+from equiclust.constraints.sites import Sites
 from equiclust.storage.pickling import Picklable
 
 
@@ -87,6 +88,9 @@ def exact_bound(value: Any, reading: Callable[[Any], Exact] = as_fraction) -> An
 class Constraint(Picklable, ABC):
     """A rule that every cluster satisfies. A list of constraints means all of them."""
 
+    # For a rule that `Soft` does not take, the sentence that says what to do instead.
+    _never_soft: ClassVar[str] = ""
+
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
@@ -119,6 +123,18 @@ class Constraint(Picklable, ABC):
     def _loads(self) -> tuple[Load, ...]:
         """The columns of `attributes` that this rule adds up."""
         return ()
+
+    def _site_columns(self) -> tuple[Hashable, ...]:
+        """The columns of `site_attributes` that this rule reads."""
+        return ()
+
+    def _check_sites(self, sites: Sites) -> None:
+        """Refuse values in those columns that this rule cannot take."""
+
+    @property
+    def _names_rows(self) -> bool:
+        """Whether it holds positions of rows, and so cannot be applied to other data."""
+        return False
 
     def _absolute(self) -> "Constraint | None":
         """The part of this rule that does not depend on the number of clusters, if it has one."""

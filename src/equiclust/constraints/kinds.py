@@ -1,4 +1,4 @@
-"""The constraints that users write. Each states its limits for a given data set."""
+"""The constraints on groups. Each states its limits for a given data set."""
 
 import itertools
 import math
@@ -9,22 +9,20 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any
 
+from equiclust.constraints.aims import leave_out_of
 from equiclust.constraints.base import Constraint, exact_bound, longest
 from equiclust.constraints.exact import Exact, as_fraction
 from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
+
+# The first release's pickles name these two classes as members of this module.
+from equiclust.constraints.sizes import Even as Even
+from equiclust.constraints.sizes import Size as Size
 from equiclust.storage.values import storable
 
 # Balance compares every pair of groups in a column.
 _MOST_BALANCED_GROUPS = 50
 # With fewer distinct numbers, a column makes few classes and a Linear over it is quick.
 _MANY_VALUES = 8
-
-
-def _around_even(census: Census, group: int, n_clusters: int, tolerance: Exact) -> tuple[Exact, Exact]:
-    """Bounds within a fraction of a group's total ÷ k, rounded outwards to whole units of weight."""
-    unit = 1 if census.unit == 1 else census.unit
-    even = Fraction(census.totals[group]) / n_clusters / unit
-    return max(math.floor(even * (1 - tolerance)), 0) * unit, math.ceil(even * (1 + tolerance)) * unit
 
 
 def _share(group: int, lower: Bound, upper: Bound) -> Limit:
@@ -137,76 +135,6 @@ class Balance(Constraint):
                 )
             for small, large in itertools.permutations(column, 2):
                 yield Limit("ratio", {small: 1}, lower=ratio, per=large)
-
-
-@storable
-@dataclass(frozen=True, repr=False)
-class Size(Constraint):
-    """Every cluster has between `min` and `max` rows, or that much weight when rows are weighted.
-
-    Args:
-        min: one number, or one for each cluster. None is no bound.
-        max: likewise.
-        tolerance: each size is within this fraction of the rows ÷ k, rounded outwards. 0 gives equal sizes, as nearly
-            as whole rows allow.
-
-    Examples:
-        >>> import equiclust as eq
-        >>> eq.assign([[0], [1], [2], [10]], [[0], [10]], eq.Size(max=2)).labels.tolist()
-        [0, 0, 1, 1]
-    """
-
-    min: Any = None
-    max: Any = None
-    tolerance: Any = None
-
-    def _validate(self) -> None:
-        for name in ("min", "max"):
-            self._require(name, "a number of 0 or more", 0, math.inf, optional=True)
-        self._require_order("min", "max")
-        if self.tolerance is not None:
-            self._require_one("tolerance", "0 or more, such as 0.05 for 5%", 0, 1e300)
-
-    def _clusters(self) -> int:
-        return longest(self.min, self.max)
-
-    def _absolute(self) -> Constraint:
-        return Size(self.min, self.max)
-
-    def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
-        if self.tolerance is None or self.min is not None or self.max is not None:
-            lower, upper = (self._by_cluster(side, n_clusters) for side in (self.min, self.max))
-            yield Limit("size", {EVERYONE: 1}, lower, upper)
-        if self.tolerance is not None:
-            yield Limit("size", {EVERYONE: 1}, *_around_even(census, EVERYONE, n_clusters, as_fraction(self.tolerance)))
-
-
-@storable
-@dataclass(frozen=True, repr=False)
-class Even(Constraint):
-    """Each group is spread as evenly as whole rows allow: every cluster has the floor or ceiling of its total ÷ k.
-
-    Args:
-        columns: the columns of `sensitive_features` that it applies to; all by default.
-
-    Examples:
-        >>> import equiclust as eq
-        >>> role = ["nurse", "nurse", "nurse", "doctor", "doctor"]
-        >>> eq.audit([0, 0, 1, 0, 1], role, eq.Even()).ok
-        True
-    """
-
-    columns: Any = None
-
-    def _validate(self) -> None:
-        """Any columns may be named; they are looked up with the data."""
-
-    def _absolute(self) -> None:
-        return None
-
-    def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
-        for group in self._groups(census.table, self.columns):
-            yield Limit("even", {group: 1}, *_around_even(census, group, n_clusters, 0))
 
 
 @storable
@@ -379,4 +307,5 @@ def as_constraints(constraints: Any, has_groups: bool) -> tuple[Constraint, ...]
             raise ValueError(
                 f"constraints must be a constraint such as Proportional(0.1) or Size(min=50), or a list; got {item!r}."
             )
+    leave_out_of(listed)  # refuses two
     return listed

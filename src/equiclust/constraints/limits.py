@@ -11,14 +11,16 @@ import numpy as np
 from equiclust.constraints.exact import Exact
 from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.loads import Load, LoadCensus
+from equiclust.constraints.sites import Sites
 
 # Stands for the whole cluster where a group's position is expected. `ClassTable.by_group` puts that sum last.
 EVERYONE = -1
 
 Bound = Exact | None
 Measure = Literal[
-    "size", "share", "ratio", "count", "rows", "sum", "even", "total", "mean", "split", "clashes", "radius", "pieces"
-]
+    "size", "share", "ratio", "count", "rows", "sum", "even", "total", "mean", "split", "clashes", "radius", "pieces",
+    "moved", "alone",
+]  # fmt: skip
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,11 +47,20 @@ class Limit:
         return lower, upper
 
 
+@dataclass(frozen=True, slots=True)
+class SiteLimit(Limit):
+    """A limit whose bounds follow sites that are not chosen yet. `lower` and `upper` are the loosest of any site."""
+
+    lower_by_site: tuple[Bound, ...] | None = None
+    upper_by_site: tuple[Bound, ...] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Census:
     """The totals of a data set: all that constraints need to know of it.
 
     `units` and `rows` hold each class's exact weight (in multiples of `unit`) and its number of rows.
+    `sites` holds the columns of `site_attributes` that the constraints name, if they name any.
     """
 
     table: ClassTable
@@ -58,6 +69,13 @@ class Census:
     unit: Fraction = Fraction(1)
     whole: bool = True
     loads: tuple[LoadCensus, ...] = ()
+    sites: Sites | None = None
+
+    @property
+    def named_sites(self) -> Sites:
+        """`sites`, for a rule that names a column of them."""
+        assert self.sites is not None
+        return self.sites
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -92,6 +110,15 @@ class Census:
 
     def share(self, group: int) -> Fraction:
         return Fraction(self.totals[group]) / self.totals[EVERYONE]
+
+    def rows_per_unit(self, limit: Limit) -> float:
+        """How many usual rows one unit of a limit's breach amounts to, so that unlike breaches can be added up."""
+        if limit.measure == "rows":
+            return 1.0
+        load, per_weight = self.load_at(limit.group), float(self.rows.sum() / Fraction(self.totals[EVERYONE]))
+        if load is None:
+            return per_weight
+        return (per_weight if load.load.weighted else 1.0) / (load.spread or 1.0)
 
     @property
     def noun(self) -> str:

@@ -8,13 +8,13 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from equiclust._row_names import row_name
 from equiclust._run import Run
-from equiclust.constraints.attributes import as_numbers
+from equiclust.constraints.attributes import as_numbers, as_numbers_or_nan
 from equiclust.constraints.exact import Exact, as_written, written_sums
 from equiclust.data.chunks import Chunks, is_dask
 
@@ -23,10 +23,19 @@ _MOST_DECIMALS = 9
 
 
 class Load(NamedTuple):
-    """A column that is added up in each cluster. If `weighted`, as for a mean, each value counts its row's weight."""
+    """A column that is added up in each cluster. If `weighted`, as for a mean, each value counts its row's weight.
+
+    `missing` says what becomes of a missing value. It is refused; or it is skipped; or, for the weight that a mean
+    with skipped values is taken over, the load is 0 there and 1 for every value that is present.
+    """
 
     column: Hashable
     weighted: bool
+    missing: Literal["refused", "skipped", "presence"] = "refused"
+
+    @property
+    def presence(self) -> "Load":
+        return self._replace(missing="presence")
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,8 @@ class LoadCensus:
         step: every value is a whole number of these, if `whole`.
         origin: the steps that are taken off each value, so that a mean far from 0 loses no digits.
         scale: the steps in one unit of the solvers' load, which is then about 1 for each unit of weight.
+        weight: that of the rows with a value, in the census's units.
+        spread: the mean absolute value of a row, or for a weighted load the mean absolute deviation from the mean.
     """
 
     load: Load
@@ -51,11 +62,15 @@ class LoadCensus:
     whole: bool
     origin: Exact
     scale: float
+    weight: Exact
+    spread: float
 
     def carried(self, values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Each row's load, as the solvers take it."""
         steps = np.rint(values * self.step.denominator) if self.whole else values
         loads = (steps - float(self.origin)) / self.scale
+        if self.load.missing == "skipped":
+            loads[np.isnan(loads)] = 0.0
         return loads * weights if self.load.weighted and weights is not None else loads
 
 
@@ -78,17 +93,18 @@ def _decimals(values: np.ndarray) -> int | None:
     return None
 
 
-def numbers_beside(rows: Chunks, name: Hashable, column: Any, run: Run) -> Chunks:
-    """A column of attributes as checked numbers, cut as the rows are."""
+def numbers_beside(rows: Chunks, load: Load, column: Any, run: Run) -> Chunks:
+    """A column of attributes as checked numbers, cut as the rows are. A value that is skipped is NaN."""
+    name, numbers = load.column, as_numbers_or_nan if load.missing == "skipped" else as_numbers
     values: Chunks
     if is_dask(column):
         from equiclust.data.on_dask import DaskChunks
 
-        values, faults = DaskChunks.read([column], lambda _, chunk: as_numbers(chunk))
+        values, faults = DaskChunks.read([column], lambda _, chunk: numbers(chunk))
     elif isinstance(column, Chunks):
-        values, faults = column.derive(lambda _, chunk: as_numbers(chunk), run)
+        values, faults = column.derive(lambda _, chunk: numbers(chunk), run)
     else:
-        array, fault = as_numbers(column)
+        array, fault = numbers(column)
         values, faults = rows.alike(array), [fault]
     if len(values) != len(rows):
         raise ValueError(f"Column {name!r} of attributes has {len(values):,} rows, but the data has {len(rows):,}.")
@@ -102,15 +118,19 @@ def numbers_beside(rows: Chunks, name: Hashable, column: Any, run: Run) -> Chunk
 
 
 def survey(load: Load, values: Chunks, weights: Chunks | None, weight: Exact, unit: Fraction, run: Run) -> LoadCensus:
-    """One pass over a column. `weight` is that of all rows, and it and `weights` are in multiples of `unit`."""
+    """One pass over a column. `weight` is that of the rows with a value. All weights are multiples of `unit`."""
     starts, beside = values.starts, [weights] if load.weighted and weights is not None else []
 
     def of_chunk(number: int, own: np.ndarray, factors: np.ndarray | None = None) -> _Survey | None:
+        rows: Any = range(len(own))
+        if load.missing == "skipped":
+            rows = np.flatnonzero(~np.isnan(own))
+            own, factors = own[rows], None if factors is None else factors[rows]
         if not len(own):
             return None
         total = written_sums(np.zeros(len(own), np.int64), own, factors, 1)[0]
         magnitude = np.abs(own).sum() if factors is None else np.abs(own) @ factors
-        least, greatest = ((own[row], int(starts[number] + row)) for row in (own.argmin(), own.argmax()))
+        least, greatest = ((own[row], int(starts[number] + rows[row])) for row in (own.argmin(), own.argmax()))
         return _Survey(total, float(magnitude), least, greatest, _decimals(own))
 
     found = [each for each in values.map(of_chunk, run, *beside) if each is not None]
@@ -121,14 +141,21 @@ def survey(load: Load, values: Chunks, weights: Chunks | None, weight: Exact, un
     whole = magnitude > 0 and magnitude * 10.0**decimals < 2**52
     step = Fraction(1, 10 ** int(decimals) if whole else 1)
     origin: Exact = 0
+    spread = magnitude / len(values)
     if load.weighted:
         mean = Fraction(total) / weight / step
         origin = round(mean) if whole else Fraction(float(mean))
-        center = float(origin * step)
-        magnitude = sum(values.map(lambda _, own, factors=1: (np.abs(own - center) * factors).sum(), run, *beside))
+        centers = float(origin * step), float(mean * step)
+
+        def deviations(_: int, own: np.ndarray, factors: Any = 1) -> np.ndarray:
+            return np.array([np.nansum(np.abs(own - center) * factors) for center in centers])
+
+        magnitude, deviation = np.sum(list(values.map(deviations, run, *beside)), axis=0)
+        spread = deviation / float(weight)
     scale = 2.0 ** math.frexp(magnitude / float(step * weight))[1]
     extremes = as_written(least), as_written(greatest), least_row, greatest_row
-    return LoadCensus(load, total * unit if load.weighted else total, *extremes, step, whole, origin, scale)
+    total = total * unit if load.weighted else total
+    return LoadCensus(load, total, *extremes, step, whole, origin, scale, weight, float(spread))
 
 
 def carried_loads(loads: Sequence[LoadCensus], columns: Sequence[Chunks], weights: Chunks | None, run: Run) -> Chunks:

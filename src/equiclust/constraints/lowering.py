@@ -10,7 +10,7 @@ from scipy import sparse
 
 from equiclust.constraints.exact import Exact, fraction_below
 from equiclust.constraints.groups import ClassTable
-from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
+from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit, SiteLimit
 from equiclust.constraints.loads import LoadCensus
 from equiclust.constraints.rules import LEAST, MOST, NO_GROUP, Rules
 
@@ -24,13 +24,23 @@ class _Origin(NamedTuple):
 
 
 class _Row(NamedTuple):
-    """Σ terms[group] × its units ≤ bound. A `counted` row counts rows, not weight. `per` is its limit's."""
+    """Σ terms[group] × its units ≤ bound.
+
+    Attributes:
+        counted: whether it counts rows, and not weight.
+        per: the denominator of its limit, if that bounds a ratio.
+        by_site: its bound at each site, if that follows the sites.
+        price, breach: as in `Rules`.
+    """
 
     terms: dict[int, Exact]
     bound: Bound | tuple[Bound, ...]
     counted: bool
     per: int | None
     origin: _Origin
+    by_site: tuple[Bound, ...] | None = None
+    price: float = math.inf
+    breach: float = 0.0
 
 
 class Source(NamedTuple):
@@ -49,20 +59,36 @@ class Source(NamedTuple):
 
 
 class Lowered(NamedTuple):
-    """The rules; for each class of the data, the class of the rules that it falls in; and where each row comes from."""
+    """A request's limits as rows.
+
+    Attributes:
+        rules: the hard rows.
+        priced: the hard rows and then the soft ones.
+        merged: for each class of the data, the class of the rules that it falls in.
+        sources: where each hard row comes from.
+        site_bounds: rows of `priced` × sites, with inf where a site adds no bound. None if no bound follows the sites.
+    """
 
     rules: Rules
+    priced: Rules
     merged: np.ndarray
     sources: list[Source]
+    site_bounds: np.ndarray | None
 
 
-def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divisible: bool) -> Lowered:
-    """The rules for a data set.
+def lower_limits(
+    limits: Sequence[Limit],
+    soft: Sequence[tuple[Limit, float | None]],
+    census: Census,
+    n_clusters: int,
+    divisible: bool,
+) -> Lowered:
+    """The rules for a data set, from its hard limits and its soft ones with their prices.
 
     Classes that no limit tells apart are merged. Limits on rows need classes whose rows weigh alike, unless weights are
     `divisible`, when each unit counts as a row.
     """
-    rows = list(_rows(_simplified(limits, census), census))
+    rows = [*_rows(_simplified(limits, census), census), *_soft_rows(soft, census)]
     by_rows = not divisible and any(row.counted for row in rows) and (census.units != census.rows).any()
     row_weight = census.units.astype(float) / np.maximum(census.rows, 1) if by_rows else np.ones(len(census.rows))
     n_names, n_loads = len(census.table.names), len(census.loads)
@@ -75,12 +101,19 @@ def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divis
     per_size, counts_rows = [1.0, -1.0], [False, False]
     entries: list[tuple[int, int, float]] = []
     load_entries: list[tuple[int, int, float]] = []
-    sources = []
-    for terms, bound, counted, per, origin in rows:
-        whole, scaled, scale = _integral(terms, bound, census, n_clusters)
+    sources, price, breach = [], [math.inf] * 2, [0.0] * 2
+    at_sites: dict[int, np.ndarray] = {}
+    for given in rows:
+        hard = given.price == math.inf
+        restate = _integral if hard else _as_given
+        whole, scaled, scale = restate(given.terms, given.bound, census, n_clusters)
         size = whole.pop(EVERYONE, 0)
-        row = len(bounds) if whole or not size else MOST if size > 0 else LEAST
-        sources.append(Source(row, origin.limit, origin.side, scaled, per, float(origin.rate * scale)))
+        row = len(bounds) if whole or not size or not hard else MOST if size > 0 else LEAST
+        if hard:
+            origin = given.origin
+            sources.append(Source(row, origin.limit, origin.side, scaled, given.per, float(origin.rate * scale)))
+        if given.by_site is not None:
+            at_sites[row] = np.minimum(at_sites.get(row, np.inf), restate(given.terms, given.by_site, census, 0)[1])
         if row < len(bounds):
             bounds[row] = np.minimum(bounds[row], scaled)
             continue
@@ -91,13 +124,15 @@ def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divis
                 entries.append((len(bounds), position[term], float(factor)))
         bounds.append(scaled)
         per_size.append(float(size))
-        counts_rows.append(counted and by_rows)
+        counts_rows.append(given.counted and by_rows)
+        price.append(given.price)
+        breach.append(given.breach)
 
     on_groups = _matrix(entries, (len(bounds), len(slot)))
     terms_by_class = sparse.csr_array(on_groups @ members)
     counted_entry = np.repeat(counts_rows, np.diff(terms_by_class.indptr))
     terms_by_class.data[counted_entry] /= class_weight[terms_by_class.indices[counted_entry]]
-    band = (np.diff(on_groups.indptr) == 1) & ~np.array(counts_rows)
+    band = (np.diff(on_groups.indptr) == 1) & ~np.array(counts_rows) & np.isinf(price)
     band_group, band_factor = np.full(len(bounds), NO_GROUP), np.zeros(len(bounds))
     first = on_groups.indptr[:-1][band]
     band_group[band], band_factor[band] = on_groups.indices[first], on_groups.data[first]
@@ -115,8 +150,14 @@ def lower_limits(limits: Sequence[Limit], census: Census, n_clusters: int, divis
         totals,
         census.whole,
         np.array([float(_in_steps(load, census)) / load.scale for load in census.loads]),
+        np.array(price),
+        np.array(breach),
     )
-    return Lowered(rules, merged, sources)
+    site_bounds = None
+    if at_sites:
+        site_bounds = np.full((len(bounds), len(next(iter(at_sites.values())))), np.inf)
+        site_bounds[list(at_sites)] = list(at_sites.values())
+    return Lowered(rules.hard_rows(), rules, merged, sources, site_bounds)
 
 
 def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> sparse.csr_array:
@@ -128,7 +169,7 @@ def _in_steps(load: LoadCensus, census: Census) -> Exact:
     """The sum of a load over all rows, as the solvers count it before scaling."""
     if not load.load.weighted:
         return load.total / load.step
-    return load.total / load.step / census.unit - load.origin * census.units.sum()
+    return load.total / load.step / census.unit - load.origin * load.weight
 
 
 def _simplified(limits: Iterable[Limit], census: Census) -> Iterator[tuple[Limit, _Origin, _Origin]]:
@@ -192,7 +233,7 @@ def _rows(limits: Iterable[tuple[Limit, _Origin, _Origin]], census: Census) -> I
             load, signed = census.load_at(limit.group), _signed(bound, sign, unit)
             if limit.per is None:
                 terms = terms if load is None else {limit.group: sign * load.step / unit}
-                yield _Row(terms, signed, limit.measure == "rows", None, origin)
+                yield _Row(terms, signed, limit.measure == "rows", None, origin, _by_site(limit, sign, unit))
                 continue
             assert not isinstance(bound, tuple)
             if load is not None:
@@ -201,7 +242,44 @@ def _rows(limits: Iterable[tuple[Limit, _Origin, _Origin]], census: Census) -> I
             if load is None or (load.whole and census.whole):
                 # No ratio of two whole counts lies between a bound and this neighbour of it.
                 ratio = fraction_below(ratio, total if census.whole else 2**50)
-            yield _Row(terms | {limit.per: -ratio}, 0, False, limit.per, origin)
+            per = EVERYONE if census.load_at(limit.per) else limit.per
+            yield _Row(terms | _times(limit.per, -ratio, census), 0, False, per, origin)
+
+
+def _soft_rows(limits: Iterable[tuple[Limit, float | None]], census: Census) -> Iterator[_Row]:
+    """A row for each side of each soft limit. Nothing is rounded, so its excess is in proportion to the breach."""
+    for index, (limit, price) in enumerate(limits):
+        load = census.load_at(limit.group)
+        # The breach, in the user's units, that one unit of the row's excess stands for.
+        unit: Exact = 1 if limit.measure == "rows" else census.unit
+        if load is not None:
+            unit = load.step * (census.unit if load.load.weighted else 1)
+        charges = {"price": float(unit / census.unit) * (price or 0.0)}
+        charges["breach"] = float(unit) * census.rows_per_unit(limit) if price is None else 0.0
+        for sign, side, bound in ((-1, "lower", limit.lower), (1, "upper", limit.upper)):
+            if bound is None:
+                continue
+            terms, origin = {group: sign * factor for group, factor in limit.terms.items()}, _Origin(index, side, 0)
+            if limit.per is None:
+                signed, by_site = _signed(bound, sign, unit), _by_site(limit, sign, unit)
+                yield _Row(terms, signed, limit.measure == "rows", None, origin, by_site, **charges)
+                continue
+            assert not isinstance(bound, tuple)
+            ratio = bound if load is None else bound / load.step - load.origin
+            yield _Row(terms | _times(limit.per, -sign * ratio, census), 0, False, limit.per, origin, None, **charges)
+
+
+def _times(per: int, factor: Exact, census: Census) -> dict[int, Exact]:
+    """The terms of a factor times a ratio's denominator: a group's weight, or that of the rows that have a value."""
+    presence = census.load_at(per)
+    return {per: factor} if presence is None else {per: factor, EVERYONE: factor * presence.origin}
+
+
+def _by_site(limit: Limit, sign: int, unit: Exact) -> tuple[Bound, ...] | None:
+    if not isinstance(limit, SiteLimit):
+        return None
+    bounds = limit.upper_by_site if sign > 0 else limit.lower_by_site
+    return None if bounds is None else _signed(bounds, sign, unit)
 
 
 def _signed(bound: Any, sign: int, unit: Exact) -> Any:
@@ -209,6 +287,15 @@ def _signed(bound: Any, sign: int, unit: Exact) -> Any:
     if isinstance(bound, tuple):
         return tuple(None if each is None else _signed(each, sign, unit) for each in bound)
     return sign * bound if unit == 1 else Fraction(sign * bound) / unit
+
+
+def _as_given(
+    terms: dict[int, Exact], bound: Bound | tuple[Bound, ...], census: Census, n_clusters: int
+) -> tuple[dict[int, Exact], np.ndarray, Fraction]:
+    """The results of `_integral`, for a row that is neither scaled nor rounded."""
+    listed = bound if isinstance(bound, tuple) else (bound,) * n_clusters
+    bounds = np.array([math.inf if each is None else float(each) for each in listed])
+    return {group: factor for group, factor in terms.items() if factor}, bounds, Fraction(1)
 
 
 def _integral(

@@ -61,8 +61,19 @@ class Population:
         askers = {load: constraint for constraint in reversed(constraints) for load in constraint._loads()}
         census, loads, columns = self.census, [], []
         for load, asker in reversed(askers.items()):
-            columns.append(numbers_beside(self.classes, load.column, attributes.column(load.column, asker), run))
-            loads.append(survey(load, columns[-1], self.weights, census.units.sum(), census.unit, run))
+            values = numbers_beside(self.classes, load, attributes.column(load.column, asker), run)
+            weight = census.units.sum()
+            if load.missing == "skipped":
+                present = self.classes.alike(values.derive(lambda _, own: (1.0 - np.isnan(own), None), run)[0])
+                presence = survey(load.presence, present, self.weights, weight, census.unit, run)
+                if not presence.total:
+                    raise ValueError(f"Column {load.column!r} of attributes has no value, so {asker!r} has no mean.")
+                if not presence.least:
+                    columns.append(present)
+                    loads.append(presence)
+                    weight = presence.total / census.unit
+            columns.append(values)
+            loads.append(survey(load, values, self.weights, weight, census.unit, run))
         return replace(self, census=replace(census, loads=tuple(loads)), columns=tuple(columns)) if loads else self
 
     def fetched(self) -> "Population":
@@ -93,26 +104,32 @@ class Population:
     def count(self, labels: Any, n_clusters: int, run: Run) -> tuple[np.ndarray, np.ndarray]:
         """The exact tables that an audit judges, from the labels alone. With no labels, all rows are in cluster 0.
 
+        A row with the label -1 is not counted.
+
         Returns:
             (classes + loads) × clusters: each class's weight in units, and then each load's sum.
             Classes × clusters: the numbers of rows.
         """
         census, labelled, weighted = self.census, labels is not None, self.weights is not None
-        n_cells = census.table.n_classes * n_clusters
+        # One more column collects the rows that are left out.
+        width = n_clusters + 1
+        n_cells = census.table.n_classes * width
 
         def of_chunk(_: int, classes: np.ndarray, *others: np.ndarray) -> np.ndarray:
             beside = iter(others)
             own = next(beside).astype(np.int64) if labelled else np.zeros(len(classes), np.int64)
+            own[own < 0] = n_clusters
             weights = next(beside) if weighted else None
-            cells = classes.astype(np.int64) * n_clusters + own
+            cells = classes.astype(np.int64) * width + own
             rows = np.bincount(cells, minlength=n_cells)
             tables = [rows, rows if weights is None else exact_sums(cells, weights, n_cells)]
             for each, values in zip(census.loads, beside, strict=True):
-                sums = written_sums(own, values, weights if each.load.weighted else None, n_clusters)
+                known = np.nan_to_num(values) if each.load.missing == "skipped" else values
+                sums = written_sums(own, known, weights if each.load.weighted else None, width)
                 tables.append(census.weigh(sums) if each.load.weighted else sums)
             return np.concatenate(tables)
 
         beside = [self.classes.alike(labels) if labelled else None, self.weights, *self.columns]
         table = self.classes.reduce(of_chunk, operator.add, run, *(each for each in beside if each is not None))
         rows, units = table[:n_cells].astype(np.int64), table[n_cells:].astype(object)
-        return units.reshape(-1, n_clusters), rows.reshape(-1, n_clusters)
+        return units.reshape(-1, width)[:, :-1].copy(), rows.reshape(-1, width)[:, :-1].copy()

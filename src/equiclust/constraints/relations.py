@@ -2,9 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import narwhals as nw
 import numpy as np
@@ -12,31 +12,38 @@ from scipy import sparse
 
 from equiclust.constraints.attributes import Attributes
 from equiclust.constraints.base import Constraint
-from equiclust.constraints.chunked import in_memory
-from equiclust.constraints.groups import as_array, distinct_values, is_missing
-from equiclust.constraints.limits import Census, Limit
-from equiclust.constraints.links import Links, as_pairs, pieces, within_rows
+from equiclust.constraints.groups import as_array, is_missing
+from equiclust.constraints.limits import Census, Limit, Measure
+from equiclust.constraints.links import Links, all_pairs, as_pairs, extra_pieces, pairs_text, pieces, within_rows
+from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.storage.values import storable
 
 # A distance that is computed in two ways can differ by a few units in its last place.
 DISTANCE_ROUNDING = 1e-12
+# The pairs that `Soft(Together(column))` may stand for. Their number grows with the square of the rows in a value.
+MOST_SOFT_PAIRS = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Labelling:
-    """Each row's cluster, from 0 to `n_clusters - 1`, and where they are known, its distance to that one's centre."""
+    """Each row's cluster, or -1 if it is left out; and where they are known, its distance to that cluster's centre."""
 
     labels: np.ndarray
     n_clusters: int
     distances: np.ndarray | None = None
 
     def count(self, rows: np.ndarray) -> np.ndarray:
-        return np.bincount(self.labels[rows], minlength=self.n_clusters)
+        """How many of these rows each cluster holds."""
+        own = self.labels[rows]
+        return np.bincount(own[own >= 0], minlength=self.n_clusters)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Relation(Constraint):
     """A rule that no sum over a cluster's rows can state. Its settings may be large arrays."""
+
+    # What an audit calls this rule's figure.
+    _measured: ClassVar[Measure]
 
     def __post_init__(self) -> None:
         self._validate()
@@ -56,24 +63,27 @@ class Relation(Constraint):
 
     @property
     def _names_rows(self) -> bool:
-        """Whether it holds positions of rows, and so cannot be applied to other data."""
         return any(hasattr(getattr(self, field.name), "shape") for field in fields(self))
 
     @abstractmethod
     def _links(self, n_rows: int, attributes: Attributes) -> Links:
         """What this rule asks of a data set."""
 
+    def _soft_links(self, n_rows: int, attributes: Attributes) -> Links:
+        """The same inside a `Soft`, where each broken link is one unit of breach."""
+        return self._links(n_rows, attributes)
+
     @abstractmethod
+    def _broken(self, links: Links, labelling: Labelling) -> np.ndarray:
+        """A line for each unit of breach, with the position of its row or its two rows."""
+
     def _measure(self, links: Links, labelling: Labelling) -> tuple[Limit, np.ndarray]:
         """For the audit: this rule's limit, and each cluster's figure."""
+        return Limit(self._measured, {}, upper=0), labelling.count(self._broken(links, labelling)[:, 0])
 
 
 def _edges(graph: Any) -> np.ndarray:
     return np.column_stack(graph.nonzero()).astype(np.int64) if sparse.issparse(graph) else graph
-
-
-def _counted(pairs: np.ndarray) -> str:
-    return f"<{len(pairs):,} pairs>" if len(pairs) > 4 else repr([tuple(pair) for pair in pairs.tolist()])
 
 
 @storable
@@ -92,12 +102,14 @@ class Together(Relation):
         False
     """
 
+    _measured: ClassVar[Measure] = "split"
+
     column: Any = None
     _: KW_ONLY
     pairs: Any = None
 
     def __repr__(self) -> str:
-        return f"Together({self.column!r})" if self.pairs is None else f"Together(pairs={_counted(self.pairs)})"
+        return f"Together({self.column!r})" if self.pairs is None else f"Together(pairs={pairs_text(self.pairs)})"
 
     def _validate(self) -> None:
         if not isinstance(self.column, Hashable) or isinstance(self.column, tuple):
@@ -110,18 +122,37 @@ class Together(Relation):
     def _links(self, n_rows: int, attributes: Attributes) -> Links:
         if self.pairs is not None:
             return Links(together=within_rows(self.pairs, n_rows, "Together"))
-        column = attributes.column(self.column, self)
-        distinct, codes = distinct_values(as_array(in_memory(column)))
-        if len(codes) != n_rows:
-            raise ValueError(f"Column {self.column!r} of attributes has {len(codes):,} rows, and the data {n_rows:,}.")
-        binding = ~np.fromiter(map(is_missing, distinct), bool, len(distinct))
-        leader = np.unique(codes, return_index=True)[1][codes]
-        followers = np.flatnonzero(binding[codes] & (leader != np.arange(n_rows)))
-        return Links(together=np.column_stack([leader[followers], followers]))
+        codes, rows = self._values(attributes)
+        _, first, positions = np.unique(codes, return_index=True, return_inverse=True)
+        pairs = np.column_stack([rows[first[positions]], rows])
+        return Links(together=pairs[pairs[:, 0] != pairs[:, 1]])
+
+    def _soft_links(self, n_rows: int, attributes: Attributes) -> Links:
+        """Every pair within a value counts, where the hard rule needs only enough pairs to join its rows."""
+        if self.pairs is not None:
+            return self._links(n_rows, attributes)
+        codes, rows = self._values(attributes)
+        sizes = np.bincount(codes)
+        if (count := int(sizes @ (sizes - 1)) // 2) > MOST_SOFT_PAIRS:
+            raise ValueError(
+                f"Soft({self!r}) counts every pair of rows with the same value. That is {count:,} pairs here, and at "
+                f"most {MOST_SOFT_PAIRS:,} are taken. Keep the rule hard, or give the pairs that matter as pairs=."
+            )
+        return Links(together=rows[all_pairs(codes)])
+
+    def _values(self, attributes: Attributes) -> tuple[np.ndarray, np.ndarray]:
+        """A code for the value of each row that has one, and those rows."""
+        distinct, codes = attributes.distinct(self.column, self)
+        rows = np.flatnonzero(~np.fromiter(map(is_missing, distinct), bool, len(distinct))[codes])
+        return codes[rows], rows
+
+    def _broken(self, links: Links, labelling: Labelling) -> np.ndarray:
+        ends = labelling.labels[links.together]
+        return links.together[ends[:, 0] != ends[:, 1]]
 
     def _measure(self, links: Links, labelling: Labelling) -> tuple[Limit, np.ndarray]:
-        ends = labelling.labels[links.together]
-        return Limit("split", {}, upper=0), labelling.count(links.together[ends[:, 0] != ends[:, 1]].ravel())
+        """A split pair counts in the clusters of both its rows."""
+        return Limit(self._measured, {}, upper=0), labelling.count(self._broken(links, labelling).ravel())
 
 
 @storable
@@ -138,10 +169,12 @@ class Apart(Relation):
         True
     """
 
+    _measured: ClassVar[Measure] = "clashes"
+
     pairs: Any
 
     def __repr__(self) -> str:
-        return f"Apart({_counted(self.pairs)})"
+        return f"Apart({pairs_text(self.pairs)})"
 
     def _validate(self) -> None:
         object.__setattr__(self, "pairs", as_pairs(self.pairs, "Apart"))
@@ -149,9 +182,9 @@ class Apart(Relation):
     def _links(self, n_rows: int, attributes: Attributes) -> Links:
         return Links(apart=within_rows(self.pairs, n_rows, "Apart"))
 
-    def _measure(self, links: Links, labelling: Labelling) -> tuple[Limit, np.ndarray]:
+    def _broken(self, links: Links, labelling: Labelling) -> np.ndarray:
         ends = labelling.labels[links.apart]
-        return Limit("clashes", {}, upper=0), labelling.count(links.apart[ends[:, 0] == ends[:, 1], 0])
+        return links.apart[(ends[:, 0] == ends[:, 1]) & (ends[:, 0] >= 0)]
 
 
 @storable
@@ -172,6 +205,8 @@ class Radius(Relation):
         2
     """
 
+    _measured: ClassVar[Measure] = "radius"
+
     max: Any
 
     def _validate(self) -> None:
@@ -182,13 +217,20 @@ class Radius(Relation):
     def _links(self, n_rows: int, attributes: Attributes) -> Links:
         return Links(radius=float(self.max))
 
-    def _measure(self, links: Links, labelling: Labelling) -> tuple[Limit, np.ndarray]:
+    def _distances(self, labelling: Labelling) -> np.ndarray:
+        """Each row's distance to its centre, and 0 for a row that is left out."""
         if labelling.distances is None:
             raise ValueError(
                 f"Auditing {self!r} needs each row's distance to its centre. Pass distances=model.transform(X)."
             )
+        return np.where(labelling.labels >= 0, labelling.distances, 0.0)
+
+    def _broken(self, links: Links, labelling: Labelling) -> np.ndarray:
+        return np.flatnonzero(self._distances(labelling) > links.radius * (1 + DISTANCE_ROUNDING))[:, None]
+
+    def _measure(self, links: Links, labelling: Labelling) -> tuple[Limit, np.ndarray]:
         farthest = np.zeros(labelling.n_clusters)
-        np.maximum.at(farthest, labelling.labels, labelling.distances)
+        np.maximum.at(farthest, labelling.labels, self._distances(labelling))
         on_the_edge = (farthest > links.radius) & (farthest <= links.radius * (1 + DISTANCE_ROUNDING))
         return Limit("radius", {}, upper=self.max), np.where(on_the_edge, links.radius, farthest)
 
@@ -209,10 +251,12 @@ class Connected(Relation):
         False
     """
 
+    _measured: ClassVar[Measure] = "pieces"
+
     neighbors: Any
 
     def __repr__(self) -> str:
-        return f"Connected({_counted(_edges(self.neighbors))})"
+        return f"Connected({pairs_text(_edges(self.neighbors))})"
 
     def _validate(self) -> None:
         given = nw.from_native(self.neighbors, eager_only=True, pass_through=True)
@@ -234,19 +278,32 @@ class Connected(Relation):
             )
         return Links(neighbors=within_rows(_edges(self.neighbors), n_rows, "Connected"))
 
+    def _broken(self, links: Links, labelling: Labelling) -> np.ndarray:
+        assert links.neighbors is not None
+        return extra_pieces(links.neighbors, labelling.labels)[:, None]
+
     def _measure(self, links: Links, labelling: Labelling) -> tuple[Limit, np.ndarray]:
         assert links.neighbors is not None
         return Limit("pieces", {}, upper=1), pieces(links.neighbors, labelling.labels, labelling.n_clusters)
 
 
-def links_of(constraints: tuple[Constraint, ...], n_rows: int, attributes: Attributes) -> list[tuple[Relation, Links]]:
+def links_of(constraints: Sequence[Constraint], n_rows: int, attributes: Attributes) -> list[tuple[Relation, Links]]:
     return [(each, each._links(n_rows, attributes)) for each in constraints if isinstance(each, Relation)]
+
+
+def soft_links_of(constraints: Sequence[Constraint], n_rows: int, attributes: Attributes) -> list[tuple[Soft, Links]]:
+    softs = (each for each in constraints if isinstance(each, Soft) and is_relation(each))
+    return [(soft, soft.rule._soft_links(n_rows, attributes)) for soft in softs]
+
+
+def is_relation(constraint: Constraint) -> bool:
+    """Whether this is a rule on particular rows, hard or soft."""
+    return isinstance(unwrapped(constraint), Relation)
 
 
 def require_in_memory(constraints: tuple[Constraint, ...]) -> None:
     """Refuse relations for rows that lie in chunks."""
-    for each in constraints:
-        if isinstance(each, Relation):
-            raise ValueError(
-                f"{each!r} needs all rows in memory, and these are in partitions. Pass X.compute(), or leave it out."
-            )
+    for each in filter(is_relation, constraints):
+        raise ValueError(
+            f"{each!r} needs all rows in memory, and these are in partitions. Pass X.compute(), or leave it out."
+        )

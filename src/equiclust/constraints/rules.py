@@ -29,8 +29,9 @@ class Box:
 class Rules:
     """For every row r and cluster j: terms[r] · counts[:, j] + per_size[r] × size[j] ≤ bounds[r, j].
 
-    Coefficients are whole numbers. A row on one group and the size is a *band*: once the size is known, it bounds that
-    group's count. Groups here are the user's that matter, and for each slot one more that holds everyone else.
+    A hard row has whole coefficients. One on a single group and the size is a *band*: once the size is known, it bounds
+    that group's count. A soft row may be exceeded, has any coefficients, and is never a band. Soft rows come last.
+    Groups here are the user's that matter, and for each slot one more that holds everyone else.
 
     Attributes:
         group: each band's group, and NO_GROUP for other rows.
@@ -41,6 +42,9 @@ class Rules:
         whole: whether counts are whole numbers.
         load_totals: each load's sum. Counts and prices have a line for each class, and then one for each load; a
             cluster's size is the sum of its classes' lines.
+        price: for each row, what a unit of its excess adds to the objective. It is inf for a hard row, and 0 for a soft
+            one with no price. By default all rows are hard.
+        breach: for each row, what a unit of its excess adds to `Score.breach`. It is 0 for hard and priced rows.
     """
 
     terms: sparse.csr_array
@@ -53,6 +57,14 @@ class Rules:
     totals: np.ndarray
     whole: bool
     load_totals: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    price: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    breach: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if len(self.price) != len(self.bounds):
+            assert np.isinf(self.price).all(), "Rules with soft rows need a price for every row."
+            object.__setattr__(self, "price", np.full(len(self.bounds), np.inf))
+            object.__setattr__(self, "breach", np.zeros(len(self.bounds)))
 
     @classmethod
     def exactly(cls, counts: np.ndarray) -> "Rules":
@@ -82,6 +94,11 @@ class Rules:
     @property
     def n_loads(self) -> int:
         return len(self.load_totals)
+
+    @cached_property
+    def hard(self) -> np.ndarray:
+        """Which rows may not be exceeded."""
+        return np.isinf(self.price)
 
     @cached_property
     def in_size(self) -> np.ndarray:
@@ -145,8 +162,8 @@ class Rules:
         return self.left_sides(counts) - self.bounds
 
     def hold(self, counts: np.ndarray) -> bool:
-        """A quick test in floats. The audit has the last word."""
-        return bool((self.excess(counts) <= 1e-9).all())
+        """A quick test of the hard rows, in floats. The audit has the last word."""
+        return bool((self.excess(counts)[self.hard] <= 1e-9).all())
 
     def prices(self, multipliers: np.ndarray) -> np.ndarray:
         """What each class, and a unit of each load, pays at each centre: π = Aᵀλ."""
@@ -162,6 +179,12 @@ class Rules:
 
     def of_clusters(self, clusters: np.ndarray) -> "Rules":
         return replace(self, bounds=np.ascontiguousarray(self.bounds[:, clusters]))
+
+    def hard_rows(self) -> "Rules":
+        """The same without the soft rows."""
+        count = int(self.hard.sum())
+        by_row = ("terms", "per_size", "bounds", "group", "factor", "price", "breach")
+        return self if self.hard.all() else replace(self, **{name: getattr(self, name)[:count] for name in by_row})
 
     def sizes_only(self) -> "Rules":
         """The bounds on sizes alone, for rows that are all of one class."""

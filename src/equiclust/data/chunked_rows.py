@@ -19,7 +19,8 @@ _FEW_ROWS, _FEW_VALUES = 2**15, 2**20
 
 def narrowed(numbers: np.ndarray) -> np.ndarray:
     """Numbers of classes or clusters in the smallest type that holds them: they are kept for every row."""
-    return numbers.astype(np.min_scalar_type(int(numbers.max(initial=0))))
+    largest = int(numbers.max(initial=0))
+    return numbers.astype(np.min_scalar_type(-largest - 1 if numbers.min(initial=0) < 0 else largest))
 
 
 def _blocks(

@@ -99,10 +99,17 @@ class Rows(ABC):
         return labels
 
     def sweep(self, labels: Any, run: Run) -> Sweep:
-        """The labelled rows, as a space reads them to move its centres."""
+        """The labelled rows, as a space reads them to move its centres. A row with the label -1 weighs nothing."""
         return lambda function: self.map_labelled(
-            lambda block, own: function(block.points, block.full_weights, own), labels, run
+            lambda block, own: function(block.points, *_placed(block.full_weights, own)), labels, run
         )
+
+
+def _placed(weights: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weights and labels in which the rows that are left out have no weight, and the label 0 in place of -1."""
+    if labels.min(initial=0) >= 0:
+        return weights, labels
+    return np.where(labels >= 0, weights, 0.0), np.maximum(labels, 0)
 
 
 class ArrayRows(Rows):

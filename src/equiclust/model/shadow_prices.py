@@ -6,7 +6,7 @@ import numpy as np
 
 from equiclust.constraints.limits import EVERYONE
 from equiclust.constraints.rules import LEAST, MOST
-from equiclust.model.problem import Request
+from equiclust.model.request import Request
 from equiclust.storage.pickling import Picklable
 from equiclust.storage.values import storable
 
@@ -61,9 +61,11 @@ def shadow_prices(
 ) -> tuple[ShadowPrice, ...]:
     """The largest saving first. `group_counts` (clusters × groups), `sizes` and `cost` are in the user's weights."""
     rules, census, unit = request.rules, request.census, float(request.census.unit)
-    if multipliers is None or multipliers.shape != rules.bounds.shape or not cost:
+    if multipliers is None or multipliers.shape not in (rules.bounds.shape, request.priced_rules.bounds.shape):
         return ()
-    multipliers = _least_multipliers(request, multipliers)
+    if not cost:
+        return ()
+    multipliers = _least_multipliers(request, multipliers[: len(rules.bounds)])
     savings: dict[tuple[int, str], np.ndarray] = {}
     for source in request.sources:
         if not multipliers[source.row].any():

@@ -222,7 +222,7 @@ def _widened(bound: Any, sign: int, due: Any, single: Any, k: int, rounded: Call
     """An upper bound (or a lower, for a sign of −1) moved so that k clusters reach `due` and one of them `single`."""
     outwards = math.ceil if sign > 0 else math.floor
     each = bound if isinstance(bound, tuple) else (bound,)
-    if any(one is None or math.isinf(one) for one in each):
+    if any(one is None or isinstance(one, str) or math.isinf(one) for one in each):
         return bound
     if not isinstance(bound, tuple):
         wanted = sign * max(sign * due / k, sign * single)
@@ -283,8 +283,9 @@ def _(constraint: Total, request: Request) -> Iterator[Constraint]:
 @_loosened.register
 def _(constraint: Mean, request: Request) -> Iterator[Constraint]:
     term = request.census.position(*constraint._loads())
-    load, mean = request.census.load_at(term), request.census.share(term)
+    load = request.census.load_at(term)
     assert load is not None
+    mean = Fraction(load.total) / load.weight / request.census.unit
     for step in ADVICE.coarse_steps:
         # A round margin, and bounds with as many digits as it has.
         margin = Fraction(str(float(f"{step * float(load.greatest - load.least) or step:.1g}")))

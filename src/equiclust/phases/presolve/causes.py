@@ -75,7 +75,9 @@ def _wrong_counts(request: Request, limit: Limit) -> Iterator[str]:
 
 
 def _wrong_mean(request: Request, limit: Limit) -> Iterator[str]:
-    mean, (lower, upper) = request.census.share(limit.group), limit.bounds(0)
+    assert limit.per is not None
+    totals, (lower, upper) = request.census.totals, limit.bounds(0)
+    mean = Fraction(totals[limit.group]) / totals[limit.per]
     cause = f"The mean of {request.census.label(limit.group)} over all rows is {float(mean):,.6g}, so it cannot be"
     if lower is not None and mean < lower:
         yield f"{cause} at least {show(lower)} in every cluster"
