@@ -14,7 +14,8 @@ from equiclust.coresets.classes import class_label, united
 from equiclust.data.rows import Points
 from equiclust.geometry.base import Centers, Space
 from equiclust.model.problem import Problem
-from equiclust.model.result import Assignment, audited, audited_flows
+from equiclust.model.result import Assignment, audited
+from equiclust.model.solution import Score, Solution
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.gap.priced import priced_bound
 from equiclust.phases.rounding.core import Placement
@@ -159,10 +160,8 @@ def lift(
         )
     found, bound = placement(problem, centers, units, run)
     clusters = np.arange(len(centers))
-    if request.divisible:
-        result = audited_flows(problem, found.core.divided(found.flows, clusters, len(centers)), found.cost, bound, run)
-    else:
-        result = audited(problem, found.labels(clusters), found.cost, bound, run)
+    labels = found.core.divided(found.flows, clusters, len(centers)) if request.divisible else found.labels(clusters)
+    result = audited(problem, Solution(centers, labels, Score(objective=found.cost), bound), run)
     if not np.allclose(result.counts.T, own, rtol=0, atol=_slack(problem) + 1e-6):
         raise RuntimeError("The labels found do not have the counts that were asked for, so none are returned.")
     return result

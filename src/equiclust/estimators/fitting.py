@@ -12,8 +12,8 @@ from equiclust._run import Run
 from equiclust.bounds.guaranteed import Proof, papers_factor, prove
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
-from equiclust.model.result import Assignment, audited, audited_flows
-from equiclust.model.shadow_prices import shadow_prices
+from equiclust.model.result import Assignment, audited
+from equiclust.model.solution import Score, Solution
 from equiclust.phases.assignment.solver import Solved, Solver
 from equiclust.phases.base import Settings
 from equiclust.phases.dual.prices import Prices
@@ -36,7 +36,7 @@ class Fit:
 
 
 def fit_problem(
-    problem: Problem, settings: Settings, algorithm: str, epsilon: float, run: Run, auto: bool = False
+    problem: Problem, settings: Settings, algorithm: str, epsilon: float, run: Run, auto: str | None = None
 ) -> Fit:
     """With `auto`, the number of clusters is chosen too."""
     if algorithm not in ("auto", "guaranteed"):
@@ -58,13 +58,8 @@ def fit_problem(
 
 def checked(problem: Problem, answer: Answer, run: Run) -> Assignment:
     """What the user gets, once the audit has passed it."""
-    if problem.links and not problem.keeps_links(answer.labels, answer.centers):
-        raise RuntimeError("The labels found break a rule on particular rows, so none are returned.")
-    audit = audited_flows if problem.request.divisible else audited
-    assignment = audit(problem, answer.labels, answer.cost, answer.bound, run)
-    sizes = assignment.counts.sum(axis=1)
-    binding = shadow_prices(problem.request, answer.multipliers, assignment.group_counts, sizes, assignment.cost)
-    return replace(assignment, shadow_prices=binding)
+    solution = Solution(answer.centers, answer.labels, Score(objective=answer.cost), answer.bound, answer.multipliers)
+    return audited(problem, solution, run)
 
 
 def _proved(

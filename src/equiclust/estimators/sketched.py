@@ -12,6 +12,7 @@ from equiclust.geometry.base import CostOracle
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.model.result import audited
+from equiclust.model.solution import Score, Solution
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
 from equiclust.phases.sampled.descent import Candidate
@@ -64,6 +65,6 @@ def fit_sketched(problem: Problem, settings: Settings, epsilon: float, run: Run)
         better = finish(solver, warm, settings.tolerance, FINALIST_LIMITS.steps, among=found.solution.clusters)
         if better.cost < found.cost:
             found, bound, steps = better, better.bound(solver), steps + better.steps
-    assignment = audited(problem, found.labels, found.cost, bound, run)
+    assignment = audited(problem, Solution(found.centers, found.labels, Score(objective=found.cost), bound), run)
     run.say(f"centres restored: cost {assignment.cost:.8g}, within {assignment.gap:.4%} of the best assignment to them")
     return Fit(found.centers, assignment, steps)

@@ -10,6 +10,7 @@ from equiclust._run import Run
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.model.result import audited
+from equiclust.model.solution import Score, Solution
 from equiclust.phases.dual import costs as cost_tables
 
 OBJECTIVES = {"means": "sqeuclidean", "median": "euclidean"}
@@ -179,7 +180,7 @@ def test_a_cost_of_zero_is_proved_optimal(kind, weighted, exact):
 def test_a_bound_above_valid_labels_is_an_error():
     X = np.arange(6.0)[:, None]
     problem, labels = Problem.of(Euclidean(2), X, eq.Size(3, 3), 2), np.repeat([0, 1], 3)
-    assert audited(problem, labels, 4.0, 4.0 + 1e-14, Run()).optimal
+    assert audited(problem, Solution(X[:2], labels, Score(objective=4.0), 4.0 + 1e-14), Run()).optimal
     for bound in (4.0001, np.inf, np.nan):
         with pytest.raises(RuntimeError, match="above the cost of valid labels"):
-            audited(problem, labels, 4.0, bound, Run())
+            audited(problem, Solution(X[:2], labels, Score(objective=4.0), bound), Run())
