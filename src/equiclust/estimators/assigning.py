@@ -3,11 +3,15 @@
 import warnings
 from typing import Any
 
+import numpy as np
+
 from equiclust._run import Run, running
+from equiclust.constraints.kinds import as_constraints
+from equiclust.data.rows import Points
 from equiclust.data.together import read_together
 from equiclust.estimators.fitting import checked
-from equiclust.geometry.base import Centers
-from equiclust.geometry.inputs import with_centers
+from equiclust.geometry.base import Centers, Space
+from equiclust.geometry.inputs import finite_space, with_centers
 from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment
 from equiclust.solve.routes import best_assignment
@@ -21,6 +25,7 @@ def assign(
     sensitive_features: Any = None,
     sample_weight: Any = None,
     attributes: Any = None,
+    site_attributes: Any = None,
     objective: str = "means",
     metric: Any = "euclidean",
     allow_empty: bool = True,
@@ -38,6 +43,7 @@ def assign(
         sensitive_features: each row's groups, in one column or several.
         sample_weight: each row's weight, which counts in costs, shares and sizes.
         attributes: a data frame or dict with the columns that constraints name. They never enter the cost.
+        site_attributes: likewise with a row for each centre, for bounds and opening costs that name a column.
         objective: "means" sums squared distances, and "median" distances.
         metric: a name known to scikit-learn or SciPy, "precomputed", or a function of two rows.
         allow_empty: whether a centre may get no rows. It is then free of lower bounds such as `Size(min=)`.
@@ -53,7 +59,8 @@ def assign(
         TimeLimitError: none were found in the time allowed.
     """
     X, sensitive_features, sample_weight, attributes = read_together(X, sensitive_features, sample_weight, attributes)
-    space, points, placed = with_centers(X, centers, objective, metric)
+    on_sites = any(rule._site_columns() for rule in as_constraints(constraints, False))
+    space, points, placed = (at_sites if on_sites else with_centers)(X, centers, objective, metric)
     with running(n_jobs, time_limit) as run:
         problem = Problem.of(
             space,
@@ -63,6 +70,7 @@ def assign(
             sensitive_features=sensitive_features,
             sample_weight=sample_weight,
             attributes=attributes,
+            site_attributes=site_attributes,
             allow_empty=allow_empty,
             divisible=split,
         )
@@ -74,6 +82,14 @@ def assign(
         message = f"exact=True {cause}. The labels are valid, and within {result.gap:.3%} of the optimum."
         warnings.warn(message + " Raise time_limit to go on." * ("time" in cause), RuntimeWarning, stacklevel=2)
     return result
+
+
+def at_sites(
+    X: Any, centers: Any, objective: str, metric: Any, options: dict[str, Any] | None = None
+) -> tuple[Space, Points, Centers]:
+    """`with_centers` for rules that read `site_attributes`: centre j is site j, whatever the metric."""
+    space, points = finite_space(X, objective, metric, centers, options, "centers")
+    return space, points, np.arange(space.n_sites)
 
 
 def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool = False) -> Assignment:

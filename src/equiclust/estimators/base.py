@@ -13,8 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 from equiclust._arguments import require_count
 from equiclust._errors import InfeasibleError
 from equiclust._run import Run, running
+from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import as_constraints
-from equiclust.constraints.relations import Relation
+from equiclust.constraints.site_rules import CenterCounts
 from equiclust.constraints.weights import checked_weights
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
@@ -26,9 +27,10 @@ from equiclust.data.rows import Points
 from equiclust.data.together import read_together
 from equiclust.estimators.assigning import assign_problem
 from equiclust.estimators.divided import fit_divided
+from equiclust.estimators.fitted_sites import columns_by_cluster, remembered_sites
 from equiclust.estimators.fitting import Fit, fit_problem
 from equiclust.estimators.folds import current_fold
-from equiclust.estimators.parameters import number_of_clusters, settings_of, with_fixed_centers
+from equiclust.estimators.parameters import CHOSEN_NUMBERS, number_of_clusters, settings_of, with_fixed_centers
 from equiclust.estimators.state import complete_results, model_state, restored_model
 from equiclust.geometry.base import Centers, Space
 from equiclust.model.problem import Problem, require_on_counts
@@ -40,7 +42,7 @@ from equiclust.storage.pickling import Picklable
 # What a fit sets, apart from what describes the features.
 _RESULTS = (
     *("labels_", "assignment_", "inertia_", "guarantee_", "n_iter_", "constraints_", "cluster_centers_"),
-    *("medoid_indices_", "coreset_", "_metric_options", "n_clusters_", "progress_"),
+    *("medoid_indices_", "coreset_", "_metric_options", "n_clusters_", "progress_", "_sites"),
 )
 
 
@@ -124,9 +126,17 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         return isinstance(self.n_clusters, str)
 
     def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
-        return fit_problem(problem, settings, self.algorithm, self.epsilon, run, self._auto)
+        return fit_problem(
+            problem, settings, self.algorithm, self.epsilon, run, str(self.n_clusters) if self._auto else None
+        )
 
-    def _fit(self, space: Space, points: Points, beside: Beside, coreset: Coreset | None) -> Centers:
+    def _space_of_sites(self, X: Any) -> tuple[Space, Points, Centers]:
+        """`_fitted_space` for rules that read `site_attributes`, in which centre j is site j."""
+        return self._fitted_space(X)
+
+    def _fit(
+        self, space: Space, points: Points, beside: Beside, coreset: Coreset | None, site_attributes: Any = None
+    ) -> Centers:
         """Set every fitted attribute but the centres."""
         space = with_fixed_centers(self, space, points)
         k = number_of_clusters(self, space, points)
@@ -138,8 +148,10 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 self.constraints,
                 k,
                 **beside._asdict(),
+                site_attributes=site_attributes,
                 allow_empty=bool(self.allow_empty),
                 divisible=coreset is not None,
+                any_number=self._auto,
             )
             if problem.featureless and not problem.request.constraints:
                 raise ValueError(
@@ -155,12 +167,15 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         self.n_iter_ = fit.steps
         self.progress_ = fit.progress or [(float(points.shape[0] * fit.steps), self.inertia_)]
         self.n_clusters_ = self._n_features_out = len(fit.centers)
+        if space.finite:
+            self._sites = remembered_sites(problem, fit.centers)
         return fit.centers
 
     def _require_number(self) -> int:
-        if self._auto and self.n_clusters == "auto":
+        if self._auto and self.n_clusters in CHOSEN_NUMBERS:
             raise ValueError(
-                "n_clusters='auto' needs every row, which a coreset or a stream does not keep. Give a number."
+                f"n_clusters={self.n_clusters!r} needs every row, which a coreset or a stream does not keep. "
+                "Give a number."
             )
         require_count("n_clusters", self.n_clusters)
         return int(self.n_clusters)
@@ -189,7 +204,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         if (fold := current_fold(self, X)) is None:
             return beside
         for rule in as_constraints(self.constraints, False):
-            if getattr(rule, "_names_rows", False):
+            if rule._names_rows:
                 fold.refuse_positions(repr(rule), "Use a rule that reads a column, such as Together('household')")
         return Beside(*map(fold.cut, beside))
 
@@ -308,35 +323,43 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         attributes: Any = None,
         constraints: Any = None,
         allow_empty: bool | None = None,
+        site_attributes: Any = None,
     ) -> Assignment:
         """Label a batch with the fitted centres, so that the batch itself meets the constraints.
 
         `Proportional` refers to the batch's own shares, and `Size` to its rows. `constraints` and `allow_empty` replace
         the model's for this call. The result has `labels`, and can stand for them as an array.
+
+        Bounds and opening costs that follow the sites are as they were in the fit, unless `site_attributes` gives a new
+        table with a row for each of the fit's sites. The model's `CenterCounts` chose its centres, and plays no part.
         """
         check_is_fitted(self)
         X, sensitive_features, sample_weight, attributes = read_together(
             X, sensitive_features, sample_weight, attributes
         )
-        space, points, centers = self._fitted_space(X)
+        own = [rule for rule in self.constraints_ if not isinstance(rule, CenterCounts)]
+        rules = as_constraints(own if constraints is None else constraints, False)
+        on_sites = any(rule._site_columns() for rule in rules)
+        space, points, centers = self._space_of_sites(X) if on_sites else self._fitted_space(X)
         if constraints is None:
             self._require_fitted_rows(X)
         with running(self.n_jobs, self.time_limit, self.verbose) as run:
             problem = Problem.of(
                 space,
                 points,
-                self.constraints_ if constraints is None else constraints,
+                rules,
                 len(centers),
                 sensitive_features=sensitive_features,
                 sample_weight=sample_weight,
                 attributes=attributes,
+                site_attributes=columns_by_cluster(vars(self).get("_sites"), rules, site_attributes),
                 allow_empty=bool(self.allow_empty if allow_empty is None else allow_empty),
             )
             return assign_problem(problem, centers, run)
 
-    def _names_rows(self) -> Relation | None:
+    def _names_rows(self) -> Constraint | None:
         """The first of the model's constraints that holds positions of rows."""
-        return next((rule for rule in self.constraints_ if isinstance(rule, Relation) and rule._names_rows), None)
+        return next((rule for rule in self.constraints_ if rule._names_rows), None)
 
     def _digest(self, X: Any) -> list[int]:
         rows = self._points(X, False)

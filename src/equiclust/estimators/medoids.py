@@ -13,8 +13,10 @@ from equiclust._errors import InfeasibleError
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
 from equiclust.data.rows import Points
+from equiclust.estimators.assigning import at_sites
 from equiclust.estimators.base import Beside, FairClusterer
 from equiclust.estimators.folds import current_fold
+from equiclust.estimators.parameters import CHOSEN_NUMBERS
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import Finite
 from equiclust.geometry.inputs import as_distances, as_points, finite_space, with_centers
@@ -108,6 +110,10 @@ class FairKMedoids(FairClusterer):
         centers = self.medoid_indices_ if precomputed else self.cluster_centers_
         return with_centers(rows, centers, self.objective, self.metric, self._metric_options)
 
+    def _space_of_sites(self, X: Any) -> tuple[Space, Points, Centers]:
+        centers = self.medoid_indices_ if self.metric == "precomputed" else self.cluster_centers_
+        return at_sites(self._points(X, False), centers, self.objective, self.metric, self._metric_options)
+
     def _given_centers(self, name: str, space: Space, points: Points) -> Centers:
         assert isinstance(space, Finite)
         given = np.asarray(getattr(self, name))
@@ -126,6 +132,7 @@ class FairKMedoids(FairClusterer):
         sample_weight: Any = None,
         attributes: Any = None,
         candidates: Any = None,
+        site_attributes: Any = None,
     ) -> Self:
         """Cluster the rows under the constraints; see `FairKMeans.fit`.
 
@@ -133,6 +140,8 @@ class FairKMedoids(FairClusterer):
             X: rows as the metric takes them, or a `Coreset`. With "precomputed", a square matrix of distances.
             candidates: the sites to pick centres from, given like rows; the rows themselves by default. With
                 "precomputed" they are column numbers of X, which then need not be square.
+            site_attributes: a data frame or dict with a row for each candidate, and the columns that constraints name
+                for sites: capacities, opening costs and groups. Where the centres are rows, `attributes` serves too.
         """
         if (candidates is None or self.metric == "precomputed") and (fold := current_fold(self, X)):
             for name, value in {
@@ -142,22 +151,23 @@ class FairKMedoids(FairClusterer):
             }.items():
                 if np.ndim(value) and np.size(value):
                     fold.refuse_positions(name, "Leave it out")
-        return self._fit_any(
-            X, Beside(sensitive_features, sample_weight, attributes), partial(self._fit_rows, candidates=candidates)
-        )
+        fit_rows = partial(self._fit_rows, candidates=candidates, site_attributes=site_attributes)
+        return self._fit_any(X, Beside(sensitive_features, sample_weight, attributes), fit_rows)
 
-    def _fit_rows(self, X: Any, beside: Beside, coreset: Coreset | None, candidates: Any = None) -> None:
+    def _fit_rows(
+        self, X: Any, beside: Beside, coreset: Coreset | None, candidates: Any = None, site_attributes: Any = None
+    ) -> None:
         options = self.metric_params if coreset is None else coreset._origin.geometry.options
         space, points = finite_space(X, self.objective, self.metric, candidates, options)
         precomputed = self.metric == "precomputed"
         self._check_features(X, getattr(space.metric, "matrix", points), True)
-        require_count("n_clusters", self.n_clusters, "auto")
+        require_count("n_clusters", self.n_clusters, *CHOSEN_NUMBERS)
         if candidates is not None and not self._auto and space.n_sites < int(self.n_clusters):
             raise InfeasibleError(
                 f"{space.n_sites} candidates are too few for {self.n_clusters} clusters. Use k ≤ {space.n_sites}."
             )
         searched = (space, points) if points.shape[1:] == (0,) else space.tabulated(points)
-        centers = self._fit(*searched, beside, coreset)
+        centers = self._fit(*searched, beside, coreset, site_attributes)
         sites = space.sites[centers]
         self.medoid_indices_ = sites if precomputed else centers
         self.cluster_centers_ = (

@@ -11,10 +11,13 @@ from equiclust.data.rows import Points
 from equiclust.geometry.base import Centers, Space
 from equiclust.phases.base import Settings
 
+# The values of `n_clusters` that leave the number to the fit.
+CHOSEN_NUMBERS = ("auto", "most")
+
 
 def number_of_clusters(model: Any, space: Space, points: Points) -> int:
     """The checked number of clusters, or 1 while it is still to be chosen."""
-    require_count("n_clusters", model.n_clusters, "auto")
+    require_count("n_clusters", model.n_clusters, *CHOSEN_NUMBERS)
     n, k = points.shape[0], 1 if model._auto else int(model.n_clusters)
     if k > n:
         raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
@@ -48,7 +51,9 @@ def _starts(model: Any, space: Space, points: Points, k: int, seed: int, n_init:
     if isinstance(model.init, str) and model.init != "random":
         raise ValueError(f"init must be 'k-means++', 'random' or the starting centres; got {model.init!r}.")
     if model._auto:
-        raise ValueError("n_clusters='auto' chooses its own starts. Leave init out, or give the number of clusters.")
+        raise ValueError(
+            f"n_clusters={model.n_clusters!r} chooses its own starts. Leave init out, or give the number of clusters."
+        )
     if isinstance(model.init, str):
         rng = np.random.default_rng(seed)
         drawn = [rng.choice(points.shape[0], k, replace=False) for _ in range(n_init or 10)]

@@ -21,6 +21,7 @@ _PLAIN = {
     "n_iter": "n_iter_",
     "progress": "progress_",
     "rows_digest": "_rows_digest",
+    "sites": "_sites",
     "n_features": "n_features_in_",
     "feature_names": "feature_names_in_",
     "metric_params": "_metric_options",
