@@ -16,8 +16,8 @@ from equiclust.bounds.prover import Guide, Prover
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import finite_space
 from equiclust.model.problem import Problem
+from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
-from equiclust.phases.sampled.descent import Candidate
 from equiclust.phases.sampled.finish import finish
 
 
@@ -96,13 +96,14 @@ class Tiny:
 
     def poor_clustering(self):
         """One step from the first rows or sites."""
-        return finish(self.solver, Candidate(self.X[: self.k].copy() if self.free else np.arange(self.k)), 0.0, 1)
+        start = Solution(self.X[: self.k].copy() if self.free else np.arange(self.k))
+        return finish(self.solver, start, 0.0, 1).solution
 
     def prover(self):
         """It is asked for more than is true, so only its own validity keeps it below the optimum."""
         found = self.poor_clustering()
-        guide = Guide(found.centers, found.cost, found.labels)
-        return Prover(self.solver.problem, guide, 2 * found.cost, self.solver.run)
+        guide = Guide(found.centers, found.objective, found.labels)
+        return Prover(self.solver.problem, guide, 2 * found.objective, self.solver.run)
 
     def valid(self, labels):
         valid = oracles.valid(labels, self.constraints, self.groups, self.k, self.weights, self.allow_empty)

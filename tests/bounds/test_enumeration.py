@@ -14,14 +14,13 @@ from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.lists import CenterList, by_grid, by_leaders, by_subsets, obeys_triangles
 from equiclust.bounds.enumeration.sets import Enumeration
 from equiclust.bounds.lagrangian.relaxation import Relaxation
-from equiclust.phases.sampled.finish import Clustering
 
 FEW_KINDS = ["proportional", "size", "sizes by cluster", "chromatic"]
 
 
 class Unpolished(Incumbent):
-    def polished(self, centers, solution):
-        return Clustering(solution.labels, centers, solution.cost, solution, True, 1)
+    def polished(self, solution):
+        return solution
 
 
 def relaxed(case):

@@ -23,8 +23,8 @@ def test_from_a_poor_start(tiny, kind, power, centers):
     start, factor = case.poor_clustering(), guaranteed.papers_factor(case.solver.problem.space, 0.2)
     proof = guaranteed.prove(case.solver, start, Settings(0), factor)
     assert case.valid(proof.found.labels)
-    assert proof.bound <= case.optimum <= proof.found.cost * (1 + 1e-7)
-    assert proof.found.cost <= start.cost
+    assert proof.bound <= case.optimum <= proof.found.objective * (1 + 1e-7)
+    assert proof.found.objective <= start.objective
     assert proof.factor <= factor
 
 

@@ -16,9 +16,9 @@ from equiclust.bounds.prover import Guide, Prover, require_below
 from equiclust.geometry.base import Space
 from equiclust.geometry.finite import Finite
 from equiclust.model.problem import Problem
+from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
-from equiclust.phases.sampled.finish import Clustering
 
 # Seconds for the proof, where no time limit is set.
 _PATIENCE = 60.0
@@ -34,16 +34,16 @@ _ALL_REMAINED = "All of the enumeration remained."
 class Proof:
     """A clustering, a bound on the cost of any other, and what became of the enumeration."""
 
-    found: Clustering
+    found: Solution
     bound: float
     enumeration: str = ""
 
     @property
     def factor(self) -> float | None:
         """The bound was checked against the cost, so it can exceed it only by rounding."""
-        if self.found.cost <= self.bound:
+        if self.found.objective <= self.bound:
             return 1.0
-        return self.found.cost / self.bound if self.bound > 0 else None
+        return self.found.objective / self.bound if self.bound > 0 else None
 
 
 def papers_factor(space: Space, epsilon: float) -> float:
@@ -61,11 +61,11 @@ def _listing(solver: Solver, prover: Prover, factor: float) -> CenterList | None
     return by_grid(prover.relaxation, found.centers, factor)
 
 
-def _only_rounding(solver: Solver, found: Clustering) -> bool:
+def _only_rounding(solver: Solver, found: Solution) -> bool:
     """Whether the cost is no more than rounding leaves when every row lies on its centre."""
     problem, centers = solver.problem, found.centers
-    if problem.space.finite or found.cost == 0:
-        return found.cost == 0
+    if problem.space.finite or found.objective == 0:
+        return found.objective == 0
     errors = (4 * np.finfo(float).eps * np.linalg.norm(centers, axis=1)) ** problem.space.power
     sweep = problem.rows.sweep(found.labels, solver.run)
     return all(
@@ -96,12 +96,14 @@ def _enumerable(problem: Problem) -> bool:
     return not problem.links and not len(problem.space.fixed)
 
 
-def prove(solver: Solver, found: Clustering, settings: Settings, factor: float) -> Proof:
+def prove(solver: Solver, found: Solution, settings: Settings, factor: float) -> Proof:
     """The result is never worse than `found`."""
     problem, run, incumbent = solver.problem, solver.run, Incumbent(solver, found)
     if _only_rounding(solver, found):
-        return Proof(found, found.cost)
-    prover = Prover(problem, Guide(found.centers, found.cost, found.labels), found.cost / factor * (1 + 1e-12), run)
+        return Proof(found, found.objective)
+    prover = Prover(
+        problem, Guide(found.centers, found.objective, found.labels), found.objective / factor * (1 + 1e-12), run
+    )
     share = _BOUND_SHARE if _enumerable(problem) and len(problem.rows) <= _FEW_ROWS else _BOUND_SHARE_ALONE
     bound, remained = 0.0, _ALL_REMAINED
     with stage(run, _PATIENCE if run.time_limit == np.inf else np.inf), suppress(TimeLimitError):

@@ -22,6 +22,7 @@ from equiclust.geometry.inputs import as_vectors, finite_space
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
+from equiclust.phases.presolve.refusal import required
 from equiclust.phases.sampled.pipeline import cluster
 from equiclust.solve.routes import best_clustering
 
@@ -77,8 +78,8 @@ def _searched(problem: Problem, centers: Centers | None, run: Run) -> Guide | No
         # Only the engine is needed where weight moves a unit at a time. Rows that must be packed may need more.
         solver = Solver(problem, run) if problem.request.countable else None
         with stage(run, _SEARCH_SHARE * run.remaining):
-            found = cluster(solver, settings) if solver else best_clustering(problem, settings, run)
-            return Guide(found.centers, found.cost, found.labels)
+            found = required(cluster(solver, settings)) if solver else best_clustering(problem, settings, run).solution
+            return Guide(found.centers, found.objective, found.labels)
     return None
 
 

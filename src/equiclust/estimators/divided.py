@@ -7,14 +7,11 @@ from equiclust._run import Run
 from equiclust.estimators.fitting import Fit
 from equiclust.model.problem import Problem
 from equiclust.model.result import audited
-from equiclust.model.solution import Score, Solution
-from equiclust.phases.assignment.solver import Solver
-from equiclust.phases.base import Settings
-from equiclust.phases.sampled.pipeline import cluster
+from equiclust.phases.base import Budget, Settings
+from equiclust.phases.presolve.refusal import required
+from equiclust.phases.sampled.phase import Engine
 
 
 def fit_divided(problem: Problem, settings: Settings, run: Run) -> Fit:
-    solver = Solver(problem, run)
-    found = cluster(solver, settings)
-    solution = Solution(found.centers, found.labels, Score(objective=found.cost), found.bound(solver))
-    return Fit(found.centers, audited(problem, solution, run), found.steps)
+    found = required(Engine().run(problem, None, Budget(settings, run)))
+    return Fit(found.centers, audited(problem, found, run), found.steps)

@@ -5,8 +5,6 @@ import warnings
 from dataclasses import dataclass, field, replace
 from numbers import Real
 
-import numpy as np
-
 from equiclust._errors import TimeLimitError
 from equiclust._run import Run
 from equiclust.bounds.guaranteed import Proof, papers_factor, prove
@@ -14,12 +12,9 @@ from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment, audited
 from equiclust.model.solution import Score, Solution
-from equiclust.phases.assignment.solver import Solved, Solver
+from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
-from equiclust.phases.dual.prices import Prices
 from equiclust.phases.local_search.answer import Answer
-from equiclust.phases.rounding.greedy import Labelled
-from equiclust.phases.sampled.finish import Clustering
 from equiclust.solve.number import choose_number
 from equiclust.solve.routes import best_clustering
 
@@ -72,15 +67,13 @@ def _proved(
         message = "algorithm='guaranteed' had no time left for a proof. The labels are valid. Raise time_limit."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
         return answer, None
-    held = Labelled(answer.labels, answer.cost)
-    solved = Solved(held, np.arange(len(answer.centers)), Prices.of(solver.rules), lambda: answer.bound)
-    found = Clustering(answer.labels, answer.centers, answer.cost, solved, True, answer.steps)
+    found = answer.solution
     proof = prove(solver, found, settings, factor)
     if proof.factor is None or proof.factor > factor:
         warnings.warn(_shortfall(proof, factor, run), RuntimeWarning, stacklevel=3)
     if proof.found is found:
         return answer, proof.factor
-    better = Answer.of(proof.found, solver)
+    better = Answer.of(solver.proved(proof.found))
     done = answer.progress[-1][0] if answer.progress else 0.0
     return replace(better, progress=[*answer.progress, (done + len(problem.rows), better.cost)]), proof.factor
 

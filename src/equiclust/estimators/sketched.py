@@ -12,13 +12,11 @@ from equiclust.geometry.base import CostOracle
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.model.result import audited
-from equiclust.model.solution import Score, Solution
 from equiclust.phases.assignment.solver import Solver
-from equiclust.phases.base import Settings
-from equiclust.phases.sampled.descent import Candidate
-from equiclust.phases.sampled.finish import finish
+from equiclust.phases.base import Budget, Settings
+from equiclust.phases.presolve.refusal import required
+from equiclust.phases.sampled.phase import Refine
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.workload import FINALIST_LIMITS
 
 # If the sketch's labels may be this much worse than the best for their centres, steps on the full rows follow.
 _GOOD_GAP = 1e-3
@@ -55,16 +53,11 @@ def fit_sketched(problem: Problem, settings: Settings, epsilon: float, run: Run)
     first = rows.points[:1], np.zeros(1, int)
     space = _SketchSpace(problem.space.oracle(*first).effort)
     rough = replace(settings, tolerance=_IMPATIENCE * settings.tolerance)
-    found = cluster(Solver(replace(problem, space=space, rows=narrow), run), rough)
+    found = required(cluster(Solver(replace(problem, space=space, rows=narrow), run), rough))
     start = np.tile(problem.space.centers_at(*first), (k, 1))
     centers = problem.space.recenter(rows.sweep(found.labels, run), start)
-    found = replace(found, centers=centers, cost=problem.cost(centers, found.labels, run), current=False)
-    bound, steps = found.bound(solver), found.steps
-    if found.cost - bound > _GOOD_GAP * found.cost and not run.expired():
-        warm = Candidate(centers, found.solution.prices)
-        better = finish(solver, warm, settings.tolerance, FINALIST_LIMITS.steps, among=found.solution.clusters)
-        if better.cost < found.cost:
-            found, bound, steps = better, better.bound(solver), steps + better.steps
-    assignment = audited(problem, Solution(found.centers, found.labels, Score(objective=found.cost), bound), run)
+    found = replace(found, centers=centers, score=solver.score(found.labels, centers))
+    found = required(Refine(good_gap=_GOOD_GAP).run(problem, found, Budget(settings, run)))
+    assignment = audited(problem, found, run)
     run.say(f"centres restored: cost {assignment.cost:.8g}, within {assignment.gap:.4%} of the best assignment to them")
-    return Fit(found.centers, assignment, steps)
+    return Fit(found.centers, assignment, found.steps)

@@ -37,6 +37,7 @@ class Solution:
         steps: the steps that were taken on all rows.
         progress: after each gain, the work done so far and the objective. A unit of work is a row placed or moved.
         smoothing: the ε at which the multipliers were found, from which an ascent can go on; or 0.
+        used: where clusters may be empty, a mask of those that the next assignment should try first; or None.
     """
 
     centers: Centers
@@ -47,6 +48,7 @@ class Solution:
     steps: int = 1
     progress: tuple[tuple[float, float], ...] = ()
     smoothing: float = 0.0
+    used: np.ndarray | None = None
 
     @property
     def objective(self) -> float:

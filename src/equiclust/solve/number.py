@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from equiclust._errors import InfeasibleError, TimeLimitError
-from equiclust._run import OutOfTime, Run
+from equiclust._run import Run
 from equiclust.data.rows import ArrayRows
 from equiclust.model.items import Items
 from equiclust.model.problem import Problem, Request
@@ -17,16 +17,13 @@ from equiclust.phases.local_search.answer import Answer
 from equiclust.phases.local_search.covering import cover
 from equiclust.phases.local_search.reach import require_reachable
 from equiclust.phases.local_search.solving import with_bound_afresh
-from equiclust.phases.presolve.causes import plain_causes
-from equiclust.phases.presolve.counts import Impossible, find_counts, most_clusters, summed_sides, used_rules
-from equiclust.phases.presolve.refusal import require_counts
+from equiclust.phases.presolve.counts import most_clusters, summed_sides, used_rules
+from equiclust.phases.presolve.refusal import feasible_counts, require_counts
 from equiclust.phases.presolve.relations import fewest_clusters, require_consistent
 from equiclust.solve.routes import best_clustering
 
 # Numbers that are tried one after the other, before the steps between them start to double.
 _SINGLE_STEPS = 3
-# Seconds for deciding whether any counts meet the rules at one number.
-_COUNTING_SECONDS = 5.0
 
 Attempt = Callable[[int], tuple[Problem, Answer] | None]
 
@@ -62,10 +59,7 @@ def _with(problem: Problem, k: int, allow_empty: bool = False) -> Problem:
 
 
 def _counts_fit(request: Request, run: Run) -> bool:
-    with suppress(Impossible, OutOfTime):
-        seconds = min(_COUNTING_SECONDS, run.until_overdue)
-        return not any(plain_causes(request)) and find_counts(request, run, seconds) is not None
-    return False
+    return feasible_counts(request, run, insist=False) is not None
 
 
 def _attempts(problem: Problem, settings: Settings, run: Run, allow_empty: bool = False) -> Attempt:

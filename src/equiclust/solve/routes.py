@@ -12,11 +12,14 @@ from equiclust._run import Run
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
-from equiclust.phases.assignment.solver import GaveUp, Solver
-from equiclust.phases.base import Settings
+from equiclust.model.solution import Solution
+from equiclust.phases.assignment.phase import Assign
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.base import Budget, Outcome, Settings, Status
 from equiclust.phases.local_search.answer import Answer
 from equiclust.phases.local_search.solving import WholeRows
-from equiclust.phases.sampled.pipeline import cluster
+from equiclust.phases.presolve.refusal import required
+from equiclust.phases.sampled.phase import Engine
 
 
 @dataclass(frozen=True)
@@ -75,14 +78,15 @@ def best_clustering(problem: Problem, settings: Settings, run: Run, insist: bool
         search = WholeRows(problem, settings, run)
         return search.solve(insist) or _last_resort(search, settings, insist)
     if not _searchable(problem):
-        solver = Solver(problem, run)
-        return Answer.of(cluster(solver, settings), solver)
+        return Answer.of(required(Engine().run(problem, None, Budget(settings, run))))
     solver = Solver(problem, run)
-    try:
-        answer = Answer.of(cluster(solver, replace(settings, insist=False)), solver)
-    except GaveUp:
+    outcome = Engine().run(problem, None, Budget(replace(settings, insist=False), run))
+    if outcome.status is Status.INFEASIBLE and outcome.solution is not None:
+        return Answer.of(required(_assigned(problem, outcome.solution, run)))
+    if outcome.status is Status.UNSOLVED:
         search = WholeRows(problem, settings, run, solver)
         return search.solve(insist, rounding=False) or _last_resort(search, settings, insist)
+    answer = Answer.of(required(outcome))
     wide = not problem.request.countable and answer.gap > ROUTING.wide_gap / settings.effort
     if (wide or _small_clusters(problem, settings.effort)) and answer.cost and not run.expired(0.7):
         return WholeRows(problem, settings, run, solver).polish(answer)
@@ -97,14 +101,13 @@ def _last_resort(search: WholeRows, settings: Settings, insist: bool) -> Answer:
             f"No clustering that meets the constraints was found in {run.elapsed:.1f} s, and none was ruled out. "
             "Raise effort or time_limit, allow more clusters, or loosen the constraints."
         )
-    solver, centers = Solver(problem, run), search.centers
-    solved = solver.solve(centers)
-    return search.polish(Answer(solved.labels, centers, solved.cost, solved.bound))
+    solver = Solver(problem, run)
+    return search.polish(Answer.of(solver.proved(solver.assign(search.centers))))
 
 
 def best_assignment(problem: Problem, centers: Centers, run: Run, exact: bool = False) -> Answer:
     """Labels for given centres. Divided rows come back as a sparse matrix of flows, in place of labels."""
-    settings, incumbent = Settings(seed=0), None
+    settings, start, incumbent = Settings(seed=0), Solution(centers), None
     held = replace(problem, space=problem.space.with_fixed(centers))
     if _needs_whole_rows(problem):
         search = WholeRows(held, settings, run)
@@ -112,19 +115,18 @@ def best_assignment(problem: Problem, centers: Centers, run: Run, exact: bool = 
         return search.proved_best(answer) if exact else answer
     solver = Solver(problem, run)
     if problem.request.countable or not _searchable(problem):
-        return _solved(solver, centers, exact=exact)
-    try:
-        incumbent = _solved(solver, centers, insist=False)
-    except GaveUp:
+        return Answer.of(required(_assigned(problem, start, run, exact=exact)))
+    outcome = _assigned(problem, start, run, insist=False)
+    if outcome.status is Status.UNSOLVED:
         incumbent = WholeRows(held, settings, run, solver).solve(True, rounding=False)
-    else:
+    elif outcome.status is Status.SOLVED:
+        incumbent = Answer.of(required(outcome))
         if incumbent.gap <= ROUTING.wide_gap and not exact:
             return incumbent
         if incumbent.gap > ROUTING.wide_gap:
             incumbent = WholeRows(held, settings, run, solver).polish(incumbent)
-    return _solved(solver, centers, exact=exact, incumbent=incumbent and incumbent.labels)
+    return Answer.of(required(_assigned(problem, incumbent.solution if incumbent else start, run, exact=exact)))
 
 
-def _solved(solver: Solver, centers: Centers, **options: Any) -> Answer:
-    solved, k = solver.solve(centers, thorough=True, **options), len(centers)
-    return Answer(solved.labels, centers, solved.cost, solved.bound, multipliers=solved.multipliers(k))
+def _assigned(problem: Problem, start: Solution, run: Run, **settings: Any) -> Outcome:
+    return Assign().run(problem, start, Budget(Settings(seed=0, **settings), run))

@@ -47,8 +47,9 @@ def test_a_remote_cluster_between_two_admissible_sizes_is_proved_closely(allow_e
     groups, rule = {"rare": np.arange(600) % 20 == 5}, eq.Proportional(0.1)
     centers = np.array([[-1.0], [1.0], [700.0]])
     best = oracles.best_assignment(cdist(X, centers, "sqeuclidean"), rule, groups, allow_empty=allow_empty)
-    solved = solver_for(X, rule, 3, sensitive_features=groups, allow_empty=allow_empty).solve(centers)
-    assert solved.first_bound < 0.9 * best
+    solver = solver_for(X, rule, 3, sensitive_features=groups, allow_empty=allow_empty)
+    solved = solver.proved(first := solver.assign(centers))
+    assert first.bound < 0.9 * best
     assert 0.99 * best < solved.bound <= best
 
 
@@ -70,7 +71,8 @@ def test_fractional_openings_against_brute_force(seed):
 def test_a_mixed_fleet_is_assigned_and_proved_closely():
     X, rule = oracles.people(90)[0], fleet(90, [1, 1, 1, 2, 2, 4])
     best = oracles.best_assignment(cdist(X, X[:6], "sqeuclidean"), rule, None, allow_empty=True)
-    solved = solver_for(X, rule, 6, allow_empty=True).solve(X[:6])
+    solver = solver_for(X, rule, 6, allow_empty=True)
+    solved = solver.proved(first := solver.assign(X[:6]))
     assert oracles.valid(solved.labels, rule, None, 6, allow_empty=True)
-    assert solved.first_bound < 0.95 * best
-    assert 0.99 * best < solved.bound <= best <= solved.cost * (1 + 1e-9) < 1.01 * best
+    assert first.bound < 0.95 * best
+    assert 0.99 * best < solved.bound <= best <= solved.objective * (1 + 1e-9) < 1.01 * best

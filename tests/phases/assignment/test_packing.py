@@ -8,8 +8,11 @@ import equiclust as eq
 from equiclust._run import Run
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
-from equiclust.phases.assignment.solver import GaveUp, Solver
+from equiclust.model.solution import Solution
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.base import Status
 from equiclust.phases.exact import branching
+from equiclust.phases.presolve.refusal import required
 
 N, K = 6000, 8
 
@@ -33,10 +36,11 @@ def towns():
 
 
 def solved(X, constraints, **options):
-    found = Solver(Problem.of(Euclidean(2), X, constraints, K, **options), Run()).solve(X[:K], insist=False)
+    solver = Solver(Problem.of(Euclidean(2), X, constraints, K, **options), Run())
+    found = required(solver.solve(Solution(X[:K]), prove=True, insist=False))
     weights = options.get("sample_weight", 1)
-    assert found.cost == pytest.approx((weights * ((X - X[found.labels]) ** 2).sum(axis=1)).sum())
-    assert 0.995 * found.cost <= found.first_bound <= found.cost
+    assert found.objective == pytest.approx((weights * ((X - X[found.labels]) ** 2).sum(axis=1)).sum())
+    assert 0.995 * found.objective <= found.bound <= found.objective
     return found.labels
 
 
@@ -87,10 +91,10 @@ def test_rows_of_no_weight_carry_their_loads():
 def test_a_tight_packing_of_few_rows_is_given_up_with_its_prices():
     X, kg = oracles.people(24)[0], np.random.default_rng(0).integers(10**6, 10**7, 24)
     solver = Solver(Problem.of(Euclidean(2), X, eq.Total("kg", tolerance=1e-7), K, attributes={"kg": kg}), Run())
-    with pytest.raises(GaveUp) as caught:
-        solver.solve(X[:K], insist=False)
+    status, reached, _ = solver.solve(Solution(X[:K]), insist=False)
+    assert status is Status.UNSOLVED and reached.labels is None
     nearest = ((X[:, None] - X[:K]) ** 2).sum(axis=2).min(axis=1).sum()
-    assert solver.bound(X[:K], caught.value.prices) > nearest
+    assert solver.table(X[:K]).bound(solver.prices_of(reached)) > nearest
 
 
 def test_rows_that_all_tie_are_thinned_and_still_meet_a_mean():

@@ -148,15 +148,15 @@ def check(case):
     best = case.optimum()
     if best == np.inf:
         with pytest.raises(eq.InfeasibleError):
-            case.solver().solve(case.centers)
+            case.solver().assign(case.centers)
         return
     solver, costs = case.solver(), case.costs
     unit, noise = float(solver.problem.request.census.unit), 1e-9 * best + 1e-15 * costs.max()
     for options in ({}, {"exact": True}):
-        solved = solver.solve(case.centers, **options)
+        solved = solver.proved(solver.assign(case.centers, **options))
         cost = costs[np.arange(len(costs)), solved.labels].sum()
         assert case.valid(solved.labels[None])[0]
-        assert solved.cost * unit == pytest.approx(cost, rel=1e-9, abs=noise)
+        assert solved.objective * unit == pytest.approx(cost, rel=1e-9, abs=noise)
         assert costs.min(axis=1).sum() * 0.9 - noise <= solved.bound * unit <= best * (1 + 1e-12)
     assert best * (1 - 1e-6) - noise <= solved.bound * unit
     assert cost <= best * (1 + 1e-6) + noise

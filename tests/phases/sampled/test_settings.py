@@ -35,11 +35,11 @@ def blobs(n):
 def test_fixed_centres_stay_and_the_others_find_the_remaining_blobs(power, n, n_fixed):
     X, planted = blobs(n)
     fixed = 17.0 * np.eye(4)[[2, 0, 1, 3][:n_fixed]]
-    found = cluster(solver_for(Euclidean(power).with_fixed(fixed), X, eq.Size(n // 4, n // 4), 4), Settings(0))
+    found = cluster(solver_for(Euclidean(power).with_fixed(fixed), X, eq.Size(n // 4, n // 4), 4), Settings(0)).solution
     assert np.array_equal(found.centers[:n_fixed], fixed)
     assert (found.labels[planted == 2] == 0).all() and (found.labels[planted == 0] == 1).all()
     assert len(set(zip(found.labels, planted, strict=True))) == 4
-    assert found.cost == pytest.approx((np.linalg.norm(X - found.centers[found.labels], axis=1) ** power).sum())
+    assert found.objective == pytest.approx((np.linalg.norm(X - found.centers[found.labels], axis=1) ** power).sum())
 
 
 @pytest.mark.parametrize("size", [None, 4])
@@ -47,7 +47,7 @@ def test_fixed_sites_stay_and_the_others_are_the_best_beside_them(size):
     X, fixed = oracles.people(16)[0], np.array([5, 11])
     distances = cdist(X, X)
     space = Finite(Matrix(distances), np.arange(16), 1, True).with_fixed(fixed)
-    found = cluster(solver_for(space, np.arange(16), size and eq.Size(size, size), 4), Settings(0))
+    found = cluster(solver_for(space, np.arange(16), size and eq.Size(size, size), 4), Settings(0)).solution
 
     def cost_at(sites):
         costs = np.repeat(distances[:, sites], size or 16, axis=1)
@@ -55,7 +55,7 @@ def test_fixed_sites_stay_and_the_others_are_the_best_beside_them(size):
 
     pairs = itertools.combinations(np.setdiff1d(np.arange(16), fixed), 2)
     assert np.array_equal(found.centers[:2], fixed) and len(set(found.centers)) == 4
-    assert found.cost == pytest.approx(min(cost_at([*fixed, *pair]) for pair in pairs))
+    assert found.objective == pytest.approx(min(cost_at([*fixed, *pair]) for pair in pairs))
 
 
 def test_given_starts_yield_to_fixed_sites():
@@ -115,6 +115,6 @@ def test_a_run_that_is_overdue_from_the_start_still_gives_valid_labels(power):
     problem = Problem.of(Euclidean(power), X, eq.Proportional(0.2), 5, sensitive_features=people["race"])
     solver = Solver(problem, Run())
     solver.run = Run.brief(0.0)
-    found = cluster(solver, Settings(0))
+    found = solver.proved(cluster(solver, Settings(0)).solution)
     assert oracles.valid(found.labels, [eq.Proportional(0.2)], {"race": people["race"]}, 5)
-    assert 0 <= found.bound(solver) <= found.cost
+    assert 0 <= found.bound <= found.objective

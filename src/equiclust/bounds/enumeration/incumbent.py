@@ -2,27 +2,25 @@
 
 import numpy as np
 
-from equiclust.geometry.base import Centers
-from equiclust.phases.assignment.solver import Solved, Solver
-from equiclust.phases.sampled.finish import Clustering, resume
+from equiclust.model.solution import Solution
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.presolve.refusal import required
+from equiclust.phases.sampled.finish import finish
 
 
 class Incumbent:
     """Keeps the cheapest clustering that it is offered."""
 
-    def __init__(self, solver: Solver, best: Clustering | None = None) -> None:
+    def __init__(self, solver: Solver, best: Solution | None = None) -> None:
         self.solver, self.best = solver, best
 
     @property
     def cost(self) -> float:
-        return np.inf if self.best is None else self.best.cost
+        return np.inf if self.best is None else self.best.objective
 
-    def offer(self, centers: Centers, solution: Solved) -> None:
-        if solution.cost < self.cost * (1 - 1e-9):
-            self.best = self.polished(centers, solution)
+    def offer(self, solution: Solution) -> None:
+        if solution.objective < self.cost * (1 - 1e-9):
+            self.best = self.polished(solution)
 
-    def polished(self, centers: Centers, solution: Solved) -> Clustering:
-        problem, run, labels = self.solver.problem, self.solver.run, solution.labels
-        moved = problem.space.recenter(problem.rows.sweep(labels, run), centers)
-        found = Clustering(labels, moved, problem.cost(moved, labels, run), solution, False, 1)
-        return resume(self.solver, found, 1e-5, 30, False)
+    def polished(self, solution: Solution) -> Solution:
+        return required(finish(self.solver, solution, 1e-5, 30))

@@ -76,7 +76,7 @@ def by_leaders(solver: Solver, relaxation: Relaxation, space: Finite, factor: fl
     if not obeys_triangles(distances, solver.run):
         return None
     spread = farthest_points(distances, k)
-    estimate = min(solver.solve(spread).cost, known)
+    estimate = min(solver.assign(spread).objective, known)
     if estimate <= 0:
         return None
     # The aspect ratio: no leader pays more than the estimate, and all radii up to `least`, 0 included, count as one.

@@ -92,6 +92,6 @@ def try_samples(incumbent: Incumbent, settings: Settings, enough: float) -> None
         found = descended(min(drawn, key=lambda centers: sampled.oracle.costs(centers).min(axis=0) @ sampled.weights))
         if found.cost < to_beat * (1 - 1e-4):
             to_beat = found.cost
-            incumbent.offer(found.centers, solver.solve(found.centers, found.prices))
+            incumbent.offer(solver.assign(found.centers, found.prices))
         if incumbent.cost <= enough:
             return

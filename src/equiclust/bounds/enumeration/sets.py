@@ -129,13 +129,13 @@ class Enumeration:
         solver, table = self._solver, self._solver.table(centers)
         if any(priced_bound(table, self._priced, prices) >= self._cutoff for prices in self._prices):
             return
-        solution = solver.solve(centers)
-        if solution.first_bound < min(self._cutoff, solution.cost * (1 - 1e-9)):
-            solution = solver.solve(centers, solution.prices, exact=True)
-        if solution.prices.multipliers.shape == self._priced.bounds.shape:
-            self._prices.appendleft(Prices.of(self._priced, solution.prices.multipliers))
-        self._floor = min(self._floor, solution.first_bound)
-        self._incumbent.offer(centers, solution)
+        solution = solver.assign(centers)
+        if solution.bound < min(self._cutoff, solution.objective * (1 - 1e-9)):
+            solution = solver.assign(centers, solver.prices_of(solution), exact=True)
+        if solution.multipliers is not None and solution.multipliers.shape == self._priced.bounds.shape:
+            self._prices.appendleft(Prices.of(self._priced, solution.multipliers))
+        self._floor = min(self._floor, solution.bound)
+        self._incumbent.offer(solution)
 
     def finish(self, proven: float = 0.0) -> float:
         """Try every set, and return the lower bound that this proves. Raises `OutOfTime` if that comes first.

@@ -65,7 +65,7 @@ class Closures:
         else:
             clusters = self._first_set(fullest)
             sets = self._closing(clusters, [j for j in fullest[::-1] if j in clusters and fullness[j] < 1])
-        return (clusters for clusters in [*sets, self._feasible.clusters] if roomy(rules, clusters, self._run))
+        return (clusters for clusters in [*sets, self._feasible.clusters] if can_hold(rules, clusters, self._run))
 
     def _first_set(self, fullest: np.ndarray) -> np.ndarray:
         """All clusters if there is room for all. Otherwise those that the fractional openings of some rows suggest."""
@@ -92,13 +92,13 @@ class Closures:
         return sets
 
     def _estimate(self, clusters: np.ndarray) -> float:
-        if not roomy(self._rules, clusters, self._run):
+        if not can_hold(self._rules, clusters, self._run):
             return np.inf
         rounder = Rounder(self._request, self._table.of_clusters(clusters))
         relaxed = rounder.relax(self._rules.of_clusters(clusters), None)
         return relaxed.hard if relaxed.converged else np.inf
 
 
-def roomy(rules: Rules, clusters: np.ndarray, run: Run) -> bool:
+def can_hold(rules: Rules, clusters: np.ndarray, run: Run) -> bool:
     """Whether these clusters could take all the weight, if it were divisible."""
     return len(clusters) > 0 and possible(rules.of_clusters(clusters), run)

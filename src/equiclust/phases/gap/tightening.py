@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from equiclust._run import OutOfTime
+from equiclust._run import OutOfTime, Run
 from equiclust.constraints.rules import Rules
 from equiclust.model.problem import Request
 from equiclust.phases.dual.costs import CostTable
@@ -15,15 +15,18 @@ from equiclust.phases.presolve.counts import has_weightless_loads
 _PROVED_GAP = 5e-3
 
 
+def worth_tightening(request: Request, bound: float, cost: float, run: Run) -> bool:
+    # A cluster with only rows of no weight counts as empty, but is not free of their loads.
+    unsound = request.closable and has_weightless_loads(request)
+    return bound < cost * (1 - _PROVED_GAP) and cost > 0 and not run.expired() and not unsound
+
+
 def tightened(request: Request, rules: Rules, table: CostTable, prices: Prices, bound: float, cost: float) -> float:
     """A bound that knows more of whole rows and empty clusters than `bound` does, which is from the prices.
 
     `rules` are those of a cluster that is used, and `cost` is that of some valid labels.
     """
     goal, run = cost * (1 - _PROVED_GAP), table.run
-    # A cluster with only rows of no weight counts as empty, but is not free of their loads.
-    if bound >= goal or cost <= 0 or run.expired() or (request.closable and has_weightless_loads(request)):
-        return bound
     # Lower bounds that the user set tend to bind in many clusters at once, which is beyond the tree.
     if request.closable and (request.rules.bounds < 0).any() and held_numbers(table, rules) <= OPENINGS.most_costs:
         with suppress(OutOfTime):

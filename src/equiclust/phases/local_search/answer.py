@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from equiclust.geometry.base import Centers
-from equiclust.phases.assignment.solver import Solver
-from equiclust.phases.sampled.finish import Clustering
+from equiclust.model.solution import Score, Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +27,14 @@ class Answer:
     multipliers: Any = None
 
     @classmethod
-    def of(cls, found: Clustering, solver: Solver) -> "Answer":
-        n_rows = len(solver.problem.rows)
-        progress = [(float(n_rows * step), cost) for step, cost in enumerate(found.history or [found.cost], 1)]
-        multipliers = found.solution.multipliers(solver.rules.n_clusters)
-        return cls(found.labels, found.centers, found.cost, found.bound(solver), found.steps, progress, multipliers)
+    def of(cls, found: Solution) -> "Answer":
+        progress = list(found.progress)
+        return cls(found.labels, found.centers, found.objective, found.bound, found.steps, progress, found.multipliers)
+
+    @property
+    def solution(self) -> Solution:
+        score, progress = Score(objective=self.cost), tuple(self.progress)
+        return Solution(self.centers, self.labels, score, self.bound, self.multipliers, self.steps, progress)
 
     @property
     def gap(self) -> float:

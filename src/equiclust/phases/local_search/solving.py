@@ -11,8 +11,9 @@ from equiclust.geometry.base import Centers
 from equiclust.model.items import Items
 from equiclust.model.merged import merged_problem
 from equiclust.model.problem import Problem
-from equiclust.phases.assignment.solver import GaveUp, Solver
-from equiclust.phases.base import Settings
+from equiclust.model.solution import Solution
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.base import Budget, Settings
 from equiclust.phases.local_search import starts
 from equiclust.phases.local_search.answer import Answer
 from equiclust.phases.local_search.division import Division
@@ -22,9 +23,10 @@ from equiclust.phases.local_search.pricing import best_prices
 from equiclust.phases.local_search.reach import require_few_enough_remote, require_reachable
 from equiclust.phases.local_search.search import Search
 from equiclust.phases.presolve.counts import used_rules
-from equiclust.phases.presolve.refusal import require_counts
+from equiclust.phases.presolve.refusal import require_counts, required
 from equiclust.phases.presolve.relations import require_consistent, require_enough_clusters
 from equiclust.phases.sampled.finalists import finalists
+from equiclust.phases.sampled.phase import Refine
 from equiclust.phases.sampled.pipeline import cluster
 
 
@@ -57,8 +59,6 @@ class EngineStart:
 _ENGINE = EngineStart()
 # Up to so many clusters, the engine's dual gives the bound. It is exact under sizes, and knows of closed clusters.
 _PRICED_CLUSTERS = 256
-# The most rounds of exact assignment and recentring after the search, for rows that a flow can place.
-_FLOW_STEPS = 5
 # A search from the engine's answer has this part of the effort.
 _POLISH = 0.5
 # The most items × clusters for which every division may be tried.
@@ -146,10 +146,11 @@ class WholeRows:
         with suppress(InfeasibleError, TimeLimitError), self.run.within(_ENGINE.time):
             solver = Solver(merged_problem(items) if items.merged else self.problem, self.run)
             if rounding and (solver.problem.request.countable or self._light or (mixed and not self.problem.links)):
-                with suppress(GaveUp):
-                    if search.model.all_fixed:
-                        return starts.from_labels(search, solver.solve(fixed, insist=False).labels, fixed)
-                    found = cluster(solver, settings)
+                all_fixed = search.model.all_fixed
+                found = (
+                    solver.solve(Solution(fixed), insist=False) if all_fixed else cluster(solver, settings)
+                ).solution
+                if found is not None and found.valid:
                     return starts.from_labels(search, found.labels, found.centers)
             centers = fixed if search.model.all_fixed else finalists(solver, settings, 1)[0].centers
             return starts.from_centers(search, centers)
@@ -211,28 +212,10 @@ class WholeRows:
         answer = Answer(labels, best.centers, best.cost, 0.0, progress=list(self._search.progress))
         by_engine = self._request.countable or self._request.closable
         if by_engine and self._priced and self._solver and best.cost and not self.run.expired():
-            return self._with_engine_bound(self._solver, answer)
+            budget = Budget(self._settings, self.run).changed(insist=False)
+            return Answer.of(required(Refine().run(self.problem, answer.solution, budget)))
         prices, bound = best_prices(self._items, best, self.run)
         return replace(answer, bound=bound, multipliers=self._items.multipliers(prices))
-
-    def _with_engine_bound(self, solver: Solver, answer: Answer) -> Answer:
-        """The engine's exact assignment may improve the labels too, and the centres then follow."""
-        problem, countable = self.problem, self._request.countable
-        for steps_left in reversed(range(_FLOW_STEPS)):
-            solved = solver.solve(answer.centers, incumbent=answer.labels, thorough=countable, insist=False)
-            answer = replace(answer, bound=solved.bound, multipliers=solved.multipliers(len(answer.centers)))
-            if solved.cost >= answer.cost * (1 - 1e-9):
-                break
-            centers, cost = answer.centers, solved.cost
-            last = not steps_left or self.run.expired() or self._search.model.all_fixed
-            if not last:
-                centers = problem.space.recenter(problem.rows.sweep(solved.labels, self.run), centers)
-                cost = problem.cost(centers, solved.labels, self.run)
-            progress = [*answer.progress, (answer.progress[-1][0] + len(solved.labels), cost)]
-            answer = replace(answer, labels=solved.labels, centers=centers, cost=cost, progress=progress)
-            if last:
-                break
-        return answer
 
 
 def with_bound_afresh(problem: Problem, answer: Answer, run: Run) -> Answer:

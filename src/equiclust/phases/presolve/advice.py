@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from equiclust._run import OutOfTime, Run
+from equiclust._run import Run
 from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import Balance, Even, Proportional, Size
@@ -18,7 +18,7 @@ from equiclust.constraints.limits import EVERYONE
 from equiclust.model.problem import Request
 from equiclust.phases.exact.formulation import SUMMING
 from equiclust.phases.presolve.causes import plain_causes
-from equiclust.phases.presolve.counts import Impossible, find_counts, most_clusters, used_rules
+from equiclust.phases.presolve.counts import FeasibleCounts, find_counts, most_clusters, used_rules
 from equiclust.phases.rounding.rounding import summed_sides
 
 # Whether the real rows could be packed under another request, within a run's time.
@@ -106,9 +106,11 @@ class _Adviser:
             return False
         try:
             changed = self._request.changed(**changes)
-            if any(plain_causes(changed)) or find_counts(changed, self._run, ADVICE.branching_seconds) is None:
+            if any(plain_causes(changed)):
                 return False
-        except (Impossible, OutOfTime, ValueError):
+            if not isinstance(find_counts(changed, self._run, ADVICE.branching_seconds), FeasibleCounts):
+                return False
+        except ValueError:
             return False
         if self._trial is None or (not self._trial_run.overdue() and self._trial(changed, self._trial_run)):
             return True

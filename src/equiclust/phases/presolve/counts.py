@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust._run import Run
+from equiclust._run import OutOfTime, Run
 from equiclust.constraints.rules import Rules
 from equiclust.model.problem import Request
+from equiclust.phases.base import Status
 from equiclust.phases.exact.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.phases.exact.core_items import CoreItems
 from equiclust.phases.exact.formulation import SUMMING
@@ -31,10 +32,6 @@ class FeasibleCounts:
     clusters: np.ndarray
     rules: Rules
     counts: np.ndarray | None
-
-
-class Impossible(Exception):
-    """It is proved that no counts meet the rules."""
 
 
 def used_rules(request: Request) -> Rules:
@@ -66,20 +63,21 @@ def _reached(rules: Rules, bounds: np.ndarray) -> np.ndarray:
     return ((summed_sides(rules) - error)[:, None] <= bounds).all(axis=0)
 
 
-def find_counts(request: Request, run: Run, seconds: float) -> FeasibleCounts | None:
-    """Try constructions first, then branch and bound for this many seconds. None means that the answer is unknown."""
+def find_counts(request: Request, run: Run, seconds: float) -> FeasibleCounts | Status:
+    """Try constructions first, then branch and bound for this many seconds. A status says why there are no counts."""
     rules, k = used_rules(request), request.n_clusters
     if not request.allow_empty and k > most_clusters(request):
-        raise Impossible
+        return Status.INFEASIBLE
     if not request.divisible and request.weight_range.heaviest > rules.most.max() * (1 + SUMMING):
-        raise Impossible
-    if not request.closable:
-        return _construct(request, rules, np.arange(k), run) or _searched(request, rules, run, seconds)
-    for clusters in _sets_to_use(request, rules):
-        with suppress(Impossible):
-            if feasible := _construct(request, rules, clusters, run):
-                return feasible
-    return _searched(request, rules, run, seconds)
+        return Status.INFEASIBLE
+    with suppress(OutOfTime):
+        for clusters in _sets_to_use(request, rules) if request.closable else [np.arange(k)]:
+            found = _construct(request, rules, clusters, run)
+            # Where clusters may close, a proof for one set of them says nothing of another.
+            if isinstance(found, FeasibleCounts) or (found is Status.INFEASIBLE and not request.closable):
+                return found
+        return _searched(request, rules, run, seconds)
+    return Status.UNSOLVED
 
 
 def _sets_to_use(request: Request, rules: Rules) -> Iterator[np.ndarray]:
@@ -93,13 +91,13 @@ def _sets_to_use(request: Request, rules: Rules) -> Iterator[np.ndarray]:
         yield np.sort(order[:count])
 
 
-def _searched(request: Request, rules: Rules, run: Run, seconds: float) -> FeasibleCounts | None:
+def _searched(request: Request, rules: Rules, run: Run, seconds: float) -> FeasibleCounts | Status:
     everyone = np.arange(rules.n_clusters)
     if has_weightless_loads(request):
         # Rows of no weight can fill a cluster that counts as empty, so counts rule nothing out.
         return FeasibleCounts(everyone, rules, None)
     if seconds <= 0:
-        return None
+        return Status.UNSOLVED
     items, closable = CoreItems.anywhere(rules), request.closable
 
     def valid(flows: np.ndarray) -> bool:
@@ -107,27 +105,27 @@ def _searched(request: Request, rules: Rules, run: Run, seconds: float) -> Feasi
 
     found = branch_and_bound(items, rules, valid, BranchLimits(seconds, first=True), run, closable=closable)
     if found.ruled_out:
-        raise Impossible
+        return Status.INFEASIBLE
     if found.flows is None:
         # Rows that must be packed need no counts. Whether they fit is settled when they are placed.
-        return None if request.countable else FeasibleCounts(everyone, rules, None)
+        return Status.UNSOLVED if request.countable else FeasibleCounts(everyone, rules, None)
     counts = items.counts_with(found.flows)[: rules.n_classes]
     clusters = np.flatnonzero(counts.sum(axis=0) > rules.least / 2) if closable else everyone
     whole = np.rint(counts[:, clusters]) if request.countable else None
     return FeasibleCounts(clusters, rules.of_clusters(clusters), whole)
 
 
-def _construct(request: Request, rules: Rules, clusters: np.ndarray, run: Run) -> FeasibleCounts | None:
+def _construct(request: Request, rules: Rules, clusters: np.ndarray, run: Run) -> FeasibleCounts | Status:
     rules = rules.of_clusters(clusters)
     if (rules.least > rules.most * (1 + SUMMING)).any() or not _reached(rules, rules.bounds.sum(axis=1)[:, None]):
-        raise Impossible
+        return Status.INFEASIBLE
     if request.countable:
-        counts = _dealt(rules)
-        counts = _solved(rules, run) if counts is None else counts
-        return None if counts is None else FeasibleCounts(clusters, rules, counts)
+        dealt = _dealt(rules)
+        counts = _solved(rules, run) if dealt is None else dealt
+        return counts if isinstance(counts, Status) else FeasibleCounts(clusters, rules, counts)
     # Under bounds that are alike, every cluster can take an equal part of each row.
     if not rules.symmetric and not possible(rules, run):
-        raise Impossible
+        return Status.INFEASIBLE
     return FeasibleCounts(clusters, rules, None)
 
 
@@ -142,19 +140,16 @@ def _dealt(rules: Rules) -> np.ndarray | None:
     return None
 
 
-def _solved(rules: Rules, run: Run) -> np.ndarray | None:
+def _solved(rules: Rules, run: Run) -> np.ndarray | Status:
     """Counts from a flow or a dive. Under shares that takes sizes: even ones, or the least for all but one cluster."""
     items = CoreItems.anywhere(rules)
     if not rules.shares.any():
         return _any_counts(items, rules, run)
     for target in (np.full(rules.n_clusters, rules.total / rules.n_clusters), np.r_[rules.least[:-1], rules.total]):
         sizes = choose_sizes(rules, spread_within(target, rules.least, rules.most, rules.total))
-        with suppress(Impossible):  # for these sizes only
-            if sizes is not None and (counts := _any_counts(items, rules.pinned(sizes), run)) is not None:
-                return counts
-    if not possible(rules, run):
-        raise Impossible
-    return None
+        if sizes is not None and not isinstance(counts := _any_counts(items, rules.pinned(sizes), run), Status):
+            return counts
+    return Status.UNSOLVED if possible(rules, run) else Status.INFEASIBLE
 
 
 def _dealing_orders(rules: Rules) -> Iterator[np.ndarray]:
@@ -166,16 +161,16 @@ def _dealing_orders(rules: Rules) -> Iterator[np.ndarray]:
         yield np.lexsort((rng.random(len(group)), group))
 
 
-def _any_counts(items: CoreItems, rules: Rules, run: Run) -> np.ndarray | None:
+def _any_counts(items: CoreItems, rules: Rules, run: Run) -> np.ndarray | Status:
     if rules.box is not None:
         flows = transport(items, rules.box, np.zeros(items.counts.shape), np.zeros(rules.n_clusters), run).flows
         if flows is None:
-            raise Impossible
+            return Status.INFEASIBLE
         return items.counts_with(flows)
     program = Program(items, rules, run)
     if program.ruled_out():
-        raise Impossible
+        return Status.INFEASIBLE
     flows = program.dive()
     if flows is None or not counts_hold(rules, items.counts_with(flows), closable=False):
-        return None
+        return Status.UNSOLVED
     return np.rint(items.counts_with(flows))

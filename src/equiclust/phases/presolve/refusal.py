@@ -8,13 +8,13 @@ from weakref import WeakKeyDictionary
 
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust._parameters import Parameters
-from equiclust._run import OutOfTime, Run
+from equiclust._run import Run
 from equiclust.model.problem import Problem, Request
 from equiclust.model.solution import Solution
 from equiclust.phases.base import Budget, Outcome, Phase, Status
 from equiclust.phases.presolve.advice import Trial, advice
 from equiclust.phases.presolve.causes import plain_causes, subtle_cause
-from equiclust.phases.presolve.counts import FeasibleCounts, Impossible, find_counts
+from equiclust.phases.presolve.counts import FeasibleCounts, find_counts
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,10 @@ def _verdict(request: Request, run: Run, insist: bool) -> _Verdict:
 def _decided(request: Request, run: Run, seconds: float) -> _Verdict:
     if cause := next(plain_causes(request), None):
         return _Verdict(cause=cause)
-    try:
-        feasible = find_counts(request, run, seconds)
-    except Impossible:
-        return _Verdict(cause=subtle_cause(request))
-    except OutOfTime:
-        feasible = None
-    return _Verdict(feasible) if feasible else _Verdict(seconds=seconds)
+    found = find_counts(request, run, seconds)
+    if isinstance(found, FeasibleCounts):
+        return _Verdict(found)
+    return _Verdict(cause=subtle_cause(request)) if found is Status.INFEASIBLE else _Verdict(seconds=seconds)
 
 
 def feasible_counts(request: Request, run: Run, insist: bool = True) -> FeasibleCounts | None:
@@ -91,6 +88,13 @@ def without_counts(request: Request, run: Run, trial: Trial | None = None, insis
 def error_for(outcome: Outcome) -> InfeasibleError | TimeLimitError:
     """The public error for an outcome that has no valid labels."""
     return (InfeasibleError if outcome.status is Status.INFEASIBLE else TimeLimitError)(outcome.cause)
+
+
+def required(outcome: Outcome) -> Solution:
+    """An outcome's valid solution, or the public error that says why it has none."""
+    if outcome.solution is None or outcome.status is not Status.SOLVED:
+        raise error_for(outcome)
+    return outcome.solution
 
 
 def require_counts(request: Request, run: Run, trial: Trial | None = None) -> FeasibleCounts:

@@ -12,6 +12,7 @@ import numpy as np
 
 from equiclust._run import OutOfTime, Run
 from equiclust.constraints.rules import Rules
+from equiclust.phases.base import Status
 from equiclust.phases.dual.prices import Prices, Relaxed
 from equiclust.phases.exact.branching import BranchLimits, branch_and_bound
 from equiclust.phases.exact.core_items import WHOLE, CoreItems
@@ -115,7 +116,7 @@ def _dived(rounder: Rounder, rules: Rules, inner: Rules, prices: Prices) -> Plac
     return None
 
 
-def pack_in_haste(rounder: Rounder, rules: Rules, prices: Prices, audited: Audited) -> Placement | None:
+def pack_at_once(rounder: Rounder, rules: Rules, prices: Prices, audited: Audited) -> Placement | None:
     """For when time is up: one pass, and a moment to mend what every row's cheapest centre breaks."""
     core = Core(rounder.table, rounder.thresholds(prices, _SETTINGS.reaches[1]), optional=False)
     with suppress(OutOfTime):
@@ -173,14 +174,10 @@ class _Dive:
         return len(divided) > 0
 
 
-class NoPacking(Exception):
-    """It is proved that the rows cannot be placed whole."""
-
-
-def pack_somehow(
+def pack_by_branching(
     rounder: Rounder, rules: Rules, prices: Prices, audited: Audited, closable: bool, seconds: float
-) -> Placement | None:
-    """Any valid placement, by branch and bound on ever larger cores. None means that the time did not suffice."""
+) -> Placement | Status:
+    """Any valid placement, by branch and bound on ever larger cores; or why there is none."""
     run = rounder.table.run
     deadline, reach = run.elapsed + seconds, 32.0
     while run.elapsed < deadline:
@@ -191,11 +188,11 @@ def pack_somehow(
         if found.flows is not None:
             return Placement(core, found.flows)
         if complete and found.ruled_out:
-            raise NoPacking
+            return Status.INFEASIBLE
         if complete:
             break
         reach *= reach
-    return None
+    return Status.UNSOLVED
 
 
 def audit_of(core: Core, rules: Rules, audited: Audited) -> Callable[[np.ndarray], bool]:

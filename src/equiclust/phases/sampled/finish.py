@@ -7,80 +7,80 @@ from typing import Any
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.data.rows import Sweep
-from equiclust.geometry.base import Centers
-from equiclust.phases.assignment.solver import GaveUp, Solved, Solver
-from equiclust.phases.sampled.descent import Candidate
-
-# Centres that have moved far leave sharp prices behind. A step's ε starts at this many times the last one's gain for
-# a unit of weight, if that is more.
-_WARMING = 4.0
-# An assignment may miss its optimum by this part of the gain that a step must make. Proving more takes further passes.
-_SLACK = 0.1
-# Means, sites and one step towards medians take at most so many passes, which are made whatever the time.
-_SURE_SWEEPS = 2
+from equiclust.model.solution import Solution
+from equiclust.phases.assignment.solver import GOOD_GAP, Solver, is_better
+from equiclust.phases.base import Outcome
+from equiclust.phases.dual.prices import Prices
+from equiclust.phases.presolve.refusal import required
 
 
-@dataclass(frozen=True, eq=False)
-class Clustering:
-    """Valid labels, the best centres for them, and their cost.
+@dataclass(frozen=True)
+class LloydSteps(Parameters):
+    """The steps on all rows."""
 
-    `solution` is the last assignment solved on the way, and `current` says that it was to these very centres.
-    `history` is the cost after each step.
-    """
+    # Centres that have moved far leave sharp prices behind. A step's ε starts at this many times the last step's gain
+    # for a unit of weight, if that is more than the last ε.
+    warming: float = 4.0
+    # An assignment may miss its optimum by this part of the gain that a step must make. Proving more takes passes.
+    slack: float = fraction(0.1)
+    # Means, sites and one step towards medians take at most this many passes, which are made even if time is up.
+    sure_sweeps: int = 2
+    # A polish takes this many steps with branch and bound. Later ones seldom gain, and each can take a second.
+    thorough_steps: int = 2
 
-    labels: Any
-    centers: Centers
-    cost: float
-    solution: Solved
-    current: bool
-    steps: int
-    history: tuple[float, ...] = ()
 
-    def bound(self, solver: Solver) -> float:
-        """No valid assignment to these centres costs less."""
-        return self.solution.bound if self.current else solver.bound(self.centers, self.solution, self.cost)
+_STEPS = LloydSteps()
 
 
 def finish(
     solver: Solver,
-    start: Candidate,
+    start: Solution,
     tolerance: float,
     most_steps: int,
     *,
-    among: np.ndarray | None = None,
+    warm: Prices | None = None,
+    thorough: bool = False,
     insist: bool = True,
-    incumbent: Any = None,
-) -> Clustering:
-    """Step until the cost falls by less than `tolerance` of itself. The first step is made even if time is up."""
-    began = solver.run.elapsed
-    solution = solver.solve(
-        start.centers, start.prices, among=among, insist=insist, incumbent=incumbent, slack=_SLACK * tolerance
-    )
-    found = _recentred(solver, start.centers, solution, ())
-    return resume(solver, found, tolerance, most_steps, False, solver.run.elapsed - began)
+) -> Outcome:
+    """Assign and recentre until a step gains less than `tolerance` of the objective. Valid labels never get worse.
+
+    The first step is made even if time is up. See `Solver.solve` for the other arguments, and for the bound.
+    """
+    run, best = solver.run, start
+    began = run.elapsed
+    for step in range(most_steps):
+        outcome = solver.solve(best, warm, thorough=thorough, insist=insist, slack=_STEPS.slack * tolerance)
+        assigned = outcome.solution
+        if assigned is None or not assigned.valid or (step and assigned.labels is best.labels):
+            return outcome
+        moved = _recentred(solver, assigned)
+        if assigned.labels is best.labels and not is_better(moved.score, best.score):
+            return outcome
+        best, gain = _counted_as_step(solver, moved), assigned.objective - moved.objective
+        if not step:
+            step_seconds = run.elapsed - began
+        settled = gain <= tolerance * best.objective and (moved is assigned or tolerance > 0)
+        if settled or run.remaining <= step_seconds:
+            break
+        if warm := solver.prices_of(best):
+            warm = warm.at(max(warm.smoothing, _STEPS.warming * gain / solver.rules.total))
+    return Outcome.of(best)
 
 
-def resume(
-    solver: Solver, found: Clustering, tolerance: float, most_steps: int, thorough: bool, seconds_a_step: float = 0.0
-) -> Clustering:
-    """More steps from a clustering; it never gets worse."""
-    while found.steps < most_steps and solver.run.remaining > seconds_a_step:
-        if found.solution.cost - found.cost <= tolerance * found.cost and (found.current or tolerance > 0):
-            break
-        last = found.solution
-        warm = last.prices.at(max(last.prices.smoothing, _WARMING * (last.cost - found.cost) / solver.rules.total))
-        try:
-            solution = solver.solve(
-                found.centers, warm, among=last.clusters, thorough=thorough, insist=False, slack=_SLACK * tolerance
-            )
-        except GaveUp:
-            break
-        if solution.cost >= found.cost * (1 - 1e-12):
-            return replace(found, solution=solution, current=True)
-        found = _recentred(solver, found.centers, solution, found.history or (found.cost,))
-    return found
+def polished(solver: Solver, found: Solution, most_steps: int) -> Solution:
+    """Where the gap is wide, a few steps with branch and bound, and then plain ones until nothing changes."""
+    found = solver.bounded(found)
+    if found.gap <= GOOD_GAP or solver.run.expired():
+        return found
+    last_step = found.steps + most_steps
+    found = required(finish(solver, found, 0.0, min(_STEPS.thorough_steps, most_steps), thorough=True))
+    # Only centres that the last step left in place still have a bound.
+    if found.bound or solver.run.expired():
+        return found
+    return required(finish(solver, found, 0.0, last_step - found.steps))
 
 
 def _timed(sweep: Sweep, run: Run) -> Sweep:
@@ -88,17 +88,24 @@ def _timed(sweep: Sweep, run: Run) -> Sweep:
     count = itertools.count()
 
     def timed(function: Callable[..., Any]) -> Iterator[Any]:
-        if next(count) >= _SURE_SWEEPS:
+        if next(count) >= _STEPS.sure_sweeps:
             run.check()
         return sweep(function)
 
     return timed
 
 
-def _recentred(solver: Solver, centers: Centers, solution: Solved, history: tuple[float, ...]) -> Clustering:
-    problem, run, labels = solver.problem, solver.run, solution.labels
-    moved = problem.space.recenter(_timed(problem.rows.sweep(labels, run), run), centers)
-    cost = problem.cost(moved, labels, run)
-    steps = len(history) + 1
-    run.say(f"all rows, step {steps}: cost {cost * problem.request.census.unit:.8g}")
-    return Clustering(labels, moved, cost, solution, np.array_equal(moved, centers), steps, (*history, cost))
+def _recentred(solver: Solver, solution: Solution) -> Solution:
+    """The same labels at their best centres. It is the very same solution if no centre moves."""
+    problem, labels = solver.problem, solution.labels
+    moved = problem.space.recenter(_timed(problem.rows.sweep(labels, solver.run), solver.run), solution.centers)
+    if np.array_equal(moved, solution.centers):
+        return solution
+    return replace(solution, centers=moved, score=solver.score(labels, moved), bound=0.0)
+
+
+def _counted_as_step(solver: Solver, solution: Solution) -> Solution:
+    steps, unit = solution.steps + 1, float(solver.problem.request.census.unit)
+    work = (solution.progress[-1][0] if solution.progress else 0.0) + len(solver.problem.rows)
+    solver.run.say(f"all rows, step {steps}: cost {solution.objective * unit:.8g}")
+    return replace(solution, steps=steps, progress=(*solution.progress, (work, solution.objective)))

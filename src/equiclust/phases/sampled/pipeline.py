@@ -1,72 +1,75 @@
 """The default algorithm: summarise, search on the summary, and lift to every row."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust.constraints.rules import LEAST
-from equiclust.phases.assignment.solver import GOOD_GAP, GaveUp, Solver
-from equiclust.phases.base import Settings
+from equiclust._parameters import Parameters, fraction
+from equiclust.model.solution import Solution
+from equiclust.phases.assignment.solver import Solver, is_better
+from equiclust.phases.base import Outcome, Settings, Status
 from equiclust.phases.sampled.finalists import finalists, finishing, usable_clusters
-from equiclust.phases.sampled.finish import Clustering, finish, resume
-
-# Fewer clusters are tried so many times, and always where a cluster has fewer than so many rows.
-_FEWER_CLUSTERS, _FEW_ROWS_A_CLUSTER = 4, 20
-# The shares of a time limit after which fewer clusters, and further finalists, are not begun.
-_TIME_FOR_FEWER, _TIME_FOR_FINALISTS = 0.4, 0.7
-# The steps that a polish takes with branch and bound.
-_THOROUGH_STEPS = 2
+from equiclust.phases.sampled.finish import finish, polished
 
 
-def cluster(solver: Solver, settings: Settings) -> Clustering:
-    """The best clustering found. Where clusters may be empty, fewer are tried while a least size is what binds."""
+@dataclass(frozen=True)
+class Attempts(Parameters):
+    """How many clusterings are taken to labels for all rows."""
+
+    fewer_clusters: int = 4  # Where clusters may be empty, up to this many smaller numbers are tried in turn.
+    few_rows_per_cluster: int = 20  # Below this, prices cannot tell whether a lower bound binds, so fewer are tried.
+    time_for_fewer: float = fraction(0.4)  # Another number repeats the whole search, so it must start early.
+    time_for_finalists: float = fraction(0.7)  # After this share of a time limit, no further finalist is begun.
+
+
+_ATTEMPTS = Attempts()
+
+
+def cluster(solver: Solver, settings: Settings) -> Outcome:
+    """The best clustering found, as yet without its bound (see `Solver.proved`).
+
+    Where clusters may be empty, fewer are tried while a lower bound is what binds.
+    """
     clusters = usable_clusters(solver, settings)
     best = _using(solver, clusters, settings)
     if not solver.problem.request.closable or not solver.rules.symmetric or settings.starts:
         return best
-    for _ in range(_FEWER_CLUSTERS):
-        few_rows = len(solver.problem.rows) < _FEW_ROWS_A_CLUSTER * len(clusters)
-        pinched = few_rows or best.solution.prices.multipliers[LEAST].any()
-        clusters = clusters[:-1]
-        if not pinched or solver.run.expired(_TIME_FOR_FEWER) or not solver.roomy(clusters):
+    for _ in range(_ATTEMPTS.fewer_clusters):
+        found, clusters = best.solution, clusters[:-1]
+        if found is None or not found.valid or not _held_up(solver, found, len(clusters) + 1):
             break
-        try:
-            fewer = _using(solver, clusters, settings)
-        except GaveUp:
+        if solver.run.expired(_ATTEMPTS.time_for_fewer) or not solver.can_hold(clusters):
             break
-        if fewer.cost >= best.cost:
+        fewer = _using(solver, clusters, settings)
+        if fewer.solution is None or not fewer.solution.valid or not is_better(fewer.solution.score, found.score):
             break
         best = fewer
     return best
 
 
-def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Clustering:
+def _held_up(solver: Solver, found: Solution, n_used: int) -> bool:
+    """Whether a lower bound may be forcing rows into some cluster, which closing it would spare."""
+    if len(solver.problem.rows) < _ATTEMPTS.few_rows_per_cluster * n_used or found.multipliers is None:
+        return True
+    return bool(found.multipliers[solver.rules.bounds < 0].any())
+
+
+def _using(solver: Solver, clusters: np.ndarray, settings: Settings) -> Outcome:
     run, plan = solver.run, finishing(solver, clusters, settings)
     starts = finalists(solver, settings, plan.finalists, clusters)
+    used = np.isin(np.arange(solver.rules.n_clusters), clusters)
 
-    def finished(number: int) -> Clustering | GaveUp | None:
-        if number and run.expired(_TIME_FOR_FINALISTS):
-            return None
-        try:
-            insist = settings.insist and not number
-            return finish(solver, starts[number], plan.tolerance, plan.steps, among=clusters, insist=insist)
-        except GaveUp as failure:
-            return failure
+    def finished(number: int) -> Outcome:
+        if number and run.expired(_ATTEMPTS.time_for_finalists):
+            return Outcome(Status.UNSOLVED)
+        start, insist = Solution(starts[number].centers, steps=0, used=used), settings.insist and not number
+        return finish(solver, start, plan.tolerance, plan.steps, warm=starts[number].prices, insist=insist)
 
     outcomes = list(run.map(finished, list(range(len(starts)))))
-    # Results of equal cost are as a rule the same clustering.
-    by_cost = {found.cost: found for found in reversed(outcomes) if isinstance(found, Clustering)}
-    if not by_cost:
-        raise next(failure for failure in outcomes if isinstance(failure, GaveUp))
-    ranked = [by_cost[cost] for cost in sorted(by_cost)]
-    better = run.map(lambda found: polished(solver, found, plan.steps), ranked[: plan.polished])
-    return min([*better, ranked[0]], key=lambda found: found.cost)
-
-
-def polished(solver: Solver, found: Clustering, most_steps: int) -> Clustering:
-    """Where the gap is wide, a few steps with branch and bound, and then plain ones until nothing changes."""
-    if found.cost - found.solution.first_bound <= GOOD_GAP * found.cost:
-        return found
-    steps = min(found.steps + _THOROUGH_STEPS, most_steps)
-    found = resume(solver, replace(found, current=False), 0.0, steps, True)
-    return resume(solver, found, 0.0, most_steps, False)
+    # Results with the same score are as a rule the same clustering.
+    by_score = {found.score: found for _, found, _ in reversed(outcomes) if found is not None and found.valid}
+    if not by_score:
+        return outcomes[0]
+    ranked = [by_score[score] for score in sorted(by_score)]
+    better = run.map(lambda found: polished(solver, found, plan.steps - found.steps), ranked[: plan.polished])
+    return Outcome.of(min([*better, ranked[0]], key=lambda found: found.score))
