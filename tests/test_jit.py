@@ -15,11 +15,11 @@ import pytest
 from numba.core.caching import IndexDataCacheFile
 
 from equiclust._jit import (
-    cache,
     inlined_kernel,
     inner_kernel,
     kernel,
     lesser,
+    locations,
     notice,
     on_compilation,
     record_kernel,
@@ -37,7 +37,7 @@ def doubled(x):
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
-    return cache.folders()[0]
+    return locations.folders()[0]
 
 
 def compiles(value=21):
@@ -94,7 +94,7 @@ def test_a_cache_that_cannot_be_written_is_still_read(monkeypatch):
         raise PermissionError
 
     compiles()
-    monkeypatch.setattr(cache.Path, "mkdir", refuse)
+    monkeypatch.setattr(locations.Path, "mkdir", refuse)
     assert not compiles()
 
 
@@ -155,7 +155,7 @@ def test_the_listed_kernels_exist():
         inspect.signature(wanted.kernel.py_func).bind(*wanted.arguments)
 
 
-@pytest.mark.skipif(not os.environ.get("EQUICLUST_LONG_TESTS"), reason="compiles every kernel")
+@pytest.mark.empty_cache
 def test_nothing_is_left_to_compile_after_compiling_ahead(tmp_path):
     ahead = "from equiclust._precompile import compile_kernels; compile_kernels()"
     fit = """

@@ -1,7 +1,5 @@
 """Compiling ahead of the first call, by making small calls of every ordinary kind on synthetic rows."""
 
-import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,17 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from equiclust import _api as eq
-from equiclust._jit import cache, helpers, on_compilation, signatures
-from equiclust._jit.dispatchers import InnerKernel, Kernel
+from equiclust._jit import ahead
 
 _K = 4
 # Enough rows for the search to work on a sample, and for the assignment to go block by block.
 _MANY_ROWS = 20_000
 # Enough features for distances by matrix products.
 _MANY_FEATURES = 64
-# Enough rows for a coreset to be cut from a sample, and with so many centres, for shortlists of them.
-_MOST_ROWS, _MANY_CLUSTERS = 140_000, 64
-# Enough rows for shortlists of that many centres.
+# Enough rows for a coreset to be built from a sample.
+_MOST_ROWS = 140_000
+# Enough centres for each row to keep a shortlist of its nearest ones.
+_MANY_CLUSTERS = 64
+# Enough rows for those shortlists to be used.
 _LISTED_ROWS = 40_000
 # A time limit that is over before the first prices are found.
 _NO_TIME = 1e-9
@@ -100,39 +99,8 @@ def compile_kernels() -> Path:
     Raises:
         OSError: the cache cannot be written.
     """
-    with cache.lock_file("probe") as probe:
-        if probe is None:
-            raise OSError(
-                f"Cannot write compiled kernels to {cache.folders()[0]}. Set NUMBA_CACHE_DIR to a folder that can be "
-                "written, both now and when equiclust runs."
-            )
-        folder = Path(probe.name).parent
-        os.unlink(probe.name)
-    working = helpers.start(signatures.REST)
-    with on_compilation(lambda: None), warnings.catch_warnings(action="ignore"):
-        _first_fit()
-        helpers.compile_listed(signatures.listed(signatures.REST))
-        _other_calls()
-    for helper in working:
-        helper.join()
-    if any(not each.kernel.is_cached(each.arguments) for each in Kernel.used):
-        raise OSError(f"Some compiled kernels could not be written to {folder}. Make room on its disk.")
-    return folder
-
-
-def _code_size(kernel: Kernel | InnerKernel) -> int:
-    """The bytes of a kernel's code and of all that it calls, by which its time to compile can be guessed."""
-    code, names = kernel.py_func.__code__, kernel.py_func.__globals__
-    callees = [names[name] for name in code.co_names if isinstance(names.get(name), Kernel | InnerKernel)]
-    return len(code.co_code) + sum(map(_code_size, callees))
-
-
-def _write_signatures() -> None:
-    _first_fit()
-    first = sorted(Kernel.used, key=lambda used: _code_size(used.kernel))
-    _other_calls()
-    signatures.write({signatures.FIRST: first, signatures.REST: Kernel.used[len(first) :]})
+    return ahead.fill_cache(_first_fit, _other_calls)
 
 
 if __name__ == "__main__":
-    _write_signatures()
+    ahead.write_signatures(_first_fit, _other_calls)

@@ -1,72 +1,28 @@
 """Compiled kernels on disk, in Numba's files. The cache is only a convenience: no fault of it reaches the caller."""
 
 import hashlib
-import os
 import pickle
 import sys
-import time
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import IO, Any
+from typing import Any
 
 import numba
 from numba.core.caching import IndexDataCacheFile, NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
-from numba.misc.appdirs import AppDirs
 
 from equiclust._jit.clock import WORK_CLOCK
+from equiclust._jit.locations import folders, lock_file, try_lock, unlock
 
-if sys.platform != "win32":
-    import fcntl
-
-_PACKAGE = Path(__file__).parents[1]
 # These say how kernels are compiled.
 _OPTIONS_FILES = [Path(__file__).with_name(name) for name in ("__init__.py", "dispatchers.py", "intrinsics.py")]
 # Longer than any kernel takes to compile. A process that holds a lock for longer is taken to be suspended.
 _PATIENCE_SECONDS = 60.0
-_POLL_SECONDS = 0.02
-
-
-def folders() -> list[Path]:
-    """Where kernels are looked for. One that is read-only still serves, as in an image that was built ahead."""
-    own = f"equiclust-{zlib.crc32(os.fsencode(_PACKAGE)):08x}"
-    if numba.config.CACHE_DIR:
-        return [Path(numba.config.CACHE_DIR, own)]
-    return [_PACKAGE / "__pycache__" / "kernels", Path(AppDirs("numba", False).user_cache_dir, own)]
-
-
-@contextmanager
-def lock_file(name: str) -> Iterator[IO[bytes] | None]:
-    """An empty file in the first folder that can be written, or None if there is none."""
-    with ExitStack() as stack:
-        file = None
-        for folder in folders():
-            with suppress(OSError):
-                folder.mkdir(parents=True, exist_ok=True)
-                file = stack.enter_context(open(folder / f"{name}.lock", "ab"))
-                break
-        yield file
-
-
-def try_lock(file: IO[bytes], seconds: float = 0.0) -> bool:
-    """Take the lock if it is free within that time. It ends with its holder, however that ends."""
-    deadline = time.monotonic() + seconds
-    while sys.platform != "win32":
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return True
-        except BlockingIOError:
-            if time.monotonic() >= deadline:
-                break
-            time.sleep(_POLL_SECONDS)
-        except OSError:  # the file system has no locks
-            break
-    return False
 
 
 @cache
@@ -103,8 +59,8 @@ class KernelCache(NullCache):
             try:
                 yield held
             finally:
-                if held and file is not None:  # closing would leave it locked for a process that was forked meanwhile
-                    fcntl.flock(file, fcntl.LOCK_UN)
+                if held and file is not None:
+                    unlock(file)
 
     def _files(self) -> list[IndexDataCacheFile]:
         return [IndexDataCacheFile(str(folder), self._name, self._stamp) for folder in folders() if self._stamp]

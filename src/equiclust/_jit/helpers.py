@@ -16,7 +16,7 @@ from typing import Any
 import numba
 
 from equiclust._jit import signatures
-from equiclust._jit.cache import lock_file, try_lock
+from equiclust._jit.locations import lock_file, try_lock
 from equiclust._jit.signatures import Specialisation
 from equiclust._threads import usable_cores
 
