@@ -3,7 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FLOOR ?= build/floor
 
-.PHONY: demo test test-floor lint docs kernels
+# The tests that depend most on other packages: the manual's examples, the interfaces and the file formats.
+FLOOR_TESTS = $(wildcard tests/test_*.py $(addprefix tests/,cli constraints estimators geometry report storage))
+IN_TWO := --numprocesses 2 --dist loadfile
+
+.PHONY: demo test test-compile test-floor coverage coverage-kernels lint docs kernels
 
 demo: $(VENV)/.run
 	mkdir -p build
@@ -11,11 +15,24 @@ demo: $(VENV)/.run
 		--tolerance 0.1 --seed 0 -o build/people.clustered.csv
 
 test: $(VENV)/.develop
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest -q $(IN_TWO)
 
-# The tests at the lowest versions that pyproject.toml allows. TESTS picks some of them.
+# The tests that compile from an empty cache, such as the one that `equiclust compile` leaves nothing out.
+test-compile: $(VENV)/.develop
+	$(BIN)/python -m pytest -q -m empty_cache
+
+# Tests at the lowest versions that pyproject.toml allows. TESTS=tests runs them all.
 test-floor: $(FLOOR)/.installed
-	NUMBA_CACHE_DIR=$(abspath $(FLOOR))/kernels $(FLOOR)/bin/python -m pytest -q $(TESTS)
+	NUMBA_CACHE_DIR=$(abspath $(FLOOR))/kernels $(FLOOR)/bin/python -m pytest -q $(IN_TWO) $(or $(TESTS),$(FLOOR_TESTS))
+
+# The lines and branches that the tests miss, outside kernels. TESTS picks some of the tests.
+coverage: $(VENV)/.develop
+	$(BIN)/python -m pytest -q $(IN_TWO) --cov=equiclust $(TESTS)
+
+# The same with kernels, which then run as plain Python. That is too slow for all tests, so TESTS must be given.
+coverage-kernels: $(VENV)/.develop
+	$(if $(TESTS),,$(error Name the tests to run, as in: make coverage-kernels TESTS=tests/geometry/test_words.py))
+	NUMBA_DISABLE_JIT=1 COVERAGE_UNSEEN='pragma: no cover' $(BIN)/python -m pytest -q --cov=equiclust $(TESTS)
 
 lint: $(VENV)/.develop
 	$(BIN)/ruff check .
