@@ -49,7 +49,27 @@ def test_rows_on_dask(n):
         pd.testing.assert_frame_equal(eq.burden(lazy[["x"]], labels, centers, lazy.sex).to_frame(), whole)
 
 
-@pytest.mark.parametrize("labels", [[0, 2], [0, -1], [0], ["a", "b"], [0, None], [[0, 1], [1, 0]]])
+@pytest.mark.parametrize("labels", [[0, 2], [0, -2], [0], ["a", "b"], [0, None], [[0, 1], [1, 0]]])
 def test_labels_that_name_no_centre(labels):
     with pytest.raises(ValueError, match="whole numbers from 0 to 1"):
         eq.burden([[0], [1]], labels, [[0], [1]])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_rows_that_are_left_out_are_counted_by_group_and_have_no_cost(lazy):
+    X, labels = np.array([[0.0], [1], [500], [9], [10], [7]]), np.array([0, 1, -1, 1, 1, -1])
+    if lazy:
+        X, labels = map(pytest.importorskip("dask.array").from_array, (X, labels), ((2, 1), 2))
+    found = eq.burden(X, labels, [[0], [10]], list("FFFMMX"), sample_weight=[1, 1, 2, 1, 1, 1])
+    women = found["F"]
+    assert (women.size, women.left_out, women.moved, women.cost, women.nearest_cost) == (4, 0.5, 0.5, 40.5, 0.5)
+    assert (found["M"].left_out, found["X"].left_out, found.everyone.left_out) == (0, 1, 3 / 7)
+    assert np.isnan(found["X"].cost) and "left out" in repr(found)
+
+
+def test_a_label_at_inf_costs_inf():
+    distances = np.array([[1, np.inf], [2, 3], [np.inf, 4]])
+    found = eq.burden(distances, [1, 1, 1], [0, 1], list("abb"), metric="precomputed", objective="median")
+    assert (found["a"].moved, found["a"].cost, found["a"].nearest_cost) == (1, np.inf, 1)
+    assert (found["b"].moved, found["b"].cost, found["b"].nearest_cost) == (0.5, 3.5, 3)
+    assert "left out" not in repr(found)

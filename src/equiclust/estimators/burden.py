@@ -9,7 +9,9 @@ import narwhals as nw
 import numpy as np
 from scipy.spatial import KDTree
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run, running
+from equiclust.constraints.aims import LEFT_OUT
 from equiclust.constraints.chunked import classify
 from equiclust.constraints.groups import Groups
 from equiclust.data.chunked_rows import narrowed
@@ -23,16 +25,25 @@ from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment
 from equiclust.storage.pickling import Picklable
 
-# Two costs that are this close are a tie, and a row at one of its nearest centres is not moved.
-_TIE = 1e-9
-_COSTS_AT_ONCE = 2**18
-# A k-d tree beats trying every centre where the centres are many and the features few.
-_TREE_CENTERS, _TREE_FEATURES = 500, 12
+
+@dataclass(frozen=True)
+class NearnessParameters(Parameters):
+    """How rows' nearest centres are found."""
+
+    tie: float = fraction(1e-9)  # Costs this close are equal, so a row at either centre is not moved.
+    costs_at_once: int = 2**18  # This bounds the memory of one step.
+    tree_centers: int = 500  # With fewer centres, trying them all is quicker than a k-d tree.
+    tree_features: int = 12  # With more features, a k-d tree prunes too little.
+
+
+NEARNESS = NearnessParameters()
 
 
 @dataclass(frozen=True)
 class GroupBurden(Picklable):
     """What one group bears. A row of weight 2 counts as two rows, and a group of no weight has NaN for each mean.
+
+    `moved`, `cost` and `nearest_cost` speak of the group's rows that are in a cluster.
 
     Attributes:
         group: its name as an audit gives it, such as "sex=F".
@@ -40,8 +51,9 @@ class GroupBurden(Picklable):
         value: its value in that column.
         size: its rows, or their weight.
         moved: the fraction of them that are not at their nearest centre.
-        cost: their mean cost at their own centres.
+        cost: their mean cost at their own centres. It is inf if a matrix forbids any of those pairs.
         nearest_cost: their mean cost at their nearest centres, which is where they would be with no constraint.
+        left_out: the fraction of the group that has the label -1.
 
     Examples:
         >>> import equiclust as eq
@@ -57,6 +69,7 @@ class GroupBurden(Picklable):
     moved: float
     cost: float
     nearest_cost: float
+    left_out: float = 0.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,7 +108,7 @@ class Burden(Picklable):
         Args:
             backend: "pandas" or "polars"; by default pandas where it is installed.
         """
-        names = ("group", "size", "moved", "cost", "nearest_cost")
+        names = ("group", "size", "moved", "cost", "nearest_cost", "left_out")
         columns = {name: [getattr(each, name) for each in (*self.groups, self.everyone)] for name in names}
         chosen: Any = backend or ("pandas" if find_spec("pandas") else "polars")
         return nw.from_dict(columns, backend=chosen).to_native()
@@ -109,6 +122,9 @@ class Burden(Picklable):
             f"{each.cost:>10.4g}  {each.nearest_cost:>12.4g}"
             for each in entries
         ]
+        if self.everyone.left_out:
+            left_out = ["left out", *(f"{each.left_out:>8.1%}" for each in entries)]
+            lines = [f"{line}  {cell}" for line, cell in zip(lines, left_out, strict=True)]
         return "\n".join(lines)
 
 
@@ -130,7 +146,7 @@ def burden(
 
     Args:
         X: rows × features; any objects for a callable metric; rows × sites for "precomputed".
-        labels: each row's cluster, from any tool, as a position in `centers`.
+        labels: each row's cluster, from any tool, as a position in `centers`, or -1 for a row that is left out.
         centers: one for each cluster, like the rows of X; for "precomputed", column numbers of X.
         sensitive_features: each row's groups, in one column or several. With None there is only `everyone`.
         sample_weight: each row's weight.
@@ -161,7 +177,7 @@ def _unwrapped(labels: Any) -> Any:
 
 def _read_labels(labels: Any, problem: Problem, run: Run) -> Any:
     k, n = problem.request.n_clusters, len(problem.rows)
-    wanted = f"labels must be one column of whole numbers from 0 to {k - 1}, one for each of the {n:,} rows."
+    wanted = f"labels must be one column of whole numbers from 0 to {k - 1}, or -1, one for each of the {n:,} rows."
     codes: Any
     try:
         if is_dask(labels) or isinstance(labels, Chunks):
@@ -173,7 +189,7 @@ def _read_labels(labels: Any, problem: Problem, run: Run) -> Any:
     except ValueError as error:
         raise (error if "persist()" in str(error) else ValueError(wanted)) from None
     found = [value for _, value in table.names]
-    if len(table.columns) != 1 or len(codes) != n or not all(label in range(k) for label in found):
+    if len(table.columns) != 1 or len(codes) != n or not all(label in range(LEFT_OUT, k) for label in found):
         raise ValueError(wanted)
     positions = narrowed(np.array(found, int))
     if isinstance(codes, Chunks) and not isinstance(problem.rows, ArrayRows):
@@ -184,16 +200,19 @@ def _read_labels(labels: Any, problem: Problem, run: Run) -> Any:
 class Nearness:
     """Compares rows' own centres with their nearest ones, among the clusters that are `open` (by default all)."""
 
-    def __init__(self, space: Space, centers: Centers, open: np.ndarray | None = None) -> None:
-        self.space, self.centers = space, centers
+    def __init__(
+        self, space: Space, centers: Centers, open: np.ndarray | None = None, parameters: NearnessParameters = NEARNESS
+    ) -> None:
+        self.space, self.centers, self._parameters = space, centers, parameters
         self._open = np.arange(len(centers)) if open is None else open
-        many = isinstance(space, Euclidean) and len(self._open) >= _TREE_CENTERS
-        self._tree = KDTree(centers[self._open]) if many and centers.shape[1] <= _TREE_FEATURES else None
+        many = isinstance(space, Euclidean) and len(self._open) >= parameters.tree_centers
+        self._tree = KDTree(centers[self._open]) if many and centers.shape[1] <= parameters.tree_features else None
 
     def _nearest(self, points: Points) -> np.ndarray:
         if self._tree is not None and isinstance(points, np.ndarray):
             return self._open[self._tree.query(points)[1]]
-        n, step, centers = points.shape[0], max(_COSTS_AT_ONCE // len(self._open), 1), self.centers[self._open]
+        n, centers = points.shape[0], self.centers[self._open]
+        step = max(self._parameters.costs_at_once // len(centers), 1)
         nearest = np.empty(n, np.int64)
         for start in range(0, n, step):
             rows = np.arange(start, min(start + step, n))
@@ -201,12 +220,21 @@ class Nearness:
         return self._open[nearest]
 
     def compare(self, points: Points, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's cost at its own centre, its nearest cluster (its own on a tie), and its cost there."""
+        """Each row's cost at its own centre, its nearest cluster (its own on a tie), and its cost there.
+
+        A pair that a matrix forbids costs inf. A row that is left out has no centre, and NaN for its own cost.
+        """
         labels, nearest = labels.astype(np.int32), self._nearest(points).astype(np.int32)
-        own = self.space.own_costs(points, self.centers, labels)
-        least = self.space.own_costs(points, self.centers, nearest)
-        moved = own > least * (1 + _TIE)
-        return own, np.where(moved, nearest, labels), np.where(moved, least, own)
+        placed = labels != LEFT_OUT
+        own = np.where(placed, self._costs(points, np.where(placed, labels, nearest)), np.nan)
+        least = self._costs(points, nearest)
+        stays = own <= least * (1 + self._parameters.tie)
+        return own, np.where(stays, labels, nearest), np.where(stays, own, least)
+
+    def _costs(self, points: Points, labels: np.ndarray) -> np.ndarray:
+        """The space holds a finite cost beyond its reach in place of inf, which is put back here."""
+        costs = self.space.own_costs(points, self.centers, labels)
+        return np.where(costs > self.space.reach**self.space.power, np.inf, costs)
 
 
 def measure_burden(problem: Problem, nearness: Nearness, labels: Any, run: Run) -> Burden:
@@ -215,14 +243,16 @@ def measure_burden(problem: Problem, nearness: Nearness, labels: Any, run: Run) 
 
     def of_block(block: Block, own: np.ndarray) -> np.ndarray:
         cost, nearest, least = nearness.compare(block.points, own)
-        weights = block.full_weights
+        weights = np.where(own == LEFT_OUT, 0.0, block.full_weights)
         # A row of no weight adds nothing, even at an infinite cost.
-        terms = (weights * np.where(weights > 0, values, 0) for values in (1.0, nearest != own, cost, least))
+        terms = [weights * np.where(weights > 0, values, 0) for values in (1.0, nearest != own, cost, least)]
+        terms.append(block.full_weights - weights)
         return np.column_stack([np.bincount(block.classes, term, n_classes) for term in terms])
 
     sums = table.by_group(total(problem.rows.map_labelled(of_block, labels, run)))
-    sizes = sums[:, 0]
-    means = (sums[:, 1:] / np.where(sizes > 0, sizes, np.nan)[:, None]).tolist()
+    placed, left_out = sums[:, 0], sums[:, -1]
+    sizes = np.column_stack([placed, placed, placed, placed + left_out])
+    means = (sums[:, 1:] / np.where(sizes > 0, sizes, np.nan)).tolist()
     names = [(table.label(group), *name) for group, name in enumerate(table.names)] + [("everyone", None, None)]
     *groups, everyone = (
         GroupBurden(*name, float(size), *mean) for name, size, mean in zip(names, census.totals, means, strict=True)
