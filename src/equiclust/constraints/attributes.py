@@ -25,8 +25,9 @@ class Attributes:
         self._columns, self._of_sites = _columns_of(table, self._name), of_sites
         self.n_rows = len(next(iter(self._columns.values()), ())) if n_rows is None else n_rows
 
-    def __contains__(self, name: Hashable) -> bool:
-        return name in self._columns
+    @property
+    def names(self) -> list[Hashable]:
+        return list(self._columns)
 
     def column(self, name: Hashable, asker: object) -> Any:
         """A column as it was given, which may be lazy. `asker` is the constraint that names it."""

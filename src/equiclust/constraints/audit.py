@@ -24,6 +24,7 @@ from equiclust.constraints.sizes import Size
 from equiclust.constraints.soft import Soft
 from equiclust.storage.pickling import Picklable
 
+# A printed audit lists at most so many checks, and as many breaches.
 _MOST_LINES = 200
 
 

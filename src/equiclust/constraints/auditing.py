@@ -18,7 +18,7 @@ from equiclust.constraints.kinds import as_constraints
 from equiclust.constraints.links import Links
 from equiclust.constraints.population import Population
 from equiclust.constraints.relations import Labelling, Relation, is_relation, require_in_memory
-from equiclust.constraints.site_rules import OpeningCost, read_sites
+from equiclust.constraints.site_rules import OpeningCost, read_sites, table_of_sites
 from equiclust.constraints.sites import Sites
 from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.constraints.wishes import Pin
@@ -68,7 +68,7 @@ def audit(
     )
     run, rules = Run(), as_constraints(constraints, sensitive_features is not None)
     codes, table = _read_labels(labels, run)
-    clusters, positions = _listed_clusters(table, rules, n_clusters, None if sites is None else len(sites))
+    clusters, positions = _listed_clusters(table, rules, n_clusters, None if sites is None else np.size(sites))
     if isinstance(codes, Chunks):
         require_in_memory(rules)
     columns = Attributes(attributes, len(codes))
@@ -109,11 +109,11 @@ def _chosen_sites(
     rules = [rule for rule in rules if rule._site_columns() and not isinstance(rule, OpeningCost)]
     if not rules:
         return None
-    on_rows = site_attributes is None and sites is not None and rules[0]._site_columns()[0] in columns
-    table = columns if on_rows else Attributes(site_attributes, None, of_sites=True)
+    table = table_of_sites(rules[0], site_attributes, None, columns)
     found = read_sites(rules, table)
     assert found is not None
-    chosen = np.asarray(list(clusters) if sites is None else sites)
+    # Cluster j is not at row j, so centres that are rows must be given.
+    chosen = np.asarray(list(clusters) if sites is None and table is not columns else sites)
     numbered = chosen.dtype.kind in "iu" and chosen.shape == (len(clusters),)
     if not numbered or not 0 <= chosen.min() <= chosen.max() < table.n_rows:
         raise ValueError(

@@ -9,8 +9,9 @@ import numpy as np
 
 Exact = int | Fraction
 
-# Every decimal of so many digits has a float of its own, and these powers of ten are floats.
+# Two different decimals of at most 15 digits never round to the same float64.
 _DIGITS = 15
+# The powers of ten that a float64 holds exactly.
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
 
 

@@ -13,16 +13,12 @@ from equiclust.constraints.aims import leave_out_of
 from equiclust.constraints.base import Constraint, exact_bound, longest
 from equiclust.constraints.exact import Exact, as_fraction
 from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
+from equiclust.constraints.parameters import INPUT
 
 # The first release's pickles name these two classes as members of this module.
 from equiclust.constraints.sizes import Even as Even
 from equiclust.constraints.sizes import Size as Size
 from equiclust.storage.values import storable
-
-# Balance compares every pair of groups in a column.
-_MOST_BALANCED_GROUPS = 50
-# With fewer distinct numbers, a column makes few classes and a Linear over it is quick.
-_MANY_VALUES = 8
 
 
 def _share(group: int, lower: Bound, upper: Bound) -> Limit:
@@ -128,9 +124,9 @@ class Balance(Constraint):
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
         ratio = as_fraction(self.ratio)
         for column in self._columns(census.table, self.columns):
-            if len(column) > _MOST_BALANCED_GROUPS:
+            if len(column) > INPUT.balanced_groups:
                 raise ValueError(
-                    f"Balance takes at most {_MOST_BALANCED_GROUPS} groups in a column, but "
+                    f"Balance takes at most {INPUT.balanced_groups} groups in a column, but "
                     f"{census.table.names[column[0]][0]!r} has {len(column):,}. Merge some, or use Proportional."
                 )
             for small, large in itertools.permutations(column, 2):
@@ -275,7 +271,7 @@ class Linear(Constraint):
         """Each value of a column as a group with itself for a coefficient is that column's total, the slow way."""
         for column, groups in census.table.columns.items():
             values = [census.table.names[group][1] for group in groups]
-            if len(groups) >= _MANY_VALUES and [coefficients.get(group, 0) for group in groups] == values:
+            if len(groups) >= INPUT.numeric_groups and [coefficients.get(group, 0) for group in groups] == values:
                 name = column if isinstance(column, str) else "name"
                 warnings.warn(
                     f"This Linear adds up a column of numbers by making each of its {len(groups):,} values a group, "

@@ -16,10 +16,8 @@ from equiclust._row_names import row_name
 from equiclust._run import Run
 from equiclust.constraints.attributes import as_numbers, as_numbers_or_nan
 from equiclust.constraints.exact import Exact, as_written, written_sums
+from equiclust.constraints.parameters import INPUT
 from equiclust.data.chunks import Chunks, is_dask
-
-# Finer steps than this would not keep sums of many rows whole in a float.
-_MOST_DECIMALS = 9
 
 
 class Load(NamedTuple):
@@ -86,7 +84,7 @@ class _Survey:
 
 
 def _decimals(values: np.ndarray) -> int | None:
-    for decimals in range(_MOST_DECIMALS + 1):
+    for decimals in range(INPUT.decimals + 1):
         scale = 10.0**decimals
         if all((np.rint(some * scale) / scale == some).all() for some in (values[:64], values)):
             return decimals

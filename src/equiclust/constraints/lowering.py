@@ -16,7 +16,7 @@ from equiclust.constraints.rules import LEAST, MOST, NO_GROUP, Rules
 
 
 class _Origin(NamedTuple):
-    """One side of one of the limits that were given. `rate` is the size of its bound, as a later row states it."""
+    """The limit and the side that a row comes from. `rate` is the absolute value of its bound, in that row's terms."""
 
     limit: int
     side: str
@@ -173,11 +173,12 @@ def _in_steps(load: LoadCensus, census: Census) -> Exact:
 
 
 def _simplified(limits: Iterable[Limit], census: Census) -> Iterator[tuple[Limit, _Origin, _Origin]]:
-    """The same demands with fewer rows: one pair of share bounds for a group, and for a column of two groups.
+    """Equivalent limits that need fewer rows.
 
-    Each limit comes with the origins of its lower and upper bounds.
+    All bounds on one group's share become one pair of bounds. In a column of two groups, a bound on the second group's
+    share becomes a bound on the first's. Each limit comes with the origins of its lower and upper bounds.
     """
-    # The groups of a slot that holds everyone, for each of them.
+    # For each group of a column in which every row has a group, all the groups of that column.
     peers = {
         group: slot
         for slot in (np.unique(codes).tolist() for codes in census.table.codes.T)
@@ -240,7 +241,8 @@ def _rows(limits: Iterable[tuple[Limit, _Origin, _Origin]], census: Census) -> I
                 bound, origin = bound / load.step - load.origin, origin._replace(rate=origin.rate / load.step)
             ratio = Fraction(sign * bound)
             if load is None or (load.whole and census.whole):
-                # No ratio of two whole counts lies between a bound and this neighbour of it.
+                # A fraction with a denominator of at most the total weight allows the same whole counts as the bound
+                # itself, and keeps the coefficients small.
                 ratio = fraction_below(ratio, total if census.whole else 2**50)
             per = EVERYONE if census.load_at(limit.per) else limit.per
             yield _Row(terms | _times(limit.per, -ratio, census), 0, False, per, origin)
@@ -323,7 +325,12 @@ def _integral(
 def _merge_classes(
     table: ClassTable, used: set[int], row_weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, sparse.csr_array, np.ndarray]:
-    """Each class's merged class; each used group's new position; the new groups' classes; and their slots."""
+    """Merge the classes that have the same row weight and lie in the same `used` groups.
+
+    Returns:
+        Each class's merged class; each used group's new position; new groups × merged classes, 1 where the class lies
+        in the group; and each new group's slot.
+    """
     codes = np.where(np.isin(table.codes, list(used)), table.codes, -1)
     codes = codes[:, (codes >= 0).any(axis=0)]
     keys = np.column_stack([codes, np.unique(row_weight, return_inverse=True)[1]])

@@ -15,13 +15,12 @@ from equiclust.constraints.base import Constraint
 from equiclust.constraints.groups import as_array, is_missing
 from equiclust.constraints.limits import Census, Limit, Measure
 from equiclust.constraints.links import Links, all_pairs, as_pairs, extra_pieces, pairs_text, pieces, within_rows
+from equiclust.constraints.parameters import INPUT
 from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.storage.values import storable
 
 # A distance that is computed in two ways can differ by a few units in its last place.
 DISTANCE_ROUNDING = 1e-12
-# The pairs that `Soft(Together(column))` may stand for. Their number grows with the square of the rows in a value.
-MOST_SOFT_PAIRS = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,10 +132,10 @@ class Together(Relation):
             return self._links(n_rows, attributes)
         codes, rows = self._values(attributes)
         sizes = np.bincount(codes)
-        if (count := int(sizes @ (sizes - 1)) // 2) > MOST_SOFT_PAIRS:
+        if (count := int(sizes @ (sizes - 1)) // 2) > INPUT.soft_pairs:
             raise ValueError(
                 f"Soft({self!r}) counts every pair of rows with the same value. That is {count:,} pairs here, and at "
-                f"most {MOST_SOFT_PAIRS:,} are taken. Keep the rule hard, or give the pairs that matter as pairs=."
+                f"most {INPUT.soft_pairs:,} are taken. Keep the rule hard, or give the pairs that matter as pairs=."
             )
         return Links(together=rows[all_pairs(codes)])
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from equiclust._errors import InfeasibleError
 from equiclust.constraints.attributes import Attributes
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.chunked import in_memory
@@ -132,6 +133,44 @@ class CenterCounts(Constraint):
                 raise ValueError(f"No site has {group!r} in column {self.column!r}. {suggestion(group, groups)}")
         low, high = np.array([self._range(group) for group in groups]).T
         return groups, Quotas(codes[:, None] == np.array(kept), low, high)
+
+
+def table_of_sites(asker: Constraint, site_attributes: Any, n_sites: int | None, rows: Attributes | None) -> Attributes:
+    """`site_attributes`, or in its absence the attributes of the `rows`, if those are the sites and have the column.
+
+    `asker` is the first constraint that reads about sites. A `CenterCounts` is at home in either table, so its column
+    is looked up among the rows' attributes even if it is misspelt.
+    """
+    names = rows.names if site_attributes is None and rows is not None else []
+    if rows is not None and names and (isinstance(asker, CenterCounts) or asker._site_columns()[0] in names):
+        return rows
+    return Attributes(site_attributes, n_sites, of_sites=True)
+
+
+def require_quotas(constraints: Iterable[Constraint], census: Census, fewest: float, most: float) -> None:
+    """Refuse a `CenterCounts` that no choice of between `fewest` and `most` sites can meet."""
+    for rule in constraints:
+        if not isinstance(rule, CenterCounts):
+            continue
+        groups, (members, low, high) = rule._quotas(census.named_sites)
+        available = members.sum(axis=0)
+        if (short := low > available).any():
+            group = int(short.argmax())
+            raise InfeasibleError(
+                f"{rule!r} needs {low[group]:,.0f} centres with {groups[group]!r}, but the number of such sites is "
+                f"{available[group]:,}. Lower its min, or add sites."
+            )
+        if low.sum() > most:
+            raise InfeasibleError(
+                f"{rule!r} needs at least {low.sum():,.0f} centres, but k is {most:,}. "
+                f"Lower its min, or use k ≥ {low.sum():,.0f}."
+            )
+        allowed = np.minimum(high, available).sum() + len(members) - available.sum()
+        if allowed < fewest:
+            raise InfeasibleError(
+                f"{rule!r} allows at most {allowed:,.0f} centres, and {fewest:,} must be used. "
+                "Raise its max, or use fewer clusters."
+            )
 
 
 def read_sites(constraints: Sequence[Constraint], table: Attributes) -> Sites | None:

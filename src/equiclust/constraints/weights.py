@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from equiclust.constraints.exact import as_fraction
-
-# Divisible weights with no common unit are cut into about this many pieces in all.
-_PIECES = 2**30
+from equiclust.constraints.parameters import INPUT
 
 
 @dataclass(frozen=True)
@@ -61,9 +59,10 @@ def read_weights(sample_weight: Any, n_rows: int, *, divisible: bool = False) ->
             scaled = values * denominator
             if (np.abs(scaled - np.rint(scaled)) <= error * scaled).all():
                 return Weights(np.rint(scaled), Fraction(1, denominator))
-        # A power of two keeps the values exact, and lets "at least one unit" mean "not empty".
+        # The unit is a power of two, so scaling is exact. It is at most the lightest weight, so a cluster that is not
+        # empty weighs at least one unit.
         exponent = math.frexp(max(values[values > 0].min(), values.max() * 2.0**-50))[1] - 1
         return Weights(np.ldexp(values, -exponent), Fraction(2) ** exponent, whole=False)
-    unit = Fraction(10) ** -math.floor(math.log10(_PIECES / total))
+    unit = Fraction(10) ** -math.floor(math.log10(INPUT.weight_units / total))
     # Rounding the running total keeps the errors from adding up.
     return Weights(np.diff(np.rint(np.cumsum(values / float(unit))), prepend=0.0), unit)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +10,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from equiclust._arguments import require_count
-from equiclust._errors import InfeasibleError
 from equiclust._run import Run, running
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import as_constraints
@@ -30,7 +28,13 @@ from equiclust.estimators.divided import fit_divided
 from equiclust.estimators.fitted_sites import columns_by_cluster, remembered_sites
 from equiclust.estimators.fitting import Fit, fit_problem
 from equiclust.estimators.folds import current_fold
-from equiclust.estimators.parameters import CHOSEN_NUMBERS, number_of_clusters, settings_of, with_fixed_centers
+from equiclust.estimators.parameters import (
+    CHOSEN_NUMBERS,
+    number_of_clusters,
+    require_suited,
+    settings_of,
+    with_fixed_centers,
+)
 from equiclust.estimators.state import complete_results, model_state, restored_model
 from equiclust.geometry.base import Centers, Space
 from equiclust.model.problem import Problem, require_on_counts
@@ -191,7 +195,8 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 "A coreset brings its own groups and weights. Leave sensitive_features and sample_weight out."
             )
         else:
-            self._require_suited(X)
+            require_suited(self, X)
+            self._require_auto()
             fit_rows(X.points, Beside(X._sensitive_features, X.weights), X)
             self.coreset_ = X
             if X.feature_names is not None:
@@ -207,26 +212,6 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             if rule._names_rows:
                 fold.refuse_positions(repr(rule), "Use a rule that reads a column, such as Together('household')")
         return Beside(*map(fold.cut, beside))
-
-    def _require_suited(self, coreset: Coreset) -> None:
-        built, wanted = coreset._origin.geometry, self._geometry()
-        if not built.matches(replace(wanted, options=built.options | wanted.options)):
-            raise ValueError(
-                f"The coreset was built with {built}, but this {type(self).__name__} needs {wanted}. "
-                "Build one with that."
-            )
-        k = self._require_number()
-        if k > coreset.n_clusters:
-            raise ValueError(
-                f"The coreset was built for at most {coreset.n_clusters} clusters. Lower n_clusters, or build one with "
-                f"n_clusters={k}."
-            )
-        if k > len(coreset):
-            raise InfeasibleError(
-                f"n_clusters={k} is more than the coreset's {len(coreset)} rows. Use k ≤ {len(coreset)}, "
-                "or a larger coreset."
-            )
-        self._require_auto()
 
     def _require_auto(self) -> None:
         if self.algorithm != "auto":
@@ -380,7 +365,8 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             return per_row(points, lambda block: function(space, block, centers), run)
 
     def _nearest(self, space: Space, points: Points, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
-        used = np.flatnonzero(self.assignment_.counts.any(axis=1))
+        has_rows = self.assignment_.counts.any(axis=1)
+        used = np.flatnonzero(has_rows | ~has_rows.any())  # if every row was left out, all centres serve
         nearest, costs = nearest_anchor(space, points, centers[used])
         if space.reach < np.inf and (costs > space.reach**space.power).any():
             raise ValueError(

@@ -7,6 +7,7 @@ import numpy as np
 
 from equiclust.constraints.attributes import Attributes
 from equiclust.constraints.base import Constraint
+from equiclust.constraints.groups import is_missing
 from equiclust.constraints.site_rules import read_sites
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
@@ -18,8 +19,15 @@ def remembered_sites(problem: Problem, centers: Centers) -> dict[str, Any]:
     This is saved with a model, so its keys are part of the file format.
     """
     sites = problem.request.census.sites
-    columns = {} if sites is None else {name: column[centers] for name, column in sites.columns.items()}
+    columns = {} if sites is None else {name: _plain(column[centers]) for name, column in sites.columns.items()}
     return {"count": getattr(problem.space, "n_sites", 0), "chosen": np.array(centers), "columns": columns}
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    """With None for a missing value, since a file cannot hold pandas's own."""
+    if values.dtype != object:
+        return values
+    return np.fromiter((None if is_missing(value) else value for value in values), object, len(values))
 
 
 def columns_by_cluster(

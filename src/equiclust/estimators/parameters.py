@@ -1,5 +1,6 @@
 """An estimator's parameters, checked against the rows and put as the search takes them."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from equiclust._arguments import require_count, seed_from
 from equiclust._errors import InfeasibleError
+from equiclust.coresets.coreset import Coreset
 from equiclust.data.rows import Points
 from equiclust.geometry.base import Centers, Space
 from equiclust.phases.base import Settings
@@ -24,6 +26,26 @@ def number_of_clusters(model: Any, space: Space, points: Points) -> int:
     if not model._auto and len(space.fixed) > k:
         raise ValueError(f"There are {len(space.fixed)} fixed_centers for {k} clusters. Raise n_clusters.")
     return k
+
+
+def require_suited(model: Any, coreset: Coreset) -> None:
+    """Refuse a coreset that was built for another objective or metric, or for fewer clusters."""
+    built, wanted = coreset._origin.geometry, model._geometry()
+    if not built.matches(replace(wanted, options=built.options | wanted.options)):
+        raise ValueError(
+            f"The coreset was built with {built}, but this {type(model).__name__} needs {wanted}. Build one with that."
+        )
+    k = model._require_number()
+    if k > coreset.n_clusters:
+        raise ValueError(
+            f"The coreset was built for at most {coreset.n_clusters} clusters. Lower n_clusters, or build one with "
+            f"n_clusters={k}."
+        )
+    if k > len(coreset):
+        raise InfeasibleError(
+            f"n_clusters={k} is more than the coreset's {len(coreset)} rows. Use k ≤ {len(coreset)}, "
+            "or a larger coreset."
+        )
 
 
 def with_fixed_centers(model: Any, space: Space, points: Points) -> Space:

@@ -31,7 +31,15 @@ from equiclust.constraints.relations import (
     require_in_memory,
     soft_links_of,
 )
-from equiclust.constraints.site_rules import OpeningCost, Quotas, opening_of, quotas_of, read_sites
+from equiclust.constraints.site_rules import (
+    OpeningCost,
+    Quotas,
+    opening_of,
+    quotas_of,
+    read_sites,
+    require_quotas,
+    table_of_sites,
+)
 from equiclust.constraints.sites import Sites
 from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.data.chunked_rows import rows_of, worth_fetching
@@ -109,8 +117,10 @@ class Problem:
         """Refuse at once what would otherwise fail only when a phase first asks for it."""
         if sum(isinstance(unwrapped(rule), Connected) for rule in self.request.constraints) > 1:
             raise ValueError("Give one Connected, with one graph of neighbours.")
-        _ = self.quotas, self.worst_groups
-        pins, k = self.links.pins, self.request.n_clusters
+        request, _ = self.request, self.worst_groups
+        pins, k = self.links.pins, request.n_clusters
+        used = (1, np.inf) if any_number else (1, k) if request.allow_empty else (k, k)
+        require_quotas(request.constraints, request.census, *used)
         if pins is not None and not any_number and pins.max() >= k:
             raise ValueError(
                 f"{row_name(int(pins.argmax()), capital=True)} is pinned to cluster {pins.max()}, but the {k} clusters "
@@ -299,8 +309,8 @@ def _sites_of(
             f"{asker!r} reads the column {asker._site_columns()[0]!r} of site_attributes, and here the centres are not "
             "picked from sites. Use FairKMedoids or assign, and pass site_attributes=."
         )
-    on_rows = site_attributes is None and space.on_rows and asker._site_columns()[0] in columns
-    return read_sites(constraints, columns if on_rows else Attributes(site_attributes, space.n_sites, of_sites=True))
+    rows = columns if space.on_rows else None
+    return read_sites(constraints, table_of_sites(asker, site_attributes, space.n_sites, rows))
 
 
 def require_on_counts(constraints: Sequence[Constraint]) -> None:

@@ -106,7 +106,11 @@ class Request:
 
     @cached_property
     def closable(self) -> bool:
-        """Whether clusters may be empty and that is a decision: an empty one is spared a least size or count."""
+        """Whether the solvers must decide which clusters to leave empty.
+
+        That is so when empty clusters are allowed and a used one has a floor, hard or soft, that an empty one is
+        spared. Shares of whole rows imply such a floor too.
+        """
         floors = (self.priced_rules.bounds < 0).any() or (self.site_bounds is not None and (self.site_bounds < 0).any())
         measures = {limit.measure for _, limit in (*self.limits, *self.soft_limits)}
         counted = any(limit.measure == "count" for _, limit in self.limits)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.constraints.limits import Census
 from equiclust.data.rows import Block
@@ -15,11 +16,16 @@ from equiclust.model.shadow_prices import ShadowPrice, shadow_prices
 from equiclust.model.solution import Solution
 from equiclust.storage.pickling import Picklable
 
-# A cost and a bound are sums of floats, which may each be off by this fraction.
-_SUMMING = 1e-12
-# The same for costs that were worked out in two ways. Squared distances by a matrix product are the least exact: they
-# err by that fraction of the rows' squared lengths.
-_TWO_WAYS = 1e-13
+
+@dataclass(frozen=True)
+class RoundingParameters(Parameters):
+    """How far rounding may carry a true bound above the cost, before that counts as a fault."""
+
+    of_sums: float = fraction(1e-12)  # A cost and a bound are sums of floats, each off by at most this part.
+    of_costs: float = fraction(1e-13)  # A squared distance by a matrix product errs by this part of the squared norms.
+
+
+ROUNDING = RoundingParameters()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,12 +150,14 @@ def _counts(census: Census, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _proven(problem: Problem, bound: float, cost: float) -> float:
     """The bound that users get. One that passes the cost of valid labels by more than rounding is a fault."""
-    if not bound <= cost * (1 + _SUMMING) and not bound <= cost * (1 + _SUMMING) + _rounding_in_costs(problem):
+    most = cost * (1 + ROUNDING.of_sums)
+    # The second test takes a pass over the rows. Both are written so that a bound of NaN fails them.
+    if not bound <= most and not bound <= most + _rounding_in_costs(problem):
         raise RuntimeError(
             f"The lower bound ({bound:.17g}) is above the cost of valid labels ({cost:.17g}), so it is false and "
             "nothing is returned. This is a fault in equiclust: please report it."
         )
-    return max(min(bound, cost), 0.0) * (1 - _SUMMING)
+    return max(min(bound, cost), 0.0) * (1 - ROUNDING.of_sums)
 
 
 def _rounding_in_costs(problem: Problem) -> float:
@@ -160,4 +168,4 @@ def _rounding_in_costs(problem: Problem) -> float:
         origin = np.zeros(1, np.int64) if space.finite else np.zeros((1, block.points.shape[1]))
         return float(block.full_weights @ space.costs(block.points, origin)[0])
 
-    return _TWO_WAYS ** (space.power / 2) * problem.rows.total(of_block, Run())
+    return ROUNDING.of_costs ** (space.power / 2) * problem.rows.total(of_block, Run())

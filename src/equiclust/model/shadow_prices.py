@@ -4,18 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.limits import EVERYONE
 from equiclust.constraints.rules import LEAST, MOST
 from equiclust.model.request import Request
 from equiclust.storage.pickling import Picklable
 from equiclust.storage.values import storable
 
-# Each bound is relaxed by this fraction of itself.
-_RELAXATION = 0.01
-# The bounds that are listed, and the least part of the cost that one must save. Smoothing leaves tiny prices on others.
-_MOST_LISTED, _NEGLIGIBLE = 20, 1e-7
-# A least size binds only in clusters that are within this factor of it. A larger floor comes from other rules.
-_AT_THE_FLOOR = 1.1
+
+@dataclass(frozen=True)
+class ShadowPriceParameters(Parameters):
+    """Which bounds are reported as binding."""
+
+    relaxation: float = fraction(0.01)  # A saving is for relaxing a bound by this part of itself.
+    most_listed: int = 20  # Only the bounds with the largest savings are kept.
+    least_saving: float = fraction(1e-7)  # As a part of the cost. Smoothing leaves tiny prices on slack bounds.
+    near_floor: float = 1.1  # A least size binds only within this factor of it. Beyond that, other rules set the floor.
+
+
+SHADOW_PRICES = ShadowPriceParameters()
 
 
 @storable
@@ -48,18 +55,31 @@ class ShadowPrice(Picklable):
 
 
 def _least_multipliers(request: Request, multipliers: np.ndarray) -> np.ndarray:
-    """Without the parts that change no row's choice: equal prices on both sides of a size, or in every cluster."""
+    """The smallest multipliers that steer the rows in the same way.
+
+    Prices on both bounds of a size cancel, and a price that all clusters share changes no row's choice. That second
+    part does matter where rows may be left out, since those escape it.
+    """
     least, on_size = multipliers.copy(), multipliers[MOST] - multipliers[LEAST]
     least[MOST], least[LEAST] = np.maximum(on_size, 0), np.maximum(-on_size, 0)
     summed = [source.row for source in request.sources if source.per is None]
-    least[summed] -= least[summed].min(axis=1, keepdims=True)
+    if request.leave_out is None:
+        least[summed] -= least[summed].min(axis=1, keepdims=True)
     return least
 
 
 def shadow_prices(
-    request: Request, multipliers: np.ndarray | None, group_counts: np.ndarray, sizes: np.ndarray, cost: float
+    request: Request,
+    multipliers: np.ndarray | None,
+    group_counts: np.ndarray,
+    sizes: np.ndarray,
+    cost: float,
+    parameters: ShadowPriceParameters = SHADOW_PRICES,
 ) -> tuple[ShadowPrice, ...]:
-    """The largest saving first. `group_counts` (clusters × groups), `sizes` and `cost` are in the user's weights."""
+    """The hard bounds that bind, with the largest saving first.
+
+    `group_counts` (clusters × groups), `sizes` and `cost` are in the user's weights.
+    """
     rules, census, unit = request.rules, request.census, float(request.census.unit)
     if multipliers is None or multipliers.shape not in (rules.bounds.shape, request.priced_rules.bounds.shape):
         return ()
@@ -73,16 +93,16 @@ def shadow_prices(
         if source.per is None:
             stated = source.bounds == rules.bounds[source.row]
             if source.row == LEAST:
-                stated &= sizes <= -_AT_THE_FLOOR * unit * source.bounds
+                stated &= sizes <= -parameters.near_floor * unit * source.bounds
             give = unit * np.where(stated & np.isfinite(source.bounds), np.abs(source.bounds), 0.0)
         else:
             give = source.rate * (sizes if source.per == EVERYONE else group_counts[:, source.per])
         key = source.limit, source.side
-        savings[key] = savings.get(key, 0.0) + _RELAXATION * multipliers[source.row] * give
+        savings[key] = savings.get(key, 0.0) + parameters.relaxation * multipliers[source.row] * give
     found = []
-    for (index, side), saved in sorted(savings.items(), key=lambda entry: -entry[1].sum())[:_MOST_LISTED]:
+    for (index, side), saved in sorted(savings.items(), key=lambda entry: -entry[1].sum())[: parameters.most_listed]:
         constraint, limit = request.limits[index]
-        clusters = tuple(np.flatnonzero(saved > _NEGLIGIBLE * cost / len(saved)).tolist())
+        clusters = tuple(np.flatnonzero(saved > parameters.least_saving * cost / len(saved)).tolist())
         if clusters:
             group = census.subject(limit)
             found.append(ShadowPrice(repr(constraint), limit.measure, group, side, clusters, float(saved.sum())))

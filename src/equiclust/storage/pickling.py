@@ -15,7 +15,7 @@ from equiclust.storage import first_pickles
 from equiclust.storage.archive import stored_metric
 
 # The first release pickled each object's `__dict__`, with no version. That counts as version 1.
-VERSION = 2
+VERSION = 3
 
 
 class Picklable:
