@@ -97,3 +97,9 @@ def test_a_model_remembers_its_sites(tmp_path):
     assert model.assign(X, site_attributes=sites.assign(rent=[0, 1, 2])).objective == 2 + 3
     with pytest.raises(eq.InfeasibleError):
         model.assign(np.r_[X, X])
+
+
+def test_a_refusal_does_not_advise_more_centres_than_there_are_sites():
+    with pytest.raises(eq.InfeasibleError) as refusal:
+        eq.assign(X, PLACES, eq.Size(max="seats"), site_attributes={"seats": [1, 1, 1]})
+    assert "k =" not in str(refusal.value)

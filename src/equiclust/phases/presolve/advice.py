@@ -129,7 +129,7 @@ class _Adviser:
 
     def _other_count(self) -> list[str]:
         request = self._request
-        if any(constraint._clusters() for constraint in request.constraints):
+        if any(constraint._clusters() or constraint._site_columns() for constraint in request.constraints):
             return []
         for count in _fewer(request):
             if self._works(n_clusters=count):
