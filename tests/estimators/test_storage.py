@@ -86,6 +86,28 @@ def test_models_of_version_2(version_2):
     assert model.assign(POINTS[[]], sensitive_features=GROUPS["sex"]).counts.tolist() == [[2, 2], [2, 2]]
 
 
+def test_results_of_earlier_versions_have_their_cost_for_an_objective(version_2):
+    found = version_2("kmeans").assignment_
+    assert (found.objective, found.breaches, found.optimal) == (11, (), True)
+
+
+@pytest.mark.parametrize("form", ["file", "pickle", "saved again"])
+def test_rules_of_version_3(form, reloaded):
+    model = eq.load(FIXTURES / "rules-3.eqc")
+    if form == "pickle":
+        model = pickle.loads(zipfile.Path(FIXTURES / "pickles-3.zip", "rules").read_bytes())
+    elif form == "saved again":
+        model = reloaded(model)
+    rules = [eq.Soft(eq.Total("kg", max=6), price=0.5), eq.Soft(eq.Apart([(0, 2)])), eq.LeaveOut(max=0), eq.Pin("desk")]
+    rules += [eq.WithOneOf([(0, 1), (0, 2)]), eq.Size(max="seats", parts=[1, 1]), eq.Even(parts=[1, 1])]
+    rules += [eq.Mean("mark", within=1, skip_missing=True), eq.OpeningCost("rent"), eq.CenterCounts("side", max=1)]
+    assert model.constraints_ == rules and model.constraints == [*rules, eq.WorstGroup("sex")]
+    assert (model.inertia_, model.assignment_.objective, model.assignment_.breaches) == (12, 20, (2, 0))
+    assert model.assign(POINTS, constraints=eq.OpeningCost("rent")).objective == 12 + 3 + 4
+    with pytest.raises(ValueError, match="speaks of the rows that the model was fitted on"):
+        model.assign(POINTS[:4])
+
+
 def test_coresets_and_checkpoints_of_version_2(version_2):
     coreset = version_2("coreset")
     # Each of the four rows stands for itself and one other, at a squared distance of 5.

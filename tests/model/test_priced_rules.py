@@ -118,3 +118,12 @@ def test_bounds_follow_the_sites():
     resolved = problem.at(centers).request
     assert np.array_equal(resolved.priced_rules.bounds, np.minimum(loose, by_site[:, centers]))
     assert resolved.site_bounds is None
+
+
+def test_a_fit_meets_parts_and_a_mean_with_gaps():
+    rules = [eq.Size(parts=[2, 1, 1]), eq.Mean("mark", min=55, skip_missing=True)]
+    labels = eq.FairKMeans(K, constraints=rules, random_state=0).fit_predict(X, attributes=COLUMNS)
+    assert np.bincount(labels).tolist() == [20, 10, 10]
+    assert min(np.nanmean(COLUMNS["mark"][labels == j]) for j in range(K)) >= 55
+    with pytest.raises(eq.InfeasibleError, match=f"over all rows is {np.nanmean(COLUMNS['mark']):.6g}"):
+        eq.assign(X, X[:K], eq.Mean("mark", min=90, skip_missing=True), attributes=COLUMNS)

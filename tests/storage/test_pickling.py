@@ -104,6 +104,12 @@ def test_values_of_version_2():
     assert burden == eq.burden(X, [0, 1] * 4, [[0, 0], [10, 0]], GROUPS)
 
 
+def test_an_audit_of_version_3():
+    audit = pickle.loads(zipfile.Path(FIXTURES / "pickles-3.zip", "audit").read_bytes())
+    expected = eq.audit([0, 0, 1, -1], None, [eq.Soft(eq.Apart([(0, 1)])), eq.LeaveOut(max=0)])
+    assert (audit.violations, audit.breaches, audit.left_out) == (expected.violations, expected.breaches, 1)
+
+
 def test_a_new_process_needs_no_import_first():
     script = "import pickle, sys; sys.stdout.buffer.write(pickle.dumps(pickle.load(sys.stdin.buffer)))"
     old = (FIRST / "groups").read_bytes()
