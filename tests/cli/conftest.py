@@ -11,8 +11,8 @@ import polars as pl
 import pytest
 
 from equiclust.cli import app
+from equiclust.cli.labelling import LabelledOutput, check_labelling
 from equiclust.cli.tables import Extras, PrepareOptions, TableSource
-from equiclust.cli.tables.labelling import LabelledOutput, check_labelling
 from equiclust.cli.tables.storing import store
 from equiclust.cli.tables.surveying import survey
 

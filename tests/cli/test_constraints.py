@@ -98,7 +98,7 @@ def test_who_is_moved(run, orders):
         ("--mean gaps:1", 2, "column 'gaps' has 1 missing value, the first on row 3"),
         ("--total kg", 2, "as in kg:..1200"),
         ("--total kg:1200", 2, "Write kg:..1200 for at most"),
-        ("--total kg:9..3", 2, "--total: min (9) is above max (3)"),
+        ("--total kg:9..3", 2, "--total kg:9..3: min (9) is above max (3)"),
         ("--mean kg:5%", 2, "own units"),
         ("--equal-size --size-tolerance 1%", 2, "Give one of them"),
         ("--total kg:..20", 3, "--total kg:.."),

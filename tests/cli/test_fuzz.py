@@ -14,7 +14,8 @@ import polars as pl
 import pytest
 
 from equiclust.cli import app
-from equiclust.cli.tables import TableError, prepare, read_table, write_frame
+from equiclust.cli.maps.reading import read_table_or_map
+from equiclust.cli.tables import TableError, prepare, write_frame
 
 LONG = os.environ.get("EQUICLUST_LONG_TESTS") == "1"
 FRAME = pl.DataFrame({"x": [1.5, 2, -3, 4e3], "n": [1, 2, None, 4], "text": ["a,b", 'é"', "", "NA"]})
@@ -76,7 +77,7 @@ def test_a_damaged_file(write_labelled, tmp_path, kind):
         rng = random.Random(seed)
         (tmp_path / "in").write_bytes((damaged_inside if kind == "xlsx" and seed % 4 else damaged)(data, rng))
         try:
-            table = read_table(tmp_path / "in")
+            table = read_table_or_map(tmp_path / "in")
             with suppress(TableError):
                 prepare(table)
             extension = rng.choice(["csv", "jsonl", "parquet", "xlsx", "geojson"])

@@ -1,7 +1,7 @@
 """The command line: arguments in, messages out. Each command is a file in `commands`.
 
-A command takes its flags (`options`, `constraints`), loads a table (`loading`, `tables`), calls the library, describes
-the result (`describing`) and delivers it (`outputs`). Even Typer loads only inside `main`, where Ctrl-C is handled.
+A command takes its flags (`options`, `rule_flags`), loads a table (`loading`, `tables`, `maps`), calls the library,
+describes the result (`describing`) and delivers it (`outputs`). Typer loads inside `main`, where Ctrl-C is handled.
 """
 
 import os

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from equiclust._words import counted
 from equiclust.cli.constraints import ADJACENT, kind_of
+from equiclust.cli.maps.places import Places, is_map
 from equiclust.cli.messages import Messages
-from equiclust.cli.places import adjacent
 from equiclust.cli.row_ids import RowIds, listed_pairs, read_pairs
 from equiclust.cli.rules import Rule
 from equiclust.cli.tables import Extras, PrepareOptions, Recipe, Table
@@ -37,9 +38,23 @@ def with_their_columns(
     named = [each for rule in rules if rule.kind.protects for each in _named_columns(rule, table)]
     brought = {each.column: each for each in named if fold(each.column) not in protected}
     limited = plan.limit_groups and not any(rule.kind.colours for rule in rules)
+    colours = tuple(dict.fromkeys([*plan.colours, *_only_colours(rules, own, table)]))
+    plan = replace(plan, limit_groups=limited, colours=colours)
     if isinstance(plan, Recipe):
-        return replace(plan, protected=(*own, *brought.values()), limit_groups=limited), set(brought)
-    return replace(plan, also_protect=tuple(brought.values()), limit_groups=limited), set(brought)
+        return replace(plan, protected=(*own, *brought.values())), set(brought)
+    return replace(plan, also_protect=tuple(brought.values())), set(brought)
+
+
+def _only_colours(rules: Sequence[Rule], protected: Sequence[Protected], table: Table) -> list[str]:
+    """The columns that serve as colours, and that no other rule brings."""
+    colours: list[str] = []
+    others: set[str] = set()
+    for rule in rules:
+        if rule.kind.colours:
+            colours += [each.column for each in _named_columns(rule, table) or protected]
+        elif rule.kind.protects:
+            others.update(each.column for each in _named_columns(rule, table))
+    return [column for column in colours if column not in others]
 
 
 class _Names:
@@ -102,12 +117,18 @@ def in_kilometres(constraint: Constraint) -> Constraint:
 
 @dataclass(frozen=True, eq=False)
 class Binder:
-    """Makes the constraints for one table. `brought` are the columns that are protected only for a rule's sake."""
+    """Makes the constraints for one table.
+
+    Attributes:
+        brought: the columns that are protected only for a rule's sake.
+        named_features: whether the user listed the features.
+    """
 
     rows: StoredRows
     brought: set[str]
     ids: RowIds | None
     say: Messages
+    named_features: bool
 
     def bind(self, rules: Sequence[Rule]) -> list[Constraint]:
         """A rule that names no column applies to those of --protect, apart from any colours.
@@ -115,6 +136,8 @@ class Binder:
         If no rule is about those columns, they get the default tolerance.
         """
         names = _Names(self.rows.classes.names if self.rows.classes else ())
+        self.say.notices(notice for rule in rules for notice in rule.notices())
+        rules = [rule for rule in rules if not self._has_only_blanks(rule, names)]
         apart = set(self.brought)
         for rule in rules:
             if rule.kind.colours:
@@ -125,8 +148,20 @@ class Binder:
             rules = [Rule("proportional", {"tolerance": DEFAULT_TOLERANCE}), *rules]
         return [rule.build(self._settings(rule, names, usual)) for rule in rules]
 
+    def adapt(self, constraints: Sequence[Constraint]) -> list[Constraint]:
+        """A saved model's constraints for these rows. A column of colours that is blank throughout binds nothing."""
+        present = self.rows.classes.columns if self.rows.classes else {}
+        blank = set(self.rows.survey.recipe.colours) - set(present)
+        adapted: list[Any] = []
+        for constraint in constraints:
+            if not (blank and kind_of(constraint).colours):
+                adapted.append(constraint)
+            elif columns := [each for each in getattr(constraint, "columns", None) or present if each not in blank]:
+                adapted.append(replace(cast(Any, constraint), columns=columns))
+        return adapted
+
     def check_classes(self) -> None:
-        """Refuse more classes than the solver can price. Colours are exempt, being many by nature."""
+        """Refuse more classes than the solver can handle. Colours have no limit, as there are usually many."""
         count = self.rows.classes.n_classes if self.rows.classes else 0
         if count > MAX_CLASSES and self.rows.survey.recipe.limit_groups:
             raise ValueError(
@@ -145,8 +180,14 @@ class Binder:
 
     def _columns(self, rule: Rule, names: _Names) -> list[str]:
         if rule.kind.protects:
-            return [names.column(each.column) for each in _named_columns(rule, self.rows.survey.head)]
+            named = [each.column for each in _named_columns(rule, self.rows.survey.head)]
+            blank = set(self.rows.survey.recipe.colours) - set(names.groups)
+            return [names.column(column) for column in named if column not in blank]
         return [names.column(column) for column in rule.columns]
+
+    def _has_only_blanks(self, rule: Rule, names: _Names) -> bool:
+        """Whether it is a rule on colours that no row has, which binds nothing."""
+        return rule.kind.colours and bool(rule.columns) and not self._columns(rule, names)
 
     def _is_about(self, rule: Rule, columns: list[str], names: _Names) -> bool:
         if not rule.kind.on_groups or rule.kind.colours:
@@ -159,21 +200,51 @@ class Binder:
         for setting in (kind.amounts, kind.keys):
             if setting in settings:
                 settings[setting] = str(settings[setting])
-        if kind.pairs in settings:
-            settings[kind.pairs] = self._pairs(rule, settings[kind.pairs])
+        if kind.pairs == "neighbors":
+            settings[kind.pairs] = self._neighbors(rule)
+        elif kind.pairs in settings:
+            settings[kind.pairs] = self._pairs(rule, settings[kind.pairs], rule.title)
         if kind.distance in settings and self.rows.survey.recipe.coordinates:
             settings[kind.distance] /= EARTH_RADIUS_KM
         return settings
 
-    def _pairs(self, rule: Rule, given: object) -> np.ndarray:
-        if given is ADJACENT:
-            return adjacent(self.rows)
+    def _pairs(self, rule: Rule, given: object, asker: str) -> np.ndarray:
+        """The pairs of rows in a file, or in a TOML file's list."""
         if self.ids is None:
-            raise ValueError(f"{rule.title} names rows by their ids. Say which column holds them, with --id COLUMN.")
-        file, encoding = rule.pairs_file, self.ids.table.options.encoding
-        pairs, notices = self.ids.pairs(listed_pairs(given, rule.title) if file is None else read_pairs(file, encoding))
-        self.say.notices(notices)
+            raise ValueError(f"{asker} names rows by their ids. Say which column holds them, with --id COLUMN.")
+        encoding = self.ids.table.options.encoding
+        listed = read_pairs(rule.path_of(given), encoding) if isinstance(given, str) else listed_pairs(given, asker)
+        pairs, notices = self.ids.pairs(listed)
+        self.say.notices([*listed.notices, *notices])
         return pairs
+
+    def _neighbors(self, rule: Rule) -> np.ndarray:
+        """The rows that are adjacent or listed as neighbours, and then the bridges."""
+        given, contiguity = rule.settings["neighbors"], rule.settings.get("contiguity")
+        flag = f"{rule.title}: contiguity" if rule.source else "--contiguity"
+        if contiguity not in (None, "edge", "corner"):
+            raise ValueError(f"{flag} takes edge or corner, not {contiguity!r}.")
+        places = self._places(rule.title) if given is ADJACENT else None
+        if contiguity is not None and (places is None or places.areas is None):
+            self.say.notices([f"{flag} has no effect, since these neighbours do not come from polygons."])
+        pairs = places.neighbors(corners=contiguity != "edge") if places else self._pairs(rule, given, rule.title)
+        asker = rule.title if rule.source else "--bridges"
+        pairs = np.vstack([pairs, *(self._pairs(rule, each, asker) for each in rule.bridges if each != "nearest")])
+        if "nearest" not in rule.bridges:
+            return pairs
+        added = (places or self._places("--bridges nearest")).bridges(pairs)
+        name = self.ids.name if self.ids else self.rows.where
+        named = "; ".join(f"{name(first)} and {name(second)}" for first, second in added.tolist())
+        outcome = f"added {counted(len(added), 'pair')} of neighbours: {named}" if named else "found no island to join"
+        self.say.notices([f"--bridges nearest {outcome}."])
+        return np.vstack([pairs, added])
+
+    def _places(self, asker: str) -> Places:
+        places = Places.of(self.rows, asker, named_features=self.named_features)
+        if self.rows.survey.head.layer is None and not is_map(self.rows):
+            axes = listing(self.rows.survey.recipe.feature_names)
+            self.say.notices([f"{asker} reads {axes} as places on a plane. For degrees, give --coordinates LAT,LON."])
+        return places
 
     def _on_groups(self, rule: Rule, names: _Names, usual: list[str]) -> dict[str, Any]:
         if not names.groups:

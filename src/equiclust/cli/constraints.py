@@ -1,24 +1,22 @@
 """The constraints that the command line offers. Each has one entry here, and needs no other line in this package.
 
-An entry is a function from the constraint's flags to the settings of each constraint that they ask for. `@kind` names
-the Python class, which also gives the constraint its table in a TOML file, and says what its settings refer to.
+An entry is a function from the constraint's flags to the constraints that they ask for. For each, it yields the flags
+as they were typed, which messages quote, and the settings. `@kind` names the Python class, which also gives the
+constraint its table in a TOML file, and says what its settings refer to.
 """
 
-import inspect
 import math
 import re
+import shlex
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-from equiclust.cli.options import Text, Texts, option
+from equiclust.cli.declaring import Text, Texts, option
 
-if TYPE_CHECKING:
-    from equiclust.cli.rules import Rule
-
-_Settings = Iterator[dict[str, Any]]
+_Settings = Iterator[tuple[str, dict[str, Any]]]
 _flag = partial(option, "Constraints")
 
 
@@ -37,6 +35,7 @@ class Kind:
         pairs: its setting that holds pairs of rows. Users give a file of them, or in TOML a list.
         distance: its setting that is a distance, which users give in kilometres for places on the Earth.
         defaults: settings that users may leave out, though the class needs them.
+        own: settings that the command line acts on itself, and the class does not take.
         needs_memory: whether it needs the whole table in memory.
     """
 
@@ -51,6 +50,7 @@ class Kind:
     pairs: str | None = None
     distance: str | None = None
     defaults: Mapping[str, Any] = field(default_factory=dict)
+    own: tuple[str, ...] = ()
     needs_memory: bool = False
 
 
@@ -67,10 +67,16 @@ def kind_of(constraint: object) -> Kind:
     return KINDS[type(constraint).__name__.lower()]
 
 
+def typed(flag: str, *values: str | None) -> str:
+    """A flag as it was typed, once for each value that was given. A value that ends in a dot is put in quotes."""
+    shown = (f"'{each}'" if each.endswith(".") else shlex.quote(each) for each in values if each is not None)
+    return " ".join(f"{flag} {each}" for each in shown)
+
+
 def number(text: str, flag: str) -> int | float:
     """A number written as 0.1, 10% or 1/3."""
     try:
-        if re.search(r"[eE][-+]?0*[1-9]\d{3}", text):  # As a fraction, it would take all the memory there is.
+        if re.search(r"[eE][-+]?0*[1-9]\d{3}", text):  # An exact fraction with such an exponent would exhaust memory.
             raise OverflowError
         value = Fraction(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
         return int(value) if value.denominator == 1 and math.isfinite(value) else float(value)
@@ -83,7 +89,7 @@ def _per_cluster(text: str | None, flag: str) -> Any:
     if text is None:
         return None
     if re.search(r",0\d", text):
-        raise ValueError(f"{flag}: commas part the bounds of clusters. Write {text} without thousands separators.")
+        raise ValueError(f"{flag}: commas separate the bounds of clusters. Write {text} without thousands separators.")
     if "%" in text:
         raise ValueError(f"{flag} takes amounts here, and not percentages, so it cannot be {text}.")
     bounds = [number(each, flag) for each in text.split(",")]
@@ -116,12 +122,13 @@ def _proportional(
     if tolerance is None:
         return
     if "=" not in tolerance:
-        yield {"tolerance": number(tolerance, "--tolerance")}
+        yield typed("--tolerance", tolerance), {"tolerance": number(tolerance, "--tolerance")}
         return
     pairs = re.findall(r"(.+?)=([^=,]*)(?:,|$)", tolerance)
     if not pairs or ",".join(map("=".join, pairs)) != tolerance:
         raise ValueError(f"--tolerance takes one number, or one for each column (sex=0.1,race=0.3), not {tolerance!r}.")
-    yield {"tolerance": {column: number(value, "--tolerance") for column, value in pairs}}
+    by_column = {column: number(value, "--tolerance") for column, value in pairs}
+    yield typed("--tolerance", tolerance), {"tolerance": by_column}
 
 
 @kind("Shares", on_groups=True, by_group=("lower", "upper"))
@@ -136,7 +143,7 @@ def _shares(
             group, _, share = entry.rpartition(":")
             if "=" in share:
                 raise ValueError(f"{flag} takes a group, a colon and a share, as in sex=F:0.4, and not {share!r}.")
-            yield {side: {group: number(share, flag)} if group else number(share, flag)}
+            yield typed(flag, entry), {side: {group: number(share, flag)} if group else number(share, flag)}
 
 
 @kind("Balance", on_groups=True)
@@ -144,7 +151,7 @@ def _balance(
     balance: Annotated[Text, _flag("--balance", "R", "Smallest group ÷ largest is at least R.")] = None,
 ) -> _Settings:
     if balance is not None:
-        yield {"ratio": number(balance, "--balance")}
+        yield typed("--balance", balance), {"ratio": number(balance, "--balance")}
 
 
 @kind("Diversity", on_groups=True)
@@ -152,7 +159,7 @@ def _diversity(
     diversity: Annotated[Text, _flag("--diversity", "L", "No group is more than 1/L of a cluster.")] = None,
 ) -> _Settings:
     if diversity is not None:
-        yield {"l": number(diversity, "--diversity")}
+        yield typed("--diversity", diversity), {"l": number(diversity, "--diversity")}
 
 
 @kind("Chromatic", on_groups=True, protects=True, colours=True, needs_memory=True)
@@ -160,7 +167,7 @@ def _chromatic(
     chromatic: Annotated[Texts, _flag("--chromatic", "COLUMN", "Keep rows apart that share a value here.")] = None,
 ) -> _Settings:
     if chromatic:
-        yield {"columns": list(chromatic)}
+        yield typed("--chromatic", *chromatic), {"columns": list(chromatic)}
 
 
 @kind("Even", on_groups=True, protects=True)
@@ -170,7 +177,7 @@ def _even(
     ] = None,
 ) -> _Settings:
     if even:
-        yield {"columns": list(even)}
+        yield typed("--even", *even), {"columns": list(even)}
 
 
 @kind("Counts", on_groups=True, by_group=("matrix",))
@@ -197,11 +204,14 @@ def _size(
     ] = None,
 ) -> _Settings:
     if min_size is not None or max_size is not None:
-        yield {"min": _per_cluster(min_size, "--min-size"), "max": _per_cluster(max_size, "--max-size")}
+        flags = f"{typed('--min-size', min_size)} {typed('--max-size', max_size)}".strip()
+        yield flags, {"min": _per_cluster(min_size, "--min-size"), "max": _per_cluster(max_size, "--max-size")}
     if equal_size and size_tolerance is not None:
         raise ValueError("--equal-size is --size-tolerance 0. Give one of them.")
-    if equal_size or size_tolerance is not None:
-        yield {"tolerance": 0 if size_tolerance is None else number(size_tolerance, "--size-tolerance")}
+    if equal_size:
+        yield "--equal-size", {"tolerance": 0}
+    if size_tolerance is not None:
+        yield typed("--size-tolerance", size_tolerance), {"tolerance": number(size_tolerance, "--size-tolerance")}
 
 
 @kind("Total", amounts="column")
@@ -220,7 +230,7 @@ def _total(
             raise ValueError(
                 f"--total {entry} is unclear. Write {column}:..{bound} for at most, or {entry}.. for at least."
             )
-        yield settings
+        yield typed("--total", entry), settings
 
 
 @kind("Mean", amounts="column")
@@ -235,7 +245,7 @@ def _mean(
     for entry in mean or ():
         if entry.rstrip().endswith("%"):
             raise ValueError(f"--mean takes the column's own units, as in score:2, and not a percentage: {entry!r}.")
-        yield _on_column(entry, "--mean", "within", "age:30..40, age:..40 or score:2")
+        yield typed("--mean", entry), _on_column(entry, "--mean", "within", "age:30..40, age:..40 or score:2")
 
 
 @kind("Together", keys="column", pairs="pairs", needs_memory=True)
@@ -245,15 +255,15 @@ def _together(
         Texts, _flag("--together-pairs", "FILE", "Keep each pair together. The file has two columns of --id values.")
     ] = None,
 ) -> _Settings:
-    yield from ({"column": column} for column in together or ())
-    yield from ({"pairs": file} for file in together_pairs or ())
+    yield from ((typed("--together", column), {"column": column}) for column in together or ())
+    yield from ((typed("--together-pairs", file), {"pairs": file}) for file in together_pairs or ())
 
 
 @kind("Apart", pairs="pairs", needs_memory=True)
 def _apart(
     apart_pairs: Annotated[Texts, _flag("--apart-pairs", "FILE", "Keep each pair apart, likewise.")] = None,
 ) -> _Settings:
-    yield from ({"pairs": file} for file in apart_pairs or ())
+    yield from ((typed("--apart-pairs", file), {"pairs": file}) for file in apart_pairs or ())
 
 
 @kind("Radius", distance="max", needs_memory=True)
@@ -263,10 +273,12 @@ def _radius(
     ] = None,
 ) -> _Settings:
     if radius is not None:
-        yield {"max": number(radius, "--radius")}
+        yield typed("--radius", radius), {"max": number(radius, "--radius")}
 
 
-@kind("Connected", pairs="neighbors", defaults={"neighbors": ADJACENT}, needs_memory=True)
+@kind(
+    "Connected", pairs="neighbors", defaults={"neighbors": ADJACENT}, own=("bridges", "contiguity"), needs_memory=True
+)
 def _connected(
     connected: Annotated[
         bool, _flag("--connected", None, "Keep each cluster in one piece, of nearby places or touching polygons.")
@@ -274,28 +286,18 @@ def _connected(
     neighbors: Annotated[
         Text, _flag("--neighbors", "FILE", "The same, with the pairs of neighbours from a file of --id values.")
     ] = None,
-) -> _Settings:
-    if connected or neighbors is not None:
-        yield {} if neighbors is None else {"neighbors": neighbors}
-
-
-def constraints(
-    rules_file: Annotated[
-        Text, _flag("--constraints", "FILE.toml", "More constraints, exact counts and linear rules among them.")
+    bridges: Annotated[
+        Texts,
+        _flag("--bridges", "FILE|nearest", "More pairs of neighbours: from a file, or the shortest that join islands."),
     ] = None,
-    **given: Any,
-) -> "list[Rule]":
-    """The flags of every entry as one group, for `declaring.flags`."""
-    from equiclust.cli.rules import Rule, rules_from_toml
-
-    rules = []
-    for name, entry in KINDS.items():
-        own = {flag: given[flag] for flag in inspect.signature(entry.flags).parameters if flag in given}
-        rules += [Rule(name, settings) for settings in entry.flags(**own)]
-    return rules + ([] if rules_file is None else rules_from_toml(rules_file))
-
-
-constraints.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-    [flag for entry in KINDS.values() for flag in inspect.signature(entry.flags).parameters.values()]
-    + [inspect.signature(constraints).parameters["rules_file"]]
-)
+    contiguity: Annotated[
+        Text, _flag("--contiguity", "edge|corner", "What polygons must share to be neighbours. Default: corner.")
+    ] = None,
+) -> _Settings:
+    given = {"neighbors": neighbors, "bridges": bridges or None, "contiguity": contiguity}
+    if connected or neighbors is not None:
+        flags = typed("--neighbors", neighbors) or "--connected"
+        yield flags, {name: value for name, value in given.items() if value is not None}
+    elif bridges or contiguity is not None:
+        flag = "--bridges" if bridges else "--contiguity"
+        raise ValueError(f"{flag} changes the neighbours of --connected. Give --connected too.")

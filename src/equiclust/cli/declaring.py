@@ -17,9 +17,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import typer
 from typer.core import TyperCommand, TyperGroup
 
 from equiclust.cli.failures import reporting_failures
+
+Text = str | None
+Texts = list[str] | None
+
+
+def option(panel: str | None, names: str, metavar: str | None, help: str, **more: Any) -> Any:
+    """A flag under a heading of `--help`. `names` is "--output -o"; a switch has no `metavar`."""
+    return typer.Option(*names.split(), metavar=metavar or "", help=help, rich_help_panel=panel, **more)
 
 
 def _as_switch(option: Any) -> Any:

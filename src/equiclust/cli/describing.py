@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import running
-from equiclust.cli import places
 from equiclust.cli.binding import in_kilometres
 from equiclust.cli.constraints import kind_of
 from equiclust.cli.loading import Dataset
+from equiclust.cli.maps import places
 from equiclust.constraints.auditing import audit
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.relations import Connected
@@ -109,8 +109,6 @@ class Clustered:
         """The values of `Outputs.added`."""
         if not explain:
             return [self.labels]
-        if not self.has_features:
-            raise ValueError("--explain gives distances, and with no features there are none. Leave it out.")
         nearness, points = self._in_space
         transformed = self.data.rows.transformed
         compared = transformed(lambda *block: np.column_stack(nearness.compare(*block)), points, self.labels)

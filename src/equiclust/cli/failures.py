@@ -30,7 +30,8 @@ def _bounds_flag(found: re.Match[str]) -> str:
     return " ".join(f"--{found[1].lower()} {value}" for value in values) or found[0]
 
 
-# The engine's messages name Python's parameters. Each pattern has some context, so as to spare users' own names.
+# The engine's messages name Python's parameters. These patterns cover what the user did not type, such as advice.
+# Each includes some context, so that it does not match the name of a user's column.
 _FLAGS: tuple[tuple[str, Any], ...] = (
     (rf"Proportional\({_NUMBER}\)", r"--tolerance \1"),
     (rf"Balance\(ratio={_NUMBER}\)", r"--balance \1"),
@@ -73,10 +74,37 @@ _FLAGS: tuple[tuple[str, Any], ...] = (
 )
 
 
+# For each constraint of the running command, from its `repr` to the ways in which the user wrote it.
+_AS_TYPED: dict[str, list[str]] = {}
+_CLASS_AS_SUBJECT = re.compile(r"\b[A-Z][a-z]+(?= (?:has bounds|pairs|separates|joins|counts every) )")
+_ABOUT_ISLANDS = re.compile(r"\bislands?\b.*\bneighbours?\b|\bneighbours\b.*\bislands\b|no path of neighbours")
+
+
+def quote_as(constraint: str, typed: str) -> None:
+    """Have messages say `typed` where the engine gives this `repr` of a constraint."""
+    if typed not in _AS_TYPED.setdefault(constraint, []):
+        _AS_TYPED[constraint].append(typed)
+
+
 def in_flags(message: str) -> str:
-    """One of the engine's messages, with flags where it names parameters."""
+    """One of the engine's messages, with flags where it names constraints or parameters."""
+    for constraint, spellings in _AS_TYPED.items():
+        message = message.replace(constraint, " or ".join(spellings))
     for pattern, flag in _FLAGS:
         message = re.sub(pattern, flag, message)
+    return _CLASS_AS_SUBJECT.sub(_flags_of_class, message)
+
+
+def _flags_of_class(found: re.Match[str]) -> str:
+    typed = [each for constraint, own in _AS_TYPED.items() if constraint.startswith(f"{found[0]}(") for each in own]
+    return " or ".join(dict.fromkeys(typed)) or found[0]
+
+
+def refusal(error: Exception) -> str:
+    """Why no clustering was found, with any remedy that only the command line has."""
+    message = in_flags(str(error))
+    if _ABOUT_ISLANDS.search(message):
+        message += " --bridges nearest joins each island to the nearest row, and --bridges FILE adds your own pairs."
     return message
 
 
@@ -93,6 +121,7 @@ def _stop(message: str, code: Exit) -> typer.Exit:
 @contextmanager
 def reporting_failures() -> Iterator[None]:
     """Turn whatever goes wrong into a message and an exit code. Only a fault of our own gets a traceback."""
+    _AS_TYPED.clear()
     try:
         yield
     except typer.Exit:
@@ -104,9 +133,9 @@ def reporting_failures() -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise typer.Exit(Exit.PIPE_CLOSED) from None
     except InfeasibleError as error:
-        raise _stop(f"Error: {in_flags(str(error))}", Exit.INFEASIBLE) from None
+        raise _stop(f"Error: {refusal(error)}", Exit.INFEASIBLE) from None
     except TimeLimitError as error:
-        raise _stop(f"Error: {in_flags(str(error))}", Exit.OUT_OF_TIME) from None
+        raise _stop(f"Error: {refusal(error)}", Exit.OUT_OF_TIME) from None
     except (ValueError, typer.BadParameter) as error:
         raise _stop(f"Error: {in_flags(str(error))}", Exit.BAD_INPUT) from None
     except OSError as error:

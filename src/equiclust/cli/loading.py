@@ -10,6 +10,7 @@ import polars as pl
 
 from equiclust._row_names import naming_rows
 from equiclust.cli.binding import Binder, attributes_for, with_their_columns
+from equiclust.cli.maps.reading import read_table_or_map
 from equiclust.cli.messages import Messages
 from equiclust.cli.method import Method
 from equiclust.cli.row_ids import RowIds
@@ -25,7 +26,6 @@ from equiclust.cli.tables import (
     TableError,
     TableSource,
     read_distances,
-    read_table,
 )
 from equiclust.cli.tables.storing import StoredRows, store
 from equiclust.cli.tables.surveying import survey
@@ -83,7 +83,7 @@ class Dataset:
 
 def read(file: str, options: ReadOptions, say: Messages) -> Table:
     """A table, whose notices are heard before anything else can go wrong."""
-    table = read_table(file, options)
+    table = read_table_or_map(file, options)
     say.notices(table.notices)
     return table
 
@@ -108,7 +108,7 @@ def load(
     if [file, method.distances, method.candidates].count("-") > 1:
         raise TableError("Only one file can come from standard input. Give the others by name.")
     say.stage("Reading")
-    # The other files come from the same hands, but have sheets and headers of their own.
+    # The other files share the input's encoding and decimal sign, but have sheets and headers of their own.
     beside = ReadOptions(encoding=options.encoding, decimal=options.decimal)
     distances = None
     if method.distances is not None and isinstance(plan, PrepareOptions):
@@ -144,13 +144,14 @@ def _prepared(
     extras: Extras,
     say: Messages,
 ) -> Binder:
+    named_features = isinstance(plan, Recipe) or bool(plan.features)
     plan, brought = with_their_columns(plan, rules, first)
     surveyed = survey(source, first, plan, attributes_for(rules, extras))
     say.notices(surveyed.notices)
     say.stage(f"Preparing {surveyed.rows:,} rows")
     rows = store(surveyed)
     ids = RowIds(first, extras.ids[0], rows.kept(0)) if extras.ids and source.scratch is None else None
-    return Binder(rows, brought, ids, say)
+    return Binder(rows, brought, ids, say, named_features)
 
 
 def _with_sites(data: Dataset, method: Method, finder: SiteFinder) -> Dataset:
@@ -173,7 +174,7 @@ def _source(file: str | TableSource | None, options: ReadOptions, distances: Dis
     if isinstance(file, TableSource):
         return file
     if file is not None:
-        return TableSource.holding(read_table(file, options))
+        return TableSource.holding(read_table_or_map(file, options))
     if distances is None:
         raise TableError("Give the FILE to cluster, or a matrix with --distances.")
     return TableSource.holding(distances.table)

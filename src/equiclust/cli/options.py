@@ -2,10 +2,11 @@
 
 import re
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from equiclust.cli.declaring import Text, Texts, option
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
@@ -14,19 +15,12 @@ if TYPE_CHECKING:
     from equiclust.cli.tables import PrepareOptions, ReadOptions
 
 
-def option(panel: str | None, names: str, metavar: str | None, help: str, **more: Any) -> Any:
-    """A flag under a heading of `--help`. `names` is "--output -o"; a switch has no `metavar`."""
-    return typer.Option(*names.split(), metavar=metavar or "", help=help, rich_help_panel=panel, **more)
-
-
 _file, _column, _rule, _method, _search, _large, out = (
     partial(option, panel)
     for panel in ("Reading", "Columns", "Constraints", "Method", "Search", "Large tables", "Output")
 )
-Text = str | None
-Texts = list[str] | None
 
-FILE_HELP = "A table: CSV, TSV, Excel, Parquet, JSON Lines, GeoJSON, GeoPackage or a shapefile. - is standard input."
+FILE_HELP = "CSV, TSV, Excel, Parquet, JSON Lines, GeoJSON, GeoPackage, KML or a shapefile. - is standard input."
 InputFile = Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)]
 OptionalFile = Annotated[Text, typer.Argument(metavar="FILE", help=f"{FILE_HELP} Optional with --distances.")]
 Id = Annotated[Text, _column("--id", "COLUMN", "What names each row in files of pairs, in --fixed and in messages.")]
@@ -39,7 +33,7 @@ Output = Annotated[
     ),
 ]
 OutputColumn = Annotated[str, out("--column", "NAME", "The name of the new column.")]
-Overwrite = Annotated[bool, out("--overwrite", None, "Allow replacing the input file, or a column of that name.")]
+Overwrite = Annotated[bool, out("--overwrite", None, "Allow replacing the input, or a column or layer of that name.")]
 Report = Annotated[Text, out("--report", "FILE.html", "Write a report: one page that works offline.")]
 Missing = Annotated[Text, _column("--missing", "stop|drop|group", "What a missing value does. Default: stop.")]
 AllowEmpty = Annotated[bool, _rule("--allow-empty", None, "Use at most k clusters, and not exactly k.")]
@@ -50,7 +44,7 @@ Seed = Annotated[int, _search("--seed", "N", "The same seed gives the same clust
 
 def reading(
     format: Annotated[
-        Text, _file("--format", "NAME", "csv, tsv, excel, parquet, jsonl or geojson. Default: by content.")
+        Text, _file("--format", "NAME", "csv, tsv, excel, parquet, jsonl, geojson or kml. Default: by content.")
     ] = None,
     sheet: Annotated[
         Text, _file("--sheet", "NAME", "A workbook's sheet or a GeoPackage's layer, by name or position from 1.")

@@ -12,10 +12,10 @@ from equiclust.cli import options
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
+    from equiclust.cli.labelling import LabelledOutput
     from equiclust.cli.loading import Dataset
     from equiclust.cli.rules import Rule
     from equiclust.cli.tables import Table, TableSource
-    from equiclust.cli.tables.labelling import LabelledOutput
     from equiclust.report.findings import Findings
 
 
@@ -40,7 +40,7 @@ class Outputs:
         from equiclust.cli.tables import check_output, check_path
 
         say.make_way(self.output)
-        ruled = [name for rule in rules for name in (rule.source, rule.pairs_file)]
+        ruled = [name for rule in rules for name in rule.files]
         read = [name for name in (*inputs, *ruled) if name not in (None, "-") and name]
         if self.output is not None:
             check_output(self.output, overwrite=self.overwrite, inputs=read)
@@ -58,15 +58,22 @@ class Outputs:
 
     def check_table(self, source: "TableSource", first: "Table") -> None:
         """For `loading.load`, which calls it as soon as the table's columns are known."""
-        from equiclust.cli.tables.labelling import check_labelling
+        from equiclust.cli.labelling import check_labelling
 
         if self.output is not None:
             check_labelling(self.output, source, first, self.added, self.overwrite)
 
-    def plan_table(self, data: "Dataset") -> "LabelledOutput | None":
-        from equiclust.cli.tables.labelling import LabelledOutput
+    def plan_table(self, data: "Dataset", say: Messages) -> "LabelledOutput | None":
+        """Call it before the search: it raises whatever would keep the table from being written."""
+        from equiclust.cli.labelling import LabelledOutput
 
-        return None if self.output is None else LabelledOutput.planned(self.output, data.rows)
+        if self.output is None:
+            return None
+        if self.explain and not data.points.shape[1]:
+            raise ValueError("--explain gives distances, and with no features there are none. Leave it out.")
+        table = LabelledOutput.planned(self.output, data.rows, self.overwrite)
+        say.notices(table.rehearse(self.added))
+        return table
 
     @property
     def added(self) -> list[str]:
@@ -101,7 +108,7 @@ class Outputs:
                 html = page(findings, _settings(rules), say.heard)
             say.stage("Writing")
             if table is not None:
-                table.write(dict(zip(self.added, columns, strict=True)))
+                say.notices(table.write(dict(zip(self.added, columns, strict=True))))
         if self.save_model is not None and save_model is not None:
             save_model(self.save_model)
         if self.report is not None and html is not None:

@@ -12,17 +12,26 @@ from typing import Any
 import psutil
 from joblib import cpu_count
 
+from equiclust._parameters import Parameters
 from equiclust._run import running
 from equiclust.cli.messages import Messages
 from equiclust.cli.method import Method
 from equiclust.cli.rules import Rule
 from equiclust.cli.tables import PrepareOptions, ReadOptions
-from equiclust.cli.tables.cutting import FileSource, files_in, kind_of, memory_to_hold
+from equiclust.cli.tables.cutting import FileSource, files_in, is_geoparquet, kind_of, memory_to_hold
 from equiclust.data.on_disk import Scratch, scratch_in
 
-# What a process takes before it reads a row, and what each chunk in hand adds.
-_BASE, _A_THREAD = 500 * 10**6, 250 * 10**6
-_WAIT_SECONDS = 30
+
+@dataclass(frozen=True)
+class Overheads(Parameters):
+    """What a run needs beside its rows."""
+
+    process_bytes: int = 500 * 10**6  # The interpreter, the libraries and the kernels, before any row is read.
+    thread_bytes: int = 250 * 10**6  # One chunk, with its parsed and prepared copies.
+    cluster_seconds: int = 30  # How long Dask's scheduler and its first worker may take to answer.
+
+
+_OVERHEADS = Overheads()
 
 
 @dataclass(frozen=True)
@@ -65,32 +74,37 @@ def needs_memory(columns: PrepareOptions, rules: Sequence[Rule], method: Method)
     return ""
 
 
-def _cannot_be_cut(file: str | None, read: ReadOptions) -> str:
+def _cannot_be_cut(file: str | None, read: ReadOptions, by_place: bool) -> str:
     if file is None or file == "-" or not (os.path.isfile(file) or os.path.isdir(file)):
         return "Reading from a pipe"
     if os.path.isfile(file) and kind_of(Path(file), read) is None:
         return "A format other than CSV and Parquet"
+    if by_place and is_geoparquet(file, read):
+        return "Clustering a map by its places, as no --features were given,"
     return ""
 
 
-def in_chunks(file: str | None, read: ReadOptions, resources: Resources, obstacle: str = "") -> bool:
+def in_chunks(
+    file: str | None, read: ReadOptions, resources: Resources, obstacle: str = "", *, by_place: bool = False
+) -> bool:
     """Whether to cut the table: for a folder, on a cluster, or if it would not fit in the budget.
 
-    `obstacle` is what `needs_memory` found.
+    `obstacle` is what `needs_memory` found. `by_place` says that a map would be clustered by its shapes.
     """
     if file not in (None, "-") and not os.access(file or "", os.R_OK):
         return False
     folder = os.path.isdir(file or "")
     needed = memory_to_hold(Path(file), read) if file and os.path.isfile(file) else 0
-    if not (folder or resources.on_cluster or (needed and _BASE + needed > resources.budget)):
+    if not (folder or resources.on_cluster or (needed and _OVERHEADS.process_bytes + needed > resources.budget)):
         return False
-    obstacle = obstacle or _cannot_be_cut(file, read)
+    obstacle = obstacle or _cannot_be_cut(file, read, by_place)
     if obstacle and (folder or resources.on_cluster):
         fix = "Give a single file" if folder else "Leave out --workers and --scheduler"
         raise ValueError(f"{obstacle} needs the whole table in memory. {fix}, or do without it.")
     if obstacle and resources.memory_limit is not None and needed > resources.memory_limit:
+        gigabytes = (_OVERHEADS.process_bytes + needed) / 1e9
         raise ValueError(
-            f"{obstacle} needs the whole table in memory, which takes about {(_BASE + needed) / 1e9:.1f} GB. "
+            f"{obstacle} needs the whole table in memory, which takes about {gigabytes:.1f} GB. "
             "Raise --memory-limit, or do without it."
         )
     return not obstacle
@@ -124,8 +138,8 @@ def _cluster(resources: Resources, scratch: Scratch, files: list[Path]) -> Itera
             )
             address = stack.enter_context(local)
         try:
-            client = stack.enter_context(Client(address, timeout=_WAIT_SECONDS))
-            client.wait_for_workers(1, timeout=_WAIT_SECONDS)
+            client = stack.enter_context(Client(address, timeout=_OVERHEADS.cluster_seconds))
+            client.wait_for_workers(1, timeout=_OVERHEADS.cluster_seconds)
         except (OSError, TimeoutError, ValueError) as error:
             raise ValueError(
                 f"No Dask scheduler with a worker answers at {address} ({error}). Check --scheduler, which takes an "
@@ -148,8 +162,10 @@ def cut_into_chunks(
     """The table's chunks. Their scratch files, which lie beside the `output`, and any workers last for the block."""
     if resources.on_cluster and not (find_spec("dask") and find_spec("distributed")):
         raise ValueError("--workers and --scheduler need Dask. Install it with: pip install 'equiclust[dask]'")
-    threads = min(threads or cpu_count(), max((resources.budget - _BASE) // _A_THREAD, 1))
-    least = (_BASE + _A_THREAD) * (1 + (resources.workers or 0))
+    threads = min(
+        threads or cpu_count(), max((resources.budget - _OVERHEADS.process_bytes) // _OVERHEADS.thread_bytes, 1)
+    )
+    least = (_OVERHEADS.process_bytes + _OVERHEADS.thread_bytes) * (1 + (resources.workers or 0))
     if resources.memory_limit is not None and resources.memory_limit < least:
         say.notices(
             [f"This run can take about {least / 1e6:,.0f} MB whatever the table's size, which is over --memory-limit."]

@@ -1,20 +1,30 @@
 """Rows by the values of the --id column: in files of pairs, in flags and in messages."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
+from equiclust._parameters import Parameters
 from equiclust._words import counted
-from equiclust.cli.tables import ReadOptions, Table, TableError, read_table
-from equiclust.cli.tables.categories import without_zero_decimals
+from equiclust.cli.maps.reading import read_table_or_map
+from equiclust.cli.tables import ReadOptions, Table, TableError
+from equiclust.cli.tables.categories import loosely, without_zero_decimals
+from equiclust.cli.tables.layout import HEAD_ROWS
 from equiclust.cli.tables.numbers import as_text
-from equiclust.cli.tables.table import quoted
+from equiclust.cli.tables.table import listing, quoted
 from equiclust.constraints.groups import suggestion
 
 _DROPPED = -1
-_MOST_SUGGESTED = 10_000
+
+
+@dataclass(frozen=True)
+class Suggestions(Parameters):
+    """The search for an id that resembles an unknown one."""
+
+    most_ids: int = 10_000  # Comparing spellings is slow, and an error should come at once.
 
 
 def _ids(text: pl.Series) -> pl.Series:
@@ -53,29 +63,55 @@ class RowIds:
         """Each id's position among the kept rows: negative for a row that was left out, and null for no row."""
         return _ids(wanted).to_frame().join(self._positions, on="id", how="left", maintain_order="left")["position"]
 
+    def _spelled_like(self, value: str) -> pl.Series:
+        """The ids that differ from a value only in case, spacing or Unicode form."""
+        return self._positions.filter(loosely(pl.col("id")) == pl.select(loosely(pl.lit(value))).item())["id"]
+
+    def _lines_above(self, listed: Table, texts: list[pl.Series]) -> int:
+        """How many lines come before the pairs: any titles, and then at most one header.
+
+        None of them names a row, even in another case. A title has one cell, or a blank line below it.
+        """
+        if listed.positions is None:
+            return 0
+        for line, cells in enumerate(zip(*texts, strict=True)):
+            if any(len(self._spelled_like(cell)) for cell in cells if cell is not None):
+                return line
+            spaced = line + 1 < len(listed.positions) and listed.positions[line + 1] > listed.positions[line] + 1
+            if None not in cells and not spaced:
+                return line + 1
+            if line >= HEAD_ROWS:
+                return 0
+        return 0
+
     def unknown(self, value: str | None, place: str) -> TableError:
         if value is None:
             return TableError(f"{place} lacks one row of its pair. Fill it in, or delete the line.")
-        hint = suggestion(value, self._positions["id"].head(_MOST_SUGGESTED))
+        alike = self._spelled_like(value)
+        hint = f"Did you mean {alike[0]!r}?" if len(alike) else None
+        hint = hint or suggestion(value, self._positions["id"].head(Suggestions().most_ids))
         return TableError(
             f"{place} has {quoted(value)}, which is not in column {self.column!r} of {self.table.name}. {hint}"
         )
 
     def pairs(self, listed: Table) -> tuple[np.ndarray, list[str]]:
-        """The pairs in a table's first two columns, and notices. A first line that has no id is a header."""
+        """The pairs in a table's first two columns, and notices."""
         if listed.frame.width < 2:
             raise TableError(f"{listed.name} has one column, but a pair takes two. Put one pair of ids on each line.")
         texts = [as_text(listed, column) for column in listed.frame.columns[:2]]
         found = pl.DataFrame({"first": self.find(texts[0]), "second": self.find(texts[1])})
-        start = 1 if listed.positions is not None and found.row(0) == (None, None) else 0
+        start = self._lines_above(listed, texts)
         for text, positions in zip(texts, found.iter_columns(), strict=True):
             if len(unknown := positions[start:].is_null().arg_true() + start):
                 raise self.unknown(text[unknown[0]], f"In {listed.name}, {listed.where(unknown[0])}")
         pairs = found[start:].to_numpy().astype(np.int64)
         whole = (pairs != _DROPPED).all(axis=1)
         notices = []
+        if start:
+            skipped = listing(",".join(filter(None, cells)) for cells in pl.DataFrame(texts).head(start).rows())
+            notices.append(f"Skipped as a title or header of {listed.name}, since no row has such an id: {skipped}.")
         if not len(pairs):
-            notices.append(f"{listed.name} has no pair: its only line names no row, so it was read as a header.")
+            notices.append(f"{listed.name} has no pair.")
         if listed.frame.width > 2:
             notices.append(f"Only the first two columns of {listed.name} are read.")
         if not whole.all():
@@ -86,7 +122,7 @@ class RowIds:
 
 
 def read_pairs(file: str, encoding: str | None) -> Table:
-    return read_table(file, ReadOptions(encoding=encoding, no_header=True, skip_footer=0))
+    return read_table_or_map(file, ReadOptions(encoding=encoding, no_header=True, skip_footer=0, ragged=True))
 
 
 def listed_pairs(pairs: object, name: str) -> Table:

@@ -1,6 +1,8 @@
 """Constraints as the user wrote them, in flags or in a TOML file, before any table is read."""
 
 import os
+import re
+import shlex
 import tomllib
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields
@@ -9,6 +11,7 @@ from typing import Any
 
 import equiclust
 from equiclust.cli.constraints import KINDS, Kind
+from equiclust.cli.failures import quote_as
 from equiclust.cli.tables.encodings import decode
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.groups import suggestion
@@ -16,11 +19,17 @@ from equiclust.constraints.groups import suggestion
 
 @dataclass(frozen=True)
 class Rule:
-    """A constraint whose columns and groups are still spelled as the user typed them. `source` is its TOML file."""
+    """A constraint whose columns and groups are still spelled as the user typed them.
+
+    Attributes:
+        source: its TOML file, if it comes from one.
+        typed: its flags and their values as they were typed, if it comes from flags.
+    """
 
     name: str
     settings: Mapping[str, Any] = field(default_factory=dict)
     source: str | None = None
+    typed: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "settings", {**self.kind.defaults, **self.settings})
@@ -35,9 +44,7 @@ class Rule:
         """What messages call it."""
         if self.source:
             return f"[{self.name}] in {self.source}"
-        if self.pairs_file is None:
-            return f"--{self.name}"
-        return f"--{self.name}-pairs" if self.kind.pairs == "pairs" else f"--{self.kind.pairs}"
+        return self.typed.split()[0] if self.typed else f"--{self.name}"
 
     @property
     def columns(self) -> list[str]:
@@ -45,18 +52,52 @@ class Rule:
         return [str(name) for name in (named if isinstance(named, list | tuple) else [named])]
 
     @property
-    def pairs_file(self) -> str | None:
+    def bridges(self) -> list[Any]:
+        """Each source of added neighbours: "nearest", the name of a file, or a list of pairs."""
+        given = self.settings.get("bridges", [])
+        return given if isinstance(given, list) and all(isinstance(each, str) for each in given) else [given]
+
+    @property
+    def files(self) -> list[str]:
+        """The files that it reads."""
+        named = [self.settings.get(self.kind.pairs or ""), *(each for each in self.bridges if each != "nearest")]
+        return [*filter(None, [self.source]), *(self.path_of(name) for name in named if isinstance(name, str))]
+
+    def path_of(self, name: str) -> str:
         """A name in a TOML file is relative to that file."""
-        name = self.settings.get(self.kind.pairs or "")
-        if not isinstance(name, str):
-            return None
         return os.path.join(os.path.dirname(self.source or ""), name)
 
     def build(self, settings: Mapping[str, Any]) -> Constraint:
+        """The engine's constraint. From now on, messages that name it quote this rule as the user wrote it."""
+        arguments = {key: value for key, value in settings.items() if key not in self.kind.own}
         try:
-            return getattr(equiclust, self.kind.name)(**settings)
+            constraint = getattr(equiclust, self.kind.name)(**arguments)
         except ValueError as error:
-            raise ValueError(f"{self.source}: {error}" if self.source else error) from None
+            raise ValueError(self._blamed(str(error))) from None
+        if self.typed or self.source:
+            quote_as(repr(constraint), self.typed or self.title)
+        return constraint
+
+    def _blamed(self, problem: str) -> str:
+        if self.source:
+            return f"{self.source}: {problem}"
+        if self.typed and len(words := shlex.split(self.typed)) == 2:
+            problem = re.sub(r"(?<=; got )\S+(?=\.$)", lambda _: words[1], problem)
+        # --total and --mean can be repeated, so the flag alone would not say which one is wrong.
+        if self.typed and self.kind.amounts:
+            return f"{self.typed}: {problem.removeprefix(f'{self.kind.name}: ')}"
+        return problem
+
+    def notices(self) -> list[str]:
+        """Warn of a list of bounds that looks like one number with thousands separators."""
+        listed = any(isinstance(self.settings.get(side), list) for side in ("min", "max"))
+        found = re.search(r"(?:[ :']|\.\.)-?(\d\d?(?:,\d{3})+)(?![\d,])", self.typed or "")
+        if not (listed and found):
+            return []
+        return [
+            f"In {self.typed}, {found[1]} is read as one bound for each cluster. "
+            f"If it is one number, write {found[1].replace(',', '')}."
+        ]
 
 
 def _flat(kind: Kind, key: str, value: Any, place: str) -> Any:
@@ -67,7 +108,7 @@ def _flat(kind: Kind, key: str, value: Any, place: str) -> Any:
             f"{column}={group}": each for column, inner in nested.items() for group, each in inner.items()
         }
     entries = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
-    if key in ("matrix", kind.pairs):
+    if key in ("matrix", "bridges", kind.pairs):
         entries = [count for line in entries for count in (line if isinstance(line, list) else [line])]
     if any(isinstance(entry, dict | list) for entry in entries):
         raise ValueError(f"{place}: {key} has a list or a table where a single value belongs.")
@@ -92,7 +133,7 @@ def rules_from_toml(path: str) -> list[Rule]:
             raise ValueError(f"{path}: there is no constraint [{name}]. {suggestion(name, KINDS)}")
         known = {
             field.name: field.default is MISSING for field in fields(getattr(equiclust, KINDS[kind].name)) if field.init
-        }
+        } | dict.fromkeys(KINDS[kind].own, False)
         for settings in entries if isinstance(entries, list) else [entries]:
             if not isinstance(settings, dict):
                 raise ValueError(f"{path}: write [{name}] on a line of its own, and its settings below it.")

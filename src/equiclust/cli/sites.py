@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from equiclust.cli.maps import crs
+from equiclust.cli.maps.reading import read_table_or_map
 from equiclust.cli.messages import Messages
 from equiclust.cli.row_ids import RowIds
-from equiclust.cli.tables import Distances, ReadOptions, Table, TableError, prepare, read_table
+from equiclust.cli.tables import Distances, ReadOptions, Table, TableError, prepare
 from equiclust.cli.tables.numbers import as_text
 from equiclust.cli.tables.storing import StoredRows
 from equiclust.cli.tables.table import quoted
@@ -26,13 +28,17 @@ class SiteFinder:
     say: Messages
 
     def read(self, file: str) -> Table:
-        table = read_table(file, self.options)
+        table = read_table_or_map(file, self.options)
         self.say.notices(table.notices)
         return table
 
     def sites_in(self, listed: Table) -> np.ndarray:
         if self.distances is not None:
             return _named_sites(listed, self.distances, self.rows.kept(0))
+        head, columns = self.rows.survey.head, self.rows.survey.recipe.columns
+        projected = head.layer is not None and not head.layer.geographic and head.layer.places[0] in columns
+        if projected and head.layer and listed.layer and not crs.are_alike(head.layer.crs, listed.layer.crs):
+            raise TableError(f"{listed.name} and {head.name} have different coordinate systems. Reproject one of them.")
         sites = prepare(listed, replace(self.rows.survey.recipe.features_only(), missing="stop"))
         self.say.notices(sites.notices)
         return sites.features

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from equiclust.cli.maps.reading import read_table_or_map
 from equiclust.cli.tables import Table, TableError, cutting, parquet, read_table
 
 INDIA = pa.timestamp("us", "+05:30")
@@ -125,7 +126,7 @@ def test_json_records_keep_their_text(write_labelled, saved, tmp_path):
 @pytest.mark.parametrize("form", ['{"a":%s}', '[{"a":%s}]', '{"type":"FeatureCollection","features":%s}'])
 def test_json_that_nests_too_deeply(saved, form):
     with pytest.raises(TableError, match="the limit is 100"):
-        read_table(saved(form % ("[" * 100_000 + "]" * 100_000)))
+        read_table_or_map(saved(form % ("[" * 100_000 + "]" * 100_000)))
 
 
 def test_json_that_nests_as_deeply_as_it_may(write_labelled, saved, tmp_path):

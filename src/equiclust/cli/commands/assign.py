@@ -8,10 +8,10 @@ import typer
 
 from equiclust._errors import InfeasibleError
 from equiclust.cli import options
-from equiclust.cli.constraints import constraints
 from equiclust.cli.declaring import command, flags
 from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
+from equiclust.cli.rule_flags import constraints
 
 if TYPE_CHECKING:
     from equiclust.cli.loading import Dataset
@@ -67,8 +67,8 @@ def assign(
         )
         if not len(data):
             raise ValueError(f"No row of {data.name} is left to label. Fill in its missing values.")
-        table = outputs.plan_table(data)
-        wanted = data.binder.bind(rules) if rules else kept
+        table = outputs.plan_table(data, say)
+        wanted = data.binder.bind(rules) if rules else data.binder.adapt(kept)
         allow_empty = allow_empty or fitted.allow_empty or not wanted
         say.stage(f"Assigning {len(data):,} rows")
         clustered = Clustered(data, fitted, _assigned(fitted, data, wanted, allow_empty))

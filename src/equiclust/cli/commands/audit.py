@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from equiclust.cli import options
-from equiclust.cli.constraints import constraints
 from equiclust.cli.declaring import command, flags
 from equiclust.cli.exits import Exit
 from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
+from equiclust.cli.rule_flags import constraints
 
 if TYPE_CHECKING:
     from equiclust.cli.loading import Dataset

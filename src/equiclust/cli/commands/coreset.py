@@ -186,10 +186,11 @@ def export(
       equiclust coreset export people.eqc --scaled -o for_my_solver.parquet
     """
     from equiclust.cli import coreset_files
-    from equiclust.cli.tables import check_output, write_frame
+    from equiclust.cli.tables import check_output, check_plain_output, write_frame
 
     say.make_way(output)
     check_output(output, inputs=[file], overwrite=overwrite)
+    check_plain_output(output)
     with say.working():
         saved = coreset_files.open_coreset(file)
     write_frame(output, coreset_files.as_frame(saved, scaled))

@@ -2,15 +2,16 @@
 
 import re
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
+from equiclust._parameters import Parameters
 from equiclust.cli import options
-from equiclust.cli.constraints import constraints
 from equiclust.cli.declaring import command, flags
 from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
+from equiclust.cli.rule_flags import constraints
 
 if TYPE_CHECKING:
     from equiclust.cli.describing import Clustered
@@ -22,9 +23,13 @@ if TYPE_CHECKING:
     from equiclust.estimators.base import FairClusterer
     from equiclust.report.findings import Baseline, Costs
 
-_PROVING_SECONDS = 30.0
-# With more clusters, the comparison would take far longer than the fit.
-_MOST_COMPARED = 2_000
+
+@dataclass(frozen=True)
+class ExtraWork(Parameters):
+    """Limits on what `fit` does after the fit itself."""
+
+    proving_seconds: float = 30.0  # What --certify may take if there is no --time-limit.
+    most_clusters_compared: int = 2_000  # With more, the unconstrained fit takes far longer than the fit.
 
 
 @command
@@ -68,7 +73,8 @@ def fit(
     with ExitStack() as stack:
         with say.working():
             source = None
-            if in_chunks(file, read, resources, obstacle) and file is not None:
+            by_place = columns.features is None and not columns.categorical
+            if in_chunks(file, read, resources, obstacle, by_place=by_place) and file is not None:
                 source = stack.enter_context(
                     cut_into_chunks(file, read, resources, method.threads, outputs.output, say)
                 )
@@ -76,7 +82,7 @@ def fit(
             data = load(
                 source or file, read, columns, rules, say, method, id_column=id_column, check=outputs.check_table
             )
-            table = outputs.plan_table(data)
+            table = outputs.plan_table(data, say)
             model = _fitted(data, n_clusters, rules, method, say)
             clustered = Clustered(data, model, model.assignment_)
             say.notices(clustered.notices(model.constraints_))
@@ -121,7 +127,7 @@ def _costs(clustered: "Clustered", certify: bool, say: Messages) -> "Costs":
             None if data.site_names is None else [data.site_names[at : at + 1].first() for at in model.medoid_indices_]
         )
         costs = replace(costs, center_rows=rows, center_names=names, among_candidates=among_candidates)
-    if model.constraints_ and clustered.has_features and clustered.k <= _MOST_COMPARED:
+    if model.constraints_ and clustered.has_features and clustered.k <= ExtraWork().most_clusters_compared:
         say.stage("Clustering without constraints, for comparison")
         costs = replace(costs, baseline=_baseline(clustered))
     if certify and clustered.has_features:
@@ -131,7 +137,7 @@ def _costs(clustered: "Clustered", certify: bool, say: Messages) -> "Costs":
 
 
 def _center_rows(medoids: Any, data: "Dataset", among_candidates: bool) -> Any:
-    """From 1. The sites that --fixed added come after all others, and get 0."""
+    """Each centre's row number in its file, from 1. A site that only --fixed lists has no row, and gets 0."""
     import numpy as np
 
     numbers = np.arange(data.listed) if among_candidates else np.flatnonzero(data.rows.kept(0))
@@ -164,7 +170,7 @@ def _certified(costs: "Costs", model: "FairClusterer", data: "Dataset") -> "Cost
     """The costs with a lower bound for any centres, and the better of their guarantee and what that bound proves."""
     from equiclust.estimators.bounds import lower_bound
 
-    seconds = model.time_limit or _PROVING_SECONDS
+    seconds = model.time_limit or ExtraWork().proving_seconds
     bound = lower_bound(model, data.points, **data.per_row, **data.candidates, time_limit=seconds)
     factors = [] if costs.guarantee is None else [costs.guarantee]
     if model.inertia_ == 0:

@@ -10,12 +10,13 @@ import typer
 
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust.cli import options
-from equiclust.cli.constraints import constraints, number
+from equiclust.cli.constraints import number
 from equiclust.cli.declaring import command, flags
 from equiclust.cli.exits import Exit
-from equiclust.cli.failures import in_flags
+from equiclust.cli.failures import refusal
 from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
+from equiclust.cli.rule_flags import constraints
 
 if TYPE_CHECKING:
     from equiclust.cli.loading import Dataset
@@ -93,10 +94,12 @@ def sweep(
 
     from equiclust.cli.loading import load
     from equiclust.cli.record import VERSION
-    from equiclust.cli.tables import write_frame
+    from equiclust.cli.tables import check_plain_output, write_frame
 
     grid = Grid.read(k, tolerance)
     Outputs(output).check_paths(say, [file, *method.files], rules)
+    if output is not None:
+        check_plain_output(output)
     with say.working():
         data = load(file, read, columns, rules, say, method, id_column=id_column)
         wanted = _constraints(data, grid, rules)
@@ -185,14 +188,14 @@ class _Sweeper:
         best, trials = None, []
         for tolerance, own in wanted.items():
             self.say.stage(f"k = {k}" if tolerance is None else f"k = {k}, tolerance {tolerance:g}")
-            refusal = None
+            cause = None
             try:
                 cost = self._cost(k, own)
                 best = cost if best is None else min(best, cost)
             except (InfeasibleError, TimeLimitError) as error:
                 self.timed_out |= isinstance(error, TimeLimitError)
-                refusal = in_flags(str(error)) if best is None else None
-            trials.append(Trial(k, tolerance, best, refusal=refusal))
+                cause = refusal(error) if best is None else None
+            trials.append(Trial(k, tolerance, best, refusal=cause))
         if best is None:
             return trials
         self.say.stage(f"k = {k}, unconstrained")

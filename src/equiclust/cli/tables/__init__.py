@@ -6,7 +6,7 @@ Every table takes one path, whatever its size. A table in memory is a table of o
 2. `surveying` reads each chunk once. `choosing` picks the columns, `columns` checks their values, and `learning` merges
    the chunks' sums into a `Recipe`.
 3. `storing` applies the recipe (see `preparing`), and keeps the result in memory or in scratch files.
-4. `labelling` reads each chunk again and adds the clusters, and `writing` writes it out.
+4. `cli.labelling` reads each chunk again and adds the clusters, and `writing` writes it out.
 
 Nothing here prints. What the user should hear is in the `notices` of a table and a survey, and whatever the user can
 put right raises `TableError`, whose message names the flag that does it.
@@ -20,7 +20,7 @@ from .reading import read_table
 from .recipe import Recipe
 from .source import TableSource
 from .table import ReadOptions, Table, TableError
-from .writing import check_output, check_path, write_frame
+from .writing import check_output, check_path, check_plain_output, write_frame
 
 __all__ = [
     "Distances",
@@ -34,6 +34,7 @@ __all__ = [
     "TableSource",
     "check_output",
     "check_path",
+    "check_plain_output",
     "prepare",
     "read_distances",
     "read_table",

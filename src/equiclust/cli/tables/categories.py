@@ -20,7 +20,8 @@ def without_zero_decimals(text: pl.Expr) -> pl.Expr:
     return text.str.replace(r"^(-?[0-9]+)[.,]0{1,2}$", "${1}")
 
 
-def _loose(text: pl.Expr) -> pl.Expr:
+def loosely(text: pl.Expr) -> pl.Expr:
+    """Text without its case, spacing or Unicode form."""
     # Going through capitals makes ß and ss, or σ and ς, the same letter.
     text = text.str.normalize("NFKC").str.to_uppercase().str.to_lowercase().str.replace_all(r"[\x00\u200b\ufeff]", "")
     return without_zero_decimals(
@@ -29,7 +30,7 @@ def _loose(text: pl.Expr) -> pl.Expr:
 
 
 def _key(exact: bool) -> pl.Expr:
-    return (without_zero_decimals if exact else _loose)(pl.col("text")).alias("key")
+    return (without_zero_decimals if exact else loosely)(pl.col("text")).alias("key")
 
 
 def _keyed(names: Sequence[str], exact: bool) -> pl.DataFrame:
@@ -79,11 +80,29 @@ def _notices(column: str, spellings: pl.DataFrame) -> list[str]:
     near = distinct.filter(pl.col("key").str.strip_chars(".,;:!'\"").is_duplicated()).sort("key")["text"]
     if len(near):
         notices.append(f"Column {column!r} has values that differ only in punctuation, kept apart: {listing(near, 4)}.")
-    marks = distinct.filter(pl.col("key").is_in(MISSING_MARKS))["text"]
-    if len(marks):
+    return notices + _notices_of_marks(column, distinct)
+
+
+def _notices_of_marks(column: str, spellings: pl.DataFrame) -> list[str]:
+    marks = spellings.filter(pl.col("key").is_in(MISSING_MARKS))["text"]
+    if not len(marks):
+        return []
+    return [
+        f"Column {column!r} has {listing(marks)}, read as a value like any other. "
+        f"If it means that there is no value, give --missing-values."
+    ]
+
+
+def notices_of_exact_values(text: pl.Series) -> list[str]:
+    """For a column whose values must match exactly: those that look alike, and those that look missing."""
+    spellings = text.drop_nulls().unique(maintain_order=True).to_frame("text").with_columns(_key(exact=False))
+    alike = spellings.filter(pl.col("key").is_duplicated()).group_by("key", maintain_order=True).agg("text")["text"]
+    notices = _notices_of_marks(text.name, spellings)
+    if len(alike):
+        examples = "; ".join(listing(texts, 4) for texts in alike.head(3))
         notices.append(
-            f"Column {column!r} has {listing(marks)}, read as a value like any other. "
-            f"If it means that there is no value, give --missing-values."
+            f"Column {text.name!r} spells {counted(len(alike), 'value')} in several ways, which count as different: "
+            f"{examples}. If they mean the same, spell them alike."
         )
     return notices
 

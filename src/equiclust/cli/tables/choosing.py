@@ -20,6 +20,8 @@ _IDENTIFIER = re.compile(
     r"|^(index|index level \d+|row|no|nr|phone|telephone|(nearest )?cluster( distance)?)$"
     r"|^(row|phone|account|customer|serial|case|record|order|invoice) (no|nr|num|number)$"
 )
+_LATITUDE = re.compile(r"\b(lat|latitude|latitud|y)\d*\b")
+_LONGITUDE = re.compile(r"\b(lon|lng|long|longitude|longitud|x)\d*\b")
 _DATE = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d?[ -]\p{L}{3,9}[ -]\d{4})([ T]|$)"
 _MEASURED = r"^[-+−]?\d(?:[\d.,' ]*\d)?\s*([\p{L}°℃℉][\p{L}°²³/.]{0,9})$"
 
@@ -43,6 +45,8 @@ class PrepareOptions:
     """Not a flag: columns that a constraint needs as groups."""
     limit_groups: bool = True
     """Not a flag. False lets a protected column have any number of values, as chromatic clustering needs."""
+    colours: tuple[str, ...] = ()
+    """Not a flag: see `Recipe.colours`."""
 
 
 def choose(table: Table, options: PrepareOptions, taken: Iterable[str] = ()) -> tuple[Recipe, list[str]]:
@@ -60,7 +64,7 @@ def choose(table: Table, options: PrepareOptions, taken: Iterable[str] = ()) -> 
     coordinates = bool(options.coordinates)
     scale = "none" if coordinates else options.scale
     recipe = Recipe(tuple(features), protected, weight, scale, coordinates, options.missing, options.limit_groups)
-    return recipe, notices
+    return replace(recipe, colours=options.colours), notices
 
 
 def check_choice(flag: str, value: str, choices: Sequence[str]) -> None:
@@ -74,7 +78,7 @@ def _choose_features(table: Table, options: PrepareOptions, taken: set[str]) -> 
         columns = resolve_all(table, options.coordinates, "--coordinates")
         if len(columns) != 2 or options.features or categorical:
             raise TableError("--coordinates takes two columns, latitude and longitude, in place of any other features.")
-        return [Feature(column, unit=180 / math.pi) for column in columns], []
+        return [Feature(column, unit=180 / math.pi) for column in columns], _notices_of_order(*columns)
     if options.features is not None and list(map(fold, options.features)) == ["none"] and not table.find("none"):
         return named_features(table, [], categorical)
     if options.features is not None:
@@ -85,6 +89,21 @@ def _choose_features(table: Table, options: PrepareOptions, taken: set[str]) -> 
         problem = f"{table.name} has no numeric column to cluster on. Name some with --features."
         raise TableError(" ".join([problem, *notices]))
     return features, notices
+
+
+def _notices_of_order(first: str, second: str) -> list[str]:
+    """Warn if the names of the columns of --coordinates suggest that the longitude was given first."""
+    if not (_LONGITUDE.search(_words(first)) or _LATITUDE.search(_words(second))):
+        return []
+    return [
+        f"--coordinates takes the latitude first, so {first!r} is read as the latitude and {second!r} as the "
+        f"longitude. If that is wrong, give --coordinates {second},{first}."
+    ]
+
+
+def _words(column: str) -> str:
+    """A name such as `customerId` or `customer_id` as "customer id"."""
+    return re.sub(r"[\W_]+", " ", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column))).strip()
 
 
 def split_names(table: Table, entries: Iterable[str]) -> list[str]:
@@ -191,13 +210,14 @@ def automatic_features(table: Table, taken: set[str]) -> tuple[list[Feature], li
 
 
 def _is_identifier(table: Table, column: str) -> bool:
-    words = re.sub(r"[\W_]+", " ", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column))).strip()
+    words = _words(column)
     if _IDENTIFIER.search(words) or has_leading_zeros(table, column):
         return True
     top = table.frame[column].head(100).cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False)
     if len(top) < 10 or top.has_nulls() or top.n_unique() < len(top) or (top != top.round()).any():
         return False
-    # Whole numbers, all different: a counter, or a name like geonameid. The length spares "paid" and "grid".
+    # Distinct whole numbers are identifiers if they count up from 0 or 1, or if the name is like "geonameid".
+    # Four letters must come before "id", so that "paid" and "grid" do not match.
     counts = (top.diff() == 1).all() and top[0] in (0, 1)
     if not counts and not (re.search(r"\w{4}id$", words) and not words.endswith(("paid", "acid", "fluid", "liquid"))):
         return False

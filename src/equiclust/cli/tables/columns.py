@@ -86,8 +86,11 @@ def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool
     keys = {name: read(name, False, role) for name, role in extras.keys.items()}
 
     needed = [*features, *weights, *labels, *amounts.values()]
+    grouped = [
+        values for each, values in zip(recipe.protected, groups, strict=True) if each.column not in recipe.colours
+    ]
     kept = np.ones(table.frame.height, dtype=bool)
-    for values in needed if recipe.missing == "group" else needed + groups:
+    for values in needed if recipe.missing == "group" else needed + grouped:
         if values.has_nulls():
             kept &= values.is_not_null().to_numpy()
     mask = pl.Series(kept)
@@ -98,7 +101,7 @@ def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool
         labels[0].filter(mask) if labels else None,
         {name: values.filter(mask) for name, values in (keys | amounts).items()},
         kept,
-        _gaps(table, needed, groups),
+        _gaps(table, needed, grouped),
     )
 
 

@@ -21,7 +21,8 @@ from equiclust._run import Run
 from equiclust.data.on_disk import Scratch
 
 from .encodings import _MARKS, COMPRESSIONS, _unmarked
-from .reading import binary_format, parse_table
+from .formats import binary_format, is_kml
+from .reading import parse_table
 from .source import Chunk, TableSource
 from .table import ReadOptions, Table, TableError, check_width, listing
 
@@ -95,7 +96,19 @@ def kind_of(path: Path, options: ReadOptions) -> str | None:
     start = _start(path)
     if start.startswith(b"PAR1\x15"):
         return None if _unpacker(path) else "parquet"
-    return None if binary_format(start) or re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', start) else "text"
+    is_json = re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', start)
+    return None if binary_format(start) or is_json or is_kml(start) else "text"
+
+
+def is_geoparquet(source: str, options: ReadOptions) -> bool:
+    """Whether a file, or the first file of a folder, is a map in Parquet."""
+    path = files_in(source)[0]
+    if not path.is_file() or kind_of(path, options) != "parquet":
+        return False
+    from .parquet import metadata_of
+
+    with _reading(path):
+        return b"geo" in metadata_of(path)
 
 
 def _parquet_shape(path: Path) -> tuple[int, int]:
@@ -276,7 +289,7 @@ def _cut_text(whole: FileChunk, copy: Path) -> list[FileChunk]:
     with open(whole.path, "rb") as file:
 
         def records(start: int, length: int, count: int | None = None) -> bytes:
-            """The whole records among so many bytes, or their first `count`; more bytes if one record is longer."""
+            """The whole records in the next `length` bytes, or the first `count`. It reads on to finish one."""
             while length <= _LONGEST_RECORD:
                 file.seek(start)
                 data = file.read(length)

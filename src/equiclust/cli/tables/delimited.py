@@ -34,7 +34,9 @@ def read_delimited(data: bytes, source: Table) -> Table:
     data = data.removesuffix(b"\x1a")
     with _long_fields():
         count = HEAD_ROWS + (options.header_row or 0)
-        separator = options.separator or (declared[1].decode() if declared else _find_separator(data, count))
+        separator = options.separator or (
+            declared[1].decode() if declared else _find_separator(data, count, options.ragged)
+        )
         head, ends = _head(data, separator, count)
         check_width(max(map(len, head), default=0), source.name)
         if options.header_row is not None:
@@ -44,11 +46,13 @@ def read_delimited(data: bytes, source: Table) -> Table:
         header = None if index is None else head[index]
         start = 0 if index is None else ends[index]
         width = len(header or next(row for row in head if "".join(row).strip()))
+        if options.ragged:
+            width = max(map(len, head))
         body = _after_lines(data, start)
         frame = _parse_regular(body, separator, width)
         if frame is None:
             frame, more = _parse_irregular(body, separator, width, start, source.name)
-            notices += more
+            notices += [] if options.ragged else more
     grid = replace(source, frame=frame, separator=separator, notices=(*source.notices, *notices))
     return tidy(grid, header, start)
 
@@ -83,7 +87,7 @@ def _head(data: bytes, separator: str, count: int) -> tuple[list[list[str]], lis
     return rows, ends
 
 
-def _find_separator(data: bytes, count: int) -> str:
+def _find_separator(data: bytes, count: int, ragged: bool) -> str:
     """The separator that cuts the most rows into one and the same number of fields."""
 
     def agreement(separator: str) -> int:
@@ -91,7 +95,7 @@ def _find_separator(data: bytes, count: int) -> str:
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if separator == " " and not all(len(row) > 2 and looks_like_number(row[1]) for row in rows[1:]):
             return 0
-        return max(widths.values()) if widths.total() > len(rows) / 2 else 0
+        return max(widths.values()) if widths.total() > (0 if ragged else len(rows) / 2) else 0
 
     scores = {separator: agreement(separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)

@@ -6,6 +6,8 @@ import io
 import re
 import sys
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .table import TableError, listing, quoted
 
@@ -25,7 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_CODE_PAGES = "cp1252 (Western), cp1250 (Central European), cp1251 (Cyrillic), cp932 (Japanese) or gbk (Chinese)"
+CODE_PAGES = "cp1252 (Western), cp1250 (Central European), cp1251 (Cyrillic), cp932 (Japanese) or gbk (Chinese)"
 
 
 def compress(data: bytes, extension: str) -> bytes:
@@ -34,27 +36,46 @@ def compress(data: bytes, extension: str) -> bytes:
     return importlib.import_module(module).compress(data, **settings)
 
 
+@contextmanager
+def unpacking(name: str) -> Iterator[None]:
+    """Blame the file for whatever a decompressor raises. Each has error classes of its own."""
+    try:
+        yield
+    except (TableError, MemoryError, ImportError):
+        raise
+    except Exception as error:
+        raise TableError(f"{name} is damaged or cut short ({error}). Copy or save it again.") from error
+
+
+def members_of(archive: zipfile.ZipFile) -> list[str]:
+    """An archive's files, without its folders and the files that macOS adds."""
+    return [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX|(^|/)\._|\.DS_Store$", name)]
+
+
 def decompress(data: bytes, name: str) -> bytes:
     """The content of a compressed file. Other files, workbooks and zipped shapefiles too, come back unchanged."""
-    try:
+    with unpacking(name):
         for start, module, _ in COMPRESSIONS.values():
             if re.match(start, data):
                 return importlib.import_module(module).decompress(data)
         if not data.startswith(b"PK\x03\x04"):
             return data
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [member for member in archive.namelist() if not re.search(r"/$|^__MACOSX|\.DS_Store$", member)]
-            if {"[Content_Types].xml", "mimetype"} & set(members) or any(
-                name.lower().endswith(".shp") for name in members
-            ):
+            members = members_of(archive)
+            is_workbook = {"[Content_Types].xml", "mimetype"} & set(members)
+            if is_workbook or any(member.lower().endswith(".shp") for member in members):
                 return data
-            if len(members) == 1:
-                return archive.read(members[0])
-    except (MemoryError, ImportError):
-        raise
-    except Exception as error:  # Each decompressor has error classes of its own.
-        raise TableError(f"{name} is damaged or cut short ({error}). Copy or save it again.") from error
+            # A KMZ file is one KML document, with the images of its styles.
+            documents = [member for member in members if member.lower().endswith(".kml")]
+            if len(documents or members) == 1:
+                return archive.read((documents or members)[0])
     raise TableError(f"{name} is an archive of several files: {listing(members)}. Unpack the one you want.")
+
+
+def start_as_utf8(data: bytes) -> bytes:
+    """The start of a text, well enough decoded to recognise its format."""
+    encoding = next((marked for mark, marked in _MARKS.items() if data.startswith(mark)), _unmarked(data) or "utf-8")
+    return data[:4096].decode(encoding, "ignore").encode()
 
 
 def decode(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str, list[str]]:
@@ -73,10 +94,10 @@ def decode(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str, li
     try:
         return data.decode(encoding).encode(), encoding, notices
     except LookupError:
-        raise TableError(f"--encoding {encoding} is not known. Try utf-8, utf-16, {_CODE_PAGES}.") from None
+        raise TableError(f"--encoding {encoding} is not known. Try utf-8, utf-16, {CODE_PAGES}.") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise TableError(f"Line {line:,} of {name} is not {encoding}. Give --encoding: utf-8, {_CODE_PAGES}.") from None
+        raise TableError(f"Line {line:,} of {name} is not {encoding}. Give --encoding: utf-8, {CODE_PAGES}.") from None
 
 
 def _unmarked(data: bytes) -> str | None:
@@ -95,11 +116,11 @@ def _western_notice(data: bytes, start: int, name: str) -> str:
     invalid = sample.count("\ufffd")
     valid = len(sample) - len(sample.encode("ascii", errors="ignore")) - invalid
     if valid <= invalid and re.search(rb"[\x80-\xff]{4}", data[start : start + 1_000_000]):
-        raise TableError(f"{name} is not UTF-8 (see line {line:,}). Name its code page with --encoding: {_CODE_PAGES}.")
+        raise TableError(f"{name} is not UTF-8 (see line {line:,}). Name its code page with --encoding: {CODE_PAGES}.")
     if valid:
         raise TableError(
             f"Line {line:,} of {name} is not UTF-8, though other parts seem to be. "
-            f"Retype that line, or name the file's code page with --encoding: {_CODE_PAGES}."
+            f"Retype that line, or name the file's code page with --encoding: {CODE_PAGES}."
         )
     around = data[max(start - 20, 0) : start + 20].decode("cp1252", errors="replace")
     word = next((word for word in re.split(r'[,;|"\t\r\n]', around) if not word.isascii()), around)

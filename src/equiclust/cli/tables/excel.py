@@ -49,6 +49,16 @@ def read_excel(data: bytes, source: Table) -> Table:
     return tidy(grid, None if index is None else rows[index], start)
 
 
+def sheet_names(path: str) -> list[str]:
+    """The sheets of the workbook at a path; none if there is no workbook."""
+    import fastexcel
+
+    try:
+        return fastexcel.read_excel(path).sheet_names
+    except fastexcel.FastExcelError:
+        return []
+
+
 def _load(book: Any, sheet: str, start: int, **settings: Any) -> pl.DataFrame:
     return book.load_sheet(sheet, header_row=None, skip_rows=start, schema_sample_rows=None, **settings).to_polars()
 
@@ -187,7 +197,7 @@ def with_clock_durations(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(pl.Series(cells.name, list(map(_shown, cells)), pl.String) for cells in spans)
 
 
-def _is_too_long(cells: pl.Series) -> bool:
+def is_too_long(cells: pl.Series) -> bool:
     """Excel counts in UTF-16 units, of which a character beyond U+FFFF takes two."""
     long = cells.filter(cells.str.len_bytes() > _MAX_TEXT)
     return bool((long.str.len_chars() + long.str.count_matches(r"[\x{10000}-\x{10FFFF}]") > _MAX_TEXT).any())
@@ -196,7 +206,7 @@ def _is_too_long(cells: pl.Series) -> bool:
 def check_fits(frame: pl.DataFrame, added: int) -> None:
     """Refuse a table that a sheet would cut short, once `added` columns have joined it."""
     texts = [pl.Series(frame.columns, dtype=pl.String), *flattened(frame).select(pl.col(pl.String)).iter_columns()]
-    if frame.height > _MAX_ROWS or frame.width + added > _MAX_COLUMNS or any(map(_is_too_long, texts)):
+    if frame.height > _MAX_ROWS or frame.width + added > _MAX_COLUMNS or any(map(is_too_long, texts)):
         raise TableError(
             f"A sheet holds {_MAX_ROWS:,} rows, {_MAX_COLUMNS:,} columns and {_MAX_TEXT:,} characters in a cell, "
             f"which is too little for this table of {frame.height:,} × {frame.width + added:,}. Write .csv or .parquet."

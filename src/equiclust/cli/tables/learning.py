@@ -84,7 +84,8 @@ class ChunkSums:
         for protected, values in zip(recipe.protected, columns.groups, strict=True):
             # Of a column that is cut into bands, all that matters is whether a value is missing.
             text = values.filter(values.is_null()).cast(pl.String) if protected.edges else values
-            groups[protected.column] = spellings_of(text.fill_null(MISSING_GROUP))
+            text = text.drop_nulls() if protected.column in recipe.colours else text.fill_null(MISSING_GROUP)
+            groups[protected.column] = spellings_of(text)
         return cls(rows, rows if columns.weights is None else float(columns.weights.sum()), spreads, categories, groups)
 
 

@@ -97,7 +97,8 @@ def _opened(source: Any) -> pq.ParquetFile:
 
 def read_parquet(data: bytes, source: Table) -> Table:
     try:
-        arrow = _opened(pa.BufferReader(data)).read()
+        file = _opened(pa.BufferReader(data))
+        arrow = file.read().replace_schema_metadata(_file_metadata(file) or None)
         arrow.validate(full=True)
         return from_arrow(arrow, source)
     except TableError:
@@ -112,6 +113,31 @@ def read_parquet(data: bytes, source: Table) -> Table:
 def shape_of(path: Path) -> tuple[int, int]:
     with _opened(path) as file:
         return file.metadata.num_rows, len(file.schema_arrow)
+
+
+def metadata_of(path: Path) -> dict[bytes, bytes]:
+    with _opened(path) as file:
+        return _file_metadata(file)
+
+
+def _file_metadata(file: pq.ParquetFile) -> dict[bytes, bytes]:
+    """A file's metadata. Columns of Parquet's own geometry types are described in it as GeoParquet would."""
+    metadata = file.schema_arrow.metadata or {}
+    shapes = [each for each in file.schema if str(each.logical_type).startswith(("Geometry", "Geography"))]
+    if b"geo" in metadata or not shapes:
+        return metadata
+    columns = {}
+    for column in shapes:
+        columns[column.name] = {"encoding": "WKB", "geometry_types": []}
+        if system := json.loads(column.logical_type.to_json()).get("crs"):
+            # The system is PROJJSON, a key of the metadata that holds PROJJSON, or a code.
+            if isinstance(system, str) and system.startswith("projjson:"):
+                system = metadata[system.removeprefix("projjson:").encode()].decode()
+            if isinstance(system, str):
+                system = json.loads(system) if system.startswith("{") else system.replace("srid:", "EPSG:")
+            columns[column.name]["crs"] = system
+    described = {"version": "1.0.0", "primary_column": shapes[0].name, "columns": columns}
+    return metadata | {b"geo": json.dumps(described).encode()}
 
 
 def read_rows(path: Path, rows: range, wanted: Sequence[str] | None, source: Table) -> Table:
@@ -130,7 +156,7 @@ def read_rows(path: Path, rows: range, wanted: Sequence[str] | None, source: Tab
 
 
 def _runs(path: Path, rows: range, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
-    """Arrow cannot enter a row group midway, so a thread that reads on in one takes up where it stopped."""
+    """The batches of some rows. Arrow cannot seek within a row group, so each thread resumes its last reader."""
     file, start = _opened(path), 0
     for group in range(file.num_row_groups):
         stop = start + file.metadata.row_group(group).num_rows
@@ -165,7 +191,7 @@ def to_arrow(table: Table) -> pa.Table:
 
 
 def _metadata(native: ArrowColumns, added: Sequence[str]) -> dict[bytes, bytes] | None:
-    """What pandas noted of a column would be wrong for the one that replaces it."""
+    """The file's metadata. If a column is replaced, pandas' record of the column types is dropped as outdated."""
     if native.metadata and set(added) & set(native.columns):
         return {key: value for key, value in native.metadata.items() if key != b"pandas"}
     return native.metadata

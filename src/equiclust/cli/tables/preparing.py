@@ -21,7 +21,7 @@ class Prepared:
 
     Attributes:
         features: C-ordered, with the columns of `recipe.feature_names`.
-        groups: one Enum column for each protected column, or None if there are none.
+        groups: one Enum column for each protected column, or None if there are none. Null is no group.
         kept: for each row of the chunk, whether it is among these.
     """
 
@@ -35,7 +35,11 @@ class Prepared:
 
     @classmethod
     def of(cls, columns: ColumnValues, recipe: Recipe) -> "Prepared":
-        groups = pl.DataFrame(list(map(_groups, recipe.protected, columns.groups))) if recipe.protected else None
+        coded = [
+            _groups(protected, values, is_colour=protected.column in recipe.colours)
+            for protected, values in zip(recipe.protected, columns.groups, strict=True)
+        ]
+        groups = pl.DataFrame(coded) if coded else None
         return cls(_matrix(columns, recipe), groups, columns.weights, columns.attributes, columns.kept, recipe)
 
 
@@ -50,12 +54,13 @@ def prepare(table: Table, plan: PrepareOptions | Recipe | None = None) -> Prepar
     return replace(Prepared.of(surveyed.held, surveyed.recipe), notices=surveyed.notices)
 
 
-def _groups(protected: Protected, values: pl.Series) -> pl.Series:
+def _groups(protected: Protected, values: pl.Series, *, is_colour: bool) -> pl.Series:
     if protected.edges:
         codes = band(values.to_numpy(), protected.edges)[0]
     else:
         codes = encode(values.fill_null(MISSING_GROUP), protected.groups)
-    return pl.Series(protected.column, protected.groups, dtype=pl.Enum(protected.groups)).gather(codes)
+    positions = pl.Series(codes).set(values.is_null(), None) if is_colour else pl.Series(codes)
+    return pl.Series(protected.column, protected.groups, dtype=pl.Enum(protected.groups)).gather(positions)
 
 
 def _matrix(columns: ColumnValues, recipe: Recipe) -> NDArray[np.float64]:

@@ -1,4 +1,4 @@
-"""Reading a table from a file or standard input, in whichever format it is."""
+"""Reading a plain table from a file or standard input, in whichever format it is. Maps are read in `cli.maps`."""
 
 import os
 import re
@@ -11,18 +11,11 @@ import polars as pl
 from .delimited import read_delimited
 from .encodings import decode, decompress
 from .excel import read_excel
-from .geojson import is_geojson, read_geojson
+from .formats import MAP_FORMATS, format_in
 from .json_records import read_json
 from .table import ReadOptions, Table, TableError, check_width
 
-_FORMATS = ("csv", "tsv", "parquet", "excel", "jsonl", "geojson")
-_LISTING_BYTES = 2**14
-_STARTS = {
-    b"PK\x03\x04": "excel",
-    b"\xd0\xcf\x11\xe0": "excel",
-    b"SQLite format 3\0": "geopackage",
-    b"\0\0\x27\x0a": "shapefile",
-}
+_FORMATS = ("csv", "tsv", "parquet", "excel", "jsonl", "geojson", "kml")
 
 
 def read_table(source: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
@@ -48,44 +41,24 @@ def load(source: str | os.PathLike[str], options: ReadOptions) -> tuple[bytes, T
     return data, Table(pl.DataFrame(), name, options, path=path and path.absolute())
 
 
-def binary_format(start: bytes) -> str | None:
-    """The format, other than Parquet, that a file's first bytes show."""
-    return next((kind for mark, kind in _STARTS.items() if start.startswith(mark)), None)
-
-
-def _format_of(data: bytes) -> str | None:
-    """None for text."""
-    # A text file may start with these four letters too.
-    if data.startswith(b"PAR1") and (data[4:5] == b"\x15" or data.endswith(b"PAR1")):
-        return "parquet"
-    # An archive's list of members is at its end.
-    if data.startswith(b"PK\x03\x04") and re.search(rb"(?is)PK\x01\x02.{42}[^\0]*?\.shp", data[-_LISTING_BYTES:]):
-        return "shapefile"
-    return binary_format(data)
-
-
 def parse_table(data: bytes, source: Table) -> Table:
     """Fill `source`, which has no rows yet, from a file's bytes."""
     options, name = source.options, source.name
-    kind = options.format or _format_of(data)
+    kind = format_in(data, options)
     if kind == "excel":
         return read_excel(data, source)
-    if kind in ("geopackage", "shapefile"):
-        from .gis_files import read_gis_file
-
-        return _self_described(read_gis_file(data, kind, source))
+    if kind in MAP_FORMATS:
+        raise TableError(f"{name} is a map, and a plain table is needed here. Save it as CSV.")
     if options.sheet is not None:
         raise TableError(f"--sheet is for workbooks, and {name} is not one.")
     if kind == "parquet":
         from .parquet import read_parquet
 
-        return _self_described(read_parquet(data, source))
+        return check_self_described(read_parquet(data, source))
     data, encoding, notices = decode(data, options.encoding, name)
     source = replace(source, notices=tuple(notices))
-    if kind == "geojson" or (kind is None and is_geojson(data)):
-        return _self_described(read_geojson(data, source))
     if kind == "jsonl" or (kind is None and re.match(rb'\s*(\[\s*)?\{\s*"', data)):
-        return _self_described(read_json(data, source))
+        return check_self_described(read_json(data, source))
     if kind is None and re.match(rb"\s*<(\?xml|!doctype|html|table)", data, re.IGNORECASE):
         raise TableError(f"{name} is a web page or XML, not a table. Save it as CSV or .xlsx.")
     if kind == "tsv" and options.separator is None:
@@ -93,7 +66,7 @@ def parse_table(data: bytes, source: Table) -> Table:
     return read_delimited(data, replace(source, encoding=encoding))
 
 
-def _self_described(table: Table) -> Table:
+def check_self_described(table: Table) -> Table:
     """Check a table from a format that names its own columns."""
     if table.frame.is_empty() or not table.frame.width:
         raise TableError(f"{table.name} has no rows.")

@@ -56,6 +56,8 @@ class Recipe:
     """Whether the features are latitude and longitude, in radians."""
     missing: str
     limit_groups: bool
+    colours: tuple[str, ...] = ()
+    """The protected columns of a chromatic rule. A blank there is not a missing value: the row is in no group."""
 
     @property
     def feature_names(self) -> list[str]:
@@ -89,7 +91,10 @@ class Recipe:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for `json.dumps`, with the format's version."""
-        return {"version": _VERSION, **asdict(self)}
+        saved = {"version": _VERSION, **asdict(self)}
+        if not self.colours:
+            del saved["colours"]  # Earlier releases can then still read it.
+        return saved
 
     @classmethod
     def from_dict(cls, saved: Any) -> "Recipe":
@@ -100,6 +105,7 @@ class Recipe:
             if version == _VERSION:
                 fields["features"] = tuple(map(_feature, fields["features"]))
                 fields["protected"] = tuple(map(_protected, fields["protected"]))
+                fields["colours"] = tuple(map(str, fields.get("colours", ())))
                 recipe = cls(**fields)
                 if recipe.scale not in SCALES or recipe.missing not in MISSING_POLICIES:
                     raise ValueError("unknown scale or missing policy")

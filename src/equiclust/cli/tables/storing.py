@@ -131,10 +131,14 @@ def groups_of(frame: pl.DataFrame | None) -> Groups | None:
     names: list[GroupName] = []
     slots = []
     for column in frame.iter_columns():
-        present, codes = renumber(column.to_physical().to_numpy())
-        slots.append((codes, np.arange(len(names), len(names) + len(present))))
-        names += [(column.name, value) for value in cast(pl.Enum, column.dtype).categories.gather(present)]
-    return Groups._from_slots(slots, names)
+        categories = cast(pl.Enum, column.dtype).categories
+        # A blank colour gets the last code, which stands for the engine's "no group", -1.
+        present, codes = renumber(column.to_physical().cast(pl.Int64).fill_null(len(categories)).to_numpy())
+        named = present < len(categories)
+        if named.any() or column.is_empty():
+            slots.append((codes, np.where(named, len(names) + np.arange(len(present)), -1)))
+            names += [(column.name, value) for value in categories.gather(present[named])]
+    return Groups._from_slots(slots, names) if slots else None
 
 
 def _check_room(survey: Survey, source: FileSource) -> None:

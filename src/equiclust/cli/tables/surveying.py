@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from equiclust._parameters import Parameters
 from equiclust._words import counted
 
-from .categories import MISSING_GROUP
+from .categories import MISSING_GROUP, notices_of_exact_values
 from .choosing import PrepareOptions, check_choice, choose
 from .columns import ColumnValues, Extras, Gap, read_columns
 from .learning import ChunkSums, learn
@@ -18,9 +19,19 @@ from .recipe import MISSING_POLICIES, Recipe
 from .source import Chunk, TableSource
 from .table import Table, TableError
 
-# Columns are chosen from the tops of a few chunks, since the top of a sorted table can be all gaps.
-_SAMPLED_CHUNKS, _SAMPLED_ROWS = 4, 10_000
-_MOST_NOTICES, _MOST_GAPS = 10, 5
+
+@dataclass(frozen=True)
+class SurveyLimits(Parameters):
+    """How much of a table in chunks is sampled, and how much is said about it."""
+
+    sampled_chunks: int = 4  # Columns are chosen from several chunks, since a sorted table can start with gaps.
+    sampled_rows: int = 10_000  # From the top of each of those chunks.
+    decimal_rows: int = 1_000  # The rows that settle the decimal sign for all chunks.
+    most_notices: int = 10  # Each chunk can add notices of its own.
+    most_gaps: int = 5  # The columns with missing values that one message names.
+
+
+_LIMITS = SurveyLimits()
 
 
 @dataclass(frozen=True)
@@ -119,7 +130,7 @@ def survey(source: TableSource, first: Table, plan: PrepareOptions | Recipe, ext
         rows += reading.rows
 
     later = dict.fromkeys(notice for each in readings for notice in each.notices if notice not in first.notices)
-    notices += list(later)[:_MOST_NOTICES]
+    notices += list(later)[: _LIMITS.most_notices]
     kept = sum(chunk.kept for chunk in surveyed)
     gaps = _merged_gaps(surveyed, readings, first.rows_before)
     notices += _apply_policy(source.name, gaps, recipe.missing, rows - kept)
@@ -127,6 +138,9 @@ def survey(source: TableSource, first: Table, plan: PrepareOptions | Recipe, ext
         raise TableError(f"No row of {source.name} is left. {notices[-1]}")
     recipe, learned = learn(recipe, [each.sums for each in readings], fitted=reader.fitted)
     head = first if reader.held else _without_rows(first, source.name, readings)
+    if (held := readings[0].held) is not None:
+        exact = [held.labels, *(held.attributes[name] for name in extras.keys if name not in extras.amounts)]
+        notices += [notice for text in exact if text is not None for notice in notices_of_exact_values(text)]
     notices = list(dict.fromkeys(notices + learned))
     return Survey(source, head, recipe, extras, reader.used, surveyed, tuple(notices), readings[0].held)
 
@@ -138,12 +152,12 @@ def _without_rows(first: Table, name: str, readings: Sequence[_Reading]) -> Tabl
 
 
 def _choose(source: TableSource, first: Table, options: PrepareOptions, taken: list[str]) -> tuple[Recipe, list[str]]:
-    spaced = np.unique(np.linspace(0, len(source.chunks) - 1, _SAMPLED_CHUNKS).astype(int))[1:]
+    spaced = np.unique(np.linspace(0, len(source.chunks) - 1, _LIMITS.sampled_chunks).astype(int))[1:]
     if not len(spaced):
         return choose(first, options, taken)
     try:
-        tops = (source.chunks[number].read()[0].frame.head(_SAMPLED_ROWS) for number in spaced)
-        frame = pl.concat([first.frame.head(_SAMPLED_ROWS), *tops], how="diagonal_relaxed")
+        tops = (source.chunks[number].read()[0].frame.head(_LIMITS.sampled_rows) for number in spaced)
+        frame = pl.concat([first.frame.head(_LIMITS.sampled_rows), *tops], how="diagonal_relaxed")
         return choose(replace(first, frame=frame.select(first.frame.columns), positions=None), options, taken)
     except (TableError, pl.exceptions.PolarsError):  # Only a real chunk can say on which row a fault lies.
         return choose(first, options, taken)
@@ -156,7 +170,7 @@ def _decimal_sign(table: Table, recipe: Recipe, extras: Extras) -> str | None:
     columns += [table.resolve(*asked) for asked in extras.amounts.items()]
 
     def reads(sign: str) -> bool:
-        top = Table(table.frame.head(1000), options=replace(table.options, decimal=sign))
+        top = Table(table.frame.head(_LIMITS.decimal_rows), options=replace(table.options, decimal=sign))
         try:
             for column in columns:
                 read_numbers(top, column)
@@ -180,10 +194,10 @@ def _merged_gaps(chunks: Sequence[SurveyedChunk], readings: Sequence[_Reading], 
 def _described(gaps: Sequence[Gap]) -> str:
     clauses = [
         f"column {gap.column!r} has {counted(gap.count, 'missing value')}, the first on row {gap.row + 1:,}{gap.line}"
-        for gap in gaps[:_MOST_GAPS]
+        for gap in gaps[: _LIMITS.most_gaps]
     ]
-    if len(gaps) > _MOST_GAPS:
-        clauses.append(f"and the like in {counted(len(gaps) - _MOST_GAPS, 'more column')}")
+    if len(gaps) > _LIMITS.most_gaps:
+        clauses.append(f"and the like in {counted(len(gaps) - _LIMITS.most_gaps, 'more column')}")
     return "; ".join(clauses)
 
 

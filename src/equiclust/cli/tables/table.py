@@ -7,12 +7,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import polars as pl
-
-if TYPE_CHECKING:
-    from .geography import Layer
 
 MAX_COLUMNS = 20_000
 _PATTERN = re.compile(r"\*|\^.*\$", re.DOTALL)
@@ -27,7 +24,7 @@ class ReadOptions:
     """How to read a file. Each field is the flag of that name, and None means "work it out"."""
 
     format: str | None = None
-    """csv, tsv, parquet, excel, jsonl or geojson."""
+    """csv, tsv, parquet, excel, jsonl, geojson or kml."""
     sheet: str | None = None
     """A sheet's name, or its position from 1."""
     separator: str | None = None
@@ -42,6 +39,8 @@ class ReadOptions:
     """How many rows at the end are not data."""
     missing_values: Iterable[str] = ()
     """Texts that mean "missing" in every column."""
+    ragged: bool = False
+    """Not a flag. Lines of delimited text may have any number of fields, as when a title stands above pairs."""
 
     def __post_init__(self) -> None:
         separator = _SIGNS.get(self.separator or "", self.separator)
@@ -62,6 +61,26 @@ class ReadOptions:
 
 
 _SIGNS = {"comma": ",", "point": ".", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """Where the frame of a geographic table holds its geometry. `cli.maps` fills it in.
+
+    Attributes:
+        column: the geometry, as GeoJSON text or as WKB.
+        places: two more columns, which are never written: latitude and longitude if `geographic`, or else x and y.
+        areas: whether any row is a line or a polygon.
+        crs: the coordinate system, as a code or a definition; None if it is unknown.
+        details: what else the writer of the same format needs.
+    """
+
+    column: str
+    places: tuple[str, ...] = ()
+    geographic: bool = True
+    areas: bool = False
+    crs: str | None = "EPSG:4326"
+    details: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +107,13 @@ class Table:
     encoding: str = "utf-8"
     native: Any = None
     """What the file held that the frame cannot, kept by its reader for the writer of the same format."""
-    layer: "Layer | None" = None
+    layer: Layer | None = None
     """For a geographic file, which columns hold its geometry."""
     added: tuple[str, ...] = ()
     """The columns that a run has added or replaced."""
 
     def __post_init__(self) -> None:
-        # Polars takes such names for patterns. A space disarms them, and names match in any spacing.
+        # Polars would read `*` and `^…$` as patterns. A trailing space prevents that, and `find` ignores spacing.
         if any(map(_PATTERN.fullmatch, self.frame.columns)):
             object.__setattr__(
                 self, "frame", self.frame.rename(lambda name: name + " " * bool(_PATTERN.fullmatch(name)))

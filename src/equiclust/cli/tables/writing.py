@@ -7,7 +7,6 @@ import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -16,11 +15,10 @@ import polars as pl
 from equiclust._files import replacing
 
 from .encodings import COMPRESSIONS, compress
-from .excel import with_clock_durations, write_excel
-from .geojson import write_geojson
+from .excel import sheet_names, with_clock_durations, write_excel
 from .json_records import write_json_lines
 from .plain_values import flattened
-from .table import Table, TableError
+from .table import Table, TableError, listing
 
 Destination = str | os.PathLike[str]
 
@@ -38,10 +36,20 @@ def check_output(path: Destination, *, overwrite: bool = False, inputs: Iterable
     if os.fspath(path) != "-" and check_path(path, "-o", inputs):
         if kind == "excel":
             raise TableError(f"{path} is the input, and would lose its formulas and other sheets. Choose another -o.")
-        if kind == "geopackage":
-            raise TableError(f"{path} is the input, and would lose its other layers. Choose another -o.")
         if not overwrite:
             raise TableError(f"{path} is the input file. Choose another name with -o, or give --overwrite.")
+    if kind == "excel" and not overwrite and os.path.isfile(path) and len(sheets := sheet_names(os.fspath(path))) > 1:
+        raise TableError(f"{path} would lose its sheets {listing(sheets)}. Choose another -o, or delete it first.")
+
+
+def check_plain_output(path: Destination) -> None:
+    """Refuse a geographic format for rows that have no places, such as the costs of a sweep."""
+    if format_of(path)[0] in GEOGRAPHIC.values():
+        raise _no_places(path)
+
+
+def _no_places(path: Destination) -> TableError:
+    return TableError(f"{path} is to be a geographic file, but these rows have no places. End -o in .csv.")
 
 
 def check_path(path: Destination, flag: str, inputs: Iterable[Destination] = ()) -> bool:
@@ -58,7 +66,7 @@ def check_path(path: Destination, flag: str, inputs: Iterable[Destination] = ())
 
 def write_frame(path: Destination, frame: pl.DataFrame) -> None:
     """Write a frame as it is, such as a coreset's points and weights."""
-    check_output(path)
+    check_output(path, overwrite=True)
     write_tables(path, lambda: iter([Table(frame)]))
 
 
@@ -87,10 +95,8 @@ def write_tables(
     """
     kind, compression = format_of(path)
     if kind in GEOGRAPHIC.values():
-        (table,) = tables()
-        _write_layer(path, kind, table)
-        return
-    with _drafting(path, drafts) as file:
+        raise _no_places(path)
+    with drafting(path, drafts) as file:
         if kind == "parquet":
             from .parquet import write_parquet
 
@@ -108,32 +114,19 @@ def write_tables(
                 _write_lines(file, tables(), kind, "utf-8-sig", compression)
 
 
-def _write_layer(path: Destination, kind: str, table: Table) -> None:
-    if table.layer is None:
-        raise TableError(f"{path} is to be a geographic file, but these rows have no places. End -o in .csv.")
-    if kind == "geojson" and table.frame[table.layer.column].dtype == pl.String:
-        with _drafting(path, None) as file:
-            write_geojson(file, table)
-        return
-    from .gis_files import write_gis_file
-
-    with _blaming(path):
-        write_gis_file(path, kind, table)
-
-
 @contextmanager
-def _drafting(path: Destination, drafts: Path | None) -> Iterator[IO[bytes]]:
+def drafting(path: Destination, drafts: Path | None) -> Iterator[IO[bytes]]:
     """A file whose content goes to `path` if the block ends without an error."""
     if os.fspath(path) == "-":
         with io.BytesIO() if drafts is None else open(drafts / "output", "w+b") as draft:
-            with _blaming("standard output"):
+            with blaming("standard output"):
                 yield draft
             draft.seek(0)
             sys.stdout.flush()
             shutil.copyfileobj(draft, sys.stdout.buffer)
             sys.stdout.buffer.flush()
         return
-    with _blaming(path), replacing(path) as target:
+    with blaming(path), replacing(path) as target:
         drafted = target if drafts is None else drafts / "output"
         with open(drafted, "wb") as file:
             yield file
@@ -141,7 +134,8 @@ def _drafting(path: Destination, drafts: Path | None) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def _blaming(path: Destination) -> Iterator[None]:
+def blaming(path: Destination) -> Iterator[None]:
+    """Turn a failure to write into an error that names the file."""
     try:
         yield
     except (OSError, pl.exceptions.PolarsError) as error:
@@ -164,7 +158,7 @@ def _write_lines(file: IO[bytes], tables: Iterator[Table], kind: str, encoding: 
 
 def _write_text(file: IO[bytes], table: Table, kind: str, with_header: bool) -> None:
     if kind == "jsonl":
-        write_json_lines(file, table if table.layer is None else replace(table, native=None))
+        write_json_lines(file, table)
         return
     separator = table.separator or ","
     if kind == "tsv":

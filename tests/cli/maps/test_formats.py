@@ -10,8 +10,9 @@ import pyarrow as pa
 import pytest
 from scipy.spatial import Delaunay
 
-from equiclust.cli.tables import TableError, read_table
-from equiclust.cli.tables.geography import delaunay_pairs
+from equiclust.cli.maps.neighbors import delaunay_pairs
+from equiclust.cli.maps.reading import read_table_or_map
+from equiclust.cli.tables import TableError
 
 shapely, pyogrio = pytest.importorskip("shapely"), pytest.importorskip("pyogrio")
 
@@ -74,7 +75,7 @@ def test_polygons_keep_their_own_coordinate_system(run, extension):
         Path("zipped").mkdir()
         for name in Path().glob("in.*"):
             shutil.copy(name, "zipped")
-        assert read_table(shutil.make_archive("in", "zip", "zipped")).frame["name"][0] == "ä"
+        assert read_table_or_map(shutil.make_archive("in", "zip", "zipped")).frame["name"][0] == "ä"
 
 
 @pytest.mark.parametrize(
@@ -84,9 +85,10 @@ def test_polygons_keep_their_own_coordinate_system(run, extension):
         ({"type": "Polygon", "coordinates": 3}, "not valid"),
     ],
 )
-def test_bad_geometry_is_placed(saved, geometry, words):
+def test_bad_geometry_is_placed(people, geometry, words):
+    Path("in.json").write_text(json.dumps(collection([*points(2), geometry])))
     with pytest.raises(TableError, match=f"row 3 .* {words}"):
-        read_table(saved(json.dumps(collection([*points(2), geometry]))))
+        read_table_or_map("in.json")
 
 
 def test_delaunay_neighbours():

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from .excel import check_fits
-from .geography import with_points
-from .numbers import as_text, holds_numbers, read_numbers
-from .source import Chunk, TableSource
-from .storing import StoredRows, reread
-from .surveying import Survey
-from .table import Table, TableError, fold, listing
-from .writing import GEOGRAPHIC, Destination, check_output, format_of, write_tables
+from equiclust.cli.maps.layers import with_points
+from equiclust.cli.maps.writing import write_map
+from equiclust.cli.tables.excel import check_fits
+from equiclust.cli.tables.numbers import as_text, holds_numbers, read_numbers
+from equiclust.cli.tables.source import Chunk, TableSource
+from equiclust.cli.tables.storing import StoredRows, reread
+from equiclust.cli.tables.surveying import Survey
+from equiclust.cli.tables.table import Table, TableError, fold, listing
+from equiclust.cli.tables.writing import GEOGRAPHIC, Destination, check_output, format_of, write_tables
 
 # Codes with a leading zero or plus, amounts with a sign, and digits that a float would lose.
 _STAYS_TEXT = r"^[+]|^-?0[0-9]|[^0-9.,eE+-]|^-?[0-9]{16}|^[0-9]+[eE][0-9]+$"
@@ -42,15 +43,12 @@ def check_labelling(
                 f"{first.name} already has a column {found[0]!r}. "
                 f"Name the new one with --column, or give --overwrite to replace it."
             )
-    kind = format_of(path)[0]
-    if kind in ("geopackage", "shapefile"):
-        from .gis_files import check_gis_output
-
-        check_gis_output(kind, first, list(added))
-    if kind == "excel":
+    if format_of(path)[0] == "excel":
         if source.scratch is not None:
             raise TableError("A table that is read in chunks cannot be a workbook. End -o in .csv or .parquet.")
-        check_fits(first.frame, sum(not first.find(name) for name in added))
+        # Geometry is left out if it does not fit.
+        cells = first.frame.drop([first.layer.column, *first.layer.places] if first.layer else [])
+        check_fits(cells, sum(not first.find(name) for name in added))
     if os.fspath(path) != "-" and Path(source.name).resolve() in Path(path).resolve().parents:
         raise TableError(f"{path} lies in the folder that is read, and would become part of it. Choose another -o.")
 
@@ -62,25 +60,41 @@ class LabelledOutput:
     Attributes:
         typed: whether its format tells numbers from text.
         schema: the types that hold the values of all chunks; None if there is only one.
+        overwrite: the flag --overwrite.
     """
 
     path: Destination
     rows: StoredRows
     typed: bool
     schema: pl.Schema | None
+    overwrite: bool
 
     @classmethod
-    def planned(cls, path: Destination, rows: StoredRows) -> "LabelledOutput":
+    def planned(cls, path: Destination, rows: StoredRows, overwrite: bool = False) -> "LabelledOutput":
         """It raises, before any clustering, if the chunks' columns disagree."""
         kind = format_of(path)[0]
         if kind in GEOGRAPHIC.values() and rows.survey.head.layer is None and not rows.survey.recipe.coordinates:
             raise TableError(f"{path} is to be a geographic file. Name each row's place with --coordinates LAT,LON.")
         typed = kind not in ("csv", "tsv", "txt")
-        return cls(path, rows, typed, _common_schema(rows.survey, typed) if len(rows.survey.chunks) > 1 else None)
+        schema = _common_schema(rows.survey, typed) if len(rows.survey.chunks) > 1 else None
+        return cls(path, rows, typed, schema, overwrite)
 
-    def write(self, added: Mapping[str, Any]) -> None:
-        """Each new column has a value for each kept row. The other rows get an empty cell."""
+    @property
+    def _is_map(self) -> bool:
+        return self.rows.survey.head.layer is not None or format_of(self.path)[0] in GEOGRAPHIC.values()
+
+    def rehearse(self, added: Sequence[str]) -> list[str]:
+        """Raise now if a map cannot be written with the `added` columns, and give notices of what it would lose."""
+        if not self._is_map:
+            return []
+        table = self._labelled(0, dict.fromkeys(added, np.zeros(len(self.rows.features), np.int64)))
+        return write_map(self.path, table, overwrite=self.overwrite, publish=False)
+
+    def write(self, added: Mapping[str, Any]) -> list[str]:
+        """Each new column has a value for each kept row. The other rows get an empty cell. Returns notices."""
         survey = self.rows.survey
+        if self._is_map:
+            return write_map(self.path, self._labelled(0, added), overwrite=self.overwrite)
 
         def tables() -> Iterator[Table]:
             for number in range(len(survey.chunks)):
@@ -89,6 +103,7 @@ class LabelledOutput:
 
         scratch = survey.source.scratch
         write_tables(self.path, tables, encoding=survey.head.encoding, drafts=scratch.folder if scratch else None)
+        return []
 
     def _labelled(self, number: int, added: Mapping[str, Any]) -> Table:
         survey, kept = self.rows.survey, self.rows.kept(number)

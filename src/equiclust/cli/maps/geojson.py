@@ -8,16 +8,12 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from .geography import Layer, with_places
-from .json_records import JsonRecords, as_json, check_depth, frame_of, objects_of
-from .table import Table, TableError, unique_names
+from equiclust.cli.tables.json_records import JsonRecords, as_json, check_depth, frame_of, objects_of
+from equiclust.cli.tables.table import Layer, Table, TableError, unique_names
 
-_COLLECTION = re.compile(rb'"type"\s*:\s*"FeatureCollection"')
-
-
-def is_geojson(data: bytes) -> bool:
-    """JSON Lines can mention a collection too, but it has an object on each of several lines."""
-    return bool(re.match(rb"\s*\{", data) and _COLLECTION.search(data)) and not re.search(rb"\}\s*\n\s*\{", data)
+from . import crs
+from .extra import geo_module
+from .layers import shapes_of, with_geometry, with_places
 
 
 def read_geojson(data: bytes, source: Table) -> Table:
@@ -27,6 +23,11 @@ def read_geojson(data: bytes, source: Table) -> Table:
         document = json.loads(data.decode())
     except ValueError as error:
         raise TableError(f"{source.name} cannot be read as GeoJSON ({error}). Correct it, or check --format.") from None
+    return from_collection(document, source)
+
+
+def from_collection(document: Any, source: Table) -> Table:
+    """Fill `source` from a FeatureCollection that has been parsed."""
     features = _features(document, source.name)
     properties = [feature.get("properties") or {} for feature in features]
     frame = frame_of(properties, source.name)
@@ -38,7 +39,7 @@ def read_geojson(data: bytes, source: Table) -> Table:
     geometry = pl.Series(names[-1], [None if shape is None else as_json(shape) for shape in shapes], pl.String)
     # What is written back: the document, with each feature's properties and geometry left to the table.
     hollow = [feature | {"properties": None, "geometry": None} for feature in features]
-    layer = Layer(geometry.name, crs=_crs(document), details={"document": document | {"features": hollow}})
+    layer = Layer(geometry.name, crs=_crs(document, source.name), details={"document": document | {"features": hollow}})
     native = JsonRecords(pl.Series(list(map(as_json, properties)), dtype=pl.String))
     table = replace(source, frame=pl.DataFrame([*frame.iter_columns(), geometry]), native=native, layer=layer)
     if all(shape is None or (isinstance(shape, dict) and shape.get("type") == "Point") for shape in shapes):
@@ -58,12 +59,20 @@ def _features(document: Any, name: str) -> list[dict[str, Any]]:
     return features
 
 
-def _crs(document: dict[str, Any]) -> str:
-    """The standard has only degrees, but its first version let a file name another system."""
-    try:
-        return str(document["crs"]["properties"]["name"])
-    except (KeyError, TypeError):
-        return "EPSG:4326"
+def _crs(document: dict[str, Any], name: str) -> str | None:
+    """The standard has only WGS 84, but its first version let a file name another system, or link to one."""
+    match document.get("crs"):
+        case None:
+            return crs.WGS84
+        case {"properties": {"name": given}} | (str() as given):
+            return crs.checked(given, name)
+        case {"type": "EPSG", "properties": {"code": code}}:
+            return crs.checked(f"EPSG:{code}", name)
+        case {"properties": {"href": address}}:
+            # The link is not followed, but the usual ones spell out a code.
+            found = re.search(r"(?i)/epsg/(?:0/)?(\d+)", str(address))
+            return f"EPSG:{found[1]}" if found else None
+    return None
 
 
 def _point(table: Table, row: int, shape: dict[str, Any] | None) -> tuple[float, float]:
@@ -73,6 +82,27 @@ def _point(table: Table, row: int, shape: dict[str, Any] | None) -> tuple[float,
         case [int() | float() as x, int() | float() as y, *_] if max(abs(x), abs(y)) < 1e300:
             return float(x), float(y)
     raise TableError(f"The point on {table.where(row)} of {table.name} needs two numbers as coordinates. Correct it.")
+
+
+def for_geojson(table: Table, name: str) -> tuple[Table, list[str]]:
+    """The table with its geometry as GeoJSON text and its coordinate system in the document; and notices."""
+    layer = table.layer
+    assert layer is not None
+    if table.frame[layer.column].dtype == pl.String:
+        return table, []
+    shapely, shapes, notices = geo_module("shapely", f"Writing {name}"), shapes_of(table), []
+    document: dict[str, Any] = {"type": "FeatureCollection"}
+    if layer.crs is None:
+        notices.append(f"The coordinate system is unknown, and programs will read {name} as degrees in WGS 84.")
+    elif not crs.is_wgs84(layer.crs) and not (system := crs.as_name(layer.crs)).endswith("CRS84"):
+        document["crs"] = {"type": "name", "properties": {"name": system}}
+        notices.append(f"{name} keeps its own coordinate system. GIS programs read that, but web maps expect WGS 84.")
+    if shapely.geos_version >= (3, 12) and (measured := shapely.has_m(shapes)).any():
+        notices.append(f"{name} does not keep the measures (M) of the shapes.")
+        for rows, dimensions in ((measured & shapely.has_z(shapes), 3), (measured & ~shapely.has_z(shapes), 2)):
+            shapes[rows] = shapely.from_wkb(shapely.to_wkb(shapes[rows], output_dimension=dimensions))
+    texts = pl.Series(shapely.to_geojson(shapes).tolist(), dtype=pl.String)
+    return with_geometry(replace(table, layer=replace(layer, details={"document": document})), texts), notices
 
 
 def write_geojson(file: IO[bytes], table: Table) -> None:
