@@ -69,7 +69,8 @@ def kind_of(constraint: object) -> Kind:
 
 def typed(flag: str, *values: str | None) -> str:
     """A flag as it was typed, once for each value that was given. A value that ends in a dot is put in quotes."""
-    shown = (f"'{each}'" if each.endswith(".") else shlex.quote(each) for each in values if each is not None)
+    quoted = (shlex.quote(each) for each in values if each is not None)
+    shown = (f"'{each}'" if each.endswith(".") else each for each in quoted)
     return " ".join(f"{flag} {each}" for each in shown)
 
 
