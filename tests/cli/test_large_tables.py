@@ -59,7 +59,7 @@ def run(source, output=None, columns=COLUMNS, read=None, resources=None, stage=l
     say.stage, read, method = stage, read or ReadOptions(), Method(n_init=2)
     with cut_into_chunks(str(source), read, resources or Resources(), None, outputs.output, say) as chunks:
         data = load(chunks, read, columns, rules, say, check=outputs.check_table)
-        table = outputs.plan_table(data)
+        table = outputs.plan_table(data, say)
         model = _fitted(data, 3, rules, method, say)
         profile = Clustered(data, model, model.assignment_).findings(None, None, plotted=True).profile
         found = SimpleNamespace(recipe=data.recipe, n_chunks=len(chunks.chunks), profile=profile)

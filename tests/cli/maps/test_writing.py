@@ -94,6 +94,16 @@ def test_heights_and_a_projection_with_no_code_are_kept(run, save_map, squares, 
     assert to_degrees[0] == pytest.approx(to_degrees[1]) and record["features"] == ["geometry.x", "geometry.y"]
 
 
+def test_a_second_column_of_geometry_is_kept_as_bytes(run, squares):
+    marked = {"ARROW:extension:name": "geoarrow.wkb", "ARROW:extension:metadata": '{"crs": "own.wkt"}'}
+    geo = {"primary_column": "shape", "columns": {"shape": {"encoding": "WKB"}}}
+    schema = pa.schema([pa.field(name, pa.binary(), metadata=marked) for name in ("shape", "other")])
+    values = shapely.to_wkb(squares()).tolist()
+    pq.write_table(pa.table([values, values], schema=schema.with_metadata({"geo": json.dumps(geo)})), "in.parquet")
+    run(f"fit in.parquet {ONE} -o out.gpkg")
+    assert layers("out.gpkg")["out"]["other"].to_pylist() == values
+
+
 @pytest.mark.filterwarnings("ignore:Measured")
 @pytest.mark.parametrize("extension", ["geojson", "gpkg", "shp"])
 def test_measures_are_kept_or_said_to_be_lost(run, save_map, extension):

@@ -139,7 +139,7 @@ class Draft:
         assert layer is not None
         with _calling(self.path, self.target, f"Cannot write {self.target}") as (pyogrio, _):
             pyogrio.write_arrow(
-                to_arrow(table),
+                _without_geoarrow(to_arrow(table)),
                 self.path,
                 layer=self.layer,
                 driver=self.driver,
@@ -187,6 +187,16 @@ class Draft:
         if table.layer.crs is not None and back.layer.crs is None:
             lost.append("the coordinate system")
         return [f"{self.target} does not keep {what} of the shapes." for what in lost]
+
+
+def _without_geoarrow(arrow: pa.Table) -> pa.Table:
+    """A GeoArrow column carries a coordinate system of its own, which nothing has checked and GDAL would use."""
+    marked = (b"geoarrow.wkb", b"ogc.wkb")
+    fields = [
+        each.remove_metadata() if (each.metadata or {}).get(b"ARROW:extension:name") in marked else each
+        for each in arrow.schema
+    ]
+    return pa.Table.from_arrays(arrow.columns, schema=pa.schema(fields))
 
 
 def _as_floats(decimals: pl.Series) -> pl.Series:
