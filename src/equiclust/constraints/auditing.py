@@ -80,11 +80,11 @@ def audit(
     counted, placed = population.count(codes, len(positions), run), positions != LEFT_OUT
     units, rows = (np.zeros((len(table), len(clusters)), table.dtype) for table in counted)
     units[:, positions[placed]], rows[:, positions[placed]] = (table[:, placed] for table in counted)
-    observed = None
+    observed = Observed()
     if any(map(is_relation, rules)):
         own = _own_distances(distances, [value for _, value in table.names], codes, placed)
         observed = _observed(rules, columns, clusters, Labelling(positions[codes], len(clusters), own))
-    return Audit(rules, census, units, rows, allow_empty, clusters, observed)
+    return Audit(rules, census, units, rows, allow_empty, clusters, *observed)
 
 
 def _observed(
