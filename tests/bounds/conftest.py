@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.bounds.prover import Guide, Prover
+from equiclust.bounds.prover import Prover
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import finite_space
 from equiclust.model.problem import Problem
@@ -102,8 +102,7 @@ class Tiny:
     def prover(self):
         """It is asked for more than is true, so only its own validity keeps it below the optimum."""
         found = self.poor_clustering()
-        guide = Guide(found.centers, found.objective, found.labels)
-        return Prover(self.solver.problem, guide, 2 * found.objective, self.solver.run)
+        return Prover(self.solver.problem, found, 2 * found.objective, self.solver.run)
 
     def valid(self, labels):
         valid = oracles.valid(labels, self.constraints, self.groups, self.k, self.weights, self.allow_empty)

@@ -1,7 +1,6 @@
 """`lower_bound` never exceeds the optimum, and comes near it."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import oracles
@@ -10,8 +9,9 @@ from scipy import sparse
 
 import equiclust as eq
 from equiclust._run import Run
-from equiclust.bounds import prover
+from equiclust.bounds import plan, prover
 from equiclust.bounds.lagrangian import guided, sites
+from equiclust.bounds.semidefinite import admm
 from equiclust.coresets import partition
 
 SPACES = [(1, "rows"), (2, "rows"), (1, "anywhere"), (2, "anywhere")]
@@ -24,7 +24,7 @@ def check(case, least):
 @pytest.fixture
 def shrink(monkeypatch):
     """Makes tiny problems count as large ones."""
-    return lambda **reach: monkeypatch.setattr(prover, "REACH", replace(prover.REACH, **reach))
+    return lambda **limits: monkeypatch.setattr(plan, "LIMITS", plan.MethodLimits(**limits))
 
 
 def best_split(numbers):
@@ -103,6 +103,18 @@ def test_threads_do_not_change_it(estimator):
     assert alone == shared > 0
 
 
+def test_many_clusters_of_very_different_sizes():
+    """On a line, dynamic programming gives the optimum, and the relaxation has no gap."""
+    numbers, k = np.sort(np.random.default_rng(0).lognormal(0, 1.5, 200)), 20
+    sums, squares = (np.r_[0, np.cumsum(numbers**power)] for power in (1, 2))
+    lengths = np.arange(201) - np.arange(201)[:, None]
+    runs = squares - squares[:, None] - (sums - sums[:, None]) ** 2 / np.maximum(lengths, 1)
+    runs[lengths <= 0], least = np.inf, np.r_[0, np.full(200, np.inf)]
+    for _ in range(k):
+        least = (least[:, None] + runs).min(axis=0)
+    assert 0.995 * least[-1] <= eq.lower_bound(eq.FairKMeans(k), numbers[:, None], time_limit=None) <= least[-1]
+
+
 def test_a_cost_of_zero():
     assert eq.lower_bound(eq.FairKMeans(2), np.repeat([[0.1, 0.7], [0.3, 0.2]], 7, axis=0)) == 0
 
@@ -143,14 +155,12 @@ def test_sites_that_are_too_many_for_a_pass(tiny, shrink, power, metric):
 
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_sample_guides_the_proof_but_is_no_part_of_it(tiny, monkeypatch, power):
-    monkeypatch.setattr(guided, "FEWEST_ROWS", 0)
-    monkeypatch.setattr(guided, "SAMPLE", 7)
+    monkeypatch.setattr(guided, "GUIDING", guided.Guiding(sample_rows=7, fewest_rows=0))
     check(tiny.of("proportional", power, "anywhere"), 0.1)
 
 
 def test_a_sample_guides_the_proof_to_near_the_optimum(monkeypatch):
-    monkeypatch.setattr(guided, "FEWEST_ROWS", 0)
-    monkeypatch.setattr(guided, "SAMPLE", 500)
+    monkeypatch.setattr(guided, "GUIDING", guided.Guiding(sample_rows=500, fewest_rows=0))
     X = np.random.default_rng(0).normal(size=(2000, 1))
     assert 0.9 * best_split(X[:, 0]) <= eq.lower_bound(eq.FairKMeans(2), X) <= best_split(X[:, 0])
 
@@ -172,14 +182,14 @@ def test_rows_that_are_too_many_to_hold(tiny, shrink, monkeypatch, power, center
     case = tiny.of("size", power, centers, **options)
     case.X[4:] = case.X[:4] + 0.05 * case.X[4:]
     shrink(held_values=90, held_centers=6, cells=6, cells_at_sites=6, many_pairs=40)
-    monkeypatch.setattr(prover.admm, "MOST_ROWS", 6)
-    assert not case.prover().in_reach
+    monkeypatch.setattr(admm, "ADMM", admm.Admm(most_rows=6))
+    assert not plan.fits_in_memory(case.solver.problem)
     check(case, least)
 
 
 def test_a_summary_of_thinned_rows_comes_near_the_optimum(shrink, monkeypatch):
     shrink(held_values=8000, cells=200)
-    monkeypatch.setattr(prover.admm, "MOST_CLUSTERS", 0)
+    monkeypatch.setattr(admm, "ADMM", admm.Admm(most_clusters=0))
     monkeypatch.setattr(partition, "cut_at_once", lambda size, width: 2 * size)
     X = np.random.default_rng(0).normal(size=(3000, 1))
     assert 0.9 * best_split(X[:, 0]) <= eq.lower_bound(eq.FairKMeans(2), X) <= best_split(X[:, 0])
@@ -187,7 +197,7 @@ def test_a_summary_of_thinned_rows_comes_near_the_optimum(shrink, monkeypatch):
 
 def test_a_bound_that_is_too_high_is_an_error(monkeypatch):
     X = oracles.people(30)[0]
-    monkeypatch.setattr(prover.Prover, "prove", lambda self: 1.001 * self.guide.cost)
+    monkeypatch.setattr(prover.Prover, "prove", lambda self: 1.001 * self.guide.objective)
     with pytest.raises(RuntimeError, match="exceeds"):
         eq.lower_bound(eq.FairKMeans(2), X)
     with pytest.raises(RuntimeError, match="exceeds"):
@@ -205,7 +215,7 @@ def test_chords_stand_in_for_many_arcs(shrink):
 def test_rows_that_stay_on_dask(shrink, monkeypatch, estimator):
     da = pytest.importorskip("dask.array")
     shrink(held_values=10**5, cells=300)
-    monkeypatch.setattr(prover.admm, "MOST_ROWS", 64)
+    monkeypatch.setattr(admm, "ADMM", admm.Admm(most_rows=64))
     monkeypatch.setattr(partition, "cut_at_once", lambda size, width: 2 * size)
     X = np.repeat([-4.0, -2.0, 3.0, 4.0], 9000)[:, None] + np.tile([-0.01, 0, 0.01], 12_000)[:, None]
     middles = np.where(X < 0, -3.0, 3.5)

@@ -21,7 +21,7 @@ TRIPLES = np.array([[0.0], [0.1], [0.2], [5], [5.1], [5.2]])
 def test_from_a_poor_start(tiny, kind, power, centers):
     case = tiny.of(kind, power, centers, seed=3)
     start, factor = case.poor_clustering(), guaranteed.papers_factor(case.solver.problem.space, 0.2)
-    proof = guaranteed.prove(case.solver, start, Settings(0), factor)
+    proof = guaranteed.prove(case.solver.problem, start, Settings(0), factor, case.solver.run)
     assert case.valid(proof.found.labels)
     assert proof.bound <= case.optimum <= proof.found.objective * (1 + 1e-7)
     assert proof.found.objective <= start.objective
@@ -67,7 +67,7 @@ def test_a_cut_short_enumeration_proves_nothing(tiny):
 
 
 def test_it_ends_without_a_time_limit(monkeypatch):
-    monkeypatch.setattr(guaranteed, "_PATIENCE", 1e-9)
+    monkeypatch.setattr(guaranteed, "TIMES", guaranteed.ProofTimes(patience=1e-9))
     with pytest.warns(RuntimeWarning, match="proved none"):
         model = eq.FairKMeans(3, algorithm="guaranteed", random_state=0).fit(oracles.people(200)[0])
     assert model.guarantee_ is None

@@ -1,6 +1,6 @@
 """Each bound from eigenvalues by itself, against brute force."""
 
-from dataclasses import replace
+import itertools
 
 import numpy as np
 import pytest
@@ -8,8 +8,9 @@ import pytest
 from equiclust._run import Run
 from equiclust.bounds.lagrangian.relaxation import Relaxation
 from equiclust.bounds.semidefinite import folds
-from equiclust.bounds.semidefinite.admm import RowRules, SemidefiniteProgram
 from equiclust.bounds.semidefinite.compressed import compressed_program
+from equiclust.bounds.semidefinite.inequalities import CuttingPlanes
+from equiclust.bounds.semidefinite.of_rows import constrained_program, unconstrained_program
 from equiclust.bounds.semidefinite.spectral import Spectrum
 
 WEIGHTS = [1, 3, 0, 2, 1, 1, 2, 4]
@@ -17,8 +18,9 @@ WEIGHTS = [1, 3, 0, 2, 1, 1, 2, 4]
 
 def program_of(case, with_rules=True):
     rows = Relaxation(case.solver.problem, Run())
-    rules = RowRules(rows) if with_rules else None
-    return SemidefiniteProgram.of_rows(rows.points, rows.weights, case.power, case.k, 3 * case.optimum, Run(), rules)
+    if with_rules:
+        return constrained_program(rows, case.solver.problem.space.fixed, case.power, 3 * case.optimum)
+    return unconstrained_program(rows.points, rows.weights, case.power, case.k, 3 * case.optimum, Run())
 
 
 @pytest.mark.parametrize("power", [1, 2])
@@ -46,7 +48,7 @@ def test_valid_after_any_step(tiny, with_rules):
 
 @pytest.mark.parametrize(("seed", "power", "least"), [(0, 2, 0.6), (1, 2, 0.6), (2, 2, 0.6), (0, 1, 0.4)])
 def test_in_folds(tiny, monkeypatch, seed, power, least):
-    monkeypatch.setattr(folds, "TUNING", replace(folds.TUNING, shared=0.4))
+    monkeypatch.setattr(folds, "FOLDING", folds.Folding(shared=0.4))
     case = tiny.of("none", power, "anywhere", d=9, seed=seed, weights=[1, 3, 5, 2, 1, 1, 2, 4])
     dealer = folds.Folds(case.X, case.weights.astype(float), np.ones(8), power, 2, Run())
     dealt = dealer.deal(6)
@@ -68,6 +70,29 @@ def test_compressed_to_any_cells(tiny, d, seed):
         bounds.append(program.solve(1e-3, np.inf, Run()))
     assert 0.99 * spectrum.beyond(case.k - 1) <= bounds[0] <= case.optimum
     assert 0.8 * case.optimum <= bounds[1] <= case.optimum
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cutting_planes_close_the_gap_and_never_pass_it(tiny, seed):
+    case = tiny.of("none", 2, "anywhere", k=3, d=6, seed=seed, weights=[1, 3, 5, 2, 1, 1, 2, 4])
+    bounds = list(program_of(case).tightened(1e-5, Run()))
+    assert bounds[0] < 0.998 * case.optimum < 0.999 * case.optimum <= bounds[-1] <= case.optimum
+
+
+def test_every_cut_holds_for_every_clustering():
+    rng, root = np.random.default_rng(0), np.sqrt(np.array([1, 3, 5, 2, 1, 40]) / 52)
+    cuts, noise = CuttingPlanes(root), rng.random((6, 6))
+    cuts.renew((noise + noise.T) * np.outer(root, root))
+    clusterings = []
+    for labels in itertools.product(range(3), repeat=6):
+        same = np.equal.outer(labels, labels)
+        clusterings.append(same * np.outer(root, root) / (same @ root**2))
+    assert len(cuts) > 10
+    for chosen in np.eye(len(cuts)):
+        cuts.multipliers[:], plane = chosen, np.zeros((6, 6))
+        cuts.price(plane, 1.0)
+        assert np.linalg.norm(plane) == pytest.approx(1)
+        assert np.tensordot(clusterings, plane).max() == pytest.approx(0, abs=1e-14)
 
 
 def test_spectral_bound(tiny):

@@ -53,19 +53,32 @@ class Deadline:
 
 
 class TimedRows(Rows):
-    """Rows whose passes raise `OutOfTime` when the run expires. `placed` may give each block other coordinates."""
+    """Rows whose passes raise `OutOfTime` when the run expires.
 
-    def __init__(self, rows: Rows, placed: Callable[[Points], Points] | None = None, width: float = 0) -> None:
-        self._rows, self._placed, self.width = rows, placed, width or rows.width
+    Args:
+        placed: gives each block other coordinates, of this `width`.
+        factors: for each class, what its rows' weights are multiplied by.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        placed: Callable[[Points], Points] | None = None,
+        width: float = 0,
+        factors: np.ndarray | None = None,
+    ) -> None:
+        self._rows, self._placed, self.width, self._factors = rows, placed, width or rows.width, factors
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def _timed(self, function: Callable[[Block], _Result], run: Run) -> Callable[[Block], _Result]:
-        deadline, placed = Deadline.of(run), self._placed
+        deadline, placed, factors = Deadline.of(run), self._placed, self._factors
 
         def of_block(block: Block) -> _Result:
             deadline.require_time()
+            if factors is not None:
+                block = replace(block, weights=block.full_weights * factors[block.classes])
             return function(block if placed is None else replace(block, points=placed(block.points)))
 
         return of_block

@@ -1,18 +1,21 @@
 """`algorithm="guaranteed"`: from a good clustering, work until the paper's factor is proved or time runs out."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
 
 from equiclust._errors import TimeLimitError
+from equiclust._parameters import Parameters, fraction
+from equiclust._run import Run
 from equiclust.bounds.clock import stage
 from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.lists import CenterList, by_grid, by_leaders, by_subsets
 from equiclust.bounds.enumeration.sampling import try_samples
 from equiclust.bounds.enumeration.sets import Enumeration
-from equiclust.bounds.prover import Guide, Prover, require_below
+from equiclust.bounds.plan import fits_in_memory
+from equiclust.bounds.prover import Prover, require_below
 from equiclust.geometry.base import Space
 from equiclust.geometry.finite import Finite
 from equiclust.model.problem import Problem
@@ -20,30 +23,38 @@ from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
 
-# Seconds for the proof, where no time limit is set.
-_PATIENCE = 60.0
-# With more rows no list can be finished, and the bound gets nearly all of the time.
-_FEW_ROWS = 2000
-_BOUND_SHARE, _BOUND_SHARE_ALONE = 0.6, 0.9
-# The enumeration's part of the time that the bound leaves. The rest is for sampled sets.
-_ENUMERATION_SHARE = 0.8
+
+@dataclass(frozen=True)
+class ProofTimes(Parameters):
+    """How the time of a guaranteed fit is shared between the bound, the enumeration and the sampled sets."""
+
+    patience: float = 60.0  # Seconds for the proof, where no time limit is set.
+    few_rows: int = 2000  # With more rows, no list can be finished.
+    bound_share: float = fraction(0.6)  # The bound's part of the time where a list could be finished,
+    bound_share_alone: float = fraction(0.9)  # and where none could.
+    enumeration_share: float = fraction(0.8)  # Of the time that the bound leaves. The rest is for sampled sets.
+
+
+TIMES = ProofTimes()
 _ALL_REMAINED = "All of the enumeration remained."
+_ONLY_THE_BOUND = "Under these rules, or with fixed centres, only the lower bound can prove it."
 
 
 @dataclass(frozen=True, eq=False)
 class Proof:
-    """A clustering, a bound on the cost of any other, and what became of the enumeration."""
+    """A clustering and its objective, a bound on that of any other, and what became of the enumeration."""
 
     found: Solution
+    objective: float
     bound: float
     enumeration: str = ""
 
     @property
     def factor(self) -> float | None:
         """The bound was checked against the cost, so it can exceed it only by rounding."""
-        if self.found.objective <= self.bound:
+        if self.objective <= self.bound:
             return 1.0
-        return self.found.objective / self.bound if self.bound > 0 else None
+        return self.objective / self.bound if self.bound > 0 else None
 
 
 def papers_factor(space: Space, epsilon: float) -> float:
@@ -52,22 +63,22 @@ def papers_factor(space: Space, epsilon: float) -> float:
 
 def _listing(solver: Solver, prover: Prover, factor: float) -> CenterList | None:
     space, found = solver.problem.space, prover.guide
-    if not prover.in_reach:
+    if not fits_in_memory(solver.problem):
         return None
     if isinstance(space, Finite):
-        return by_leaders(solver, prover.relaxation, space, factor, found.cost)
+        return by_leaders(solver, prover.relaxation, space, factor, found.objective)
     if space.power == 2:
         return by_subsets(prover.relaxation, factor)
     return by_grid(prover.relaxation, found.centers, factor)
 
 
-def _only_rounding(solver: Solver, found: Solution) -> bool:
+def _only_rounding(problem: Problem, found: Solution, run: Run) -> bool:
     """Whether the cost is no more than rounding leaves when every row lies on its centre."""
-    problem, centers = solver.problem, found.centers
-    if problem.space.finite or found.objective == 0:
+    centers = found.centers
+    if problem.space.finite or not problem.plain or found.objective == 0:
         return found.objective == 0
     errors = (4 * np.finfo(float).eps * np.linalg.norm(centers, axis=1)) ** problem.space.power
-    sweep = problem.rows.sweep(found.labels, solver.run)
+    sweep = problem.rows.sweep(found.labels, run)
     return all(
         sweep(
             lambda x, weights, own: ((problem.space.own_costs(x, centers, own) <= errors[own]) | (weights == 0)).all()
@@ -75,11 +86,11 @@ def _only_rounding(solver: Solver, found: Solution) -> bool:
     )
 
 
-def _enumerate(incumbent: Incumbent, prover: Prover, factor: float) -> tuple[float, str]:
+def _enumerate(incumbent: Incumbent, prover: Prover, bound: float, factor: float) -> tuple[float, str]:
     """The bound after trying a complete list for as long as there is time, and a sentence on what remained of it."""
-    solver, bound, enumeration = incumbent.solver, prover.bound, None
+    solver, enumeration = incumbent.solver, None
     remained = _ALL_REMAINED
-    with stage(solver.run, _ENUMERATION_SHARE * solver.run.remaining), suppress(TimeLimitError):
+    with stage(solver.run, TIMES.enumeration_share * solver.run.remaining), suppress(TimeLimitError):
         if listing := _listing(solver, prover, factor):
             enumeration = Enumeration(incumbent, prover.relaxation, listing, factor, prover.prices)
             solver.run.say(f"trying {_count(enumeration.total)} sets of centres ({listing.name})")
@@ -92,31 +103,32 @@ def _enumerate(incumbent: Incumbent, prover: Prover, factor: float) -> tuple[flo
 
 
 def _enumerable(problem: Problem) -> bool:
-    """The lists move every centre, and their sets are solved by prices, which do not see rules on particular rows."""
-    return not problem.links and not len(problem.space.fixed)
+    """The lists move every centre to any site, and their sets are solved for the plain cost under rules on sums."""
+    on_sites = problem.quotas is not None or problem.request.site_bounds is not None
+    return problem.plain and not (problem.links or on_sites or len(problem.space.fixed))
 
 
-def prove(solver: Solver, found: Solution, settings: Settings, factor: float) -> Proof:
-    """The result is never worse than `found`."""
-    problem, run, incumbent = solver.problem, solver.run, Incumbent(solver, found)
-    if _only_rounding(solver, found):
-        return Proof(found, found.objective)
-    prover = Prover(
-        problem, Guide(found.centers, found.objective, found.labels), found.objective / factor * (1 + 1e-12), run
-    )
-    share = _BOUND_SHARE if _enumerable(problem) and len(problem.rows) <= _FEW_ROWS else _BOUND_SHARE_ALONE
-    bound, remained = 0.0, _ALL_REMAINED
-    with stage(run, _PATIENCE if run.time_limit == np.inf else np.inf), suppress(TimeLimitError):
+def prove(problem: Problem, found: Solution, settings: Settings, factor: float, run: Run) -> Proof:
+    """The result is never worse than `found`, and is `found` itself unless it is better."""
+    guide = found if problem.plain else replace(found, score=problem.score(found.labels, found.centers, run))
+    if _only_rounding(problem, guide, run):
+        return Proof(found, guide.objective, guide.objective)
+    wanted, enumerable = guide.objective / factor * (1 + 1e-12), _enumerable(problem)
+    share = TIMES.bound_share if enumerable and len(problem.rows) <= TIMES.few_rows else TIMES.bound_share_alone
+    bound, remained, incumbent = 0.0, _ALL_REMAINED if enumerable else _ONLY_THE_BOUND, None
+    with stage(run, TIMES.patience if run.time_limit == np.inf else np.inf), suppress(TimeLimitError):
+        prover = Prover(problem, guide, wanted, run)
         with stage(run, share * run.remaining):
             bound = prover.prove()
-        if not _enumerable(problem):
-            remained = "With fixed centres or rules on particular rows, only the lower bound can prove it."
-        elif bound < prover.wanted and not run.expired():
-            bound, remained = _enumerate(incumbent, prover, factor)
+        if enumerable and bound < wanted and not run.expired():
+            incumbent = Incumbent(Solver(problem, run), found)
+            bound, remained = _enumerate(incumbent, prover, bound, factor)
             if incumbent.cost > factor * bound:
                 try_samples(incumbent, settings, factor * bound)
-    require_below(bound, incumbent.cost)
-    return Proof(incumbent.best or found, bound, remained)
+    if incumbent is not None and incumbent.best is not None and incumbent.best is not found:
+        found = guide = incumbent.solver.proved(incumbent.best)
+    require_below(bound, guide.objective)
+    return Proof(found, guide.objective, bound, remained)
 
 
 def _count(number: int) -> str:

@@ -1,162 +1,140 @@
-"""The best lower bound that can be proved on the cost of any clustering: which methods to try, and for how long."""
+"""The best lower bound that can be proved on the objective of any clustering, by the methods of the plan."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
+from equiclust.bounds import plan
 from equiclust.bounds.clock import TimedRows, require_time, stage
 from equiclust.bounds.lagrangian import guided
-from equiclust.bounds.lagrangian.ascent import Domain, ascend
+from equiclust.bounds.lagrangian.ascent import Domain, Start, ascend
 from equiclust.bounds.lagrangian.boxes import Boxes
-from equiclust.bounds.lagrangian.pricing import N_AXES
-from equiclust.bounds.lagrangian.relaxation import TABLE_COSTS, Relaxation, RowPrices
-from equiclust.bounds.lagrangian.sites import SiteDomain
-from equiclust.bounds.semidefinite import admm, spectral
+from equiclust.bounds.lagrangian.relaxation import Relaxation, RowPrices
+from equiclust.bounds.lagrangian.sites import RowDomain, SiteDomain
+from equiclust.bounds.objective import WEIGHTING, Objective, objectives_of
+from equiclust.bounds.plan import Method
+from equiclust.bounds.semidefinite import admm
 from equiclust.bounds.semidefinite.compressed import compressed_program
 from equiclust.bounds.semidefinite.folds import Folds
+from equiclust.bounds.semidefinite.of_rows import constrained_program
+from equiclust.bounds.semidefinite.spectral import Spectrum
 from equiclust.bounds.summary import cell_means, partition_of, summarised
-from equiclust.coresets.distortion import cost_range, is_metric, measurable
+from equiclust.coresets.distortion import cost_range, is_metric
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.geometry.base import Centers
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import Finite
 from equiclust.geometry.metrics import Named, _on_sphere
 from equiclust.model.problem import Problem
+from equiclust.model.solution import Score, Solution
+
+# A bound may exceed a known cost by this part of it, which rounding can take off that cost.
+_COST_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
-class Reach:
-    """The sizes at which each method stops paying, within the default half a minute.
+class Stopping(Parameters):
+    """When a semidefinite program is of no more use, in parts of the guide's objective."""
 
-    Attributes:
-        few_axes, most_axes: boxes grow exponentially with the axes. Up to the first number nothing else does better.
-            Beyond the second they are used only on that many principal axes.
-        many_rows: beyond this, boxes are too slow to halve to the end, and the rows are summarised first.
-        cells, cells_at_sites: the size of that summary. At sites, every cell meets every site.
-        many_pairs, most_pairs: of a row and a site. A pass over the first takes seconds, and over the second a minute.
-        held_values, held_centers: a relaxation holds the rows' values, and their costs at a few centres a cluster.
-    """
-
-    few_axes: int = 6
-    most_axes: int = N_AXES
-    many_rows: int = 2**17
-    cells: int = 2**15
-    cells_at_sites: int = 2**12
-    many_pairs: int = 2**28
-    most_pairs: int = 2**32
-    held_values: int = 8 * TABLE_COSTS
-    held_centers: int = 8
+    tolerance: float = fraction(1e-4)  # It goes on until its bound moves by less than this.
+    tolerance_on_cells: float = fraction(1e-3)  # On cells, the bound is too rough to be worth more.
+    least_gap: float = fraction(0.005)  # It is not started to close a smaller gap.
 
 
-REACH = Reach()
-# The parts of the remaining time for a method that is the likeliest to give the best bound, for one that might, and
-# for one that only stands in if those fail.
-_LIKELIEST, _LIKELY, _FALLBACK = 0.9, 0.5, 0.15
-# A semidefinite program on its own goes on until its bound moves by less than this part of the cost.
-_SEMIDEFINITE_TOLERANCE = 1e-4
-# A bound may exceed a known cost by this part of it, which rounding can take off that cost.
-_COST_ROUNDING = 1e-7
-_AT_LEAST_EUCLIDEAN = ("euclidean", "cityblock", "haversine")
-
-# A method, and its part of the time that remains when its turn comes.
-Step = tuple[Callable[[], None], float]
+STOPPING = Stopping()
 
 
-@dataclass(frozen=True, eq=False)
-class Guide:
-    """A good clustering, which only guides the search. Without labels, each row has its nearest centre."""
-
-    centers: Centers
-    cost: float
-    labels: Any = None
-
-
-def require_below(bound: float, cost: float) -> None:
-    """A bound above the cost of valid labels is a false proof, which must not pass for a perfect one."""
-    if bound > cost * (1 + _COST_ROUNDING):
+def require_below(bound: float, objective: float) -> None:
+    """A bound above the objective of valid labels is a false proof, which must not pass for a perfect one."""
+    if bound > objective * (1 + _COST_ROUNDING):
         raise RuntimeError(
-            f"The lower bound {bound!r} exceeds {cost!r}, the cost of valid labels, so it is not returned. "
+            f"The lower bound {bound!r} exceeds {objective!r}, the cost of valid labels, so it is not returned. "
             "This is a fault in equiclust: please report it."
         )
 
 
 class Prover:
-    """Raises `bound` towards `wanted`. It drops the rules on particular rows and frees fixed centres, which is safe.
+    """Raises a lower bound towards `wanted`. A rule that a method cannot use is dropped, which keeps its bound true.
+
+    The bound holds for all valid clusterings that are no worse than the guide at the earlier levels of the score.
 
     Args:
-        of_cells: the rows stand for cells, whose weight may be divided. Only the Lagrangian bounds allow for that.
+        guide: a good valid clustering. Without labels, each row has its nearest centre.
+        objective: what to bound, if that was already worked out for this problem or for one that it relaxes.
+        of_cells: the rows stand for cells, whose weight may be divided.
 
     Attributes:
-        bound: no valid clustering costs less, in the engine's units of weight.
         prices: the row prices behind the last bound from sites or boxes, if there was one.
-        in_reach: whether the relaxation fits in memory.
     """
 
-    def __init__(self, problem: Problem, guide: Guide, wanted: float, run: Run, of_cells: bool = False) -> None:
-        self.guide, self.wanted, self.run = guide, wanted, run
+    def __init__(
+        self,
+        problem: Problem,
+        guide: Solution,
+        wanted: float,
+        run: Run,
+        objective: Objective | None = None,
+        of_cells: bool = False,
+    ) -> None:
+        self._other_objectives: list[Objective] = []
+        if objective is None:
+            problem = problem if guide.score.left_out or guide.score.breach else problem.hardened()
+            objective, *self._other_objectives = objectives_of(problem, guide, run)
+        self.guide, self.run, self._objective, self._of_cells = guide, run, objective, of_cells
         self._problem = replace(problem, rows=TimedRows(problem.rows))
-        self._of_cells, self._k, self._power = of_cells, problem.request.n_clusters, problem.space.power
-        self.bound = 0.0
+        self._k, self._power = problem.request.n_clusters, problem.space.power
+        # From here on, all figures are those of `objective`.
+        self._wanted, self._cost = wanted / objective.scale, guide.objective / objective.scale
+        self._bound = self._least_opening = objective.least_opening(1 if problem.request.allow_empty else self._k)
+        if objective.outside is not None and problem.request.allow_empty:
+            self._bound = self._least_opening = 0.0
         self.prices: RowPrices | None = None
-        n_rows = len(problem.rows)
-        self.in_reach = n_rows * max(REACH.held_centers * self._k, problem.rows.width) <= REACH.held_values
-        self._many_rows = not of_cells and (n_rows > REACH.many_rows or not self.in_reach)
 
     def prove(self) -> float:
-        space = self._problem.space
-        for method, share in self._plan_at_sites(space) if isinstance(space, Finite) else self._plan_anywhere():
-            if self.bound >= self.wanted or self.run.expired():
+        """The bound, in the units of a `Score`."""
+        run, guide, wanted = self.run, self.guide, self._wanted * self._objective.scale
+        with stage(run, (WEIGHTING.first_share if self._other_objectives else 1) * run.remaining):
+            self._follow_plan()
+        bound = self._bound * self._objective.scale
+        for other in self._other_objectives:
+            if bound < min(wanted, guide.objective - other.shortfall):
+                with stage(run, (1 if other is self._other_objectives[-1] else WEIGHTING.first_share) * run.remaining):
+                    bound = max(bound, Prover(self._problem, guide, wanted, run, other).prove())
+        return bound
+
+    def _follow_plan(self) -> None:
+        methods = {
+            Method.SPECTRAL: self._spectral,
+            Method.SEMIDEFINITE: self._semidefinite,
+            Method.SEMIDEFINITE_IN_FOLDS: self._in_folds,
+            Method.SEMIDEFINITE_ON_CELLS: self._compressed,
+            Method.PRICES_AT_SITES: self._at_sites,
+            Method.PRICES_IN_BOXES: self._in_boxes,
+            Method.PRICES_ON_CELLS: self._on_cells,
+            Method.PRICES_ON_CELL_MEANS: self._on_cell_means,
+            Method.CENTERS_ON_ROWS: self._on_rows,
+            Method.CENTERS_ANYWHERE: self._without_sites,
+        }
+        for method, share in plan.plan_of(self._problem, self._objective, self.guide.centers.shape[-1], self._of_cells):
+            if self._bound >= self._wanted or self.run.expired():
                 break
             with stage(self.run, share * self.run.remaining):
-                method()
-        return self.bound
-
-    def _plan_anywhere(self) -> list[Step]:
-        d, means, n = self.guide.centers.shape[1], self._power == 2, len(self._problem.rows)
-        wide, has_axes = d > REACH.most_axes, d <= spectral.MOST_FEATURES
-        low_rank = self._k <= admm.MOST_CLUSTERS and not self._of_cells
-        plan: list[Step] = []
-        if means and has_axes and not self._of_cells:
-            plan.append((self._spectral, 1.0))
-            if low_rank and (self._many_rows or (d > REACH.few_axes and n > admm.MOST_ROWS)):
-                plan.append((self._compressed, _LIKELY if self._many_rows else _FALLBACK))
-        if self.in_reach and d > REACH.few_axes and low_rank:
-            if n <= admm.MOST_ROWS:
-                plan.append((self._semidefinite, _LIKELY))
-            elif wide:
-                plan.append((self._in_folds, _LIKELIEST))
-        if self._many_rows and has_axes and not (means and wide):
-            plan.append((self._on_cell_means, _LIKELY if self.in_reach else 1.0))
-        if self.in_reach and wide:
-            plan.append((self._on_rows, _LIKELY if has_axes else 1.0))
-        if self.in_reach and has_axes:
-            plan.append((self._in_boxes, 1.0))
-        return plan
-
-    def _plan_at_sites(self, space: Finite) -> list[Step]:
-        pairs, metric = space.n_sites * len(self._problem.rows), space.metric
-        passable = self.in_reach and pairs <= REACH.most_pairs
-        if self._of_cells:
-            return [(self._at_sites if pairs <= REACH.many_pairs else self._on_rows, 1.0)]
-        if self.in_reach and pairs <= REACH.many_pairs:
-            return [(self._at_sites, 1.0)]
-        plan: list[Step] = []
-        few_sites = space.n_sites * REACH.cells_at_sites <= REACH.many_pairs and not space.on_rows
-        if not few_sites and isinstance(metric, Named) and metric.name in _AT_LEAST_EUCLIDEAN and not metric.options:
-            if not passable or (metric.name != "cityblock" and space.sites.shape[1] <= REACH.few_axes):
-                return [(self._without_sites, 1.0)]
-            plan.append((self._without_sites, _FALLBACK))
-        elif measurable(space):
-            plan.append((self._on_cells, _FALLBACK if passable else 1.0))
-        return [*plan, (self._at_sites, 1.0)] if self.in_reach else plan
+                methods[method]()
 
     @cached_property
     def relaxation(self) -> Relaxation:
-        return Relaxation(self._problem, self.run)
+        return Relaxation(self._problem, self.run, self._objective, self.guide.centers)
+
+    @cached_property
+    def _in_passes(self) -> Problem:
+        """The problem for the methods that read the rows where they lie. They see no relations."""
+        problem, factors = self._problem.on_sums(), self._objective.factors
+        if factors is None:
+            return problem
+        return replace(problem.changed(constraints=(), allow_empty=True), rows=TimedRows(problem.rows, factors=factors))
 
     @cached_property
     def _labels(self) -> np.ndarray:
@@ -166,80 +144,119 @@ class Prover:
         found = self._problem.rows.map_labelled(lambda block, own: own, self.guide.labels, self.run)
         return np.concatenate(list(found))[self.relaxation.order]
 
+    def _start(self, own_costs: np.ndarray) -> Start:
+        """From each row's cost at the centre of its `_placed_labels`."""
+        rows, opening, outside = self.relaxation, self._objective.opening, self._objective.outside
+        placed, labels = self._labels >= 0, self._placed_labels
+        if outside is not None:
+            # No row pays more than it would to be left out: its price, or the cost of the last row that has room there.
+            dearest_first = np.lexsort((-own_costs, placed))
+            kept = dearest_first[np.cumsum(rows.weights[dearest_first]) > outside.most]
+            most = max(own_costs[kept].max(initial=0.0), outside.price)
+            own_costs = np.where(placed, np.minimum(own_costs, most), most)
+        by_cluster = opening[self.guide.centers] if len(opening) > 1 else np.full(self._k, opening[0])
+        weights = np.where(placed, np.bincount(labels, rows.weights)[labels], rows.total)
+        return Start(rows.pairs.averaged(own_costs), weights, by_cluster[labels])
+
+    @cached_property
+    def _placed_labels(self) -> np.ndarray:
+        return np.maximum(self._labels, 0)
+
     @cached_property
     def _own_costs(self) -> np.ndarray:
-        return self._problem.space.own_costs(self.relaxation.points, self.guide.centers, self._labels)
+        return self._problem.space.own_costs(self.relaxation.points, self.guide.centers, self._placed_labels)
 
     @cached_property
-    def _spectrum(self) -> spectral.Spectrum:
-        return spectral.Spectrum(self._problem.rows, self.run)
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(self._in_passes.rows, self.run)
 
     def _raise(self, bound: float, method: str) -> None:
-        notable = bound > 1.01 * self.bound or self.bound < self.wanted <= bound
+        notable = bound > 1.01 * self._bound or self._bound < self._wanted <= bound
         if notable and not self._of_cells:
-            self.run.say(f"lower bound {bound * self._problem.request.census.unit:.8g} ({method})")
-        self.bound = max(self.bound, bound)
+            self.run.say(f"lower bound {bound * self._objective.scale * self._problem.objective_unit:.8g} ({method})")
+        self._bound = max(self._bound, bound)
+
+    def _raise_distances(self, bound: float, method: str) -> None:
+        """For a bound that leaves the prices out."""
+        self._raise(bound + self._least_opening, method)
+
+    @property
+    def _distances(self) -> tuple[float, float]:
+        """What such a bound cannot exceed, and what it should reach."""
+        return max(self._cost - self._least_opening, _COST_ROUNDING * self._cost), self._wanted - self._least_opening
 
     def _spectral(self) -> None:
-        self._raise(self._spectrum.beyond(self._k - 1), "spectral")
+        self._raise_distances(self._spectrum.beyond(self._k - 1), "spectral")
 
     def _semidefinite(self) -> None:
-        rows, run = self.relaxation, self.run
-        if len(rows) > self._k:
-            program = admm.SemidefiniteProgram.of_rows(
-                rows.points, rows.weights, self._power, self._k, self.guide.cost, run, admm.RowRules(rows)
-            )
-            self._raise(program.solve(_SEMIDEFINITE_TOLERANCE, run.remaining, run, self.wanted), "semidefinite")
+        rows, (cost, wanted) = self.relaxation, self._distances
+        if len(rows.pairs.item_weights) <= self._k or self._bound >= (1 - STOPPING.least_gap) * self._cost:
+            return
+        program = constrained_program(rows, self._problem.space.fixed, self._power, cost)
+        for bound in program.tightened(STOPPING.tolerance, self.run, wanted):
+            self._raise_distances(bound, "semidefinite")
 
     def _in_folds(self) -> None:
-        rows = self.relaxation
-        if len(rows) <= self._k:
+        rows, (cost, wanted) = self.relaxation, self._distances
+        if len(rows) <= self._k or not self._own_costs.any():
             return
         folds = Folds(rows.points, rows.weights, self._own_costs, self._power, self._k, self.run)
-        for size in folds.sizes(self.wanted / self.guide.cost):
-            if self.bound < self.wanted:
-                self._raise(folds.bound(size), f"semidefinite, in folds of {size:,} rows")
+        for size in folds.sizes(wanted / cost):
+            if self._bound < self._wanted:
+                self._raise_distances(folds.bound(size), f"semidefinite, in folds of {size:,} rows")
 
     def _compressed(self) -> None:
-        size = admm.MOST_ROWS if self._many_rows else admm.MOST_ROWS // 4
-        partition = partition_of(self._problem, size, False, self.run)
+        size = admm.ADMM.most_rows if plan.has_many_rows(self._problem) else admm.ADMM.most_rows // 4
+        partition, (cost, wanted) = partition_of(self._in_passes, size, False, self.run), self._distances
         if partition.cells.tree is None or len(partition) <= self._k:
             return
         weights, offsets = cell_means(partition, self._spectrum.mean, self.run)
-        program = compressed_program(
-            weights[weights > 0], offsets[weights > 0], self._spectrum, self._k, self.guide.cost
-        )
-        bound = program.solve(10 * _SEMIDEFINITE_TOLERANCE, self.run.remaining, self.run, self.wanted)
-        self._raise(bound, "semidefinite, on cells")
+        program = compressed_program(weights[weights > 0], offsets[weights > 0], self._spectrum, self._k, cost)
+        bound = program.solve(STOPPING.tolerance_on_cells, self.run.remaining, self.run, wanted)
+        self._raise_distances(bound, "semidefinite, on cells")
 
     def _on_cells(self) -> None:
-        self._through_summary(summarised(self._problem, REACH.cells_at_sites, None, self.run), self.guide.centers)
+        summary = summarised(self._in_passes, plan.LIMITS.cells_at_sites, None, self.run)
+        self._through_summary(summary, self.guide.centers)
 
     def _on_cell_means(self) -> None:
-        problem, centers, moved = self._problem, self.guide.centers, 0.0
-        if centers.shape[1] > REACH.most_axes:
-            placed = partial(self._spectrum.project, n_axes=REACH.few_axes)
-            problem = replace(problem, rows=TimedRows(problem.rows, placed, REACH.few_axes))
-            centers, moved = placed(centers), self._spectrum.projection_error
-        self._through_summary(summarised(problem, REACH.cells, np.median(centers, axis=0), self.run), centers, moved)
+        problem, centers, moved, few_axes = self._in_passes, self.guide.centers, 0.0, plan.LIMITS.few_axes
+        if centers.shape[1] > plan.LIMITS.most_axes:
+            placed, fixed = partial(self._spectrum.project, n_axes=few_axes), problem.space.fixed
+            space = problem.space.with_fixed(placed(fixed)) if len(fixed) else problem.space
+            problem = replace(problem, space=space, rows=TimedRows(problem.rows, placed, few_axes))
+            centers, moved = placed(centers), 2 * self._spectrum.projection_error
+        summary = summarised(problem, plan.LIMITS.cells, np.median(centers, axis=0), self.run)
+        self._through_summary(summary, centers, moved)
 
     def _through_summary(self, summary: tuple[Problem, float] | None, centers: Centers, moved: float = 0.0) -> None:
         if summary is None:
             return
         problem, distortion = summary
-        wanted = cost_range(self.wanted, distortion, self._power)[1]
-        bound = Prover(problem, Guide(centers, self.guide.cost), wanted, self.run, of_cells=True).prove()
+        wanted, guide = cost_range(self._wanted, distortion, self._power)[1], Solution(centers, None, self._score)
+        objective = replace(self._objective, factors=None, scale=1.0)
+        bound = Prover(problem, guide, wanted, self.run, objective, of_cells=True).prove()
         bound = cost_range(bound, distortion * (1 + _COST_ROUNDING), self._power)[0]
         self._raise(self._less_rounding(bound, moved), "prices on a summary, less its distortion")
+
+    @property
+    def _score(self) -> Score:
+        return Score(objective=self._cost)
 
     def _less_rounding(self, bound: float, moved: float) -> float:
         """What a bound proves once rounding has moved the rows this far, as a root mean square."""
         return cost_range(bound, moved**self._power * self._problem.request.rules.total, self._power)[0]
 
+    def _with_fixed(self, own_sites: bool) -> Relaxation:
+        space, rows = self._problem.space, self.relaxation
+        if not len(space.fixed):
+            return rows
+        return rows.with_fixed(space.costs(rows.points, space.fixed), space.fixed if own_sites else None)
+
     def _at_sites(self) -> None:
         assert isinstance(self._problem.space, Finite)
-        sites = SiteDomain(self.relaxation, self._problem.space, self.guide.centers)
-        for bound, prices in ascend(sites, self._own_costs, self.wanted):
+        sites = SiteDomain(self._with_fixed(True), self._problem.space, self.guide.centers)
+        for bound, prices in ascend(sites, self._start(self._own_costs), self._wanted):
             self.prices = prices
             self._raise(bound, "prices at every site")
 
@@ -247,52 +264,58 @@ class Prover:
         """Centres anywhere in a Euclidean space that shortens distances cost no more, and need no pass over pairs."""
         space, rows = self._problem.space, self._problem.rows
         assert isinstance(space, Finite) and isinstance(space.metric, Named)
-        anywhere, anchors, moved = Euclidean(self._power), space.sites[self.guide.centers], 0.0
+        anchors, moved = space.sites[self.guide.centers], 0.0
         if space.metric.name == "haversine":
-            rows, anchors, moved = TimedRows(rows, _on_sphere, 3), _on_sphere(anchors), 1e-15
-        guide = replace(self.guide, centers=anywhere.centers_at(anchors, self.guide.centers))
-        prover = Prover(replace(self._problem, space=anywhere, rows=rows), guide, self.wanted, self.run)
-        self.bound = max(self.bound, self._less_rounding(prover.prove(), moved))
+            rows, anchors, moved = TimedRows(rows, _on_sphere, 3), _on_sphere(anchors), 2e-15
+        centers = Euclidean(self._power).centers_at(anchors, self.guide.centers)
+        anywhere = Euclidean(self._power).with_fixed(centers[: len(space.fixed)])
+        problem, guide = replace(self._problem, space=anywhere, rows=rows), replace(self.guide, centers=centers)
+        scale = self._objective.scale
+        bound = Prover(problem, guide, self._wanted * scale, self.run, self._objective.anywhere()).prove() / scale
+        self._bound = max(self._bound, self._less_rounding(bound, moved))
 
     def _in_boxes(self) -> None:
         """On many features, a projection shortens every distance. Squares add up, so other axes keep their bound."""
-        points, centers, elsewhere, moved = self.relaxation.points, self.guide.centers, 0.0, 0.0
-        if centers.shape[1] > REACH.most_axes:
-            points, centers = (self._spectrum.project(each, REACH.few_axes) for each in (points, centers))
-            moved = self._spectrum.projection_error
-            elsewhere = self._spectrum.beyond(REACH.few_axes + self._k - 1) if self._power == 2 else 0.0
+        rows, centers, elsewhere, moved = self.relaxation, self.guide.centers, 0.0, 0.0
+        points, few_axes, n_fixed = rows.points, plan.LIMITS.few_axes, len(self._problem.space.fixed)
+        if centers.shape[1] > plan.LIMITS.most_axes:
+            points, centers = (self._spectrum.project(each, few_axes) for each in (points, centers))
+            moved = 2 * self._spectrum.projection_error
+            if self._power == 2 and self._objective.outside is None:
+                elsewhere = self._spectrum.beyond(few_axes + self._k - 1)
         space = Euclidean(self._power)
-        points = space.centers_at(points, self.relaxation.order)
+        points = space.centers_at(points, rows.order)
         origin = np.median(points, axis=0)
         points, centers = points - origin, centers - origin
-        moved += 1e-15 * float(np.linalg.norm(np.abs(points).max(axis=0)))
-        own = space.own_costs(points, centers, self._labels)
-        if self.relaxation.weights @ own + elsewhere <= self.bound:
+        moved += 1e-15 * float(np.linalg.norm(np.abs(np.vstack([points, centers[:n_fixed]])).max(axis=0)))
+        start = self._start(space.own_costs(points, centers, self._placed_labels))
+        if rows.weights @ start.full_costs + elsewhere <= self._bound:
             return
         require_time(self.run)
-        domain: Domain = Boxes(self.relaxation, points, self._power, centers)
-        if len(points) > guided.FEWEST_ROWS:
-            domain = guided.GuidedBoxes(self.relaxation, points, self._power, centers, own)
-            own = own[domain.rows]
-        for bound, prices in ascend(domain, own, self.wanted - elsewhere):
-            self.prices = prices if len(own) == len(points) else None
+        rows = rows.with_fixed(space.costs(points, centers[:n_fixed])) if n_fixed else rows
+        domain: Domain = Boxes(rows, points, self._power, centers)
+        if len(points) > guided.GUIDING.fewest_rows:
+            domain = guided.GuidedBoxes(rows, points, self._power, centers, start.own_costs)
+            start = start.take(domain.rows)
+        for bound, prices in ascend(domain, start, self._wanted - elsewhere):
+            self.prices = prices if len(prices.values) == len(points) else None
             self._raise(self._less_rounding(bound, moved) + elsewhere, "prices in boxes")
 
     def _on_rows(self) -> None:
         """Some row of a cluster serves it for at most twice what any centre does, or 4 times for a metric's squares."""
-        relaxation, space = self.relaxation, self._problem.space
-        points = relaxation.points
-        if not self._k <= len(relaxation) <= REACH.most_pairs**0.5 or not is_metric(space):
+        rows, space = self.relaxation, self._problem.space
+        if not self._k <= len(rows) <= plan.LIMITS.most_pairs**0.5 or not is_metric(space):
             return
-        metric = space.metric if isinstance(space, Finite) else Named("euclidean", points)
+        metric = space.metric if isinstance(space, Finite) else Named("euclidean", rows.points)
         factor = 2**self._power if space.finite else 2
-        on_rows = Finite(metric, points, self._power, False)
+        on_rows = Finite(metric, rows.points, self._power, False)
         medoids = np.empty(self._k, np.int64)
         for cluster, center in enumerate(self.guide.centers):
             require_time(self.run)
-            medoids[cluster] = space.costs(points, center[None]).argmin()
-        own = on_rows.own_costs(points, medoids, self._labels)
-        if relaxation.weights @ own / factor > self.bound:
-            sites = SiteDomain(relaxation, on_rows, on_rows.distinct(medoids), distinct=not self._of_cells)
-            for bound, _ in ascend(sites, own, factor * self.wanted):
-                self._raise(bound / factor, "a part of the bound for centres on rows")
+            medoids[cluster] = space.costs(rows.points, center[None]).argmin()
+        start = self._start(on_rows.own_costs(rows.points, medoids, self._placed_labels) / factor)
+        if rows.weights @ start.full_costs > self._bound:
+            distinct = not self._of_cells
+            sites = RowDomain(self._with_fixed(space.finite), on_rows, on_rows.distinct(medoids), distinct, factor)
+            for bound, _ in ascend(sites, start, self._wanted):
+                self._raise(bound, "a part of the bound for centres on rows")

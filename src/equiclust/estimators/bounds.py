@@ -11,15 +11,17 @@ from equiclust._arguments import require_count
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust._run import Run, running
 from equiclust.bounds.clock import stage
-from equiclust.bounds.prover import Guide, Prover, require_below
+from equiclust.bounds.prover import Prover, require_below
 from equiclust.data.rows import ArrayRows, Points
 from equiclust.data.together import read_together
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
+from equiclust.estimators.parameters import CHOSEN_NUMBERS, with_fixed_centers
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors, finite_space
 from equiclust.model.problem import Problem
+from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
 from equiclust.phases.presolve.refusal import required
@@ -28,17 +30,21 @@ from equiclust.solve.routes import best_clustering
 
 # The proof stops once it is this near to the cost of a known clustering.
 _NEAR_ENOUGH = 1e-4
-# Where a clustering must first be found, that gets this part of the time, and so many steps from fitted centres.
-_SEARCH_SHARE, _STEPS_FROM_FITTED = 0.25, 2
+# Where a clustering must first be found, that gets this part of the time.
+_SEARCH_SHARE = 0.25
+# Fitted centres need only so many steps to suit other rows.
+_STEPS_FROM_FITTED = 2
 
 
 def _n_clusters(model: Any) -> int:
-    if isinstance(model.n_clusters, str) and model.n_clusters == "auto":
-        if not hasattr(model, "n_clusters_"):
-            raise ValueError("With n_clusters='auto' the bound is for the number that the fit chose. Call fit first.")
-        return int(model.n_clusters_)
-    require_count("n_clusters", model.n_clusters)
-    return int(model.n_clusters)
+    require_count("n_clusters", model.n_clusters, *CHOSEN_NUMBERS)
+    if not isinstance(model.n_clusters, str):
+        return int(model.n_clusters)
+    if not hasattr(model, "n_clusters_"):
+        raise ValueError(
+            f"With n_clusters={model.n_clusters!r} the bound is for the number that the fit chose. Call fit first."
+        )
+    return int(model.n_clusters_)
 
 
 def _space(model: Any, X: Any, candidates: Any, k: int) -> tuple[Space, Points, Centers | None]:
@@ -58,28 +64,31 @@ def _space(model: Any, X: Any, candidates: Any, k: int) -> tuple[Space, Points, 
     return Euclidean(power), points, centers if centers.shape == (k, points.shape[1]) else None
 
 
-def _as_fitted(model: Any, problem: Problem, centers: Centers | None, run: Run) -> Guide | None:
+def _as_fitted(model: Any, problem: Problem, centers: Centers | None, run: Run) -> Solution | None:
     """The model's own clustering, if it is a valid one of these very rows."""
     labels = None if centers is None else getattr(model, "labels_", None)
     if centers is None or not isinstance(labels, np.ndarray) or not isinstance(problem.rows, ArrayRows):
         return None
-    if labels.shape != (len(problem.rows),) or not problem.request.audit(*problem.count(labels, run)).ok:
+    if labels.shape != (len(problem.rows),) or (labels.min() < 0 and problem.request.leave_out is None):
         return None
-    cost = problem.cost(centers, labels, run)
-    same = math.isclose(cost * float(problem.request.census.unit), model.inertia_, rel_tol=_NEAR_ENOUGH)
-    return Guide(centers, cost, labels) if same else None
+    score = problem.score(labels, centers, run)
+    same = math.isclose(score.objective * problem.objective_unit, model.assignment_.objective, rel_tol=_NEAR_ENOUGH)
+    return Solution(centers, labels, score) if same and not score.broken else None
 
 
-def _searched(problem: Problem, centers: Centers | None, run: Run) -> Guide | None:
-    """A quick clustering that meets the rules on sums. The bound drops the others, so the search may too."""
+def _searched(problem: Problem, centers: Centers | None, run: Run) -> Solution | None:
+    """A quick valid clustering, if one is found in time."""
     settings = Settings(0) if centers is None else Settings(0, (centers,), most_steps=_STEPS_FROM_FITTED)
-    problem = replace(problem, related=())
+    request = problem.request
+    # The engine is enough for plain rules on counts, and needs no proof of its gap here.
+    on_counts = problem.plain and request.countable and not problem.links and request.census.sites is None
     with suppress(TimeLimitError):
-        # Only the engine is needed where weight moves a unit at a time. Rows that must be packed may need more.
-        solver = Solver(problem, run) if problem.request.countable else None
+        solver = Solver(problem, run) if on_counts else None
         with stage(run, _SEARCH_SHARE * run.remaining):
-            found = required(cluster(solver, settings)) if solver else best_clustering(problem, settings, run).solution
-            return Guide(found.centers, found.objective, found.labels)
+            if solver:
+                return required(cluster(solver, settings))
+            found = best_clustering(problem, settings, run).solution
+            return replace(found, score=problem.score(found.labels, found.centers, run))
     return None
 
 
@@ -91,16 +100,18 @@ def lower_bound(
     sample_weight: Any = None,
     attributes: Any = None,
     candidates: Any = None,
+    site_attributes: Any = None,
     time_limit: float | None = 30.0,
 ) -> float:
-    """A proven lower bound on the cost of any clustering of X under the model's settings, whatever its centres.
+    """A proven lower bound on the objective of any clustering of X under the model's settings, whatever its centres.
 
-    `model.inertia_ / lower_bound(model, X, ...)` is then a proven approximation factor. The model is not changed.
-    The bound leaves out `fixed_centers` and the rules on particular rows, so under those it is true but looser.
+    `model.assignment_.objective / lower_bound(model, X, ...)` is then a proven approximation factor. Without prices or
+    `WorstGroup`, the objective is `model.inertia_`. Under `LeaveOut()` or a `Soft` with no price, the bound is for the
+    clusterings that do no worse than the model's on those. The model is not changed.
 
     Args:
         model: a `FairKMeans`, `FairKMedian` or `FairKMedoids`, fitted or not.
-        X, sensitive_features, sample_weight, attributes, candidates: as for its `fit`.
+        X, sensitive_features, sample_weight, attributes, candidates, site_attributes: as for its `fit`.
         time_limit: seconds after which to return the best bound so far, which is 0 if none was proved. With None it
             goes on until the bound stops rising.
 
@@ -117,6 +128,10 @@ def lower_bound(
         space, points, centers = _space(model, X, candidates, k)
         if k > (n := points.shape[0]):
             raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
+        space = with_fixed_centers(model, space, points)
+        if len(space.fixed) > k:
+            raise ValueError(f"There are {len(space.fixed)} fixed_centers for {k} clusters. Raise n_clusters.")
+        centers = None if centers is None else space.distinct(centers)
         problem = Problem.of(
             space,
             points,
@@ -125,13 +140,18 @@ def lower_bound(
             sensitive_features=sensitive_features,
             sample_weight=sample_weight,
             attributes=attributes,
+            site_attributes=site_attributes,
             allow_empty=bool(model.allow_empty),
         )
         if problem.featureless:
             return 0.0
         guide = _as_fitted(model, problem, centers, run) or _searched(problem, centers, run)
+        if guide is None and problem.links and problem.plain:
+            # Without the relations, labels are easier to find, and the bound is still true.
+            problem = problem.on_sums()
+            guide = _searched(problem, centers, run)
         if guide is None:
             return 0.0
-        bound = Prover(problem, guide, guide.cost * (1 - _NEAR_ENOUGH), run).prove()
-    require_below(bound, guide.cost)
-    return float(bound * problem.request.census.unit)
+        bound = Prover(problem, guide, guide.objective * (1 - _NEAR_ENOUGH), run).prove()
+    require_below(bound, guide.objective)
+    return float(bound * problem.objective_unit)

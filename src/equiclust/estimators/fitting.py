@@ -5,14 +5,12 @@ import warnings
 from dataclasses import dataclass, field, replace
 from numbers import Real
 
-from equiclust._errors import TimeLimitError
 from equiclust._run import Run
 from equiclust.bounds.guaranteed import Proof, papers_factor, prove
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment, audited
 from equiclust.model.solution import Score, Solution
-from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
 from equiclust.phases.local_search.answer import Answer
 from equiclust.solve.number import choose_number
@@ -61,19 +59,13 @@ def _proved(
     problem: Problem, answer: Answer, settings: Settings, factor: float, run: Run
 ) -> tuple[Answer, float | None]:
     """The same answer or a better one, and the factor that was proved for it."""
-    try:
-        solver = Solver(problem, run)
-    except TimeLimitError:
-        message = "algorithm='guaranteed' had no time left for a proof. The labels are valid. Raise time_limit."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-        return answer, None
     found = answer.solution
-    proof = prove(solver, found, settings, factor)
+    proof = prove(problem, found, settings, factor, run)
     if proof.factor is None or proof.factor > factor:
         warnings.warn(_shortfall(proof, factor, run), RuntimeWarning, stacklevel=3)
     if proof.found is found:
         return answer, proof.factor
-    better = Answer.of(solver.proved(proof.found))
+    better = Answer.of(proof.found)
     done = answer.progress[-1][0] if answer.progress else 0.0
     return replace(better, progress=[*answer.progress, (done + len(problem.rows), better.cost)]), proof.factor
 

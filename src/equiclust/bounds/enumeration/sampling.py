@@ -4,9 +4,11 @@ This can find a better clustering. It proves nothing.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from equiclust._parameters import Parameters
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.coresets.cells import cut_into_cells
@@ -18,12 +20,20 @@ from equiclust.phases.base import Settings
 from equiclust.phases.sampled.descent import ROUGH, Candidate, SampledProblem
 from equiclust.phases.sampled.workload import sample_sizes
 
-# So many descents are made, each from the best of a few sets.
-_DESCENTS, _SETS_EACH = 48, 4
-# Rows drawn for each centre, and the size of the subset of them that gives it.
-_DRAWS, _SUBSET = 64, 8
-# Beyond this many classes × k², or classes, a descent with prices on classes is too slow, and only sizes are kept.
-_MOST_PRICES, _MOST_CLASSES = 200_000, 4000
+
+@dataclass(frozen=True)
+class SetSampling(Parameters):
+    """How many sets of centres are drawn, and how."""
+
+    descents: int = 48  # Each starts from the best of a few sets.
+    sets_per_descent: int = 4  # Scoring a set takes far less than a descent.
+    draws: int = 64  # Rows that are drawn for each centre.
+    subset: int = 8  # The centre is that of so many of them, which lie near each other.
+    most_prices: int = 200_000  # With more classes × k², a descent that prices the classes is too slow,
+    most_classes: int = 4000  # as it is with more classes. Only sizes are then kept.
+
+
+SAMPLING = SetSampling()
 
 
 def _from_subsets(space: Space, sample: Sample, k: int, rng: np.random.Generator) -> Centers:
@@ -33,9 +43,11 @@ def _from_subsets(space: Space, sample: Sample, k: int, rng: np.random.Generator
     """
     centers, nearest = np.empty((0, sample.points.shape[1])), np.ones(len(sample))
     for place in range(k):
-        rows = draw(sample.weights * nearest, _DRAWS, rng)
-        drawn = np.vstack([space.centers_at(sample.points[rows], rows), np.repeat(centers, _SUBSET // 2, axis=0)])
-        subset = drawn[np.argsort(space.costs(drawn, drawn[:1])[0], kind="stable")[:_SUBSET]]
+        rows = draw(sample.weights * nearest, SAMPLING.draws, rng)
+        drawn = np.vstack(
+            [space.centers_at(sample.points[rows], rows), np.repeat(centers, SAMPLING.subset // 2, axis=0)]
+        )
+        subset = drawn[np.argsort(space.costs(drawn, drawn[:1])[0], kind="stable")[: SAMPLING.subset]]
         center = _center_of(space, subset)
         costs = space.costs(sample.points, center)[0]
         centers, nearest = np.vstack([centers, center]), np.minimum(nearest, costs) if place else costs
@@ -73,7 +85,7 @@ def try_samples(incumbent: Incumbent, settings: Settings, enough: float) -> None
     space, merged = problem.space, problem.request.merged
     if len(solver.feasible.clusters) < k:
         rules = rules.waived()
-    if len(rules.totals) * k * k > _MOST_PRICES or len(rules.totals) > _MOST_CLASSES:
+    if len(rules.totals) * k * k > SAMPLING.most_prices or len(rules.totals) > SAMPLING.most_classes:
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     require_time(run)
     size, larger = sample_sizes(space, rules, problem.rows.width, settings)
@@ -87,8 +99,8 @@ def try_samples(incumbent: Incumbent, settings: Settings, enough: float) -> None
 
     if incumbent.best is not None:
         to_beat = descended(incumbent.best.centers).cost
-    for _ in range(_DESCENTS):
-        drawn = [next(sets) for _ in range(_SETS_EACH)]
+    for _ in range(SAMPLING.descents):
+        drawn = [next(sets) for _ in range(SAMPLING.sets_per_descent)]
         found = descended(min(drawn, key=lambda centers: sampled.oracle.costs(centers).min(axis=0) @ sampled.weights))
         if found.cost < to_beat * (1 - 1e-4):
             to_beat = found.cost

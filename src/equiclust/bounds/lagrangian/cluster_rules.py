@@ -1,65 +1,142 @@
 """The rules on one used cluster, as bounds take them: on its weight in each class, and never stricter than asked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from equiclust.constraints.rules import Rules
+from equiclust._parameters import Parameters
+from equiclust.bounds.pairs import Pairs
+from equiclust.constraints.rules import MOST, Rules
 from equiclust.model.problem import Request
 from equiclust.phases.presolve.counts import used_rules
 
-# Each centre has a multiplier for each rule. Beyond both of these numbers they would not fit in memory.
-_MANY_RULES, _MOST_RULES_BY_ROWS = 256, 2**23
-# Each set of bounds is priced apart, so with more than these every cluster gets the loosest.
-_MOST_KINDS = 12
-# The classes that loads may be sorted into. Pricing a centre takes time for each of them.
-_MOST_LOAD_CLASSES = 512
+
+@dataclass(frozen=True)
+class RuleLimits(Parameters):
+    """How many rules and classes the pricing of a centre can afford."""
+
+    many_rules: int = 256  # Each centre has a multiplier for each rule. With more rules than this,
+    most_rules_by_rows: int = 2**23  # and more rules × rows than this, they would not fit in memory.
+    most_kinds: int = 12  # Each set of bounds is priced apart, so with more every cluster gets the loosest.
+    most_load_classes: int = 512  # The classes that loads may be sorted into. Pricing takes time for each.
+    most_cannot_links: int = 128  # Each is a rule, and makes classes of its rows.
+
+
+LIMITS = RuleLimits()
 
 
 @dataclass(frozen=True, eq=False)
 class ClusterRules:
-    """terms · (a used cluster's weight in each class) ≤ the bounds of its kind.
+    """terms · (a used cluster's weight in each class) ≤ bounds. The first rule limits the cluster's size.
 
     Attributes:
         classes: each row's class.
-        terms: rules × classes, scaled so that no coefficient exceeds 1.
-        bounds: kinds × rules. Clusters with the same bounds are of one *kind*.
-        kinds: each cluster's kind; `counts` says how many there are of each.
+        terms: rules × classes.
+        bounds: clusters × rules.
+        prices: what a unit of each rule's excess costs, which caps its multiplier. It is inf for a hard rule.
+        site_bounds: sites × rules, which hold for a cluster at that site too; or None.
+        n_sums: the first so many rules are on sums. The others are cannot-links.
+        size_scale: the first rule times this counts the rows' own weight.
     """
 
     classes: np.ndarray
     terms: sparse.csr_array
     bounds: np.ndarray
-    kinds: np.ndarray
-    counts: np.ndarray
+    prices: np.ndarray
+    site_bounds: np.ndarray | None
+    n_sums: int
+    size_scale: float = 1.0
 
     @classmethod
     def of(cls, request: Request, classes: np.ndarray, weights: np.ndarray, loads: np.ndarray | None) -> "ClusterRules":
-        """From each row's class in the data. Without `loads`, the rules on them are dropped."""
-        rules, classes = used_rules(request), request.merged[classes]
-        if len(rules.bounds) > _MANY_RULES and len(rules.bounds) * len(weights) > _MOST_RULES_BY_ROWS:
-            rules, classes = rules.sizes_only(), np.zeros_like(classes)
-        terms, bounds = sparse.csr_array(rules.by_class), rules.bounds
+        """From each row's class in the data. Soft rules with no price are dropped, as are loads without `loads`."""
+        hard, rules, classes = used_rules(request), request.priced_rules, request.merged[classes]
+        rules = replace(rules, bounds=np.vstack([hard.bounds, rules.bounds[len(hard.bounds) :]]))
+        if len(rules.bounds) > LIMITS.many_rules and len(rules.bounds) * len(weights) > LIMITS.most_rules_by_rows:
+            rules, classes = hard.sizes_only(), np.zeros_like(classes)
+        terms, room, kept = sparse.csr_array(rules.by_class), np.zeros(len(rules.bounds)), rules.price > 0
         if rules.n_loads and loads is not None:
-            classes, terms, bounds = _loads_as_classes(rules, classes, weights, loads)
+            classes, terms, room = _loads_as_classes(rules, classes, weights, loads)
         elif rules.n_loads:
-            on_counts = np.diff(terms[:, rules.n_classes :].indptr) == 0
-            terms, bounds = terms[on_counts][:, : rules.n_classes], bounds[on_counts]
-        largest = abs(terms.copy()).max(axis=1).toarray().ravel()
+            kept &= np.diff(terms[:, rules.n_classes :].indptr) == 0
+            terms = terms[:, : rules.n_classes]
+        rows = np.flatnonzero(kept)
+        at_sites = None if request.site_bounds is None else request.site_bounds[rows].T + room[rows]
+        return cls(classes, terms[rows], rules.bounds[rows].T + room[rows], rules.price[rows], at_sites, len(rows))
+
+    def _refined(self, keys: np.ndarray) -> tuple["ClusterRules", np.ndarray]:
+        """With each class divided by its rows' whole keys, and one row of each new class."""
+        both = self.classes.astype(np.int64) * (int(keys.max()) + 1) + keys
+        _, first, classes = np.unique(both, return_index=True, return_inverse=True)
+        return replace(self, classes=classes, terms=self.terms[:, self.classes[first]]), first
+
+    def reweighted(self, factors: np.ndarray) -> "ClusterRules":
+        """The same rules, for weights that are multiplied by each row's factor.
+
+        Rows with the factor 0 vanish, so the rules that counted on them are dropped.
+        """
+        rules, first = self._refined(np.unique(factors, return_inverse=True)[1])
+        inverse = np.divide(1, factors[first], out=np.zeros(len(first)), where=factors[first] > 0)
+        rules = replace(rules, terms=sparse.csr_array(rules.terms @ sparse.diags_array(inverse)))
+        return rules if factors.all() else replace(rules, bounds=np.full_like(self.bounds, np.inf), site_bounds=None)
+
+    def with_cannot_links(self, pairs: Pairs, apart: np.ndarray) -> "ClusterRules":
+        """One more rule for each of these pairs of items: a cluster's shares of the two add up to at most 1."""
+        if not len(apart):
+            return self
+        rules, first = self._refined(np.where(np.isin(pairs.items, apart), pairs.items + 1, 0))
+        items = pairs.items[first]
+        added = sparse.csr_array(((items == apart[:, :1]) | (items == apart[:, 1:])) / pairs.item_weights[items])
+
+        def widened(bounds: np.ndarray) -> np.ndarray:
+            return np.hstack([bounds, np.ones((len(bounds), len(apart)))])
+
+        return replace(
+            rules,
+            terms=sparse.vstack([rules.terms, added], format="csr"),
+            bounds=widened(self.bounds),
+            prices=np.r_[self.prices, np.full(len(apart), np.inf)],
+            site_bounds=None if self.site_bounds is None else widened(self.site_bounds),
+        )
+
+    def normalised(self, soft_factor: float) -> "ClusterRules":
+        """Scaled so that no coefficient exceeds 1, and with the prices of soft rules multiplied by a factor."""
+        largest = abs(self.terms.copy()).max(axis=1).toarray().ravel()
         scales = np.where(largest > 0, largest, 1.0)
-        by_cluster = bounds.T / scales
-        if len(np.unique(by_cluster, axis=0)) > _MOST_KINDS:
-            by_cluster = np.broadcast_to(by_cluster.max(axis=0), by_cluster.shape)
-        by_kind, kinds, counts = np.unique(by_cluster, axis=0, return_inverse=True, return_counts=True)
-        scaled = sparse.csr_array(sparse.diags_array(1 / scales) @ terms)
-        return cls(classes, scaled, np.ascontiguousarray(by_kind), kinds.ravel(), counts)
+        return replace(
+            self,
+            terms=sparse.csr_array(sparse.diags_array(1 / scales) @ self.terms),
+            bounds=np.ascontiguousarray(self.bounds / scales),
+            prices=self.prices * scales * soft_factor,
+            site_bounds=None if self.site_bounds is None else np.ascontiguousarray(self.site_bounds / scales),
+            size_scale=self.size_scale * float(scales[MOST]),
+        )
+
+    def by_kind(self, n_skipped: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Clusters with the same bounds are of one *kind*: each kind's bounds, each cluster's kind, and their counts.
+
+        The first so many clusters are skipped. If that leaves none, there is one kind with a count of 0.
+        """
+        bounds = self.bounds[n_skipped:]
+        if not len(bounds):
+            return self.bounds[:1], np.zeros(0, np.int64), np.zeros(1, np.int64)
+        if len(np.unique(bounds, axis=0)) > LIMITS.most_kinds:
+            bounds = np.broadcast_to(bounds.max(axis=0), bounds.shape)
+        by_kind, kinds, counts = np.unique(bounds, axis=0, return_inverse=True, return_counts=True)
+        return np.ascontiguousarray(by_kind), kinds.ravel(), counts
+
+    def hard_sums(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """The terms and bounds of the hard rules on sums that hold for every used cluster."""
+        loosest = self.bounds.max(axis=0)
+        kept = np.flatnonzero((np.isfinite(loosest) & np.isinf(self.prices))[: self.n_sums])
+        return self.terms[kept], loosest[kept]
 
 
 def _loads_as_classes(
     rules: Rules, classes: np.ndarray, weights: np.ndarray, loads: np.ndarray
 ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
-    """Finer classes, of rows with about the same loads for their weight, and the terms and bounds for those.
+    """Finer classes of rows with similar loads for their weight, their terms, and the room to add to each bound.
 
     In each rule a class counts as its row that adds the least. Every cluster that meets the rules then still does.
     """
@@ -68,26 +145,26 @@ def _loads_as_classes(
     rates = loads[weighed] / weights[weighed, None]
     _, first, finer = np.unique(_alike(classes[weighed], rates), return_index=True, return_inverse=True)
     least = np.zeros((len(on_loads), len(first)))
-    bounds = rules.bounds.copy()
+    room = np.zeros(len(on_loads))
     for rule in np.flatnonzero(on_loads.any(axis=1)):
         least[rule] = np.inf
         np.minimum.at(least[rule], finer, rates @ on_loads[rule])
         # Rows of no weight have no class. Those that would make room are taken to be in every cluster.
-        bounds[rule] -= np.minimum(loads[~weighed] @ on_loads[rule], 0).sum()
+        room[rule] -= np.minimum(loads[~weighed] @ on_loads[rule], 0).sum()
         # The loads were rounded when they were scaled, and a cluster may lie exactly on its bound.
         size = np.abs(loads).sum(axis=0) @ np.abs(on_loads[rule]) + abs(rules.per_size[rule]) * rules.total
-        bounds[rule] += 1e-12 * size
+        room[rule] += 1e-12 * size
     all_classes = np.zeros(len(weights), np.int64)
     all_classes[weighed] = finer
-    return all_classes, sparse.csr_array(by_class[:, classes[weighed][first]] + sparse.csr_array(least)), bounds
+    return all_classes, sparse.csr_array(by_class[:, classes[weighed][first]] + sparse.csr_array(least)), room
 
 
 def _alike(classes: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """A number for each row, which only rows of one class with similar rates share. Few rows get one each."""
-    if len(classes) <= _MOST_LOAD_CLASSES:
+    if len(classes) <= LIMITS.most_load_classes:
         return np.arange(len(classes))
     keys = classes.astype(np.int64)
-    n_bins = max(int((_MOST_LOAD_CLASSES / len(np.unique(classes))) ** (1 / rates.shape[1])), 1)
+    n_bins = max(int((LIMITS.most_load_classes / len(np.unique(classes))) ** (1 / rates.shape[1])), 1)
     for column in rates.T:
         # Half of the edges follow the rows and half the amounts, so that a long tail gets its share.
         ordered, steps = np.sort(column), np.linspace(0, 1, n_bins // 2, endpoint=False)

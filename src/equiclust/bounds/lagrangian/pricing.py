@@ -3,23 +3,23 @@
 Rows are in order of class. Multipliers on the rules give each class a price, and a row's *margin* is its cost, less its
 own price, plus its class's. The rows of negative margin join. Any multipliers prove a bound on the reduced cost, and a
 trust-region Newton method finds good ones. For that method a row joins in part while |margin| < `smoothing` / 2.
-
-The kernels take these tuples:
-    rows: each row's price and weight, where each class starts, and the smoothing.
-    rules: the left-hand sides as CSR (offsets, classes, coefficients), and the bounds.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from equiclust._jit import inner_kernel, uint64, vector_kernel
 
-# Newton steps at one smoothing: three is usual. Where they are not enough, ε-scaling goes down by this factor.
-_MOST_STEPS, _SMOOTHING_FACTOR = 12, 8.0
-# Sweeps of coordinate ascent on the model, which end once a sweep adds less than this part of their gain.
-_MOST_SWEEPS, _LEAST_SWEEP_GAIN = 20, 0.01
-# The first trust radius in smoothings, and the textbook rule for the next: from the part of the predicted increase
-# that came true, it shrinks below the first value and grows above the second.
-_FIRST_RADIUS, _POOR_STEP, _GOOD_STEP, _RADIUS_FACTOR = 4.0, 0.25, 0.75, 3.0
+# Kernels are compiled with these numbers, so they are constants and not parameters.
+_MOST_STEPS = 12  # Newton steps at one smoothing. Three is usual.
+_SMOOTHING_FACTOR = 8.0  # Where those steps are not enough, the smoothing is widened and narrowed by this factor.
+_MOST_SWEEPS = 20  # Sweeps of coordinate ascent on the quadratic model.
+_LEAST_SWEEP_GAIN = 0.01  # They end once a sweep adds less than this part of their gain.
+_FIRST_RADIUS = 4.0  # The first trust radius, in smoothings.
+_POOR_STEP = 0.25  # The radius shrinks if less than this part of the predicted increase came true,
+_GOOD_STEP = 0.75  # and grows if more than this part did,
+_RADIUS_FACTOR = 3.0  # by this factor. This is the textbook rule.
 # The lines of `by_class`: the price; the weight that joins; how fast that falls with the price; and what the model
 # expects to join.
 _PRICE, _JOINED, _SLOPE, _EXPECTED = range(4)
@@ -30,13 +30,65 @@ _CACHED_ROWS = 2048
 N_AXES = 8
 
 
+class PricedRows(NamedTuple):
+    """Each row's price and weight, where each class starts, and the smoothing."""
+
+    prices: np.ndarray
+    weights: np.ndarray
+    starts: np.ndarray
+    smoothing: float
+
+
+class RuleTerms(NamedTuple):
+    """The rules' left-hand sides as a CSR matrix over the classes, and the greatest multiplier that each may have."""
+
+    offsets: np.ndarray
+    classes: np.ndarray
+    coefficients: np.ndarray
+    caps: np.ndarray
+
+
+class CenterLines(NamedTuple):
+    """A line for each centre: its rows' costs, its rules' bounds, its opening cost and its rules' multipliers."""
+
+    costs: np.ndarray
+    bounds: np.ndarray
+    opening: np.ndarray
+    multipliers: np.ndarray
+
+
+class _Center(NamedTuple):
+    """One centre's lines."""
+
+    costs: np.ndarray
+    bounds: np.ndarray
+    multipliers: np.ndarray
+
+
+class Tolerances(NamedTuple):
+    """An increase that is not worth any step, a larger one that is not worth a last step, and the error of a sum."""
+
+    any_step: float
+    last_step: float
+    rounding: float
+
+
+class Scratch(NamedTuple):
+    """Room for `CLASS_LINES` × classes at the present multipliers and at a trial, and for the trial's multipliers."""
+
+    by_class: np.ndarray
+    trial_by_class: np.ndarray
+    trial: np.ndarray
+
+
 @inner_kernel
 def _evaluate(
-    costs: np.ndarray, rows: tuple, rules: tuple, multipliers: np.ndarray, rounding: float, by_class: np.ndarray
+    center: _Center, rows: PricedRows, rules: RuleTerms, multipliers: np.ndarray, rounding: float, by_class: np.ndarray
 ) -> tuple[float, float]:
     """The proven and the smoothed reduced cost at these multipliers. It fills `by_class`."""
-    row_prices, weights, starts, smoothing = rows
-    offsets, classes, coefficients, bounds = rules
+    row_prices, weights, starts, smoothing = rows.prices, rows.weights, rows.starts, rows.smoothing
+    offsets, classes, coefficients = rules.offsets, rules.classes, rules.coefficients
+    costs, bounds = center.costs, center.bounds
     for t in range(len(starts) - 1):
         by_class[_PRICE, t] = 0.0
     paid, paid_size, multiplier_sum = 0.0, 0.0, 0.0
@@ -67,9 +119,10 @@ def _evaluate(
 
 
 @inner_kernel
-def _model_step(rules: tuple, multipliers: np.ndarray, radius: float, by_class: np.ndarray, trial: np.ndarray) -> float:
+def _model_step(center: _Center, rules: RuleTerms, radius: float, by_class: np.ndarray, trial: np.ndarray) -> float:
     """Set `trial` to the best multipliers within `radius` on the quadratic model, and return the predicted increase."""
-    offsets, classes, coefficients, bounds = rules
+    offsets, classes, coefficients = rules.offsets, rules.classes, rules.coefficients
+    bounds, multipliers = center.bounds, center.multipliers
     for t in range(by_class.shape[1]):
         by_class[_EXPECTED, t] = by_class[_JOINED, t]
     for rule in range(len(bounds)):
@@ -84,7 +137,7 @@ def _model_step(rules: tuple, multipliers: np.ndarray, radius: float, by_class: 
             for at in range(offsets[rule], offsets[rule + 1]):
                 excess += coefficients[at] * by_class[_EXPECTED, classes[at]]
                 curvature += coefficients[at] ** 2 * by_class[_SLOPE, classes[at]]
-            lowest, highest = max(multipliers[rule] - radius, 0.0), multipliers[rule] + radius
+            lowest, highest = max(multipliers[rule] - radius, 0.0), min(multipliers[rule] + radius, rules.caps[rule])
             newton = excess / curvature if curvature > 0 else np.sign(excess) * 2 * radius
             reached = min(max(trial[rule] + newton, lowest), highest)
             move, trial[rule] = reached - trial[rule], reached
@@ -100,22 +153,22 @@ def _model_step(rules: tuple, multipliers: np.ndarray, radius: float, by_class: 
 
 @inner_kernel
 def _newton(
-    costs: np.ndarray, rows: tuple, rules: tuple, multipliers: np.ndarray, enough: float, errors: tuple, scratch: tuple
+    center: _Center, rows: PricedRows, rules: RuleTerms, enough: float, tolerances: Tolerances, scratch: Scratch
 ) -> tuple[float, float, bool]:
     """Improve the multipliers. Returns both reduced costs, and whether the smoothed one is `enough` or at its top."""
-    tolerance, slack, rounding = errors
-    by_class, trial_by_class, trial = scratch
-    proven, smoothed = _evaluate(costs, rows, rules, multipliers, rounding, by_class)
-    radius = _FIRST_RADIUS * rows[3]
+    multipliers, rounding = center.multipliers, tolerances.rounding
+    by_class, trial_by_class, trial = scratch.by_class, scratch.trial_by_class, scratch.trial
+    proven, smoothed = _evaluate(center, rows, rules, multipliers, rounding, by_class)
+    radius = _FIRST_RADIUS * rows.smoothing
     for _ in range(_MOST_STEPS):
-        predicted = _model_step(rules, multipliers, radius, by_class, trial) if smoothed < enough else 0.0
+        predicted = _model_step(center, rules, radius, by_class, trial) if smoothed < enough else 0.0
         length = 0.0
         for rule in range(len(trial)):
             length = max(length, abs(trial[rule] - multipliers[rule]))
         # A step that the radius cut short says little about how much more there is to gain.
-        if predicted <= tolerance or (predicted <= slack and length < radius / 2):
+        if predicted <= tolerances.any_step or (predicted <= tolerances.last_step and length < radius / 2):
             return proven, smoothed, True
-        trial_proven, trial_smoothed = _evaluate(costs, rows, rules, trial, rounding, trial_by_class)
+        trial_proven, trial_smoothed = _evaluate(center, rows, rules, trial, rounding, trial_by_class)
         proven, increase = max(proven, trial_proven), trial_smoothed - smoothed
         if increase > 0:
             smoothed = trial_smoothed
@@ -131,57 +184,51 @@ def _newton(
 
 @inner_kernel
 def _price_center(
-    costs: np.ndarray, rows: tuple, rules: tuple, multipliers: np.ndarray, enough: float, errors: tuple, scratch: tuple
+    center: _Center, rows: PricedRows, rules: RuleTerms, enough: float, tolerances: Tolerances, scratch: Scratch
 ) -> tuple[float, float]:
     """One centre's proven and smoothed reduced cost.
 
     Among few rows, as around a remote one, the smoothed function is all kinks and Newton's method stalls. The smoothing
     is then widened to the size of the multipliers, and narrowed again step by step.
     """
-    row_prices, weights, starts, smoothing = rows
-    proven, smoothed, done = _newton(costs, rows, rules, multipliers, enough, errors, scratch)
+    proven, smoothed, done = _newton(center, rows, rules, enough, tolerances, scratch)
     if done:
         return proven, smoothed
     n_wider = 1
-    for multiplier in multipliers:
-        while smoothing * _SMOOTHING_FACTOR**n_wider < multiplier:
+    for multiplier in center.multipliers:
+        while rows.smoothing * _SMOOTHING_FACTOR**n_wider < multiplier:
             n_wider += 1
     for level in range(n_wider, -1, -1):
-        widened = (row_prices, weights, starts, smoothing * _SMOOTHING_FACTOR**level)
-        also_proven, smoothed, _ = _newton(costs, widened, rules, multipliers, enough, errors, scratch)
+        widened = PricedRows(rows.prices, rows.weights, rows.starts, rows.smoothing * _SMOOTHING_FACTOR**level)
+        also_proven, smoothed, _ = _newton(center, widened, rules, enough, tolerances, scratch)
         proven = max(proven, also_proven)
     return proven, smoothed
 
 
 @vector_kernel
 def price_centers(
-    costs: np.ndarray,
-    rows: tuple,
-    rules: tuple,
-    multipliers: np.ndarray,
+    centers: CenterLines,
+    rows: PricedRows,
+    rules: RuleTerms,
     ceiling: float,
     lowest: np.ndarray,
     reach: float,
-    errors: tuple,
-    scratch: tuple,
+    tolerances: Tolerances,
+    scratch: Scratch,
     found: np.ndarray,
 ) -> None:
     """Set `found` (2 × centres) to each centre's proven and smoothed reduced cost, and improve its multipliers.
 
     A reduced cost is made tight only where it matters: below `ceiling`, and within `reach` of the few lowest so far.
-
-    Args:
-        costs, multipliers: a line for each centre.
-        lowest: room for those few, ascending. It starts as infinities.
-        errors: an increase that is not worth any step; a larger one that is not worth a last step; and the relative
-            error allowed for in sums.
-        scratch: two arrays of `CLASS_LINES` × classes, and one with an entry for each rule.
+    `lowest` is room for those few, ascending. It starts as infinities.
     """
-    for center in range(len(costs)):
-        enough = min(ceiling, lowest[-1] + reach)
-        proven, smoothed = _price_center(costs[center], rows, rules, multipliers[center], enough, errors, scratch)
-        found[0, center] = proven
-        found[1, center] = smoothed
+    for at in range(len(centers.costs)):
+        center, opening = _Center(centers.costs[at], centers.bounds[at], centers.multipliers[at]), centers.opening[at]
+        enough = min(ceiling, lowest[-1] + reach) - opening
+        proven, smoothed = _price_center(center, rows, rules, enough, tolerances, scratch)
+        smoothed += opening
+        found[0, at] = proven + opening * (1 - tolerances.rounding)
+        found[1, at] = smoothed
         for place in range(len(lowest)):
             if smoothed < lowest[place]:
                 lowest[place], smoothed = smoothed, lowest[place]
@@ -189,10 +236,15 @@ def price_centers(
 
 @vector_kernel
 def add_members(
-    costs: np.ndarray, rows: tuple, prices: np.ndarray, centers: np.ndarray, amounts: np.ndarray, members: np.ndarray
+    costs: np.ndarray,
+    rows: PricedRows,
+    prices: np.ndarray,
+    centers: np.ndarray,
+    amounts: np.ndarray,
+    members: np.ndarray,
 ) -> None:
     """Add `amounts` × how far each row joins each of `centers`: to a line of `members` each, or to its only line."""
-    row_prices, _, starts, smoothing = rows
+    row_prices, starts, smoothing = rows.prices, rows.starts, rows.smoothing
     for place in range(len(centers)):
         own, into, amount = costs[centers[place]], members[min(place, len(members) - 1)], amounts[place]
         for t in range(len(starts) - 1):

@@ -1,16 +1,26 @@
 """The relaxation over a finite set of sites. A proof prices every site, a few at a time."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.lagrangian.ascent import Domain, Pool
 from equiclust.bounds.lagrangian.relaxation import BLOCK_COSTS, TABLE_COSTS, Relaxation, RowPrices
 from equiclust.geometry.finite import Finite
 
-# For each centre in the pool: the sites drawn for a new pool, and the remote rows whose sites are added.
-_DRAWN, _REMOTE = 2, 1 / 4
-# A round of the ascent takes as long as pricing so many sites for each centre in its pool.
-_SITES_A_ROUND = 16
+
+@dataclass(frozen=True)
+class SiteSearch(Parameters):
+    """Where a new pool comes from, if the sites are too many to price in every round."""
+
+    drawn: int = 2  # Random sites for each centre in the pool.
+    remote: float = fraction(0.25)  # The sites of the rows with the highest prices, as a part of the pool.
+    sites_per_round: int = 16  # A round takes as long as pricing so many sites for each centre in the pool.
+
+
+SITE_SEARCH = SiteSearch()
 
 
 class SiteDomain(Domain):
@@ -25,10 +35,16 @@ class SiteDomain(Domain):
         self._table: np.ndarray | None = None
         self._proven = 0.0
         # The lowest sites of the last proof, which the next pool starts from too.
-        self._suspects = self._all[:0]
+        self._lowest_found = self._all[:0]
         if space.n_sites * len(relaxation) <= TABLE_COSTS:
             self._table = self._costs(self._all)
             self.small = True
+
+    def sites(self, centers: np.ndarray) -> np.ndarray | None:
+        return centers
+
+    def _plain_costs(self, sites: np.ndarray) -> np.ndarray:
+        return self._space.costs(self.relaxation.points, sites)
 
     def _costs(self, sites: np.ndarray) -> np.ndarray:
         if self._table is not None:
@@ -36,21 +52,22 @@ class SiteDomain(Domain):
         costs = np.empty((len(sites), len(self.relaxation)))
         for block in self.relaxation.blocks(len(sites), self._block_costs):
             require_time(self.relaxation.run)
-            costs[block] = self._space.costs(self.relaxation.points, sites[block])
+            costs[block] = self.relaxation.pairs.averaged(self._plain_costs(sites[block]))
         return costs
 
     def _reduced_costs(self, sites: np.ndarray, prices: RowPrices, pool: Pool | None) -> np.ndarray:
         """Proven reduced costs, tight wherever they could be among the lowest."""
         relaxation, ceilings = self.relaxation, np.full(len(self._multipliers), np.inf)
         if pool is not None:
-            known = relaxation.reduced_costs(pool.costs, prices, pool.multipliers)[0]
+            known = relaxation.reduced_costs(pool.costs, prices, pool.multipliers, sites=self.sites(pool.centers))[0]
             self._multipliers[:, pool.centers] = pool.multipliers
             rank = min(max(len(pool.centers) // 2, relaxation.n_clusters), len(pool.centers) - 1)
             ceilings = np.sort(known, axis=1)[:, rank]
 
         def of_block(block: slice) -> np.ndarray:
             multipliers = np.take(self._multipliers, sites[block], axis=1)
-            reduced = relaxation.reduced_costs(self._costs(sites[block]), prices, multipliers, ceilings)[0]
+            costs, own_sites = self._costs(sites[block]), self.sites(sites[block])
+            reduced = relaxation.reduced_costs(costs, prices, multipliers, ceilings, sites=own_sites)[0]
             self._multipliers[:, sites[block]] = multipliers
             return reduced
 
@@ -59,11 +76,16 @@ class SiteDomain(Domain):
     def renew(self, pool: Pool | None, prices: RowPrices, rng: np.random.Generator) -> Pool:
         sites = self._all
         if not self.small:
-            drawn = [rng.choice(sites, min(_DRAWN * self.pool_size, len(sites)), replace=False), self._anchors]
-            drawn.append(self._suspects)
+            drawn = [
+                rng.choice(sites, min(SITE_SEARCH.drawn * self.pool_size, len(sites)), replace=False),
+                self._anchors,
+            ]
+            drawn.append(self._lowest_found)
             if self._space.on_rows:
                 # A remote row has a high price, and nothing but its own site keeps that in check.
-                remote = np.argsort(-prices.values * self.relaxation.weights)[: int(_REMOTE * self.pool_size)]
+                remote = np.argsort(-prices.values * self.relaxation.weights)[
+                    : int(SITE_SEARCH.remote * self.pool_size)
+                ]
                 drawn.append(self.relaxation.order[remote])
             sites = np.unique(np.concatenate(drawn if pool is None else [*drawn, pool.centers]))
         reduced = self._reduced_costs(sites, prices, pool)
@@ -75,8 +97,22 @@ class SiteDomain(Domain):
     def prove(self, pool: Pool, prices: RowPrices, wanted: float, rounds: float) -> float:
         if self.small:
             return self._proven
-        if len(self._all) > _SITES_A_ROUND * self.pool_size * rounds:
+        if len(self._all) > SITE_SEARCH.sites_per_round * self.pool_size * rounds:
             return 0.0
         reduced = self._reduced_costs(self._all, prices, pool)
-        self._suspects = self.ranked(reduced)[: self.pool_size]
+        self._lowest_found = self.ranked(reduced)[: self.pool_size]
         return self.relaxation.bound(prices, reduced, self.distinct)
+
+
+class RowDomain(SiteDomain):
+    """The rows as sites, in place of centres that serve a cluster at most `factor` times better than its best row."""
+
+    def __init__(self, relaxation: Relaxation, rows: Finite, anchors: np.ndarray, distinct: bool, factor: int) -> None:
+        self._factor = factor
+        super().__init__(relaxation, rows, anchors, distinct)
+
+    def sites(self, centers: np.ndarray) -> None:
+        return None
+
+    def _plain_costs(self, sites: np.ndarray) -> np.ndarray:
+        return super()._plain_costs(sites) / self._factor

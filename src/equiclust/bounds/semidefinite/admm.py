@@ -2,86 +2,44 @@
 
 A clustering is the matrix Z with √(wᵢ wₗ) ÷ (their cluster's weight) for rows i and l of one cluster, and 0 elsewhere.
 It is a projection of rank at most k, has no negative entry, and keeps the unit vector `root` along √w. ADMM looks for
-multipliers on the signs and the rules. Whatever they are, the eigenvalues of one matrix turn them into a proof, so
-the search may be rough: only that last step needs float64.
+multipliers on the signs, the rules and some cutting planes. Whatever they are, the eigenvalues of one matrix turn them
+into a proof, so the search may be rough: only that last step needs float64.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.bounds.clock import require_time
-from equiclust.bounds.lagrangian.relaxation import Relaxation, summing_error
-from equiclust.data.rows import Points
-
-# The largest matrix: it takes 200 MB a thread, and its eigenvalues a second, which nothing can interrupt.
-MOST_ROWS = 2048
-# With more clusters the rank is so high that a single step takes as long.
-MOST_CLUSTERS = 100
-# Rows whose distances are computed between two looks at the clock.
-_AT_ONCE = 256
+from equiclust.bounds.lagrangian.relaxation import summing_error
+from equiclust.bounds.semidefinite.inequalities import CuttingPlanes, RowRules
 
 
 @dataclass(frozen=True)
-class AdmmTuning:
-    """How the multipliers are sought. None of this bears on the proof.
+class Admm(Parameters):
+    """How the multipliers are sought. None of this bears on the proof."""
 
-    Attributes:
-        over_relaxation: the usual value for ADMM.
-        spare_vectors: eigenvectors that are followed beyond those in use, so that the rank can grow.
-        check_every: steps between two estimates of the bound, each of which may also rebalance the penalty.
-        imbalance: the ratio of the residuals at which the penalty is doubled or halved.
-        single_precision_range: float32 is used while the objective's norm is at most this many times the cost.
-        most_rules: each rule takes a pass over the matrix.
-    """
-
-    over_relaxation: float = 1.6
-    spare_vectors: int = 8
-    check_every: int = 20
-    most_steps: int = 3000
-    imbalance: float = 3.0
-    single_precision_range: float = 1000.0
-    most_rules: int = 32
+    most_rows: int = 2048  # A matrix then takes 200 MB a thread, and its eigenvalues a second that nothing interrupts.
+    most_clusters: int = 100  # With more, the rank is so high that a single step takes as long.
+    most_rules: int = 32  # Each takes a pass over the matrix.
+    over_relaxation: float = 1.6  # The usual value for ADMM.
+    spare_vectors: int = 8  # Eigenvectors that are followed beyond those in use, so that the rank can grow.
+    check_every: int = 20  # Steps between two estimates of the bound, each of which may also rebalance the penalty.
+    most_steps: int = 3000  # For one set of inequalities.
+    imbalance: float = 3.0  # The ratio of the residuals at which the penalty is doubled or halved.
+    single_precision_range: float = 1000.0  # float32 serves while the objective's norm is within so many costs.
+    before_cuts: float = 10.0  # The first cuts come once the bound has settled to this many times the tolerance.
+    steps_between_cuts: int = 100  # Enough for the matrix to feel the last cuts, so that the next ones are new.
+    cut_patience: int = 5  # Cutting ends once so many rounds together
+    least_gap_closed: float = fraction(0.01)  # have closed less than this part of the gap that is left.
+    fixed_center_weight: float = 50.0  # In mean clusters. A heavier centre gives way less, but converges more slowly.
 
 
-TUNING = AdmmTuning()
-
-
-class RowRules:
-    """Each rule, as it binds the cluster of each row i: Σₗ terms[l] Z[i, l] − own[i] Z[i, i] ≤ 0."""
-
-    def __init__(self, relaxation: Relaxation) -> None:
-        root, loosest = np.sqrt(relaxation.weights / relaxation.total), relaxation.bounds.max(axis=0)
-        kept = np.flatnonzero(np.isfinite(loosest))[: TUNING.most_rules]
-        self._terms = relaxation.terms[kept].toarray()[:, relaxation.classes] * root
-        self._own = np.outer(loosest[kept] / relaxation.total, 1 / root)
-        # Rules × rules × rows: the inner products of the left-hand sides.
-        crossed = self._own[:, None] * self._terms
-        self._products = self._own[:, None] * self._own - crossed - crossed.transpose(1, 0, 2)
-        self._products += (self._terms @ self._terms.T)[:, :, None]
-        self.multipliers = np.zeros_like(self._own)
-
-    def price(self, matrix: np.ndarray, scale: float) -> None:
-        """Add `scale` × the left-hand sides, each times its multiplier."""
-        if self.multipliers.any():
-            matrix += (scale * self.multipliers.T).astype(matrix.dtype) @ self._terms.astype(matrix.dtype)
-            matrix[np.diag_indices_from(matrix)] -= scale * (self.multipliers * self._own).sum(axis=0)
-
-    def fit(self, matrix: np.ndarray) -> None:
-        """Move the multipliers towards those that project the matrix on the rules."""
-        excess = self._terms.astype(matrix.dtype) @ matrix.T - self._own * matrix.diagonal()
-        for rule, products in enumerate(self._products):
-            lack = excess[rule] - (products * self.multipliers).sum(axis=0)
-            change = np.divide(lack, products[rule], out=np.zeros_like(lack), where=products[rule] > 1e-9)
-            self.multipliers[rule] = np.maximum(self.multipliers[rule] + change, 0)
-
-    @property
-    def size(self) -> float:
-        """At least the norm of what `price` adds."""
-        return float((self.multipliers * (1 + np.abs(self._own))).sum())
+ADMM = Admm()
 
 
 def _capped(values: np.ndarray, most: int) -> np.ndarray:
@@ -115,6 +73,7 @@ class SemidefiniteProgram:
     Args:
         cost: about what a good clustering costs, which sets the scale.
         rules: where there are none, only signs bind Z. Entries whose `root` is 0 may have any sign.
+        apart: pairs of lines that never share a cluster, so that their entry is 0. They come only with rules.
     """
 
     def __init__(
@@ -125,13 +84,16 @@ class SemidefiniteProgram:
         cost: float,
         constant: float = 0.0,
         rules: RowRules | None = None,
+        apart: np.ndarray | None = None,
     ) -> None:
         self._objective, self._root, self._k, self._rules = objective / cost, root, k, rules
-        self._cost, self._constant = cost, constant
+        self._cost, self._constant, self._cuts = cost, constant, CuttingPlanes(root)
+        apart = np.zeros((0, 2), np.int64) if apart is None else apart
+        self._zeros = tuple(np.vstack([apart, apart[:, ::-1]]).T)
         self._n_signed = int(np.count_nonzero(root))
         assert root[: self._n_signed].all()
         deflated, self._along = _deflated(self._objective, root)
-        dtype: Any = np.float32 if np.linalg.norm(deflated) <= TUNING.single_precision_range else np.float64
+        dtype: Any = np.float32 if np.linalg.norm(deflated) <= ADMM.single_precision_range else np.float64
         self._penalty = 1 / k
         self._axis: np.ndarray = root.astype(dtype)[:, None]
         self._pull: np.ndarray = (deflated / -self._penalty).astype(dtype)
@@ -141,35 +103,9 @@ class SemidefiniteProgram:
         self._iterate, self._work = self._inside.copy(), np.empty_like(self._inside)
         self._signs = None if rules is None else np.zeros_like(self._inside)
         self._rng = np.random.default_rng(0)
-        drawn = self._rng.normal(size=(len(root), 2 * k + TUNING.spare_vectors)).astype(dtype)
+        drawn = self._rng.normal(size=(len(root), 2 * k + ADMM.spare_vectors)).astype(dtype)
         self._vectors = _orthonormal(drawn, self._axis)
         self._factor = self._axis
-
-    @classmethod
-    def of_rows(
-        cls,
-        points: Points,
-        weights: np.ndarray,
-        power: int,
-        k: int,
-        cost: float,
-        run: Run,
-        rules: RowRules | None = None,
-    ) -> "SemidefiniteProgram":
-        """For half the mean cost between two rows of a cluster: its k-means cost, and at most its k-median cost."""
-        points = points.astype(np.float64)
-        if not sparse.issparse(points):
-            points -= np.median(points[:: len(points) // _AT_ONCE + 1], axis=0)
-        products = np.empty((len(weights), len(weights)))
-        for start in range(0, len(weights), _AT_ONCE):
-            require_time(run)
-            some = points[start : start + _AT_ONCE] @ points.T
-            products[start : start + _AT_ONCE] = some.toarray() if sparse.issparse(some) else some
-        # Distances may be understated, so each gives up what rounding can add to it.
-        norms = products.diagonal() * (1 - 4 * np.finfo(float).eps * (points.shape[1] + 4))
-        costs = np.maximum(norms + norms[:, None] - 2 * products, 0) ** (power / 2)
-        root = np.sqrt(weights / weights.sum())
-        return cls(costs * np.outer(root, root * (weights.sum() / 2)), root, k, cost, rules=rules)
 
     def _project_eigenvalues(self, matrix: np.ndarray) -> np.ndarray:
         """F for which F Fᵀ is about the nearest matrix with the right eigenvalues, by one Rayleigh–Ritz step."""
@@ -179,23 +115,26 @@ class SemidefiniteProgram:
         values, turns = np.linalg.eigh(basis.T @ np.hstack([image, matrix @ further]))
         values = _capped(values[::-1].astype(np.float64), self._k - 1)
         rank = int(np.count_nonzero(values))
-        vectors = basis @ turns[:, ::-1][:, : rank + TUNING.spare_vectors]
+        vectors = basis @ turns[:, ::-1][:, : rank + ADMM.spare_vectors]
         # One Newton–Schulz step keeps rounding from building up in the vectors.
         vectors -= self._axis @ (self._axis.T @ vectors)
         self._vectors = 1.5 * vectors - vectors @ (0.5 * vectors.T @ vectors)
         return np.hstack([self._axis, self._vectors[:, :rank] * np.sqrt(values[:rank]).astype(matrix.dtype)])
 
     def _project_signs(self) -> None:
-        """With rules, one sweep of Dykstra's method is near enough to the projection on both cones."""
+        """With rules, one sweep of Dykstra's method is near enough to the projection on all inequalities."""
         inside, n = self._inside, self._n_signed
         if self._rules is None or self._signs is None:
             np.maximum(self._iterate, 0, out=inside)
             inside[n:], inside[:, n:] = self._iterate[n:], self._iterate[:, n:]
             return
-        self._rules.fit(np.add(self._iterate, self._signs, out=self._work))
-        inside[:] = self._iterate
-        self._rules.price(inside, -1.0)
+        np.add(self._iterate, self._signs, out=inside)
+        self._cuts.price(inside, -1.0)
+        self._rules.fit(inside)
+        self._cuts.fit(inside)
+        inside -= self._signs
         np.maximum(np.negative(inside, out=self._signs), 0, out=self._signs)
+        self._signs[self._zeros] = -inside[self._zeros]
         inside += self._signs
 
     def step(self) -> None:
@@ -205,7 +144,7 @@ class SemidefiniteProgram:
         self._factor = self._project_eigenvalues(work if self._rules is None else (work + work.T) / 2)
         np.matmul(self._factor, self._factor.T.copy(), out=work)
         work -= self._inside
-        work *= TUNING.over_relaxation
+        work *= ADMM.over_relaxation
         self._iterate += work
         self._project_signs()
 
@@ -216,7 +155,7 @@ class SemidefiniteProgram:
         scaled_dual = self._iterate - self._inside
         primal = np.linalg.norm(self._factor @ self._factor.T - self._inside) / np.linalg.norm(self._inside)
         dual = np.linalg.norm(self._inside - before) / (np.linalg.norm(scaled_dual) or 1.0)
-        if max(primal, dual) <= TUNING.imbalance * min(primal, dual):
+        if max(primal, dual) <= ADMM.imbalance * min(primal, dual):
             return
         ratio = 2.0 if primal > dual else 0.5
         self._penalty *= ratio
@@ -224,6 +163,7 @@ class SemidefiniteProgram:
         self._iterate = self._inside + scaled_dual / ratio
         if self._rules is not None and self._signs is not None:
             self._rules.multipliers /= ratio
+            self._cuts.multipliers[:] /= ratio
             self._signs /= ratio
 
     def _estimate(self) -> float:
@@ -235,27 +175,30 @@ class SemidefiniteProgram:
 
     def proven(self) -> float:
         """The bound that the present multipliers prove."""
-        signs = self._inside - self._iterate if self._signs is None else self._signs
-        signs = self._penalty * np.maximum(signs, 0, dtype=np.float64)
+        given = self._inside - self._iterate if self._signs is None else self._signs
+        signs = np.maximum(given, 0, dtype=np.float64)
+        signs[self._zeros] = given[self._zeros]
+        signs *= self._penalty
         signs[self._n_signed :] = signs[:, self._n_signed :] = 0
         priced, size = self._objective - signs, np.linalg.norm(self._objective) + np.linalg.norm(signs)
         if self._rules is not None:
             self._rules.price(priced, self._penalty)
-            size += self._penalty * self._rules.size
+            self._cuts.price(priced, self._penalty)
+            size += self._penalty * (self._rules.size + self._cuts.size)
         deflated, along = _deflated((priced + priced.T) / 2, self._root)
         lowest = np.minimum(np.linalg.eigvalsh(deflated)[: self._k - 1], 0).sum()
-        rounding = summing_error(len(priced)) * self._k * size
+        rounding = summing_error(len(priced) + len(self._cuts)) * self._k * size
         return max(self._constant + self._cost * float(along + lowest - rounding), 0.0)
 
     def solve(self, tolerance: float, seconds: float, run: Run, wanted: float = np.inf) -> float:
         """A proven bound, once the estimate reaches `wanted`, moves by under `tolerance` × the cost, or time is up."""
         require_time(run)
         best, estimates, until = 0.0, [], run.elapsed + seconds
-        for step in range(1, TUNING.most_steps + 1):
+        for step in range(1, ADMM.most_steps + 1):
             run.poll()
             if run.elapsed >= until:
                 break
-            if step % TUNING.check_every:
+            if step % ADMM.check_every:
                 self.step()
                 continue
             self._step_and_rebalance()
@@ -265,3 +208,26 @@ class SemidefiniteProgram:
             if len(estimates) > 2 and np.ptp(estimates[-3:]) <= tolerance * self._cost:
                 break
         return max(best, self.proven())
+
+    def tightened(self, tolerance: float, run: Run, wanted: float = np.inf) -> Iterator[float]:
+        """The bound of `solve`, and then one after each round of cutting planes, for as long as they raise it.
+
+        The program must have rules, though they may be none.
+        """
+        best = [self.solve(ADMM.before_cuts * tolerance, run.remaining / 2, run, wanted)]
+        yield best[-1]
+        while best[-1] < wanted and not run.expired():
+            n_new = self._cuts.renew((self._factor @ self._factor.T).astype(np.float64))
+            for step in range(1, ADMM.steps_between_cuts + 1):
+                if run.expired():
+                    break
+                if step % ADMM.check_every:
+                    self.step()
+                else:
+                    self._step_and_rebalance()
+            best.append(max(best[-1], self.proven()))
+            yield best[-1]
+            least_gain = max(tolerance * self._cost, ADMM.least_gap_closed * (self._cost - best[-1]))
+            patience = ADMM.cut_patience if n_new else 1
+            if len(best) > patience and best[-1] - best[-1 - patience] < least_gain:
+                return

@@ -11,9 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime, Run
 from equiclust.bounds.clock import TimedRows, require_time
-from equiclust.bounds.semidefinite.admm import MOST_ROWS, SemidefiniteProgram
+from equiclust.bounds.semidefinite.admm import ADMM, SemidefiniteProgram
+from equiclust.bounds.semidefinite.of_rows import unconstrained_program
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.sample import Sample, anchors_of
 from equiclust.data.rows import ArrayRows, Points
@@ -21,39 +23,25 @@ from equiclust.geometry.euclidean import Euclidean
 
 
 @dataclass(frozen=True)
-class FoldTuning:
-    """Larger folds prove more. Their time for each row is about level up to some size, and then grows with it.
+class Folding(Parameters):
+    """How large the folds are. Larger ones prove more, but from some size on they take longer for each row."""
 
-    Attributes:
-        sizes: the sizes that are tried, in rows.
-        rows_per_cluster: a fold with fewer says little about k clusters.
-        shared: the part of a fold that holds the remotest rows, which all folds share.
-        steps: the ADMM steps that a fold should have time for. They come within about 1% of its bound.
-        steps_given_up: where no size has time for those, a larger one must have this part of the most that any has.
-        fewest_steps: a size with time for fewer is not tried.
-        trial_steps: the steps that are timed to choose a size.
-        proof_share: the part of a fold's time that is kept for its eigenvalues.
-        tolerance: a fold ends early once its bound moves by less than this part of its cost.
-        modest_aim: the part of the cost that the smallest folds prove on easy data.
-    """
-
-    sizes: tuple[int, ...] = (256, 512, 768, 1024, 1536, MOST_ROWS)
-    rows_per_cluster: int = 6
-    shared: float = 0.2
-    steps: int = 120
-    steps_given_up: float = 0.7
-    fewest_steps: int = 30
-    trial_steps: int = 8
-    proof_share: float = 0.2
-    tolerance: float = 1e-3
-    modest_aim: float = 0.8
+    sizes: tuple[int, ...] = (256, 512, 768, 1024, 1536, ADMM.most_rows)  # The sizes that are tried, in rows.
+    rows_per_cluster: int = 6  # A fold with fewer says little about k clusters.
+    shared: float = fraction(0.2)  # The part of a fold that holds the remotest rows, which all folds share.
+    steps: int = 120  # The ADMM steps that a fold should have time for. They come within about 1% of its bound.
+    steps_given_up: float = fraction(0.7)  # Failing that, a larger size needs this part of the most that any size has.
+    fewest_steps: int = 30  # A size with time for fewer is not tried.
+    trial_steps: int = 8  # The steps that are timed to choose a size.
+    proof_share: float = fraction(0.2)  # The part of a fold's time that is kept for its eigenvalues.
+    tolerance: float = fraction(1e-3)  # A fold ends early once its bound moves by less than this part of its cost.
+    modest_aim: float = fraction(0.8)  # The part of the cost that the smallest folds prove on easy data.
+    rows_per_cell: int = 4  # In the tree that orders the rows. Neighbours in that order go to different folds.
+    anchors: int = 24  # Wide rows are ordered by their distances to so many anchors,
+    pilot_rows: int = 512  # which are drawn from so many rows.
 
 
-TUNING = FoldTuning()
-# Rows in each cell of the tree that orders them. Neighbours in that order go to different folds.
-_CELL_ROWS = 4
-# Wide rows are ordered by their distances to so many anchors, which are drawn from a pilot of so many rows.
-_ANCHORS, _PILOT = 24, 512
+FOLDING = Folding()
 
 
 class Folds:
@@ -66,7 +54,7 @@ class Folds:
         self._mean_cost = float(weights @ own_costs / weights.sum())
         n, space, rng = len(weights), Euclidean(power), np.random.default_rng(0)
         sample = Sample(points, np.arange(n), np.zeros(n, np.int32), weights)
-        anchors = anchors_of(space, sample.take(sample.indices[:: n // _PILOT + 1]), _ANCHORS, rng)
+        anchors = anchors_of(space, sample.take(sample.indices[:: n // FOLDING.pilot_rows + 1]), FOLDING.anchors, rng)
         rows = TimedRows(ArrayRows(points, sample.classes, weights))
         mean = rows.total(lambda block: block.full_weights @ block.points, run)[None] / weights.sum()
         from_mean = np.concatenate(list(rows.map(lambda block: space.costs(block.points, mean)[0], run)))
@@ -75,15 +63,15 @@ class Folds:
         narrow = replace(
             sample, points=np.vstack(list(rows.map(lambda block: space.embed(block.points, anchors), run)))
         )
-        self._order = cut_into_cells(space, narrow, k, max(n // _CELL_ROWS, 1), rng).order
+        self._order = cut_into_cells(space, narrow, k, max(n // FOLDING.rows_per_cell, 1), rng).order
 
     def _count(self, size: int) -> int:
-        n_shared = int(TUNING.shared * size)
+        n_shared = int(FOLDING.shared * size)
         return max(math.ceil((len(self._weights) - n_shared) / (size - n_shared)), 1)
 
     def deal(self, size: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each fold's rows and their weights. A remote row would sway a fold of its own, so all get a share of it."""
-        count, shared = self._count(size), self._remotest_first[: int(TUNING.shared * size)]
+        count, shared = self._count(size), self._remotest_first[: int(FOLDING.shared * size)]
         others, weights = self._order[~np.isin(self._order, shared)], self._weights.copy()
         weights[shared] /= count
         folds = (np.r_[shared, others[number::count]] for number in range(count))
@@ -92,15 +80,15 @@ class Folds:
     def _program(self, rows: np.ndarray, weights: np.ndarray) -> SemidefiniteProgram:
         require_time(self._run)
         cost = self._mean_cost * float(weights.sum())
-        return SemidefiniteProgram.of_rows(self._points[rows], weights, self._power, self._k, cost, self._run)
+        return unconstrained_program(self._points[rows], weights, self._power, self._k, cost, self._run)
 
     def _seconds_each(self, n_folds: int) -> float:
         """The time that each of so many folds can iterate for, if they are to end with the run."""
-        return (1 - TUNING.proof_share) * self._run.remaining / math.ceil(n_folds / self._run.threads)
+        return (1 - FOLDING.proof_share) * self._run.remaining / math.ceil(n_folds / self._run.threads)
 
     def _affordable_steps(self, size: int) -> float:
         program = self._program(*self.deal(size)[0])
-        for _ in range(TUNING.trial_steps):
+        for _ in range(FOLDING.trial_steps):
             require_time(self._run)
             began = self._run.elapsed
             program.step()
@@ -113,9 +101,9 @@ class Folds:
         for size in sizes:
             steps = self._affordable_steps(size)
             most_steps = max(most_steps, steps)
-            if steps < min(TUNING.steps, TUNING.steps_given_up * most_steps):
+            if steps < min(FOLDING.steps, FOLDING.steps_given_up * most_steps):
                 break
-            if steps >= TUNING.fewest_steps:
+            if steps >= FOLDING.fewest_steps:
                 best = size
         return best
 
@@ -124,10 +112,10 @@ class Folds:
 
         Where little is wanted, and the smallest folds take a small part of the time, those come first.
         """
-        sizes = [size for size in TUNING.sizes if size >= TUNING.rows_per_cluster * self._k]
+        sizes = [size for size in FOLDING.sizes if size >= FOLDING.rows_per_cluster * self._k]
         largest = self._largest_in_time(sizes)
-        modest = wanted <= TUNING.modest_aim
-        if largest and modest and largest > sizes[0] and self._affordable_steps(sizes[0]) >= 4 * TUNING.steps:
+        modest = wanted <= FOLDING.modest_aim
+        if largest and modest and largest > sizes[0] and self._affordable_steps(sizes[0]) >= 4 * FOLDING.steps:
             yield sizes[0]
             largest = self._largest_in_time(sizes[1:])
         if largest:
@@ -140,7 +128,7 @@ class Folds:
         def of_fold(number: int) -> float:
             with suppress(OutOfTime):
                 program = self._program(*folds[number])
-                return program.solve(TUNING.tolerance, self._seconds_each(len(folds) - number), run)
+                return program.solve(FOLDING.tolerance, self._seconds_each(len(folds) - number), run)
             return 0.0
 
         return math.fsum(run.map(of_fold, range(len(folds))))

@@ -1,0 +1,131 @@
+"""What the bounds minimise: a weighted sum of costs, plus prices. It never exceeds the user's objective."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from equiclust._parameters import Parameters, fraction
+from equiclust._run import Run
+from equiclust.bounds.clock import TimedRows, stage
+from equiclust.constraints.aims import Outside
+from equiclust.model.problem import Problem
+from equiclust.model.solution import Solution
+
+# Every price and factor gives up this part of itself, which covers the rounding in working it out.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class GroupWeighting(Parameters):
+    """How the groups' multipliers are chosen under `WorstGroup`. Any choice gives a true bound."""
+
+    steps: int = 15  # Each moves the centres once or twice. A handful of groups need about ten.
+    time_share: float = fraction(0.15)  # Of the time that is left.
+    by_size: float = fraction(
+        0.02
+    )  # This part follows the groups' sizes, as a row of nearly no weight is hard to price.
+    drawn_back: tuple[float, ...] = (
+        0.0,
+        0.5,
+        1.0,
+    )  # Other labels may suit them, so they are tried nearer the sizes too.
+    first_share: float = fraction(0.75)  # The part of the time for each try but the last.
+
+
+WEIGHTING = GroupWeighting()
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """Σ weight × factor × cost over the rows that are placed, plus prices. The default is the plain cost.
+
+    Attributes:
+        factors: for each class of the data, or None if all are 1. They keep the total weight.
+        outside: the terms on which rows may be left out, if they may.
+        opening: the price of using each site, or one price for any centre.
+        soft_factor: what the prices of soft rules are multiplied by.
+        scale: the factor from this objective to that of a `Score`.
+        shortfall: how far the guide's value of this objective is below its own, in the units of a `Score`.
+    """
+
+    factors: np.ndarray | None = None
+    outside: Outside | None = None
+    opening: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    soft_factor: float = 1 - _ROUNDING
+    scale: float = 1.0
+    shortfall: float = 0.0
+
+    def anywhere(self) -> "Objective":
+        """For centres that are not the problem's sites."""
+        return replace(self, opening=self.opening.min(keepdims=True))
+
+    def least_opening(self, n_used: int) -> float:
+        """What so many centres cost at least."""
+        return float(np.resize(np.sort(self.opening), n_used).sum())
+
+
+def objectives_of(problem: Problem, guide: Solution, run: Run) -> list[Objective]:
+    """Each bounds the clusterings that are no worse than `guide` at the earlier levels of the score. The best is first.
+
+    There are several only under `WorstGroup`, where the greatest mean is at least any weighted average of the means.
+    """
+    members, census = problem.worst_groups, problem.request.census
+    if members is None:
+        return [_with_prices(problem, guide, 1.0)]
+    totals = census.units.astype(np.float64)
+    sizes, priced = totals @ members, _with_prices(problem, guide, float(census.unit) * totals.sum())
+    per_row, by_size = members * (totals.sum() / sizes), sizes / sizes.sum()
+    best, means = by_size, np.zeros(len(sizes))
+    if guide.labels is not None and guide.objective > 0 and len(sizes) > 1:
+        best = _multipliers(problem, per_row, by_size, guide, run)
+        means = problem.class_costs(guide.centers, guide.labels, run) @ members / sizes
+    tries = [best + part * (by_size - best) for part in (WEIGHTING.drawn_back if means.any() else [0])]
+    return [
+        replace(
+            priced,
+            factors=per_row @ each * (1 - _ROUNDING),
+            scale=1 / totals.sum(),
+            shortfall=means.max() - means @ each,
+        )
+        for each in tries
+    ]
+
+
+def _with_prices(problem: Problem, guide: Solution, factor: float) -> Objective:
+    outside, factor = problem.request.leave_out, factor * (1 - _ROUNDING)
+    if outside is not None:
+        most = guide.score.left_out * (1 + _ROUNDING) if outside.fewest else outside.most
+        outside = Outside(most, outside.price * factor, False) if most > 0 else None
+    return Objective(None, outside, np.zeros(1) if problem.opening is None else problem.opening * factor, factor)
+
+
+def _multipliers(problem: Problem, per_row: np.ndarray, by_size: np.ndarray, guide: Solution, run: Run) -> np.ndarray:
+    """The multipliers that make the guide's clusters dearest, once their centres have adapted to them.
+
+    `per_row` is classes × groups: the total weight ÷ the group's, for the classes in the group.
+    """
+    best, highest, total = by_size, -np.inf, problem.request.rules.total
+
+    def mixed(multipliers: np.ndarray) -> np.ndarray:
+        multipliers = np.maximum(multipliers, 0) + WEIGHTING.by_size * by_size
+        return multipliers / multipliers.sum()
+
+    def negated_cost(multipliers: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, highest
+        sweep = TimedRows(problem.rows, factors=per_row @ mixed(multipliers)).sweep(guide.labels, run)
+        centers = problem.space.recenter(
+            lambda function: sweep(lambda x, weights, own: function(x, weights * (own >= 0), np.maximum(own, 0))),
+            guide.centers,
+        )
+        means = problem.class_costs(centers, guide.labels, run) @ per_row / (total * guide.objective)
+        if (cost := float(means @ mixed(multipliers))) > highest:
+            best, highest = mixed(multipliers), cost
+        # The groups' means differ by a few per cent, and the optimiser's first step suits differences near 1.
+        return -100 * cost, -100 * means
+
+    simplex = {"bounds": [(0, 1)] * len(best), "constraints": {"type": "eq", "fun": lambda each: each.sum() - 1}}
+    options = {"maxiter": WEIGHTING.steps, "ftol": 1e-3}
+    with stage(run, WEIGHTING.time_share * run.remaining):
+        minimize(negated_cost, by_size, jac=True, method="SLSQP", options=options, **simplex)
+    return best
