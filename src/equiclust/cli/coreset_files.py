@@ -93,8 +93,8 @@ def save_coreset(saved: CoresetFile, output: str) -> None:
 def numbered_as_in_files(coreset: Coreset, dropped: np.ndarray, n_rows: int) -> Coreset:
     """Rows that were left out for a missing value keep their numbers."""
     indices = coreset.indices + np.searchsorted(dropped - np.arange(len(dropped)), coreset.indices, "right")
-    sample, origin = replace(coreset._sample, indices=indices), replace(coreset._origin, n_rows=n_rows)
-    return Coreset(sample, origin, coreset.n_clusters, coreset.epsilon, coreset.distortion)
+    summary, origin = coreset._summary.changed(indices=indices), replace(coreset._origin, n_rows=n_rows)
+    return Coreset(summary, origin, coreset.n_clusters, coreset.epsilon)
 
 
 def as_frame(saved: CoresetFile, scaled: bool) -> pl.DataFrame:

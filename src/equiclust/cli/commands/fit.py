@@ -173,8 +173,9 @@ def _certified(costs: "Costs", model: "FairClusterer", data: "Dataset") -> "Cost
     seconds = model.time_limit or ExtraWork().proving_seconds
     bound = lower_bound(model, data.points, **data.per_row, **data.candidates, time_limit=seconds)
     factors = [] if costs.guarantee is None else [costs.guarantee]
-    if model.inertia_ == 0:
+    objective = model.assignment_.objective
+    if objective == 0:
         factors.append(1.0)
     elif bound > 0:
-        factors.append(max(model.inertia_ / bound, 1.0))
+        factors.append(max(objective / bound, 1.0))
     return replace(costs, guarantee=min(factors, default=None), lower_bound=costs.measure.shown(bound))
