@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,20 @@ from scipy import sparse
 # The first two rows bound each cluster's size: size ≤ most, and -size ≤ -least.
 MOST, LEAST = 0, 1
 NO_GROUP = -1
+# An excess below this fraction of what its row adds up is taken for rounding.
+_NOISE = 1e-14
+
+
+class SoftBounds(NamedTuple):
+    """Soft rows of the form sign × count ≤ bound. `line` is the class that each counts, or one more for the size.
+
+    `bounds` are whole numbers or inf. They and the `caps` are rows × clusters.
+    """
+
+    line: np.ndarray
+    sign: np.ndarray
+    bounds: np.ndarray
+    caps: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +34,7 @@ class Box:
     high: np.ndarray
     least: np.ndarray
     most: np.ndarray
+    soft: SoftBounds | None = None
 
     @classmethod
     def exactly(cls, counts: np.ndarray) -> "Box":
@@ -45,6 +61,7 @@ class Rules:
         price: for each row, what a unit of its excess adds to the objective. It is inf for a hard row, and 0 for a soft
             one with no price. By default all rows are hard.
         breach: for each row, what a unit of its excess adds to `Score.breach`. It is 0 for hard and priced rows.
+        price_factors: rows × clusters, by which the price is multiplied in each cluster; or None for 1.
     """
 
     terms: sparse.csr_array
@@ -59,6 +76,7 @@ class Rules:
     load_totals: np.ndarray = field(default_factory=lambda: np.zeros(0))
     price: np.ndarray = field(default_factory=lambda: np.zeros(0))
     breach: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    price_factors: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if len(self.price) != len(self.bounds):
@@ -101,6 +119,20 @@ class Rules:
         return np.isinf(self.price)
 
     @cached_property
+    def has_soft(self) -> bool:
+        return not self.hard.all()
+
+    @cached_property
+    def caps(self) -> np.ndarray:
+        """Rows × clusters: the price of a unit of excess, which is also the most that its multiplier may be."""
+        return self.price[:, None] * (np.ones(self.bounds.shape) if self.price_factors is None else self.price_factors)
+
+    @cached_property
+    def on_size(self) -> np.ndarray:
+        """Which rows bound the size alone."""
+        return np.diff(self.terms.indptr) == 0
+
+    @cached_property
     def in_size(self) -> np.ndarray:
         """For each line of the counts, 1 for a class and 0 for a load."""
         return np.r_[np.ones(self.n_classes), np.zeros(self.n_loads)]
@@ -123,6 +155,12 @@ class Rules:
         return (self.group != NO_GROUP) & (self.per_size != 0)
 
     @cached_property
+    def has_shares(self) -> bool:
+        """Whether any row, hard or soft, bounds a count in proportion to the size."""
+        counting = np.diff(self.terms[:, : self.n_classes].indptr) > 0 if self.has_soft else False
+        return bool((self.shares | (counting & ~self.hard & (self.per_size != 0))).any())
+
+    @cached_property
     def symmetric(self) -> bool:
         """Whether all clusters have the same bounds."""
         return bool((self.bounds == self.bounds[:, :1]).all())
@@ -143,12 +181,6 @@ class Rules:
         return np.where(largest > 0, largest, 1.0)
 
     @cached_property
-    def packed(self) -> tuple:
-        """The left-hand sides, norms and flat bounds, as kernels take them."""
-        rows = (self.terms.indptr.astype(np.int64), self.terms.indices.astype(np.int64), self.terms.data, self.per_size)
-        return rows, self.norms, self.bounds.ravel()
-
-    @cached_property
     def by_class(self) -> sparse.csc_array:
         """Rows × (classes + loads): what a unit of each adds to each left-hand side, its part in the size included."""
         sizes = sparse.csr_array(self.per_size[:, None]) @ sparse.csr_array(self.in_size[None])
@@ -165,6 +197,19 @@ class Rules:
         """A quick test of the hard rows, in floats. The audit has the last word."""
         return bool((self.excess(counts)[self.hard] <= 1e-9).all())
 
+    def paid_excess(self, counts: np.ndarray, closable: bool = False) -> np.ndarray:
+        """Rows × clusters: the excess of the soft rows, and 0 elsewhere. With `closable`, an empty cluster has none."""
+        excess = self.excess(counts)
+        noise = _NOISE * np.outer(self.norms, np.abs(counts).sum(axis=0))
+        paid = (excess > noise) & ~self.hard[:, None] & ((np.abs(counts) > 1e-9).any(axis=0) if closable else True)
+        return np.where(paid, excess, 0.0)
+
+    def payment(self, counts: np.ndarray, closable: bool = False) -> float:
+        """What the soft rows add to the objective."""
+        if not self.has_soft:
+            return 0.0
+        return float((self.paid_excess(counts, closable)[~self.hard] * self.caps[~self.hard]).sum())
+
     def prices(self, multipliers: np.ndarray) -> np.ndarray:
         """What each class, and a unit of each load, pays at each centre: π = Aᵀλ."""
         return self.terms.T @ multipliers + np.outer(self.in_size, self.per_size @ multipliers)
@@ -178,19 +223,30 @@ class Rules:
         return replace(self, bounds=np.vstack([most, -least, self.bounds[2:]]))
 
     def of_clusters(self, clusters: np.ndarray) -> "Rules":
-        return replace(self, bounds=np.ascontiguousarray(self.bounds[:, clusters]))
+        factors = None if self.price_factors is None else self.price_factors[:, clusters]
+        return replace(self, bounds=np.ascontiguousarray(self.bounds[:, clusters]), price_factors=factors)
+
+    def of_rows(self, rows: np.ndarray) -> "Rules":
+        by_row = ("terms", "per_size", "bounds", "group", "factor", "price", "breach", "price_factors")
+        return replace(self, **{name: value[rows] for name in by_row if (value := getattr(self, name)) is not None})
+
+    def scaled(self, factors: np.ndarray) -> "Rules":
+        """Both sides of each row multiplied by its factor, with the prices as they were. It is not for bands."""
+        terms = self.terms.copy()
+        terms.data *= np.repeat(factors, np.diff(terms.indptr))
+        return replace(self, terms=terms, per_size=self.per_size * factors, bounds=self.bounds * factors[:, None])
 
     def hard_rows(self) -> "Rules":
         """The same without the soft rows."""
-        count = int(self.hard.sum())
-        by_row = ("terms", "per_size", "bounds", "group", "factor", "price", "breach")
-        return self if self.hard.all() else replace(self, **{name: getattr(self, name)[:count] for name in by_row})
+        return self.of_rows(np.flatnonzero(self.hard)) if self.has_soft else self
 
     def sizes_only(self) -> "Rules":
         """The bounds on sizes alone, for rows that are all of one class."""
-        nothing = sparse.csr_array((2, 1))
-        kept = (self.per_size[:2], self.bounds[:2], self.group[:2], self.factor[:2])
-        return Rules(nothing, *kept, nothing[:0], self.slot[:0], np.array([self.total]), self.whole)
+        kept = self.of_rows(np.flatnonzero(self.on_size))
+        nothing, totals = sparse.csr_array((len(kept.bounds), 1)), np.array([self.total])
+        return replace(
+            kept, terms=nothing, members=nothing[:0], slot=self.slot[:0], totals=totals, load_totals=totals[:0]
+        )
 
     def waived(self) -> "Rules":
         """The rules loosened so that an empty cluster satisfies them too."""
@@ -237,6 +293,9 @@ class Rules:
     @cached_property
     def box(self) -> Box | None:
         """The same rules as a box, when they bound only sizes and single classes."""
+        if self.has_soft:
+            box, soft = self.hard_rows().box, self._soft_bounds()
+            return None if box is None or soft is None else replace(box, soft=soft)
         rows = np.arange(2, len(self.bounds))
         classes_in = np.diff(self.members.indptr)
         if not self.whole or self.n_loads or (self.group[rows] == NO_GROUP).any() or self.shares.any():
@@ -252,17 +311,11 @@ class Rules:
         np.minimum.at(cell_high, classes, high[single])
         return Box(cell_low, cell_high, self.least, self.most)
 
-    def box_multipliers(self, prices: np.ndarray, size_prices: np.ndarray) -> np.ndarray:
-        """Multipliers from a flow's prices on the `box`. A price on a bound that no row states is not needed."""
-        rows = np.arange(2, len(self.bounds))
-        classes, sign = self.members.indices[self.members.indptr[self.group[rows]]], self.factor[rows, None]
-        box = self.box
-        assert box is not None
-        tight = self.bounds[rows] == np.where(sign > 0, box.high[classes], -box.low[classes])
-        # Rows that state the same bound share its price.
-        side = 2 * classes + (sign[:, 0] > 0)
-        sharing = np.zeros((2 * len(self.totals), self.n_clusters))
-        np.add.at(sharing, side, tight)
-        on_counts = sign * (prices - size_prices)[classes] * tight / np.maximum(sharing[side], 1)
-        multipliers = np.maximum(np.vstack([size_prices, -size_prices, on_counts]), 0)
-        return np.where(np.isfinite(self.bounds), multipliers, 0.0)
+    def _soft_bounds(self) -> SoftBounds | None:
+        rows = np.flatnonzero(~self.hard)
+        lengths, firsts, bounds = np.diff(self.terms.indptr)[rows], self.terms.indptr[rows], self.bounds[rows]
+        line, sign, single = np.full(len(rows), self.n_classes), self.per_size[rows], lengths == 1
+        if (lengths > 1).any() or sign[single].any() or (bounds != np.floor(bounds)).any():
+            return None
+        line[single], sign[single] = self.terms.indices[firsts[single]], self.terms.data[firsts[single]]
+        return SoftBounds(line, sign, bounds, self.caps[rows]) if (np.abs(sign) == 1).all() else None

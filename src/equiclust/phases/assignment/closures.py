@@ -30,15 +30,20 @@ class Closures:
     Attributes:
         prices: the best for the rules with their lower bounds waived, so that they hold whichever clusters close.
         sizes: the weight that each centre draws at those prices.
+        fullness: the least part of any lower bound that it then reaches.
     """
 
     def __init__(self, request: Request, rules: Rules, feasible: FeasibleCounts, table: CostTable) -> None:
         self._request, self._rules, self._feasible, self._table = request, rules, feasible, table
         self._run, self._rounder = table.run, Rounder(request, table)
         self.prices, self.sizes = Prices.of(rules), rules.most
+        self.fullness = self.sizes / np.maximum(rules.least, 1)
         if not self._rounder.too_late:
             relaxed = self._rounder.relax(rules.waived(), None)
             self.prices, self.sizes = relaxed.prices, relaxed.sums.sizes
+            floors = rules.bounds < 0
+            reached = rules.left_sides(relaxed.sums.counts) / np.where(floors, rules.bounds, 1.0)
+            self.fullness = reached.min(axis=0, where=floors, initial=np.inf)
 
     @cached_property
     def bound(self) -> float:
@@ -49,7 +54,7 @@ class Closures:
         if has_weightless_loads(self._request):
             # Rows of no weight may stay in a cluster that counts as empty.
             return bound
-        undersized = (self.sizes < rules.least).any()
+        undersized = (self.fullness < 1).any()
         if rules.least.sum() > rules.total * (1 + SUMMING):
             using_all = np.inf
         elif undersized and len(self._feasible.clusters) == rules.n_clusters and not self._run.expired():
@@ -58,7 +63,7 @@ class Closures:
 
     def open_sets(self, among: np.ndarray | None) -> Iterator[np.ndarray]:
         """Sets of clusters to use, best first. `among` are clusters to start from."""
-        rules, fullness = self._rules, self.sizes / np.maximum(self._rules.least, 1)
+        rules, fullness = self._rules, self.fullness
         fullest = np.argsort(-fullness, kind="stable")
         if among is not None and len(among) < rules.n_clusters:
             sets = [among]

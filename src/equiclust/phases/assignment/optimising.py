@@ -1,11 +1,14 @@
 """Closing the gap at fixed centres by branch and bound: to the end if that is asked for, and briefly on small input."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from equiclust._parameters import Parameters, fraction
+from equiclust.constraints.rules import Rules
+from equiclust.model.solution import Score
+from equiclust.phases.assignment.penalties import Penalties, is_better
 from equiclust.phases.assignment.placing import Placed, Placer
 from equiclust.phases.exact.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.phases.gap.priced import priced_bound
@@ -38,30 +41,84 @@ class BriefBranching(Parameters):
 BRIEF = BriefBranching()
 
 
-def optimised(placer: Placer, cost: float, gap: float, exact: bool) -> tuple[Placed | None, float]:
-    """A placement that costs less than `cost`, if one is found, and a bound.
+def optimised(
+    placer: Placer, penalties: Penalties, known: Score, gap: float, exact: bool
+) -> tuple[Placed | None, float]:
+    """A placement that may beat the `known` score, if one is found; and a bound on the objective.
 
-    This solves the paper's program with sizes free, over every option that could be part of a cheaper assignment.
-    Those are few, since an assignment costs at least the bound of any prices plus the reduced costs of its options.
+    The bound is for labels with no more breach than the better of the two.
     """
-    request, rules, table, prices = placer.request, placer.rules, placer.table, placer.prices
-    rounder, run = Rounder(request, table), table.run
-    slack = cost * (1 + CLOSED_GAP) - priced_bound(table, placer.always, prices)
-    width = slack / (1.0 if request.countable else request.weight_range.lightest)
-    core = Core(table, Thresholds(prices.by_class, width, grain=rounder.grain), request.divisible)
+    run, value, k = placer.table.run, penalties.value(known), placer.rules.n_clusters
+    if exact and penalties.breach_price:
+        return _lexicographic(placer, penalties, known)
+    core = _core_below(placer, value)
     limits = BranchLimits(run.remaining) if exact else BRIEF.limits(core.items.n_options, gap, run.remaining)
     if limits is None:
         return None, 0.0
+    # The gap that is wanted is a fraction of the objective, which the price of a breach can dwarf.
+    limits = replace(limits, gap=limits.gap * min(known.objective / value, 1.0) if value else 0.0)
+    placed, bound = _branched(placer, core, placer.rules, limits, value)
+    score = known if placed is None else penalties.score(placed.placement.cost, placed.counts(k))
+    return placed, penalties.bound(bound, score if is_better(score, known) else known)
 
-    def holds(flows: np.ndarray) -> bool:
-        return counts_hold(rules, core.items.counts_with(flows), request.closable)
 
+def _lexicographic(placer: Placer, penalties: Penalties, known: Score) -> tuple[Placed | None, float]:
+    """The least breach, and then the least objective with that breach. No one price on a breach is sure to do that."""
+    run, k, first = placer.table.run, placer.rules.n_clusters, None
+    if not penalties.has_least_breach(known):
+        rules = replace(placer.rules, price=np.where(placer.rules.hard, np.inf, placer.rules.breach))
+        cutoff = penalties.avoidable_breach(known) * (1 - CLOSED_GAP)
+        core, limits = _core_below(placer, np.inf), BranchLimits(run.remaining / 2)
+        first = _branched(placer, core, rules, limits, cutoff, free=True)[0]
+        score = known if first is None else penalties.score(first.placement.cost, first.counts(k))
+        first, known = (first, score) if is_better(score, known) else (None, known)
+    core, cutoff = _core_below(placer, penalties.value(known)), penalties.value(known, breach_price=0.0)
+    most_breach = penalties.avoidable_breach(known) + CLOSED_GAP * (1 + known.breach)
+    second, bound = _branched(placer, core, penalties.at(0.0), BranchLimits(run.remaining), cutoff, most_breach)
+    return second or first, penalties.bound(bound, known, breach_price=0.0)
+
+
+def _core_below(placer: Placer, value: float) -> Core:
+    """Every option that could be part of an assignment of at most this value.
+
+    Those are few, since a value is at least the bound of any prices plus the reduced costs of the options taken.
+    """
+    request, table, prices = placer.request, placer.table, placer.prices
+    slack = value * (1 + CLOSED_GAP) - priced_bound(table, placer.always, prices)
+    width = slack / (1.0 if request.countable else request.weight_range.lightest)
+    return Core(table, Thresholds(prices.by_class, width, grain=Rounder(request, table).grain), request.divisible)
+
+
+def _branched(
+    placer: Placer,
+    core: Core,
+    rules: Rules,
+    limits: BranchLimits,
+    cutoff: float,
+    most_breach: float = np.inf,
+    free: bool = False,
+) -> tuple[Placed | None, float]:
+    """The best placement on a core with a value below `cutoff`, and a bound on the values. Distances may be `free`.
+
+    This is the paper's program, with the sizes left open.
+    """
+    request, items, prices = placer.request, core.items, placer.prices
     audited = partial(placer.audited, placer.everyone)
-    valid = holds if request.countable else audit_of(core, rules, audited)
-    best = branch_and_bound(core.items, rules, valid, limits, run, closable=request.closable, cutoff=cost)
+    passes_audit = audit_of(core, rules, audited)
+
+    def valid(flows: np.ndarray) -> bool:
+        counts = items.counts_with(flows)
+        if rules.breach @ rules.paid_excess(counts, request.closable).sum(axis=1) > most_breach:
+            return False
+        return counts_hold(rules, counts, request.closable) if request.countable else passes_audit(flows)
+
+    priced = replace(items, first_cost=0 * items.first_cost, extra=0 * items.extra, settled_cost=0.0) if free else items
+    options = {"closable": request.closable, "cutoff": cutoff, "most_breach": most_breach}
+    best = branch_and_bound(priced, rules, valid, limits, placer.table.run, **options)
     if best.flows is None:
         return None, best.bound
+    rounder = Rounder(request, placer.table)
     placement = rounder.realise(core, rules, prices, best.flows) if request.countable else Placement(core, best.flows)
-    if placement and placement.cost < cost and (request.divisible or audited(placement)):
-        return Placed(placement, placer.everyone, prices), best.bound
-    return None, best.bound
+    if placement is None or not (request.divisible or audited(placement)):
+        return None, best.bound
+    return Placed(placement, placer.everyone, prices), best.bound

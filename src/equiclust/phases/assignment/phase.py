@@ -11,33 +11,48 @@ from equiclust.phases.presolve.refusal import without_counts
 
 
 class EnginePhase(Phase):
-    """A phase that prices the rules on sums, and does not see the rules on particular rows.
+    """A phase that prices the rules on sums, hard and soft, and does not see the rules on particular rows.
 
-    Its bound holds under those too. Labels that break one of them come back unsolved, for the next phase to mend, and
-    never take the place of valid ones.
+    Its score and its bound hold under those too. Labels that break one of them come back unsolved, for the next phase
+    to mend, and never take the place of better ones.
     """
 
     def supports(self, problem: Problem) -> bool:
-        return not problem.featureless
+        return not problem.featureless and _bounds_hold(problem)
 
     def run(self, problem: Problem, solution: Solution | None, budget: Budget) -> Outcome:
         settings, run = budget
         if failure := without_counts(problem.request, run, packing_trial(problem), settings.insist):
             return failure._replace(solution=solution)
-        solver = Solver(problem, run)
+        solver = Solver(problem, run, None if solution is None else solution.centers)
         outcome = self._solve(solver, solution, settings)
         found = outcome.solution
-        if found is None or found.labels is None or not problem.links:
+        if found is None or found.labels is None:
             return outcome
-        if problem.keeps_links(found.labels, found.centers):
+        if problem.plain and not problem.links and problem.request.census.sites is None:
             return outcome
-        if solution is None or not solution.valid:
-            return Outcome.of(replace(found, score=found.score._replace(broken=1)))
-        kept = solver.bounded(replace(solution, bound=0.0, multipliers=found.multipliers, smoothing=found.smoothing))
-        return Outcome.of(replace(kept, bound=max(kept.bound, solution.bound)))
+        found = _under_all_rules(solver, found)
+        if solution is None or not solution.valid or found.score <= solution.score:
+            return Outcome.of(found)
+        start = replace(start_from(solver, solution), multipliers=found.multipliers, smoothing=found.smoothing)
+        kept = _under_all_rules(solver, solver.bounded(replace(start, bound=0.0)))
+        return Outcome.of(min(replace(kept, bound=max(kept.bound, solution.bound)), found, key=lambda each: each.score))
 
     @abstractmethod
     def _solve(self, solver: Solver, solution: Solution | None, settings: Settings) -> Outcome: ...
+
+
+def _bounds_hold(problem: Problem) -> bool:
+    """Whether the engine's problem is a relaxation of this one."""
+    return problem.request.leave_out is None and problem.worst_groups is None
+
+
+def _under_all_rules(solver: Solver, found: Solution) -> Solution:
+    """One of the solver's solutions with its exact score, and with its bound restated for that."""
+    score = solver.problem.score(found.labels, found.centers, solver.run)
+    # Labels with as much breach in all could have moved that of the relations to the sums.
+    loss = solver.penalties.breach_price * max(score.breach - found.score.breach, 0.0)
+    return replace(found, score=score, bound=max(found.bound - loss, 0.0) if _bounds_hold(solver.problem) else 0.0)
 
 
 def start_from(solver: Solver, solution: Solution | None) -> Solution:

@@ -30,6 +30,12 @@ class Placed(NamedTuple):
     clusters: np.ndarray
     prices: Prices
 
+    def counts(self, n_clusters: int) -> np.ndarray:
+        """(Classes + loads) × all clusters."""
+        counts = np.zeros((len(self.placement.counts), n_clusters))
+        counts[:, self.clusters] = self.placement.counts
+        return counts
+
     def labels(self, n_clusters: int) -> Any:
         """Divided rows get a sparse matrix of flows. For rows beyond memory, this takes a pass."""
         placement = self.placement

@@ -15,10 +15,12 @@ from equiclust.model.problem import Problem, Request
 from equiclust.model.solution import Score, Solution
 from equiclust.phases.assignment.closures import can_hold
 from equiclust.phases.assignment.optimising import BRIEF, CLOSED_GAP, optimised
+from equiclust.phases.assignment.penalties import Penalties, is_better
 from equiclust.phases.assignment.placing import Placed, Placer
 from equiclust.phases.base import Outcome, Status
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.dual.prices import Prices
+from equiclust.phases.gap.priced import priced_bound
 from equiclust.phases.gap.tightening import tightened, worth_tightening
 from equiclust.phases.presolve.advice import Trial
 from equiclust.phases.presolve.causes import packing_cause
@@ -27,8 +29,6 @@ from equiclust.phases.presolve.refusal import feasible_counts, refusal, require_
 from equiclust.phases.rounding.rounding import Rounder, wants_smoothing
 
 GOOD_GAP = BRIEF.good_gap
-# Two sums of the same costs can differ by this fraction.
-_SAME = 1e-12
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,11 @@ class SolverParameters(Parameters):
 
     stale_gap: float = fraction(0.01)  # Prices that leave a wider gap at moved centres are found afresh.
     trial_costs: int = 2_000_000  # Advice is tested on up to this many rows × centres, which takes about a second.
+    breach_prices: int = 10  # A bound under soft rules with no price tries up to this many prices for them.
+    breach_price_step: float = 8.0  # Each is lower by this factor. Together they span the range of `PenaltyScales`.
 
 
 _PARAMETERS = SolverParameters()
-
-
-def is_better(score: Score, other: Score) -> bool:
-    """Whether a score beats another by more than rounding."""
-    return score.objective < other.objective * (1 - _SAME)
 
 
 class Solver:
@@ -53,16 +50,21 @@ class Solver:
     A bound can take passes of its own, so solutions carry one only where it came free, and otherwise 0. `bounded` and
     `proved` add it to those that are kept.
 
+    Args:
+        centers: those that the rows will be assigned to, if they are known. Prices of soft rules are scaled to them.
+
     Attributes:
-        rules: those of a cluster that is used.
+        rules: those of a cluster that is used, with the soft ones as `penalties` states them.
     """
 
-    def __init__(self, problem: Problem, run: Run) -> None:
+    def __init__(self, problem: Problem, run: Run, centers: Centers | None = None) -> None:
         self.problem, self.run, request = problem, run, problem.request
         wants_smoothing(request.rules, len(problem.rows))
         self.feasible = require_counts(request, run, packing_trial(problem))
         all_used = len(self.feasible.clusters) == request.n_clusters
-        self.rules = self.feasible.rules if all_used else used_rules(request)
+        self.penalties = Penalties(problem, self.feasible.rules if all_used else used_rules(request), run, centers)
+        self.rules = self.penalties.rules
+        wants_smoothing(self.rules, len(problem.rows))
         # How long the last fallback took. It is about one pass, and tells whether time is left for a bound.
         self._pass_seconds = 0.0
 
@@ -74,19 +76,21 @@ class Solver:
 
     def score(self, labels: Any, centers: Centers) -> Score:
         """That of labels that keep the hard rules. It takes a pass."""
-        return Score(objective=self.problem.cost(centers, labels, self.run))
+        return self.penalties.score_of_labels(self.problem.cost(centers, labels, self.run), labels)
 
     def prices_of(self, solution: Solution) -> Prices | None:
         """A solution's prices, if it has any for these rules."""
         if solution.multipliers is None or solution.multipliers.shape != self.rules.bounds.shape:
             return None
-        return Prices.of(self.rules, solution.multipliers, solution.smoothing)
+        return Prices.of(self.rules, self.penalties.imported(solution.multipliers), solution.smoothing)
 
     def with_prices(self, solution: Solution, prices: Prices, clusters: np.ndarray) -> Solution:
         """The solution with these clusters' prices. The other clusters are closed, and have none."""
         multipliers, used = np.zeros(self.rules.bounds.shape), np.zeros(self.rules.n_clusters, bool)
         multipliers[:, clusters], used[clusters] = prices.multipliers, True
-        return replace(solution, multipliers=multipliers, smoothing=prices.smoothing, used=used)
+        return replace(
+            solution, multipliers=self.penalties.exported(multipliers), smoothing=prices.smoothing, used=used
+        )
 
     def assign(self, centers: Centers, warm: Prices | None = None, exact: bool = False) -> Solution:
         """Labels and a bound for some centres, or the public error that says why there are none."""
@@ -136,20 +140,23 @@ class Solver:
         score = start.score if placed is None else self._score_of(placed)
         branching = exact or (thorough and placer.table.cells <= BRIEF.most_costs)
         if prove or branching or placed is None or placer.bound_is_free:
-            found = replace(found, bound=placer.bound())
+            found = replace(found, bound=self.penalties.bound(placer.bound(), score))
         gap = replace(found, score=score).gap
-        if branching and gap > (CLOSED_GAP if exact else GOOD_GAP) and not self.run.expired():
+        unproved = gap > (CLOSED_GAP if exact else GOOD_GAP) or not self.penalties.has_least_breach(score)
+        if branching and unproved and not self.run.expired():
             with suppress(OutOfTime):
-                better, bound = optimised(placer, score.objective, gap, exact)
-                found = replace(found, bound=max(found.bound, bound))
-                if better is not None:
+                better, bound = optimised(placer, self.penalties, score, gap, exact)
+                if better is not None and is_better(self._score_of(better), score):
                     placed, found = better, self.with_prices(found, better.prices, better.clusters)
+                found = replace(found, bound=max(found.bound, bound))
         if placed is not None:
             found = replace(found, labels=placed.labels(k), score=self._score_of(placed))
         return Outcome(Status.SOLVED, found)
 
     def _score_of(self, placed: Placed) -> Score:
-        return Score(objective=placed.placement.cost)
+        if not self.rules.has_soft:
+            return Score(objective=placed.placement.cost)
+        return self.penalties.score(placed.placement.cost, placed.counts(self.rules.n_clusters))
 
     def _failure(self, placer: Placer, status: Status, insist: bool) -> Outcome:
         request = self.problem.request
@@ -171,13 +178,17 @@ class Solver:
 
     def _bounded(self, solution: Solution, placer: Placer) -> Solution:
         placer.prices = self.prices_of(solution) or placer.prices
-        solution = replace(solution, bound=placer.bound())
+        solution = replace(solution, bound=self.penalties.bound(placer.bound(), solution.score))
         stale = not solution.valid or solution.gap > _PARAMETERS.stale_gap
         if self.problem.request.closable or not stale or self.run.expired():
             return solution
         # Where groups lie far apart, a small move of the centres leaves the prices far behind.
         placer.prices = Rounder(self.problem.request, placer.table).start(self.rules, placer.prices)
-        fresh = self.with_prices(replace(solution, bound=placer.bound()), placer.prices, placer.everyone)
+        fresh = self.with_prices(
+            replace(solution, bound=self.penalties.bound(placer.bound(), solution.score)),
+            placer.prices,
+            placer.everyone,
+        )
         return fresh if fresh.bound > solution.bound else solution
 
     def proved(self, solution: Solution) -> Solution:
@@ -189,8 +200,29 @@ class Solver:
         if not solution.valid or not worth_tightening(request, solution.bound, solution.objective, self.run):
             return solution
         prices = placer.closures.prices if request.closable else self.prices_of(solution) or placer.prices
-        bound = tightened(request, self.rules, placer.table, prices, solution.bound, solution.objective)
-        return replace(solution, bound=bound)
+        penalties, score, bound = self.penalties, solution.score, solution.bound
+        if not penalties.has_least_breach(score):
+            return replace(solution, bound=max(bound, self._bound_at_lower_prices(placer, prices, score)))
+        value = penalties.value(score)
+        lowest = tightened(request, self.rules, placer.table, prices, value - (score.objective - bound), value)
+        return replace(solution, bound=max(bound, penalties.bound(lowest, score)))
+
+    def _bound_at_lower_prices(self, placer: Placer, prices: Prices, score: Score) -> float:
+        """Whole rows have more breach than divided ones, and the bound loses that difference at the breach's price.
+
+        Any price gives a true bound, so lower ones are tried while they help.
+        """
+        unpriced, best = self.rules.breach > 0, 0.0
+        price = float((prices.multipliers[unpriced] / self.rules.breach[unpriced, None]).max())
+        for _ in range(_PARAMETERS.breach_prices):
+            rules = self.penalties.at(price).waived() if self.problem.request.closable else self.penalties.at(price)
+            warm = Prices.of(rules, prices.multipliers, prices.smoothing)
+            prices = Rounder(self.problem.request, placer.table).relax(rules, warm).prices
+            bound = self.penalties.bound(priced_bound(placer.table, rules, prices), score, price)
+            if 0 < best >= bound or self.run.expired():
+                return max(best, bound)
+            best, price = bound, price / _PARAMETERS.breach_price_step
+        return best
 
     def can_hold(self, clusters: np.ndarray) -> bool:
         """Whether these clusters could take all the weight, if it were divisible. False if there is no time to tell."""

@@ -1,5 +1,6 @@
 """Damped, projected Newton steps on the multipliers, within a trust region."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -7,52 +8,67 @@ import numpy as np
 from scipy import sparse
 
 from equiclust._jit import brief_kernel
+from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import Rules
 from equiclust.phases.dual.prices import Prices, Relaxed
-from equiclust.phases.dual.quadratic import maximise, measure
+from equiclust.phases.dual.quadratic import DualRules, Matrix, maximise, measure
 from equiclust.phases.dual.sums import SoftSums, hessian_layout
 
 
-class TrustRegion:
+@dataclass(frozen=True)
+class TrustRegion(Parameters):
     """How far a step may move each multiplier's prices, in multiples of ε.
 
-    A rare group's price at a remote centre must travel thousands of ε while others barely move, so one radius for all
-    would crawl.
+    A rare group's price at a remote centre must travel thousands of ε while others barely move, so each has its own
+    radius.
     """
 
-    first = 8.0
-    # An ascent starts no lower, or it could not follow centres that have moved.
-    least_at_start = 3.0
-    # Nor does it start above the first radius or this much of the cluster's mean cost. A price that has just come a
-    # long way stands at a cliff, where another such step would draw every row.
-    of_cost = 0.1
-    least, most = 2.0, 1e12
-    # A radius grows if the step used this much of it, and this much of the slope was left at its end.
-    fell_short, growth = 0.3, 3.0
-    # It shrinks if the step used this much of it, and the slope had turned by this much of itself.
-    used, overshot, shrinkage = 0.1, 0.5, 2.5
+    first: float = 8.0  # Rows within a few ε of a tie are the ones that the Hessian sees.
+    least_at_start: float = 3.0  # With less, an ascent could not follow centres that have moved.
+    # An ascent starts with at most this part of its cluster's mean cost, or the first radius if that is more. After a
+    # long step, another of the same length could draw every row into the cluster.
+    most_of_cost: float = fraction(0.1)
+    least: float = 2.0  # Within this, the quadratic model is always good.
+    most: float = 1e12  # This keeps prices finite under rules that cannot be met.
+    fell_short: float = fraction(
+        0.3
+    )  # A radius grows if the step used this part of it and left this part of the slope.
+    growth: float = 3.0
+    used: float = fraction(0.1)  # A radius can shrink only if the step used this part of it.
+    overshot: float = fraction(0.5)  # It shrinks if the slope has turned, to this part of what it was.
+    shrinkage: float = 2.5  # It differs from the growth, so that a radius does not alternate between two values.
 
 
-class Damping:
-    """Added to the Hessian's diagonal. A rule's own residual ÷ its radius bounds the step where no row is near a tie.
+@dataclass(frozen=True)
+class Damping(Parameters):
+    """What is added to the Hessian's diagonal: a rule's own residual ÷ its radius.
 
-    That fades as the prices converge, so the last steps are Newton's own.
+    That bounds the step where no row is near a tie. It fades as the prices converge, so the last steps are Newton's.
     """
 
-    # Rules that hold get this much of the mean residual, and of the total weight, so that they too move only so far.
-    mean_residual, weight = 0.02, 1e-8
-    # A drift is countered with this much of each cluster's own curvature, and of the total weight ÷ ε.
-    drift_curvature, drift_weight = 1e-3, 1e-6
+    mean_residual: float = fraction(
+        0.02
+    )  # Rules that hold get this part of the mean residual, to bound their steps too.
+    weight: float = fraction(1e-8)  # They also get this part of the total weight, for when every residual is 0.
+    drift_curvature: float = fraction(1e-3)  # A drift is countered with this part of each cluster's own curvature.
+    drift_weight: float = fraction(1e-6)  # This part of the total weight ÷ ε is added, for clusters that share no rows.
 
 
+@dataclass(frozen=True)
+class ResidualScales(Parameters):
+    """What residuals are measured against."""
+
+    least_size: float = fraction(1e-3)  # A nearly empty cluster counts as this part of the mean size.
+    # Multipliers on rules with room to spare make the dual too low. A loss of ε × weight + `slack_cost` × cost counts
+    # as this relative residual.
+    slack_residual: float = fraction(0.1)
+    slack_cost: float = fraction(0.01)
+
+
+_TRUST, _DAMPING, _SCALES = TrustRegion(), Damping(), ResidualScales()
 # Kernels read only plain names.
-_FELL_SHORT, _GROWTH, _MOST = TrustRegion.fell_short, TrustRegion.growth, TrustRegion.most
-_USED, _OVERSHOT, _SHRINKAGE, _LEAST = TrustRegion.used, TrustRegion.overshot, TrustRegion.shrinkage, TrustRegion.least
-# A cluster's residual is measured against its size, or this much of the mean size if it is nearly empty.
-_NEARLY_EMPTY = 1e-3
-# Multipliers on rules with room to spare make the dual too low. That counts as a relative residual of this much, when
-# it is as large as ε × weight plus this much of the cost.
-_SLACK_RESIDUAL, _SLACK_COST = 0.1, 0.01
+_FELL_SHORT, _GROWTH, _MOST = _TRUST.fell_short, _TRUST.growth, _TRUST.most
+_USED, _OVERSHOT, _SHRINKAGE, _LEAST = _TRUST.used, _TRUST.overshot, _TRUST.shrinkage, _TRUST.least
 # Up to this many, room is made for every exchange that there could be, which is quicker than counting them.
 _FEW_EXCHANGES = 2**12
 _NO_DRIFT = np.empty(0)
@@ -86,10 +102,9 @@ def _adapt_radii(
             radii[i] = max(min(radii[i], move) / _SHRINKAGE, _LEAST * smoothing)
 
 
-def _packed(terms: sparse.csr_array, per_size: np.ndarray, n_classes: int) -> tuple:
-    """A `matrix` of the module `quadratic`."""
+def _matrix(terms: sparse.csr_array, per_size: np.ndarray, n_classes: int) -> Matrix:
     starts, lines = terms.indptr.astype(np.uint64), terms.indices.astype(np.uint64)
-    return starts, lines, terms.data.astype(np.float64), per_size, np.uint64(n_classes)
+    return Matrix(starts, lines, terms.data.astype(np.float64), per_size, np.uint64(n_classes))
 
 
 @lru_cache(maxsize=8)
@@ -103,18 +118,18 @@ def _hessian_blocks(n_classes: int, n_loads: int) -> np.ndarray:
     return np.column_stack([layout[once], lines[0][once], lines[1][once]])
 
 
-def _squares(rules: Rules, blocks: np.ndarray) -> tuple:
-    """The `matrix` that takes the diagonals of the Hessian's blocks to the diagonal of A H Aᵀ."""
+def _squares(rules: Rules, blocks: np.ndarray) -> Matrix:
+    """See `DualRules.squares`."""
     on_classes = rules.terms[:, : rules.n_classes] if rules.n_loads else rules.terms
-    starts, lines, factors, per_size, n_classes = _packed(on_classes, rules.per_size, rules.n_classes)
+    starts, lines, factors, per_size, n_classes = _matrix(on_classes, rules.per_size, rules.n_classes)
     factors *= factors + 2 * np.repeat(per_size, np.diff(on_classes.indptr))
     if not rules.n_loads:
-        return starts, lines, factors, per_size**2, n_classes
+        return Matrix(starts, lines, factors, per_size**2, n_classes)
     on_classes.data = factors
     with_loads = blocks[(blocks[:, 0] >= rules.n_classes) & (blocks[:, 1] <= blocks[:, 2])]
     _, first, second = with_loads[np.argsort(with_loads[:, 0])].T
     on_loads = rules.by_class[:, first].multiply(rules.by_class[:, second]).multiply(np.where(first == second, 1, 2))
-    return _packed(sparse.hstack([on_classes, on_loads], format="csr"), rules.per_size**2, rules.n_classes)
+    return _matrix(sparse.hstack([on_classes, on_loads], format="csr"), rules.per_size**2, rules.n_classes)
 
 
 class Newton:
@@ -122,40 +137,37 @@ class Newton:
 
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
-        self._matrix = _packed(rules.terms, rules.per_size, rules.n_classes)
-        self._bounds, blocks = rules.bounds.ravel(), _hessian_blocks(rules.n_classes, rules.n_loads)
-        self._packed = self._matrix, _squares(rules, blocks), blocks, self._bounds
-        self._most_exchanges = len(blocks) * rules.n_clusters * (rules.n_clusters - 1) // 2
+        self._bounds, self._caps = rules.bounds.ravel(), rules.caps.ravel()
         self._norms = np.repeat(rules.norms, rules.n_clusters)
+        matrix = _matrix(rules.terms, rules.per_size, rules.n_classes)
+        blocks = _hessian_blocks(rules.n_classes, rules.n_loads)
+        self._record = DualRules(matrix, _squares(rules, blocks), blocks, self._bounds, self._caps, self._norms)
+        self._most_exchanges = len(blocks) * rules.n_clusters * (rules.n_clusters - 1) // 2
         self._squared_norms = self._norms**2
-        self._least_size = _NEARLY_EMPTY * rules.total / rules.n_clusters
+        self._least_size = _SCALES.least_size * rules.total / rules.n_clusters
 
     def with_radii(self, prices: Prices, sums: SoftSums) -> Prices:
         """The same prices with a trust region of their own, for an ascent to change."""
-        first = TrustRegion.first * prices.smoothing
+        first = _TRUST.first * prices.smoothing
         if prices.radii is None:
             return prices.at(prices.smoothing, np.full(len(self._bounds), first))
-        radii = np.maximum(prices.radii, TrustRegion.least_at_start * prices.smoothing)
+        radii = np.maximum(prices.radii, _TRUST.least_at_start * prices.smoothing)
         if radii.max() > first:
-            most = np.maximum(TrustRegion.of_cost * sums.spent / (sums.sizes + self._least_size), first)
+            most = np.maximum(_TRUST.most_of_cost * sums.spent / (sums.sizes + self._least_size), first)
             radii = np.minimum(radii.reshape(-1, len(most)), most).ravel()
         return prices.at(prices.smoothing, radii)
 
     def residuals(self, prices: Prices, sums: SoftSums) -> Residuals:
-        gradient, each, multipliers = (
-            np.empty(len(self._bounds)),
-            np.empty(len(self._bounds)),
-            prices.multipliers.ravel(),
-        )
+        gradient, each = np.empty(len(self._bounds)), np.empty(len(self._bounds))
         total, relative, slack = measure(
-            self._matrix, self._bounds, self._norms, multipliers, sums.counts.ravel(), self._least_size, gradient, each
+            self._record, prices.multipliers.ravel(), sums.counts.ravel(), self._least_size, gradient, each
         )
-        slack_residual = _SLACK_RESIDUAL * abs(slack) / (prices.smoothing * self.rules.total + _SLACK_COST * sums.cost)
-        return Residuals(gradient, each, total, max(relative, slack_residual))
+        scale = prices.smoothing * self.rules.total + _SCALES.slack_cost * sums.cost
+        return Residuals(gradient, each, total, max(relative, _SCALES.slack_residual * abs(slack) / scale))
 
     def step(self, prices: Prices, sums: SoftSums, residuals: Residuals) -> tuple[Prices, float]:
         """Better prices, and the increase in the dual that is predicted for them."""
-        floor = Damping.mean_residual * residuals.total / len(self._bounds) + Damping.weight * self.rules.total
+        floor = _DAMPING.mean_residual * residuals.total / len(self._bounds) + _DAMPING.weight * self.rules.total
         damping = (residuals.each + floor) * self._squared_norms / prices.radii
         return self._maximise(prices, sums, damping, residuals.gradient, _NO_DRIFT)
 
@@ -163,7 +175,9 @@ class Newton:
         """Prices that offset an expected `drift` in the counts, by the least change in the multipliers that can."""
         prices = relaxed.ahead
         room = np.minimum(relaxed.gradient, 0.0) * (prices.multipliers.ravel() == 0)
-        by_cluster = Damping.drift_curvature * relaxed.sums.shared + Damping.drift_weight * self.rules.total
+        if self.rules.has_soft:
+            room += np.maximum(relaxed.gradient, 0.0) * (prices.multipliers.ravel() >= self._caps)
+        by_cluster = _DAMPING.drift_curvature * relaxed.sums.shared + _DAMPING.drift_weight * self.rules.total
         damping = self._squared_norms.reshape(prices.multipliers.shape) * (by_cluster / prices.smoothing)
         return self._maximise(prices, relaxed.sums, damping.ravel(), room, drift.ravel())[0]
 
@@ -178,6 +192,6 @@ class Newton:
             self._most_exchanges if self._most_exchanges < _FEW_EXCHANGES else 2 * np.count_nonzero(sums.hessian != 0)
         )
         multipliers, by_class = np.empty(prices.multipliers.shape), np.empty(prices.by_class.shape)
-        model = (self._packed, sums.hessian, prices.smoothing, damping, gradient, drift, prices.multipliers.ravel())
+        model = (self._record, sums.hessian, prices.smoothing, damping, gradient, drift, prices.multipliers.ravel())
         increase, offset = maximise(*model, multipliers.ravel(), by_class.ravel(), np.empty((most, 4), np.uint32))
         return Prices(multipliers, by_class, offset, prices.smoothing, prices.radii), increase

@@ -13,7 +13,7 @@ class Prices:
     """A point of the dual, and how it was reached.
 
     Attributes:
-        multipliers: λ, rules × centres.
+        multipliers: λ, rules × centres. A soft rule's is at most its price.
         by_class: π = Aᵀλ, (classes + loads) × centres.
         offset: bᵀλ.
         smoothing: the ε at which they were found, or 0 if they never were.
@@ -28,10 +28,13 @@ class Prices:
 
     @classmethod
     def of(cls, rules: Rules, multipliers: np.ndarray | None = None, smoothing: float = 0.0) -> "Prices":
+        """The prices of some multipliers, cut down to what the rules allow. By default there are none."""
         if multipliers is None:
             lines = rules.n_classes + rules.n_loads
             return cls(np.zeros(rules.bounds.shape), np.zeros((lines, rules.n_clusters)), 0.0, smoothing)
-        multipliers = np.ascontiguousarray(np.where(np.isfinite(rules.bounds), multipliers, 0.0))
+        multipliers = np.ascontiguousarray(
+            np.where(np.isfinite(rules.bounds), np.minimum(multipliers, rules.caps), 0.0)
+        )
         by_class = np.ascontiguousarray(rules.prices(multipliers))
         return cls(multipliers, by_class, rules.offset(multipliers), smoothing)
 

@@ -77,11 +77,12 @@ def branch_and_bound(
     *,
     closable: bool = False,
     cutoff: float = np.inf,
+    most_breach: float = np.inf,
 ) -> Branched:
-    """Seek the cheapest valid flows among those that cost less than `cutoff`."""
+    """Seek the cheapest valid flows among those that cost less than `cutoff`. Costs include the soft rules' prices."""
     run.check(SECONDS_AN_OPTION * items.n_options)
     deadline = run.elapsed + limits.seconds
-    model = Model(items, rules, closable, cutoff / _TRUST.cost_units)
+    model = Model(items, rules, closable, cutoff / _TRUST.cost_units, most_breach)
     trusted = _well_scaled(model, cutoff)
     # Where HiGHS can prove nothing, it leaves half of the time to the search that can.
     seconds = limits.seconds if trusted else limits.seconds / 2
@@ -100,10 +101,10 @@ def branch_and_bound(
 
 
 def counts_hold(rules: Rules, counts: np.ndarray, closable: bool) -> bool:
-    """Whether nearly whole counts meet the rules, once rounded."""
+    """Whether nearly whole counts meet the hard rules, once rounded."""
     counts = np.rint(counts)
     used = counts.any(axis=0) if closable else slice(None)
-    return bool((counts >= 0).all() and (rules.excess(counts)[:, used] <= 0).all())
+    return bool((counts >= 0).all() and (rules.excess(counts)[rules.hard][:, used] <= 0).all())
 
 
 def _well_scaled(model: Model, cutoff: float) -> bool:
@@ -121,7 +122,7 @@ def _loosened(model: Model) -> LinearProgram:
     if model.by_counts:
         return model.program
     upper = model.program.row_upper.copy()
-    upper[model.row_of[np.isfinite(model.rules.bounds)]] += _TRUST.slack
+    upper[model.row_of[np.isfinite(model.rules.bounds) & ~model.soft]] += _TRUST.slack
     return replace(model.program, row_upper=upper)
 
 
@@ -147,7 +148,7 @@ class _CheckedSearch:
         model, values = self._model, values.copy()
         values[model.whole] = np.rint(values[model.whole])
         flows = model.flows(values)
-        cost = model.items.cost_with(flows)
+        cost = model.items.value_with(flows, model.rules, model.closable)
         if cost > self.cost * (1 + 2 * _SAME):
             return True
         if (flows < -WHOLE).any() or not self._valid(flows):

@@ -158,6 +158,10 @@ class CoreItems:
             counts[line] += np.bincount(self.center, change * load[self.item], self.n_clusters)
         return counts
 
+    def value_with(self, flows: np.ndarray, rules: Rules, closable: bool = False) -> float:
+        """The cost, and what the soft rules add to it."""
+        return self.cost_with(flows) + (rules.payment(self.counts_with(flows), closable) if rules.has_soft else 0.0)
+
     def cost_with(self, flows: np.ndarray) -> float:
         """A sum of costs and not of differences, so that a heavy row's cost elsewhere cannot swamp it."""
         costs = np.maximum(self.first_cost[self.item] + self.extra, 0.0)

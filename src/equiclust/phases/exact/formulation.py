@@ -6,7 +6,8 @@ It is written in changes from the assignment that leaves every item at its first
 - the change in each count (class, centre) that a move touches, in heaviest copies;
 - the change in each cluster's sum of each load, in largest loads;
 - the change in each size, in heaviest copies;
-- whether each cluster is closed.
+- whether each cluster is closed;
+- a *slack* for each finite bound of a soft rule: its excess, at its price.
 """
 
 from dataclasses import dataclass
@@ -61,16 +62,17 @@ class ModelColumns:
     loads: np.ndarray
     sizes: np.ndarray
     closed: np.ndarray
+    slacks: np.ndarray
 
     @classmethod
-    def numbered(cls, n_moves: int, n_counts: int, n_loads: int, k: int) -> "ModelColumns":
-        ends = np.cumsum([n_moves, n_counts, n_loads * k, k, k])
-        moves, counts, loads, sizes, closed = np.split(np.arange(ends[-1]), ends[:-1])
-        return cls(moves, counts, loads.reshape(n_loads, k), sizes, closed)
+    def numbered(cls, n_moves: int, n_counts: int, n_loads: int, k: int, n_slacks: int) -> "ModelColumns":
+        ends = np.cumsum([n_moves, n_counts, n_loads * k, k, k, n_slacks])
+        moves, counts, loads, sizes, closed, slacks = np.split(np.arange(ends[-1]), ends[:-1])
+        return cls(moves, counts, loads.reshape(n_loads, k), sizes, closed, slacks)
 
     @property
     def width(self) -> int:
-        return int(self.closed[-1]) + 1
+        return int(self.closed[-1]) + 1 + len(self.slacks)
 
 
 class Model:
@@ -80,17 +82,21 @@ class Model:
         closable: a cluster may be empty, and is then free of its lower bounds. Otherwise a cluster with a lower
             bound on its size keeps a row.
         largest_scale: the most cost that 1 may stand for in the objective.
+        most_breach: a bound on the soft rules' `breach` in all.
 
     Attributes:
         options: the option of each move.
         by_counts: whether whole counts are enough, since a flow can then place the rows.
         used: rules × clusters, the left-hand sides before any move.
         row_of: rules × clusters, the row of each finite bound.
+        soft: rules × clusters, which bounds have a slack.
         rule_units: what 1 stands for in each rule's rows.
         cost_unit: what 1 stands for in the objective.
     """
 
-    def __init__(self, items: CoreItems, rules: Rules, closable: bool, largest_scale: float = np.inf) -> None:
+    def __init__(
+        self, items: CoreItems, rules: Rules, closable: bool, largest_scale: float = np.inf, most_breach: float = np.inf
+    ) -> None:
         self.items, self.rules, self.closable = items, rules, closable
         self.by_counts = rules.whole and bool((items.weight == 1).all()) and not items.loads.shape[1]
         self.options = np.flatnonzero(items.starts[items.item] != np.arange(items.n_options))
@@ -100,8 +106,9 @@ class Model:
         largest_loads = np.abs(items.loads).max(axis=0, initial=0.0)
         self._load_units = np.where(largest_loads > 0, largest_loads, 1.0)
         self._cells, self._count_of = np.unique(items.cell, return_inverse=True)
+        self.soft = np.isfinite(rules.bounds) & ~rules.hard[:, None]
         self.columns = ModelColumns.numbered(
-            len(self.options), len(self._cells), items.loads.shape[1], items.n_clusters
+            len(self.options), len(self._cells), items.loads.shape[1], items.n_clusters, int(self.soft.sum())
         )
 
         rows = _Rows()
@@ -111,9 +118,12 @@ class Model:
         self.row_of = self._add_rules(rows)
         if closable or not (self.by_counts or items.pooled):
             self._add_occupancy(rows)
+        if most_breach < np.inf:
+            self._add_breach(rows, most_breach)
         costs = np.zeros(self.columns.width)
+        costs[self.columns.slacks] = (rules.caps * self.rule_units[:, None])[self.soft]
         costs[self.columns.moves] = items.extra[self.options] * items.weight[self._item]
-        self.cost_unit = _cost_unit(costs, largest_scale)
+        self.cost_unit = _cost_unit(costs, len(self.options), largest_scale)
         offset = items.cost_with(items.unmoved())
         self.program = rows.program(costs / self.cost_unit, offset / self.cost_unit, *self._column_bounds())
 
@@ -204,7 +214,13 @@ class Model:
         rows.put(row_of, columns.sizes, np.where(finite, rules.per_size[:, None] * self.heaviest / units, 0.0))
         if self.closable:
             rows.put(row_of, columns.closed, np.minimum(rules.bounds, 0) / units)
+        rows.put(row_of[self.soft], columns.slacks, -1.0)
         return row_of
+
+    def _add_breach(self, rows: _Rows, most: float) -> None:
+        factors = (self.rules.breach * self.rule_units)[np.nonzero(self.soft)[0]]
+        unit = factors.max(initial=0.0) or 1.0
+        rows.put(rows.add(-np.inf, np.array([most / unit])), self.columns.slacks, factors / unit)
 
     def _add_occupancy(self, rows: _Rows) -> None:
         """A closed cluster has no rows, and one that must be used has some.
@@ -235,6 +251,10 @@ class Model:
         movable = (items.copies @ np.abs(items.loads) / self._load_units)[:, None]
         lower[columns.loads], upper[columns.loads] = -movable, movable
         upper[columns.closed] = 1.0 if self.closable else 0.0
+        # No entry of a rule's row is above 1, so the counts, the loads and the size can add only their ranges.
+        ranges = 2 * (upper - lower)[columns.sizes] + movable.sum() + 1
+        excess = np.maximum(self.used - self.rules.bounds, 0) / self.rule_units[:, None]
+        upper[columns.slacks] = (excess + ranges)[self.soft]
         return lower, upper
 
 
@@ -249,8 +269,9 @@ def summing_error(items: CoreItems, rules: Rules) -> np.ndarray:
     return SUMMING * (terms @ summed + np.outer(np.abs(rules.per_size), sizes))
 
 
-def _cost_unit(costs: np.ndarray, largest: float) -> float:
-    sizes = np.abs(costs[costs != 0])
-    if not len(sizes):
+def _cost_unit(costs: np.ndarray, n_moves: int, largest: float) -> float:
+    """The median cost of a move, or of a slack if moves are free."""
+    sizes = np.abs(costs[:n_moves] if costs[:n_moves].any() else costs)
+    if not sizes.any():
         return 1.0
-    return max(min(float(np.median(sizes)), largest), float(sizes.max()) / _DEAREST)
+    return max(min(float(np.median(sizes[sizes > 0])), largest), float(np.abs(costs).max()) / _DEAREST)

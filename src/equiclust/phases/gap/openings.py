@@ -98,9 +98,10 @@ class OpeningDual:
     def __init__(self, table: CostTable, rules: Rules, prices: Prices, cost: float, stride: int = 1) -> None:
         self._run, self._mean_cost = table.run, cost / rules.total
         self._weights, self._costs, self._effects = _held(table, rules, stride)
-        self._finite = np.isfinite(rules.bounds.T)
+        finite = np.isfinite(rules.bounds.T)
+        self._caps = np.where(finite, rules.caps.T, 0.0)
         share = 1.0 if stride == 1 else self._weights.sum() / rules.total
-        self._bounds = np.where(self._finite, rules.bounds.T, 0.0) * share
+        self._bounds = np.where(finite, rules.bounds.T, 0.0) * share
         k, multipliers = rules.n_clusters, prices.multipliers.T
         values = self._margins(np.zeros(1), multipliers).min(axis=0)
         self._root = _OpeningBranch(0.0, np.full(k, _FREE), values, multipliers, np.ones(k))
@@ -165,7 +166,7 @@ class OpeningDual:
 
         def unpacked(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             point = point * scales
-            return point[:n], np.maximum(point[n:], 0.0).reshape(self._bounds.shape)
+            return point[:n], np.clip(point[n:].reshape(self._bounds.shape), 0.0, self._caps)
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
             self._run.check()
@@ -173,9 +174,7 @@ class OpeningDual:
             return -bound / unit, -gradient * scales / unit
 
         free = np.full(n, np.inf)
-        limits = optimize.Bounds(
-            np.r_[-free, np.zeros(self._bounds.size)], np.r_[free, np.where(self._finite, np.inf, 0).ravel()]
-        )
+        limits = optimize.Bounds(np.r_[-free, np.zeros(self._bounds.size)], np.r_[free, self._caps.ravel()] / scales)
         first = np.r_[start.values, start.multipliers.ravel()] / scales
         options = {"maxiter": OPENINGS.steps, "maxcor": 5}
         point = unpacked(optimize.minimize(loss, first, jac=True, method="L-BFGS-B", bounds=limits, options=options).x)

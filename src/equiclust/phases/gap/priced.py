@@ -31,7 +31,7 @@ def priced_out(table: CostTable, rules: Rules) -> bool:
 
     Under rules that not even divided rows can meet, an ascent at one ε rises for ever.
     """
-    largest = table.largest()
+    largest, rules = table.largest(), rules.hard_rows()
     ascent = DualAscent(table.soft_sums, Newton(rules), table.run)
     prices = ascent.ascend(Prices.of(rules).at(largest), _RUNAWAY).prices
     return priced_bound(table, rules, prices) > 2 * rules.total * largest

@@ -28,7 +28,11 @@ def tightened(request: Request, rules: Rules, table: CostTable, prices: Prices, 
     """
     goal, run = cost * (1 - _PROVED_GAP), table.run
     # Lower bounds that the user set tend to bind in many clusters at once, which is beyond the tree.
-    if request.closable and (request.rules.bounds < 0).any() and held_numbers(table, rules) <= OPENINGS.most_costs:
+    if (
+        request.closable
+        and (request.priced_rules.bounds < 0).any()
+        and held_numbers(table, rules) <= OPENINGS.most_costs
+    ):
         with suppress(OutOfTime):
             bound = max(bound, OpeningDual(table, rules, prices, cost).bound(goal))
     if bound < goal and not run.expired():

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from equiclust.constraints.rules import Rules
 from equiclust.data.rows import ArrayRows, Block
 from equiclust.phases.dual.costs import CostBlock, CostTable
 from equiclust.phases.exact.core_items import CoreItems
@@ -174,6 +175,10 @@ class Placement:
     @cached_property
     def counts(self) -> np.ndarray:
         return self.core.items.counts_with(self.flows)
+
+    def value(self, rules: Rules, closable: bool = False) -> float:
+        """The cost, and what the soft rules add to it."""
+        return self.cost + (rules.payment(self.counts, closable) if rules.has_soft else 0.0)
 
     @property
     def sizes(self) -> np.ndarray:

@@ -23,10 +23,11 @@ _COSTS_AT_ONCE = 2**17
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
-    """A placement that is given as every row's label."""
+    """A placement that is given as every row's label. `counts` are classes × clusters."""
 
     given: Any
     cost: float
+    counts: np.ndarray
 
     def labels(self, names: np.ndarray) -> Any:
         """They already have their names."""
@@ -107,7 +108,11 @@ def fill(
     table.least_at[prices.tobytes()] = sum(costs) + float((found * prices).sum())
     wanted = found.sum(axis=0).astype(float)
     target = found if rules.hold(found) else _counts_near(rules, wanted)
-    room = _room_by_block(by_block, safe(wanted).astype(np.int64) if target is None else target)
+    target = safe(wanted).astype(np.int64) if target is None else target
+    # Counts that mirror the data can cost several times as much, so they are for soft rules that cost more still.
+    if rules.payment(target) > sum(costs) and (even := _counts_near(rules, np.full(k, wanted.mean()))) is not None:
+        target = min(target, even, key=rules.payment)
+    room = _room_by_block(by_block, target)
 
     def label(block: Block) -> tuple[np.ndarray, float]:
         cheapest = kept.get(block.start) or _Cheapest.of(table, block, prices)
@@ -115,7 +120,7 @@ def fill(
         return names.astype(np.int32)[choice], cost
 
     labels, block_costs = table.rows.label(label, table.run)
-    return Labelled(labels, float(sum(block_costs)))
+    return Labelled(labels, float(sum(block_costs)), target.astype(float))
 
 
 def _dealt(

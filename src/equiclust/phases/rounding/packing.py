@@ -70,21 +70,23 @@ def pack(rounder: Rounder, rules: Rules, prices: Prices, relaxed: Relaxed | None
     """A good placement from a small, bounded effort, or None. There is no `relaxed` if the rules ask nearly nothing."""
     table, best = rounder.table, None
     many = len(table.rows) >= _SETTINGS.many_rows * rules.n_clusters
-    if many and relaxed and rounder.unit_rows and rules.shares.any():
+    if many and relaxed and rounder.unit_rows and rules.has_shares:
         # Under shares, the next size that works can be a hundred rows away, which single moves do not find.
         pinned = ShareRounder(rounder, rules, relaxed).best(None)
         if pinned and audited(pinned):
-            return pinned
+            if not rules.has_soft or pinned.value(rules) <= (1 + _SETTINGS.costly) * relaxed.hard:
+                return pinned
+            best = pinned
     for margin in _SETTINGS.margins if many else _SETTINGS.margins[:1]:
         inner = _with_margins(rules, margin * rounder.grain)
         if margin:
-            if best and (table.run.expired() or best.cost <= (1 + _SETTINGS.costly) * table.bound(prices)):
+            if best and (table.run.expired() or best.value(rules) <= (1 + _SETTINGS.costly) * table.bound(prices)):
                 break
             prices = rounder.relax(inner, Prices.of(inner, prices.multipliers, prices.smoothing)).prices
-            if best and best.cost <= (1 + _SETTINGS.costly) * table.bound(prices):
+            if best and best.value(rules) <= (1 + _SETTINGS.costly) * table.bound(prices):
                 break
         found = _dived(rounder, rules, inner, prices)
-        if found and (best is None or found.cost < best.cost) and audited(found):
+        if found and (best is None or found.value(rules) < best.value(rules)) and audited(found):
             best = found
     return best
 
@@ -103,12 +105,14 @@ def _dived(rounder: Rounder, rules: Rules, inner: Rules, prices: Prices) -> Plac
     # Margins follow a failure, which may also have been for want of options.
     for reach in _SETTINGS.reaches if inner is rules else _SETTINGS.reaches[1:]:
         core = rounder.core(prices, reach)
-        if not prices.by_class.any() and rules.hold(core.items.counts):
+        if not prices.by_class.any() and rules.hold(core.items.counts) and not rules.payment(core.items.counts):
             return Placement(core, core.items.unmoved())
         most_options = _SETTINGS.options + _SETTINGS.options_a_cluster * rules.n_clusters
         fewer = thinned(core.items, prices, min(reach, _SETTINGS.reaches[1]) * most_options)
         program = Program(fewer.items, inner, run)
         if (relaxed := program.relax()) < np.inf:
+            if reach < _SETTINGS.reaches[-2] and not fewer.items.complete and program.overpays(prices.multipliers):
+                continue
             flows = _Dive(fewer.items, rules, program, run).best(relaxed)
             return None if flows is None else Placement(core, fewer.restored(flows))
         if fewer.items.complete:
@@ -132,7 +136,7 @@ class _Dive:
 
     def __init__(self, items: CoreItems, rules: Rules, program: Program, run: Run) -> None:
         """The program must have been solved."""
-        self._items, self._program, self._run = items, program, run
+        self._items, self._rules, self._program, self._run = items, rules, program, run
         self._repairer, self._multipliers = Repairer(items, rules, run), program.multipliers()
         self._flows: np.ndarray | None = None
         self._cost, self._failures = np.inf, 0
@@ -161,7 +165,7 @@ class _Dive:
         flows = self._repairer.mended(self._items.rounded(fractional), self._multipliers)
         if flows is None:
             self._failures += 1
-        elif (cost := self._items.cost_with(flows)) < self._cost:
+        elif (cost := self._items.value_with(flows, self._rules)) < self._cost:
             self._flows, self._cost = flows, cost
 
     def _fix_bulkiest(self, flows: np.ndarray) -> bool:
@@ -201,6 +205,6 @@ def audit_of(core: Core, rules: Rules, audited: Audited) -> Callable[[np.ndarray
 
     def valid(flows: np.ndarray) -> bool:
         placement = Placement(core, flows)
-        return bool((rules.waived().excess(placement.counts) <= room).all()) and audited(placement)
+        return bool((rules.waived().excess(placement.counts) <= room)[rules.hard].all()) and audited(placement)
 
     return valid

@@ -3,6 +3,8 @@
 This is local search with growing penalties (as in guided local search and Feasibility Jump). A move is judged by its
 cost plus the penalties on what it breaks or mends. Where no move helps a cluster, the penalties on its broken rules
 rise, until it pays to pass the trouble on. So it needs no room between the bounds, and takes loads of any sign.
+
+A soft rule's penalty stops at its price. From then on its excess is paid for, and no longer counts as broken.
 """
 
 from dataclasses import dataclass
@@ -63,41 +65,58 @@ class _Options(NamedTuple):
     cluster_starts: np.ndarray
 
 
-# The layers of the state, each clusters × rules: the excess over the bound; the relaxation's multiplier; the penalty
-# for a unit of excess; and what a usual copy adds.
-_EXCESS, _MULTIPLIER, _PENALTY, _USUAL = range(4)
+class _State(NamedTuple):
+    """Arrays of clusters × rules.
+
+    Attributes:
+        excess: how far each left-hand side lies above its bound.
+        multiplier: the relaxation's.
+        penalty: what a unit of excess costs beyond that.
+        cap: the most that it costs in all.
+        usual: what a usual copy adds to the left-hand side.
+    """
+
+    excess: np.ndarray
+    multiplier: np.ndarray
+    penalty: np.ndarray
+    cap: np.ndarray
+    usual: np.ndarray
+
+    @property
+    def broken(self) -> np.ndarray:
+        return (self.excess > 0) & (self.multiplier + self.penalty < self.cap)
 
 
 @inner_kernel
-def _change(options: _Options, state: np.ndarray, source: int, target: int, flat: float) -> float:
+def _change(options: _Options, state: _State, source: int, target: int, flat: float) -> float:
     """What moving a copy between two options of an item adds to the cost and the penalties."""
     change, item = options.cost[target] - options.cost[source], options.item[source]
     for entry in range(options.firsts[item], options.firsts[item + 1]):
         rule = options.rule[entry]
         for cluster, sign in ((options.center[source], -1.0), (options.center[target], 1.0)):
-            before = state[_EXCESS, cluster, rule]
+            before = state.excess[cluster, rule]
             after = before + sign * options.effect[entry]
             if before > 0 or after > 0:
-                penalty = state[_PENALTY, cluster, rule]
-                change += (state[_MULTIPLIER, cluster, rule] + penalty) * (max(after, 0.0) - max(before, 0.0))
-                if before <= 0 or after <= 0:
-                    change += (flat if after > 0 else -flat) * penalty * state[_USUAL, cluster, rule]
+                penalty, cap = state.penalty[cluster, rule], state.cap[cluster, rule]
+                change += min(state.multiplier[cluster, rule] + penalty, cap) * (max(after, 0.0) - max(before, 0.0))
+                if (before <= 0 or after <= 0) and cap == np.inf:
+                    change += (flat if after > 0 else -flat) * penalty * state.usual[cluster, rule]
     return change
 
 
 @inner_kernel
-def _mends(options: _Options, state: np.ndarray, source: int, cluster: int) -> bool:
+def _mends(options: _Options, state: _State, source: int, cluster: int) -> bool:
     """Whether moving a copy from this option, into or out of the cluster, lessens any of its excesses."""
     item, sign = options.item[source], -1.0 if options.center[source] == cluster else 1.0
     for entry in range(options.firsts[item], options.firsts[item + 1]):
-        if sign * options.effect[entry] < 0 < state[_EXCESS, cluster, options.rule[entry]]:
+        if sign * options.effect[entry] < 0 < state.excess[cluster, options.rule[entry]]:
             return True
     return False
 
 
 @inner_kernel
 def _best_move(
-    options: _Options, flows: np.ndarray, state: np.ndarray, cluster: int, flat: float, mending: bool
+    options: _Options, flows: np.ndarray, state: _State, cluster: int, flat: float, mending: bool
 ) -> tuple[float, int, int]:
     """The least change by a move into or out of a cluster, and its two options. `mending` moves must help it."""
     best, best_source, best_target = np.inf, -1, -1
@@ -113,17 +132,17 @@ def _best_move(
 
 
 @inner_kernel
-def _move(options: _Options, flows: np.ndarray, state: np.ndarray, source: int, target: int) -> None:
+def _move(options: _Options, flows: np.ndarray, state: _State, source: int, target: int) -> None:
     flows[source] -= 1
     flows[target] += 1
     item = options.item[source]
     for entry in range(options.firsts[item], options.firsts[item + 1]):
-        state[_EXCESS, options.center[source], options.rule[entry]] -= options.effect[entry]
-        state[_EXCESS, options.center[target], options.rule[entry]] += options.effect[entry]
+        state.excess[options.center[source], options.rule[entry]] -= options.effect[entry]
+        state.excess[options.center[target], options.rule[entry]] += options.effect[entry]
 
 
 @inner_kernel
-def _improves(options: _Options, flows: np.ndarray, state: np.ndarray, cluster: int, flat: float, broken: bool) -> bool:
+def _improves(options: _Options, flows: np.ndarray, state: _State, cluster: int, flat: float, broken: bool) -> bool:
     """Make a cluster's best move if it pays, alone or with the best answer to it in the other cluster."""
     change, source, target = _best_move(options, flows, state, cluster, flat, broken)
     if source < 0 or (change >= 0 and not broken):
@@ -142,7 +161,7 @@ def _improves(options: _Options, flows: np.ndarray, state: np.ndarray, cluster: 
 
 @kernel
 def _sweeps(
-    options: _Options, flows: np.ndarray, state: np.ndarray, rises: np.ndarray, flat: float, everywhere: bool
+    options: _Options, flows: np.ndarray, state: _State, rises: np.ndarray, flat: float, everywhere: bool
 ) -> int:
     """For each rise: improve every cluster that breaks a rule, or else raise its penalties by that much.
 
@@ -150,16 +169,22 @@ def _sweeps(
     """
     visits = 0
     for rise in rises:
-        for cluster in range(state.shape[1]):
-            broken = False
-            for rule in range(state.shape[2]):
-                broken |= state[_EXCESS, cluster, rule] > 0
-            if broken or everywhere:
-                visits += 1
-                if not _improves(options, flows, state, cluster, flat, broken):
-                    for rule in range(state.shape[2]):
-                        if state[_EXCESS, cluster, rule] > 0:
-                            state[_PENALTY, cluster, rule] += rise / state[_USUAL, cluster, rule]
+        for cluster in range(len(state.excess)):
+            broken = exceeded = False
+            for rule in range(state.excess.shape[1]):
+                if state.excess[cluster, rule] > 0:
+                    exceeded = True
+                    broken |= state.multiplier[cluster, rule] + state.penalty[cluster, rule] < state.cap[cluster, rule]
+            if not broken and not everywhere:
+                continue
+            visits += 1
+            improved = _improves(options, flows, state, cluster, flat, broken)
+            if exceeded and not broken and not improved:
+                _improves(options, flows, state, cluster, flat, exceeded)
+            elif not improved:
+                for rule in range(state.excess.shape[1]):
+                    if state.excess[cluster, rule] > 0:
+                        state.penalty[cluster, rule] += rise / state.usual[cluster, rule]
     return visits
 
 
@@ -198,29 +223,34 @@ class Repairer:
 
     def mended(self, flows: np.ndarray, multipliers: np.ndarray) -> np.ndarray | None:
         """Whole flows near the given ones that meet the rules, or None. `multipliers` are the relaxation's."""
+        items, rules = self._items, self._rules
         flows, rise = flows.copy(), _SETTINGS.first_penalty * self._usual_reduced_cost(multipliers)
-        state = np.empty((4, *multipliers.T.shape))
-        state[_EXCESS] = (self._rules.excess(self._items.counts_with(flows)) - self._tolerance).T
-        state[_MULTIPLIER], state[_PENALTY], state[_USUAL] = multipliers.T, rise / self._usual, self._usual
-        rises = rise * _SETTINGS.growth ** np.arange(_SETTINGS.sweeps)
-        visits = _SETTINGS.options * self._items.n_clusters / max(self._items.n_options, 1)
+        state, rises = self._state(flows, multipliers, rise), rise * _SETTINGS.growth ** np.arange(_SETTINGS.sweeps)
+        visits = _SETTINGS.options * items.n_clusters / max(items.n_options, 1)
+        best, least = None, np.inf
         for some in rises.reshape(-1, _SETTINGS.sweeps_a_call):
             self._run.check()
             visits -= _sweeps(self._options, flows, state, some, _SETTINGS.flat, False)
-            if (state[_EXCESS] <= 0).all():
-                return self._polished(flows, state)
-            if visits < 0:
+            if (state.excess[:, rules.hard] <= 0).all() and (value := items.value_with(flows, rules)) < least:
+                best, least = flows.copy(), value
+            if visits < 0 or not state.broken.any():
                 break
-        return None
+        return None if best is None else self._polished(best, multipliers)
+
+    def _state(self, flows: np.ndarray, multipliers: np.ndarray, penalty: float) -> _State:
+        """`penalty` is for the excess that a usual copy adds."""
+        excess = self._rules.excess(self._items.counts_with(flows)) - self._tolerance
+        usual = np.broadcast_to(self._usual[:, None], excess.shape)
+        return _State(*(each.T.copy() for each in (excess, multipliers, penalty / usual, self._rules.caps, usual)))
 
     def _usual_reduced_cost(self, multipliers: np.ndarray) -> float:
         reduced = self._items.reduced_costs(self._rules.prices(multipliers))
         clear = reduced[reduced > _TIE * np.abs(self._options.cost).max(initial=0.0)]
         return float(np.median(clear)) if len(clear) else 1.0
 
-    def _polished(self, flows: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """Make the moves that save cost and break nothing."""
-        state[_PENALTY] = np.finfo(float).max ** 0.5
+    def _polished(self, flows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """Make the moves that lower the objective and break no hard rule."""
+        state = self._state(flows, multipliers, np.finfo(float).max ** 0.5)
         for _ in range(_SETTINGS.polishing):
             before = flows.copy()
             _sweeps(self._options, flows, state, np.zeros(1), 1.0, True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.constraints.rules import LEAST, MOST, Box, Rules
+from equiclust.constraints.rules import Box, Rules
 from equiclust.model.problem import Request
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.dual.prices import Prices, Relaxed
@@ -13,9 +13,11 @@ from equiclust.phases.dual.relax import relax
 from equiclust.phases.dual.sums import n_hessian_blocks
 from equiclust.phases.exact.branching import BranchLimits, branch_and_bound, counts_hold
 from equiclust.phases.exact.core_items import CoreItems
+from equiclust.phases.rounding.boxes import box_multipliers
 from equiclust.phases.rounding.core import Core, Placement
 from equiclust.phases.rounding.program import Program
 from equiclust.phases.rounding.repair import Repairer
+from equiclust.phases.rounding.soft_rows import in_whole_steps
 from equiclust.phases.rounding.ties import Thresholds
 from equiclust.phases.rounding.transport import transport
 
@@ -71,7 +73,8 @@ def wants_smoothing(rules: Rules, n_rows: int) -> bool:
 
 
 def possible(rules: Rules, run: Run) -> bool:
-    """False only if it is proved that not even fractional counts meet the rules."""
+    """False only if it is proved that not even fractional counts meet the hard rules."""
+    rules = rules.hard_rows()
     items = CoreItems.anywhere(rules)
     if rules.box is None:
         return not Program(items, rules, run).ruled_out()
@@ -83,8 +86,9 @@ def summed_sides(rules: Rules) -> np.ndarray:
     return rules.left_sides(np.r_[rules.totals, rules.load_totals][:, None])[:, 0]
 
 
-def size_prices(prices: Prices) -> np.ndarray:
-    return prices.multipliers[MOST] - prices.multipliers[LEAST]
+def size_prices(rules: Rules, prices: Prices) -> np.ndarray:
+    """What the rules on sizes alone charge a unit of weight at each centre."""
+    return rules.per_size[rules.on_size] @ prices.multipliers[rules.on_size]
 
 
 class Remote(Exception):
@@ -149,26 +153,27 @@ class Rounder:
         reach = 1.0
         while True:
             core = self.core(prices, reach)
-            found = transport(core.items, rules.box, prices.by_class, size_prices(prices), self._run)
+            found = transport(core.items, rules.box, prices.by_class, size_prices(rules, prices), self._run)
             if found.flows is not None:
                 placement = Placement(core, found.flows)
-                moved = Prices.of(rules, rules.box_multipliers(found.prices, found.size_prices), prices.smoothing)
+                multipliers = box_multipliers(rules, found.prices, found.size_prices, placement.counts)
+                moved = Prices.of(rules, multipliers, prices.smoothing)
                 # An option outside the core can only have become attractive if prices moved by its width.
                 drift = np.ptp(found.prices - prices.by_class, axis=1).max()
                 if core.items.complete or drift <= self._width * prices.smoothing * reach:
                     return placement, moved
-                if not self._proves(prices, placement, slack):
+                enough = placement.value(rules) * (1 - max(slack, _EXACT))
+                if max(self.table.bound(prices), 0.0) < enough:
                     prices = max(moved, prices, key=self.table.bound)
-                if self._proves(prices, placement, slack) or reach >= CORE.far_reach or self._run.expired():
+                if max(self.table.bound(prices), 0.0) >= enough or reach >= CORE.far_reach or self._run.expired():
                     return placement, prices
+                if nearby and reach >= CORE.full_reach and rules.payment(placement.counts):
+                    raise Remote
             elif core.items.complete or (reach == 1 and not possible(rules, self._run)):
                 return None, prices
             elif nearby and reach >= CORE.full_reach:
                 raise Remote
             reach *= CORE.widening if reach < CORE.far_reach else reach
-
-    def _proves(self, prices: Prices, placement: Placement, slack: float) -> bool:
-        return placement.cost * (1 - max(slack, _EXACT)) <= max(self.table.bound(prices), 0.0)
 
     def realise(self, core: Core, rules: Rules, prices: Prices, flows: np.ndarray) -> Placement | None:
         """Whole flows, from flows that give whole counts: the cheapest with those counts, or with loads, near ones."""
@@ -182,6 +187,7 @@ class Rounder:
 
     def whole(self, rules: Rules, prices: Prices, nearby: bool = False) -> Placement | None:
         """Whole counts by a flow if the rules form a box, and otherwise by a dive. See `flow` for `nearby`."""
+        rules, prices = in_whole_steps(rules, prices)
         if rules.box is not None:
             return self.flow(rules, prices, _NEARLY, nearby)[0]
         # A core falls short for want of a few particular rows, so at first only its quotas grow.
@@ -194,6 +200,8 @@ class Rounder:
             core = Core(self.table, thresholds, self._request.divisible)
             program = Program(core.items, rules, self._run)
             if program.relax() < np.inf:
+                if quotas < CORE.full_reach and not core.items.complete and program.overpays(prices.multipliers):
+                    continue
                 flows = program.dive()
                 flows = self._rescued(core.items, rules) if flows is None and not rules.n_loads else flows
                 if flows is not None:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.constraints.rules import Rules
-from equiclust.phases.dual.prices import Prices, Relaxed
+from equiclust.constraints.rules import LEAST, MOST, Rules
+from equiclust.phases.dual.prices import Relaxed
 from equiclust.phases.dual.relax import reprice
 from equiclust.phases.rounding.core import Placement
 from equiclust.phases.rounding.program import Program
-from equiclust.phases.rounding.rounding import CORE, Remote, Rounder, size_prices
+from equiclust.phases.rounding.rounding import CORE, Remote, Rounder
 from equiclust.phases.rounding.sizes import choose_sizes, spread_within
+from equiclust.phases.rounding.soft_rows import SoftShareLoss, pinned, with_firm_sizes
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class ShareRounder:
 
     def __init__(self, rounder: Rounder, rules: Rules, relaxed: Relaxed) -> None:
         self._rounder, self._rules, self._relaxed, self._run = rounder, rules, relaxed, rounder.table.run
-        self.sizes = relaxed.sums.sizes
+        self.sizes, self._losses = relaxed.sums.sizes, _SizeLosses(rules, relaxed)
 
     def best(self, safe: np.ndarray | None) -> Placement | None:
         """There is always a placement if `safe` counts are given, which are known to meet the rules."""
@@ -55,25 +56,29 @@ class ShareRounder:
 
     def _near_relaxed(self, safe: np.ndarray | None) -> Placement | None:
         rules = self._rules
-        if not rules.shares.any():
+        if not rules.has_shares:
             return self._rounder.whole(rules, self._relaxed.prices)
-        wanted = spread_within(self.sizes, rules.least, rules.most, rules.total)
-        placement, is_judged = self._nearest(wanted, safe)
+        firm = with_firm_sizes(rules, self._relaxed.prices.multipliers)
+        wanted = spread_within(self.sizes, firm.least, firm.most, rules.total)
+        placement, is_judged = self._nearest(firm, wanted, safe)
         if placement is None:
-            return self._judged(CORE.rows_a_cell)
-        if is_judged or placement.cost * (1 - _SETTINGS.costly) <= max(self._relaxed.hard, 0) or self._run.expired():
+            return self._judged(CORE.rows_a_cell) or (None if firm is rules else self._nearest(rules, wanted, safe)[0])
+        value = placement.value(rules)
+        if is_judged or value * (1 - _SETTINGS.costly) <= max(self._relaxed.hard, 0) or self._run.expired():
             return placement
         judged = self._judged(np.abs(placement.sizes - wanted))
-        return judged if judged and judged.cost < placement.cost else placement
+        return judged if judged and judged.value(rules) < value else placement
 
-    def _nearest(self, wanted: np.ndarray, safe: np.ndarray | None) -> tuple[Placement | None, bool]:
+    def _nearest(self, rules: Rules, wanted: np.ndarray, safe: np.ndarray | None) -> tuple[Placement | None, bool]:
         """A placement with the first admissible sizes that work, and whether they had to be judged."""
-        rules, tried = self._rules, []
+        tried = []
         if safe is None:
             safe = spread_within(np.full(len(wanted), wanted.mean()), rules.least, rules.most, rules.total)
         for blend in _SETTINGS.blends:
             self._run.check()
-            sizes = choose_sizes(rules, wanted + blend * (safe - wanted))
+            sizes = choose_sizes(
+                rules, wanted + blend * (safe - wanted), losses=self._losses if self._losses.soft else None
+            )
             if sizes is None or sizes.tolist() in tried:
                 continue
             tried.append(sizes.tolist())
@@ -89,11 +94,10 @@ class ShareRounder:
         return None, False
 
     def _with_sizes(self, sizes: np.ndarray, nearby: bool = False) -> Placement | None:
-        rounder, pinned, prices = self._rounder, self._rules.pinned(sizes), self._relaxed.prices
-        start = Prices.of(pinned, self._rules.pinned_multipliers(prices.multipliers), prices.smoothing)
+        rounder, (rules, start) = self._rounder, pinned(self._rules, self._relaxed.prices, sizes)
         if rounder.table.cells > CORE.few_costs and np.abs(sizes - self.sizes).max() > 2 * CORE.rows_a_cell:
-            start = reprice(rounder.table, pinned, start, rounder.grain)
-        return rounder.whole(pinned, start, nearby)
+            start = reprice(rounder.table, rules, start, rounder.grain)
+        return rounder.whole(rules, start, nearby)
 
     def _judged(self, moving: np.ndarray | float) -> Placement | None:
         """A placement with sizes chosen one by one, each by what the linear program then costs.
@@ -106,10 +110,12 @@ class ShareRounder:
         if core.items.n_options > _SETTINGS.options:
             return None
         program = Program(core.items, rules, self._run)
-        judge = _SizeJudge(program, rules, self._relaxed, _SETTINGS.work // (core.items.n_options + 1), self._run)
+        judge = _SizeJudge(program, rules, self._losses, _SETTINGS.work // (core.items.n_options + 1), self._run)
         chosen = choose_sizes(rules, program.sizes(), judge) if judge.cost < np.inf else None
         if chosen is None:
             return None
+        if rules.has_soft:
+            return self._with_sizes(chosen)
         for cluster, size in enumerate(chosen):
             program.pin(cluster, size)
         flows = program.dive()
@@ -117,24 +123,48 @@ class ShareRounder:
         return placement if placement and rules.hold(placement.counts) else self._with_sizes(chosen)
 
 
+class _SizeLosses:
+    """Estimates what each size of a cluster adds to the objective: by making counts whole, and by moving rows."""
+
+    def __init__(self, rules: Rules, relaxed: Relaxed) -> None:
+        self._rules, self._prices, self._shared = rules, relaxed.prices, relaxed.sums.shared
+        self.soft = SoftShareLoss(rules, relaxed.prices.multipliers)
+
+    def __call__(self, cluster: int, sizes: np.ndarray, wanted: float) -> np.ndarray:
+        rules, multipliers = self._rules, self._prices.multipliers[:, cluster]
+        bands = np.flatnonzero(rules.shares & np.isfinite(rules.bounds[:, cluster]))
+        bounds = rules.bounds[bands, cluster, None]
+        exact = bounds - rules.per_size[bands, None] * sizes
+        rounded = np.abs(rules.factor[bands, None]) * rules.band_limits(bands, sizes, bounds)
+        rounding = multipliers[bands] @ (exact - rounded) + self.soft(cluster, sizes)
+        moved, slope = np.abs(sizes - wanted), abs(multipliers[MOST] - multipliers[LEAST])
+        return rounding + moved * slope + moved**2 * self._prices.smoothing / (2 * self._shared[cluster] + 1)
+
+
 class _SizeJudge:
     """Pins each cluster that it is asked about at the size for which the program then costs least."""
 
-    def __init__(self, program: Program, rules: Rules, relaxed: Relaxed, solves: int, run: Run) -> None:
-        self._program, self._rules, self._relaxed, self._solves, self._run = program, rules, relaxed, solves, run
-        self.cost = program.relax()
+    def __init__(self, program: Program, rules: Rules, losses: _SizeLosses, solves: int, run: Run) -> None:
+        self._program, self._rules, self._losses, self._solves, self._run = program, rules, losses, solves, run
+        self.cost, self._remaining, self._unpinned = program.relax(), rules.total, set(range(rules.n_clusters))
 
     def __call__(self, cluster: int, sizes: np.ndarray) -> tuple[int, np.ndarray] | None:
         program = self._program
+        self._unpinned.remove(cluster)
+        # The program does not make the soft shares' counts whole, so what that adds is estimated.
+        last = self._losses.soft(min(self._unpinned), self._remaining - sizes) if len(self._unpinned) == 1 else 0.0
+        unseen = self._losses.soft(cluster, sizes) + last
         if self._solves <= 0 or self._run.expired():
-            return 0, program.sizes()
-        costs: dict[int, float] = {}
-        for pick in self._shortlist(cluster, sizes):
-            costs[pick] = self._cost_at(cluster, sizes[pick])
-            if costs[pick] <= self.cost * (1 + _SETTINGS.costly / self._rules.n_clusters):
-                break
-        best = min(costs, key=costs.__getitem__)
-        self.cost = costs[best] if best == pick else self._cost_at(cluster, sizes[best])
+            best = int(np.argmin(self._losses(cluster, sizes, sizes[0]) + last)) if self._losses.soft else 0
+        else:
+            costs: dict[int, float] = {}
+            for pick in self._shortlist(cluster, sizes, last):
+                costs[pick] = self._cost_at(cluster, sizes[pick])
+                if costs[pick] + unseen[pick] <= self.cost * (1 + _SETTINGS.costly / self._rules.n_clusters):
+                    break
+            best = min(costs, key=lambda each: costs[each] + unseen[each])
+            self.cost = costs[best] if best == pick else self._cost_at(cluster, sizes[best])
+        self._remaining -= sizes[best]
         return (best, program.sizes()) if self.cost < np.inf else None
 
     def _cost_at(self, cluster: int, size: float) -> float:
@@ -142,21 +172,10 @@ class _SizeJudge:
         self._solves -= 1
         return self._program.relax()
 
-    def _shortlist(self, cluster: int, sizes: np.ndarray) -> list[int]:
+    def _shortlist(self, cluster: int, sizes: np.ndarray, further_losses: np.ndarray | float) -> list[int]:
         """The positions of the sizes worth a linear program. `sizes` come nearest first."""
         wanted = self._program.sizes()[cluster]
-        promising = np.argsort(self._losses(cluster, sizes, wanted), kind="stable")[: _SETTINGS.promising]
+        losses = self._losses(cluster, sizes, wanted) + further_losses
+        promising = np.argsort(losses, kind="stable")[: _SETTINGS.promising]
         below, above = np.flatnonzero(sizes <= wanted)[:2], np.flatnonzero(sizes > wanted)[:2]
         return list(dict.fromkeys(np.r_[promising, below, above].tolist()))
-
-    def _losses(self, cluster: int, sizes: np.ndarray, wanted: float) -> np.ndarray:
-        """An estimate of what each size adds to the cost: by rounding the shares' bounds, and by moving rows."""
-        rules, prices, sums = self._rules, self._relaxed.prices, self._relaxed.sums
-        bands = np.flatnonzero(rules.shares & np.isfinite(rules.bounds[:, cluster]))
-        bounds = rules.bounds[bands, cluster, None]
-        exact = bounds - rules.per_size[bands, None] * sizes
-        rounded = np.abs(rules.factor[bands, None]) * rules.band_limits(bands, sizes, bounds)
-        rounding = prices.multipliers[bands, cluster] @ (exact - rounded)
-        shared = sums.shared[cluster]
-        moved = np.abs(sizes - wanted)
-        return rounding + moved * abs(size_prices(prices)[cluster]) + moved**2 * prices.smoothing / (2 * shared + 1)

@@ -94,6 +94,8 @@ def spread_within(target: np.ndarray, least: np.ndarray, most: np.ndarray, total
 # Given a cluster and some sizes that it may take, nearest first: the position of the one to take, and the sizes that
 # all clusters would then like; or None if none will do.
 Judge = Callable[[int, np.ndarray], tuple[int, np.ndarray] | None]
+# Given a cluster, some sizes and the one that it would like: an estimate of what each adds to the objective.
+Losses = Callable[[int, np.ndarray, float], np.ndarray]
 
 
 class _Sizing:
@@ -129,16 +131,26 @@ class _Sizing:
         self._low, self._high, self.remaining = self._low + low, self._high + high, self.remaining - size
 
 
-def choose_sizes(rules: Rules, target: np.ndarray, judge: Judge | None = None) -> np.ndarray | None:
-    """Admissible sizes near the target, smallest cluster first; or None. With no judge, each takes the nearest."""
+def choose_sizes(
+    rules: Rules, target: np.ndarray, judge: Judge | None = None, losses: Losses | None = None
+) -> np.ndarray | None:
+    """Admissible sizes near the target, smallest cluster first; or None.
+
+    Each cluster takes the size that the `judge` picks, or else that with the least of the `losses`, or the nearest.
+    """
     sizing, order = _Sizing(rules), np.argsort(target, kind="stable")
     target, chosen = target.copy(), np.zeros(len(target))
     for done, cluster in enumerate(order[:-1], 1):
         rest = order[done:]
-        options = sizing.options(cluster, rest, target[cluster], several=judge is not None)
+        options = sizing.options(cluster, rest, target[cluster], several=bool(judge or losses))
         if not len(options):
             return None
-        verdict = (0, target) if judge is None else judge(cluster, options)
+        pick = 0
+        if losses is not None:
+            # The last cluster takes what is left, so it is decided with the one before it.
+            last = losses(rest[0], sizing.remaining - options, target[rest[0]]) if len(rest) == 1 else 0.0
+            pick = int(np.argmin(losses(cluster, options, target[cluster]) + last))
+        verdict = (pick, target) if judge is None else judge(cluster, options)
         if verdict is None:
             return None
         pick, target = verdict

@@ -2,7 +2,7 @@
 
 Weight runs from items to the cells (class, centre) that they may join, from cells to their clusters, and from there to
 a sink. With fixed counts this is the paper's transport problem for each class; with at most one row a cell, it is one
-matching for each colour.
+matching for each colour. A soft bound is a further arc, at its price.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from equiclust._run import Run
 from equiclust.constraints.rules import Box
 from equiclust.phases.dual.costs import sort_by_key
 from equiclust.phases.exact.core_items import CoreItems
+from equiclust.phases.rounding.boxes import BoundArcs
 
 _STUCK, _MOVED = 0, 1
 # Every so many phases, a flow over more than a few options turns to scaling if it would need so many times as many.
@@ -141,7 +142,9 @@ def transport(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.nd
     if (box.low > box.high).any() or (box.least > box.most).any():
         return Transport(None, prices, size_prices)
     try:
-        return _solve(items, box, prices, size_prices, run, impatient=len(items.center) > _FEW_OPTIONS)
+        return _solve(
+            items, box, BoundArcs.of(box), prices, size_prices, run, impatient=len(items.center) > _FEW_OPTIONS
+        )
     except _FarOff:
         return _by_scaling(items, box, prices, size_prices, run)
 
@@ -155,13 +158,14 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
 
     A phase moves about one row for each cluster, unless paths tie. On a grid they do, and it moves thousands.
     """
-    reduced, near = items.reduced_costs(prices), items
+    reduced, near, bounds = items.reduced_costs(prices), items, BoundArcs.of(box)
     finest = _FINEST * max(np.abs(prices).max(), np.abs(items.extra).max())
     # Sums of multiples of a power of two are exact.
     grid = 2.0 ** np.floor(np.log2(np.quantile(reduced[reduced > 0], _COARSEST))) if reduced.any() else 0.0
     while grid > finest:
         prices, size_prices, extra = (np.rint(each / grid) * grid for each in (prices, size_prices, near.extra))
-        found = _solve(_repriced(replace(near, extra=extra), prices)[0], box, prices, size_prices, run)
+        on_grid = bounds._replace(cost=np.rint(bounds.cost / grid) * grid)
+        found = _solve(_repriced(replace(near, extra=extra), prices)[0], box, on_grid, prices, size_prices, run)
         if found.flows is None and near is items:
             return found
         prices, size_prices = found.prices, found.size_prices
@@ -169,7 +173,7 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
         if len(near.copies) <= _ITEMS_A_CELL * items.counts.size:
             break
     repriced, options = _repriced(items, prices)
-    found = _solve(repriced, box, prices, size_prices, run)
+    found = _solve(repriced, box, bounds, prices, size_prices, run)
     return found if found.flows is None else replace(found, flows=found.flows[np.argsort(options)])
 
 
@@ -199,23 +203,30 @@ def _repriced(items: CoreItems, prices: np.ndarray, width: float = np.inf) -> tu
 
 
 def _solve(
-    items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.ndarray, run: Run, impatient: bool = False
+    items: CoreItems,
+    box: Box,
+    bounds: BoundArcs,
+    prices: np.ndarray,
+    size_prices: np.ndarray,
+    run: Run,
+    impatient: bool = False,
 ) -> Transport:
     """Successive shortest paths. If `impatient`, it raises `_FarOff` rather than take long."""
     n_cells, k = items.counts.size, items.counts.shape[1]
     clusters, sink = n_cells + np.arange(k), n_cells + k
     potential = np.concatenate([prices.ravel(), size_prices, [0.0], prices.ravel()[items.cell[items.starts[:-1]]]])
 
-    # A price on a bound holds the flow at that bound.
-    noise = _NO_PRICE * np.abs(prices).max()
-    held = _held(items.counts, box.low, box.high, prices - size_prices, noise)
-    sizes = _held(held.sum(axis=0), box.least, box.most, size_prices, noise)
+    net, noise = np.r_[(prices - size_prices).ravel(), size_prices], _NO_PRICE * np.abs(prices).max()
+    on_cells = _carried(bounds, np.r_[items.counts.ravel(), np.zeros(k)], net, noise)
+    held = box.low + np.bincount(bounds.node, on_cells, sink)[:n_cells].reshape(prices.shape)
+    carried = _carried(bounds, np.r_[items.counts.ravel(), held.sum(axis=0)], net, noise)
+    sizes = box.least + np.bincount(bounds.node, carried, sink)[n_cells:]
     unmoved = items.unmoved()
-    tails = np.concatenate([sink + 1 + items.item, np.arange(n_cells), clusters])
-    heads = np.concatenate([items.cell, np.resize(clusters, n_cells), np.full(k, sink)])
-    costs = np.concatenate([items.extra, np.zeros(n_cells + k)])
-    forward = np.concatenate([np.full(len(unmoved), np.inf), (box.high - held).ravel(), box.most - sizes])
-    back = np.concatenate([unmoved, (held - box.low).ravel(), sizes - box.least])
+    tails = np.concatenate([sink + 1 + items.item, bounds.node])
+    heads = np.concatenate([items.cell, np.where(bounds.node < n_cells, n_cells + bounds.node % k, sink)])
+    costs = np.concatenate([items.extra, bounds.cost])
+    forward = np.concatenate([np.full(len(unmoved), np.inf), bounds.length - carried])
+    back = np.concatenate([unmoved, carried])
     excess = np.zeros(len(potential))
     excess[: sink + 1] = np.r_[
         (items.counts - held).ravel(), held.sum(axis=0) - sizes, sizes.sum() - items.counts.sum()
@@ -238,5 +249,7 @@ def _solve(
     return Transport(flows, potential[:n_cells].reshape(prices.shape), potential[clusters])
 
 
-def _held(wanted: np.ndarray, low: np.ndarray, high: np.ndarray, price: np.ndarray, noise: float) -> np.ndarray:
-    return np.where(price > noise, high, np.where(price < -noise, low, np.clip(wanted, low, high)))
+def _carried(bounds: BoundArcs, wanted: np.ndarray, net: np.ndarray, noise: float) -> np.ndarray:
+    """Each arc's first flow. It is full or empty if its node's `net` price is above or below its cost."""
+    above, part = net[bounds.node] - bounds.cost, np.clip(wanted[bounds.node] - bounds.start, 0, bounds.length)
+    return np.where(above > noise, bounds.length, np.where(above < -noise, 0.0, part))

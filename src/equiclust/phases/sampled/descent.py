@@ -134,8 +134,8 @@ class _Descent:
         self.ascent = DualAscent(self.walk.soft_pass, sampled.newton, sampled.run, DESCENT.time_share)
         # Under shares, a small remote cluster draws a few of thousands of alike rows, and its prices are too hard to
         # find at an ε that suits tight clusters. ε then suits the costly clusters, and tight ones move by hard labels.
-        capped = sampled.listed or not self.rules.shares.any()
-        separations = SCALING.most_separations if depth.separate and not self.rules.shares.any() else 0
+        capped = sampled.listed or not self.rules.has_shares
+        separations = SCALING.most_separations if depth.separate and not self.rules.has_shares else 0
         self.schedule = EpsilonSchedule(depth.softness, DESCENT.pace, capped=capped, separations=separations)
         self.leniency = max(self.rules.n_clusters / DESCENT.few_clusters, 1.0) ** 0.5
         self.gain, self.setbacks = np.inf, 0

@@ -11,7 +11,8 @@ from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.data.rows import Sweep
 from equiclust.model.solution import Solution
-from equiclust.phases.assignment.solver import GOOD_GAP, Solver, is_better
+from equiclust.phases.assignment.penalties import is_better
+from equiclust.phases.assignment.solver import GOOD_GAP, Solver
 from equiclust.phases.base import Outcome
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.presolve.refusal import required
@@ -62,7 +63,9 @@ def finish(
         best, gain = _counted_as_step(solver, moved), assigned.objective - moved.objective
         if not step:
             step_seconds = run.elapsed - began
-        settled = gain <= tolerance * best.objective and (moved is assigned or tolerance > 0)
+        settled = gain <= tolerance * min(best.objective, solver.penalties.value(best.score)) and (
+            moved is assigned or tolerance > 0
+        )
         if settled or run.remaining <= step_seconds:
             break
         if warm := solver.prices_of(best):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from equiclust.model.solution import Score, Solution
+from equiclust.model.solution import Solution
 from equiclust.phases.assignment.phase import EnginePhase, proved, start_from
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Outcome, Settings
@@ -29,7 +29,7 @@ class SampledCenters(EnginePhase):
 
     def _solve(self, solver: Solver, solution: Solution | None, settings: Settings) -> Outcome:
         best = finalists(solver, settings, 1)[0]
-        found = Solution(best.centers, score=Score(objective=best.cost), steps=0)
+        found = Solution(best.centers, score=solver.penalties.estimate(best.cost), steps=0)
         if best.prices is not None:
             found = solver.with_prices(found, best.prices, usable_clusters(solver, settings))
         return Outcome.of(found)

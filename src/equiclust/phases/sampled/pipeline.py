@@ -6,7 +6,8 @@ import numpy as np
 
 from equiclust._parameters import Parameters, fraction
 from equiclust.model.solution import Solution
-from equiclust.phases.assignment.solver import Solver, is_better
+from equiclust.phases.assignment.penalties import is_better
+from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Outcome, Settings, Status
 from equiclust.phases.sampled.finalists import finalists, finishing, usable_clusters
 from equiclust.phases.sampled.finish import finish, polished

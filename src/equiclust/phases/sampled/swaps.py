@@ -90,7 +90,7 @@ class Swaps:
             centers[pair] = centers[pair[::-1]]
             return Candidate(centers)
         odds = self._odds if rng.random() < SWAPS.by_cost else sampled.weights
-        n_places = SWAPS.places_under_shares if sampled.rules.shares.any() else SWAPS.places
+        n_places = SWAPS.places_under_shares if sampled.rules.has_shares else SWAPS.places
         rows = draw(odds, SWAPS.sites if sampled.space.finite else n_places, rng)
         places, hosts = sampled.oracle.centers_at(rows), self._nearest[rows]
         changes = self._changes(places, hosts)
