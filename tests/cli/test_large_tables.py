@@ -216,7 +216,8 @@ def test_workers_give_the_same_file_and_listen_on_loopback_only(tmp_path, monkey
     def look(stage):
         for process in [psutil.Process(), *psutil.Process().children(recursive=True)] if stage == "Writing" else ():
             if process.status() != "zombie":
-                hosts.update(each.laddr.ip for each in process.net_connections() if each.status == "LISTEN")
+                connections = getattr(process, "net_connections", None) or process.connections  # renamed in psutil 6
+                hosts.update(each.laddr.ip for each in connections() if each.status == "LISTEN")
 
     people(36_000).write_parquet(tmp_path / "in.parquet")
     labels = run(tmp_path / "in.parquet", tmp_path / "one.csv", resources=Resources(memory_limit=1))[0]

@@ -64,6 +64,7 @@ def version_2(request):
     """The same objects were saved and pickled."""
     if request.param == "file":
         return lambda name: eq.load(FIXTURES / f"{name}-2.eqc")
+    pytest.importorskip("pandas", "3", "One pickle holds a value of pandas 3, which earlier versions cannot open.")
     return lambda name: pickle.loads(zipfile.Path(FIXTURES / "pickles-2.zip", name).read_bytes())
 
 
