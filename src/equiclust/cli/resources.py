@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-from joblib import cpu_count
 
 from equiclust._parameters import Parameters
 from equiclust._run import running
+from equiclust._threads import usable_cores
 from equiclust.cli.messages import Messages
 from equiclust.cli.method import Method
 from equiclust.cli.rules import Rule
@@ -163,7 +163,7 @@ def cut_into_chunks(
     if resources.on_cluster and not (find_spec("dask") and find_spec("distributed")):
         raise ValueError("--workers and --scheduler need Dask. Install it with: pip install 'equiclust[dask]'")
     threads = min(
-        threads or cpu_count(), max((resources.budget - _OVERHEADS.process_bytes) // _OVERHEADS.thread_bytes, 1)
+        threads or usable_cores(), max((resources.budget - _OVERHEADS.process_bytes) // _OVERHEADS.thread_bytes, 1)
     )
     least = (_OVERHEADS.process_bytes + _OVERHEADS.thread_bytes) * (1 + (resources.workers or 0))
     if resources.memory_limit is not None and resources.memory_limit < least:
