@@ -31,7 +31,7 @@ coverage: $(VENV)/.develop
 
 # The same with kernels, which then run as plain Python. That is too slow for all tests, so TESTS must be given.
 coverage-kernels: $(VENV)/.develop
-	$(if $(TESTS),,$(error Name the tests to run, as in: make coverage-kernels TESTS=tests/geometry/test_words.py))
+	$(if $(TESTS),,$(error Name the tests to run, as in: make coverage-kernels TESTS=tests/geometry/test_euclidean.py))
 	NUMBA_DISABLE_JIT=1 COVERAGE_UNSEEN='pragma: no cover' $(BIN)/python -m pytest -q --cov=equiclust $(TESTS)
 
 lint: $(VENV)/.develop
