@@ -41,7 +41,7 @@ def test_totals_and_means(run, orders, monkeypatch, large):
 def test_a_total_in_the_summary_the_report_a_model_and_an_audit(run, orders):
     most = round(orders.kg.sum() / 3 + 4)
     out = run(f"fit in.csv -k 3 --total kg:..{most} -o out.csv --save-model m --report out.html").out
-    assert f"the total of kg is at most {most}." in out and "Price of the constraints" in out
+    assert f"the total of kg is at most {most}." in out and "Price of the rules" in out
     page = Path("out.html").read_text("utf-8")
     assert "total of kg" in page and "fairness" not in out + page
     run("assign m in.csv -o again.csv")
@@ -86,7 +86,7 @@ def test_who_is_moved(run, orders):
         own = out[out.sex == group["value"]]
         assert group["moved"] == pytest.approx((own.cluster != own.nearest_cluster).mean())
         assert group["mean_nearest_cost"] == pytest.approx((own.nearest_cluster_distance**2).mean())
-    assert f"Moved: {record['moved']:.2%} of the rows" in run(f"{line} --memory-limit 1MB").out
+    assert f"nearest centre: {record['moved']:.2%} of the rows" in run(f"{line} --memory-limit 1MB").out
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), out)
 
 

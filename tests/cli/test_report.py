@@ -39,7 +39,7 @@ def test_page_is_whole_offline_and_escaped(run, people):
     assert not [notice for notice in record["notices"] if "Glyph" in notice]
     for words in (
         "No violation",
-        f"{record['price_of_fairness']:.2%} above unconstrained k-means",
+        f"{record['price_of_fairness']:.2%} above a clustering with no rules",
         "Nothing was proved about other centres",
         "Equal shares in clusters do not make later decisions fair",
         f"equiclust {line}",
@@ -53,5 +53,5 @@ def test_page_is_whole_offline_and_escaped(run, people):
 def test_page_of_a_failed_audit(run):
     run("audit people.csv --label race --min-size 20 --report out.html", 1)
     page = Page("out.html")
-    assert "1 of 3 checks fails" in page.text and "Cluster c: size is 15, below 20." in page.text
+    assert "The rule is broken, in 1 place" in page.text and "Cluster c: size is 15, below 20." in page.text
     assert len(page.plots) == 1 and "price" not in page.text.lower()

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import running
+from equiclust.cli import row_details
 from equiclust.cli.binding import in_kilometres
 from equiclust.cli.constraints import kind_of
 from equiclust.cli.loading import Dataset
 from equiclust.cli.maps import places
+from equiclust.cli.maps.layers import shapes_of
 from equiclust.constraints.auditing import audit
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.relations import Connected
@@ -18,6 +20,7 @@ from equiclust.estimators.base import FairClusterer
 from equiclust.estimators.burden import Nearness, measure_burden
 from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment
+from equiclust.report.areas import Areas
 from equiclust.report.findings import Costs, DrawnRows, Findings, Profile, sampled_rows
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.units import CostMeasure
@@ -36,10 +39,30 @@ def scorecard_of(
     return Scorecard.of(found, unit)
 
 
-def findings_of(data: Dataset, scorecard: Scorecard, costs: Costs | None = None) -> Findings:
-    recipe = data.recipe
-    units = replace(recipe.units(), planar=places.is_map(data.rows) and not recipe.coordinates)
-    return Findings(data.name, data.rows.survey.rows, units, scorecard, costs, weight_column=recipe.weight)
+def findings_of(
+    data: Dataset, scorecard: Scorecard, labels: Any, costs: Costs | None = None, *, plotted: bool = False
+) -> Findings:
+    """`labels` are positions among the scorecard's clusters. If `plotted`, a map's polygons are read too."""
+    recipe, rows = data.recipe, data.rows
+    units = replace(recipe.units(), planar=places.is_map(rows) and not recipe.coordinates)
+    findings = Findings(data.name, rows.survey.rows, units, scorecard, costs, weight_column=recipe.weight)
+    if rows.survey.held is None:
+        return findings
+    numbers = np.flatnonzero(rows.kept(0)) + 1 if len(data) < rows.survey.rows else None
+    findings = replace(findings, labels=np.asarray(labels), row_names=row_details.names(rows), row_numbers=numbers)
+    if not plotted:
+        return findings
+    areas = areas_of(data)
+    mapped = areas is not None or places.is_map(rows)
+    return replace(findings, areas=areas, row_values=row_details.values(rows) if mapped else {})
+
+
+def areas_of(data: Dataset) -> Areas | None:
+    """The polygons of the kept rows, if they have any."""
+    table = data.rows.survey.head
+    if table.layer is None or not table.layer.areas:
+        return None
+    return Areas.of(shapes_of(table)[data.rows.kept(0)], table.layer.geographic)
 
 
 class Clustered:
@@ -75,6 +98,7 @@ class Clustered:
     def costs(self) -> Costs:
         measure, found = self.measure, self.assignment
         costs = Costs(measure, measure.shown(found.cost), found.gap, self.model.cluster_centers_)
+        costs = replace(costs, objective=measure.shown(found.objective))
         if not self.has_features:
             return costs
         with running(self.model.n_jobs) as run:
@@ -83,7 +107,7 @@ class Clustered:
 
     def findings(self, scorecard: Scorecard, costs: Costs, *, plotted: bool) -> Findings:
         """If `plotted`, with what only the report needs: a sample, each cluster's means, and a map's outlines."""
-        data, findings = self.data, findings_of(self.data, scorecard, costs)
+        data, findings = self.data, findings_of(self.data, scorecard, self.labels, costs, plotted=plotted)
         if not plotted or not self.has_features:
             return findings
         rows = sampled_rows(len(data))

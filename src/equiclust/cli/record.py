@@ -9,7 +9,8 @@ import numpy as np
 from equiclust.estimators.burden import GroupBurden
 from equiclust.report import wording
 from equiclust.report.findings import Costs, Findings
-from equiclust.report.scorecard import Gauge, Scorecard
+from equiclust.report.gauges import Gauge
+from equiclust.report.scorecard import Scorecard
 
 VERSION = 1
 _MOST_VIOLATIONS = 10_000

@@ -11,7 +11,8 @@ from rich.cells import cell_len
 from equiclust.cli.failures import printable
 from equiclust.report import wording
 from equiclust.report.findings import Costs, Findings
-from equiclust.report.scorecard import Gauge, Scorecard
+from equiclust.report.gauges import Gauge
+from equiclust.report.scorecard import Scorecard
 
 _MOST_CLUSTERS, _MOST_COLUMNS, _MOST_VIOLATIONS = 50, 40, 20
 _FEW_CLUSTERS = 10
@@ -23,7 +24,7 @@ def summary(findings: Findings) -> Iterator[str]:
     if costs is not None:
         yield f"Features: {wording.features(findings.units, costs.measure)}"
     for constraint in scorecard.constraints:
-        yield f"Constraint: in every cluster, {wording.rule(constraint, scorecard)}."
+        yield wording.rule_sentence(constraint, scorecard)
     yield ""
     yield from table(_ClusterTable(findings).columns())
     hidden = {
@@ -42,8 +43,8 @@ def summary(findings: Findings) -> Iterator[str]:
     if scorecard.groups and scorecard.constraints and findings.burdens:
         yield ""
         yield from table(_burden_columns(findings, costs))
-    if lines := wording.binding(costs):
-        yield "Bounds that bind, and an estimate of what relaxing each by 1% would save:"
+    if lines := wording.binding(findings):
+        yield "The limits that cost most, and an estimate of what loosening each by 1% would save:"
         yield from (f"  {line}" for line in lines)
 
 

@@ -1,25 +1,40 @@
-"""What a run found. It holds counts, totals and a sample, never all rows, so its size does not grow with the table."""
+"""What a run found: counts, totals and a sample, and for a table in memory, each row's cluster and name."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
+from equiclust._parameters import Parameters
 from equiclust._run import Run
+from equiclust.constraints.aims import LEFT_OUT
 from equiclust.data.rows import Block, Rows, total
 from equiclust.estimators.burden import Burden, GroupBurden
 from equiclust.model.shadow_prices import ShadowPrice
+from equiclust.report.areas import Areas, compactness
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.units import CostMeasure, FeatureUnits
 
-SAMPLE_ROWS = 5_000
-_MOST_MATCHED, _ROWS_A_MATCH = 2_000, 100
+
+@dataclass(frozen=True)
+class Sampling(Parameters):
+    """How many rows stand for a large table."""
+
+    rows: int = 5_000  # More dots only hide each other in a plot.
+    rows_per_match: int = (
+        100  # So many rows for each cluster tell which cluster of another clustering it overlaps most.
+    )
+    most_matched: int = 2_000  # Matching takes time that is cubic in the clusters, so more keep their own order.
 
 
-def sampled_rows(n_rows: int, most: int = SAMPLE_ROWS) -> np.ndarray:
+SAMPLING = Sampling()
+
+
+def sampled_rows(n_rows: int, most: int = SAMPLING.rows) -> np.ndarray:
     """The rows to draw: all of a small table, and the same ones each time of a large one."""
     return np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, most), replace=False))
 
@@ -33,16 +48,18 @@ def price(cost: float, unconstrained: float) -> float | None:
 
 def matching(labels: Any, others: Any, k: int) -> np.ndarray:
     """For each cluster of `labels`, the one in `others` that it overlaps most on a sample. None is taken twice."""
-    if k > _MOST_MATCHED:
+    if k > SAMPLING.most_matched:
         return np.arange(k)
-    rows = sampled_rows(len(labels), max(SAMPLE_ROWS, _ROWS_A_MATCH * k))
-    overlaps = np.bincount(labels[rows].astype(np.int64) * k + others[rows], minlength=k * k).reshape(k, k)
+    rows = sampled_rows(len(labels), max(SAMPLING.rows, SAMPLING.rows_per_match * k))
+    own, other = labels[rows].astype(np.int64), others[rows]
+    placed = (own != LEFT_OUT) & (other != LEFT_OUT)
+    overlaps = np.bincount(own[placed] * k + other[placed], minlength=k * k).reshape(k, k)
     return linear_sum_assignment(overlaps, maximize=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """Each feature's weighted mean in each cluster (NaN in an empty one), and its mean and deviation in all."""
+    """Each feature's weighted mean in each cluster (NaN in an empty one), and its mean and deviation in all rows."""
 
     means: np.ndarray
     overall: np.ndarray
@@ -54,13 +71,15 @@ class Profile:
 
         def of_block(block: Block, own: np.ndarray) -> tuple[np.ndarray, ...]:
             weights, offsets = block.full_weights, block.points - origin
-            members = sparse.csc_array((weights, own, np.arange(len(own) + 1)), shape=(k, len(own)))
+            # The rows that are left out make one more line, which counts only in the overall figures.
+            lines = np.where(own == LEFT_OUT, k, own.astype(np.int64))
+            members = sparse.csc_array((weights, lines, np.arange(len(own) + 1)), shape=(k + 1, len(own)))
             return members.sum(axis=1), members @ offsets, weights @ np.square(offsets, out=offsets)
 
         sizes, sums, squares = total(rows.map_labelled(of_block, labels, run))
         overall = sums.sum(axis=0) / sizes.sum()
         deviation = np.sqrt(np.maximum(squares / sizes.sum() - overall**2, 0))
-        return cls(origin + sums / np.where(sizes > 0, sizes, np.nan)[:, None], origin + overall, deviation)
+        return cls(origin + sums[:k] / np.where(sizes > 0, sizes, np.nan)[:k, None], origin + overall, deviation)
 
     @property
     def contrasts(self) -> np.ndarray:
@@ -106,7 +125,7 @@ class Costs:
     """The side of a result that needs centres. Costs are in `measure.unit`.
 
     Attributes:
-        gap: at most this fraction of the cost could be saved with the same centres.
+        gap: at most this fraction of the objective could be saved with the same centres.
         centers: in prepared units; None for a matrix of distances.
         center_rows: for medoids, their rows in the table or among the candidates, from 1; 0 for another fixed site.
         guarantee: a proven bound on the cost ÷ the cost of the best clustering under the constraints.
@@ -115,6 +134,7 @@ class Costs:
         burden: who is not at their nearest centre.
         binding: the assignment's `shadow_prices`.
         progress: the work that the search had done, and its best cost, at each improvement.
+        objective: the assignment's, which is the cost with all prices. None means the same as `cost`.
     """
 
     measure: CostMeasure
@@ -130,6 +150,7 @@ class Costs:
     burden: Burden | None = None
     binding: Sequence[ShadowPrice] = ()
     progress: Sequence[tuple[float, float]] = ()
+    objective: float | None = None
 
     @property
     def price(self) -> float | None:
@@ -142,8 +163,38 @@ class Costs:
 
 
 @dataclass(frozen=True, eq=False)
+class OldPlan:
+    """The clusters that the rows had before.
+
+    Attributes:
+        labels: each row's old cluster, numbered as the new ones are, or -1 for a row that had none. Numbers from k up
+            are clusters that no longer exist.
+        gone: the names of those, in order.
+    """
+
+    labels: np.ndarray
+    gone: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Findings:
-    """What the summary, the JSON record and the report read. An audit has no `costs`."""
+    """What the summary, the JSON record and the report read. An audit has no `costs`.
+
+    The fields that have an entry for each row follow the rows that were clustered, which are those of the file less any
+    with a missing value. They are None for a table in chunks.
+
+    Attributes:
+        rows_read: all rows of the file.
+        title: the report's heading. By default it is made from `source`.
+        names: a name for each cluster, in the order of their numbers. They replace the numbers in `scorecard.clusters`
+            and in its violations and breaches, so whatever reads the scorecard shows them.
+        labels: each row's cluster, as a position in `scorecard.clusters`, or -1 if it is left out.
+        row_names: what each row is called. A row whose entry is None goes by its number.
+        row_numbers: each row's number in its file, from 1. None means 1, 2, 3 and so on.
+        row_values: by column, the numbers or text that the map shows beside a row's name.
+        old_plan: what `--keep` started from. With it, the report lists who changes, from where to where.
+        areas: the rows' polygons. With them, the report has a map and each cluster's compactness.
+    """
 
     source: str
     rows_read: int
@@ -154,11 +205,63 @@ class Findings:
     drawn: DrawnRows | None = None
     outlines: Outlines | None = None
     weight_column: str | None = None
+    title: str | None = None
+    names: Sequence[str] | None = None
+    labels: np.ndarray | None = None
+    row_names: Any = None
+    row_numbers: np.ndarray | None = None
+    row_values: Mapping[str, Any] = field(default_factory=dict)
+    old_plan: OldPlan | None = None
+    areas: Areas | None = None
+
+    def __post_init__(self) -> None:
+        if self.names is not None:
+            object.__setattr__(self, "scorecard", self.scorecard.named(self.names))
 
     @property
     def rows(self) -> int:
         """The rows that have a cluster."""
         return int(self.scorecard.rows.sum())
+
+    @property
+    def rows_skipped(self) -> int:
+        """The rows that took no part because of a missing value. Those left out by `LeaveOut` are not among them."""
+        return self.rows_read - self.rows - self.scorecard.rows_left_out
+
+    def row_name(self, row: int) -> str:
+        """What the row at a position is called: its name, or else its number in the file, as in "row 12"."""
+        name = None if self.row_names is None else self.row_names[int(row)]
+        return f"row {row + 1 if self.row_numbers is None else self.row_numbers[row]}" if name is None else str(name)
+
+    def cluster_name(self, label: int) -> str | None:
+        """The name of a label of the new plan or the old one. It is None for -1."""
+        clusters, gone = self.scorecard.clusters, self.old_plan.gone if self.old_plan else ()
+        if label == LEFT_OUT:
+            return None
+        if label < len(clusters):
+            return str(clusters[label])
+        return gone[label - len(clusters)] if label < len(clusters) + len(gone) else str(label)
+
+    @cached_property
+    def changed_rows(self) -> np.ndarray:
+        """The positions of the rows that had a cluster in the old plan, and now have another or none."""
+        if self.old_plan is None or self.labels is None:
+            return np.empty(0, np.int64)
+        return np.flatnonzero((self.old_plan.labels != LEFT_OUT) & (self.old_plan.labels != self.labels))
+
+    @cached_property
+    def territories(self) -> np.ndarray | None:
+        """Each cluster's polygons as one shape, in the coordinates of `areas.unwrapped()`."""
+        if self.areas is None or self.labels is None:
+            return None
+        return self.areas.unwrapped().territories(self.labels, len(self.scorecard.clusters))
+
+    @property
+    def compactness(self) -> np.ndarray | None:
+        """For polygons, each cluster's Polsby–Popper score: 1 for a disc, and near 0 for a long or ragged shape."""
+        if self.areas is None or self.territories is None:
+            return None
+        return compactness(self.territories, self.areas.degrees)
 
     @property
     def has_cost(self) -> bool:

@@ -1,79 +1,67 @@
-"""Each cluster's size, shares and other measures beside their bounds, as arrays to print and plot."""
+"""An audit as arrays to print and plot: each cluster's size, shares and other measures, and what is not met."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from fractions import Fraction
+from functools import cached_property
+from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
+from equiclust.constraints.aims import LEFT_OUT
 from equiclust.constraints.audit import Audit, Check
 from equiclust.constraints.base import Constraint
+from equiclust.constraints.breaches import RowBreaches, SumBreaches
 from equiclust.constraints.kinds import Size
 from equiclust.constraints.limits import EVERYONE, Limit
+from equiclust.constraints.soft import Soft
+from equiclust.report.gauges import Gauge, bounds_of, tighten
 
 # These measures have a limit for each group, colour or pair of groups, and are shown through the groups' shares.
 _THROUGH_SHARES = ("share", "ratio", "rows", "count", "sum")
 
 
-@dataclass(frozen=True, eq=False)
-class Gauge:
-    """One measure of every cluster, such as the total of a column, beside its bounds.
+class Miss(NamedTuple):
+    """One place where a soft rule is not met. It is the audit's `Breach`, with what it takes to put that in words.
 
     Attributes:
-        measure, group: as in the audit's checks.
-        bounds: 2 × clusters, the least and the most; NaN is no bound.
-        overall: the same measure of all rows together, or NaN if it has none.
+        cluster: its name. For a rule on rows it is that of the first row, or None if that row is left out.
+        check: for a rule on sums, the cluster's value beside its bounds.
+        rows: for a rule on rows, the positions of the row or the pair.
     """
 
-    constraint: Constraint
+    cluster: Hashable
     measure: str
-    group: str
-    values: np.ndarray
-    bounds: np.ndarray
-    held: np.ndarray
-    overall: float
-
-    @classmethod
-    def of(cls, audit: Audit, index: int) -> "Gauge":
-        constraint, limit = audit._limits[index]
-        values = audit._values[index].astype(float)
-        overall = values.sum() if limit.terms else np.nan
-        if limit.per is not None:
-            per = audit._weights[limit.per].astype(float)
-            values, overall = values / np.where(per > 0, per, np.nan), overall / per.sum()
-        group = ", ".join(audit._census.label(term) for term in limit.terms if term != EVERYONE)
-        return cls(constraint, limit.measure, group, values, _bounds(limit, len(values)), audit._held[index], overall)
-
-    @property
-    def common_bounds(self) -> np.ndarray:
-        """The least and the most, where they are the same for every cluster; otherwise NaN."""
-        return np.where((self.bounds == self.bounds[:, :1]).all(axis=1), self.bounds[:, 0], np.nan)
-
-    @property
-    def telling(self) -> bool:
-        """False for a count of faults, such as pairs that are split, when there are none."""
-        return bool(self.group) or not (self.held.all() and np.isin(self.values, (0, 1)).all())
+    amount: float
+    check: Check | None = None
+    rows: tuple[int, ...] = ()
 
 
-def _bounds(limit: Limit, k: int) -> np.ndarray:
-    return np.array([np.broadcast_to(np.array(side, float), k) for side in (limit.lower, limit.upper)])
+class SoftResult(NamedTuple):
+    """How far one soft rule is from being met: its whole breach, and the number of places where it is missed."""
 
-
-def _tighten(bounds: np.ndarray, more: np.ndarray) -> None:
-    np.fmax(bounds[0], more[0], out=bounds[0])
-    np.fmin(bounds[1], more[1], out=bounds[1])
+    soft: Soft
+    total: float
+    n_misses: int
+    found: Sequence[SumBreaches | RowBreaches]
 
 
 @dataclass(frozen=True, eq=False)
 class Scorecard:
     """An audit in floats. Verdicts stay those of the exact arithmetic. The colours of chromatic rules are left out.
 
+    The bounds of soft rules are shown as those of hard rules are. Only hard rules count as checks.
+
     Attributes:
+        clusters: their names or numbers.
         groups: each as (column, value), and `group_labels` as "column=value".
         size: each cluster's weight, which is its `rows` if rows are not weighted, within all the bounds on it.
         counts: clusters × groups, in weight.
+        group_totals: each group's weight among all rows, with those that are left out.
         share_bounds: 2 × groups, the least and the most; NaN is no bound.
         share_held: clusters × groups, whether each share is within bounds.
+        share_violated: the same shape, whether it is outside a bound that is hard.
         gauges: one for each limit that is not shown through shares.
         failures: for each constraint, the number of its checks that fail.
         distance_unit: what a radius is measured in, if that is known.
@@ -86,8 +74,10 @@ class Scorecard:
     rows: np.ndarray
     size: Gauge
     counts: np.ndarray
+    group_totals: np.ndarray
     share_bounds: np.ndarray
     share_held: np.ndarray
+    share_violated: np.ndarray
     gauges: list[Gauge]
     failures: dict[Constraint, int]
     distance_unit: str | None = None
@@ -96,31 +86,48 @@ class Scorecard:
     def of(cls, audit: Audit, distance_unit: str | None = None) -> "Scorecard":
         table, k = audit._census.table, len(audit._clusters)
         share_bounds, share_held = np.full((2, len(table.names)), np.nan), np.ones((k, len(table.names)), bool)
-        gauges = []
+        share_violated, gauges = ~share_held, []
         colours: set[int] = set()
         measured: set[int] = set()
-        for index, (_, limit) in enumerate(audit._limits):
+        for constraint, limit, sums, held in _limits(audit):
             (colours if limit.measure == "rows" else measured).update(limit.terms)
             if limit.measure == "share":
-                _tighten(share_bounds[:, limit.group, None], _bounds(limit, 1))
-                share_held[:, limit.group] &= audit._held[index]
+                tighten(share_bounds[:, limit.group, None], bounds_of(limit, 1))
+                share_held[:, limit.group] &= held
+                share_violated[:, limit.group] |= ~held & (not isinstance(constraint, Soft))
             elif limit.measure not in _THROUGH_SHARES:
-                gauges.append(Gauge.of(audit, index))
+                gauges.append(Gauge.of(audit, constraint, limit, sums, held))
         shown = [group for group in range(len(table.names)) if group in measured or group not in colours]
         return cls(
-            audit,
-            audit._clusters,
-            [table.names[group] for group in shown],
-            [table.label(group) for group in shown],
-            audit._rows[EVERYONE].astype(np.int64),
-            _overall_size([gauge for gauge in gauges if gauge.measure == "size"]),
-            audit._weights[shown].astype(float).T,
-            share_bounds[:, shown],
-            share_held[:, shown],
-            gauges,
-            _failures(audit),
-            distance_unit,
+            audit=audit,
+            clusters=audit._clusters,
+            groups=[table.names[group] for group in shown],
+            group_labels=[table.label(group) for group in shown],
+            rows=audit._rows[EVERYONE].astype(np.int64),
+            size=Gauge.joined([gauge for gauge in gauges if gauge.measure == "size"]),
+            counts=audit._weights[shown].astype(float).T,
+            group_totals=audit._census.totals[shown].astype(float),
+            share_bounds=share_bounds[:, shown],
+            share_held=share_held[:, shown],
+            share_violated=share_violated[:, shown],
+            gauges=gauges,
+            failures=_failures(audit),
+            distance_unit=distance_unit,
         )
+
+    def named(self, names: Sequence[Hashable]) -> "Scorecard":
+        """The same scorecard, with a name for each cluster."""
+        if len(names) != len(self.clusters):
+            raise ValueError(f"There are {len(names):,} names for {len(self.clusters):,} clusters. Give one for each.")
+        return replace(self, clusters=list(names))
+
+    def positions(self, labels: Sequence[Hashable]) -> np.ndarray:
+        """The position in `clusters` of each of these labels, as the audit got them, or -1 for one that is left out."""
+        return np.array([self._positions.get(label, LEFT_OUT) for label in labels], np.int64)
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return {cluster: position for position, cluster in enumerate(self.audit._clusters)}
 
     @property
     def sizes(self) -> np.ndarray:
@@ -138,7 +145,29 @@ class Scorecard:
 
     @property
     def overall_shares(self) -> np.ndarray:
-        return self.counts.sum(axis=0) / self.sizes.sum()
+        """Each group's share of all rows, with those that are left out. The bounds of `Proportional` lie around it."""
+        return self.group_totals / self.total_weight
+
+    @property
+    def total_weight(self) -> float:
+        """The weight of all rows, with those that are left out."""
+        return float(self.audit._census.totals[EVERYONE])
+
+    @property
+    def rows_left_out(self) -> int:
+        """The rows that have the label -1."""
+        return int(self.audit._census.rows.sum() - self.rows.sum())
+
+    @property
+    def weight_left_out(self) -> float:
+        return float(self.audit.left_out)
+
+    @property
+    def groups_left_out(self) -> np.ndarray:
+        """The weight of each group that is in no cluster."""
+        census, position = self.audit._census, {name: at for at, name in enumerate(self.audit._census.table.names)}
+        shown = [position[name] for name in self.groups]
+        return (census.totals[shown] - self.audit._weights[shown].sum(axis=1)).astype(float)
 
     @property
     def bounded(self) -> bool:
@@ -150,11 +179,11 @@ class Scorecard:
     def on_groups(self) -> bool:
         """Whether any constraint is about groups."""
         n_groups = len(self.audit._census.table.names)
-        return any(0 <= term < n_groups for _, limit in self.audit._limits for term in limit.terms)
+        return any(0 <= term < n_groups for _, limit, *_ in _limits(self.audit) for term in limit.terms)
 
     @property
     def weighted(self) -> bool:
-        return not np.array_equal(self.rows, self.sizes)
+        return not np.array_equal(self.rows, self.sizes) or self.rows_left_out != self.weight_left_out
 
     @property
     def constraints(self) -> list[Constraint]:
@@ -163,28 +192,71 @@ class Scorecard:
 
     @property
     def n_checks(self) -> int:
-        return self.audit._held.size
+        return self.audit._held.size + len(self.audit._overall)
 
     @property
     def n_failed(self) -> int:
-        return int((~self.audit._held).sum())
+        return self.audit._n_violations
 
     def violations(self, most: int) -> list[Check]:
-        """The first checks that fail, cluster by cluster."""
-        return list(islice(self.audit._checks(~self.audit._held), most))
+        """The first checks that fail: those of the whole clustering, whose cluster is None, and then each cluster's."""
+        overall = (check for check in self.audit._overall if not check.ok)
+        by_cluster = (
+            replace(check, cluster=self.clusters[self._positions[check.cluster]])
+            for check in self.audit._checks(~self.audit._held)
+        )
+        return list(islice(chain(overall, by_cluster), most))
+
+    @cached_property
+    def soft_results(self) -> list[SoftResult]:
+        """One for each soft rule, in the order of the constraints."""
+        softs = [each for each in self.audit._constraints if isinstance(each, Soft)]
+        return [
+            SoftResult(soft, float(total), sum(map(_n_misses, found)), found)
+            for soft, total, found in zip(softs, self.audit.breach_totals, self.audit._by_soft, strict=True)
+        ]
+
+    def misses(self, result: SoftResult, most: int) -> list[Miss]:
+        """The first places where one soft rule is not met."""
+        listed = (
+            self._row_misses(each) if isinstance(each, RowBreaches) else self._sum_misses(each) for each in result.found
+        )
+        return list(islice(chain.from_iterable(listed), most))
+
+    def _row_misses(self, found: RowBreaches) -> Iterator[Miss]:
+        for rows, label in zip(found.rows, found.labels, strict=True):
+            yield Miss(None if label == LEFT_OUT else self.clusters[label], found.measure, 1, rows=tuple(rows.tolist()))
+
+    def _sum_misses(self, found: SumBreaches) -> Iterator[Miss]:
+        audit, limit = self.audit, found.limit
+        sums, what = audit._measured(limit), (repr(found.soft), limit.measure, audit._census.subject(limit))
+        for cluster in np.flatnonzero(found.amounts).tolist():
+            per = 1 if limit.per is None else audit._weights[limit.per, cluster]
+            value = Fraction(sums[cluster]) / per if per else None
+            check = Check(self.clusters[cluster], *what, value, *limit.bounds(cluster), False)
+            yield Miss(check.cluster, limit.measure, float(found.amounts[cluster]), check)
 
 
-def _overall_size(gauges: list[Gauge]) -> Gauge:
-    first, bounds = gauges[0], gauges[0].bounds.copy()
-    for gauge in gauges[1:]:
-        _tighten(bounds, gauge.bounds)
-    return replace(first, bounds=bounds, held=np.all([gauge.held for gauge in gauges], axis=0))
+def _n_misses(found: SumBreaches | RowBreaches) -> int:
+    return len(found.rows) if isinstance(found, RowBreaches) else int(np.count_nonzero(found.amounts))
+
+
+def _limits(audit: Audit) -> Iterator[tuple[Constraint, Limit, np.ndarray, np.ndarray]]:
+    """Each hard limit and then each soft one: its rule, itself, the clusters' sums, and which clusters meet it."""
+    for (constraint, limit), sums, held in zip(audit._limits, audit._values, audit._held, strict=True):
+        yield constraint, limit, sums, held
+    for found in chain(*audit._by_soft):
+        if isinstance(found, SumBreaches):
+            yield found.soft, found.limit, audit._measured(found.limit), found.amounts == 0
 
 
 def _failures(audit: Audit) -> dict[Constraint, int]:
     """Limits are many and constraints slow to hash, so they are first counted by identity."""
-    constraints = {id(constraint): constraint for constraint, _ in audit._limits}
+    constraints = {id(each): each for each in (*audit._constraints, *(constraint for constraint, _ in audit._limits))}
     counts = dict.fromkeys(constraints, 0)
     for (constraint, _), failed in zip(audit._limits, (~audit._held).sum(axis=1).tolist(), strict=True):
         counts[id(constraint)] += failed
+    if overall := [check.constraint for check in audit._overall if not check.ok]:
+        for key, constraint in constraints.items():
+            counts[key] += overall.count(repr(constraint))
     return {constraints[key]: count for key, count in counts.items()}

@@ -59,7 +59,7 @@ def test_summary(run):
     ran = run("fit people.csv -k 2 --protect sex --min-size 25")
     lines = [line.split() for line in ran.out.splitlines()]
     assert ["at", "least", "25", "40.0%", "40.0%"] in lines and ["all", "60", "50.0%", "50.0%"] in lines
-    for words in ("standard scaling", "No violation", "Gap: within", "above unconstrained k-means", "give -o FILE"):
+    for words in ("standard scaling", "No violation", "Gap: within", "above a clustering with no", "give -o FILE"):
         assert words in ran.out
     assert "Features, as no --features were given: 'x', 'y'" in ran.err
 

@@ -62,8 +62,11 @@ def audit(
         data = load(file, read, replace(columns, features=()), rules, say, extras=extras, id_column=id_column)
         say.stage("Checking")
         distances = data.rows.attributes[distance] if measured else None
-        scorecard = describing.scorecard_of(data, _labels(data), data.binder.bind(rules), None, True, distances)
-    outputs.deliver(say, describing.findings_of(data, scorecard), rules)
+        labels = _labels(data)
+        scorecard = describing.scorecard_of(data, labels, data.binder.bind(rules), None, True, distances)
+        positions = scorecard.positions([name for _, name in labels.names])[labels.classes]
+        findings = describing.findings_of(data, scorecard, positions, plotted=outputs.report is not None)
+    outputs.deliver(say, findings, rules)
     if scorecard.n_failed:
         raise typer.Exit(Exit.VIOLATION)
 
