@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,14 @@ from equiclust.data.rows import Points, Sweep
 Centers = np.ndarray
 # From some points, and `rows=` positions among them, to their costs at centres that it knows.
 CostFunction = Callable[..., np.ndarray]
+
+
+class RoughCosts(NamedTuple):
+    """A quick `CostFunction`. Each of its costs is off by at most `relative` × itself + `absolute`."""
+
+    function: CostFunction
+    relative: float
+    absolute: float
 
 
 class CostOracle(ABC):
@@ -71,8 +79,8 @@ class Space(ABC):
         """`costs` for many blocks of rows. What depends on the centres alone is done once."""
         return partial(self.costs, centers=centers)
 
-    def rough_cost_function(self, points: Points, centers: Centers) -> CostFunction | None:
-        """A quicker one for points like these, if there is one. It tells which centres are near, and proves nothing."""
+    def rough_costs(self, points: Points, centers: Centers) -> RoughCosts | None:
+        """Quicker costs for points like these, if there are any that can tell which centres are near."""
         return None
 
     def listed_costs(self, points: Points, centers: Centers, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:

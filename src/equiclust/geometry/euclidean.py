@@ -9,7 +9,7 @@ from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime
 from equiclust.data.rows import Points, Sweep, even_slices, total
 from equiclust.geometry import kernels
-from equiclust.geometry.base import Centers, CostFunction, CostOracle, Space
+from equiclust.geometry.base import Centers, CostFunction, CostOracle, RoughCosts, Space
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,18 @@ class _Products:
         self._norms = _squared_norms(centred)
         self._scale = 1.0 if dtype is np.float64 else float(self._norms.max()) ** -0.5
         self._scaled: np.ndarray = (centred * self._scale).astype(dtype)
+        # A row whose squared norm is larger than this could overflow, before or after it is scaled.
+        self._largest_norm = float(np.finfo(dtype).max) / 8 / max(self._scale**2, 1.0)
+
+    def with_errors(self) -> RoughCosts:
+        """With u the unit roundoff, a dot product of d terms is off by at most d·u·‖x‖·‖c‖ in any order of summing.
+
+        Rounding x, c and the result adds a few u. So a squared distance is off by at most γ(‖x‖² + ‖c‖²), where
+        γ = (d + 8)u, and ‖x‖² ≤ 2‖x − c‖² + 2‖c‖². The factors are rounded up to cover the terms of second order.
+        """
+        gamma = (len(self._origin) + 8) * float(np.finfo(self._scaled.dtype).eps) / 2
+        errors = np.array([3 * gamma, 4 * gamma * self._norms.max()])
+        return RoughCosts(self, *self._space.from_squared(errors).tolist())
 
     def __call__(self, points: Points, rows: np.ndarray) -> np.ndarray:
         if sparse.issparse(points):
@@ -78,6 +90,8 @@ class _Products:
             some = rows[start : start + step]
             centred, norms = np.empty((len(some), d), self._scaled.dtype), np.empty(len(some))
             kernels.gather_centred(points, some, self._origin, self._scale, centred, norms)
+            if self._scaled.dtype == np.float32 and norms.max() > self._largest_norm:
+                return self._space.costs(points, self._centers, rows)
             kernels.add_norms(self._scaled @ centred.T, -2 / self._scale**2, self._norms, norms, squared, start)
         return self._space.from_squared(squared)
 
@@ -107,15 +121,15 @@ class Euclidean(Space):
             else super().cost_function(centers)
         )
 
-    def rough_cost_function(self, points: Points, centers: Centers) -> CostFunction | None:
-        if sparse.issparse(points) or centers.shape[1] < EUCLIDEAN.wide:
+    def rough_costs(self, points: Points, centers: Centers) -> RoughCosts | None:
+        if sparse.issparse(points) or centers.shape[1] < EUCLIDEAN.wide or len(centers) < 2:
             return None
         squared = Euclidean(2).costs(centers, centers[:: len(centers) // 8 + 1])
         gap = np.median(np.partition(squared, 1, axis=1)[:, 1])
         told_apart = (
             gap > EUCLIDEAN.rough_gap * squared.max() and 1 / EUCLIDEAN.rough_range < gap < EUCLIDEAN.rough_range
         )
-        return _Products(self, centers, np.float32) if told_apart else None
+        return _Products(self, centers, np.float32).with_errors() if told_apart else None
 
     def own_costs(self, points: Points, centers: Centers, labels: np.ndarray) -> np.ndarray:
         if not sparse.issparse(points):

@@ -1,4 +1,5 @@
 import numpy as np
+import oracles
 import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
@@ -8,8 +9,15 @@ import equiclust as eq
 from equiclust._run import Run
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.euclidean import Euclidean
+from equiclust.model.problem import Problem
+from equiclust.phases.assignment.solver import Solver
+from equiclust.phases.base import Settings
 from equiclust.phases.dual import shortlists
 from equiclust.phases.dual.costs import CostBlock, CostTable
+from equiclust.phases.dual.listed import ListedBlock, ListRule, lists_of
+from equiclust.phases.dual.prices import Prices
+from equiclust.phases.dual.relax import relax
+from equiclust.phases.sampled import finalists
 
 K = 70
 
@@ -36,6 +44,10 @@ def test_sums_are_those_of_the_full_soft_minimum_however_far_prices_move(d, apar
     evaluate = shortlists.Shortlists(table_of(X, X[:K].copy(), classes, weights))
     for spread in (0, 0.05, 3, 30):
         prices = spread * rng.normal(size=(2, K))
+        # A long move is at first taken for an overshoot, and the lists are kept.
+        for _ in range(shortlists.SHORTLISTS.most_overshoots + 1):
+            evaluate(prices, smoothing)
+        evaluate.renew_in_doubt(prices)
         sums = evaluate(prices, smoothing)
         scores = -(cdist(X, X[:K], "sqeuclidean") + prices[classes]) / smoothing
         shares, digits = softmax(scores, axis=1), 0.1 if apart else 2e-3
@@ -52,7 +64,7 @@ def test_each_row_lists_its_cheapest_centres(k, unit):
     rng = np.random.default_rng(k)
     costs, prices, starts = unit * rng.random((k, 300)), unit * rng.random((2, k)), np.array([0, 170, 300])
     block = CostBlock(0, np.arange(300), starts, costs, np.ones(300))
-    *_, widths, center, cost = shortlists._lists_of(block, prices, 1e-9 * unit)
+    *_, widths, center, cost = lists_of(block, ListRule(prices, 1e-9 * unit))
     priced = costs.T + prices[block.classes]
     above = (priced - priced.min(axis=1, keepdims=True)) / unit
     cheapest = np.sort(above, axis=1)[:, :12]
@@ -97,7 +109,82 @@ def test_identical_rows_are_shared_out_among_more_equal_centres_than_a_list_hold
     assert sums.sizes == pytest.approx(np.full(K, 100), rel=0.15)
 
 
-def test_identical_rows_get_equal_clusters_without_a_listed_search(listing):
+def test_identical_rows_get_equal_clusters_without_a_listed_search(listing, monkeypatch):
+    monkeypatch.setattr(shortlists.MovingShortlists, "__call__", None)
     labels = eq.FairKMeans(K, constraints=eq.Size(50, 50), random_state=0).fit_predict(np.ones((50 * K, 2)))
-    assert len(listing) < 10
+    assert len(listing) < 15
     assert (np.bincount(labels) == 50).all()
+
+
+def plain_table(X, centers):
+    return table_of(X, centers, np.arange(len(X), dtype=np.int32) % 2, None)
+
+
+def test_only_the_lists_that_prices_may_have_closed_are_renewed(monkeypatch):
+    rng, renewed, renew = np.random.default_rng(0), [], ListedBlock.renew
+    monkeypatch.setattr(ListedBlock, "renew", lambda *a: (renewed.append(a[2].sum()), renew(*a)))
+    X, centers, prices = rng.normal(size=(3000, 8)), 0.5 * rng.normal(size=(K, 8)), np.zeros((2, K))
+    evaluate = shortlists.Shortlists(plain_table(X, centers))
+    evaluate(prices, 1e-5)
+    prices[:, :3] = 50
+    evaluate.renew_in_doubt(prices)
+    costs = cdist(X, centers, "sqeuclidean")
+    assert 0 < np.count_nonzero(costs.argmin(axis=1) < 3) <= sum(renewed) < 0.2 * len(X)
+    assert evaluate(prices, 1e-5).hard == pytest.approx((costs + prices[0]).min(axis=1).sum())
+
+
+def test_a_remote_centre_is_listed_by_the_rows_that_it_costs_least():
+    rng, prices = np.random.default_rng(0), np.zeros((2, K))
+    X = rng.normal(size=(30 * K, 5))
+    centers = np.vstack([np.full(5, 9.0), X[1:K]])
+    evaluate = shortlists.Shortlists(plain_table(X, centers))
+    evaluate(prices, 1e-4)
+    costs, lists = cdist(X, centers, "sqeuclidean"), evaluate.blocks[0].lists
+    wanted = np.argsort(costs[:, 0] - costs.min(axis=1))[:60]
+    assert np.isin(wanted, lists.rows[(lists.center == 0).any(axis=1)]).all()
+    np.testing.assert_allclose(lists.cost, costs[lists.rows[:, None], lists.center], atol=1e-9)
+
+
+def test_a_price_that_overshoots_lowers_the_dual_and_makes_no_lists(listing):
+    X, prices = np.random.default_rng(0).normal(size=(500, 5)), np.zeros((2, K))
+    evaluate = shortlists.MovingShortlists(plain_table(X, X[:K].copy()))
+    evaluate(prices, 1e-4)
+    prices[:, 0] = -30
+    hard = (cdist(X, X[:K], "sqeuclidean") + prices[0]).min(axis=1).sum()
+    assert evaluate(prices, 1e-4).hard == pytest.approx(hard, rel=1e-3)
+    assert len(listing) == 1
+
+
+def test_near_duplicates_list_all_their_centres_whatever_the_prices():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 5))
+    X[::2] = 1e-4 * rng.normal(size=(1000, 5))
+    evaluate = shortlists.Shortlists(plain_table(X, X[:K].copy()))
+    evaluate(1e-3 * rng.random((2, K)), 1e-6)
+    lists = evaluate.blocks[0].lists
+    assert np.bincount(lists.center[lists.rows % 2 == 0].ravel(), minlength=K)[::2].min() > 100
+    assert all(len(set(each)) == len(each) for each in lists.center)
+
+
+@pytest.mark.parametrize("duplicates", [0, 600])
+def test_neither_near_duplicates_nor_a_high_warm_smoothing_bring_dense_passes(listing, monkeypatch, duplicates):
+    monkeypatch.setattr(CostTable, "soft_sums", None)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20 * K, 30))
+    X[:duplicates] *= 1e-3
+    centers = 0.3 * X[::20]
+    rules = Problem.of(Euclidean(2), X, eq.Size(20, 20), K).request.rules
+    table = CostTable(Euclidean(2), ArrayRows(X, np.zeros(len(X), np.int32)), np.zeros(1, np.int32), centers, Run())
+    relaxed = relax(table, rules, Prices.of(rules).at(100.0), 1.0)
+    costs = np.repeat(cdist(X, centers, "sqeuclidean"), 20, axis=1)
+    assert table.bound(relaxed.prices) == pytest.approx(costs[linear_sum_assignment(costs)].sum(), rel=1e-4)
+
+
+def test_centres_from_a_thin_sample_are_refined_on_all_rows_before_the_exact_step(listing, monkeypatch):
+    monkeypatch.setattr(finalists, "sample_sizes", lambda *_: (10 * K, 20 * K))
+    X = np.random.default_rng(0).normal(size=(80 * K, 20))
+    solver = Solver(Problem.of(Euclidean(2), X, eq.Size(80, 80), K), Run())
+    centers = finalists.finalists(solver, Settings(0, n_init=1, effort=0.5), 1)[0].centers
+    found = eq.assign(X, centers, eq.Size(80, 80))
+    # Centres that fit only the sample would gain about 4% by moving to their clusters' means.
+    assert oracles.sse(X, found.labels) > 0.999 * found.cost

@@ -1,16 +1,17 @@
 """The costs of all rows at fixed centres, one block at a time. They are kept only while they are few."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 
 from equiclust._jit import kernel, lesser, uint64, vector_kernel
 from equiclust._run import Run
-from equiclust.data.rows import Block, Rows, even_slices, total
-from equiclust.geometry.base import Centers, CostFunction, Space
+from equiclust.data.rows import Block, Points, Rows, even_slices, total
+from equiclust.geometry.base import Centers, CostFunction, RoughCosts, Space
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.dual.softmin import STRIP
 from equiclust.phases.dual.sums import DenseCosts, LoadedCosts, ReducedCosts, SoftSums
@@ -23,6 +24,9 @@ _BLOCK_CELLS, KEPT_CELLS = 2**17, 2**21
 _LARGEST_NARROW = 1e20
 # Prices that span this many times ε are rounded in float32 by about a hundredth of it.
 _WIDEST_SPAN = 2.0**17
+# A cost that is computed alone takes as long as this many in a matrix product. Screening pays from twice as many
+# centres on, and a block in which more than one cost in this many would need a recheck is computed in full.
+_RECHECK_WORK = 16
 
 
 @kernel
@@ -59,6 +63,37 @@ def two_best(costs: np.ndarray, starts: np.ndarray, prices: np.ndarray) -> tuple
     return choice, best, second
 
 
+@vector_kernel
+def _doubtful(
+    rough: np.ndarray, starts: np.ndarray, prices: np.ndarray, relative: float, allowance: float, found: np.ndarray
+) -> int:
+    """List the options whose cost + price may be near their row's least, if costs are off by `relative` of themselves.
+
+    Near means within `allowance`. `found` gets a line of centres and a line of rows. Returns how many options there
+    are, which is more than were listed if `found` is too short.
+    """
+    k, limit, count = uint64(len(rough)), np.empty(rough.shape[1]), 0
+    for t in range(len(starts) - 1):
+        first, last = uint64(starts[t]), uint64(starts[t + 1])
+        for i in range(first, last):
+            limit[i] = np.inf
+        for j in range(k):
+            price = prices[t, j] + allowance
+            for i in range(first, last):
+                limit[i] = lesser(limit[i], rough[j, i] * (1 + relative) + price)
+        for j in range(k):
+            price, any_near = prices[t, j], False
+            for i in range(first, last):
+                any_near |= rough[j, i] * (1 - relative) + price <= limit[i]
+            if any_near:
+                for i in range(first, last):
+                    if rough[j, i] * (1 - relative) + price <= limit[i]:
+                        if count < found.shape[1]:
+                            found[0, count], found[1, count] = j, i
+                        count += 1
+    return count
+
+
 def two_least(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`two_best` with no prices."""
     return two_best(values, np.array([0, values.shape[1]]), np.zeros((1, len(values))))
@@ -72,6 +107,7 @@ class CostBlock:
         key: names this block among those of its table.
         rows: positions in the `Block`. Class t is from `starts[t]` to `starts[t + 1]`.
         loads: loads × rows, or None.
+        recheck: in a block from `CostTable.screened`, where most costs are rough, gives exact ones by row and centre.
     """
 
     key: int
@@ -80,7 +116,12 @@ class CostBlock:
     costs: np.ndarray
     weights: np.ndarray
     loads: np.ndarray | None = None
+    recheck: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     _reduced: ReducedCosts | None = None
+
+    def exact(self, centers: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The cost of each of some rows at the centre that is listed beside it."""
+        return self.costs[centers, rows] if self.recheck is None or not len(rows) else self.recheck(rows, centers)
 
     @property
     def classes(self) -> np.ndarray:
@@ -151,17 +192,24 @@ class CostTable:
         # The sum of the least reduced costs, by the bytes of the prices that a pass has already seen.
         self.least_at: dict[bytes, float] = {}
         self._base: np.ndarray | None = None
+        self._rough: list[RoughCosts | None] = []
 
     def of_clusters(self, clusters: np.ndarray) -> "CostTable":
         return CostTable(self.space, self.rows, self.classes, self.centers[clusters], self.run)
 
-    def compute(self, block: Block, costs_of: CostFunction) -> Iterator[CostBlock]:
+    def compute(
+        self, block: Block, costs_of: CostFunction | None = None, chosen: np.ndarray | None = None
+    ) -> Iterator[CostBlock]:
+        """The costs of a block's rows, or of those that are `chosen`. By default they are exact."""
+        costs_of, n_rows = costs_of or self._costs, len(block if chosen is None else chosen)
         # A few rows left over would cost a kernel nearly as much as a whole strip.
         most = max(_BLOCK_CELLS // len(self.centers) // STRIP, 1) * STRIP
-        for span in even_slices(len(block), -(-len(block) // most)):
+        for span in even_slices(n_rows, -(-n_rows // most)):
             self.run.poll()
-            rows, starts = sort_by_key(self.classes[block.classes[span]], self.n_classes)
+            classes = block.classes[span if chosen is None else chosen[span]]
+            rows, starts = sort_by_key(self.classes[classes], self.n_classes)
             rows += span.start
+            rows = rows if chosen is None else chosen[rows]
             weights = np.ones(len(rows)) if block.weights is None else block.weights[rows]
             loads = None if block.loads is None else np.ascontiguousarray(block.loads.take(rows, axis=0).T)
             costs = costs_of(block.points, rows=rows)
@@ -169,10 +217,45 @@ class CostTable:
 
     def blocks(self, block: Block) -> Iterator[CostBlock]:
         if self._kept is None:
-            return self.compute(block, self._costs)
+            return self.compute(block)
         if block.start not in self._kept:
-            self._kept[block.start] = list(self.compute(block, self._costs))
+            self._kept[block.start] = list(self.compute(block))
         return iter(self._kept[block.start])
+
+    def rough_costs(self, points: Points) -> RoughCosts | None:
+        """The space's `rough_costs` for a block's points, which are made once."""
+        if not self._rough:
+            self._rough = [self.space.rough_costs(points, self.centers)]
+        return self._rough[0]
+
+    def screened(self, block: Block, prices: np.ndarray, width: float) -> Iterator[CostBlock]:
+        """Like `blocks`, but a cost may be rough if, with its price, it is more than `width` above its row's least.
+
+        Such a cost is proved to be that far above, both as it is given and as it truly is.
+        """
+        pays = self._kept is None and block.loads is None and len(self.centers) >= 2 * _RECHECK_WORK and width < np.inf
+        rough = self.rough_costs(block.points) if pays else None
+        if rough is None:
+            return self.blocks(block)
+        rechecked = partial(self._rechecked, block.points, rough, np.ascontiguousarray(prices), width)
+        return map(rechecked, self.compute(block, rough.function))
+
+    def _rechecked(
+        self, points: Points, rough: RoughCosts, prices: np.ndarray, width: float, block: CostBlock
+    ) -> CostBlock:
+        if block.costs.dtype == np.float64:
+            return block
+        found = np.empty((2, block.costs.size // _RECHECK_WORK), np.int64)
+        count = _doubtful(block.costs, block.starts, prices, rough.relative, width + 2 * rough.absolute, found)
+        if count > found.shape[1]:
+            return replace(block, costs=self._costs(points, rows=block.rows))
+
+        def recheck(rows: np.ndarray, centers: np.ndarray) -> np.ndarray:
+            return self.space.listed_costs(points, self.centers, block.rows[rows], centers.astype(np.int32))
+
+        costs, (centers, rows) = block.costs.astype(np.float64), found[:, :count]
+        costs[centers, rows] = recheck(rows, centers)
+        return replace(block, costs=costs, recheck=recheck)
 
     def map(self, function: Callable[[CostBlock], _Result]) -> Iterator[_Result]:
         """The function's result for each block of costs, in order."""
@@ -201,8 +284,12 @@ class CostTable:
     def bound(self, prices: Prices) -> float:
         """No assignment that meets the prices' rules costs less."""
         key = prices.by_class.tobytes()
+
+        def of_block(block: Block) -> list[float]:
+            return [costs.least(prices.by_class)[0] for costs in self.screened(block, prices.by_class, 0.0)]
+
         if key not in self.least_at:
-            self.least_at[key] = self.least(prices.by_class)[0]
+            self.least_at[key] = sum(chain.from_iterable(self.rows.map(of_block, self.run)))
         return self.least_at[key] - prices.offset
 
     def largest(self) -> float:

@@ -64,7 +64,7 @@ def relax(table: CostTable, rules: Rules, warm: Prices | None, grain: float) -> 
             warm = first_prices(ascent, table.largest())
         relaxed = Sharpness.schedule(rules, len(table.rows), grain).scale(ascent, warm, Sharpness.increase)
         if isinstance(lists := ascent.soft_pass, Shortlists) and not ascent.out_of_time():
-            lists.forget_if_moved(relaxed.ahead.by_class)
+            lists.renew_in_doubt(relaxed.ahead.by_class)
         if not ascent.out_of_time():
             accuracy = Accuracy(Sharpness.passes, residual=Sharpness.residual(rules, grain))
             relaxed = ascent.ascend(relaxed.ahead, accuracy)

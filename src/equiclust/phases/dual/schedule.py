@@ -8,6 +8,7 @@ from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import Rules
 from equiclust.phases.dual.ascent import Accuracy, DualAscent
 from equiclust.phases.dual.prices import Prices, Relaxed
+from equiclust.phases.dual.shortlists import Shortlists
 from equiclust.phases.dual.sums import SoftSums
 
 
@@ -144,12 +145,18 @@ def _predicted(rules: Rules, earlier: Prices | None, last: Prices, smoothing: fl
 
 
 def _first_stage(ascent: DualAscent, prices: Prices, increase: float) -> Relaxed:
+    highest = np.inf
+    if isinstance(lists := ascent.soft_pass, Shortlists):
+        # A higher ε would need passes over all centres, so it is kept for prices that turn out to have far to go.
+        useful = lists.useful_smoothing(prices.by_class)
+        prices = prices if prices.smoothing <= useful else prices.at(useful)
+        highest = np.inf if lists.any_smoothing else useful
     for _ in range(SCALING.most_rises):
         relaxed = ascent.ascend(prices, Accuracy(SCALING.first_passes, increase))
         if relaxed.converged or ascent.out_of_time():
             break
         distance = relaxed.predicted_increase / ascent.rules.total
-        prices = relaxed.prices.at(max(SCALING.rise * prices.smoothing, distance), relaxed.prices.radii)
+        prices = relaxed.prices.at(min(max(SCALING.rise * prices.smoothing, distance), highest), relaxed.prices.radii)
     return relaxed
 
 

@@ -1,25 +1,20 @@
 """Soft passes among many centres, in which each row looks only at the few that are cheapest for it.
 
-Prices found this way are only a starting point. Labels and bounds always come from the full costs.
+Making a row's list takes its cost at every centre, so most of this module decides when that can be avoided. Prices
+found this way are only a starting point. Labels and bounds always come from the full costs.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from equiclust._jit import lesser, uint64, vector_kernel
 from equiclust._parameters import Parameters, fraction
-from equiclust.data.rows import ArrayRows, Block, Points, even_slices, total
-from equiclust.geometry.base import Centers, CostFunction
-from equiclust.phases.dual.costs import KEPT_CELLS, CostBlock, CostTable
-from equiclust.phases.dual.softmin import COST, HARD, MARGIN, SOFT, STRIP
-from equiclust.phases.dual.sums import SoftPass, SoftSums, amounts_and_masses, hessian_layout, n_hessian_blocks
-
-# In multiples of ε, how far above a row's best a centre still gets some of it.
-_CUT = 10.0
-# An odd number that scatters consecutive ones over 32 bits: 2³² ÷ the golden ratio.
-_SCATTER = np.uint32(0x9E3779B9)
+from equiclust.data.rows import ArrayRows, even_slices, total
+from equiclust.geometry.base import Centers
+from equiclust.phases.dual.costs import KEPT_CELLS, CostTable, two_least
+from equiclust.phases.dual.listed import CUT, LENGTH, ListedBlock, ListRule, crowded, lists_of
+from equiclust.phases.dual.softmin import HARD, SOFT
+from equiclust.phases.dual.sums import SoftPass, SoftSums, n_hessian_blocks
 
 
 @dataclass(frozen=True)
@@ -31,234 +26,179 @@ class ShortlistParameters(Parameters):
 
     fewest_centers: int = 64  # From here on, lists beat vectorised passes over costs that are too many to keep.
     most_rows: int = 2**20  # Lists take about 300 bytes a row.
-    length: int = 12
-    width_quantile: float = fraction(0.25)  # Lists at fixed centres are stale once prices move by this quantile.
-    safety: float = _CUT / 2  # That limit is lowered by this many ε, since rows also spread above their best.
-    least_move: float = _CUT  # It is at least this many ε, for rows that are torn between more centres than they list.
-    last_move: float = fraction(0.1)  # The last ascent gets new lists if prices have moved by this share of the width.
-    retry: float = 16.0  # Lists that were too narrow to use are tried again when ε has fallen by this factor.
-    checked_rows: int = 512  # At moving centres, this many rows are priced in full to see what the lists lose.
+    safety: float = CUT / 2  # A list is in doubt once prices may have closed its width to less than this many ε.
+    least_move: float = CUT  # A list that was never that wide is kept until they may have closed it by this many ε.
+    doubtful_share: float = fraction(0.25)  # The lists in doubt are renewed when they are this share of all.
+    retry: float = 16.0  # Lists that were narrower than ε are made again when ε has fallen by this factor.
+    most_softness: float = 0.15  # Above this ε ÷ the mean margin, rows in many dimensions spread beyond their lists.
+    least_margin: float = fraction(0.01)  # That margin counts as at least this share of the mean cost.
+    dense_softness: float = 0.3  # Above this ε ÷ the mean margin, narrow lists give way to passes over all centres.
+    alike: float = 0.1  # Centres are alike to a row if its costs there differ by less than this much of that margin.
+    cover: float = 2.0  # Each centre is listed by at least this many times the rows of a mean cluster.
+    most_covered: float = fraction(0.25)  # At most this share of the centres are added to lists for that.
+    overshoot: float = 0.3  # Prices at which the lists lose this much of the mean margin have probably overshot.
+    most_overshoots: int = 4  # If they stay there for more passes than this, they have not, and the lists are stale.
+    checked_rows: int = 512  # This many rows are priced in full, to see their margins and what the lists lose.
 
 
 SHORTLISTS = ShortlistParameters()
-# Kernels read only plain names.
-_LENGTH = SHORTLISTS.length
-
-
-class _Found(NamedTuple):
-    """Each row's cheapest centres (rows × length), their values before prices, and the list's width."""
-
-    center: np.ndarray
-    value: np.ndarray
-    widths: np.ndarray
-
-
-class _Lists(NamedTuple):
-    """The fields of a `ListedBlock` that a pass reads."""
-
-    classes: np.ndarray
-    masses: np.ndarray
-    amounts: np.ndarray
-    center: np.ndarray
-    cost: np.ndarray
-
-
-class _Sums(NamedTuple):
-    """The arrays of a `SoftSums`."""
-
-    counts: np.ndarray
-    hessian: np.ndarray
-    spent: np.ndarray
-    scalars: np.ndarray
-
-
-@vector_kernel
-def _cheapest(
-    values: np.ndarray, starts: np.ndarray, prices: np.ndarray, smoothing: float, seed: int, found: _Found
-) -> None:
-    """Fill `found`: each row's centres of least value + price (rows × length), their values, and the list's width.
-
-    Each sum is raised by up to ε, so that alike rows list different ones of many equal centres, and can be shared out
-    among them. Its float32 bits end in the centre's number, so that minima and maxima sort both with no branch.
-    """
-    center, listed, widths = found
-    k, number_bits, sharpness = uint64(len(values)), np.int32(1), np.empty(1, values.dtype)
-    while number_bits < k:
-        number_bits = np.int32(2 * number_bits + 1)
-    sharpness[0] = 1 / smoothing
-    best, noise = np.empty(STRIP, values.dtype), np.empty(STRIP, np.uint32)
-    keys = np.empty(_LENGTH * STRIP, np.int32)
-    for t in range(len(starts) - 1):
-        for start in range(uint64(starts[t]), uint64(starts[t + 1]), uint64(STRIP)):
-            length, factor = min(uint64(STRIP), uint64(starts[t + 1]) - start), sharpness[0]
-            for i in range(length):
-                best[i], noise[i] = np.inf, np.uint32((uint64(seed) + start + i) * _SCATTER) >> np.uint32(8)
-            for at in range(_LENGTH * STRIP):
-                keys[at] = 2**31 - 1
-            for j in range(k):
-                price = prices[t, j]
-                for i in range(length):
-                    best[i] = lesser(best[i], values[j, start + i] + price)
-            for j in range(k):
-                price = prices[t, j]
-                for i in range(length):
-                    mixed = np.int32(np.uint32(np.uint32(noise[i] ^ np.uint32(j)) * _SCATTER) >> np.uint32(16))
-                    above = np.float32(abs(values[j, start + i] + price - best[i]) * factor)
-                    bits = np.float32(above + np.float32(mixed) * np.float32(2.0**-16)).view(np.int32)
-                    key = np.int32((bits & ~number_bits) | np.int32(j))
-                    for rank in range(_LENGTH):
-                        held = keys[uint64(rank * STRIP) + i]
-                        keys[uint64(rank * STRIP) + i], key = min(held, key), max(held, key)
-            for i in range(length):
-                for place in range(uint64(center.shape[1])):
-                    key = keys[place * uint64(STRIP) + i]
-                    center[start + i, place] = key & number_bits
-                    listed[start + i, place] = values[uint64(key & number_bits), start + i]
-                    widths[start + i] = smoothing * np.int32(key & ~number_bits).view(np.float32)
-
-
-@vector_kernel
-def _add_soft_sums(
-    lists: _Lists, layout: np.ndarray, prices: np.ndarray, smoothing: float, shares: np.ndarray, sums: _Sums
-) -> None:
-    """As `softmin.add_soft_sums`, over fields of a `ListedBlock`."""
-    classes, masses, amounts, center, cost = lists
-    counts, hessian, spent, scalars = sums
-    length, n_amounts, first_load = uint64(center.shape[1]), amounts.shape[1], len(prices) - amounts.shape[1]
-    near, terms = np.empty(length, np.uint64), np.empty(length)
-    for i in range(uint64(len(masses))):
-        t, mass, best, second = uint64(classes[i]), masses[i], 1e300, 1e300
-        for at in range(length):
-            value = amounts[i, 0] * (cost[i, at] + prices[t, center[i, at]])
-            for a in range(1, n_amounts):
-                value += amounts[i, a] * prices[first_load + a, center[i, at]]
-            terms[at], shares[i, at], best, second = value, 0, min(best, value), min(second, max(best, value))
-        n_near, spread = uint64(0), 0.0
-        for at in range(length):
-            above = terms[at] - best
-            if above <= _CUT * smoothing:
-                terms[n_near], near[n_near] = np.exp(-above / smoothing) if above > 0 else 1.0, at
-                n_near, spread = n_near + uint64(1), spread + terms[n_near]
-        scalars[HARD] += mass * best
-        scalars[SOFT] += mass * (best - smoothing * np.log(spread) if spread > 1 else best)
-        scalars[MARGIN] += mass * (second - best)
-        for position in range(n_near):
-            at = near[position]
-            j, share = center[i, at], mass * terms[position] / spread
-            for a in range(n_amounts):
-                counts[first_load + a if a else classes[i], j] += share * amounts[i, a]
-                for b in range(a, n_amounts):
-                    block, factor = uint64(layout[t, a, b]), share * amounts[i, a] * amounts[i, b] / spread
-                    for later in range(position + uint64(1), n_near):
-                        other = center[i, near[later]]
-                        hessian[block, min(j, other), max(j, other)] += factor * terms[later]
-            shares[i, at] = share * amounts[i, 0]
-            spent[j] += shares[i, at] * cost[i, at]
-            scalars[COST] += shares[i, at] * cost[i, at]
-
-
-def _lists_of(block: CostBlock, prices: np.ndarray, smoothing: float) -> tuple[np.ndarray, ...]:
-    """The last fields of a `ListedBlock`."""
-    (k, m), values, masses, amounts = block.costs.shape, block.costs, block.weights, np.ones((1, len(block.rows)))
-    if block.loads is not None:
-        amounts, masses = amounts_and_masses(block.weights, block.loads)
-        values, prices = block.reduced_costs(prices) / masses, np.zeros_like(prices)
-    shape = (m, min(SHORTLISTS.length, k))
-    center, cost, widths = found = _Found(np.empty(shape, np.uint32), np.empty(shape), np.empty(m))
-    _cheapest(values, block.starts, prices.astype(values.dtype), smoothing, block.key, found)
-    if values is not block.costs:
-        cost = block.costs[center, np.arange(m)[:, None]]
-    return block.rows, block.classes, masses, np.ascontiguousarray(amounts.T), widths, center, cost
-
-
-@dataclass(eq=False)
-class ListedBlock:
-    """The lists of one `Block` of rows.
-
-    Attributes:
-        rows: each list's position among the `points`.
-        masses, amounts: those of `sums.amounts_and_masses`, with `amounts` as rows × (1 + loads).
-        center, cost, shares: rows × length: each option, its cost, and the weight that it got in the last pass.
-    """
-
-    points: Points
-    shares: np.ndarray
-    rows: np.ndarray
-    classes: np.ndarray
-    masses: np.ndarray
-    amounts: np.ndarray
-    widths: np.ndarray
-    center: np.ndarray
-    cost: np.ndarray
-
-    def options(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each option's row and centre."""
-        return np.repeat(self.rows, self.center.shape[1]), self.center.ravel().view(np.int32)
-
-    def measure(self, table: CostTable) -> None:
-        self.cost = table.space.listed_costs(self.points, table.centers, *self.options()).reshape(self.center.shape)
-
-    def add_to(self, sums: SoftSums, prices: np.ndarray, smoothing: float) -> None:
-        lists = _Lists(self.classes, self.masses, self.amounts, self.center, self.cost)
-        layout = hessian_layout(sums.n_classes, self.amounts.shape[1] - 1)
-        fields = _Sums(sums.counts, sums.hessian, sums.spent, sums.scalars)
-        _add_soft_sums(lists, layout, prices, smoothing, self.shares, fields)
 
 
 class Shortlists:
     """A `SoftPass` over a table of costs. Lists are made again before many rows could miss a centre."""
 
-    def __init__(self, table: CostTable) -> None:
-        self._table = table
+    # Whether it can serve an ε far above the useful one, by passes over all centres.
+    any_smoothing = True
+
+    def __init__(self, table: CostTable, parameters: ShortlistParameters = SHORTLISTS) -> None:
+        self._table, self._parameters, rows = table, parameters, table.rows
         self.blocks: list[ListedBlock] = []
+        assert isinstance(rows, ArrayRows)
+        some = np.arange(len(rows)) if rows.weights is None else np.flatnonzero(rows.weights)
+        # Evenly spaced rows could all be of one kind, in data that repeat with a period.
+        some = np.sort(np.random.default_rng(0).choice(some, min(parameters.checked_rows, len(some)), replace=False))
+        weights, loads = (None if each is None else each[some] for each in (rows.weights, rows.loads))
+        self._checked_rows = ArrayRows(rows.points[some], rows.classes[some], weights, loads)
+        self._checked_weight = len(some) if weights is None else float(weights.sum())
+        self._check_at(table.centers)
+
+    def _check_at(self, centers: Centers) -> None:
+        table = CostTable(self._table.space, self._checked_rows, self._table.classes, centers, self._table.run)
+        self._checked = list(table.map(lambda block: block))
+
+    def _margin(self, prices: np.ndarray) -> float:
+        """About how far a row's second-best centre lies above its best. It is infinite if there is no such scale."""
+        margins = costs = 0.0
+        for block in self._checked:
+            choice, best, second = two_least(block.reduced_costs(prices))
+            margins += float(np.sum(second - best, where=second < np.inf))
+            costs += float(block.weights @ block.costs[choice, np.arange(len(choice))])
+        return max(margins, self._parameters.least_margin * costs) / self._checked_weight or np.inf
+
+    def useful_smoothing(self, prices: np.ndarray) -> float:
+        """The highest ε at which the usual row spreads over no more centres than it lists."""
+        return self._parameters.most_softness * self._margin(prices)
+
+    def _rule(self, prices: np.ndarray, smoothing: float) -> ListRule:
+        alike = self._parameters.alike * self._margin(prices)
+        if alike == np.inf or prices.shape[1] <= LENGTH:
+            return ListRule(prices, smoothing)
+        any_crowded = any(len(crowded(block, alike)[0]) for block in self._checked)
+        return ListRule(prices, smoothing, alike if any_crowded else 0.0)
 
     def _list(self, prices: np.ndarray, smoothing: float) -> None:
-        table, self.blocks = self._table, []
-        assert isinstance(table.rows, ArrayRows)
-        rough = table.space.rough_cost_function(table.rows.points, table.centers)
-        self.blocks = list(table.rows.map(lambda block: self._listed(block, rough, prices, smoothing), table.run))
-        self._width = float(
-            np.quantile(np.concatenate([block.widths for block in self.blocks]), SHORTLISTS.width_quantile)
-        )
-        self._first_prices, self._first_smoothing = prices.copy(), smoothing
+        table, rule, self.blocks = self._table, self._rule(prices, smoothing), []
+        self.blocks = list(table.rows.map(lambda block: ListedBlock(table, block, rule), table.run))
+        self._cover(prices)
+        self._list_checked_rows(rule)
+        narrow = sum(np.count_nonzero(block.lists.widths < smoothing) for block in self.blocks)
+        self._narrow = narrow > self._parameters.doubtful_share * len(table.rows)
+        # Rows that are tied at a low ε are near-duplicates, and their random lists serve as well as all centres would.
+        self._dense = self._narrow and smoothing > self._parameters.dense_softness * self._margin(prices)
+        self._listed_prices, self._listed_smoothing, self._last_smoothing = prices.copy(), smoothing, smoothing
 
-    def _listed(self, block: Block, rough: CostFunction | None, prices: np.ndarray, smoothing: float) -> ListedBlock:
-        blocks = self._table.compute(block, rough) if rough else self._table.blocks(block)
-        found = []
-        for costs in blocks:
-            self._table.run.check()
-            found.append(_lists_of(costs, prices, smoothing))
-        fields = [np.concatenate(each) for each in zip(*found, strict=True)]
-        listed = ListedBlock(block.points, np.empty(fields[-1].shape), *fields)
-        if rough:
-            listed.measure(self._table)
-        return listed
+    def _cover(self, prices: np.ndarray) -> None:
+        """Add each centre that few rows list to the lists of the rows that are cheapest for it.
 
-    def _tied(self) -> bool:
-        """Whether many rows are alike at more centres than a list holds. Only full passes can then be exact."""
-        return self._width < self._first_smoothing
+        Otherwise a remote centre could not reach a least size at any price, and its price would fall without end.
+        """
+        table, parameters, k = self._table, self._parameters, prices.shape[1]
+        listed = total(block.listed_mass(k) for block in self.blocks)
+        rarest = np.argsort(listed, kind="stable")[: int(parameters.most_covered * k)]
+        rare = rarest[listed[rarest] < parameters.cover * listed.mean() / LENGTH]
+        if not len(rare):
+            return
+        count = int(parameters.cover * len(table.rows) / k) + 1
+        found = list(table.run.map(lambda block: block.cheapest_for(table, rare, prices, count), self.blocks))
+        losses = np.hstack([each for _, each in found])
+        limits = np.partition(losses, count - 1, axis=1)[:, count - 1, None]
+        for block, (positions, own) in zip(self.blocks, found, strict=True):
+            which, at = np.nonzero(own <= limits)
+            block.offer(table, positions[which, at], rare[which])
 
-    def _stale(self, prices: np.ndarray, smoothing: float) -> bool:
-        if self._tied():
-            return smoothing < self._first_smoothing / SHORTLISTS.retry
-        return self._moved(prices) > max(self._width - SHORTLISTS.safety * smoothing, SHORTLISTS.least_move * smoothing)
+    def _regret(self, prices: np.ndarray) -> float:
+        """How much more the checked rows pay for keeping to their lists, for a unit of weight."""
+        regret = 0.0
+        for block, center in zip(self._checked, self._checked_lists, strict=True):
+            reduced = block.reduced_costs(prices)
+            regret += np.sum(np.take_along_axis(reduced, center.T, axis=0).min(axis=0) - reduced.min(axis=0))
+        return regret / self._checked_weight
 
-    def _moved(self, prices: np.ndarray) -> float:
-        moves, n_classes = np.ptp(prices - self._first_prices, axis=1), self._table.n_classes
-        return moves[:n_classes].max() + moves[n_classes:].sum()
+    def _list_checked_rows(self, rule: ListRule) -> None:
+        self._checked_lists = [lists_of(block, rule).center for block in self._checked]
+        self._first_regret = self._regret(rule.prices)
+        self._far_loss = self._parameters.overshoot * self._margin(rule.prices)
+        self._overshoots_left = self._parameters.most_overshoots
 
-    def forget_if_moved(self, prices: np.ndarray) -> None:
-        """Have the lists made again for the last ascent, unless prices have hardly moved.
+    def _overshoot(self, prices: np.ndarray, smoothing: float) -> float:
+        """What the lists lose for a unit of weight, if these prices seem to have overshot. Otherwise 0.
+
+        New lists would be wasted on such prices, and be poor for the next. The loss is taken off the dual instead, so
+        that the line search steps back.
+        """
+        lost = 0.0 if self._dense else self._regret(prices) - self._first_regret
+        if lost <= max(self._far_loss, smoothing):
+            self._overshoots_left = self._parameters.most_overshoots
+            return 0.0
+        self._overshoots_left -= 1
+        return lost if self._overshoots_left >= 0 else 0.0
+
+    def _closed(self, prices: np.ndarray) -> list[np.ndarray]:
+        """Each block's `closed` at these prices."""
+        moves, n_classes = prices - self._listed_prices, self._table.n_classes
+        gains = moves[:n_classes] - moves[:n_classes].min(axis=1, keepdims=True)
+        gains += np.ptp(moves[n_classes:], axis=1).sum()
+        return [block.closed_after(gains) for block in self.blocks]
+
+    def _in_doubt(self, closed: list[np.ndarray], smoothing: float, least_move: float) -> list[np.ndarray]:
+        safety = self._parameters.safety * smoothing
+        limits = (np.maximum(block.lists.widths - safety, least_move * smoothing) for block in self.blocks)
+        return [each > limit for each, limit in zip(closed, limits, strict=True)]
+
+    def _renew(self, closed: list[np.ndarray], stale: list[np.ndarray], prices: np.ndarray, smoothing: float) -> None:
+        rule = self._rule(prices, smoothing)
+
+        def renew(at: int) -> None:
+            self.blocks[at].closed = closed[at]
+            self.blocks[at].renew(self._table, stale[at], rule)
+
+        list(self._table.run.map(renew, range(len(self.blocks))))
+        self._listed_prices = prices.copy()
+        if any(each.any() for each in stale):
+            self._cover(prices)
+            self._list_checked_rows(rule)
+
+    def _update(self, prices: np.ndarray, smoothing: float) -> None:
+        parameters = self._parameters
+        if self._dense:
+            if smoothing <= parameters.dense_softness * self._margin(prices):
+                self._list(prices, smoothing)
+        elif self._narrow and smoothing < self._listed_smoothing / parameters.retry:
+            # Many rows listed a random few of the centres that were alike at that ε, and a lower one tells them apart.
+            self._list(prices, smoothing)
+        else:
+            closed = self._closed(prices)
+            stale = self._in_doubt(closed, smoothing, parameters.least_move)
+            if sum(map(np.count_nonzero, stale)) > parameters.doubtful_share * len(self._table.rows):
+                self._renew(closed, stale, prices, smoothing)
+
+    def renew_in_doubt(self, prices: np.ndarray) -> None:
+        """Renew every list that is in doubt, for the last ascent.
 
         The narrowest lists go stale first, and one price that is wrong for that makes the core problem much larger.
         """
-        if self._moved(prices) > SHORTLISTS.last_move * self._width:
-            self.blocks = []
+        if self.blocks and not self._dense:
+            closed, smoothing = self._closed(prices), self._last_smoothing
+            self._renew(closed, self._in_doubt(closed, smoothing, 1.0), prices, smoothing)
 
     def __call__(self, prices: np.ndarray, smoothing: float) -> SoftSums:
-        if not self.blocks or self._stale(prices, smoothing):
+        lost = 0.0
+        if not self.blocks:
             self._list(prices, smoothing)
-        if self._tied():
+        elif not (lost := self._overshoot(prices, smoothing)):
+            self._update(prices, smoothing)
+        self._last_smoothing = smoothing
+        if self._dense:
             return self._table.soft_sums(prices, smoothing)
         shape, k = (self._table.n_classes, len(prices) - self._table.n_classes), prices.shape[1]
 
@@ -269,56 +209,37 @@ class Shortlists:
             return sums
 
         # Each task fills a Hessian of its own, which must not take longer than its rows do.
-        n_options = sum(block.center.size for block in self.blocks)
+        n_options = sum(block.shares.size for block in self.blocks)
         n_tasks = min(n_options // (n_hessian_blocks(*shape) * k * k) + 1, len(self.blocks))
-        return total(self._table.run.map(of_blocks, even_slices(len(self.blocks), n_tasks)))
+        sums = total(self._table.run.map(of_blocks, even_slices(len(self.blocks), n_tasks)))
+        sums.scalars[[SOFT, HARD]] -= lost * sums.sizes.sum()
+        return sums
 
 
 class MovingShortlists(Shortlists):
     """The same for centres that move. Lists are kept for as long as a few rows show that little is lost by them.
 
-    `tolerance` is how much that is, for a unit of weight and in multiples of ε.
+    A unit of weight may lose `tolerance` times ε, or `negligible` if that is more.
     """
 
-    tolerance = 1.0
-
-    def __init__(self, table: CostTable) -> None:
-        super().__init__(table)
-        rows = table.rows
-        assert isinstance(rows, ArrayRows)
-        some = np.arange(0, len(rows), len(rows) // SHORTLISTS.checked_rows + 1)
-        weights, loads = (None if each is None else each[some] for each in (rows.weights, rows.loads))
-        self._checked_rows = ArrayRows(rows.points[some], rows.classes[some], weights, loads)
-        self._check_at(table.centers)
-
-    def _check_at(self, centers: Centers) -> None:
-        table = CostTable(self._table.space, self._checked_rows, self._table.classes, centers, self._table.run)
-        self._checked = list(table.map(lambda block: block))
+    any_smoothing = False
+    tolerance, negligible = 1.0, 0.0
 
     def _list(self, prices: np.ndarray, smoothing: float) -> None:
         super()._list(prices, smoothing)
-        self._checked_lists = [_lists_of(block, prices, smoothing)[-2] for block in self._checked]
-        self._first_regret = self._regret(prices)
+        # The centres move by the lists, so there is no pass without them.
+        self._dense = False
 
-    def _regret(self, prices: np.ndarray) -> float:
-        """How much more the checked rows pay for keeping to their lists, for a unit of weight."""
-        regret = 0.0
-        for block, center in zip(self._checked, self._checked_lists, strict=True):
-            reduced = block.reduced_costs(prices)
-            regret += np.sum(np.take_along_axis(reduced, center.T, axis=0).min(axis=0) - reduced.min(axis=0))
-        return regret / sum(block.weights.sum() for block in self._checked)
-
-    def _tied(self) -> bool:
-        """The centres move by the lists, which share alike rows out well enough for that."""
-        return False
-
-    def _stale(self, prices: np.ndarray, smoothing: float) -> bool:
-        return self._regret(prices) > self._first_regret + self.tolerance * smoothing
+    def _update(self, prices: np.ndarray, smoothing: float) -> None:
+        if self._regret(prices) > self._first_regret + max(self.tolerance * smoothing, self.negligible):
+            self._list(prices, smoothing)
 
     def follow(self, centers: Centers) -> None:
         old = self._table
         self._table = table = CostTable(old.space, old.rows, old.classes, centers, old.run)
         self._check_at(centers)
+        # What the lists lose at the next prices is the work of the centres.
+        self._overshoots_left = 0
         list(table.run.map(lambda block: block.measure(table), self.blocks))
 
 

@@ -64,7 +64,7 @@ class Core:
             return self._kept[block.start]
         choice = np.empty(len(block), np.min_scalar_type(len(self._table.centers)))
         parts, rows = [], []
-        for costs in self._table.blocks(block):
+        for costs in self._table.screened(block, self._thresholds.prices, self._thresholds.width):
             if optional:
                 self._table.run.check()
             found = self._of_costs(costs)

@@ -165,7 +165,7 @@ def ties_in(block: CostBlock, thresholds: Thresholds) -> Ties:
     # An infinite cost marks a centre that the row cannot go to.
     lengths, center = _listed(within & (reduced < np.inf), choice[tied])
     cost, row = block.costs[choice, np.arange(len(choice))], np.repeat(tied, lengths)
-    return Ties(classes, choice, cost, tied, lengths, center, block.costs[center, row] - cost[row])
+    return Ties(classes, choice, cost, tied, lengths, center, block.exact(center, row) - cost[row])
 
 
 def _listed(within: np.ndarray, choice: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,14 +12,15 @@ from equiclust.coresets.sample import Sample
 from equiclust.geometry.base import Centers, CostOracle, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.phases.dual.ascent import Accuracy, DualAscent
+from equiclust.phases.dual.listed import LENGTH
 from equiclust.phases.dual.newton import Newton
 from equiclust.phases.dual.prices import Prices, Relaxed
 from equiclust.phases.dual.schedule import MARGINS, SCALING, EpsilonSchedule, first_prices
-from equiclust.phases.dual.shortlists import SHORTLISTS, worth_listing
+from equiclust.phases.dual.shortlists import worth_listing
 from equiclust.phases.sampled.walks import DenseWalk, ListedWalk
 
 # The most that equal rows may weigh together, in mean clusters, if they are to be shared out over shortlists.
-_HEAVIEST_LISTED = SHORTLISTS.length / 2
+_HEAVIEST_LISTED = LENGTH / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,9 @@ class DescentParameters(Parameters):
     lost_weight: float = fraction(0.7)  # An ascent gives up with this share of the weight out of place.
     lost_increase: float = 20.0  # Prices are dropped if a unit of weight is predicted to gain this many ε.
     fresh_softness: float = 0.15  # Prices that are found afresh are taken down to this softness.
+    # Over shortlists, ε is kept so high that about this many of a cluster's rows are near a tie. With fewer, a price
+    # has no slope to follow until it draws rows from everywhere.
+    soft_rows: float = 4.0
     tight: float = 2.0  # A cluster is tight if its mean cost is below this many ε. Centres merge at about 0.5.
     most_setbacks: int = 4  # A descent that has lost ground in this many steps is going round in circles.
     patience: int = 3  # After this many steps, a descent that cannot become the best is dropped.
@@ -115,7 +119,10 @@ class SampledProblem:
 
     def descend(self, start: Candidate, depth: Depth, to_beat: float = np.inf) -> Candidate:
         """A local optimum near the start; or some point on the way, once it clearly will not reach `to_beat`."""
-        descent = _Descent(self, start.centers, depth, to_beat)
+        if self.listed and not self.rules.free:
+            least = DESCENT.soft_rows * self.rules.n_clusters / len(self.sample)
+            depth = replace(depth, softness=max(depth.softness, min(least, DESCENT.fresh_softness)))
+        descent = _Descent(self, start, depth, to_beat)
         try:
             return descent.run(start.prices)
         except OutOfTime:
@@ -128,9 +135,9 @@ class _Descent:
     It is negative if loose prices sent the centres astray, and the next prices are then as tight as any.
     """
 
-    def __init__(self, sampled: SampledProblem, centers: Centers, depth: Depth, to_beat: float) -> None:
+    def __init__(self, sampled: SampledProblem, start: Candidate, depth: Depth, to_beat: float) -> None:
         self.sampled, self.rules, self.depth, self.to_beat = sampled, sampled.rules, depth, to_beat
-        self.walk = sampled.walk_from(centers)
+        self.walk = sampled.walk_from(start.centers)
         self.ascent = DualAscent(self.walk.soft_pass, sampled.newton, sampled.run, DESCENT.time_share)
         # Under shares, a small remote cluster draws a few of thousands of alike rows, and its prices are too hard to
         # find at an ε that suits tight clusters. ε then suits the costly clusters, and tight ones move by hard labels.
@@ -138,7 +145,7 @@ class _Descent:
         separations = SCALING.most_separations if depth.separate and not self.rules.has_shares else 0
         self.schedule = EpsilonSchedule(depth.softness, DESCENT.pace, capped=capped, separations=separations)
         self.leniency = max(self.rules.n_clusters / DESCENT.few_clusters, 1.0) ** 0.5
-        self.gain, self.setbacks = np.inf, 0
+        self.cost, self.gain, self.setbacks = start.cost if start.cost < np.inf else 0.0, np.inf, 0
 
     def run(self, prices: Prices | None) -> Candidate:
         relaxed = self._rescaled(None) if prices is None else self._ascend(prices, hopeless=np.inf)
@@ -165,6 +172,7 @@ class _Descent:
             prices = prices.at(smoothing, prices.radii)
         after = self._ascend(prices, DESCENT.lost_weight * self.rules.total)
         self.gain = before.soft - after.soft if smoothing is None else np.inf
+        self.cost = after.sums.cost
         self.setbacks += int(self.gain < 0)
         return after
 
@@ -176,7 +184,7 @@ class _Descent:
     def _ascend(self, prices: Prices, hopeless: float) -> Relaxed:
         increase = DESCENT.share_of_gain * self.gain / (prices.smoothing * self.rules.total)
         increase = min(max(increase, DESCENT.tightest), DESCENT.loosest)
-        self.walk.tolerate(increase)
+        self.walk.tolerate(increase, self.depth.tolerance * self.cost / self.rules.total)
         increase *= self.walk.looseness
         accuracy = Accuracy(self.depth.passes, increase, DESCENT.residual * self.leniency, hopeless=hopeless)
         relaxed = self.ascent.ascend(prices, accuracy)

@@ -10,13 +10,23 @@ from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
+from equiclust.coresets.sample import Sample
+from equiclust.data.rows import ArrayRows
 from equiclust.geometry.base import Space
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
+from equiclust.phases.dual.shortlists import worth_listing
 from equiclust.phases.sampled.descent import DESCENT, Candidate, Depth, SampledProblem
 from equiclust.phases.sampled.explore import best_distinct, explore
 from equiclust.phases.sampled.seeding import seeded
-from equiclust.phases.sampled.workload import SAMPLE_SIZES, Finishing, finishing_for, sample_sizes, trials_for
+from equiclust.phases.sampled.workload import (
+    SAMPLE_SIZES,
+    TRIAL_COUNTS,
+    Finishing,
+    finishing_for,
+    sample_sizes,
+    trials_for,
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,10 @@ class RankingParameters(Parameters):
     first_doubt: float = fraction(0.012)  # The small sample may have misjudged a cost by this share.
     second_doubt: float = fraction(0.002)  # The short descent may have misjudged it by this share.
     listed_tolerance: float = fraction(3e-5)  # Steps over shortlists are many and long, so they end sooner.
+    # A descent over shortlists of all rows follows if the large sample leaves more than this share of the cost to gain,
+    # and so much that one exact step would not be the last.
+    unfitted: float = fraction(2e-3)
+    all_rows_tolerance: float = 0.1  # Its steps take about a tenth as long as exact ones, so they may gain that little.
     most_costs: int = 10**8  # A descent without shortlists prices at most this many costs in all its steps,
     fewest_steps: int = 5  # unless that would leave it fewer steps than this.
 
@@ -115,15 +129,41 @@ def _search(
         large = small
     entrants = RANKING.many_entrants if trials.count > RANKING.many_trials else RANKING.entrants
     best = best_distinct(small, found, max(round(entrants * math.sqrt(settings.effort)), count))
-    best = _judged(large, best, count, trials.depth.steps, settings.tolerance_factor)
+    # Centres that fit m of the n rows leave about this share of the cost for steps on all rows to gain.
+    unfitted = k * (1 / len(sample) - 1 / len(rows))
+    far_off = unfitted > max(RANKING.unfitted, final.tolerance)
+    whole = _on_all_rows(solver, space, rules, merged) if far_off else None
+    noise = TRIAL_COUNTS.overfit * unfitted if whole else 0.0
+    best = _judged(large, best, count, trials.depth.steps, settings.tolerance_factor, noise)
     run.say(f"finalists judged on {len(sample):,} rows: estimated cost {unit * best[0].cost:.6g}")
+    if whole and not run.expired(DESCENT.time_share):
+        steps = min(_LONG.steps, trials.depth.steps)
+        depth = replace(_LONG, tolerance=RANKING.all_rows_tolerance * final.tolerance, steps=steps)
+        best = sorted((whole.descend(each, depth) for each in best), key=lambda candidate: candidate.cost)
+        run.say(f"centres refined on all rows: estimated cost {unit * best[0].cost:.6g}")
     return best
 
 
+def _on_all_rows(solver: Solver, space: Space, rules: Rules, merged: np.ndarray) -> SampledProblem | None:
+    """The rows themselves as a sample, if they can be walked with shortlists and without a copy."""
+    rows = solver.problem.rows
+    dense = isinstance(rows, ArrayRows) and isinstance(rows.points, np.ndarray)
+    if not dense or space.finite or not worth_listing(len(rows), rules.n_clusters):
+        return None
+    assert isinstance(rows, ArrayRows)
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    sample = Sample(rows.points, np.arange(len(rows)), merged[rows.classes], weights, rows.loads)
+    whole = SampledProblem(space, sample, rules, solver.run)
+    return whole if whole.listed else None
+
+
 def _judged(
-    large: SampledProblem, entrants: list[Candidate], count: int, most_steps: int, tolerance_factor: float
+    large: SampledProblem, entrants: list[Candidate], count: int, most_steps: int, tolerance_factor: float, noise: float
 ) -> list[Candidate]:
-    """The best `count` of the entrants after their descents on the large sample."""
+    """The best `count` of the entrants after their descents on the large sample.
+
+    A gain below the share `noise` of the cost is not worth a step.
+    """
     long, runners_up = _LONG, max(count, 2)
     if large.listed:
         long, runners_up = replace(long, tolerance=RANKING.listed_tolerance), count
@@ -136,7 +176,9 @@ def _judged(
         entrants = entrants[:count] + [each for each in entrants[count:] if each.cost <= (1 + doubt) * entrants[0].cost]
         if depth is _SHORT and len(entrants) <= keep:
             continue
-        limited = replace(depth, tolerance=tolerance_factor * depth.tolerance, steps=min(depth.steps, most_steps))
+        limited = replace(
+            depth, tolerance=max(tolerance_factor * depth.tolerance, noise), steps=min(depth.steps, most_steps)
+        )
         descend = partial(large.descend, depth=limited)
         entrants = sorted(large.run.map(descend, entrants), key=lambda candidate: candidate.cost)[:keep]
     return entrants[:count]

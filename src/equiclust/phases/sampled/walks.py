@@ -11,7 +11,8 @@ from equiclust.data.rows import ArrayRows, total
 from equiclust.geometry.base import Centers, CostOracle
 from equiclust.geometry.euclidean import EUCLIDEAN, Euclidean
 from equiclust.phases.dual.costs import CostTable
-from equiclust.phases.dual.shortlists import ListedBlock, MovingShortlists
+from equiclust.phases.dual.listed import ListedBlock
+from equiclust.phases.dual.shortlists import MovingShortlists
 from equiclust.phases.dual.sums import DenseCosts, LoadedCosts
 
 
@@ -41,8 +42,11 @@ class DenseWalk:
         )
         self.soft_pass.check = run.check
 
-    def tolerate(self, increase: float) -> None:
-        """Learn the `Accuracy.increase` of the next ascent. Passes need be no more exact than that."""
+    def tolerate(self, increase: float, negligible: float) -> None:
+        """Learn the `Accuracy.increase` of the next ascent. Passes need be no more exact than that.
+
+        Nor need they mind a loss of `negligible` for a unit of weight.
+        """
 
     def move(self, over_relaxation: float, smoothing: float, tight: np.ndarray | None) -> np.ndarray | None:
         """Step towards the best centres for the shares of the last pass. Returns the drift in the counts, if known.
@@ -71,11 +75,12 @@ class ListedWalk:
         self.soft_pass = MovingShortlists(CostTable(space, rows, np.arange(n_classes, dtype=np.int32), centers, run))
         self.unit = float(space.costs(sample.points[:1], centers).max()) or 1.0
 
-    def tolerate(self, increase: float) -> None:
+    def tolerate(self, increase: float, negligible: float) -> None:
         self.soft_pass.tolerance = WALKS.list_tolerance * increase
+        self.soft_pass.negligible = WALKS.list_tolerance * negligible
 
     def _pull(self, block: ListedBlock) -> tuple[np.ndarray, np.ndarray]:
-        (rows, labels), weights, costs = block.options(), block.shares.ravel(), block.cost.ravel()
+        (rows, labels), weights, costs = block.lists.options(), block.shares.ravel(), block.lists.cost.ravel()
         if self._space.power == 1:
             # A Weiszfeld step.
             spent, mass = np.bincount(labels, weights * costs), np.bincount(labels, weights)

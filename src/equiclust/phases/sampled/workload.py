@@ -38,7 +38,7 @@ class SampleSizes(Parameters):
     listed_rows: int = 2**17  # The same three limits with shortlists, whose steps are far cheaper.
     listed_costs: int = 2**27
     listed_values: int = 2**24
-    effort_power: float = 0.5  # A sample with shortlists shrinks by this power of an effort below 1.
+    effort_power: float = 0.5  # Among many centres, both samples shrink by this power of an effort below 1.
 
     def wanted_per_cluster(self, rules: Rules) -> int:
         for_classes = self.rows_per_class_and_cluster * rules.n_classes
@@ -54,12 +54,15 @@ def sample_sizes(
     """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
     k = rules.n_clusters
     small = min(max(sizes.small_rows, sizes.wanted_per_cluster(rules) * k), sizes.small_costs // k)
-    small = max(small, sizes.fewest_rows_per_cluster * k, sizes.fewest_rows_per_class * rules.n_classes)
+    listed = not space.finite and k >= SHORTLISTS.fewest_centers
+    shrinkage = min(settings.effort, 1.0) ** sizes.effort_power if listed else 1.0
+    small = max(
+        int(shrinkage * small), sizes.fewest_rows_per_cluster * k, sizes.fewest_rows_per_class * rules.n_classes
+    )
     small = settings.coreset_size or max(min(small, space.largest_sample), 2 * k, rules.n_classes)
     large = min(sizes.large_rows, sizes.large_costs // k, sizes.large_values // width)
-    if not space.finite and k >= SHORTLISTS.fewest_centers:
-        large = min(sizes.listed_rows, sizes.listed_costs // k, sizes.listed_values // width)
-        large *= min(settings.effort, 1.0) ** sizes.effort_power
+    if listed:
+        large = shrinkage * min(sizes.listed_rows, sizes.listed_costs // k, sizes.listed_values // width)
     elif not space.finite:
         large *= min(max(n_rows / sizes.growth_from_rows, 1), sizes.most_growth)
     return small, max(int(large), 2 * small)
