@@ -1,10 +1,15 @@
-"""Which clusters to use, where an empty one is spared its lower bounds; and a bound on every such choice."""
+"""Which clusters to use, where an empty one is spared its lower bounds; and a bound on every such choice.
+
+A cluster is used if it has rows of positive weight, whatever they add up to in a column.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.constraints.rules import Rules
 from equiclust.model.problem import Request
@@ -16,12 +21,18 @@ from equiclust.phases.gap.priced import priced_bound, rounding_allowance
 from equiclust.phases.presolve.counts import FeasibleCounts, has_weightless_loads
 from equiclust.phases.rounding.rounding import Rounder, possible
 
-# Closing a cluster is tried for so many of them, each at the price of a relaxation.
-_MOST_CLOSURES = 24
-# A centre that draws less weight than this is wanted by no row.
-_UNWANTED = 0.5
-# Fewer rows than this for each cluster are no guide to which clusters to use.
-_ROWS_A_CLUSTER = 5
+
+@dataclass(frozen=True)
+class Closing(Parameters):
+    """How the clusters to close are chosen."""
+
+    most_trials: int = 24  # Closing is tried for this many clusters, each at the price of a relaxation.
+    unwanted: float = 0.5  # Centres that draw less weight than this are closed all at once.
+    rows_per_cluster: int = 5  # A sample with fewer rows is no guide to which clusters to use.
+    single_steps: int = 2  # Where whole rows do not fit, this many clusters are closed one by one, and then half.
+
+
+_CLOSING = Closing()
 
 
 class Closures:
@@ -30,7 +41,7 @@ class Closures:
     Attributes:
         prices: the best for the rules with their lower bounds waived, so that they hold whichever clusters close.
         sizes: the weight that each centre draws at those prices.
-        fullness: the least part of any lower bound that it then reaches.
+        fullness: the least part of any of its lower bounds, hard or soft, that it then reaches.
     """
 
     def __init__(self, request: Request, rules: Rules, feasible: FeasibleCounts, table: CostTable) -> None:
@@ -54,30 +65,40 @@ class Closures:
         if has_weightless_loads(self._request):
             # Rows of no weight may stay in a cluster that counts as empty.
             return bound
-        undersized = (self.fullness < 1).any()
+        all_fit = len(self._feasible.clusters) == rules.n_clusters
         if rules.least.sum() > rules.total * (1 + SUMMING):
             using_all = np.inf
-        elif undersized and len(self._feasible.clusters) == rules.n_clusters and not self._run.expired():
+        elif (self.fullness < 1).any() and all_fit and not self._run.expired():
             using_all = max(bound, priced_bound(table, rules, self._rounder.relax(rules, prices).prices))
         return min(using_all, bound + losses.min())
 
-    def open_sets(self, among: np.ndarray | None) -> Iterator[np.ndarray]:
-        """Sets of clusters to use, best first. `among` are clusters to start from."""
-        rules, fullness = self._rules, self.fullness
-        fullest = np.argsort(-fullness, kind="stable")
-        if among is not None and len(among) < rules.n_clusters:
-            sets = [among]
+    def open_sets(self, preferred: np.ndarray | None) -> Iterator[np.ndarray]:
+        """Sets of clusters to use, best first. Each could hold the rows if they were divisible."""
+        rules, fullest = self._rules, np.argsort(-self.fullness, kind="stable")
+        if preferred is not None and len(preferred) < rules.n_clusters:
+            sets = [preferred]
         else:
             clusters = self._first_set(fullest)
-            sets = self._closing(clusters, [j for j in fullest[::-1] if j in clusters and fullness[j] < 1])
-        return (clusters for clusters in [*sets, self._feasible.clusters] if can_hold(rules, clusters, self._run))
+            sets = self._closing(clusters, [j for j in fullest[::-1] if j in clusters and self.fullness[j] < 1])
+        sets.append(self._feasible.clusters)
+        if not self._request.countable:
+            sets += self._ever_fewer(fullest[np.isin(fullest, min(sets, key=len))])
+        distinct = {clusters.tobytes(): clusters for clusters in sets}.values()
+        return (clusters for clusters in distinct if can_hold(rules, clusters, self._run))
+
+    @staticmethod
+    def _ever_fewer(fullest: np.ndarray) -> list[np.ndarray]:
+        """Whole rows may reach a lower bound in fewer clusters than divided ones, as when few rows carry the load."""
+        count, steps = len(fullest), _CLOSING.single_steps
+        counts = {*range(count - steps, count), *((count - steps) >> shift for shift in range(count.bit_length()))}
+        return [np.sort(fullest[:each]) for each in sorted(counts, reverse=True) if each > 0]
 
     def _first_set(self, fullest: np.ndarray) -> np.ndarray:
         """All clusters if there is room for all. Otherwise those that the fractional openings of some rows suggest."""
         rules, table, known = self._rules, self._table, self._feasible.clusters
         plain = np.sort(fullest[: len(known)]) if rules.symmetric else known
         stride = -(-held_numbers(table, rules) // OPENINGS.guiding_costs)
-        too_few = len(table.rows) < stride * _ROWS_A_CLUSTER * len(known)
+        too_few = len(table.rows) < stride * _CLOSING.rows_per_cluster * len(known)
         if len(known) == rules.n_clusters or too_few or self._run.expired() or (cost := table.bound(self.prices)) <= 0:
             return plain
         guided = OpeningDual(table, rules, self.prices, cost, stride).clusters()
@@ -87,8 +108,8 @@ class Closures:
         """Close each undersized cluster whose closing pays: first all that no row wants, then the others in turn."""
         if not undersized or self._run.expired():
             return [clusters]
-        unwanted = [j for j in undersized if self.sizes[j] < _UNWANTED]
-        others = [[j] for j in undersized[:_MOST_CLOSURES] if self.sizes[j] >= _UNWANTED]
+        unwanted = [j for j in undersized if self.sizes[j] < _CLOSING.unwanted]
+        others = [[j] for j in undersized[: _CLOSING.most_trials] if self.sizes[j] >= _CLOSING.unwanted]
         sets, best = [clusters], self._estimate(clusters)
         for closing in filter(None, [unwanted, *others]):
             fewer = np.setdiff1d(sets[0], closing)

@@ -36,9 +36,11 @@ def cluster(solver: Solver, settings: Settings) -> Outcome:
     if not solver.problem.request.closable or not solver.rules.symmetric or settings.starts:
         return best
     for _ in range(_ATTEMPTS.fewer_clusters):
-        found, clusters = best.solution, clusters[:-1]
-        if found is None or not found.valid or not _held_up(solver, found, len(clusters) + 1):
+        found = best.solution
+        if found is None or found.used is None or not found.valid or not _held_up(solver, found, len(clusters)):
             break
+        # If the finish closed some clusters, the centres are sought again for as many as it kept.
+        clusters = clusters[: min(len(clusters) - 1, int(found.used.sum()))]
         if solver.run.expired(_ATTEMPTS.time_for_fewer) or not solver.can_hold(clusters):
             break
         fewer = _using(solver, clusters, settings)
@@ -51,6 +53,8 @@ def cluster(solver: Solver, settings: Settings) -> Outcome:
 def _held_up(solver: Solver, found: Solution, n_used: int) -> bool:
     """Whether a lower bound may be forcing rows into some cluster, which closing it would spare."""
     if len(solver.problem.rows) < _ATTEMPTS.few_rows_per_cluster * n_used or found.multipliers is None:
+        return True
+    if found.used is not None and found.used.sum() < n_used:
         return True
     return bool(found.multipliers[solver.rules.bounds < 0].any())
 
