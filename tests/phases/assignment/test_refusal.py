@@ -15,7 +15,8 @@ def refuse(n, k, constraints, groups=None, **options):
 
 def test_too_little_room_gives_the_numbers_and_settings_that_work():
     assert refuse(4521, 5, eq.Size(max=10)) == (
-        "5 clusters of at most 10 hold 50 rows, but there are 4,521. Use k = 453 or Size(max=905)."
+        "5 clusters of at most 10 hold 50 rows, but there are 4,521. Use k = 453 or Size(max=905). "
+        "To come as near as possible, use Soft(Size(max=10))."
     )
 
 
@@ -25,7 +26,7 @@ def test_too_few_rows_for_the_least_size():
 
 def test_a_rare_group_is_named():
     message = refuse(700, 10, eq.Proportional(0.2), np.repeat(["X", "Y"], [7, 693]))
-    assert message == "Group X has 7 rows, too few for 10 clusters. Use k ≤ 7 or allow_empty."
+    assert message.startswith("Group X has 7 rows, too few for 10 clusters. Use k ≤ 7 or allow_empty. To come")
 
 
 def test_empty_clusters_are_not_advised_where_they_would_leave_the_bounds_as_they_are():
@@ -107,7 +108,9 @@ COLUMNS = {"kg": KG, "debt": -KG / 10, "age": 20 + KG / 2, "big": np.where(np.ar
 def test_an_impossible_total_or_mean_gets_its_cause_and_a_setting_that_works(constraint, words):
     message = refuse(120, 4, constraint, attributes=COLUMNS)
     assert words in message
-    suggested = eval(re.search(r" Use .*?((Total|Mean)\(.*\))", message)[1], {"Total": eq.Total, "Mean": eq.Mean})
+    suggested = eval(
+        re.search(r" Use .*?((Total|Mean)\(.*\))\. To come", message)[1], {"Total": eq.Total, "Mean": eq.Mean}
+    )
     X = np.random.default_rng(1).normal(size=(120, 2))
     labels = eq.assign(X, X[:4], suggested, attributes=COLUMNS, allow_empty=False).labels
     assert eq.audit(labels, constraints=suggested, attributes=COLUMNS, n_clusters=4, allow_empty=False)
@@ -129,3 +132,22 @@ def test_groups_that_cannot_all_be_even_get_one_column_that_can():
     groups = {"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "c": [0, 1, 1, 0]}
     message = refuse(4, 2, eq.Even(), groups)
     assert "No division of the 4 rows into 2 clusters meets Even()" in message and "Even(columns='a')" in message
+
+
+@pytest.mark.parametrize(
+    ("constraints", "soft"),
+    [
+        ([eq.Size(max=60), eq.Shares(lower={"a": 0.4})], "Soft(Shares(lower={'a': 0.4}))"),
+        ([eq.Size(max=10), eq.Diversity(2)], "Soft(Size(max=10)) and Soft(Diversity(l=2))"),
+        ([eq.Soft(eq.Even(), 1), eq.Apart([(0, 1)]), eq.Size(max=10)], "Soft(Size(max=10))"),
+    ],
+)
+def test_a_refusal_ends_with_the_rules_to_make_soft(constraints, soft):
+    assert refuse(100, 2, constraints, np.repeat(["a", "b"], [30, 70])).endswith(f" use {soft}.")
+
+
+def test_advice_keeps_to_parts_and_pins():
+    message = refuse(120, 4, eq.Total("big", tolerance=0.05, parts=[1, 1, 1, 2]), attributes=COLUMNS)
+    assert "Use Total(" in message and "k ≤" not in message
+    pins = {"pin": [3, *[None] * 99]}
+    assert "k ≤" not in refuse(100, 4, [eq.Size(min=30), eq.Pin("pin")], attributes=pins)

@@ -22,8 +22,8 @@ from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.gap.priced import priced_bound
 from equiclust.phases.gap.tightening import tightened, worth_tightening
-from equiclust.phases.presolve.advice import Trial
-from equiclust.phases.presolve.causes import packing_cause
+from equiclust.phases.presolve.advice import Trial, soft_advice
+from equiclust.phases.presolve.causes import hard_sums, packing_cause
 from equiclust.phases.presolve.counts import used_rules
 from equiclust.phases.presolve.refusal import feasible_counts, refusal, require_counts, required
 from equiclust.phases.rounding.rounding import Rounder, wants_smoothing
@@ -166,7 +166,7 @@ class Solver:
         else:
             cause = (
                 f"No way to place the rows within the bounds was found in {self.run.elapsed:.1f} s, and none was ruled "
-                "out. Raise time_limit, or leave more room between the bounds."
+                f"out. Raise time_limit, or leave more room between the bounds.{soft_advice(hard_sums(request))}"
             )
         return Outcome(status, reached, cause)
 

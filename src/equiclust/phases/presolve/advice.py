@@ -1,8 +1,7 @@
 """Settings near an impossible request that can be met: another number of clusters, or a looser constraint."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import singledispatch
@@ -10,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import Balance, Even, Proportional, Size
 from equiclust.constraints.limits import EVERYONE
+from equiclust.constraints.soft import Soft
+from equiclust.constraints.wishes import Pin
 from equiclust.model.problem import Request
 from equiclust.phases.exact.formulation import SUMMING
-from equiclust.phases.presolve.causes import plain_causes
+from equiclust.phases.presolve.causes import hard_sums, plain_causes
 from equiclust.phases.presolve.counts import FeasibleCounts, find_counts, most_clusters, used_rules
 from equiclust.phases.rounding.rounding import summed_sides
 
@@ -26,45 +28,19 @@ Trial = Callable[[Request, Run], bool]
 
 
 @dataclass(frozen=True)
-class AdviceSettings:
-    """How far advice is sought.
+class AdviceParameters(Parameters):
+    """How far advice is sought."""
 
-    Attributes:
-        seconds: for all of it, or `late_seconds` beyond the run's own time if that is less.
-        trial_share: the part of that time in which settings are tested on the rows themselves.
-        branching_seconds: for the counts of one setting.
-        steps: the round fractions by which a bound is loosened, or that a tolerance is set to.
-        packing_slack: the least such fraction for rows that must be packed, which need some room to spare.
-        next_counts: so many numbers of clusters are tried one after the other, and then others by `count_factors`.
-        most_clusters: no more are suggested.
-    """
-
-    seconds: float = 3.0
-    late_seconds: float = 0.5
-    trial_share: float = 0.7
-    branching_seconds: float = 0.2
-    steps: tuple[float, ...] = (
-        0.001,
-        0.002,
-        0.005,
-        0.01,
-        0.02,
-        0.05,
-        0.1,
-        0.15,
-        0.2,
-        0.3,
-        0.4,
-        0.5,
-        0.6,
-        0.7,
-        0.8,
-        0.9,
-    )
-    packing_slack: float = 0.02
-    next_counts: int = 5
-    count_factors: tuple[float, ...] = tuple(1.25**power for power in range(1, 40))
-    most_clusters: int = 10_000
+    seconds: float = 3.0  # A refusal should come at once, so all of the advice gets only this long.
+    late_seconds: float = 0.5  # It ends at most this long after the run is overdue.
+    trial_share: float = fraction(0.7)  # In this part of the time, settings are tested on the rows themselves.
+    branching_seconds: float = 0.2  # A setting whose counts take longer to find is no good advice.
+    # The round fractions by which a bound is loosened, or that a tolerance is set to.
+    steps: tuple[float, ...] = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, *(n / 10 for n in range(2, 10)))
+    packing_slack: float = fraction(0.02)  # Rows that must be packed need at least this much room to spare.
+    next_counts: int = 5  # This many numbers of clusters are tried one after the other.
+    count_factors: tuple[float, ...] = tuple(1.25**power for power in range(1, 40))  # Later ones differ by these.
+    most_clusters: int = 10_000  # More would take too long to test.
 
     @property
     def coarse_steps(self) -> list[float]:
@@ -72,15 +48,25 @@ class AdviceSettings:
         return [step for step in self.steps if step >= 0.01]
 
 
-ADVICE = AdviceSettings()
+ADVICE = AdviceParameters()
 
 
 def advice(request: Request, run: Run, trial: Trial | None) -> str:
-    """A sentence with settings that work, or none. Those that were tested only on divided rows are ones to "try"."""
+    """Sentences with settings that work, and then the rules to make soft. The result may be empty.
+
+    Settings that were tested only on divided rows are ones to "try".
+    """
     seconds = min(ADVICE.seconds, run.until_overdue + ADVICE.late_seconds)
     adviser = _Adviser(request, Run.brief(seconds), None if request.countable else trial)
-    fixes = adviser.fixes()
-    return f" {'Use' if adviser.sure else 'Try'} {' or '.join(fixes)}." if fixes else ""
+    in_the_way = adviser.in_the_way()
+    fixes = adviser.fixes(in_the_way)
+    settings = f" {'Use' if adviser.sure else 'Try'} {' or '.join(fixes)}." if fixes else ""
+    return settings + soft_advice(in_the_way)
+
+
+def soft_advice(rules: Sequence[Constraint]) -> str:
+    """A sentence that suggests making all of these rules soft, or none if there are no rules."""
+    return f" To come as near as possible, use {' and '.join(repr(Soft(rule)) for rule in rules)}." if rules else ""
 
 
 class _Adviser:
@@ -91,17 +77,26 @@ class _Adviser:
         self._trial_run = Run.brief(ADVICE.trial_share * run.until_overdue)
         self.sure = request.countable or trial is not None
 
-    def fixes(self) -> list[str]:
+    def in_the_way(self) -> list[Constraint]:
+        """One hard rule without which the request can be met, or else all of them, or none if even that fails."""
+        rules, constraints = hard_sums(self._request), self._request.constraints
+        for dropped in [*([rule] for rule in rules), rules] if len(rules) > 1 else [rules]:
+            kept = tuple(rule for rule in constraints if rule not in dropped)
+            # With no hard rule left, the rows need no trial.
+            if dropped and self._works(on_rows=len(dropped) < len(rules), constraints=kept):
+                return dropped
+        return []
+
+    def fixes(self, in_the_way: list[Constraint]) -> list[str]:
         # Looser constraints are sought first, since time may run out; they are listed last.
         constraints = self._request.constraints
         looser = [repr(found) for position in range(len(constraints)) if (found := self._looser(position))]
         fixes = self._other_count() + looser
-        if fixes or len(constraints) < 2:
+        if fixes or len(constraints) < 2 or len(in_the_way) != 1:
             return fixes
-        needless = (rule for position, rule in enumerate(constraints) if self._works_with(position))
-        return [f"the constraints without {rule!r}" for rule in itertools.islice(needless, 1)]
+        return [f"the constraints without {in_the_way[0]!r}"]
 
-    def _works(self, **changes: Any) -> bool:
+    def _works(self, on_rows: bool = True, **changes: Any) -> bool:
         if self._run.overdue():
             return False
         try:
@@ -112,7 +107,11 @@ class _Adviser:
                 return False
         except ValueError:
             return False
-        if self._trial is None or (not self._trial_run.overdue() and self._trial(changed, self._trial_run)):
+        if (
+            self._trial is None
+            or not on_rows
+            or (not self._trial_run.overdue() and self._trial(changed, self._trial_run))
+        ):
             return True
         # A trial that was cut short refutes nothing.
         self.sure = self.sure and not self._trial_run.overdue()
@@ -129,7 +128,8 @@ class _Adviser:
 
     def _other_count(self) -> list[str]:
         request = self._request
-        if any(constraint._clusters() or constraint._site_columns() for constraint in request.constraints):
+        # Counts cannot tell whether pins, or rules on sites, hold with another number.
+        if any(rule._clusters() or rule._site_columns() or isinstance(rule, Pin) for rule in request.constraints):
             return []
         for count in _fewer(request):
             if self._works(n_clusters=count):
@@ -192,7 +192,7 @@ def _loosened(constraint: Constraint, request: Request) -> Iterator[Constraint]:
 
 
 def _with_more_tolerance(constraint: Any) -> Iterator[Constraint]:
-    if constraint.tolerance is not None:
+    if constraint.tolerance is not None or getattr(constraint, "parts", None):
         floor = constraint.tolerance if isinstance(constraint.tolerance, int | float) else 0
         yield from (replace(constraint, tolerance=step) for step in ADVICE.steps if step > floor)
 
@@ -215,8 +215,8 @@ def _(constraint: Balance, request: Request) -> Iterator[Constraint]:
 def _(constraint: Even, request: Request) -> Iterator[Constraint]:
     columns = list(request.census.table.columns)
     if len(columns) > 1 and constraint.columns is None:
-        yield from (Even(column) for column in columns)
-    if constraint.columns is None:
+        yield from (replace(constraint, columns=column) for column in columns)
+    if constraint.columns is None and constraint.parts is None:
         yield from (Proportional(step) for step in ADVICE.coarse_steps)
 
 
@@ -252,7 +252,9 @@ def _with_wider_bounds(
     yield from _with_more_tolerance(constraint)
     if constraint.tolerance is not None and greatest > 0 and total > 0:
         # One row is so large that its cluster cannot be near an even share.
-        yield replace(constraint, tolerance=None, max=rounded(max(greatest, total / k) * Fraction(11, 10), math.ceil))
+        yield replace(
+            constraint, tolerance=None, parts=None, max=rounded(max(greatest, total / k) * Fraction(11, 10), math.ceil)
+        )
 
 
 @_loosened.register

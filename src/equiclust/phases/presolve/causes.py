@@ -22,8 +22,13 @@ def _many(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def hard_sums(request: Request) -> list[Constraint]:
+    """The constraints that set a hard limit on some sum. Only those can leave a request without counts."""
+    return list({id(rule): rule for rule, _ in request.limits}.values())
+
+
 def _listed(request: Request) -> str:
-    return " and ".join(map(repr, request.constraints))
+    return " and ".join(map(repr, hard_sums(request) or request.constraints))
 
 
 def _clusters(request: Request) -> str:
