@@ -113,7 +113,7 @@ def test_narrow_windows_for_crowds_lose_nothing(monkeypatch):
 
     X, groups = rows(60_000)
     wide = eq.assign(X, X[::10_000], FAIR, sensitive_features=groups)
-    monkeypatch.setattr(rounding, "CORE", rounding.CoreSettings(crowd=2000))
+    monkeypatch.setattr(rounding, "CORE", rounding.CoreParameters(many_rows=2000))
     monkeypatch.setattr(costs, "_BLOCK_CELLS", 256)
     narrow = eq.assign(X, X[::10_000], FAIR, sensitive_features=groups)
     assert_fair(narrow.labels, groups)

@@ -186,7 +186,7 @@ def no_advice(monkeypatch):
 def test_the_solver(request_of, seed, monkeypatch):
     if seed % 2:
         # As on many rows: prices first, and then a core of the rows near ties.
-        monkeypatch.setattr(rounding, "CORE", rounding.CoreSettings(few_costs=0, rows_a_cell=0.5))
+        monkeypatch.setattr(rounding, "CORE", rounding.CoreParameters(few_costs=0, rows_per_cell=0.5))
     check(request_of(seed))
 
 

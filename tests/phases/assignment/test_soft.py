@@ -145,7 +145,7 @@ class Case:
 def test_against_brute_force(seed, monkeypatch):
     if seed % 2:
         # As on many rows: prices first, and then a core of the rows near ties.
-        monkeypatch.setattr(rounding, "CORE", rounding.CoreSettings(few_costs=0, rows_a_cell=0.5))
+        monkeypatch.setattr(rounding, "CORE", rounding.CoreParameters(few_costs=0, rows_per_cell=0.5))
     rng = np.random.default_rng([seed, 1])
     case = Case(int(rng.integers(6, 9)), int(rng.integers(2, 4)), seed, rng.random() < 0.3, rng.random() < 0.3)
     for number, kind in enumerate(rng.choice(KINDS, rng.integers(1, 3), replace=False)):

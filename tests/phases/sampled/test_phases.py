@@ -110,3 +110,11 @@ def test_counts_are_found_once_for_a_request(monkeypatch):
     assert run(CheckCounts(), problem) == (Status.UNSOLVED, None, "")
     run(Refine(), problem, run(SampledCenters(), problem).solution)
     assert feasible_counts(problem.request, Run()).counts.tolist() == [[40, 40, 40]] and len(calls) == 1
+
+
+def test_a_least_total_on_a_column_of_mostly_zeros_closes_the_clusters_that_whole_rows_cannot_fill():
+    # Divided, these three rows would fill three clusters. Whole, the two light ones are needed together.
+    kg = np.r_[20, 5, 5, np.zeros(len(X) - 3)]
+    problem = Problem.of(Euclidean(2), X, eq.Total("kg", min=10), 6, attributes={"kg": kg}, allow_empty=True)
+    labels = run(Assign(), problem, Solution(X[:6]), insist=False).solution.labels
+    assert len(set(labels)) == 2 and np.bincount(labels, kg)[np.unique(labels)].min() >= 10

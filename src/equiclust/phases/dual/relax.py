@@ -1,9 +1,11 @@
 """The best fractional assignment of all rows to fixed centres, sharp enough for whole rows to be placed from it."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime
 from equiclust.constraints.rules import Rules
 from equiclust.phases.dual.ascent import Accuracy, DualAscent
@@ -15,41 +17,48 @@ from equiclust.phases.dual.shortlists import Shortlists, quickest_pass
 from equiclust.phases.dual.sums import SoftSums
 
 
-class Sharpness:
-    """How far ε falls, and how accurate the prices get. The rows still near a tie make the core problem."""
+@dataclass(frozen=True)
+class Sharpness(Parameters):
+    """How far ε falls, and how accurate the prices get. The rows that are still near a tie make the core problem."""
 
-    # The softness is this many rows ÷ all rows, within these limits, so that the core stays a few thousand rows.
-    rows_near_ties, least_softness, most_softness = 500, 1e-4, 2e-3
+    rows_near_ties: int = 500  # The softness is this ÷ all rows, so that the core stays a few thousand rows.
+    least_softness: float = fraction(1e-4)  # Sharper prices take many more passes, and hardly raise the bound.
+    most_softness: float = fraction(2e-3)  # Softer ones would leave a gap of their own on small input.
     # Centres can lie much nearer to each other than is typical. ε then falls further, until the weight that clusters
-    # share is that of so many rows, so many more for each count, and this fraction of all.
-    shared_rows, shared_rows_a_count, shared_fraction = 1000, 10, 4e-4
-    # With this many rows in every class for each √k, a lower ε hardly moves the prices, and is reached in long stages.
-    dense_class, pace, dense_pace = 20_000, 4.0, 32.0
-    # `Accuracy.increase` at each stage; passes for the last one; and passes after the rules have changed.
-    increase, passes, repricing_passes = 0.003, 30, 12
-    # As much weight may be out of place as rounding moves anyway: so many rows for each cluster, and a fraction of
-    # all. Beyond so many rows, that fraction is the smaller one.
-    residual_rows_a_cluster, residual_fraction, residual_rows, residual_fraction_of_many = 0.02, 5e-5, 50, 3e-6
-    # Repricing may leave this many times as much.
-    repricing_residual = 10.0
-    # Repricing goes on through so many stages that leave a few rows out of place. Prices that stopped at a high ε would
-    # need a core of most rows.
-    inaccurate_stages = 3
+    # share is at most the sum of the next three.
+    shared_rows: int = 1000
+    shared_rows_per_count: int = 10
+    shared_fraction: float = fraction(4e-4)
+    pace: float = 4.0  # ε falls by this factor in each stage.
+    dense_class: int = 20_000  # With this many rows in every class for each √k, a lower ε hardly moves the prices.
+    dense_pace: float = 32.0  # It then falls by this factor.
+    increase: float = 0.003  # The `Accuracy.increase` of each stage.
+    final_passes: int = 30  # The most passes of the last ascent.
+    # As much weight may be out of place as rounding moves anyway: a little for each cluster, and a part of all rows.
+    residual_rows_per_cluster: float = 0.02
+    residual_fraction: float = fraction(5e-5)
+    residual_rows: int = 50  # Once that part is more than this many rows, it grows at the next, lower rate.
+    residual_fraction_of_many: float = fraction(3e-6)
+    repricing_passes: int = 12  # After a small change in the rules, this many passes should find the prices again.
+    repricing_residual: float = 10.0  # They may leave this many times as much weight out of place.
+    # Repricing goes on through this many stages that leave a few rows out of place. Prices that stopped at a high ε
+    # would need a core of most rows.
+    inaccurate_stages: int = 3
 
-    @classmethod
-    def schedule(cls, rules: Rules, n_rows: int, grain: float) -> EpsilonSchedule:
-        softness = float(np.clip(cls.rows_near_ties / n_rows, cls.least_softness, cls.most_softness))
-        dense = rules.totals.min() / grain > cls.dense_class * rules.n_clusters**0.5
-        shared_rows = cls.shared_rows + cls.shared_rows_a_count * rules.n_clusters * rules.n_classes
-        most_shared = grain * shared_rows + cls.shared_fraction * rules.total
-        return EpsilonSchedule(softness, cls.dense_pace if dense else cls.pace, most_shared)
+    def schedule(self, rules: Rules, n_rows: int, grain: float) -> EpsilonSchedule:
+        softness = float(np.clip(self.rows_near_ties / n_rows, self.least_softness, self.most_softness))
+        dense = rules.totals.min() / grain > self.dense_class * rules.n_clusters**0.5
+        shared_rows = self.shared_rows + self.shared_rows_per_count * rules.n_clusters * rules.n_classes
+        most_shared = grain * shared_rows + self.shared_fraction * rules.total
+        return EpsilonSchedule(softness, self.dense_pace if dense else self.pace, most_shared)
 
-    @classmethod
-    def residual(cls, rules: Rules, grain: float) -> float:
-        of_many = cls.residual_rows * grain + cls.residual_fraction_of_many * rules.total
-        return cls.residual_rows_a_cluster * grain * rules.n_clusters + min(
-            cls.residual_fraction * rules.total, of_many
-        )
+    def residual(self, rules: Rules, grain: float) -> float:
+        of_many = self.residual_rows * grain + self.residual_fraction_of_many * rules.total
+        of_all = min(self.residual_fraction * rules.total, of_many)
+        return self.residual_rows_per_cluster * grain * rules.n_clusters + of_all
+
+
+_SHARPNESS = Sharpness()
 
 
 def relax(table: CostTable, rules: Rules, warm: Prices | None, grain: float) -> Relaxed:
@@ -62,11 +71,11 @@ def relax(table: CostTable, rules: Rules, warm: Prices | None, grain: float) -> 
     with suppress(OutOfTime):
         if warm is None or not warm.smoothing:
             warm = first_prices(ascent, table.largest())
-        relaxed = Sharpness.schedule(rules, len(table.rows), grain).scale(ascent, warm, Sharpness.increase)
+        relaxed = _SHARPNESS.schedule(rules, len(table.rows), grain).scale(ascent, warm, _SHARPNESS.increase)
         if isinstance(lists := ascent.soft_pass, Shortlists) and not ascent.out_of_time():
             lists.renew_in_doubt(relaxed.ahead.by_class)
         if not ascent.out_of_time():
-            accuracy = Accuracy(Sharpness.passes, residual=Sharpness.residual(rules, grain))
+            accuracy = Accuracy(_SHARPNESS.final_passes, residual=_SHARPNESS.residual(rules, grain))
             relaxed = ascent.ascend(relaxed.ahead, accuracy)
     return relaxed or _unseen(rules, warm or Prices.of(rules))
 
@@ -83,14 +92,14 @@ def reprice(table: CostTable, rules: Rules, start: Prices, grain: float) -> Pric
 
     If a remote cluster must change, its prices have far to go, and get there by ε-scaling.
     """
-    residual = Sharpness.repricing_residual * Sharpness.residual(rules, grain)
+    residual = _SHARPNESS.repricing_residual * _SHARPNESS.residual(rules, grain)
     ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
     with suppress(OutOfTime):
-        relaxed = ascent.ascend(start, Accuracy(Sharpness.repricing_passes, residual=residual))
+        relaxed = ascent.ascend(start, Accuracy(_SHARPNESS.repricing_passes, residual=residual))
         distance = relaxed.predicted_increase / rules.total
         if distance > start.smoothing and not ascent.out_of_time():
-            schedule = EpsilonSchedule(0.0, floor=start.smoothing, inaccurate_stages=Sharpness.inaccurate_stages)
-            scaled = schedule.scale(ascent, relaxed.prices.at(distance, relaxed.prices.radii), Sharpness.increase)
+            schedule = EpsilonSchedule(0.0, floor=start.smoothing, inaccurate_stages=_SHARPNESS.inaccurate_stages)
+            scaled = schedule.scale(ascent, relaxed.prices.at(distance, relaxed.prices.radii), _SHARPNESS.increase)
             relaxed = scaled if scaled.converged or scaled.bound > relaxed.bound else relaxed
         return relaxed.prices.at(start.smoothing)
     return start

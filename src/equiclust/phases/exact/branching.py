@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from equiclust._parameters import Parameters
 from equiclust._run import OutOfTime, Run
 from equiclust.constraints.rules import Rules
 from equiclust.phases.exact.core_items import WHOLE, CoreItems
@@ -20,22 +21,16 @@ Valid = Callable[[np.ndarray], bool]
 
 
 @dataclass(frozen=True)
-class Trust:
-    """When HiGHS is believed. Its tolerances are 1e-7 on rows and 1e-6 on the objective.
+class Trust(Parameters):
+    """When HiGHS is believed. Its tolerances are 1e-7 on rows and 1e-6 on the objective."""
 
-    Attributes:
-        smallest: the least entry of the matrix. A hundred tolerances, so that no item is taken for nothing.
-        largest: the greatest entry or bound. Rounding errors at that size stay well below the tolerances.
-        slack: how far rules on heavy items are loosened, so that no valid solution is within a tolerance of a bound.
-        objective: what is taken off its bound, in units of the objective.
-        cost_units: the cutoff is at least so many such units, which makes that a billionth of it.
-    """
-
-    smallest: float = 1e-5
-    largest: float = 1e7
-    slack: float = 1e-5
-    objective: float = 1e-6
-    cost_units: float = 1e3
+    smallest: float = 1e-5  # The least entry of the matrix: a hundred tolerances, so that no item is taken for nothing.
+    largest: float = 1e7  # The greatest entry or bound. Rounding errors at that size stay well below the tolerances.
+    slack: float = (
+        1e-5  # Hard rules on heavy items are loosened by this, so that no valid labels lie within a tolerance.
+    )
+    objective: float = 1e-6  # This is taken off its bound, in units of the objective.
+    cost_units: float = 1e3  # The cutoff is at least this many such units, so the loss is a billionth of it.
 
 
 _TRUST = Trust()

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import optimize
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import Rules
 from equiclust.phases.dual.costs import CostBlock, CostTable
 from equiclust.phases.dual.prices import Prices
@@ -19,28 +20,20 @@ from equiclust.phases.gap.priced import ROUNDING
 
 
 @dataclass(frozen=True)
-class OpeningSettings:
-    """The effort on fractional openings. All the costs are held, and are read at every step.
+class OpeningParameters(Parameters):
+    """The effort on fractional openings. All the costs are held, and are read at every step."""
 
-    Attributes:
-        most_costs: the most rows × (centres + rules) for which a bound is sought, which then takes a few seconds.
-        guiding_costs: rows are thinned to so many costs where the openings are only a guide.
-        smoothings: the stages' ε, as fractions of the mean cost. A branch has only the last stage.
-        steps: L-BFGS steps in each stage.
-        work: the most branches × rows × centres, and at most `branches`.
-        decided: an opening within this of 0 or 1 is not branched on.
-    """
-
-    most_costs: int = 300_000
-    guiding_costs: int = 20_000
-    smoothings: tuple[float, ...] = (0.3, 0.1, 0.03)
-    steps: int = 60
-    work: int = 400_000
-    branches: int = 24
-    decided: float = 0.01
+    most_costs: int = 300_000  # The most rows × (centres + rules) for a bound, which then takes a few seconds.
+    guiding_costs: int = 20_000  # Rows are thinned to this many costs where the openings are only a guide.
+    smoothings: tuple[float, ...] = (0.3, 0.1, 0.03)  # Each stage's ε, in mean costs. A branch has only the last.
+    steps: int = 60  # L-BFGS takes this many in each stage.
+    memory: int = 5  # It keeps this many earlier steps.
+    work: int = 400_000  # The most branches × rows × centres.
+    most_branches: int = 24  # Further ones seldom gain.
+    decided: float = fraction(0.01)  # An opening this near to 0 or 1 is not branched on.
 
 
-OPENINGS = OpeningSettings()
+OPENINGS = OpeningParameters()
 _CLOSED, _FREE, _OPEN = -1, 0, 1
 
 
@@ -111,7 +104,7 @@ class OpeningDual:
     def bound(self, goal: float) -> float:
         """Best-first branching, until the bound reaches the goal or the budget is spent."""
         branches = [self._root]
-        for _ in range(min(OPENINGS.work // self._costs.size, OPENINGS.branches) // 2):
+        for _ in range(min(OPENINGS.work // self._costs.size, OPENINGS.most_branches) // 2):
             if branches[0].bound >= goal or branches[0].most_doubtful is None or self._run.expired():
                 break
             for child in self._children(heapq.heappop(branches)):
@@ -176,7 +169,7 @@ class OpeningDual:
         free = np.full(n, np.inf)
         limits = optimize.Bounds(np.r_[-free, np.zeros(self._bounds.size)], np.r_[free, self._caps.ravel()] / scales)
         first = np.r_[start.values, start.multipliers.ravel()] / scales
-        options = {"maxiter": OPENINGS.steps, "maxcor": 5}
+        options = {"maxiter": OPENINGS.steps, "maxcor": OPENINGS.memory}
         point = unpacked(optimize.minimize(loss, first, jac=True, method="L-BFGS-B", bounds=limits, options=options).x)
         bound = max(start.bound, self._proved(states, *point))
         return _OpeningBranch(bound, states, *point, self._smoothed(states, *point, epsilon)[2])

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import LEAST, MOST, Rules
 from equiclust.phases.dual.ascent import DualAscent
 from equiclust.phases.dual.costs import CostTable
@@ -23,32 +24,23 @@ from equiclust.phases.rounding.sizes import Admissibility, rounded_bands
 
 
 @dataclass(frozen=True)
-class TreeSettings:
-    """When sizes are branched on, and for how long.
+class TreeParameters(Parameters):
+    """When sizes are branched on, and for how long."""
 
-    Attributes:
-        precision: each branch's ε, as a fraction of the mean cost. The bound loses a small part of that.
-        reheating: ε starts so many times higher, since a branch moves some prices far.
-        increase: each stage ends when a step would add less than this fraction of ε for each unit of weight.
-        suspects: so many clusters must be able to explain half of the gap. If it is spread over more, as when all
-            clusters are small, the branches would multiply beyond any budget.
-        branches_a_gap: the budget of branches for each whole gap, so that a wide one gets more: 12 for 1%.
-        short: a cluster is too small to be used if it misses a lower bound by this fraction.
-        work: the most branches × rows × centres. The budget is at least `fewest` and at most `most`.
-    """
-
-    precision: float = 0.01
-    reheating: float = 64.0
-    increase: float = 0.05
+    precision: float = fraction(0.01)  # Each branch's ε, as a part of the mean cost. The bound loses a little of that.
+    reheating: float = 64.0  # ε starts this many times higher, since a branch moves some prices far.
+    increase: float = 0.05  # A stage ends when a step would add less than this many ε for each unit of weight.
+    # This many clusters must be able to explain half of the gap. If it is spread over more, as when all clusters are
+    # small, the branches would multiply beyond any budget.
     suspects: int = 4
-    branches_a_gap: int = 1200
-    work: int = 60_000_000
-    short: float = 0.01
-    fewest: int = 6
-    most: int = 48
+    short: float = fraction(0.01)  # A cluster may have to close if it misses a lower bound by this part.
+    branches_per_gap: int = 1200  # A wider gap gets more branches: 12 for 1%.
+    work: int = 60_000_000  # The most branches × rows × centres, which takes a few seconds.
+    fewest_branches: int = 6  # Two splits are made whatever the size, since the first often gains most.
+    most_branches: int = 48  # Further ones seldom gain.
 
 
-TREE = TreeSettings()
+TREE = TreeParameters()
 
 
 @dataclass(frozen=True, order=True)
@@ -95,8 +87,8 @@ class SizeTree:
             return 0.0
         k, rules = self._rules.n_clusters, self._rules.waived() if closable else self._rules
         branches = [self._solved(_SizeBranch(0.0, table, np.arange(k), rules, np.full(k, closable), prices))]
-        wanted = min(TREE.branches_a_gap * (1 - branches[0].bound / self._cost), TREE.work / table.cells)
-        budget = min(max(wanted, TREE.fewest), TREE.most)
+        wanted = min(TREE.branches_per_gap * (1 - branches[0].bound / self._cost), TREE.work / table.cells)
+        budget = min(max(wanted, TREE.fewest_branches), TREE.most_branches)
         while budget > 0 and branches[0].bound < self._goal and not table.run.expired():
             weakest = branches[0]
             nearest = self._nearest_sizes(weakest)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equiclust._parameters import Parameters
 from equiclust._run import OutOfTime, Run
 from equiclust.constraints.rules import Rules
 from equiclust.model.problem import Request
@@ -18,8 +19,16 @@ from equiclust.phases.rounding.rounding import possible, summed_sides
 from equiclust.phases.rounding.sizes import choose_sizes, spread_within, with_admissible_floor
 from equiclust.phases.rounding.transport import transport
 
-# Where clusters may close, so many numbers of them are tried one after the other.
-_NEXT_COUNTS = 8
+
+@dataclass(frozen=True)
+class Constructions(Parameters):
+    """How many quick constructions of counts are tried before branch and bound."""
+
+    next_counts: int = 8  # Where clusters may close, this many numbers of them are tried in turn, and then ever half.
+    dealt_columns: int = 4  # Rows are dealt out in the order of this many columns, those with most groups first.
+
+
+_CONSTRUCTIONS = Constructions()
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +96,7 @@ def _sets_to_use(request: Request, rules: Rules) -> Iterator[np.ndarray]:
     order = order[rules.least[order] <= rules.most[order]][: most_clusters(request)]
     counts = 1 + np.flatnonzero(_reached(rules, np.cumsum(rules.bounds[:, order], axis=1)))[::-1]
     halved = (int(counts[0]) >> shift for shift in range(32)) if len(counts) else ()
-    for count in sorted({*counts[:_NEXT_COUNTS], *halved} & {*counts}, reverse=True):
+    for count in sorted({*counts[: _CONSTRUCTIONS.next_counts], *halved} & {*counts}, reverse=True):
         yield np.sort(order[:count])
 
 
@@ -156,7 +165,7 @@ def _dealing_orders(rules: Rules) -> Iterator[np.ndarray]:
     """Orders of the classes. One that keeps a slot's groups together spreads each of those groups evenly."""
     yield np.arange(len(rules.totals))
     rng = np.random.default_rng(0)
-    for slot in np.argsort(-np.bincount(rules.slot), kind="stable")[:4]:
+    for slot in np.argsort(-np.bincount(rules.slot), kind="stable")[: _CONSTRUCTIONS.dealt_columns]:
         group = (np.arange(len(rules.slot)) * (rules.slot == slot)) @ rules.members
         yield np.lexsort((rng.random(len(group)), group))
 

@@ -17,7 +17,7 @@ from equiclust.data.rows import ArrayRows, Block
 from equiclust.phases.dual.costs import CostTable, two_best
 from equiclust.phases.rounding.sizes import spread_within
 
-# As many as stay in the cache.
+# Costs are worked out in batches that stay in the second-level cache.
 _COSTS_AT_ONCE = 2**17
 
 

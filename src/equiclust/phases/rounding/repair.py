@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from equiclust._jit import inner_kernel, kernel
+from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.constraints.rules import Rules
 from equiclust.phases.dual.costs import sort_by_key
@@ -23,28 +24,21 @@ from equiclust.phases.exact.formulation import summing_error
 
 
 @dataclass(frozen=True)
-class RepairSettings:
-    """How penalties grow.
+class RepairParameters(Parameters):
+    """How penalties grow, and how long a repair goes on."""
 
-    Attributes:
-        first_penalty: for breaking a rule by a usual copy, in median reduced costs. Cheap moves are tried first.
-        growth: each sweep's rise over the last one's. Old penalties fade against new ones in about 50 sweeps.
-        flat: breaking a rule at all counts as this much of a usual copy, so that a small excess is mended too.
-        sweeps: the most sweeps over the clusters, of which `sweeps_a_call` come between two looks at the clock.
-        polishing: the most sweeps that only save cost, once the rules hold.
-        options: the most options to visit in all, which bounds the work on large cores.
-    """
-
-    first_penalty: float = 0.03
-    growth: float = 1.02
-    flat: float = 0.3
-    sweeps: int = 1600
-    sweeps_a_call: int = 20
-    polishing: int = 20
-    options: int = 5_000_000
+    first_penalty: float = 0.03  # For a typical copy's excess, in median reduced costs. Cheap moves are tried first.
+    growth: float = 1.02  # Each sweep's rise over the last one's. Old penalties fade against new ones in 50 sweeps.
+    flat: float = (
+        0.3  # Breaking a hard rule at all counts as this much of a copy, so that a small excess is mended too.
+    )
+    most_sweeps: int = 1600  # By then the penalties have outgrown any cost by many orders of magnitude.
+    sweeps_per_call: int = 20  # The clock is read between calls of the kernel.
+    polishing_sweeps: int = 20  # Once the hard rules hold, at most this many only lower the objective.
+    most_visits: int = 5_000_000  # The options that may be visited in all, which bounds the work on a large core.
 
 
-_SETTINGS = RepairSettings()
+_REPAIR = RepairParameters()
 # A reduced cost below this fraction of the largest cost is a tie.
 _TIE = 1e-12
 # A pair of moves must gain by more than rounding.
@@ -224,13 +218,13 @@ class Repairer:
     def mended(self, flows: np.ndarray, multipliers: np.ndarray) -> np.ndarray | None:
         """Whole flows near the given ones that meet the rules, or None. `multipliers` are the relaxation's."""
         items, rules = self._items, self._rules
-        flows, rise = flows.copy(), _SETTINGS.first_penalty * self._usual_reduced_cost(multipliers)
-        state, rises = self._state(flows, multipliers, rise), rise * _SETTINGS.growth ** np.arange(_SETTINGS.sweeps)
-        visits = _SETTINGS.options * items.n_clusters / max(items.n_options, 1)
+        flows, rise = flows.copy(), _REPAIR.first_penalty * self._usual_reduced_cost(multipliers)
+        state, rises = self._state(flows, multipliers, rise), rise * _REPAIR.growth ** np.arange(_REPAIR.most_sweeps)
+        visits = _REPAIR.most_visits * items.n_clusters / max(items.n_options, 1)
         best, least = None, np.inf
-        for some in rises.reshape(-1, _SETTINGS.sweeps_a_call):
+        for some in rises.reshape(-1, _REPAIR.sweeps_per_call):
             self._run.check()
-            visits -= _sweeps(self._options, flows, state, some, _SETTINGS.flat, False)
+            visits -= _sweeps(self._options, flows, state, some, _REPAIR.flat, False)
             if (state.excess[:, rules.hard] <= 0).all() and (value := items.value_with(flows, rules)) < least:
                 best, least = flows.copy(), value
             if visits < 0 or not state.broken.any():
@@ -251,7 +245,7 @@ class Repairer:
     def _polished(self, flows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """Make the moves that lower the objective and break no hard rule."""
         state = self._state(flows, multipliers, np.finfo(float).max ** 0.5)
-        for _ in range(_SETTINGS.polishing):
+        for _ in range(_REPAIR.polishing_sweeps):
             before = flows.copy()
             _sweeps(self._options, flows, state, np.zeros(1), 1.0, True)
             if np.array_equal(flows, before):

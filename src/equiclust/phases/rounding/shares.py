@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.constraints.rules import LEAST, MOST, Rules
 from equiclust.phases.dual.prices import Relaxed
@@ -16,28 +17,20 @@ from equiclust.phases.rounding.soft_rows import SoftShareLoss, pinned, with_firm
 
 
 @dataclass(frozen=True)
-class SizeSettings:
-    """How sizes are chosen.
+class SizeChoice(Parameters):
+    """How the clusters' sizes are chosen."""
 
-    Attributes:
-        blends: the steps from the relaxed sizes towards safe ones, taken while no whole counts are found.
-        costly: sizes are judged one by one if the nearest ones add this fraction to the cost.
-        options: the largest core on which they are judged.
-        work: options × linear programs to spend on that. The smallest clusters, where it matters most, come first.
-        promising: how many sizes of least estimated loss are tried for a cluster, beside the nearest on each side.
-        small: a cluster below this fraction of the mean size may change by as much of itself, or by `most_moving` rows.
-    """
-
+    # The steps from the relaxed sizes towards sizes that are known to work, taken while no whole counts are found.
     blends: tuple[float, ...] = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 0.6, 1)
-    costly: float = 3e-4
-    options: int = 20_000
-    work: int = 400_000
-    promising: int = 4
-    small: float = 0.25
-    most_moving: int = 40
+    costly: float = fraction(3e-4)  # If the nearest sizes add this part to the cost, linear programs judge others.
+    most_options: int = 20_000  # On a larger core, those programs take too long.
+    work: int = 400_000  # Options × programs in all. The smallest clusters, where a size matters most, come first.
+    promising: int = 4  # A cluster tries this many sizes of least estimated loss, beside the nearest on each side.
+    small: float = fraction(0.25)  # A cluster below this part of the mean size may change by this part of itself.
+    most_moving: int = 40  # It may change by at most this many rows, which keeps the core small.
 
 
-_SETTINGS = SizeSettings()
+_CHOICE = SizeChoice()
 
 
 class ShareRounder:
@@ -62,9 +55,11 @@ class ShareRounder:
         wanted = spread_within(self.sizes, firm.least, firm.most, rules.total)
         placement, is_judged = self._nearest(firm, wanted, safe)
         if placement is None:
-            return self._judged(CORE.rows_a_cell) or (None if firm is rules else self._nearest(rules, wanted, safe)[0])
+            return self._judged(CORE.rows_per_cell) or (
+                None if firm is rules else self._nearest(rules, wanted, safe)[0]
+            )
         value = placement.value(rules)
-        if is_judged or value * (1 - _SETTINGS.costly) <= max(self._relaxed.hard, 0) or self._run.expired():
+        if is_judged or value * (1 - _CHOICE.costly) <= max(self._relaxed.hard, 0) or self._run.expired():
             return placement
         judged = self._judged(np.abs(placement.sizes - wanted))
         return judged if judged and judged.value(rules) < value else placement
@@ -74,7 +69,7 @@ class ShareRounder:
         tried = []
         if safe is None:
             safe = spread_within(np.full(len(wanted), wanted.mean()), rules.least, rules.most, rules.total)
-        for blend in _SETTINGS.blends:
+        for blend in _CHOICE.blends:
             self._run.check()
             sizes = choose_sizes(
                 rules, wanted + blend * (safe - wanted), losses=self._losses if self._losses.soft else None
@@ -86,7 +81,7 @@ class ShareRounder:
                 placement = self._with_sizes(sizes, nearby=True)
             except Remote:
                 # These sizes would move rows to or from a remote cluster, which judged ones as a rule avoid.
-                if judged := self._judged(CORE.rows_a_cell):
+                if judged := self._judged(CORE.rows_per_cell):
                     return judged, True
                 placement = self._with_sizes(sizes)
             if placement:
@@ -95,7 +90,7 @@ class ShareRounder:
 
     def _with_sizes(self, sizes: np.ndarray, nearby: bool = False) -> Placement | None:
         rounder, (rules, start) = self._rounder, pinned(self._rules, self._relaxed.prices, sizes)
-        if rounder.table.cells > CORE.few_costs and np.abs(sizes - self.sizes).max() > 2 * CORE.rows_a_cell:
+        if rounder.table.cells > CORE.few_costs and np.abs(sizes - self.sizes).max() > 2 * CORE.rows_per_cell:
             start = reprice(rounder.table, rules, start, rounder.grain)
         return rounder.whole(rules, start, nearby)
 
@@ -105,12 +100,12 @@ class ShareRounder:
         In a small or remote cluster one row more can force in a member of a rare group, or force out an outlier.
         """
         rules, sizes, prices = self._rules, self.sizes, self._relaxed.prices
-        leeway = np.minimum(_SETTINGS.small * sizes, _SETTINGS.most_moving)
-        core = self._rounder.core(prices, 1, moving + np.where(sizes < _SETTINGS.small * sizes.mean(), leeway, 0))
-        if core.items.n_options > _SETTINGS.options:
+        leeway = np.minimum(_CHOICE.small * sizes, _CHOICE.most_moving)
+        core = self._rounder.core(prices, 1, moving + np.where(sizes < _CHOICE.small * sizes.mean(), leeway, 0))
+        if core.items.n_options > _CHOICE.most_options:
             return None
         program = Program(core.items, rules, self._run)
-        judge = _SizeJudge(program, rules, self._losses, _SETTINGS.work // (core.items.n_options + 1), self._run)
+        judge = _SizeJudge(program, rules, self._losses, _CHOICE.work // (core.items.n_options + 1), self._run)
         chosen = choose_sizes(rules, program.sizes(), judge) if judge.cost < np.inf else None
         if chosen is None:
             return None
@@ -160,7 +155,7 @@ class _SizeJudge:
             costs: dict[int, float] = {}
             for pick in self._shortlist(cluster, sizes, last):
                 costs[pick] = self._cost_at(cluster, sizes[pick])
-                if costs[pick] + unseen[pick] <= self.cost * (1 + _SETTINGS.costly / self._rules.n_clusters):
+                if costs[pick] + unseen[pick] <= self.cost * (1 + _CHOICE.costly / self._rules.n_clusters):
                     break
             best = min(costs, key=lambda each: costs[each] + unseen[each])
             self.cost = costs[best] if best == pick else self._cost_at(cluster, sizes[best])
@@ -176,6 +171,6 @@ class _SizeJudge:
         """The positions of the sizes worth a linear program. `sizes` come nearest first."""
         wanted = self._program.sizes()[cluster]
         losses = self._losses(cluster, sizes, wanted) + further_losses
-        promising = np.argsort(losses, kind="stable")[: _SETTINGS.promising]
+        promising = np.argsort(losses, kind="stable")[: _CHOICE.promising]
         below, above = np.flatnonzero(sizes <= wanted)[:2], np.flatnonzero(sizes > wanted)[:2]
         return list(dict.fromkeys(np.r_[promising, below, above].tolist()))

@@ -5,16 +5,28 @@ bounds on counts and what remains is nearly a flow, so sizes are chosen first.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import NO_GROUP, Rules
 
-# Groups × sizes tested in one go, and in all for one cluster, which takes about a second. Where that could not cover
-# every size, as with very large weights, only one go is spent.
-_AT_ONCE, _SCAN = 2**17, 2**25
-# A judge sees the sizes within this fraction of the wanted one, or so many rows: about one more of a group of 1%.
-_AROUND_FRACTION, _AROUND_ROWS = 1 / 3, 150
+
+@dataclass(frozen=True)
+class SizeScan(Parameters):
+    """How many sizes are tested."""
+
+    first_batch: int = 8  # The nearest admissible size is as a rule among this many on each side.
+    batch: int = 2**17  # The most groups × sizes that are tested at once.
+    # The most groups × sizes for one cluster, which takes about a second. If that could not cover every size, as with
+    # very large weights, only one batch is tested.
+    most_tests: int = 2**25
+    window_fraction: float = fraction(1 / 3)  # A judge sees the sizes within this part of the wanted one.
+    window_rows: int = 150  # It sees at most this many rows around it: about one more member of a group of 1%.
+
+
+_SCAN = SizeScan()
 _TINY = 1e-300
 
 
@@ -39,13 +51,13 @@ class Admissibility:
     def outward(self, middle: float, least: float, most: float) -> Iterator[np.ndarray]:
         """Whole sizes from `least` to `most` in ever longer runs, those nearest to `middle` first."""
         start = min(max(round(middle), least), most)
-        done, step, groups = 0, 8, len(self.group_totals)
-        budget = _SCAN if (most - least) * groups <= _SCAN else _AT_ONCE
+        done, step, groups = 0, _SCAN.first_batch, len(self.group_totals)
+        budget = _SCAN.most_tests if (most - least) * groups <= _SCAN.most_tests else _SCAN.batch
         while least <= most and done <= max(start - least, most - start) and done * groups <= budget:
             sizes = np.r_[start + np.arange(done, done + step), start - np.arange(max(done, 1), done + step)]
             sizes = sizes[(least <= sizes) & (sizes <= most)]
             yield sizes[np.argsort(np.abs(sizes - middle), kind="stable")].astype(float)
-            done, step = done + step, min(4 * step, max(_AT_ONCE // groups, 8))
+            done, step = done + step, min(4 * step, max(_SCAN.batch // groups, _SCAN.first_batch))
 
     def nearest(self, cluster: int, middle: float, least: float, most: float) -> float | None:
         """No admissible size from `least` to `most` is nearer to `middle` than this one. None if there is none.
@@ -121,7 +133,7 @@ class _Sizing:
             options = np.r_[options, sizes[fits]]
             if not len(options):
                 continue
-            far_enough = 2 * abs(options[0] - wanted) + min(_AROUND_FRACTION * wanted, _AROUND_ROWS)
+            far_enough = 2 * abs(options[0] - wanted) + min(_SCAN.window_fraction * wanted, _SCAN.window_rows)
             if not several or np.abs(sizes - wanted).max() > far_enough:
                 break
         return options

@@ -9,12 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from equiclust._jit import inner_kernel, kernel, uint64, vector_kernel
+from equiclust._parameters import Parameters
 from equiclust.phases.dual.costs import CostBlock, sort_by_key, two_best
 
-# A block can offer no less than a row to a cell. It does so by chance, so that all blocks together offer this many
-# times the quota: enough to catch a remote cell's nearest rows. With more classes or centres than `_MANY`, no surplus
-# can be afforded.
-_OVERSAMPLING, _MANY = 64, 50
+
+@dataclass(frozen=True)
+class QuotaSampling(Parameters):
+    """A block whose part of a cell's quota is less than one row offers a row by chance."""
+
+    oversampling: float = 64.0  # All blocks together offer this many times the quota, to catch a remote cell's nearest.
+    many: int = 50  # With more classes or centres than this, that would make the core too large, and is left out.
+
+
+_SAMPLING = QuotaSampling()
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +119,7 @@ def _quotas_in(block: CostBlock, thresholds: Thresholds) -> np.ndarray | None:
     if thresholds.quotas is None or not 0 < thresholds.width < np.inf:
         return None
     quotas = thresholds.quotas * np.diff(block.starts)[:, None]
-    chance = quotas * (1 if max(quotas.shape) > _MANY else _OVERSAMPLING)
+    chance = quotas * (1 if max(quotas.shape) > _SAMPLING.many else _SAMPLING.oversampling)
     if chance.min() >= 1:
         return quotas
     return np.where(np.random.default_rng(block.key).random(quotas.shape) < chance, quotas, 0.0)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from equiclust._jit import inner_kernel, kernel
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.constraints.rules import Box
 from equiclust.phases.dual.costs import sort_by_key
@@ -17,15 +18,30 @@ from equiclust.phases.exact.core_items import CoreItems
 from equiclust.phases.rounding.boxes import BoundArcs
 
 _STUCK, _MOVED = 0, 1
-# Every so many phases, a flow over more than a few options turns to scaling if it would need so many times as many.
-_PATIENCE, _FEW_OPTIONS, _SLOW = 8, 2000, 16
-# Each grid is this many times finer than the last, and sees the options within so many of the last one's steps.
-_FINER, _KEPT = 8, 4
-# The first grid is this quantile of the reduced costs, and the last is reached with so few items left for each cell.
-_COARSEST, _ITEMS_A_CELL = 0.9, 4
-# Relative to the prices: the finest grid that floats can hold, the slack of a path that still counts as shortest, and
-# a price that counts as none.
-_FINEST, _SHORTEST, _NO_PRICE = 1e-15, 1e-14, 1e-12
+# A path counts as shortest if it is longer by at most this fraction of the prices.
+_SHORTEST = 1e-14
+# A price below this fraction of the largest is taken for none.
+_NO_PRICE = 1e-12
+# Floats cannot hold a grid that is finer than this fraction of the prices.
+_FINEST = 1e-15
+
+
+@dataclass(frozen=True)
+class CostScaling(Parameters):
+    """When a flow turns to cost scaling, and on which grids."""
+
+    few_options: int = 2000  # A smaller flow ends soon whatever its prices.
+    phases_per_check: int = 8  # Progress is measured over this many phases.
+    slow: int = 16  # Scaling takes over if the flow would need this many times as many again.
+    first_quantile: float = fraction(
+        0.9
+    )  # The first grid is this quantile of the reduced costs, so that most paths tie.
+    refinement: int = 8  # Each grid is this many times finer than the last.
+    kept_steps: int = 4  # It sees the options within this many of the last one's steps. Prices seldom move further.
+    items_per_cell: int = 4  # With this few items left for each cell, the exact flow is quick.
+
+
+_SCALING = CostScaling()
 
 
 @inner_kernel
@@ -143,7 +159,7 @@ def transport(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.nd
         return Transport(None, prices, size_prices)
     try:
         return _solve(
-            items, box, BoundArcs.of(box), prices, size_prices, run, impatient=len(items.center) > _FEW_OPTIONS
+            items, box, BoundArcs.of(box), prices, size_prices, run, impatient=len(items.center) > _SCALING.few_options
         )
     except _FarOff:
         return _by_scaling(items, box, prices, size_prices, run)
@@ -161,7 +177,9 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
     reduced, near, bounds = items.reduced_costs(prices), items, BoundArcs.of(box)
     finest = _FINEST * max(np.abs(prices).max(), np.abs(items.extra).max())
     # Sums of multiples of a power of two are exact.
-    grid = 2.0 ** np.floor(np.log2(np.quantile(reduced[reduced > 0], _COARSEST))) if reduced.any() else 0.0
+    grid = (
+        2.0 ** np.floor(np.log2(np.quantile(reduced[reduced > 0], _SCALING.first_quantile))) if reduced.any() else 0.0
+    )
     while grid > finest:
         prices, size_prices, extra = (np.rint(each / grid) * grid for each in (prices, size_prices, near.extra))
         on_grid = bounds._replace(cost=np.rint(bounds.cost / grid) * grid)
@@ -169,8 +187,8 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
         if found.flows is None and near is items:
             return found
         prices, size_prices = found.prices, found.size_prices
-        near, grid = _repriced(items, prices, _KEPT * grid)[0], grid / _FINER
-        if len(near.copies) <= _ITEMS_A_CELL * items.counts.size:
+        near, grid = _repriced(items, prices, _SCALING.kept_steps * grid)[0], grid / _SCALING.refinement
+        if len(near.copies) <= _SCALING.items_per_cell * items.counts.size:
             break
     repriced, options = _repriced(items, prices)
     found = _solve(repriced, box, bounds, prices, size_prices, run)
@@ -240,9 +258,9 @@ def _solve(
         # Searching from the few ends gives each of the many a path of its own; taking turns serves both cases.
         state = _phase(firsts, arcs, head, cost, room, potential, excess, phases % 2)
         phases += 1
-        if impatient and state == _MOVED and phases % _PATIENCE == 0:
+        if impatient and state == _MOVED and phases % _SCALING.phases_per_check == 0:
             left, before = np.abs(excess).sum(), left
-            if left > _SLOW * (before - left):
+            if left > _SCALING.slow * (before - left):
                 raise _FarOff
     potential -= potential[sink]
     flows = room[1 : 2 * len(unmoved) : 2].copy() if state == _MOVED else None
