@@ -12,8 +12,9 @@ import numpy as np
 from equiclust._jit import uint64, vector_kernel
 from equiclust._parameters import Parameters, fraction
 from equiclust.coresets.rings import N_RINGS, RINGS, nearest_anchor, one_from_each
-from equiclust.coresets.sample import Sample, anchors_of, take_points
+from equiclust.coresets.sample import Sample, anchors_of
 from equiclust.coresets.tree import CutTree, Rings
+from equiclust.data.rows import take_points
 from equiclust.geometry.base import Space
 
 

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from equiclust.coresets.sample import take_points
-from equiclust.data.rows import Points
+from equiclust.data.rows import Points, take_points
 from equiclust.geometry.base import Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import Finite

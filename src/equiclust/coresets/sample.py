@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from equiclust.data.rows import Points
+from equiclust.data.rows import Points, take_points
 from equiclust.geometry.base import Centers, Space
 
 
@@ -83,12 +83,6 @@ class Sample:
 def load_density(loads: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Rows × loads: the load for a unit of weight, which is usually about 1, with extreme values drawn in."""
     return np.arcsinh(loads / weights[:, None])
-
-
-def take_points(points: Points, rows: np.ndarray) -> Points:
-    """`points[rows]`, by a way that is several times quicker for contiguous narrow rows."""
-    plain = isinstance(points, np.ndarray) and points.flags.c_contiguous and rows.dtype.kind != "b"
-    return points.take(rows, axis=0) if plain else points[rows]
 
 
 def join_points(sets: list[Points]) -> Points:

@@ -20,10 +20,10 @@ from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.distortion import Distortion
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
 from equiclust.coresets.partition import cut_at_once
-from equiclust.coresets.sample import Sample, take_points
+from equiclust.coresets.sample import Sample
 from equiclust.coresets.summarise import Summary, Target, reduced
 from equiclust.data.chunks import is_dask
-from equiclust.data.rows import Block
+from equiclust.data.rows import Block, take_points
 from equiclust.data.together import read_together
 from equiclust.model.problem import Problem
 from equiclust.storage import archive

@@ -18,8 +18,8 @@ from equiclust.coresets.faithful import draws_per_cell, ring_sample
 from equiclust.coresets.geometry import Geometry
 from equiclust.coresets.partition import Located, Partition
 from equiclust.coresets.rings import everything
-from equiclust.coresets.sample import Sample, join_points, take_points
-from equiclust.data.rows import ArrayRows, Rows
+from equiclust.coresets.sample import Sample, join_points
+from equiclust.data.rows import ArrayRows, Rows, take_points
 from equiclust.geometry.base import Space
 
 

@@ -31,6 +31,12 @@ def total(results: Iterator[_Result]) -> _Result:
     return so_far
 
 
+def take_points(points: Points, rows: np.ndarray) -> Points:
+    """`points[rows]`, by a way that is several times quicker for contiguous narrow rows."""
+    plain = isinstance(points, np.ndarray) and points.flags.c_contiguous and rows.dtype.kind != "b"
+    return points.take(rows, axis=0) if plain else points[rows]
+
+
 def even_slices(n_rows: int, count: int) -> list[slice]:
     return [slice(n_rows * at // count, n_rows * (at + 1) // count) for at in range(count)]
 

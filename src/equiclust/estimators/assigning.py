@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from equiclust._run import Run, running
+from equiclust._run import running
 from equiclust.constraints.kinds import as_constraints
 from equiclust.data.rows import Points
 from equiclust.data.together import read_together
-from equiclust.estimators.fitting import checked
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.inputs import finite_space, with_centers
 from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment
-from equiclust.solve.routes import best_assignment
+from equiclust.solve.finish import assign_problem
 
 
 def assign(
@@ -90,7 +89,3 @@ def at_sites(
     """`with_centers` for rules that read `site_attributes`: centre j is site j, whatever the metric."""
     space, points = finite_space(X, objective, metric, centers, options, "centers")
     return space, points, np.arange(space.n_sites)
-
-
-def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool = False) -> Assignment:
-    return checked(problem, best_assignment(problem, centers, run, exact), run)

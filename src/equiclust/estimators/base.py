@@ -10,7 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from equiclust._arguments import require_count
-from equiclust._run import Run, running
+from equiclust._run import running
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import as_constraints
 from equiclust.constraints.site_rules import CenterCounts
@@ -23,10 +23,7 @@ from equiclust.data.chunked_rows import per_row
 from equiclust.data.chunks import digest, is_dask
 from equiclust.data.rows import Points
 from equiclust.data.together import read_together
-from equiclust.estimators.assigning import assign_problem
-from equiclust.estimators.divided import fit_divided
 from equiclust.estimators.fitted_sites import columns_by_cluster, remembered_sites
-from equiclust.estimators.fitting import Fit, fit_problem
 from equiclust.estimators.folds import current_fold
 from equiclust.estimators.parameters import (
     CHOSEN_NUMBERS,
@@ -39,7 +36,8 @@ from equiclust.estimators.state import complete_results, model_state, restored_m
 from equiclust.geometry.base import Centers, Space
 from equiclust.model.problem import Problem, require_on_counts
 from equiclust.model.result import Assignment
-from equiclust.phases.base import Settings
+from equiclust.phases.base import Budget
+from equiclust.solve.finish import assign_problem, fit_problem
 from equiclust.storage import archive
 from equiclust.storage.pickling import Picklable
 
@@ -129,11 +127,6 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     def _auto(self) -> bool:
         return isinstance(self.n_clusters, str)
 
-    def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
-        return fit_problem(
-            problem, settings, self.algorithm, self.epsilon, run, str(self.n_clusters) if self._auto else None
-        )
-
     def _space_of_sites(self, X: Any) -> tuple[Space, Points, Centers]:
         """`_fitted_space` for rules that read `site_attributes`, in which centre j is site j."""
         return self._fitted_space(X)
@@ -162,18 +155,22 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                     f"Found array with 0 feature(s) (shape={points.shape}) while a minimum of 1 is required, unless "
                     "there are constraints to divide the rows by."
                 )
-            fit = self._search(problem, settings, run) if coreset is None else fit_divided(problem, settings, run)
+            number = str(self.n_clusters) if self._auto else None
+            found, assignment, guarantee = fit_problem(
+                problem, Budget(settings, run), self.algorithm, self.epsilon, number
+            )
         self.constraints_ = list(problem.request.constraints)
-        self.assignment_ = fit.assignment
-        self.labels_ = fit.assignment.labels
-        self.inertia_ = fit.assignment.cost
-        self.guarantee_ = fit.guarantee
-        self.n_iter_ = fit.steps
-        self.progress_ = fit.progress or [(float(points.shape[0] * fit.steps), self.inertia_)]
-        self.n_clusters_ = self._n_features_out = len(fit.centers)
+        self.assignment_ = assignment
+        self.labels_ = assignment.labels
+        self.inertia_ = assignment.cost
+        self.guarantee_ = guarantee
+        self.n_iter_ = found.steps
+        self.progress_ = [(work, objective * problem.objective_unit) for work, objective in found.progress]
+        self.progress_ = self.progress_ or [(float(points.shape[0] * found.steps), assignment.objective)]
+        self.n_clusters_ = self._n_features_out = len(found.centers)
         if space.finite:
-            self._sites = remembered_sites(problem, fit.centers)
-        return fit.centers
+            self._sites = remembered_sites(problem, found.centers)
+        return found.centers
 
     def _require_number(self) -> int:
         if self._auto and self.n_clusters in CHOSEN_NUMBERS:

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,10 +22,10 @@ from equiclust.geometry.inputs import as_vectors, finite_space
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
-from equiclust.phases.base import Settings
+from equiclust.phases.base import Budget, Settings
 from equiclust.phases.presolve.refusal import required
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.solve.routes import best_clustering
+from equiclust.solve.plan import solve
 
 # The proof stops once it is this near to the cost of a known clustering.
 _NEAR_ENOUGH = 1e-4
@@ -85,10 +84,7 @@ def _searched(problem: Problem, centers: Centers | None, run: Run) -> Solution |
     with suppress(TimeLimitError):
         solver = Solver(problem, run) if on_counts else None
         with stage(run, _SEARCH_SHARE * run.remaining):
-            if solver:
-                return required(cluster(solver, settings))
-            found = best_clustering(problem, settings, run).solution
-            return replace(found, score=problem.score(found.labels, found.centers, run))
+            return required(cluster(solver, settings) if solver else solve(problem, Budget(settings, run)))
     return None
 
 

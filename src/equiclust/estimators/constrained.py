@@ -15,12 +15,13 @@ from equiclust._errors import InfeasibleError
 from equiclust._run import running
 from equiclust.constraints.kinds import Size
 from equiclust.coresets.rings import nearest_anchor
-from equiclust.estimators.assigning import assign_problem
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
 from equiclust.model.problem import Problem
-from equiclust.phases.base import Settings
-from equiclust.solve.routes import best_clustering
+from equiclust.phases.base import Budget, Settings
+from equiclust.phases.presolve.refusal import required
+from equiclust.solve.finish import assign_problem
+from equiclust.solve.plan import solve
 from equiclust.storage.pickling import Picklable
 
 _SPACE = Euclidean(2)
@@ -177,7 +178,7 @@ class KMeansConstrained(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerM
         settings = Settings(seed, starts, None if starts else self.n_init, None, self.max_iter, max(self.tol, 0) / 3)
         with running(self.n_jobs, None, self.verbose) as run:
             problem = Problem.of(_SPACE, points, sizes, k)
-            found = best_clustering(problem, settings, run)
+            found = required(solve(problem, Budget(settings, run)))
             # Means taken afresh from each cluster's first row depend on the partition alone, not on the way to it.
             first = np.unique(found.labels, return_index=True)[1]
             means = _SPACE.recenter(problem.rows.sweep(found.labels, run), _SPACE.centers_at(points[first], first))

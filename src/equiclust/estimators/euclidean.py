@@ -1,24 +1,17 @@
 """Fair clustering with centres anywhere in Euclidean space."""
 
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from equiclust._run import Run
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
 from equiclust.data.rows import Points
 from equiclust.estimators.base import Beside, FairClusterer
-from equiclust.estimators.fitting import Fit
-from equiclust.estimators.sketched import fit_sketched
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
-from equiclust.model.problem import Problem
-from equiclust.phases.base import Settings
-from equiclust.solve.routes import starts_with_whole_rows
 
 
 class _FreeCenters(FairClusterer):
@@ -97,14 +90,6 @@ class FairKMeans(_FreeCenters):
 
     _power = 2
     _stored_as = "FairKMeans"
-
-    def _search(self, problem: Problem, settings: Settings, run: Run) -> Fit:
-        # Whatever is not a fraction is left to the plain fit, to use or to refuse.
-        wanted = self.algorithm == "auto" and isinstance(self.epsilon, Real) and 0 < float(self.epsilon) < 1
-        wanted = wanted and not (self._auto or len(problem.space.fixed) or starts_with_whole_rows(problem, settings))
-        wanted = wanted and not problem.request.census.loads
-        sketched = fit_sketched(problem, settings, float(self.epsilon), run) if wanted else None
-        return sketched or super()._search(problem, settings, run)
 
 
 class FairKMedian(_FreeCenters):

@@ -5,60 +5,128 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from equiclust.constraints.links import components, graph_of
+from equiclust.constraints.links import components
+from equiclust.constraints.relations import DISTANCE_ROUNDING
 from equiclust.constraints.rules import Rules
 from equiclust.data.rows import ArrayRows
+from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
+from equiclust.model.relations import PricedLinks, Relations
+from equiclust.model.resources import Resources
 
-# Amounts that are not whole are added with rounding, so their bounds give way by this fraction of the largest sum.
-_ROUNDING = 1e-13
+# The most amounts that all items may use together. They take 16 bytes each, and a few copies are made.
+MOST_AMOUNTS = 2**26
+# A search adds the levels of a score into one number. Each level counts this many times the most that one item could
+# add to the next. The results of searches are still compared level by level.
+_LEVEL_RATIO = 300.0
 
 
 class Items:
-    """Every rule on sums is a *resource*: each item uses an amount of it, and each cluster has a range for the sum.
+    """What the phases on whole rows read: the items, their resources and relations, and the clusters.
+
+    Where rows may be left out, there is one more label than there are clusters. It stands for the outside cluster,
+    which has no centre and no rules.
 
     Args:
-        rules: the problem's, or tighter ones that are known to hold.
+        rules: the problem's with their prices, or tighter ones that are known to hold.
         strict: bounds that cannot be followed exactly in floats are narrowed, and not widened.
 
     Attributes:
         of_row: each row's item.
-        amounts: items × resources, scaled by powers of two so that the usual amount is about 1.
-        low, high: clusters × resources.
-        closable: whether an empty cluster is free of its bounds.
-        apart: the graph of items that must not share a cluster.
+        closable: whether a cluster may be closed, which frees it of its bounds.
     """
 
-    def __init__(self, problem: Problem, rules: Rules, strict: bool = False) -> None:
+    def __init__(self, problem: Problem, rules: Rules | None = None, strict: bool = False) -> None:
         assert isinstance(problem.rows, ArrayRows)
-        self.problem, self.rows, self.links = problem, problem.rows, problem.links
-        n_rows = len(self.rows)
+        self.problem, self.rows, self.links, self.strict = problem, problem.rows, problem.links, strict
+        request, n_rows = problem.request, len(self.rows)
         self.of_row = components(self.links.together, n_rows) if len(self.links.together) else np.arange(n_rows)
         self.row_weights = np.ones(n_rows) if self.rows.weights is None else self.rows.weights
         self.weights = np.bincount(self.of_row, self.row_weights)
         self.merged = len(self.weights) < n_rows
-        self.closable = problem.request.closable
-        self.apart = graph_of(self.of_row[self.links.apart], len(self))
-        self._rules, self.strict = rules, strict
-        self._set_resources()
+        self.n_clusters, self.outside = request.n_clusters, request.leave_out
+        self.n_labels = self.n_clusters + (self.outside is not None)
+        self.closable = request.closable or (request.allow_empty and request.site_bounds is not None)
+        soft = [PricedLinks(links, price or 0.0, float(price is None)) for links, price in problem.soft_links]
+        self.relations = Relations([PricedLinks(self.links), *soft], self.of_row, len(self))
+        self._rules = request.priced_rules if rules is None else rules
 
     def __len__(self) -> int:
         return len(self.weights)
 
-    @property
-    def n_clusters(self) -> int:
-        return len(self.low)
+    @staticmethod
+    def fit_in_memory(problem: Problem) -> bool:
+        """Whether the rows are in memory and whole, and their resources would not take too much of it."""
+        if not isinstance(problem.rows, ArrayRows) or problem.request.divisible:
+            return False
+        # A rule on a share involves every row, and any other only the rows of its groups.
+        return len(problem.rows) * np.count_nonzero(problem.request.priced_rules.per_size) <= MOST_AMOUNTS
+
+    @cached_property
+    def resources(self) -> Resources:
+        request, k = self.problem.request, self.n_clusters
+        cells = self.row_weights, (self.of_row, request.merged[self.rows.classes])
+        lines = sparse.csr_array(cells, (len(self), self._rules.n_classes))
+        if self.rows.loads is not None:
+            lines = sparse.hstack([lines, sparse.csr_array(self.summed(self.rows.loads))], format="csr")
+        found = Resources.of(self._rules, lines, request.site_bounds, self.strict)
+        if not request.allow_empty and not self._keeps_clusters_used(found):
+            found = found.with_resource(1.0 * (self.weights > 0), np.ones(k), np.full(k, np.inf))
+        if self.outside is None:
+            return found
+        # The last resource is the weight, which is bounded in the outside cluster alone.
+        most = np.r_[np.full(k, np.inf), self.outside.most * (1 + 1e-13) / self.weight_unit]
+        found = found.with_unbounded_cluster()
+        return found.with_resource(self.weights / self.weight_unit, np.full(k + 1, -np.inf), most)
+
+    def _keeps_clusters_used(self, found: Resources) -> bool:
+        """Whether some least amount asks for an item of positive weight anyway, and for a good part of a usual one."""
+        weightless_users = np.bincount(found.amounts.indices, self.weights[found.users] == 0, len(found))
+        usual = (found.most - found.least) / np.maximum(found.n_users, 1)
+        return bool((found.hard & (weightless_users == 0) & (found.low.min(axis=0) >= usual / 2)).any())
+
+    @cached_property
+    def weight_unit(self) -> float:
+        """A power of two near the usual weight of an item."""
+        return float(2.0 ** np.frexp(self.weights[self.weights > 0].mean() / 1.5)[1])
+
+    @cached_property
+    def opens(self) -> np.ndarray:
+        """Whether each item makes its cluster a used one. Only an item with no weight and no amounts does not."""
+        return (self.weights > 0) | (np.diff(self.resources.amounts.indptr) > 0)
 
     @cached_property
     def symmetric(self) -> bool:
-        return bool((self.low == self.low[0]).all() and (self.high == self.high[0]).all())
+        """Whether nothing but a fixed centre tells two clusters apart."""
+        low, high = self.resources.low[: self.n_clusters], self.resources.high[: self.n_clusters]
+        return bool((low == low[0]).all() and (high == high[0]).all() and not len(self.relations.pins.item))
+
+    @cached_property
+    def soft(self) -> bool:
+        """Whether anything but distances and opening costs counts in the score."""
+        return len(self.relations.rules) > 1 or self.outside is not None or not self.resources.hard.all()
 
     @cached_property
     def mixed(self) -> bool:
         """Whether more than one resource is bounded, leaving out those that only keep a cluster from being empty."""
-        lightest = np.where(self.amounts > 0, self.amounts, np.inf).min(axis=0)
-        any_item_will_do = (self.amounts >= 0).all(axis=0) & (self.low <= lightest).all(axis=0)
-        return bool(np.count_nonzero(~any_item_will_do | (self.high < np.inf).any(axis=0)) > 1)
+        return bool(np.count_nonzero(self.resources.binding) > 1)
+
+    @cached_property
+    def tightest(self) -> int | None:
+        """Of the resources that many items use and none gives back, the one that leaves least room."""
+        resources, k = self.resources, self.n_clusters
+        common = resources.n_users >= resources.n_users.max(initial=1) / 4
+        usable = np.flatnonzero(common & (resources.least == 0) & resources.binding)
+        if not len(usable):
+            return None
+        totals = resources.most[usable]
+        low, high = (np.clip(side[:k, usable], 0, totals).sum(axis=0) for side in (resources.low, resources.high))
+        return int(usable[(np.minimum(high - totals, totals - low) / totals).argmin()])
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Each item's amount of the tightest resource, or 1."""
+        return np.ones(len(self)) if self.tightest is None else self.resources.column(self.tightest)
 
     @cached_property
     def members(self) -> sparse.csr_array:
@@ -67,7 +135,7 @@ class Items:
 
     @cached_property
     def first_rows(self) -> np.ndarray:
-        return self.members.indices[self.members.indptr[:-1]].astype(np.int64)
+        return self.members.indices[self.members.indptr[:-1]].astype(np.int64) if self.merged else self.of_row
 
     def summed(self, by_row: np.ndarray) -> np.ndarray:
         return self.members @ by_row if self.merged else by_row
@@ -80,80 +148,47 @@ class Items:
         means[weighty] = self.summed(by_row * self.row_weights[:, None])[weighty] / self.weights[weighty, None]
         return means
 
+    def row_labels(self, labels: np.ndarray) -> np.ndarray:
+        """From a label for each item to the labels that users get, with -1 for a row that is left out."""
+        return np.where(labels < self.n_clusters, labels, -1)[self.of_row].astype(np.int32)
+
+    def item_labels(self, row_labels: np.ndarray) -> np.ndarray:
+        """The reverse of `row_labels`. An item whose rows are split follows its first row."""
+        labels = np.asarray(row_labels)[self.first_rows].astype(np.int64)
+        return np.where(labels < 0, self.n_clusters, labels)
+
+    def openings(self, centers: Centers) -> np.ndarray:
+        """What it costs to use each of some centres."""
+        costs = self.problem.opening
+        if costs is None:
+            return np.zeros(len(centers))
+        return np.full(len(centers), costs[0]) if len(costs) == 1 else costs[centers]
+
+    def beyond(self, radius: float, costs: np.ndarray) -> np.ndarray:
+        """Which of some rows' costs, before their weights, are those of a centre beyond a radius."""
+        return costs > (radius * (1 + DISTANCE_ROUNDING / 2)) ** self.problem.space.power
+
     @cached_property
-    def nodes(self) -> tuple[np.ndarray, sparse.csr_array]:
-        """The graph that `Connected` speaks of, with the connected rows of one item as one node.
-
-        Returns:
-            Each node's item, in ascending order; and the nodes' neighbours.
-        """
-        edges = self.links.neighbors
-        assert edges is not None
-        fragment = components(edges[self.of_row[edges[:, 0]] == self.of_row[edges[:, 1]]], len(self.of_row))
-        item = self.of_row[np.unique(fragment, return_index=True)[1]]
-        order = np.argsort(item, kind="stable")
-        return item[order], graph_of(np.argsort(order)[fragment[edges]], len(item))
+    def breach_price(self) -> float:
+        """The price at which a search takes a row of the breach that comes before the cost."""
+        space, points, resources = self.problem.space, self.rows.points, self.resources
+        farthest = 0.0
+        if not self.problem.featureless:
+            # No two rows are farther apart than twice the distance from the first row to the farthest.
+            farthest = 2**space.power * space.costs(points, space.centers_at(points[:1], np.zeros(1, np.int64))).max()
+        prices = [*resources.price[~resources.hard], *(rule.price for rule in self.relations.rules[1:])]
+        prices += [] if self.problem.opening is None else [self.problem.opening.max()]
+        for_weight = max(farthest, self.outside.price if self.outside else 0.0) * self.weights.max()
+        return _LEVEL_RATIO * float(max([for_weight, *prices]) or 1.0)
 
     @cached_property
-    def waived(self) -> tuple[np.ndarray, np.ndarray]:
-        """`low` and `high` as they hold for every cluster, whether it is used or not."""
-        return (np.minimum(self.low, 0), np.maximum(self.high, 0)) if self.closable else (self.low, self.high)
+    def outside_price(self) -> float:
+        """The price at which a search takes a unit of weight that is left out."""
+        if self.outside is None or not self.outside.fewest:
+            return self.outside.price if self.outside else 0.0
+        breaches = self.resources.breach.any() or any(rule.breach for rule in self.relations.rules)
+        return self.breach_price * (_LEVEL_RATIO if breaches else 1.0) / self.weight_unit
 
-    def broken(self, used: np.ndarray) -> np.ndarray:
-        """Which sums, in tables of clusters × resources, are out of bounds."""
-        outside = (used < self.low) | (used > self.high)
-        return outside & (used != 0) if self.closable else outside
-
-    def used(self, labels: np.ndarray) -> np.ndarray:
-        """Clusters × resources, for a label for each item."""
-        return (
-            sparse.csr_array((np.ones(len(self)), (labels, np.arange(len(self)))), (self.n_clusters, len(self)))
-            @ self.amounts
-        )
-
-    def multipliers(self, prices: np.ndarray) -> np.ndarray:
-        """Prices of resources (clusters × resources) as multipliers of the rules (rules × clusters)."""
-        paid = np.maximum(self._of_rules @ prices.T, 0)
-        return np.where(self._tightest, paid, 0.0)
-
-    def _set_resources(self) -> None:
-        rules, strict = self._rules, self.strict
-        directions, resource, sign = _two_sided(rules)
-        low, high = (np.full((rules.n_clusters, len(directions)), side) for side in (-np.inf, np.inf))
-        np.maximum.at(low.T, resource[sign < 0], -rules.bounds[sign < 0])
-        np.minimum.at(high.T, resource[sign > 0], rules.bounds[sign > 0])
-        self._tightest = rules.bounds == np.where(sign[:, None] > 0, high.T[resource], -low.T[resource])
-        n_classes, classes = rules.n_classes, self.problem.request.merged[self.rows.classes]
-        by_row = directions.T[classes] * self.row_weights[:, None]
-        if self.rows.loads is not None:
-            by_row += self.rows.loads @ directions[:, n_classes:].T
-        amounts = self.summed(by_row)
-        binding = (low > np.minimum(amounts, 0).sum(axis=0)) | (high < np.maximum(amounts, 0).sum(axis=0))
-        kept = np.flatnonzero(binding.any(axis=0))
-        amounts, low, high = (each[:, kept] for each in (amounts, low, high))
-        if not self.problem.request.allow_empty and not self._keeps_clusters_used(amounts, low):
-            amounts = np.column_stack([amounts, self.weights > 0])
-            low, high = np.c_[low, np.ones(len(low))], np.c_[high, np.full(len(low), np.inf)]
-
-        magnitude = np.abs(amounts).sum(axis=0)
-        grain = 2.0 ** (np.frexp(magnitude)[1] - 52)
-        inexact = (amounts % grain).any(axis=0) | bool(not rules.whole)
-        give = _ROUNDING * magnitude * inexact * (-1 if strict else 1)
-        scale = 2.0 ** np.frexp(magnitude / np.maximum(np.count_nonzero(amounts, axis=0), 1) / 1.5)[1]
-        self.amounts = np.ascontiguousarray(amounts / scale)
-        self.low, self.high = (low - give) / scale, (high + give) / scale
-        self._of_rules = np.zeros((len(sign), len(scale)))
-        self._of_rules[:, : len(kept)] = (resource[:, None] == kept) * sign[:, None] / scale[: len(kept)]
-
-    def _keeps_clusters_used(self, amounts: np.ndarray, low: np.ndarray) -> bool:
-        """Whether some least amount asks for an item of positive weight anyway, and for a good part of a usual one."""
-        only_weighty = ~amounts[self.weights == 0].any(axis=0)
-        return bool((only_weighty & (low.min(axis=0) >= np.abs(amounts).mean(axis=0) / 2)).any())
-
-
-def _two_sided(rules: Rules) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rules with opposite ones joined: resources × (classes + loads), and each rule's resource and sign."""
-    rows = rules.by_class.toarray()
-    sign = np.where(rows[np.arange(len(rows)), (rows != 0).argmax(axis=1)] < 0, -1.0, 1.0)
-    directions, resource = np.unique(rows * sign[:, None] + 0.0, axis=0, return_inverse=True)
-    return directions, resource.ravel(), sign
+    def paid(self, price: np.ndarray | float, breach: np.ndarray | float) -> np.ndarray:
+        """One number for a price and a breach with no price, in which the breach comes first."""
+        return np.asarray(price + self.breach_price * breach if np.any(breach) else price)

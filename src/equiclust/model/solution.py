@@ -1,12 +1,17 @@
 """What every phase takes and returns: centres, labels, a score and a bound."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from equiclust.geometry.base import Centers
+
+# Objectives that agree to this fraction are as a rule those of one clustering.
+SAME_OBJECTIVE = 1e-9
+# Breaches that agree to so many rows differ only by rounding.
+_SAME_BREACH = 1e-6
 
 
 class Score(NamedTuple):
@@ -62,3 +67,31 @@ class Solution:
     @property
     def gap(self) -> float:
         return 1 - self.bound / self.objective if self.objective > 0 else 0.0
+
+    def after(self, earlier: "Solution | None") -> "Solution":
+        """This solution, with the steps, the progress and the multipliers of the one that it started from."""
+        if earlier is None:
+            return self
+        progress = self.progress
+        if earlier.valid and earlier.progress:
+            done, same_levels = earlier.progress[-1][0], earlier.score[:-1] == self.score[:-1]
+            to_beat = earlier.objective * (1 - SAME_OBJECTIVE) if same_levels else math.inf
+            progress = (*earlier.progress, *((done + work, found) for work, found in progress if found < to_beat))
+        return replace(self, steps=max(earlier.steps, 1), progress=progress, multipliers=earlier.multipliers)
+
+
+def better(old: Solution | None, new: Solution | None) -> Solution | None:
+    """Of two valid solutions, the one with the better score, and of two equals the one with the better bound.
+
+    Otherwise valid labels beat invalid ones, those beat none, and the newer solution wins.
+    """
+    if old is None or new is None:
+        return old or new
+    if not (old.valid and new.valid):
+        return old if old.valid or (new.labels is None and old.labels is not None) else new
+    for before, now in zip(old.score[:-1], new.score[:-1], strict=True):
+        if not math.isclose(before, now, rel_tol=SAME_OBJECTIVE, abs_tol=_SAME_BREACH):
+            return new if now < before else old
+    if abs(new.objective - old.objective) <= SAME_OBJECTIVE * old.objective:
+        return new if new.bound >= old.bound else old
+    return new if new.objective < old.objective else old

@@ -20,6 +20,8 @@ class Settings:
         effort: scales the work of every phase.
         insist: whether to search long where valid labels are hard to find. Otherwise a phase gives up soon.
         exact: whether to go on to the optimum. It applies only where all centres are given.
+        any_valid: whether the local search ends at its first valid labels, as while k is being chosen.
+        sketch_error: the ε of a sketch of wide rows, or None for no sketch.
     """
 
     seed: int
@@ -31,6 +33,8 @@ class Settings:
     effort: float = 1.0
     insist: bool = True
     exact: bool = False
+    any_valid: bool = False
+    sketch_error: float | None = None
 
     @property
     def tolerance_factor(self) -> float:

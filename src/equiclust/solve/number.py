@@ -1,158 +1,254 @@
-"""`n_clusters="auto"`: the fewest clusters under a capacity, or the cheapest number under a least size."""
+"""Choosing the number of clusters: the fewest under a capacity, the cheapest, or the most under a least size.
+
+Whether labels exist is not monotone in k, so a proof for one number is never taken for another.
+"""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from equiclust._errors import InfeasibleError, TimeLimitError
-from equiclust._run import Run
-from equiclust.data.rows import ArrayRows
-from equiclust.model.items import Items
-from equiclust.model.problem import Problem, Request
-from equiclust.phases.base import Settings
-from equiclust.phases.local_search.answer import Answer
-from equiclust.phases.local_search.covering import cover
-from equiclust.phases.local_search.reach import require_reachable
-from equiclust.phases.local_search.solving import with_bound_afresh
-from equiclust.phases.presolve.counts import most_clusters, summed_sides, used_rules
-from equiclust.phases.presolve.refusal import feasible_counts, require_counts
-from equiclust.phases.presolve.relations import fewest_clusters, require_consistent
-from equiclust.solve.routes import best_clustering
-
-# Numbers that are tried one after the other, before the steps between them start to double.
-_SINGLE_STEPS = 3
-
-Attempt = Callable[[int], tuple[Problem, Answer] | None]
+from equiclust._parameters import Parameters, fraction
+from equiclust.constraints.aims import LeaveOut
+from equiclust.constraints.soft import Soft
+from equiclust.model.problem import Problem
+from equiclust.model.solution import Solution
+from equiclust.phases.base import Budget, Outcome, Status
+from equiclust.phases.construct.covering import cover
+from equiclust.phases.gap.item_prices import ItemBound
+from equiclust.phases.presolve.items import items_of
+from equiclust.phases.presolve.refusal import required
+from equiclust.solve.number_range import NumberRange, absolute, impossible_for_all
+from equiclust.solve.plan import PLAN, line_for, solve
+from equiclust.solve.traits import Thresholds, Traits
 
 
-def choose_number(problem: Problem, settings: Settings, run: Run) -> tuple[Problem, Answer]:
-    """The problem with its number of clusters, all in use, and the answer to it. It is given with any number."""
-    request = problem.request.changed(n_clusters=1, allow_empty=False)
-    if any(rule._clusters() for rule in request.constraints):
+@dataclass(frozen=True)
+class NumberParameters(Parameters):
+    single_steps: int = 3  # Numbers that are tried one after the other, before the steps between them double.
+    skipped: int = 24  # If none of those works, so many of the numbers between them are tried too.
+    time_share: float = fraction(0.5)  # Each attempt may take this part of the time that is left.
+    closable_sites: int = 256  # Up to so many sites or rows, one search with all of them open chooses which to close.
+    trial_effort: float = fraction(0.2)  # With more, numbers are compared by searches with this part of the effort.
+
+
+_PARAMETERS = NumberParameters()
+
+Chosen = tuple[Problem, Solution]
+
+
+def choose_number(problem: Problem, wanted: str, budget: Budget) -> Chosen:
+    """The problem with its number of clusters, all in use, and its solution. `wanted` is "auto" or "most"."""
+    problem = problem.changed(n_clusters=1, allow_empty=False)
+    if any(rule._clusters() for rule in problem.request.constraints):
         raise ValueError(
-            "n_clusters='auto' needs bounds that are the same for every cluster. Give one number for each."
+            f"n_clusters={wanted!r} needs bounds that are the same for every cluster. Give one number for each."
         )
-    absolute = _absolute(request)
-    sides, bounds = summed_sides(absolute.rules), absolute.rules.bounds[:, 0]
-    capping, flooring = (bounds > 0) & (bounds < np.inf), bounds < 0
-    least = max(len(problem.space.fixed), 1)
-    most = min(most_clusters(request), getattr(problem.space, "n_sites", math.inf))
-    if flooring.any():
-        most = min(most, math.floor((sides[flooring] / bounds[flooring]).min() * (1 + 1e-12)))
-    if capping.any() or problem.links.radius < np.inf:
-        least = max(least, math.ceil((sides[capping] / bounds[capping]).max(initial=1) * (1 - 1e-12)))
-        return _fewest(replace(problem, request=request), settings, run, least, int(most))
-    if flooring.any():
-        closing = absolute.constraints == request.constraints
-        return _cheapest(replace(problem, request=request), settings, run, least, max(int(most), least), closing)
+    numbers = NumberRange.of(problem)
+    if wanted == "auto" and problem.opening is not None:
+        return _Chooser(problem, numbers, budget).cheapest_with_openings()
+    if (stricter := _stricter(problem, numbers)) is not None:
+        return _through(stricter, problem, wanted, budget)
+    chooser = _Chooser(problem, numbers, budget)
+    if wanted == "most":
+        if not numbers.floored:
+            raise ValueError(
+                "n_clusters='most' needs a Size or a Total with a min. Add one, or give the number of clusters."
+            )
+        return chooser.most()
+    if numbers.capped or (problem.links.radius < np.inf and not numbers.floored):
+        return chooser.fewest()
+    if numbers.floored:
+        return chooser.cheapest()
     raise ValueError(
-        "n_clusters='auto' needs a rule that limits a cluster: Size or Total with a min or a max, or Radius. "
-        "Add one, or give the number of clusters."
+        "n_clusters='auto' needs a rule that limits a cluster: Size or Total with a min or a max, Radius, or "
+        "OpeningCost. Add one, or give the number of clusters."
     )
 
 
-def _with(problem: Problem, k: int, allow_empty: bool = False) -> Problem:
-    return replace(problem, request=problem.request.changed(n_clusters=k, allow_empty=allow_empty))
-
-
-def _counts_fit(request: Request, run: Run) -> bool:
-    return feasible_counts(request, run, insist=False) is not None
-
-
-def _attempts(problem: Problem, settings: Settings, run: Run, allow_empty: bool = False) -> Attempt:
-    def attempt(k: int) -> tuple[Problem, Answer] | None:
-        asked = _with(problem, k, allow_empty)
-        if run.overdue() or not _counts_fit(asked.request, run):
-            return None
-        run.say(f"trying {k:,} clusters")
-        # Each attempt leaves time for the next.
-        with suppress(InfeasibleError, TimeLimitError), run.within(0.5):
-            return asked, best_clustering(asked, settings, run, insist=False)
+def _stricter(problem: Problem, numbers: NumberRange) -> Problem | None:
+    """Any number will do if any rows may be left out, or if only soft rules limit a cluster. This asks for more."""
+    rules, outside = problem.request.constraints, problem.request.leave_out
+    if outside is not None and outside.most == np.inf:
+        return problem.changed(constraints=tuple(rule for rule in rules if not isinstance(rule, LeaveOut)))
+    if numbers.capped or numbers.floored or problem.links.radius < np.inf:
         return None
-
-    return attempt
-
-
-def _nearest_working(attempt: Attempt, first: int, last: int, run: Run) -> tuple[Problem, Answer] | None:
-    """The first number from `first` towards `last` that is found to work: by ever longer steps, then by bisection."""
-    sign, failed, k, tries = 1 if last >= first else -1, None, first, 0
-    while (found := attempt(k)) is None:
-        if k == last:
-            return None
-        tries += 1
-        failed, k = k, k + sign * min(2 ** max(tries - _SINGLE_STEPS, 0), abs(last - k))
-    while failed is not None and abs(k - failed) > 1 and not run.expired():
-        middle = (k + failed) // 2
-        if nearer := attempt(middle):
-            found, k = nearer, middle
-        else:
-            failed = middle
-    return found
+    radii = tuple((soft.rule, links) for soft, links in problem.soft_related if links.radius < np.inf)
+    if not (problem.request.soft_sums or radii):
+        return None
+    hard = tuple(rule.rule if isinstance(rule, Soft) else rule for rule in problem.on_sums().request.constraints)
+    return replace(problem.changed(constraints=hard), related=(*problem.related, *radii), soft_related=())
 
 
-def _fewest(problem: Problem, settings: Settings, run: Run, least: int, most: int) -> tuple[Problem, Answer]:
-    first = least
-    if problem.links and isinstance(problem.rows, ArrayRows):
-        enough = _with(problem, max(least, 2))
-        items = Items(enough, _absolute(enough.request).rules)
-        require_consistent(items, run)
-        require_reachable(items, problem.space.fixed[:0], run)
-        least, most = max(least, fewest_clusters(items)[0]), min(most, int(np.count_nonzero(items.weights)))
+def _through(stricter: Problem, problem: Problem, wanted: str, budget: Budget) -> Chosen:
+    """The problem at the number that a stricter one takes, or that the stricter one's totals suggest."""
+    try:
+        with budget.run.within(_PARAMETERS.time_share):
+            k = choose_number(stricter, wanted, budget.changed(insist=False))[0].request.n_clusters
+    except (InfeasibleError, TimeLimitError):
+        k = NumberRange.of(stricter).likeliest(wanted)
+    problem = problem.changed(n_clusters=k)
+    return problem, required(solve(problem, budget))
+
+
+class _Chooser:
+    """Remembers how each number that it has tried ended."""
+
+    def __init__(self, problem: Problem, numbers: NumberRange, budget: Budget) -> None:
+        self._problem, self._budget, self._run = problem, budget, budget.run
+        self._least, self._most = numbers.tightened(problem, self._run)
+        self._tried: dict[int, Outcome] = {}
+
+    def _asked(self, k: int, allow_empty: bool = False) -> Problem:
+        return self._problem.changed(n_clusters=k, allow_empty=allow_empty)
+
+    def _ends_early(self, asked: Problem) -> bool:
+        """Whether an attempt stops at its first valid labels, as it does where the local search finds them."""
+        return line_for(Traits(asked, self._budget.settings, Thresholds())) is PLAN[-1]
+
+    def _works(self, k: int) -> bool:
+        if k not in self._tried and not self._run.overdue():
+            asked = self._asked(k)
+            self._run.say(f"trying {k:,} clusters")
+            budget = self._budget.changed(insist=False, any_valid=self._ends_early(asked))
+            with self._run.within(_PARAMETERS.time_share):
+                self._tried[k] = solve(asked, budget)
+        return k in self._tried and self._tried[k].status is Status.SOLVED
+
+    def _nearest_working(self, first: int, last: int) -> int | None:
+        """The first number from `first` towards `last` that works, found by ever longer steps and then bisection."""
+        sign, failed, k, tries = 1 if last >= first else -1, None, first, 0
+        while not self._works(k):
+            if k == last:
+                return self._among_skipped(range(first, last, sign))
+            tries += 1
+            failed, k = k, k + sign * min(2 ** max(tries - _PARAMETERS.single_steps, 0), abs(last - k))
+        while failed is not None and abs(k - failed) > 1 and not self._run.expired():
+            middle = (k + failed) // 2
+            k, failed = (middle, failed) if self._works(middle) else (k, middle)
+        return k
+
+    def _among_skipped(self, numbers: Iterable[int]) -> int | None:
+        skipped = (k for k in numbers if k not in self._tried)
+        return next((k for k in islice(skipped, _PARAMETERS.skipped) if self._works(k)), None)
+
+    def _finished(self, k: int | None, likeliest: int) -> Chosen:
+        """The full search at a number that works; or a long one at the likeliest, if no short one found any."""
+        if k is None:
+            return self._insisting(likeliest)
+        asked, found = self._asked(k), required(self._tried[k])
+        return asked, required(solve(asked, self._budget, found)) if self._ends_early(asked) else found
+
+    def _insisting(self, likeliest: int) -> Chosen:
+        numbers = range(self._least, self._most + 1)
+        still_open = [k for k, outcome in self._tried.items() if outcome.status is Status.UNSOLVED]
+        asked = self._asked(min(still_open, key=lambda k: abs(k - likeliest), default=likeliest))
+        outcome = solve(asked, self._budget)
+        settled = all(k in self._tried for k in numbers) and len(still_open) <= 1
+        if outcome.status is Status.INFEASIBLE and not settled and not impossible_for_all(self._problem, self._most):
+            cause = (
+                "No number of clusters was found to work, and not all were ruled out. "
+                f"For {asked.request.n_clusters:,} clusters: {outcome.cause}"
+            )
+            outcome = Outcome(Status.UNSOLVED, None, cause)
+        return asked, required(outcome)
+
+    def _possible(self) -> bool:
+        return self._least <= self._most and not impossible_for_all(self._problem, self._most)
+
+    def fewest(self) -> Chosen:
+        problem, settings, least = self._problem, self._budget.settings, self._least
+        if not self._possible():
+            return self._insisting(least)
         first = least
-        if problem.links.radius < np.inf:
-            first = max(least, len(cover(items, problem.space.fixed, least, settings.effort, settings.seed, run)))
-    attempt = _attempts(problem, settings, run)
-    first = max(min(first, most), least)
-    found = _nearest_working(attempt, first, max(most, first), run) if least <= most else None
-    if found is None:
-        return _insisting(problem, settings, run, first)
-    # The cover knew only some of the places where centres may lie.
-    while not problem.space.finite and least < found[0].request.n_clusters <= first and not run.expired():
-        if (fewer := attempt(found[0].request.n_clusters - 1)) is None:
-            break
-        found = fewer
-    return found
+        if problem.links.radius < np.inf and problem.request.leave_out is None:
+            items = items_of(absolute(problem).changed(n_clusters=max(least, 2)))
+            covered = cover(items, problem.space.fixed, least, settings.effort, settings.seed, self._run)
+            first = max(min(len(covered), self._most), least)
+        k = self._nearest_working(first, self._most)
+        # The cover knew only some of the places where centres may lie.
+        while k is not None and not problem.space.finite and least < k <= first and not self._run.expired():
+            if not self._works(k - 1):
+                break
+            k -= 1
+        return self._finished(k, first)
 
+    def most(self) -> Chosen:
+        k = self._nearest_working(self._most, self._least) if self._possible() else None
+        return self._finished(k, self._least)
 
-def _absolute(request: Request) -> Request:
-    """Without the bounds that depend on the number of clusters."""
-    return request.changed(constraints=tuple(filter(None, (rule._absolute() for rule in request.constraints))))
+    def cheapest(self) -> Chosen:
+        """Under a least size, more clusters are as a rule cheaper. A search that may close some finds how many."""
+        if self._can_close and self._possible():
+            asked = self._asked(self._most, allow_empty=True)
+            outcome = solve(asked, self._budget.changed(insist=False))
+            if outcome.status is Status.SOLVED:
+                return self._without_unused(asked, required(outcome))
+        return self.most()
 
+    @property
+    def _can_close(self) -> bool:
+        """Whether no bound depends on the number of clusters, and no cluster must keep its own number."""
+        problem = self._problem
+        pinned = any(links.pins is not None for _, links in (*problem.related, *problem.soft_related))
+        return (
+            absolute(problem).request.constraints == problem.request.constraints
+            and not pinned
+            and not len(problem.space.fixed)
+        )
 
-def _insisting(problem: Problem, settings: Settings, run: Run, k: int) -> tuple[Problem, Answer]:
-    """No short search found any number to work. A long one at the likeliest gives labels, or says what is wrong."""
-    asked = _with(problem, k)
-    require_counts(asked.request, run)
-    return asked, best_clustering(asked, settings, run)
+    def cheapest_with_openings(self) -> Chosen:
+        if not self._possible():
+            return self._insisting(self._least)
+        if self._can_close and self._most <= _PARAMETERS.closable_sites:
+            asked = self._asked(self._most, allow_empty=True)
+            return self._without_unused(asked, required(solve(asked, self._budget)))
+        if (k := self._least_objective()) is None:
+            return self._insisting(self._most)
+        return self._asked(k), required(solve(self._asked(k), self._budget, self._tried[k].solution))
 
+    def _objective(self, k: int) -> tuple[float, ...]:
+        if k not in self._tried and not self._run.expired():
+            self._run.say(f"trying {k:,} clusters")
+            effort = max(_PARAMETERS.trial_effort * self._budget.settings.effort, 0.1)
+            with self._run.within(_PARAMETERS.time_share / 2):
+                self._tried[k] = solve(self._asked(k), self._budget.changed(insist=False, effort=effort))
+        found = self._tried[k].solution if k in self._tried else None
+        # Where nothing works, more clusters are the likelier cure.
+        return tuple(found.score) if found is not None and found.valid else (math.inf, -k)
 
-def _cheapest(
-    problem: Problem, settings: Settings, run: Run, least: int, most: int, closing: bool
-) -> tuple[Problem, Answer]:
-    """With `closing`, no bound depends on the number, so the search itself can leave clusters unused."""
-    floor = used_rules(_absolute(problem.request)).least.max()
-    most = max(min(most, int(problem.request.rules.total // floor)), least)
-    if closing and not len(problem.space.fixed):
-        asked = _with(problem, most, allow_empty=True)
-        return _without_unused(asked, best_clustering(asked, settings, run), run)
-    found = _nearest_working(_attempts(problem, settings, run), most, least, run)
-    return found or _insisting(problem, settings, run, least)
+    def _least_objective(self) -> int | None:
+        """The objective falls and then rises with k, but for noise. Doubling brackets its least for a bisection."""
+        low = best = high = self._least
+        while high < self._most and self._objective(high) <= self._objective(best):
+            low, best, high = best, high, min(2 * high, self._most)
+        best = min(best, high, key=self._objective)
+        while max(best - low, high - best) > 1:
+            k = (low + best) // 2 if best - low > high - best else (best + high + 1) // 2
+            if self._objective(k) < self._objective(best):
+                low, best, high = (low, k, best) if k < best else (best, k, high)
+            else:
+                low, high = (k, high) if k < best else (low, k)
+        return best if best in self._tried and self._tried[best].status is Status.SOLVED else None
 
-
-def _without_unused(problem: Problem, answer: Answer, run: Run) -> tuple[Problem, Answer]:
-    """The bound allowed for more centres and for unused ones, so it holds for fewer that are all used."""
-    used = np.flatnonzero(problem.count(answer.labels, run)[1].any(axis=0))
-    renumbered = np.searchsorted(used, np.arange(problem.request.n_clusters)).astype(np.int32)
-    labels = answer.labels
-    labels = (
-        renumbered[labels]
-        if isinstance(labels, np.ndarray)
-        else labels.derive(lambda _, own: (renumbered[own], None), run)[0]
-    )
-    multipliers = None if answer.multipliers is None else answer.multipliers[:, used]
-    problem = _with(problem, len(used))
-    answer = replace(answer, labels=labels, centers=answer.centers[used], multipliers=multipliers)
-    return problem, with_bound_afresh(problem, answer, run) if isinstance(problem.rows, ArrayRows) else answer
+    def _without_unused(self, asked: Problem, found: Solution) -> Chosen:
+        """The bound allowed for more centres and for unused ones, so it holds for fewer that are all used."""
+        run, k = self._run, asked.request.n_clusters
+        is_used = asked.count(found.labels, run)[1].any(axis=0)
+        used, renumbered = np.flatnonzero(is_used), np.r_[np.cumsum(is_used) - 1, -1].astype(np.int32)
+        if not 0 < len(used) < k:
+            return (self._asked(k) if len(used) else asked), found
+        labels = found.labels
+        if isinstance(labels, np.ndarray):
+            labels = renumbered[labels]
+        else:
+            labels = labels.derive(lambda _, own: (renumbered[own], None), run)[0]
+        multipliers = None if found.multipliers is None else found.multipliers[:, used]
+        problem = self._asked(len(used))
+        found = replace(found, labels=labels, centers=found.centers[used], multipliers=multipliers, used=None)
+        return problem, required(ItemBound().run(problem, found, self._budget)) if ItemBound().supports(
+            problem
+        ) else found

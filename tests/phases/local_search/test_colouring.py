@@ -5,7 +5,7 @@ import pytest
 
 import equiclust as eq
 from equiclust.constraints.links import graph_of
-from equiclust.phases.local_search.colouring import colour
+from equiclust.phases.construct.colouring import colour
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from equiclust.phases.local_search.priced_tree import PricedTree
+from equiclust.phases.dual.priced_tree import PricedTree
 
 DRAWS = {
     "plain": lambda rng, shape: rng.normal(size=shape),

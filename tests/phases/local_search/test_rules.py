@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import oracles
@@ -15,7 +14,6 @@ from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
 import equiclust as eq
-from equiclust.phases.local_search import cycles
 
 ESTIMATORS = [eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids]
 
@@ -50,11 +48,11 @@ def test_capacitated_medoids_reach_the_optimum_of_the_textbook_program():
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
-def test_regions_give_the_same_valid_labels_on_any_number_of_threads(kind, monkeypatch):
+def test_regions_give_the_same_valid_labels_on_any_number_of_threads(kind):
     rng = np.random.default_rng(0)
-    X, kg = rng.random((600, 2)), rng.integers(1, 9, 600)
-    k = 100
-    monkeypatch.setattr(cycles, "SCHEDULE", replace(cycles.SCHEDULE, means_region_items=300))
+    # Means have larger regions than sites.
+    n = 3900 if kind is eq.FairKMeans else 600
+    X, kg, k = rng.random((n, 2)), rng.integers(1, 9, n), n // 6
     cap = int(kg.sum() / k / 0.88)
     model = kind(k, constraints=eq.Total("kg", max=cap), effort=0.1, random_state=0)
     one, three = (model.set_params(n_jobs=n).fit_predict(X, attributes={"kg": kg}) for n in (1, 3))

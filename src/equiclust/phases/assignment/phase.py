@@ -74,6 +74,9 @@ class Assign(EnginePhase):
 
     name = "assign"
 
+    def supports(self, problem: Problem) -> bool:
+        return True
+
     def _solve(self, solver: Solver, solution: Solution | None, settings: Settings) -> Outcome:
         start = start_from(solver, solution)
         outcome = solver.solve(start, prove=True, thorough=True, exact=settings.exact, insist=settings.insist)

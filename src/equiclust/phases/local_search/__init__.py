@@ -1,1 +1,1 @@
-"""Local search among whole rows: simulated annealing with ruin and recreate, under adaptive penalties."""
+"""Local search among whole rows: simulated annealing under adaptive penalties, built from terms and moves."""

@@ -8,26 +8,28 @@ import numpy as np
 from scipy import sparse
 
 from equiclust._run import Run
-from equiclust.coresets.sample import take_points
-from equiclust.geometry.balls import within_radius
+from equiclust.data.rows import take_points
 from equiclust.geometry.base import Centers
 from equiclust.geometry.finite import Finite
+from equiclust.model.item_costs import costs_at_sites
 from equiclust.model.items import Items
-from equiclust.phases.local_search.options import item_costs
 
-# Values that are held for a dense copy of the items, and for one region's table.
-_DENSE_VALUES, _TABLE_CELLS = 2**27, 2**23
+# The most values in a dense copy of the items.
+_DENSE_VALUES = 2**27
+# The most costs in one region's table.
+_TABLE_CELLS = 2**23
+# The most costs that are worked out to find the row nearest to each site. Beyond that, only some rows are tried.
+_HOME_CELLS = 2**24
 # The least cost of a site that is out of reach, since its sign must show.
 _TINY = 1e-30
 
 
 class RegionCosts(NamedTuple):
-    """A region's items and centres, in multiples of the model's `unit`. Arrays over items end with the blank.
+    """A region's items and centres, in multiples of the `unit`. Arrays over items end with the blank.
 
     Attributes:
-        sites: the centre that each column of the table stands for.
+        sites: the centre that each column of the table stands for. The first are those of the region's clusters.
         homes: for each of those the item that is nearest, or -1 if that is not known.
-        current: each cluster's column.
     """
 
     points: np.ndarray
@@ -35,46 +37,33 @@ class RegionCosts(NamedTuple):
     table: np.ndarray
     sites: Centers
     homes: np.ndarray
-    current: np.ndarray
 
 
-class CenterModel(ABC):
+class CenterKind(ABC):
     """`fixed` are the centres that the first clusters keep. The kernels' costs are multiples of `unit`."""
 
     unit: float
     # Whether a region is so quickly laid out that this can be done thousands of times.
     quick = True
-    # Whether the kernels find the best centres themselves. Otherwise `settled` must be called now and then.
+    # Whether the kernels find the best centres themselves. Otherwise they must be moved between rounds.
     complete = True
     # The values in a row that one cost takes to work out.
     width = 0
 
-    def __init__(self, items: Items, fixed: Centers, run: Run) -> None:
-        self.items, self.space, self.fixed, self.run = items, items.problem.space, fixed, run
-        self.all_fixed = len(fixed) == items.n_clusters
+    def __init__(self, items: Items, run: Run) -> None:
+        self.items, self.space, self.fixed, self.run = items, items.problem.space, items.problem.space.fixed, run
+        self.all_fixed = len(self.fixed) == items.n_clusters
 
     @abstractmethod
     def of_region(self, members: np.ndarray, clusters: np.ndarray, labels: np.ndarray, centers: Centers) -> RegionCosts:
         """The costs of some items, which are all those of some clusters. `labels` and `centers` are everyone's."""
 
-    def settled(self, labels: np.ndarray, centers: Centers) -> Centers:
-        """The best centres for the items' labels, as far as the rules allow."""
-        if self.all_fixed:
-            return centers
-        rows, by_row = self.items.rows, labels[self.items.of_row].astype(np.int32)
-        best = self.space.recenter(rows.sweep(by_row, self.run), centers)
-        if len(self.fixed):
-            best[: len(self.fixed)] = self.fixed
-        if self.items.links.radius == np.inf:
-            return best
-        return within_radius(rows.points, by_row, centers, best, self.items.links.radius, len(self.fixed), self.run)
 
-
-class Means(CenterModel):
+class Means(CenterKind):
     """k-means on dense rows. An item costs what its weight would at its own mean, but for a constant."""
 
-    def __init__(self, items: Items, fixed: Centers, run: Run) -> None:
-        super().__init__(items, fixed, run)
+    def __init__(self, items: Items, run: Run) -> None:
+        super().__init__(items, run)
         points = items.rows.points
         points = np.asarray(points.toarray() if sparse.issparse(points) else points)
         self._origin = np.median(points[:: len(points) // 1024 + 1], axis=0).astype(np.float64)
@@ -83,15 +72,15 @@ class Means(CenterModel):
 
     def of_region(self, members: np.ndarray, clusters: np.ndarray, labels: np.ndarray, centers: Centers) -> RegionCosts:
         points = np.vstack([self._points[members], np.zeros(self._points.shape[1])])
-        no_sites, means = np.zeros(0, np.int64), centers[clusters] - self._origin
-        return RegionCosts(points, means, np.zeros((0, 0), np.float32), centers[:0], no_sites, np.zeros_like(clusters))
+        means = centers[clusters] - self._origin
+        return RegionCosts(points, means, np.zeros((0, 0), np.float32), centers[:0], np.zeros(0, np.int64))
 
 
-class Sites(CenterModel):
+class Sites(CenterKind):
     """Centres from a list: the space's sites; or where centres may lie anywhere, the rows and the centres so far."""
 
-    def __init__(self, items: Items, fixed: Centers, run: Run) -> None:
-        super().__init__(items, fixed, run)
+    def __init__(self, items: Items, run: Run) -> None:
+        super().__init__(items, run)
         space, some = self.space, np.arange(0, len(items.rows), len(items.rows) // 256 + 1)
         self._cells = min(_TABLE_CELLS, 4 * space.metric.budget) if isinstance(space, Finite) else _TABLE_CELLS
         self.quick = self._cells > _TABLE_CELLS // 8
@@ -102,13 +91,15 @@ class Sites(CenterModel):
 
     @cached_property
     def _home_rows(self) -> np.ndarray:
-        """For each site, the row that is nearest to it."""
-        space, points = self.space, self.items.rows.points
+        """For each site, a row that is near it."""
+        space, points, n_rows = self.space, self.items.rows.points, len(self.items.rows)
         if not isinstance(space, Finite) or space.on_rows:
-            return np.arange(len(self.items.rows))
-        sites, step = np.arange(space.n_sites), max(self._cells // len(self.items.rows), 1)
+            return np.arange(n_rows)
+        rows = np.arange(0, n_rows, n_rows * space.n_sites // _HOME_CELLS + 1)
+        sites, step = np.arange(space.n_sites), max(self._cells // 4 // len(rows), 1)
         blocks = [sites[start : start + step] for start in range(0, len(sites), step)]
-        return np.concatenate(list(self.run.map(lambda block: space.costs(points, block).argmin(axis=1), blocks)))
+        nearest = self.run.map(lambda block: space.costs(points, block, rows).argmin(axis=1), blocks)
+        return rows[np.concatenate(list(nearest))]
 
     def _offered(self, members: np.ndarray, labels: np.ndarray, centers: Centers) -> np.ndarray:
         """The sites that a region may use beside its centres: those of its own items, so that no two regions clash."""
@@ -124,7 +115,7 @@ class Sites(CenterModel):
             return sites
         # Each cluster's sites nearest to its centre, and a quarter as many from anywhere.
         homes = self._home_rows[sites]
-        own = labels[self.items.of_row[homes]]
+        own = np.minimum(labels[self.items.of_row[homes]], len(centers) - 1)
         costs = self.space.own_costs(take_points(self.items.rows.points, homes), centers, own.astype(np.int32))
         order = np.lexsort((costs, own))
         rank = np.arange(len(order)) - np.searchsorted(own[order], own[order])
@@ -133,29 +124,23 @@ class Sites(CenterModel):
 
     def of_region(self, members: np.ndarray, clusters: np.ndarray, labels: np.ndarray, centers: Centers) -> RegionCosts:
         items, points = self.items, self.items.rows.points
-        offered = self._offered(members, labels, centers)
+        offered, own = self._offered(members, labels, centers), centers[clusters]
         if self.space.finite:
-            sites = np.r_[centers[clusters], offered]
-            homes = np.r_[np.full(len(clusters), -1), self._home_rows[offered]]
+            sites, homes = np.r_[own, offered], self._home_rows[offered]
         else:
-            sites = np.vstack([centers[clusters], self.space.centers_at(take_points(points, offered), offered)])
-            homes = np.r_[np.full(len(clusters), -1), offered]
-        costs, barred = item_costs(items, sites, members)
+            sites, homes = np.vstack([own, self.space.centers_at(take_points(points, offered), offered)]), offered
+        costs, breaches, barred = costs_at_sites(items, sites, members)
         table = np.zeros((len(members) + 1, len(sites)), np.float32)
-        np.divide(costs, self.unit, out=table[:-1], casting="same_kind")
+        np.divide(items.paid(costs, breaches), self.unit, out=table[:-1], casting="same_kind")
         if barred.any():
             table[:-1][barred] = -np.maximum(table[:-1][barred], _TINY)
-        homes = np.where(homes < 0, -1, np.searchsorted(members, items.of_row[homes]))
-        return RegionCosts(np.zeros((0, 0)), np.zeros((0, 0)), table, sites, homes, np.arange(len(clusters)))
-
-    def settled(self, labels: np.ndarray, centers: Centers) -> Centers:
-        # The kernels have given each cluster its best site, and only they know which are in reach.
-        return centers if self.space.finite else super().settled(labels, centers)
+        homes = np.r_[np.full(len(own), -1), np.searchsorted(members, items.of_row[homes])]
+        return RegionCosts(np.zeros((0, 0)), np.zeros((0, 0)), table, sites, homes)
 
 
-def center_model(items: Items, fixed: Centers, run: Run) -> CenterModel:
+def center_kind(items: Items, run: Run) -> CenterKind:
     space, points = items.problem.space, items.rows.points
-    as_means = not space.finite and space.power == 2 and items.links.radius == np.inf
-    if as_means and len(fixed) < items.n_clusters and np.prod(points.shape) <= _DENSE_VALUES:
-        return Means(items, fixed, run)
-    return Sites(items, fixed, run)
+    as_means = not space.finite and space.power == 2 and not items.relations.radii
+    if as_means and len(space.fixed) < items.n_clusters and np.prod(points.shape) <= _DENSE_VALUES:
+        return Means(items, run)
+    return Sites(items, run)

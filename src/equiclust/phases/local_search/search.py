@@ -1,164 +1,226 @@
-"""The search among whole rows: cycles of annealing, each crossed with the best division so far."""
+"""The search among whole rows: cycles of annealing, each crossed with the best partition so far."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from equiclust._run import Run
-from equiclust.geometry.base import Centers
-from equiclust.model.items import Items
-from equiclust.phases.local_search.centers import center_model
+from equiclust.model.partition import Partition
+from equiclust.model.solution import SAME_OBJECTIVE
+from equiclust.phases.base import Budget
+from equiclust.phases.construct.starts import Constructor
+from equiclust.phases.exact_items.partitioning import recombined
+from equiclust.phases.local_search.centers import center_kind
+from equiclust.phases.local_search.crossover import crossover
 from equiclust.phases.local_search.cycles import Annealer, Cycle
-from equiclust.phases.local_search.division import Division, crossover
-from equiclust.phases.local_search.nearness import positions_of
-from equiclust.phases.local_search.tuning import (
-    BUDGET,
-    DESCENDING,
-    EASING,
-    MELTING,
-    REBUILDING,
-    REGROUPING,
-    SCHEDULE,
-    SIFTING,
-    Style,
-)
-
-# With less work than this, laying the items out for a cycle takes as long as running it.
-_LEAST_CYCLE = 4e4
-# A first, cold cycle is worth its overhead from this much work on.
-_MUCH_WORK = 5e6
-# Cycles start no later than this fraction of the time limit, and are planned to take this fraction of what is left.
-_LAST_START, _TIME_SHARE = 0.7, 0.6
-# Costs that agree to this fraction are as a rule those of one clustering. After so many walks in a row have ended
-# there, further ones are not likely to find better.
-_SAME_COST, _AGREEING_WALKS = 1e-9, 5
+from equiclust.phases.local_search.near import near_items
+from equiclust.phases.local_search.parameters import SearchParameters, Style
+from equiclust.phases.local_search.pool import clusters_in
+from equiclust.phases.local_search.scales import Scales, tiers
 
 
 class Search:
-    """The best division of some items that has been found, and the means to improve it.
+    """The best partition of some items that has been found from some starts, which need not be valid.
 
-    Attributes:
-        best: None until a start has been offered.
+    Args:
+        quick: whether to do without the items' positions. That is enough for `mend`.
     """
 
-    def __init__(self, items: Items, fixed: Centers, seed: int, run: Run) -> None:
-        self.items, self.seed, self.run = items, seed, run
-        self.model = center_model(items, fixed, run)
-        self.best: Division | None = None
+    def __init__(
+        self,
+        constructor: Constructor,
+        starts: Sequence[Partition],
+        budget: Budget,
+        parameters: SearchParameters,
+        quick: bool = False,
+    ) -> None:
+        self.items, self._constructor, self._starts, self._quick = constructor.items, constructor, list(starts), quick
+        (self._settings, self._run), self._parameters, self._effort = budget, parameters, parameters.effort
+        self._kind = center_kind(self.items, self._run)
         self._gains: list[tuple[float, float]] = []
-        self._work, self._cycles = 0.0, 0
+        self._pools: list[np.ndarray] = []
+        self._work, self._cycles, self._agreeing = 0.0, 0, 0
+        self.best = starts[0]
+        for start in starts:
+            self._offer(start)
+        self._began_valid = self.best.valid
 
     @cached_property
-    def positions(self) -> np.ndarray:
-        return positions_of(self.items, np.random.default_rng(self.seed))
+    def _near(self) -> np.ndarray:
+        positions = None if self._quick else self._constructor.positions
+        return near_items(self.items, positions, self._parameters.neighborhoods, self._run)
 
     @cached_property
     def _annealer(self) -> Annealer:
-        return Annealer(self.model, self.positions, self.seed, self.run)
+        positions = None if self._quick else self._constructor.positions
+        return Annealer(self._kind, positions, self._near, self._parameters, self._run)
 
     @property
-    def solved(self) -> bool:
-        return self.best is not None and self.best.valid
-
-    @property
-    def progress(self) -> list[tuple[float, float]]:
-        """The work done so far and the best cost of valid labels: after each gain, and at the end."""
+    def progress(self) -> tuple[tuple[float, float], ...]:
+        """The work done so far and the objective of the best valid labels: after each gain, and at the end."""
         ended_later = self._gains and self._work > self._gains[-1][0]
-        return [*self._gains, (self._work, self._gains[-1][1])] if ended_later else list(self._gains)
+        return (*self._gains, (self._work, self._gains[-1][1])) if ended_later else tuple(self._gains)
 
-    def offer(self, found: Division) -> None:
-        self.best = found if self.best is None else crossover(self.items, self.best, found, len(self.model.fixed))
-        if self.best.valid and (not self._gains or self.best.cost < self._gains[-1][1]):
-            self._gains.append((self._work, self.best.cost))
-            cost = self.best.cost * self.items.problem.request.census.unit
-            self.run.say(f"whole rows, {self._work / 1e6:,.1f} million moves: cost {cost:.8g}")
+    def _offer(self, found: Partition) -> None:
+        self.best = found if found is self.best else crossover(self.best, found)
+        objective = self.best.score.objective
+        if self.best.valid and (not self._gains or objective != self._gains[-1][1]):
+            self._gains.append((self._work, objective))
+            cost = objective * self.items.problem.request.census.unit
+            self._run.say(f"whole rows, {self._work / 1e6:,.1f} million moves: cost {cost:.8g}")
 
-    def improve(self, starts: Sequence[Division], effort: float, insist: bool = True, relocate: bool = True) -> None:
-        """Search from the starts, which need not be valid.
+    def mend(self) -> None:
+        """Move only what is needed to make the best start valid, at the least cost that a descent finds."""
+        self._walk([], Cycle(self._connected(self._parameters.styles.mending), 0.0, rounds=1, until_valid=True))
 
-        Args:
-            insist: if no valid labels turn up, search again for longer. Otherwise give up after the first hot cycle.
-            relocate: whether centres may jump. If not, the search stays cold, and only descends from the starts.
-        """
-        for start in starts:
-            self.offer(start)
+    def improve(self, effort: float) -> None:
+        """Search for the best partition. With given centres to start from, stay cold and only descend."""
         if self._finished:
             return
-        if self.items.n_clusters == 1:
-            self._walk([], Cycle(DESCENDING, work=0.0, rounds=1))
+        descending = self._connected(self._parameters.styles.descending)
+        if self.items.n_labels == 1:
+            self._walk([], Cycle(descending, 0.0, rounds=1))
             return
-        work = self._planned_work(effort)
-        if work > _MUCH_WORK or not relocate or self.run.expired(_LAST_START):
-            starts = self._walk(starts, Cycle(DESCENDING, work * BUDGET.first_share, rounds=2))
-        if relocate:
-            self._anneal(starts, work, round(SCHEDULE.cycles * effort**0.5), insist)
-        longer = max(work / SCHEDULE.cycles, BUDGET.retry_floor)
-        for _ in range(BUDGET.retries if insist else 0):
-            if self.solved or self.run.overdue():
-                break
-            self._walk([], Cycle(next(self._styles), min(longer, BUDGET.retry_cap)))
-            longer *= BUDGET.retry_factor
-
-    @cached_property
-    def _styles(self) -> Iterator[Style]:
-        if (items := self.items).mixed:
-            packed = self.solved and self.model.width and not items.links and not items.problem.request.closable
-            return itertools.cycle(SIFTING if packed else [MELTING, EASING, REBUILDING, EASING])
-        if self._alike or self._annealer.n_regions > 1:
-            return itertools.repeat(REGROUPING if self._alike else REBUILDING)
-        # Among few clusters a tight packing can be beyond greedy insertion, and soft penalties reach other optima.
-        return itertools.cycle([REBUILDING, MELTING])
+        work, starts, cold = self._planned_work(effort), self._starts, bool(self._settings.starts)
+        if work > self._effort.first_from or cold or self._run.expired(self._effort.last_start):
+            starts = self._walk(starts, Cycle(descending, work * self._effort.first_share, rounds=2))
+        cycles = round(self._effort.cycles * effort**0.5)
+        if not cold:
+            self._anneal(starts, work, cycles)
+        if not self.best.valid and self._settings.insist:
+            self._retry(max(work / self._effort.cycles, self._effort.least_retry))
+            if self.best.valid and not cold:
+                self._anneal([], work / 2, cycles // 2)
+        self._recombine()
 
     @property
     def _finished(self) -> bool:
-        return self.best is not None and self.best.valid and (self.best.cost == 0 or self.run.expired(_LAST_START))
+        if not self.best.valid:
+            return False
+        return self._settings.any_valid or not any(self.best.score) or self._run.expired(self._effort.last_start)
 
     @cached_property
     def _alike(self) -> bool:
-        """Whether these are means of items that differ only in their place."""
+        """Whether these are means of items that differ only in their place, but for a few."""
+        items, resources, links = self.items, self.items.resources, self.items.links
+        if not self._kind.width or items.soft or items.relations.connected or links.with_one_of:
+            return False
+        middle = resources.amounts[[int(np.argsort(items.sizes)[len(items) // 2])]].toarray()[0]
+        unlike = np.count_nonzero(resources.amounts.data != middle[resources.amounts.indices])
+        unlike += (
+            len(items) * len(resources) - resources.amounts.nnz + 2 * len(links.apart) + len(items.relations.pins.item)
+        )
+        return unlike <= self._effort.unlike * len(items)
+
+    def _connected(self, style: Style) -> Style:
+        """The same style, in which clusters that must be connected do not split if they can do without."""
+        connected = self.items.relations.connected
+        if connected is None or connected.price < np.inf or self._needs_pieces:
+            return style
+        return replace(style, piece=np.inf, random_partners=0.0)
+
+    @cached_property
+    def _needs_pieces(self) -> bool:
+        """Whether the way to valid labels may lead through clusters in pieces, as it does when far rows are tied."""
         items = self.items
-        return bool(self.model.width) and not items.links and bool((items.amounts == items.amounts[0]).all())
+        return len(items.relations.nodes.item) > len(items) or not self._constructor.in_one_piece(self.best)
+
+    def _style(self, scales: Scales) -> Style:
+        """That of the next cycle."""
+        styles, items, connected = self._parameters.styles, self.items, self.items.relations.connected
+        turns: Sequence[Style]
+        if connected is not None and connected.price == np.inf and not self._needs_pieces:
+            turns = styles.connected
+        elif scales.of_prices:
+            turns = [styles.wishes]
+        elif items.mixed:
+            packed = self._began_valid and self._kind.width and not items.links and not items.closable
+            hot, cool = styles.hot_borders, styles.cool_borders
+            turns = styles.polishing if packed else [hot, cool, styles.packing, cool]
+        elif self._alike:
+            turns = [styles.regrouping if items.closable else styles.counting]
+        else:
+            # Among few clusters a tight packing can be beyond greedy insertion, and soft penalties reach other optima.
+            turns = [styles.packing] if self._annealer.n_regions > 1 else [styles.packing, styles.hot_borders]
+        return turns[self._cycles % len(turns)]
 
     def _planned_work(self, effort: float) -> float:
-        items = self.items
-        n_values = self.model.width + 2 * items.amounts.shape[1]
-        work = effort * BUDGET.work(len(items), items.n_clusters, n_values, self._alike)
-        return min(work, _TIME_SHARE * self.run.remaining * self.run.threads * BUDGET.a_second)
+        items, limits = self.items, self._effort
+        n_values = self._kind.width + 2 * items.resources.amounts.nnz / len(items)
+        work = effort * limits.work(len(items), items.n_clusters, n_values, self._alike)
+        return min(work, limits.time_share * self._run.remaining * self._run.threads * limits.a_second)
 
-    def _anneal(self, starts: Sequence[Division], work: float, cycles: int, insist: bool) -> None:
-        least = _LEAST_CYCLE * SCHEDULE.replicas
+    def _tiers(self, partition: Partition) -> list[Scales]:
+        return tiers(partition, self._near, self._kind.unit, self._parameters)
+
+    def _anneal(self, starts: Sequence[Partition], work: float, cycles: int) -> None:
+        least = self._effort.least_walk * self._effort.walks
         if self._annealer.n_regions > 1:
-            least = max(least, SCHEDULE.least_cycle * len(self.items))
-        cycles, agreeing = max(min(int(work / least), cycles), 1), 0
-        for _ in range(cycles):
-            if self._finished or agreeing >= _AGREEING_WALKS or self.run.expired(_LAST_START):
+            least = max(least, self._effort.least_cycle * len(self.items))
+        n_tiers = len(self._tiers(self.best))
+        cycles, tier = max(min(int(work / least), cycles), n_tiers), 0
+        for number in range(cycles):
+            if self._finished or self._run.expired(self._effort.last_start):
                 break
-            assert self.best is not None
-            before = self.best.cost
-            for found in self._walk(starts, Cycle(next(self._styles), work / cycles)):
-                same = found.valid and abs(found.cost - before) <= _SAME_COST * before
-                agreeing = agreeing + 1 if same else 0
-            starts = []
-            if not self.solved and not insist:
+            # The higher tiers get their share of the cycles first. One that walks agree on is done early.
+            found = self._tiers(self.best)
+            tier = max(tier + (self._agreeing >= self._effort.agreeing_walks), number * len(found) // cycles)
+            if tier >= len(found) and self._agreeing >= self._effort.agreeing_walks:
+                break
+            tier = min(tier, len(found) - 1)
+            self._agreeing *= self._agreeing < self._effort.agreeing_walks
+            before = self.best.score
+            for end in self._walk(starts, Cycle(self._style(found[tier]), work / cycles), tier):
+                levels = end.score[:-1] == before[:-1] and end.valid
+                same = levels and abs(end.score.objective - before.objective) <= SAME_OBJECTIVE * before.objective
+                self._agreeing = self._agreeing + 1 if same else 0
+            self._cycles, starts = self._cycles + 1, []
+            if not self.best.valid and not self._settings.insist:
                 break
 
-    def _walk(self, starts: Sequence[Division], cycle: Cycle) -> list[Division]:
+    def _retry(self, work: float) -> None:
+        """Look for any valid labels in ever longer cycles, from the least broken and from a new start side by side."""
+        for number in range(self._effort.retries):
+            if self.best.valid or self._run.overdue():
+                break
+            starts = [self.best, self._constructor.another(number)] if self._annealer.n_regions == 1 else []
+            longer = min(work * 2**number, self._effort.most_retry)
+            self._walk(starts, Cycle(self._style(self._tiers(self.best)[0]), longer))
+            self._cycles += 1
+
+    def _walk(self, starts: Sequence[Partition], cycle: Cycle, tier: int = 0) -> list[Partition]:
         """Run one cycle from the starts in turn, or from the best so far, and offer where each walk ends."""
-        assert self.best is not None
-        origins, annealer, work = list(starts) or [self.best], self._annealer, cycle.work
-        side_by_side = annealer.n_regions == 1 and work >= SCHEDULE.replicas * _LEAST_CYCLE
-        count = max(SCHEDULE.replicas if side_by_side else 1, len(origins))
-        self._cycles += 1
+        origins, annealer, limits = list(starts) or [self.best], self._annealer, self._effort
+        side_by_side = annealer.n_regions == 1 and cycle.work >= limits.walks * limits.least_walk
+        count = max(limits.walks if side_by_side else 1, len(origins))
+        each = replace(cycle, work=cycle.work / count, wanders=self.best.valid, pool_slots=self._pool_slots)
+        each = replace(each, until_valid=cycle.until_valid or self._settings.any_valid)
 
-        def walk(number: int) -> Division:
-            own = replace(cycle, work=work / count, name=(self._cycles, number), wanders=self.solved)
-            return annealer.run(origins[number % len(origins)], own)
+        def walk(number: int) -> tuple[Partition, np.ndarray]:
+            start = origins[number % len(origins)]
+            scales, name = self._tiers(start), (self._settings.seed, len(self._pools), number)
+            return annealer.run(start, scales[min(tier, len(scales) - 1)], replace(each, name=name))
 
-        ends = list(self.run.map(walk, list(range(count))))
-        self._work += work
-        for found in ends:
-            self.offer(found)
-        return ends
+        ends, pools = zip(*self._run.map(walk, list(range(count))), strict=True)
+        self._work += cycle.work
+        self._pools += pools
+        for end in ends:
+            self._offer(end)
+        return list(ends)
+
+    @cached_property
+    def _pool_slots(self) -> int:
+        """Clusters can be recombined where each is valid and costs the same whatever the others are."""
+        items, problem = self.items, self.items.problem
+        separate = items.symmetric and not items.soft and problem.quotas is None and not len(problem.space.fixed)
+        small = items.n_clusters > 2 and len(items) <= self._effort.pooled_items and not self._quick
+        return self._effort.pool_slots if separate and small else 0
+
+    def _recombine(self) -> None:
+        """Choose the best partition from all clusters that were seen, unless the walks agree anyway."""
+        if not self._pool_slots or self._finished or self._agreeing >= self._effort.walks or not self._pools:
+            return
+        found = recombined(self.best, clusters_in(self._pools, len(self.items)), self._run)
+        if found is not None:
+            self._offer(found)

@@ -1,22 +1,21 @@
-"""Refusing rules on particular rows that contradict each other, with the rows that are at fault."""
+"""Why rules on particular rows contradict each other, with the rows that are at fault."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from equiclust._errors import InfeasibleError
 from equiclust._row_names import row_name
 from equiclust._run import Run
 from equiclust.constraints.exact import show
 from equiclust.constraints.links import components, graph_of
 from equiclust.model.items import Items
+from equiclust.phases.presolve.islands import Islands
 
 # Rows that one message names.
 _MOST_NAMED = 12
-# A clique of rivals is grown greedily from so many of the items with the most rivals.
+# A clique is grown greedily from so many of the items with the most cannot-links.
 _CLIQUE_SEEDS = 20
 
 
@@ -36,83 +35,113 @@ def _path(graph: sparse.csr_array, first: int, last: int) -> list[int]:
     return path
 
 
-@dataclass(frozen=True, eq=False)
-class Islands:
-    """The parts of the graph of neighbours that no cluster can span. With no such graph, all items are one.
-
-    Attributes:
-        fewest, most: the range of each island's number of clusters, as far as its totals tell.
-    """
-
-    of_item: np.ndarray
-    fewest: np.ndarray
-    most: np.ndarray
-
-    @classmethod
-    def of(cls, items: Items) -> "Islands":
-        edges = items.links.neighbors
-        of_item = np.zeros(len(items), np.int64) if edges is None else components(items.of_row[edges], len(items))
-        counts = np.bincount(of_item)
-        totals = np.array([np.bincount(of_item, amounts) for amounts in items.amounts.T]).reshape(-1, len(counts)).T
-        # Both sides of each resource, as upper bounds on the amount or on its negative.
-        totals, limits = np.c_[totals, -totals], np.r_[items.high.max(axis=0), -items.low.min(axis=0)]
-        with np.errstate(all="ignore"):
-            ratio = totals / limits
-        fewest = np.where(limits > 0, np.ceil(ratio - 1e-9), 1).max(axis=1, initial=1)
-        most = np.minimum(np.where(limits < 0, np.floor(ratio + 1e-9), np.inf).min(axis=1, initial=np.inf), counts)
-        most[((limits == 0) & (totals > 1e-9 * np.abs(totals).max(initial=0))).any(axis=1)] = 0
-        # Rows of no weight may stay in a cluster that counts as empty, and is free of its bounds.
-        weightless = (np.bincount(of_item, items.weights) == 0) & items.problem.request.allow_empty
-        return cls(of_item, fewest, np.where(weightless, counts, most))
-
-    def members(self) -> list[np.ndarray]:
-        return np.split(np.argsort(self.of_item, kind="stable"), np.cumsum(np.bincount(self.of_item))[:-1])
-
-    def shares_of(self, n_clusters: int, sizes: np.ndarray) -> np.ndarray:
-        """A number of clusters for each island: within its range if that can be, and by its size."""
-        if len(self.fewest) == 1:
-            return np.array([n_clusters])
-        counts = (self.fewest if self.fewest.sum() <= n_clusters else np.ones(len(self.fewest))).astype(np.int64)
-        totals = np.bincount(self.of_item, sizes)
-        for _ in range(n_clusters - counts.sum()):
-            counts[np.lexsort((totals / counts, counts < self.most))[-1]] += 1
-        return counts
-
-
-def require_consistent(items: Items, run: Run) -> None:
-    """Refuse what no number of clusters could mend."""
-    for cause in (*_contradictions(items), *_overweight(items, run)):
-        raise InfeasibleError(cause)
+def contradictions(items: Items, run: Run) -> Iterator[str]:
+    """What no number of clusters could mend."""
+    if items.outside is not None:
+        return
+    yield from _contradictions(items)
+    yield from _overweight(items, run)
     islands = Islands.of(items)
-    if len(islands.most) > 1 and len(unserved := np.flatnonzero(islands.fewest > islands.most)):
+    if len(islands) > 1 and len(unserved := np.flatnonzero(islands.fewest > islands.most)):
         rows = np.flatnonzero(islands.of_item[items.of_row] == unserved[0])
         others = f" So it is with {len(unserved) - 1:,} more." if len(unserved) > 1 else ""
-        raise InfeasibleError(
+        yield (
             f"The island of {named(rows)} has no neighbour elsewhere, and cannot be divided into clusters that meet "
             f"the other constraints.{others} Add a pair of neighbours that joins it to the rest, or widen the bounds."
         )
 
 
-def require_enough_clusters(items: Items) -> None:
-    k, count = items.n_clusters, np.count_nonzero(items.weights)
-    if count < k and not items.problem.request.allow_empty:
-        raise InfeasibleError(
-            f"The rows that stay together form {count:,} sets, too few for {k:,} clusters. Use k ≤ {count:,}."
-        )
+def wrong_number(items: Items) -> Iterator[str]:
+    """What another number of clusters might mend."""
+    k, count, exactly = items.n_clusters, np.count_nonzero(items.weights), not items.problem.request.allow_empty
+    if count < k and exactly:
+        yield f"The rows that stay together form {count:,} sets, too few for {k:,} clusters. Use k ≤ {count:,}."
+    if items.outside is not None:
+        return
     fewest, cause = fewest_clusters(items)
     if fewest > k:
-        raise InfeasibleError(f"{cause}, but k is {k:,}. Try k ≥ {fewest:,}.")
+        yield f"{cause}, but k is {k:,}. Try k ≥ {fewest:,}."
     islands = Islands.of(items)
-    if len(islands.most) > 1 and islands.most.sum() < k and not items.problem.request.allow_empty:
-        raise InfeasibleError(
-            f"The graph of neighbours has {len(islands.most):,} islands, which can fill only "
+    if len(islands) > 1 and islands.most.sum() < k and exactly:
+        yield (
+            f"The graph of neighbours has {len(islands):,} islands, which can fill only "
             f"{int(islands.most.sum()):,} clusters between them, but k is {k:,}. Lower k, or add pairs of neighbours "
             "that join the islands."
         )
 
 
+def broken_pins(items: Items, run: Run) -> Iterator[str]:
+    """Hard pins that contradict another rule."""
+    if (pins := items.links.pins) is None:
+        return
+    rows, links = np.flatnonzero(pins >= 0), items.links
+    leader = np.full(len(items), -1)
+    leader[items.of_row[rows]] = rows
+    for row in rows[pins[rows] != pins[leader[items.of_row[rows]]]][:1]:
+        yield (
+            f"Together joins {named([row, leader[items.of_row[row]]], ' and ')}, but they are pinned to different "
+            "clusters. Remove one of their pins, or part them."
+        )
+    ends = leader[items.of_row[links.apart]]
+    for pair in links.apart[(ends >= 0).all(axis=1) & (pins[ends[:, 0]] == pins[ends[:, 1]])][:1]:
+        yield f"Apart separates {named(pair, ' and ')}, but pins put them in one cluster. Remove a pin, or that pair."
+    labels = np.where(leader >= 0, pins[leader], -1)
+    if links.neighbors is not None:
+        island, first = components(links.neighbors, len(pins)), np.zeros(pins.max() + 1, np.int64)
+        first[pins[rows]] = rows
+        for row in rows[island[rows] != island[first[pins[rows]]]][:1]:
+            yield (
+                f"{named([row, first[pins[row]]], ' and ').capitalize()} are pinned to one cluster, but no path of "
+                "neighbours leads from one to the other. Remove one of their pins, or add such neighbours."
+            )
+    for cluster in np.flatnonzero(_too_much(items, labels, items.n_clusters, each=True))[:1]:
+        pinned = labels[items.of_row] == cluster
+        for what in _exceeded(items, np.where(pinned, cluster, -1), cluster, run):
+            yield (
+                f"The pins put {named(np.flatnonzero(pinned))} in one cluster, {what}. "
+                "Raise that bound, or remove some of these pins."
+            )
+
+
+def _too_much(items: Items, labels: np.ndarray, count: int, each: bool) -> np.ndarray:
+    """Which sets of items pass a hard upper bound, even if all items that could make up for it joined them.
+
+    With `each`, set j is in cluster j. Otherwise it may be in any.
+    """
+    resources, k = items.resources, items.n_clusters
+    chosen = labels[resources.users] >= 0
+    cells = (
+        np.maximum(resources.amounts.data[chosen], 0),
+        (labels[resources.users][chosen], resources.amounts.indices[chosen]),
+    )
+    sums = sparse.csr_array(cells, (count, len(resources))).tocoo()
+    high = resources.high[sums.row, sums.col] if each else resources.high[:k].max(axis=0)[sums.col]
+    over = (sums.data + resources.least[sums.col] > high) & (high > 0) & resources.hard[sums.col]
+    return np.bincount(sums.row[over], minlength=count) > 0
+
+
+def _exceeded(items: Items, row_labels: np.ndarray, cluster: int, run: Run) -> Iterator[str]:
+    """The exact sums of one cluster that pass their upper bounds, in words."""
+    problem = items.problem
+    for check in problem.request.audit(*problem.count(row_labels, run)).violations:
+        summed = check.measure not in ("share", "ratio", "mean")
+        if check.cluster == cluster and summed and check.value and check.upper and check.value > check.upper:
+            what = f"{check.measure} of {check.group}" if check.group else check.measure
+            yield f"whose {what} is {show(check.value)}: more than {check.constraint} allows"
+
+
+def _overweight(items: Items, run: Run) -> Iterator[str]:
+    """Rows that stay together, and are too much for every cluster."""
+    if not items.merged or items.n_clusters == 1:
+        return
+    for item in np.flatnonzero(_too_much(items, np.arange(len(items)), len(items), each=False))[:1]:
+        rows = items.of_row == item
+        for what in _exceeded(items, np.where(rows, 0, 1), 0, run):
+            yield f"Together joins {named(np.flatnonzero(rows))}, {what}. Raise that bound, or part these rows."
+
+
 def fewest_clusters(items: Items) -> tuple[int, str]:
-    """How many clusters the rivals and the islands need at least, and why."""
+    """How many clusters the cannot-links and the islands need at least, and why."""
     reasons, islands = [(1, "")], Islands.of(items)
     if len(islands.fewest) > 1:
         firsts = np.unique(islands.of_item[items.of_row], return_index=True)[1][
@@ -125,16 +154,16 @@ def fewest_clusters(items: Items) -> tuple[int, str]:
                 f"The {len(firsts):,} islands of the graph of neighbours ({named(firsts)}) need {count:,} clusters",
             )
         )
-    if items.apart.nnz:
+    if items.relations.cannot_link.nnz:
         merged = ", or rows that stay together with them," * items.merged
-        clique = items.first_rows[_clique(items.apart)]
+        clique = items.first_rows[_clique(items.relations.cannot_link)]
         reasons.append(
             (
                 len(clique),
                 f"No two of {named(np.sort(clique))}{merged} may share a cluster, so they need {len(clique):,}",
             )
         )
-        if len(clique) < 3 and (cycle := _odd_cycle(items.apart)):
+        if len(clique) < 3 and (cycle := _odd_cycle(items.relations.cannot_link)):
             ring = named(items.first_rows[cycle], " ≠ ")
             reasons.append(
                 (3, f"The rows {ring}{merged} are kept apart in a ring of odd length, which needs 3 clusters")
@@ -162,25 +191,8 @@ def _contradictions(items: Items) -> Iterator[str]:
             )
 
 
-def _overweight(items: Items, run: Run) -> Iterator[str]:
-    """An item that is too much for every cluster, even if all items that could make up for it joined it."""
-    least = items.amounts + np.minimum(items.amounts, 0).sum(axis=0) - np.minimum(items.amounts, 0)
-    too_much = (least > items.high.max(axis=0)) & (items.amounts > 0) & (items.high.max(axis=0) > 0)
-    problem, k = items.problem, items.n_clusters
-    for item in np.flatnonzero(too_much.any(axis=1))[: 1 if items.merged and k > 1 else 0]:
-        alone = problem.request.audit(*problem.count((items.of_row != item).astype(np.int64), run))
-        for check in alone.violations:
-            summed = check.measure not in ("share", "ratio", "mean")
-            if check.cluster == 0 and summed and check.value and check.upper and check.value > check.upper:
-                what = f"{check.measure} of {check.group}" if check.group else check.measure
-                yield (
-                    f"Together joins {named(np.flatnonzero(items.of_row == item))}, whose {what} is "
-                    f"{show(check.value)}: more than {check.constraint} allows. Raise that bound, or part these rows."
-                )
-
-
 def _clique(graph: sparse.csr_array) -> list[int]:
-    """Some items that are all rivals of each other: as many as a greedy choice finds."""
+    """Some items of which no two may share a cluster: as many as a greedy choice finds."""
     degrees, best = np.diff(graph.indptr), list[int]()
     for seed in np.argsort(-degrees, kind="stable")[:_CLIQUE_SEEDS]:
         clique, others = [int(seed)], graph.indices[graph.indptr[seed] : graph.indptr[seed + 1]]

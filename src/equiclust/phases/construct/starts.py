@@ -1,0 +1,224 @@
+"""The constructors, and the order in which they are tried."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from equiclust.constraints.links import pieces
+from equiclust.data.rows import take_points
+from equiclust.geometry.base import Centers
+from equiclust.model.item_costs import costs_in_clusters
+from equiclust.model.items import Items
+from equiclust.model.partition import Partition, best_of, recentred
+from equiclust.model.solution import Solution
+from equiclust.phases.base import Budget
+from equiclust.phases.construct.bisection import bisect
+from equiclust.phases.construct.colouring import colour
+from equiclust.phases.construct.connecting import connected
+from equiclust.phases.construct.covering import cover
+from equiclust.phases.construct.positions import positions_of
+from equiclust.phases.dual.item_options import cheapest_clusters
+from equiclust.phases.presolve.counts import FeasibleCounts
+from equiclust.phases.presolve.islands import Islands
+from equiclust.phases.presolve.refusal import feasible_counts
+
+# Steps of the power method that turn each cut across its cell's longest axis.
+_AXIS_STEPS = 3
+# The most rows × clusters whose costs a colouring holds at once.
+_COLOURED_CELLS = 10**7
+# The most clusters that are renumbered by a matching, whose time grows with the cube of their number.
+_MATCHED_CLUSTERS = 2000
+
+
+class Constructor:
+    """Makes starts for one set of items."""
+
+    def __init__(self, items: Items, budget: Budget) -> None:
+        self.items, self._space, (self._settings, self._run) = items, items.problem.space, budget
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        return positions_of(self.items, np.random.default_rng(self._settings.seed))
+
+    @cached_property
+    def _feasible(self) -> FeasibleCounts | None:
+        return None if self.items.outside else feasible_counts(self.items.problem.request, self._run)
+
+    def starts(self, solution: Solution | None, others: bool) -> list[Partition]:
+        """One from the solution so far. The constructors add theirs if there is none, or if `others` are wanted."""
+        found = [] if solution is None else [self._from_solution(solution)]
+        if others or not found:
+            found += self._constructed(bool(found))
+        if self.items.links.radius < np.inf and not any(start.valid for start in found):
+            found[1:1] = self._by_cover(found[0].centers)
+        return [self._coloured(start) for start in found]
+
+    def another(self, number: int) -> Partition:
+        """A start that differs from all before it, for a search that has found nothing valid."""
+        if len(self._space.fixed) == self.items.n_clusters:
+            return self._coloured(self.from_centers(self._space.fixed))
+        return self._coloured(self._by_bisection(np.random.default_rng([self._settings.seed, number]), axis_steps=0))
+
+    def _constructed(self, have_one: bool) -> Iterator[Partition]:
+        """The first of these that applies."""
+        items, fixed, rng = self.items, self._space.fixed, np.random.default_rng(self._settings.seed)
+        if 2 * len(np.unique(items.relations.pins.item)) > len(items):
+            yield self._by_pins()
+        elif self._can_deal:
+            yield self._by_dealing(rng)
+        elif len(fixed) == items.n_clusters:
+            yield from [] if have_one else [self.from_centers(fixed)]
+        elif self._settings.starts:
+            yield from map(self.from_centers, self._settings.starts)
+        else:
+            yield self._by_bisection(rng, _AXIS_STEPS)
+
+    def _from_solution(self, solution: Solution) -> Partition:
+        if solution.labels is None:
+            return self.from_centers(solution.centers)
+        labels = self.items.item_labels(solution.labels)
+        if solution.valid:
+            return Partition.of(self.items, labels, solution.centers)
+        return self.from_labels(*self._renumbered_for_pins(labels, solution.centers))
+
+    def from_labels(self, labels: np.ndarray, centers: Centers) -> Partition:
+        """Labels for the items, with hard pins obeyed and clusters made connected where they must be."""
+        items, labels = self.items, labels.astype(np.int64)
+        hard = items.relations.pins.where(items.relations.pins.hard)
+        labels[hard.item] = hard.other
+        if items.links.neighbors is not None:
+            labels = connected(items, labels)
+            labels[hard.item] = hard.other
+        return Partition.of(items, labels, recentred(items, labels, centers, self._run))
+
+    def from_centers(self, centers: Centers) -> Partition:
+        """Each item at its cheapest centre in reach. It is left out only at a price, or if no centre will have it."""
+        items = self.items
+        clusters, costs = cheapest_clusters(items, centers, None, 1 + (items.outside is not None), self._run)
+        labels = clusters[:, 0]
+        if items.outside is not None and not items.outside.price:
+            labels = np.where((labels == items.n_clusters) & np.isfinite(costs[:, 1]), clusters[:, 1], labels)
+        return self.from_labels(*self._renumbered_for_pins(labels, centers))
+
+    def in_one_piece(self, partition: Partition) -> bool:
+        items, neighbors = self.items, self.items.links.neighbors
+        assert neighbors is not None
+        return bool((pieces(neighbors, partition.labels[items.of_row], items.n_labels)[: items.n_clusters] <= 1).all())
+
+    def _coloured(self, start: Partition) -> Partition:
+        """A start with its cannot-links kept, if that breaks fewer rules. Exchanges cannot untangle dense pairs."""
+        items = self.items
+        if start.valid or not len(items.links.apart) or len(items.rows) * items.n_clusters > _COLOURED_CELLS:
+            return start
+        costs = costs_in_clusters(items, start.centers, slice(None)).costs[:, : items.n_clusters].copy()
+        graph, inside = items.relations.cannot_link, start.labels < items.n_clusters
+        # Items that no pair binds keep their clusters.
+        labels = np.where((np.diff(graph.indptr) > 0) & inside, colour(graph, costs), start.labels)
+        return best_of(start, self.from_labels(labels, start.centers))
+
+    def _by_cover(self, others: Centers) -> list[Partition]:
+        """Centres that reach every item, made up to the full number from `others`; or none, if that takes too many."""
+        k, fixed = self.items.n_clusters, self._space.fixed
+        if len(fixed) == k:
+            return []
+        found = cover(self.items, fixed, k, self._settings.effort, self._settings.seed, self._run)
+        if len(found) > k:
+            return []
+        return [self.from_centers(self._space.distinct(np.concatenate([found, others[len(found) :]])))]
+
+    def _by_pins(self) -> Partition:
+        """An old plan: pinned items in their clusters, and the others at the nearest centres of those."""
+        items, pins, k = self.items, self.items.relations.pins, self.items.n_clusters
+        labels = np.full(len(items), k)
+        labels[pins.item] = pins.other
+        for cluster in np.setdiff1d(np.arange(k), labels):
+            # A new cluster starts at the rim of the fullest, where the rules will make it grow.
+            members = np.flatnonzero(labels == np.bincount(labels, items.sizes)[:k].argmax())
+            offsets = self.positions[members] - self.positions[members].mean(axis=0)
+            labels[members[(offsets**2).sum(axis=1).argmax()]] = cluster
+        centers = self._space.distinct(self._middles(labels))
+        if (labels == k).any():
+            clusters = cheapest_clusters(items, centers, None, 2, self._run).clusters
+            labels = np.where(labels < k, labels, np.where(clusters[:, 0] < k, clusters[:, 0], clusters[:, -1]))
+        return self.from_labels(labels, centers)
+
+    @property
+    def _can_deal(self) -> bool:
+        items = self.items
+        if not items.problem.featureless or items.merged or items.relations.connected:
+            return False
+        return self._feasible is not None and self._feasible.counts is not None
+
+    def _by_dealing(self, rng: np.random.Generator) -> Partition:
+        """Rows of weight 1 dealt out at random, so that the clusters get counts which are known to keep the rules."""
+        items, feasible = self.items, self._feasible
+        assert feasible is not None and feasible.counts is not None
+        classes = items.problem.request.merged[items.rows.classes]
+        order = np.lexsort((rng.random(len(classes)), classes, items.weights == 0))
+        labels = np.full(len(classes), feasible.clusters[0], np.int64)
+        dealt = np.repeat(np.tile(feasible.clusters, len(feasible.counts)), feasible.counts.astype(np.int64).ravel())
+        labels[order[: len(dealt)]] = dealt
+        return self.from_labels(labels, self._middles(labels))
+
+    def _by_bisection(self, rng: np.random.Generator, axis_steps: int) -> Partition:
+        """Compact cells, each as full as its bounds suggest. No cell spans two islands."""
+        items, islands = self.items, Islands.of(self.items)
+        in_use = np.arange(items.n_clusters) if self._feasible is None else self._feasible.clusters
+        sizes, quotas = self._sizes_and_quotas(in_use)
+        labels, first = np.full(len(items), items.n_labels - 1), 0
+        for members, count in zip(islands.members(), islands.shares_of(len(in_use), sizes), strict=True):
+            if count:
+                own = quotas[first : first + count]
+                labels[members] = in_use[first + bisect(self.positions[members], sizes[members], own, rng, axis_steps)]
+            first += count
+        centers = self._middles(labels)
+        if len(self._space.fixed):
+            labels, centers = self._matched_to_fixed(labels, centers)
+        return self.from_labels(*self._renumbered_for_pins(labels, centers))
+
+    def _sizes_and_quotas(self, in_use: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each item's amount of the resource that leaves least room, and how much of it each cluster should get."""
+        items, sizes, total = self.items, self.items.sizes, self.items.sizes.sum()
+        if items.tightest is None:
+            return sizes, np.ones(len(in_use))
+        resources = items.resources
+        low, high = (np.clip(side[in_use, items.tightest], 0, total) for side in (resources.low, resources.high))
+        quotas = low + (high - low) * np.clip((total - low.sum()) / ((high - low).sum() or 1.0), 0, 1)
+        # A little for everyone keeps items and clusters of no size from crowding at a cut.
+        return sizes + 1e-6 * sizes.mean(), quotas + 1e-6 * total / len(quotas)
+
+    def _middles(self, labels: np.ndarray) -> Centers:
+        """For each cluster, a centre at its item that is nearest to the middle of them all."""
+        items, k, positions = self.items, self.items.n_clusters, self.positions
+        counts = np.bincount(labels, minlength=k + 1)
+        sums = np.column_stack([np.bincount(labels, axis, k + 1) for axis in positions.T])
+        order = np.lexsort((((positions - (sums / np.maximum(counts, 1)[:, None])[labels]) ** 2).sum(axis=1), labels))
+        rows = items.first_rows[order[np.minimum(np.cumsum(counts) - counts, len(order) - 1)[:k]]]
+        centers = self._space.centers_at(take_points(items.rows.points, rows), rows)
+        # Clusters in use have the first claim on their sites.
+        order = np.argsort(counts[:k] == 0, kind="stable")
+        centers[order] = self._space.with_fixed(centers[:0]).distinct(centers[order])
+        return centers
+
+    def _matched_to_fixed(self, labels: np.ndarray, centers: Centers) -> tuple[np.ndarray, Centers]:
+        """The same cells, renumbered so that each fixed centre gets one that lies near it."""
+        items, k, fixed = self.items, self.items.n_clusters, self._space.fixed
+        cells, firsts = np.unique(labels, return_index=True)
+        costs = np.zeros((len(fixed), k + 1))
+        costs[:, cells] = self._space.costs(items.rows.points, fixed, items.first_rows[firsts])
+        taken = linear_sum_assignment(costs[:, :k])[1]
+        order = np.r_[taken, np.setdiff1d(np.arange(k), taken)]
+        return np.r_[np.argsort(order), k][labels], self._space.distinct(centers[order])
+
+    def _renumbered_for_pins(self, labels: np.ndarray, centers: Centers) -> tuple[np.ndarray, Centers]:
+        """The same clusters, numbered so that as many pins as can be are kept. Fixed centres keep their numbers."""
+        pins, k, n_fixed = self.items.relations.pins, self.items.n_clusters, len(self._space.fixed)
+        if not len(pins.item) or k > _MATCHED_CLUSTERS:
+            return labels, centers
+        # Of equally good numberings, the present one wins, since the clusters' bounds may differ.
+        kept = np.eye(k, k + 1) / (2 * k)
+        np.add.at(kept, (pins.other, labels[pins.item]), 1.0)
+        order = np.r_[:n_fixed, n_fixed + linear_sum_assignment(kept[n_fixed:, n_fixed:k], maximize=True)[1]]
+        return np.r_[np.argsort(order), k][labels], centers[order]

@@ -1,0 +1,113 @@
+"""Recombining valid clusters: the cheapest choice of them that holds each item once (set partitioning)."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from equiclust._parameters import Parameters
+from equiclust._run import OutOfTime, Run
+from equiclust.geometry.finite import Finite
+from equiclust.model.item_costs import costs_at_sites
+from equiclust.model.items import Items
+from equiclust.model.partition import Partition, recentred
+from equiclust.phases.exact.highs import Highs, LinearProgram
+
+
+@dataclass(frozen=True)
+class PartitioningParameters(Parameters):
+    steps: int = 150  # Of the subgradient method that prices the items, in order to rank the clusters.
+    entries: int = 12_000  # The integer program gets the best clusters with so many items between them.
+    nodes: int = 50  # Its branch and bound ends after so many nodes. As a rule the root settles it.
+    most_sites: int = 2000  # With more, trying every site for every cluster takes too long.
+
+
+_PARAMETERS = PartitioningParameters()
+
+
+def _costs(items: Items, clusters: sparse.csr_array) -> tuple[np.ndarray, np.ndarray | None] | None:
+    """Each cluster's cost at its best centre, and that centre if it is a site. None if that is not quickly had."""
+    space, points, resources = items.problem.space, items.rows.points, items.resources
+    if isinstance(space, Finite) and space.n_sites <= _PARAMETERS.most_sites:
+        sites = np.arange(space.n_sites)
+        costs, _, barred = costs_at_sites(items, sites, np.arange(len(items)))
+        totals = clusters @ np.where(barred, np.inf, costs) + items.openings(sites)
+        for resource in range(resources.site_low.shape[1]):
+            used = (clusters @ resources.column(resource))[:, None]
+            totals[(used < resources.site_low[:, resource]) | (used > resources.site_high[:, resource])] = np.inf
+        return totals.min(axis=1), totals.argmin(axis=1)
+    if space.finite or space.power != 2 or items.relations.radii or sparse.issparse(points):
+        return None
+    centred = np.asarray(points, np.float64) - np.mean(points, axis=0)
+    sums = clusters @ items.summed(centred * items.row_weights[:, None])
+    squares = clusters @ items.summed((centred**2).sum(axis=1) * items.row_weights)
+    mass = np.maximum(clusters @ items.weights, 1e-300)
+    return squares - (sums**2).sum(axis=1) / mass + items.openings(np.zeros(1))[0], None
+
+
+def _reduced_costs(matrix: sparse.csr_array, costs: np.ndarray, k: int, exactly: bool, upper: float) -> np.ndarray:
+    """The clusters' costs less their items' prices, which the volume algorithm finds. `upper` is a known total."""
+    by_item, sizes = sparse.csr_array(matrix.T), np.diff(matrix.indptr)
+    each = (costs / sizes)[by_item.indices]
+    prices = np.minimum.reduceat(np.r_[each, 0.0], by_item.indptr[:-1]) * (np.diff(by_item.indptr) > 0)
+    best, bound, direction, pace = prices, -np.inf, np.zeros(len(prices)), 0.3
+    for _ in range(_PARAMETERS.steps):
+        reduced = costs - matrix @ prices
+        chosen = np.argpartition(reduced, min(k, len(costs)) - 1)[:k]
+        chosen = chosen if exactly else chosen[reduced[chosen] < 0]
+        value = prices.sum() + reduced[chosen].sum()
+        if value > bound:
+            best, bound, pace = prices, value, min(pace * 1.2, 2.0)
+        else:
+            pace *= 0.93
+        taken = np.zeros(len(costs))
+        taken[chosen] = 1
+        direction = 0.85 * direction + 0.15 * (1 - by_item @ taken)
+        if bound >= upper or not direction.any():
+            break
+        prices = best + pace * (upper - bound) / (direction @ direction) * direction
+    return costs - matrix @ best
+
+
+def recombined(best: Partition, seen: sparse.csr_array, run: Run) -> Partition | None:
+    """A partition into clusters that were `seen` (clusters × items) or are in `best`, if one may be better."""
+    items, k, n = best.items, best.items.n_clusters, len(best.items)
+    own = sparse.csr_array((np.ones(n), (best.labels, np.arange(n))), (k, n))
+    own = own[np.flatnonzero((best.faults == 0) & (np.diff(own.indptr) > 0))]
+    clusters = sparse.vstack([own, seen], format="csr")
+    if not clusters.nnz or (priced := _costs(items, clusters)) is None:
+        return None
+    usable, exactly = np.flatnonzero(np.isfinite(priced[0])), not items.problem.request.allow_empty
+    if not len(usable):
+        return None
+    costs, upper = priced[0][usable], best.score.objective * (1 if best.valid else 2)
+    reduced = _reduced_costs(clusters[usable], costs, k, exactly, upper)
+    order = np.argsort(np.where(usable < own.shape[0], -np.inf, reduced), kind="stable")
+    order = order[np.cumsum(np.diff(clusters.indptr)[usable[order]]) <= _PARAMETERS.entries]
+    columns, unit = usable[order], (upper or 1.0) / 1e4
+    sites = None if priced[1] is None else priced[1][columns]
+
+    blocks, low, high = (
+        [clusters[columns].T, np.ones((1, len(columns)))],
+        [np.ones(n), [k * exactly]],
+        [np.ones(n), [k]],
+    )
+    if sites is not None:
+        blocks.append(sparse.csr_array((np.ones(len(sites)), (sites, np.arange(len(sites))))))
+        low, high = [*low, np.zeros(sites.max() + 1)], [*high, np.ones(sites.max() + 1)]
+    matrix, ones = sparse.csc_array(sparse.vstack(blocks)), np.ones(len(columns))
+    lows, highs = (np.concatenate(side).astype(float) for side in (low, high))
+    program = LinearProgram(matrix, costs[order] / unit, 0.0, 0 * ones, ones, lows, highs, 0 * lows)
+    cutoff, values = upper * (1 - 1e-7) / unit if best.valid else np.inf, None
+    with suppress(OutOfTime):
+        whole = np.arange(len(columns))
+        values = Highs(program, run).solve_whole(whole, 0.0, _PARAMETERS.nodes, run.remaining, cutoff, False).values
+    if values is None:
+        return None
+    chosen = np.flatnonzero(values > 0.5)
+    labels, centers = np.arange(len(chosen)) @ clusters[columns[chosen]], best.centers.copy()
+    if sites is not None:
+        centers[: len(chosen)] = sites[chosen]
+    labels = np.rint(labels).astype(np.int64)
+    return Partition.of(items, labels, recentred(items, labels, items.problem.space.distinct(centers), run))

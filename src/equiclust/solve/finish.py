@@ -1,0 +1,73 @@
+"""From a problem to what users get. Every fit and every assignment leaves through here, and through the audit."""
+
+import math
+import warnings
+from dataclasses import replace
+from numbers import Real
+from typing import NamedTuple
+
+from equiclust._run import Run
+from equiclust.bounds.guaranteed import Proof, papers_factor, prove
+from equiclust.geometry.base import Centers
+from equiclust.model.problem import Problem
+from equiclust.model.result import Assignment, audited
+from equiclust.model.solution import Solution
+from equiclust.phases.base import Budget, Settings
+from equiclust.phases.presolve.refusal import required
+from equiclust.solve.number import choose_number
+from equiclust.solve.plan import solve
+
+
+class Finished(NamedTuple):
+    """A solution, its audited result in the user's units, and its proven approximation factor if one was asked for."""
+
+    solution: Solution
+    assignment: Assignment
+    guarantee: float | None
+
+
+def fit_problem(
+    problem: Problem, budget: Budget, algorithm: str, epsilon: float, number: str | None = None
+) -> Finished:
+    """`number` is "auto" or "most" if the number of clusters is to be chosen."""
+    if algorithm not in ("auto", "guaranteed"):
+        raise ValueError(f"algorithm must be 'auto' or 'guaranteed'; got {algorithm!r}.")
+    if isinstance(epsilon, bool) or not isinstance(epsilon, Real) or not 0 < float(epsilon) < math.inf:
+        raise ValueError(f"epsilon must be a positive number, such as 0.1; got {epsilon!r}.")
+    if number is None:
+        found = required(solve(problem, budget.changed(sketch_error=float(epsilon) if algorithm == "auto" else None)))
+    else:
+        problem, found = choose_number(problem, number, budget)
+    guarantee = None
+    if algorithm == "guaranteed":
+        found, guarantee = _proved(problem, found, budget, papers_factor(problem.space, float(epsilon)))
+    assignment = audited(problem, found, budget.run)
+    budget.run.say(
+        f"done: cost {assignment.cost:.8g}, within {assignment.gap:.4%} of the best assignment to these centres"
+    )
+    return Finished(found, assignment, guarantee)
+
+
+def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool = False) -> Assignment:
+    """Labels for given centres. Divided rows come back with a sparse matrix of flows."""
+    held = replace(problem, space=problem.space.with_fixed(centers))
+    return audited(problem, required(solve(held, Budget(Settings(seed=0, exact=exact), run))), run)
+
+
+def _proved(problem: Problem, found: Solution, budget: Budget, factor: float) -> tuple[Solution, float | None]:
+    """The same solution or a better one, and the factor that was proved for it."""
+    proof = prove(problem, found, budget.settings, factor, budget.run)
+    if proof.factor is None or proof.factor > factor:
+        warnings.warn(_shortfall(proof, factor, budget.run), RuntimeWarning, stacklevel=3)
+    if proof.found is found:
+        return found, proof.factor
+    improved = replace(proof.found, progress=((float(len(problem.rows)), proof.found.objective),))
+    return replace(improved.after(found), multipliers=improved.multipliers), proof.factor
+
+
+def _shortfall(proof: Proof, factor: float, run: Run) -> str:
+    proved = "none" if proof.factor is None else f"the factor {math.ceil(proof.factor * 1e4) / 1e4:g}"
+    return (
+        f"algorithm='guaranteed' was to prove the factor {factor:.10g}, and proved {proved} in {run.elapsed:.1f} s. "
+        f"{proof.enumeration} The labels are valid. Raise epsilon or time_limit."
+    )

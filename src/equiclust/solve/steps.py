@@ -1,0 +1,81 @@
+"""A step of the plan is a phase and the condition under which it runs. This runs a list of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from equiclust.model.solution import Solution, better
+from equiclust.phases.base import Budget, Outcome, Phase, Status
+from equiclust.solve.traits import Traits
+
+
+@dataclass
+class Progress:
+    """How far the steps have got.
+
+    Attributes:
+        best: the best solution so far.
+        first: the first that had labels.
+        solver: the phase that found the first valid labels.
+    """
+
+    traits: Traits
+    best: Solution | None
+    first: Solution | None = None
+    solver: Phase | None = None
+
+    @property
+    def solved(self) -> bool:
+        return self.best is not None and self.best.valid
+
+
+class Condition(NamedTuple):
+    words: str
+    holds: Callable[[Progress], bool]
+
+    def __and__(self, other: "Condition") -> "Condition":
+        return Condition(f"{self.words} and {other.words}", lambda so_far: self.holds(so_far) and other.holds(so_far))
+
+    def __or__(self, other: "Condition") -> "Condition":
+        return Condition(f"{self.words} or {other.words}", lambda so_far: self.holds(so_far) or other.holds(so_far))
+
+
+@dataclass(frozen=True)
+class Step:
+    """One phase in a line of the plan.
+
+    Attributes:
+        settings: those that differ from the caller's in this step.
+        final: whether valid labels from it end the plan.
+    """
+
+    phase: Phase
+    when: Condition | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    final: bool = False
+
+    def __str__(self) -> str:
+        return self.phase.name + ("" if self.when is None else f" if {self.when.words}")
+
+
+def run_steps(steps: Sequence[Step], traits: Traits, start: Solution | None, budget: Budget) -> Outcome:
+    """Each step starts from the best solution so far, which a later one replaces only with a better."""
+    so_far, problem, cause = Progress(traits, start), traits.problem, ""
+    for step in steps:
+        if not (step.when is None or step.when.holds(so_far)) or not step.phase.supports(problem):
+            continue
+        budget.run.say(f"phase: {step.phase.name}")
+        outcome = step.phase.run(problem, so_far.best, budget.changed(**step.settings))
+        if outcome.status is Status.INFEASIBLE and not so_far.solved:
+            # A phase that does not insist seeks no advice either, so it is asked again for the caller's message.
+            hurried = budget.settings.insist and step.settings.get("insist") is False
+            if not hurried or (outcome := step.phase.run(problem, so_far.best, budget)).status is Status.INFEASIBLE:
+                return outcome
+        was_solved, so_far.best, cause = so_far.solved, better(so_far.best, outcome.solution), outcome.cause or cause
+        if so_far.solved and not was_solved:
+            so_far.solver = step.phase
+        if so_far.first is None and outcome.solution is not None and outcome.solution.labels is not None:
+            so_far.first = outcome.solution
+        if step.final and outcome.status is Status.SOLVED:
+            break
+    return Outcome(Status.SOLVED, so_far.best) if so_far.solved else Outcome(Status.UNSOLVED, so_far.best, cause)

@@ -1,0 +1,143 @@
+"""What the plan needs to know of a problem, and every threshold that it goes by."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from equiclust._parameters import Parameters, fraction
+from equiclust.model.items import Items
+from equiclust.model.problem import Problem
+from equiclust.phases.base import Settings
+
+
+@dataclass(frozen=True)
+class Thresholds(Parameters):
+    """`benchmarks/bench_plan.py` runs both sides of each."""
+
+    # With fewer equal rows in a cluster, a row pulls its own centre so far that Lloyd steps stall.
+    small_cluster: int = 40
+    # With fewer rows that differ in weight or load, or that are related, rounding the prices loses more than it keeps.
+    packed_cluster: int = 200
+    # With fewer items in a cluster, the local search finds the centres as well as the engine, and sooner.
+    guided_cluster: int = 20
+    # With more clusters, the engine takes longer to give a start than the local search takes in all.
+    guided_clusters: int = 128
+    # With more clusters, the engine's exact assignment takes longer than the local search.
+    priced_clusters: int = 256
+    # With more rules on equal rows, as under many colours, the engine's matching is exact and needs no search.
+    many_rules: int = 64
+    # Relations among no more than this part of the rows are mended after the engine, even in smallish clusters.
+    few_related: float = fraction(0.01)
+    # Packed rows are searched further while their gap is above this, divided by the effort.
+    wide_gap: float = fraction(0.005)
+    # Mended labels are searched further if they cost this much more than the engine's, divided by the effort.
+    dear_mending: float = fraction(0.002)
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    problem: Problem
+    settings: Settings
+    thresholds: Thresholds
+
+    @property
+    def given_centers(self) -> bool:
+        return len(self.problem.space.fixed) == self.problem.request.n_clusters
+
+    @cached_property
+    def on_sums(self) -> bool:
+        """Whether the engine sees all that is asked: rules on sums, hard or soft, and nothing else."""
+        problem, request = self.problem, self.problem.request
+        related = bool(problem.links) or bool(problem.soft_links)
+        by_site = problem.opening is not None or problem.quotas is not None or request.site_bounds is not None
+        return not (related or by_site or request.leave_out is not None)
+
+    @cached_property
+    def has_items(self) -> bool:
+        return Items.fit_in_memory(self.problem)
+
+    @cached_property
+    def engine_suffices(self) -> bool:
+        """Whether a search among whole rows is either impossible or of no use."""
+        request = self.problem.request
+        if not self.has_items:
+            return True
+        many_rules = request.countable and len(request.rules.bounds) > self.thresholds.many_rules
+        free = request.rules.free and not request.soft_sums
+        return self.on_sums and not self.problem.featureless and (free or many_rules)
+
+    @cached_property
+    def unpriced(self) -> bool:
+        """Whether some soft sums or left-out rows come before the cost, and no soft relation does."""
+        return self.problem.hardened() is not self.problem and all(rule.price for rule in self.problem.soft_links)
+
+    @property
+    def countable(self) -> bool:
+        return self.problem.request.countable
+
+    @property
+    def cluster_rows(self) -> float:
+        """The mean number of rows in a cluster."""
+        return len(self.problem.rows) / self.problem.request.n_clusters
+
+    def small_clusters(self, effort: float = 1.0) -> bool:
+        """More effort makes larger clusters of equal rows worth a search."""
+        limits = self.thresholds
+        return self.cluster_rows <= (limits.small_cluster * max(effort, 1) if self.countable else limits.packed_cluster)
+
+    @property
+    def needs_matching(self) -> bool:
+        """Whole counts under shares are a puzzle that the engine solves exactly."""
+        request = self.problem.request
+        return (
+            self.countable and len(request.rules.bounds) > 2 and request.n_clusters <= self.thresholds.priced_clusters
+        )
+
+    @cached_property
+    def n_items(self) -> int:
+        return len(Items(self.problem)) if len(self.problem.links.together) else len(self.problem.rows)
+
+    @cached_property
+    def mendable(self) -> bool:
+        """Whether the engine's labels are likely to need only a few changes."""
+        problem, links, limits = self.problem, self.problem.links, self.thresholds
+        k = problem.request.n_clusters
+        if problem.featureless or problem.soft_links or problem.request.leave_out or links.neighbors is not None:
+            return False
+        if problem.quotas is not None or problem.request.site_bounds is not None:
+            return False
+        if problem.opening is not None and (problem.request.allow_empty or len(problem.opening) > 1):
+            return False
+        related = links.together.size + links.apart.size + sum(pairs.size for pairs in links.with_one_of)
+        related += 0 if links.pins is None else np.count_nonzero(links.pins >= 0)
+        if related <= limits.few_related * len(problem.rows) and links.radius == np.inf:
+            return not self.small_clusters()
+        return self.n_items >= limits.packed_cluster * k and k <= limits.guided_clusters
+
+    @cached_property
+    def guided(self) -> bool:
+        """Whether the engine should give the local search a start."""
+        problem, limits, k = self.problem, self.thresholds, self.problem.request.n_clusters
+        pins = [links.pins for links in (problem.links, *(rule.links for rule in problem.soft_links))]
+        old_plan = any(each is not None and np.mean(each >= 0) > 0.5 for each in pins)
+        if old_plan or self.settings.starts or (problem.opening is not None and problem.request.allow_empty):
+            return False
+        return self.n_items >= limits.guided_cluster * k and k <= limits.guided_clusters
+
+    @property
+    def rounds_well(self) -> bool:
+        """Whether the engine's labels are a better start than its centres alone."""
+        several_rules = self.on_sums and len(self.problem.request.priced_rules.bounds) > 4
+        return (
+            self.countable
+            or several_rules
+            or self.n_items >= self.thresholds.packed_cluster * self.problem.request.n_clusters
+        )
+
+    @property
+    def engine_bounds(self) -> bool:
+        """Whether the engine has the better bound. It is exact under sizes, and knows of closed clusters."""
+        request = self.problem.request
+        suits = (self.countable or request.closable) and request.n_clusters <= self.thresholds.priced_clusters
+        return self.on_sums and suits and not self.problem.featureless and not self.unpriced
