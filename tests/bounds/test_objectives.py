@@ -15,12 +15,13 @@ import equiclust as eq
 from equiclust._run import Run
 from equiclust.bounds import plan
 from equiclust.bounds.lagrangian import guided
+from equiclust.bounds.objective import objectives_of
 from equiclust.bounds.plan import Method
 from equiclust.bounds.prover import Prover
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import finite_space
 from equiclust.model.problem import Problem
-from equiclust.model.solution import Solution
+from equiclust.model.solution import Score, Solution
 
 X = np.array([[0, 0], [0.4, 0.3], [1, -0.2], [1.3, 0.5], [3.5, 0], [4.4, 1], [8, 0.5]])
 SITES = np.array([[0.2, 0], [1.2, 0.1], [2.5, 0.4], [4, 0.5], [7, 0.5]])
@@ -213,6 +214,24 @@ def test_semidefinite(monkeypatch, name):
     """It gives every cluster the loosest bounds, and a fixed centre's cluster none unless it has rows."""
     least = 0.5 if name in ("two fixed, one sized", "fixed and unused") else LOOSE.get(name, 0.95)
     assert ALL[name].proved(monkeypatch, Method.SEMIDEFINITE) >= least
+
+
+@pytest.mark.parametrize(("name", "at_sites"), [("closing", False), ("rent, seats and closing", True)])
+def test_any_number_of_clusters(name, at_sites):
+    """The guide has one cluster, and the optimum has two."""
+    single = replace(ALL[name], k=1, allow_empty=False)
+    problem, (dearer, centers, labels) = single.problem(at_sites), single.best(at_sites)
+    guide = Solution(centers, labels.astype(np.int32), problem.score(labels.astype(np.int32), centers, Run()))
+    bound = Prover(problem, guide, guide.objective, Run(), any_number=True).prove() * problem.objective_unit
+    optimum = ALL[name].best(at_sites)[0]
+    assert 0.9 * optimum <= bound <= optimum < 0.8 * dearer
+
+
+@pytest.mark.parametrize(("rule", "most"), [(eq.Size(max=9), 4), (eq.Size(tolerance=0.5), None), (eq.Even(), None)])
+def test_numbers_are_compared_only_under_the_same_rules(rule, most):
+    problem = Case([eq.OpeningCost(10), rule]).problem(False)
+    guide = Solution(X[:2], None, Score(objective=45 / problem.objective_unit))
+    assert objectives_of(problem, guide, True, Run())[0].most_clusters == most
 
 
 ROUGH = [Method.CENTERS_ON_ROWS, Method.CENTERS_ANYWHERE, Method.PRICES_ON_CELLS, Method.PRICES_ON_CELL_MEANS]

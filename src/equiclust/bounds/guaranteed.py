@@ -108,8 +108,10 @@ def _enumerable(problem: Problem) -> bool:
     return problem.plain and not (problem.links or on_sites or len(problem.space.fixed))
 
 
-def prove(problem: Problem, found: Solution, settings: Settings, factor: float, run: Run) -> Proof:
-    """The result is never worse than `found`, and is `found` itself unless it is better."""
+def prove(
+    problem: Problem, found: Solution, settings: Settings, factor: float, run: Run, any_number: bool = False
+) -> Proof:
+    """The result is never worse than `found`, and is `found` itself unless it is better. See `Prover` for the rest."""
     guide = found if problem.plain else replace(found, score=problem.score(found.labels, found.centers, run))
     if _only_rounding(problem, guide, run):
         return Proof(found, guide.objective, guide.objective)
@@ -117,7 +119,7 @@ def prove(problem: Problem, found: Solution, settings: Settings, factor: float, 
     share = TIMES.bound_share if enumerable and len(problem.rows) <= TIMES.few_rows else TIMES.bound_share_alone
     bound, remained, incumbent = 0.0, _ALL_REMAINED if enumerable else _ONLY_THE_BOUND, None
     with stage(run, TIMES.patience if run.time_limit == np.inf else np.inf), suppress(TimeLimitError):
-        prover = Prover(problem, guide, wanted, run)
+        prover = Prover(problem, guide, wanted, run, any_number=any_number)
         with stage(run, share * run.remaining):
             bound = prover.prove()
         if enumerable and bound < wanted and not run.expired():

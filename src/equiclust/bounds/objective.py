@@ -46,6 +46,7 @@ class Objective:
         opening: the price of using each site, or one price for any centre.
         soft_factor: what the prices of soft rules are multiplied by.
         scale: the factor from this objective to that of a `Score`.
+        most_clusters: None for the request's number of clusters. Otherwise any number may be used, up to this.
         shortfall: how far the guide's value of this objective is below its own, in the units of a `Score`.
     """
 
@@ -54,7 +55,13 @@ class Objective:
     opening: np.ndarray = field(default_factory=lambda: np.zeros(1))
     soft_factor: float = 1 - _ROUNDING
     scale: float = 1.0
+    most_clusters: int | None = None
     shortfall: float = 0.0
+
+    @property
+    def all_rows_in_k(self) -> bool:
+        """Whether all rows go to at most k clusters, which the bounds from eigenvalues rest on."""
+        return self.outside is None and self.most_clusters is None
 
     def anywhere(self) -> "Objective":
         """For centres that are not the problem's sites."""
@@ -65,16 +72,17 @@ class Objective:
         return float(np.resize(np.sort(self.opening), n_used).sum())
 
 
-def objectives_of(problem: Problem, guide: Solution, run: Run) -> list[Objective]:
+def objectives_of(problem: Problem, guide: Solution, any_number: bool, run: Run) -> list[Objective]:
     """Each bounds the clusterings that are no worse than `guide` at the earlier levels of the score. The best is first.
 
     There are several only under `WorstGroup`, where the greatest mean is at least any weighted average of the means.
     """
     members, census = problem.worst_groups, problem.request.census
+    most_clusters = _most_clusters(problem, guide) if any_number else None
     if members is None:
-        return [_with_prices(problem, guide, 1.0)]
+        return [_with_prices(problem, guide, 1.0, most_clusters)]
     totals = census.units.astype(np.float64)
-    sizes, priced = totals @ members, _with_prices(problem, guide, float(census.unit) * totals.sum())
+    sizes, priced = totals @ members, _with_prices(problem, guide, float(census.unit) * totals.sum(), most_clusters)
     per_row, by_size = members * (totals.sum() / sizes), sizes / sizes.sum()
     best, means = by_size, np.zeros(len(sizes))
     if guide.labels is not None and guide.objective > 0 and len(sizes) > 1:
@@ -92,12 +100,34 @@ def objectives_of(problem: Problem, guide: Solution, run: Run) -> list[Objective
     ]
 
 
-def _with_prices(problem: Problem, guide: Solution, factor: float) -> Objective:
+def _most_clusters(problem: Problem, guide: Solution) -> int | None:
+    """More centres cost more to open than the guide costs in all. None if numbers cannot be compared in one bound."""
+    request = problem.request
+    if problem.opening is None:
+        return None
+    limit = min(len(problem.rows), getattr(problem.space, "n_sites", len(problem.rows)))
+    cheapest = np.sort(problem.opening) * (float(request.census.unit) / problem.objective_unit * (1 - _ROUNDING))
+    if len(cheapest) > 1:
+        affordable = float(np.count_nonzero(np.cumsum(cheapest) <= guide.objective))
+    else:
+        affordable = guide.objective / cheapest[0] if cheapest[0] else np.inf
+    most = max(int(min(affordable, limit)), request.n_clusters)
+    # A bound that is a share of 1 ÷ k falls as k grows, so it shows at the two ends.
+    own = request.priced_rules
+    for other in (request.changed(n_clusters=count).priced_rules for count in (1, most)):
+        same_terms = other.by_class.shape == own.by_class.shape and not abs(other.by_class - own.by_class).max()
+        if not same_terms or (other.bounds[:, :1] != own.bounds).any():
+            return None
+    return most
+
+
+def _with_prices(problem: Problem, guide: Solution, factor: float, most_clusters: int | None) -> Objective:
     outside, factor = problem.request.leave_out, factor * (1 - _ROUNDING)
     if outside is not None:
         most = guide.score.left_out * (1 + _ROUNDING) if outside.fewest else outside.most
         outside = Outside(most, outside.price * factor, False) if most > 0 else None
-    return Objective(None, outside, np.zeros(1) if problem.opening is None else problem.opening * factor, factor)
+    opening = np.zeros(1) if problem.opening is None else problem.opening * factor
+    return Objective(None, outside, opening, factor, most_clusters=most_clusters)
 
 
 def _multipliers(problem: Problem, per_row: np.ndarray, by_size: np.ndarray, guide: Solution, run: Run) -> np.ndarray:

@@ -72,11 +72,13 @@ def plan_of(problem: Problem, objective: Objective, n_features: int, of_cells: b
     """With `of_cells`, the rows stand for cells, whose weight may be divided. Only prices allow for that."""
     space = problem.space
     plan = (
-        _at_sites(problem, space, of_cells) if isinstance(space, Finite) else _anywhere(problem, n_features, of_cells)
+        _at_sites(problem, space, of_cells)
+        if isinstance(space, Finite)
+        else _anywhere(problem, objective, n_features, of_cells)
     )
     excluded = set()
-    if of_cells or objective.outside is not None:
-        # These rest on every row being whole and in a cluster.
+    if of_cells or not objective.all_rows_in_k:
+        # These rest on every row being whole and in one of k clusters.
         excluded |= {Method.SPECTRAL, Method.SEMIDEFINITE, Method.SEMIDEFINITE_IN_FOLDS, Method.SEMIDEFINITE_ON_CELLS}
     if objective.outside is not None and objective.factors is not None:
         # A cell has one weight, and cannot also keep the one that limits what is left out.
@@ -84,7 +86,7 @@ def plan_of(problem: Problem, objective: Objective, n_features: int, of_cells: b
     return [step for step in plan if step[0] not in excluded]
 
 
-def _anywhere(problem: Problem, d: int, of_cells: bool) -> list[Step]:
+def _anywhere(problem: Problem, objective: Objective, d: int, of_cells: bool) -> list[Step]:
     n, means, held = len(problem.rows), problem.space.power == 2, fits_in_memory(problem)
     wide, has_axes = d > LIMITS.most_axes, d <= spectral.MOST_FEATURES
     low_rank, one_matrix = problem.request.n_clusters <= admm.ADMM.most_clusters, n <= admm.ADMM.most_rows
@@ -98,7 +100,7 @@ def _anywhere(problem: Problem, d: int, of_cells: bool) -> list[Step]:
         plan.append((Method.SEMIDEFINITE, LIMITS.likeliest if means and wide else LIMITS.likely))
     elif held and low_rank and wide:
         plan.append((Method.SEMIDEFINITE_IN_FOLDS, LIMITS.likeliest))
-    if many_rows and has_axes and not (means and wide and problem.request.leave_out is None):
+    if many_rows and has_axes and not (means and wide and objective.all_rows_in_k):
         plan.append((Method.PRICES_ON_CELL_MEANS, LIMITS.likely if held else 1.0))
     if held and wide:
         plan.append((Method.CENTERS_ON_ROWS, LIMITS.likely if has_axes else 1.0))

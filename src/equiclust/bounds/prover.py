@@ -65,6 +65,7 @@ class Prover:
         guide: a good valid clustering. Without labels, each row has its nearest centre.
         objective: what to bound, if that was already worked out for this problem or for one that it relaxes.
         of_cells: the rows stand for cells, whose weight may be divided.
+        any_number: bound every number of clusters, if centres have opening costs and no rule depends on the number.
 
     Attributes:
         prices: the row prices behind the last bound from sites or boxes, if there was one.
@@ -78,19 +79,20 @@ class Prover:
         run: Run,
         objective: Objective | None = None,
         of_cells: bool = False,
+        any_number: bool = False,
     ) -> None:
         self._other_objectives: list[Objective] = []
         if objective is None:
             problem = problem if guide.score.left_out or guide.score.breach else problem.hardened()
-            objective, *self._other_objectives = objectives_of(problem, guide, run)
+            objective, *self._other_objectives = objectives_of(problem, guide, any_number, run)
         self.guide, self.run, self._objective, self._of_cells = guide, run, objective, of_cells
         self._problem = replace(problem, rows=TimedRows(problem.rows))
         self._k, self._power = problem.request.n_clusters, problem.space.power
         # From here on, all figures are those of `objective`.
         self._wanted, self._cost = wanted / objective.scale, guide.objective / objective.scale
-        self._bound = self._least_opening = objective.least_opening(1 if problem.request.allow_empty else self._k)
-        if objective.outside is not None and problem.request.allow_empty:
-            self._bound = self._least_opening = 0.0
+        all_used = not problem.request.allow_empty and objective.most_clusters is None
+        n_used = self._k if all_used else int(objective.outside is None)
+        self._bound = self._least_opening = objective.least_opening(n_used)
         self.prices: RowPrices | None = None
 
     def prove(self) -> float:
@@ -281,7 +283,7 @@ class Prover:
         if centers.shape[1] > plan.LIMITS.most_axes:
             points, centers = (self._spectrum.project(each, few_axes) for each in (points, centers))
             moved = 2 * self._spectrum.projection_error
-            if self._power == 2 and self._objective.outside is None:
+            if self._power == 2 and self._objective.all_rows_in_k:
                 elsewhere = self._spectrum.beyond(few_axes + self._k - 1)
         space = Euclidean(self._power)
         points = space.centers_at(points, rows.order)

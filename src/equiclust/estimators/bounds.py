@@ -148,6 +148,7 @@ def lower_bound(
             guide = _searched(problem, centers, run)
         if guide is None:
             return 0.0
-        bound = Prover(problem, guide, guide.objective * (1 - _NEAR_ENOUGH), run).prove()
+        wanted = guide.objective * (1 - _NEAR_ENOUGH)
+        bound = Prover(problem, guide, wanted, run, any_number=model.n_clusters == "auto").prove()
     require_below(bound, guide.objective)
     return float(bound * problem.objective_unit)

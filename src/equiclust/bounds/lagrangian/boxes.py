@@ -197,7 +197,7 @@ class Boxes(Domain):
         estimate = self.relaxation.bound(prices, attained[:, None], False)
         spare = estimate - wanted * (1 + 1e-9)
         slack = spare if spare > BOXES.least_slack * wanted else BOXES.slack * max(estimate, wanted / 1000)
-        return attained - slack / self.relaxation.n_clusters
+        return attained - slack / self.relaxation.counts.sum()
 
     def _tighten(self, boxes: _OpenBoxes, prices: RowPrices, ceilings: np.ndarray) -> np.ndarray:
         """Raise the boxes' reduced costs in place. Returns each kind's lowest at the middles of the worst."""

@@ -66,6 +66,7 @@ class Relaxation:
 
     Attributes:
         order: where each row is in the problem.
+        n_clusters: how many a good clustering has. `counts` may add up to more.
         weights: the rows' weights, times the objective's factors.
         bounds, kinds, counts: `ClusterRules.by_kind`, for the clusters whose centres are sought.
     """
@@ -74,8 +75,9 @@ class Relaxation:
         self, problem: Problem, run: Run, objective: Objective | None = None, centers: Centers | None = None
     ) -> None:
         request, blocks = problem.request, list(problem.rows.map(lambda block: block, run))
-        self.run, self.allow_empty, self.n_clusters = run, request.allow_empty, request.n_clusters
         self.objective = objective = objective or Objective()
+        self.run, self.n_clusters = run, request.n_clusters
+        self.allow_empty = request.allow_empty or objective.most_clusters is not None
         points = problem.space.join([block.points for block in blocks])
         weights = np.concatenate([block.full_weights for block in blocks]).astype(np.float64)
         loads = [block.loads for block in blocks if block.loads is not None]
@@ -89,6 +91,8 @@ class Relaxation:
         if centers is not None and len(pairs.apart):
             apart = pairs.closest(problem.space.costs(points, centers, kept), LIMITS.most_cannot_links)
             rules = rules.with_cannot_links(pairs, apart)
+        if objective.most_clusters is not None:
+            rules = replace(rules, bounds=np.repeat(rules.bounds[:1], objective.most_clusters, axis=0))
         self.rules = rules = rules.normalised(objective.soft_factor)
         order = np.argsort(rules.classes, kind="stable")
         self.order, self.classes, self.pairs = kept[order], rules.classes[order], pairs.take(order)
@@ -216,7 +220,9 @@ class Relaxation:
         if len(self._closable):
             reduced = self._price(self._known, prices, np.inf, 1, np.inf, 0.0)[0]
             known = float(np.where(self._closable, np.minimum(reduced, 0), reduced).sum())
-        return float(self.weights @ prices.values) + known - (self._rounding + 1e-13 * (self.n_clusters + 1)) * size
+        return (
+            float(self.weights @ prices.values) + known - (self._rounding + 1e-13 * (len(self.rules.bounds) + 1)) * size
+        )
 
     def smoothed_base(self, prices: RowPrices, smoothing: float) -> tuple[float, np.ndarray]:
         """A smooth form of `base`, and how far each row is left for the other clusters."""
