@@ -8,6 +8,7 @@ from equiclust._parameters import Parameters, fraction
 from equiclust.geometry.base import Centers
 from equiclust.phases.sampled.descent import Candidate, Depth, SampledProblem
 from equiclust.phases.sampled.pam import swap_freely
+from equiclust.phases.sampled.relocation import can_relocate, relocate
 from equiclust.phases.sampled.seeding import seeded
 from equiclust.phases.sampled.swaps import Swaps
 
@@ -16,7 +17,8 @@ from equiclust.phases.sampled.swaps import Swaps
 class Trials:
     """`starts` descents; then, `rounds` times, each of the best `chains` so far tries `swaps` swaps in a row.
 
-    `depth` is how far each descent goes.
+    `depth` is how far each descent goes. With a `local_effort`, the swaps of `relocation` replace the rounds where
+    they apply.
     """
 
     starts: int
@@ -24,6 +26,7 @@ class Trials:
     chains: int
     swaps: int
     depth: Depth
+    local_effort: float = 0.0
 
     @property
     def count(self) -> int:
@@ -41,6 +44,7 @@ class TrialParameters(Parameters):
     rows_for_differing: int = 20_000  # and less than the rows ÷ this, since on a few rows every row matters.
     looked_through: int = 12  # This many of the cheapest results are compared for each different one that is wanted.
     passes_per_swap: int = 18  # A swap takes about 12 passes. A chain ends early once it has had this many for each.
+    local_chains: int = 2  # Swaps that are mended locally run in this many chains, one for each of two threads.
     time_for_starts: float = fraction(0.3)  # No start is begun after this share of a time limit.
     time_for_swaps: float = fraction(0.4)  # Nor is a swap after this share.
 
@@ -103,6 +107,16 @@ def _starts(sampled: SampledProblem, trials: Trials, given: list[Centers], seed:
     return [found for found in sampled.run.map(start, list(range(max(len(given), trials.starts)))) if found]
 
 
+def _relocated(sampled: SampledProblem, found: list[Candidate], effort: float, seed: int) -> list[Candidate]:
+    leaders = best_distinct(sampled, found, TRIALS.local_chains)
+
+    def chain(number: int) -> Candidate:
+        rng = np.random.default_rng([seed, 1, number])
+        return relocate(sampled, leaders[number % len(leaders)], effort, rng, TRIALS.time_for_swaps)
+
+    return list(sampled.run.map(chain, list(range(TRIALS.local_chains))))
+
+
 def explore(sampled: SampledProblem, trials: Trials, given: list[Centers], seed: int, unit: float) -> list[Candidate]:
     """Local optima, from the given starts and then seeded ones. Each task has its own seed.
 
@@ -111,6 +125,8 @@ def explore(sampled: SampledProblem, trials: Trials, given: list[Centers], seed:
     run, k, found = sampled.run, sampled.rules.n_clusters, _starts(sampled, trials, given, seed)
     best, before = min(each.cost for each in found), np.inf
     run.say(f"best of {len(found)} starts: estimated cost {unit * best:.6g}")
+    if trials.local_effort and best > 0 and can_relocate(sampled):
+        return found + _relocated(sampled, found, trials.local_effort, seed)
     can_swap = k > max(len(sampled.space.fixed), 1)
     for number in range(1, trials.rounds + 1 if can_swap else 0):
         # Free sites have no finish to make up for a miss, so they use every round.

@@ -100,6 +100,7 @@ class TrialCounts(Parameters):
     most_starts: int = 12
     centers_for_starts: int = 15  # With more centres a start is seldom good everywhere, so that share falls as 1 ÷ k.
     steps_per_swap: int = 29  # A swap needs this many steps to show its worth. If fewer are allowed, none is tried.
+    local_share: float = fraction(0.25)  # On a sample with less of the rows, thousands of swaps only fit its noise.
     layouts: tuple[SwapLayout, ...] = (
         SwapLayout(fewest_swaps=36, chains=4, rounds=3),
         SwapLayout(fewest_swaps=8, chains=2, rounds=2),
@@ -161,7 +162,8 @@ def trials_for(
     swaps = max(trials - min(starts, most_starts), 0)
     layout = next(each for each in counts.layouts if swaps >= each.fewest_swaps)
     rounds = min(round(layout.rounds * breadth), swaps // layout.chains)
-    return Trials(starts, rounds, layout.chains, swaps // max(layout.chains * rounds, 1), depth)
+    local_effort = settings.effort if n_sampled >= counts.local_share * n_rows else 0.0
+    return Trials(starts, rounds, layout.chains, swaps // max(layout.chains * rounds, 1), depth, local_effort)
 
 
 @dataclass(frozen=True)
