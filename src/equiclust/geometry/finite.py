@@ -2,14 +2,17 @@
 
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 
 from equiclust._parameters import Parameters, fraction
 from equiclust.data.chunks import Chunks
 from equiclust.data.rows import Points, Sweep, total
 from equiclust.geometry.base import Centers, CostOracle, Space
+from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.metrics import Matrix, Metric
 
 # Distances computed in one go, which bounds both memory and the wait after Ctrl-C.
@@ -25,6 +28,7 @@ class SiteParameters(Parameters):
     table_budgets: int = 4  # A table of all distances may take this many of the metric's budgets, as it is read often.
     fewest_tried: int = 24  # A centre that is moved tries at least this many sites.
     tried_share: float = fraction(0.25)  # They are drawn from its nearest sites: this share of the sites ÷ k.
+    many_sites: int = 5000  # From here on, sites that have coordinates are kept in a k-d tree.
     sites_per_cost: int = 40  # In a step on a sample, this many sites take as long as pricing one cost.
 
 
@@ -62,6 +66,32 @@ class Finite(Space):
     def largest_sample(self) -> int:
         return max(int(2 * self.metric.budget**0.5), self.metric.budget // self.n_sites)
 
+    @cached_property
+    def _tree(self) -> KDTree | None:
+        """Many sites by their `Metric.coordinates`."""
+        coordinates = self.metric.coordinates(self.sites) if self.n_sites >= SITES.many_sites else None
+        return None if coordinates is None else KDTree(coordinates, balanced_tree=False, copy_data=True)
+
+    @property
+    def coordinates(self) -> np.ndarray | None:
+        """The sites' `Metric.coordinates`, if there are many sites and the metric has any."""
+        return None if self._tree is None else self._tree.data
+
+    def nearest_sites(self, places: np.ndarray) -> Centers:
+        """A different site for each of some places in the sites' `coordinates`. Earlier places choose first."""
+        assert self._tree is not None
+        sites = self._tree.query(places)[1]
+        for at in np.setdiff1d(np.arange(len(sites)), np.unique(sites, return_index=True)[1]):
+            near = self._tree.query(places[at], len(places))[1]
+            sites[at] = near[~np.isin(near, sites)][0]
+        return sites
+
+    def _own_costs_at(self, coordinates: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray:
+        """`own_costs` in one go, for points with these `Metric.coordinates`."""
+        assert self._tree is not None
+        straight = Euclidean(1).own_costs(coordinates, self._tree.data[centers], labels)
+        return self.metric.from_straight(straight) ** self.power
+
     def tabulated(self, points: Points) -> tuple["Finite", Points]:
         """For few rows and sites, the same space as a table, so that no distance is computed twice."""
         n = points.shape[0]
@@ -73,6 +103,7 @@ class Finite(Space):
             return self, points
         table = Matrix(np.ascontiguousarray(self.metric.between(self.sites, points).T))
         space = copy(self)
+        vars(space).pop("_tree", None)
         space.metric, space.sites = table, np.arange(self.n_sites)
         return space, np.arange(n)
 
@@ -92,6 +123,8 @@ class Finite(Space):
         return list(zip(clusters, np.split(order, starts[1:]), strict=True))
 
     def own_costs(self, points: Points, centers: Centers, labels: np.ndarray) -> np.ndarray:
+        if self._tree is not None and (coordinates := self.metric.coordinates(points)) is not None:
+            return self._own_costs_at(coordinates, centers, labels)
         costs = np.empty(len(labels))
         for cluster, rows in self._members(labels):
             costs[rows] = self.costs(points, centers[[cluster]], rows)[0]
@@ -120,6 +153,8 @@ class Finite(Space):
             return np.broadcast_to(np.arange(self.n_sites), (len(centers), self.n_sites))
         n_near = min(self.n_sites, max(count, int(SITES.tried_share * self.n_sites / len(centers))))
         ranks = np.arange(count) + np.floor(np.geomspace(1, n_near - count + 1, count) - 1 + 1e-9).astype(int)
+        if self._tree is not None:
+            return np.column_stack([centers, self._tree.query(self._tree.data[centers], ranks + 1)[1]])
         lists = np.empty((len(centers), count + 1), np.int64)
         for cluster, center in enumerate(centers):
             distances = self.metric.between(self.sites[[center]], self.sites)[0]
@@ -132,6 +167,11 @@ class Finite(Space):
 
         def of_block(points: Points, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
             sums, step = np.zeros(lists.shape), max(_AT_ONCE // lists.shape[1], 1)
+            if self._tree is not None and (coordinates := self.metric.coordinates(points)) is not None:
+                for place, sites in enumerate(lists.T):
+                    costs = self._own_costs_at(coordinates, sites, labels)
+                    sums[:, place] = np.bincount(labels, weights * costs, len(lists))
+                return sums
             for cluster, rows in self._members(labels):
                 for some in np.split(rows, range(step, len(rows), step)):
                     sums[cluster] += self.costs(points, lists[cluster], some) @ weights[some]

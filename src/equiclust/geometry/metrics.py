@@ -23,6 +23,8 @@ _NAMES = {
     *("mahalanobis", "matching", "minkowski", "nan_euclidean", "rogerstanimoto", "russellrao", "seuclidean"),
     *("sokalsneath", "sqeuclidean", "yule"),
 }
+# In more dimensions, even the nearest of many sites is far from a given point.
+_FEW_DIMENSIONS = 3
 _BOOLEAN = {"dice", "jaccard", "rogerstanimoto", "russellrao", "sokalsneath", "yule"}
 
 
@@ -33,6 +35,17 @@ class Metric(ABC):
     @abstractmethod
     def between(self, sites: Points, points: Points) -> np.ndarray:
         """Sites × points in float64, as a new array."""
+
+    def coordinates(self, points: Points) -> np.ndarray | None:
+        """The points in a few dimensions, where straight distances are in the same order and, if short, about equal.
+
+        It is None for a metric that has no such coordinates.
+        """
+        return None
+
+    def from_straight(self, distances: np.ndarray) -> np.ndarray:
+        """The metric's distances for straight ones between `coordinates`. It may overwrite them."""
+        return distances
 
 
 def _checked(distances: np.ndarray, metric: str) -> np.ndarray:
@@ -72,10 +85,24 @@ class Named(Metric):
         if not sparse.issparse(points):
             self.budget = max(self.budget * 16 // max(points.shape[1], 16), 2**18)
 
+    def coordinates(self, points: Points) -> np.ndarray | None:
+        if not isinstance(points, np.ndarray) or points.dtype == object:
+            return None
+        if self.name == "haversine":
+            return _on_sphere(points)
+        plain = self.name == "euclidean" and not self.options and points.shape[1] <= _FEW_DIMENSIONS
+        return np.ascontiguousarray(points, np.float64) if plain else None
+
+    def from_straight(self, distances: np.ndarray) -> np.ndarray:
+        if self.name == "haversine":
+            distances *= 0.5
+            np.arcsin(np.minimum(distances, 1, out=distances), out=distances)
+            distances *= 2
+        return distances
+
     def between(self, sites: Points, points: Points) -> np.ndarray:
         if self.name == "haversine":
-            half_chords = Euclidean(1).costs(_on_sphere(points), _on_sphere(sites)) / 2
-            return 2 * np.arcsin(np.minimum(half_chords, 1, out=half_chords), out=half_chords)
+            return self.from_straight(Euclidean(1).costs(_on_sphere(points), _on_sphere(sites)))
         if object in (sites.dtype, points.dtype):
             sites, points = coded(sites, points)
         if self.name in ("cosine", "nan_euclidean") or sparse.issparse(points) or sparse.issparse(sites):

@@ -7,15 +7,18 @@ from functools import partial
 import numpy as np
 
 from equiclust._parameters import Parameters, fraction
+from equiclust._run import Run
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
 from equiclust.coresets.sample import Sample
-from equiclust.data.rows import ArrayRows
+from equiclust.data.rows import ArrayRows, Rows
 from equiclust.geometry.base import Space
+from equiclust.geometry.euclidean import Euclidean
+from equiclust.geometry.finite import Finite
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
-from equiclust.phases.dual.shortlists import worth_listing
+from equiclust.phases.dual.shortlists import SHORTLISTS, worth_listing
 from equiclust.phases.sampled.descent import DESCENT, Candidate, Depth, SampledProblem
 from equiclust.phases.sampled.explore import best_distinct, explore
 from equiclust.phases.sampled.seeding import seeded
@@ -43,6 +46,7 @@ class RankingParameters(Parameters):
     # and so much that one exact step would not be the last.
     unfitted: float = fraction(2e-3)
     all_rows_tolerance: float = 0.1  # Its steps take about a tenth as long as exact ones, so they may gain that little.
+    sites_per_center: int = 100  # With this many in few dimensions, a site lies very near to any free centre.
     most_costs: int = 10**8  # A descent without shortlists prices at most this many costs in all its steps,
     fewest_steps: int = 5  # unless that would leave it fewer steps than this.
 
@@ -67,7 +71,9 @@ def finalists(
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     space = solver.problem.space
     among_used = space.with_fixed(space.fixed[clusters[clusters < len(space.fixed)]])
-    found = _search(solver, among_used, rules, merged, settings, replace(final, finalists=count or final.finalists))
+    rows, unit = solver.problem.rows, float(solver.problem.request.census.unit)
+    final = replace(final, finalists=count or final.finalists)
+    found = _Search(among_used, rows, rules, merged, unit, settings, final, solver.run).finalists()
     return [
         Candidate(
             _padded(space, each, clusters, solver.rules.n_clusters),
@@ -105,56 +111,90 @@ def _padded(space: Space, candidate: Candidate, clusters: np.ndarray, k: int) ->
     return centers
 
 
-def _search(
-    solver: Solver, space: Space, rules: Rules, merged: np.ndarray, settings: Settings, final: Finishing
-) -> list[Candidate]:
-    rows, run, k, count = solver.problem.rows, solver.run, rules.n_clusters, final.finalists
-    rng, unit = np.random.default_rng(settings.seed), float(solver.problem.request.census.unit)
-    small_size, large_size = sample_sizes(space, rules, rows.width, settings, len(rows))
-    sample = thin(space, rows, merged, rules.total, k, large_size, settings.seed, run)
-    cells = cut_into_cells(space, sample, k, small_size, rng)
-    small = SampledProblem(space, cells.draw(rng), rules, run)
-    run.say(f"coreset of {len(small.sample):,} rows in {rules.n_classes:,} classes, for {len(rows):,} rows")
-    trials = trials_for(rules, len(rows), len(small.sample), small.oracle.effort, space.finite, settings)
-    found = explore(small, trials, list(settings.starts), settings.seed, unit)
-    if len(small.sample) == len(sample) or space.finite or run.expired(DESCENT.time_share):
-        best = best_distinct(small, found, count)
-        # With very few rows the fractional problem is a poor guide, so raw starts get a chance too.
-        return best + [seeded(small, rng) for _ in range(count - len(best) if final.raw_starts else 0)]
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """`merged` maps the rows' classes to those of the rules, and `unit` is the unit of weight."""
 
-    only_repeats = len(small.sample) < small_size and cells.only_repeat()
-    large = small if only_repeats else SampledProblem(space, cells.sample, rules, run)
-    if not large.listed and len(large.sample) * k > 2 * SAMPLE_SIZES.small_costs:
-        # It was sized for shortlists, and its rows repeat too much for them.
-        large = small
-    entrants = RANKING.many_entrants if trials.count > RANKING.many_trials else RANKING.entrants
-    best = best_distinct(small, found, max(round(entrants * math.sqrt(settings.effort)), count))
-    # Centres that fit m of the n rows leave about this share of the cost for steps on all rows to gain.
-    unfitted = k * (1 / len(sample) - 1 / len(rows))
-    far_off = unfitted > max(RANKING.unfitted, final.tolerance)
-    whole = _on_all_rows(solver, space, rules, merged) if far_off else None
-    noise = TRIAL_COUNTS.overfit * unfitted if whole else 0.0
-    best = _judged(large, best, count, trials.depth.steps, settings.tolerance_factor, noise)
-    run.say(f"finalists judged on {len(sample):,} rows: estimated cost {unit * best[0].cost:.6g}")
-    if whole and not run.expired(DESCENT.time_share):
-        steps = min(_LONG.steps, trials.depth.steps)
-        depth = replace(_LONG, tolerance=RANKING.all_rows_tolerance * final.tolerance, steps=steps)
-        best = sorted((whole.descend(each, depth) for each in best), key=lambda candidate: candidate.cost)
-        run.say(f"centres refined on all rows: estimated cost {unit * best[0].cost:.6g}")
-    return best
+    space: Space
+    rows: Rows
+    rules: Rules
+    merged: np.ndarray
+    unit: float
+    settings: Settings
+    final: Finishing
+    run: Run
 
+    def finalists(self) -> list[Candidate]:
+        return self._near_free_centers() or self._on_samples()
 
-def _on_all_rows(solver: Solver, space: Space, rules: Rules, merged: np.ndarray) -> SampledProblem | None:
-    """The rows themselves as a sample, if they can be walked with shortlists and without a copy."""
-    rows = solver.problem.rows
-    dense = isinstance(rows, ArrayRows) and isinstance(rows.points, np.ndarray)
-    if not dense or space.finite or not worth_listing(len(rows), rules.n_clusters):
-        return None
-    assert isinstance(rows, ArrayRows)
-    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-    sample = Sample(rows.points, np.arange(len(rows)), merged[rows.classes], weights, rows.loads)
-    whole = SampledProblem(space, sample, rules, solver.run)
-    return whole if whole.listed else None
+    def _near_free_centers(self) -> list[Candidate] | None:
+        """The sites nearest to the best free centres, where sites lie so close together that little is lost by that.
+
+        A search among sites sees only those of its small sample, which many clusters would have few of each.
+        """
+        space, rows, k = self.space, self.rows, self.rules.n_clusters
+        if not (isinstance(space, Finite) and space.on_rows and isinstance(rows, ArrayRows)):
+            return None
+        many = k >= SHORTLISTS.fewest_centers and len(rows) == space.n_sites >= RANKING.sites_per_center * k
+        if not many or self.settings.starts or len(space.fixed) or space.coordinates is None:
+            return None
+        placed = ArrayRows(space.coordinates, rows.classes, rows.weights, rows.loads)
+        found = replace(self, space=Euclidean(space.power), rows=placed)._on_samples()
+        return [replace(each, centers=space.nearest_sites(each.centers)) for each in found]
+
+    def _on_samples(self) -> list[Candidate]:
+        space, rows, rules, settings, run = self.space, self.rows, self.rules, self.settings, self.run
+        k, count, rng = rules.n_clusters, self.final.finalists, np.random.default_rng(settings.seed)
+        small_size, large_size = sample_sizes(space, rules, rows.width, settings, len(rows))
+        sample = thin(space, rows, self.merged, rules.total, k, large_size, settings.seed, run)
+        cells = cut_into_cells(space, sample, k, small_size, rng)
+        small = SampledProblem(space, cells.draw(rng), rules, run)
+        run.say(f"coreset of {len(small.sample):,} rows in {rules.n_classes:,} classes, for {len(rows):,} rows")
+        trials = trials_for(rules, len(rows), len(small.sample), small.oracle.effort, space.finite, settings)
+        found = explore(small, trials, list(settings.starts), settings.seed, self.unit)
+        if len(small.sample) == len(sample) or space.finite or run.expired(DESCENT.time_share):
+            best = best_distinct(small, found, count)
+            # With very few rows the fractional problem is a poor guide, so raw starts get a chance too.
+            return best + [seeded(small, rng) for _ in range(count - len(best) if self.final.raw_starts else 0)]
+
+        only_repeats = len(small.sample) < small_size and cells.only_repeat()
+        large = small if only_repeats else SampledProblem(space, cells.sample, rules, run)
+        if not large.listed and len(large.sample) * k > 2 * SAMPLE_SIZES.small_costs:
+            # It was sized for shortlists, and its rows repeat too much for them.
+            large = small
+        entrants = RANKING.many_entrants if trials.count > RANKING.many_trials else RANKING.entrants
+        best = best_distinct(small, found, max(round(entrants * math.sqrt(settings.effort)), count))
+        return self._refined(large, len(sample), best, trials.depth.steps)
+
+    def _refined(
+        self, large: SampledProblem, n_sampled: int, best: list[Candidate], most_steps: int
+    ) -> list[Candidate]:
+        """The finalists after descents on a large sample that was drawn as `n_sampled` rows, and perhaps on all."""
+        run, final = self.run, self.final
+        # Centres that fit m of the n rows leave about this share of the cost for steps on all rows to gain.
+        unfitted = self.rules.n_clusters * (1 / n_sampled - 1 / len(self.rows))
+        whole = self._all_rows() if unfitted > max(RANKING.unfitted, final.tolerance) else None
+        noise = TRIAL_COUNTS.overfit * unfitted if whole else 0.0
+        best = _judged(large, best, final.finalists, most_steps, self.settings.tolerance_factor, noise)
+        run.say(f"finalists judged on {n_sampled:,} rows: estimated cost {self.unit * best[0].cost:.6g}")
+        if whole and not run.expired(DESCENT.time_share):
+            tolerance = RANKING.all_rows_tolerance * final.tolerance
+            depth = replace(_LONG, tolerance=tolerance, steps=min(_LONG.steps, most_steps))
+            best = sorted((whole.descend(each, depth) for each in best), key=lambda candidate: candidate.cost)
+            run.say(f"centres refined on all rows: estimated cost {self.unit * best[0].cost:.6g}")
+        return best
+
+    def _all_rows(self) -> SampledProblem | None:
+        """The rows themselves as a sample, if they can be walked with shortlists and without a copy."""
+        rows = self.rows
+        if not isinstance(rows, ArrayRows) or not isinstance(rows.points, np.ndarray):
+            return None
+        if not worth_listing(len(rows), self.rules.n_clusters):
+            return None
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        sample = Sample(rows.points, np.arange(len(rows)), self.merged[rows.classes], weights, rows.loads)
+        whole = SampledProblem(self.space, sample, self.rules, self.run)
+        return whole if whole.listed else None
 
 
 def _judged(
