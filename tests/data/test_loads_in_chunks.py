@@ -81,3 +81,11 @@ def test_a_fit_keeps_totals_and_means(chunked):
     assert all(abs(mean - Fraction(str(AGE.sum().round(1))) / N) <= 1 for mean in means)
     assert model.assignment_.lower_bound <= model.assign(X, attributes={"kg": KG, "age": AGE}).cost
     assert model.assignment_.gap < 0.005
+
+
+def test_soft_rules_on_chunks_cost_what_they_do_in_memory(chunked):
+    rules = [eq.Soft(eq.Total("kg", tolerance=0.01), price=0.3), eq.Soft(eq.Size(max=900))]
+    found = eq.assign(chunked(X), X[:K], rules, attributes={"kg": chunked(KG)})
+    in_memory = eq.assign(X, X[:K], rules, attributes={"kg": KG})
+    assert found.breaches[0] > 0 and found.breaches[1] == N - 900 * K
+    assert found.objective == pytest.approx(in_memory.objective, rel=1e-3) and found.gap < 1e-3

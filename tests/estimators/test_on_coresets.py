@@ -90,3 +90,13 @@ def test_partial_fit_is_a_fit_on_the_streams_coreset(kind, tmp_path):
     assert model.partial_fit(X, sensitive_features=sex).assignment_.counts.sum() == model.coreset_.n_rows == 1800
     assert len(model.fit(X, sensitive_features=sex).labels_) == 900 and not hasattr(model, "coreset_")
     assert model.partial_fit(X[:5]).set_params(constraints=None).coreset_.n_rows == 5
+
+
+def test_a_soft_rule_on_a_coreset_is_paid_for_as_on_the_rows():
+    X = people(3000)[0]
+    groups = X[:, 0] > np.median(X[:, 0])
+    model = eq.FairKMeans(3, constraints=eq.Soft(eq.Proportional(0.1), price=0.5), random_state=0)
+    direct = clone(model).fit(X, sensitive_features=groups).assignment_
+    found = model.fit(eq.build_coreset(X, 3, size=600, sensitive_features=groups, random_state=0)).assignment_
+    assert found.objective == pytest.approx(found.cost + 0.5 * found.breaches[0]) and found.gap < 1e-3
+    assert found.breaches[0] > 0 and found.objective == pytest.approx(direct.objective, rel=0.05)
