@@ -212,3 +212,14 @@ def test_clusters_close_to_escape_a_soft_floor():
     problem = Problem.of(Euclidean(2), X, eq.Soft(eq.Size(min=700), price=50), 12, allow_empty=True)
     labels = Engine().run(problem, None, Budget(Settings(0), Run())).solution.labels
     assert sorted(np.bincount(labels, minlength=12) >= 700) == [False] * 8 + [True] * 4 and len(set(labels)) == 4
+
+
+def test_a_priced_rule_is_no_dearer_than_the_hard_one_among_many_centres():
+    # Seeding gives the blobs unequal numbers of centres, and only a hard rule draws the spare ones across.
+    rng = np.random.default_rng(0)
+    X = 2 * rng.normal(size=(16, 10))[np.arange(4096) % 16] + rng.normal(size=(4096, 10))
+    found = [
+        Engine().run(Problem.of(Euclidean(2), X, rule, 64), None, Budget(Settings(0, effort=0.1), Run())).solution
+        for rule in (eq.Size(tolerance=0), eq.Soft(eq.Size(tolerance=0), price=2))
+    ]
+    assert found[1].objective <= found[0].objective

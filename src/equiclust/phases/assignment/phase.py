@@ -1,13 +1,32 @@
 """The phase that labels rows for given centres, and what all of the engine's phases share."""
 
 from abc import abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from equiclust._parameters import Parameters, fraction
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Score, Solution
+from equiclust.phases.assignment.penalties import is_better
 from equiclust.phases.assignment.solver import Solver, packing_trial
 from equiclust.phases.base import Budget, Outcome, Phase, Settings
-from equiclust.phases.presolve.refusal import without_counts
+from equiclust.phases.presolve.refusal import required, without_counts
+
+
+@dataclass(frozen=True)
+class HardStart(Parameters):
+    """When a problem with priced rules on sums is solved with those rules hard too, for a second start."""
+
+    # A rare group's hard share sets a least size, which the search for centres knows. A dear soft share has much the
+    # same effect on whole rows, and none on divided ones. That shows as a gap wider than this.
+    wide_gap: float = fraction(0.01)
+    # A hard rule draws centres across the data to where they are needed, where a cheap soft one is just paid for. That
+    # is suspected if the prices make up more than this part of the objective.
+    much_paid: float = fraction(0.01)
+    many_centers: int = 32  # Among fewer centres, the search's swaps make those moves anyway.
+    time_share: float = fraction(0.5)  # It takes as long again, so it is not begun after this share of a time limit.
+
+
+HARD_START = HardStart()
 
 
 class EnginePhase(Phase):
@@ -29,6 +48,9 @@ class EnginePhase(Phase):
         found = outcome.solution
         if found is None or found.labels is None:
             return outcome
+        priced = any(soft.price for soft, _ in problem.request.soft_limits)
+        if priced and not run.expired(HARD_START.time_share) and self._may_pay_too_much(solver, found):
+            found = self._from_hard_start(solver, found, solution, budget)
         if problem.plain and not problem.links and problem.request.census.sites is None:
             return outcome
         found = _under_all_rules(solver, found)
@@ -37,6 +59,29 @@ class EnginePhase(Phase):
         start = replace(start_from(solver, solution), multipliers=found.multipliers, smoothing=found.smoothing)
         kept = _under_all_rules(solver, solver.bounded(replace(start, bound=0.0)))
         return Outcome.of(min(replace(kept, bound=max(kept.bound, solution.bound)), found, key=lambda each: each.score))
+
+    def _may_pay_too_much(self, solver: Solver, found: Solution) -> bool:
+        return found.gap > HARD_START.wide_gap
+
+    def _from_hard_start(self, solver: Solver, found: Solution, start: Solution | None, budget: Budget) -> Solution:
+        """The better of `found` and what follows from this phase's answer with the priced rules on sums made hard."""
+        problem = solver.problem.on_sums()
+        inner = {soft: soft.rule for soft, _ in problem.request.soft_limits if soft.price}
+        hard = problem.changed(constraints=tuple(inner.get(rule, rule) for rule in problem.request.constraints))
+        budget = budget.changed(insist=False, exact=False)
+        other = self.run(hard, None if start is None else Solution(start.centers), budget).solution
+        if other is None or not other.valid:
+            return found
+        other = required(self._go_on(solver, replace(other, multipliers=None), budget.settings))
+        if not is_better(other.score, found.score):
+            return found
+        done = found.progress[-1][0] if found.progress else 0.0
+        work = done + other.steps * len(problem.rows)
+        return replace(other, progress=(*found.progress, (work, other.objective)))
+
+    def _go_on(self, solver: Solver, solution: Solution, settings: Settings) -> Outcome:
+        """Improve valid labels."""
+        return self._solve(solver, solution, settings)
 
     @abstractmethod
     def _solve(self, solver: Solver, solution: Solution | None, settings: Settings) -> Outcome: ...
