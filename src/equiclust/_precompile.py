@@ -91,6 +91,8 @@ def _other_calls() -> None:
     for kind in (eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids):
         model = kind(_K, constraints=eq.Size(min=10), n_jobs=1, random_state=0).fit(few[:60])
         eq.lower_bound(model, few[:60], time_limit=None)
+    # Rows with many features and no clusters need cutting planes.
+    eq.lower_bound(eq.FairKMeans(_K, n_jobs=1), np.random.default_rng(0).normal(size=(30, 9)), time_limit=None)
 
 
 def compile_kernels() -> Path:

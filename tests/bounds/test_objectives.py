@@ -234,6 +234,20 @@ def test_numbers_are_compared_only_under_the_same_rules(rule, most):
     assert objectives_of(problem, guide, True, Run())[0].most_clusters == most
 
 
+@pytest.mark.filterwarnings("ignore:algorithm='guaranteed' was to prove")
+@pytest.mark.parametrize("name", ["pins", "soft", "fewest left out", "left out with pairs", "rent, seats and closing"])
+def test_through_an_estimator(name):
+    case, given = ALL[name], {"sensitive_features": SEX, "sample_weight": WEIGHTS, "attributes": {"pin": PINS}}
+    given |= {"candidates": SITES, "site_attributes": SITE_COLUMNS}
+    settings = {"constraints": case.rules, "allow_empty": case.allow_empty, "fixed_centers": list(case.fixed)}
+    model = eq.FairKMedoids(case.k, objective="means", algorithm="guaranteed", random_state=0, **settings).fit(
+        X, **given
+    )
+    optimum = case.best(True)[0]
+    assert model.assignment_.objective <= model.guarantee_ * optimum * (1 + 1e-9)
+    assert LOOSE.get(name, 0.95) * optimum <= eq.lower_bound(model, X, **given) <= optimum
+
+
 ROUGH = [Method.CENTERS_ON_ROWS, Method.CENTERS_ANYWHERE, Method.PRICES_ON_CELLS, Method.PRICES_ON_CELL_MEANS]
 HARDEST = ["left out with pairs", "worst group and sizes", "closing"]
 

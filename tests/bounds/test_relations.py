@@ -16,6 +16,7 @@ PATH = list(itertools.pairwise([0, 4, 1, 2, 3, 5, 6, 7]))
 RULES = {
     "together": (eq.Together(pairs=[(0, 5)]), lambda labels: labels[0] == labels[5]),
     "apart": (eq.Apart([(0, 1)]), lambda labels: labels[0] != labels[1]),
+    "with one of": (eq.WithOneOf([(0, 6), (0, 7)]), lambda labels: labels[0] in labels[6:]),
     "connected": (eq.Connected(PATH), lambda labels: sum(labels[a] != labels[b] for a, b in PATH) == 1),
 }
 
@@ -38,7 +39,7 @@ def test_pairs_and_connectedness(tiny, name, power, centers):
     rule, allows = RULES[name]
     case = tiny(X, [], None, 2, power, centers, further_rules=(rule,), allows=allows)
     assert case.optimum > tiny(X, [], None, 2, power, centers).optimum
-    least = 0.3 if name == "connected" else 0.97
+    least = 0.3 if name in ("connected", "with one of") else 0.97
     assert least * case.optimum <= eq.lower_bound(case.model(), X) <= case.optimum
     assert allows(check(case.model(), case.optimum, least=least).labels_)
 
@@ -51,6 +52,12 @@ def test_a_radius_and_infinite_distances():
     assert optimum > best_pair(distances, pairs)
     check(eq.FairKMedoids(2, constraints=eq.Radius(1.65)), optimum, rows)
     check(eq.FairKMedoids(2, metric="precomputed"), optimum, limited)
+
+
+def test_quotas_among_the_centres():
+    optimum, town = best_pair(cdist(X, X), itertools.combinations(range(4), 2)), {"town": list("aaaabbbb")}
+    model = eq.FairKMedoids(2, constraints=eq.CenterCounts("town", min={"a": 2}))
+    assert check(model, optimum, attributes=town).medoid_indices_.max() < 4
 
 
 def test_fixed_centres():

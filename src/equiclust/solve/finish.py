@@ -40,7 +40,8 @@ def fit_problem(
         problem, found = choose_number(problem, number, budget)
     guarantee = None
     if algorithm == "guaranteed":
-        found, guarantee = _proved(problem, found, budget, papers_factor(problem.space, float(epsilon)))
+        factor = papers_factor(problem.space, float(epsilon))
+        found, guarantee = _proved(problem, found, budget, factor, any_number=number == "auto")
     assignment = audited(problem, found, budget.run)
     budget.run.say(
         f"done: cost {assignment.cost:.8g}, within {assignment.gap:.4%} of the best assignment to these centres"
@@ -54,9 +55,11 @@ def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool 
     return audited(problem, required(solve(held, Budget(Settings(seed=0, exact=exact), run))), run)
 
 
-def _proved(problem: Problem, found: Solution, budget: Budget, factor: float) -> tuple[Solution, float | None]:
+def _proved(
+    problem: Problem, found: Solution, budget: Budget, factor: float, any_number: bool
+) -> tuple[Solution, float | None]:
     """The same solution or a better one, and the factor that was proved for it."""
-    proof = prove(problem, found, budget.settings, factor, budget.run)
+    proof = prove(problem, found, budget.settings, factor, budget.run, any_number)
     if proof.factor is None or proof.factor > factor:
         warnings.warn(_shortfall(proof, factor, budget.run), RuntimeWarning, stacklevel=3)
     if proof.found is found:
