@@ -14,7 +14,7 @@ from equiclust.coresets.summarise import one_row_a_cell
 from equiclust.data.rows import ArrayRows
 from equiclust.model.problem import Problem
 
-# Cells follow the classes only if that leaves each class this many on average. Otherwise they could not be tight.
+# Cells are divided by class only if each class then gets this many on average. Fewer would be too wide to prove much.
 _CELLS_PER_CLASS = 64
 
 
@@ -61,6 +61,6 @@ def summarised(problem: Problem, size: int, origin: np.ndarray | None, run: Run)
         return None
     if not by_class:
         request = request.changed(constraints=())
-    # Any class of the data serves for a class of the rules that it is merged into.
+    # The cells have the rules' merged classes. Each is mapped back to the first class of the data that it holds.
     classes = np.unique(request.merged, return_index=True)[1][sample.classes].astype(np.int32)
     return replace(problem, rows=ArrayRows(sample.points, classes, sample.weights), request=request), float(distortion)

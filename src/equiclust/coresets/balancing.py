@@ -11,7 +11,8 @@ from equiclust.coresets.cells import Cells
 from equiclust.coresets.partition import Located
 
 # How much an error in the first moment counts beside one in the second, in variances of the data along one axis.
-# Centres spread like the rows would give 4; more keeps rows nearer to the middle of their cells, which measured better.
+# In theory it is 4, for centres that are spread like the rows. A higher value keeps the chosen rows nearer to the
+# middle of their cells, which gave smaller errors.
 _FIRST_MOMENT_WEIGHT = 50.0
 
 

@@ -58,7 +58,7 @@ class ErrorEstimate(Picklable):
 
 
 def _centers(number: int, space: Space, sample: Sample, k: int, rng: np.random.Generator) -> Centers:
-    """In turn: centres fitted to the sample, which flatter it the most; remote rows; the heaviest rows; random rows."""
+    """In turn: centres fitted to the sample, where it understates the cost most; remote, heavy and random rows."""
     kind = ("fitted", "remote", "heavy", "random")[number % 4]
     if kind == "fitted":
         centers = space.distinct(anchors_of(space, sample, k, rng))

@@ -39,7 +39,7 @@ def _slack(problem: Problem) -> float:
 def unconstrained(
     space: Space, points: Points, k: int, sensitive_features: Any, sample_weight: Any, divisible: bool = False
 ) -> Problem:
-    """The rows and their exact totals. Rows that weigh one unit need no dividing, and may then lie anywhere."""
+    """A problem with no rules. Only weighted rows are made divisible, since that needs them in memory."""
     return Problem.of(
         space,
         points,
@@ -96,7 +96,7 @@ def in_units(problem: Problem, counts: np.ndarray) -> np.ndarray | None:
 def placement(problem: Problem, centers: Centers, units: np.ndarray, run: Run) -> tuple[Placement, float]:
     """The cheapest placement with exactly these units (classes × clusters), and a proven bound on its cost."""
     request, classes = problem.request, np.arange(len(units), dtype=np.int32)
-    # Classes stay apart only if a constraint tells them apart, so each becomes a group with its own counts.
+    # Classes that no constraint tells apart would be merged, so each becomes a group with its own counts.
     table = ClassTable(tuple((0, number) for number in range(len(units))), classes[:, None])
     census = replace(request.census, table=table, unit=Fraction(1))
     request = request.changed(census=census, constraints=(Counts(units.T.astype(np.int64)),), n_clusters=len(centers))

@@ -33,7 +33,7 @@ from equiclust.storage.pickling import PickledAsSaved
 _LEVEL_FACTOR = 4
 # Tiny batches are joined once there are this many.
 _MOST_WAITING = 256
-# The width that is assumed for sparse rows and objects: their own would depend on the batch.
+# The buffer's size takes sparse rows and objects to be this wide. Their real width would depend on the batch.
 _USUAL_WIDTH = 16
 # Metrics that would take their scale from whichever batch came first, and the option that fixes it.
 _SCALED = {"seuclidean": "V", "mahalanobis": "VI"}

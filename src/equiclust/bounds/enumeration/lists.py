@@ -52,9 +52,9 @@ def farthest_points(distances: np.ndarray, k: int) -> np.ndarray:
     """k different sites, each the nearest to the row that those before it serve worst."""
     chosen, nearest = np.empty(k, np.int64), np.full(distances.shape[1], np.inf)
     for place in range(k):
-        reach = distances[:, nearest.argmax()].copy()
-        reach[chosen[:place]] = np.inf
-        chosen[place] = reach.argmin()
+        to_worst = distances[:, nearest.argmax()].copy()
+        to_worst[chosen[:place]] = np.inf
+        chosen[place] = to_worst.argmin()
         nearest = np.minimum(nearest, distances[chosen[place]])
     return chosen
 

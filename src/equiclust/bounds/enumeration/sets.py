@@ -90,8 +90,8 @@ class Enumeration:
         self._reduced = np.take_along_axis(reduced, self._orders, axis=1)
         self._least_from = np.r_[np.cumsum(self._reduced[self._kinds[::-1], 0])[::-1], 0]
 
-    def _hopeful(self, slot: int, spent: float) -> int:
-        """The position from which on the reduced costs alone rule a slot's centres out."""
+    def _first_ruled_out(self, slot: int, spent: float) -> int:
+        """The first position in a slot's order at which the reduced costs alone exceed the cutoff."""
         left = self._left[slot]
         room = self._cutoff - spent - self._least_from[slot + left]
         return int(np.searchsorted(self._reduced[self._kinds[slot]], room / left))
@@ -100,7 +100,7 @@ class Enumeration:
         """The arguments for each next slot worth filling. The last slot is tried here and now."""
         slot, position = len(chosen), first
         order, reduced = self._orders[self._kinds[slot]], self._reduced[self._kinds[slot]]
-        while position < (stop := self._hopeful(slot, spent)):
+        while position < (stop := self._first_ruled_out(slot, spent)):
             require_time(self._solver.run)
             if slot == len(self._left) - 1:
                 stop = min(stop, position + _AT_ONCE // len(nearest) + 1)

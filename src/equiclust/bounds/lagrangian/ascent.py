@@ -160,11 +160,11 @@ class RowPriceAscent:
         relaxation, pool, distinct = self.relaxation, self.pool, self.domain.distinct
         prices = RowPrices(values, self.prices.smoothing)
         smoothing = ASCENT.center_smoothing * self.epsilon * self.cost / relaxation.n_clusters
-        keep, reach = max(int(relaxation.counts.max()), 1) if distinct else 1, ASCENT.negligible * smoothing
+        keep, window = max(int(relaxation.counts.max()), 1) if distinct else 1, ASCENT.negligible * smoothing
 
         def of_block(block: slice) -> np.ndarray:
             multipliers, sites = pool.multipliers[:, block], self.domain.sites(pool.centers[block])
-            return relaxation.reduced_costs(pool.costs[block], prices, multipliers, np.inf, keep, reach, sites=sites)
+            return relaxation.reduced_costs(pool.costs[block], prices, multipliers, np.inf, keep, window, sites=sites)
 
         blocks = relaxation.blocks(len(pool.costs), TABLE_COSTS // ASCENT.tasks + len(values))
         proven, smoothed = np.concatenate(list(relaxation.run.map(of_block, blocks)), axis=2)

@@ -52,7 +52,7 @@ class GuidedBoxes(Boxes):
                 self._neighbours[block] = first + tree.query(points[block], ranks, eps=1)[1]
 
     def prove(self, pool: Pool, prices: RowPrices, wanted: float, rounds: float) -> float:
-        # A row's price beyond its own cost varies slowly from place to place.
+        # Price minus own cost varies slowly in space, so each row takes that difference from its sampled neighbours.
         beyond = (prices.values - self._own[self.rows])[self._neighbours].mean(axis=1)
         centers = pool.centers[: self._all.pool_size]
         few = Pool(centers, self._all.costs(centers), pool.multipliers[:, : len(centers)].copy())

@@ -212,19 +212,19 @@ def price_centers(
     rules: RuleTerms,
     ceiling: float,
     lowest: np.ndarray,
-    reach: float,
+    window: float,
     tolerances: Tolerances,
     scratch: Scratch,
     found: np.ndarray,
 ) -> None:
     """Set `found` (2 × centres) to each centre's proven and smoothed reduced cost, and improve its multipliers.
 
-    A reduced cost is made tight only where it matters: below `ceiling`, and within `reach` of the few lowest so far.
+    A reduced cost is made tight only where it matters: below `ceiling`, and within `window` of the few lowest so far.
     `lowest` is room for those few, ascending. It starts as infinities.
     """
     for at in range(len(centers.costs)):
         center, opening = _Center(centers.costs[at], centers.bounds[at], centers.multipliers[at]), centers.opening[at]
-        enough = min(ceiling, lowest[-1] + reach) - opening
+        enough = min(ceiling, lowest[-1] + window) - opening
         proven, smoothed = _price_center(center, rows, rules, enough, tolerances, scratch)
         smoothed += opening
         found[0, at] = proven + opening * (1 - tolerances.rounding)

@@ -1,4 +1,4 @@
-"""The Lagrangian relaxation: rows need not have exactly one cluster, but are paid to have one.
+"""The Lagrangian relaxation: the rule that each row has exactly one cluster is replaced by a price for each row.
 
 Give each row any *price* u. A clustering costs Σ weight × u plus, for each cluster, Σ weight × (cost − u) over its
 rows. The least that this second sum can be, at one centre and under the rules, is that centre's *reduced cost*. So no
@@ -41,7 +41,7 @@ TABLE_COSTS = 2**23
 BLOCK_COSTS = 2**19
 # A centre's multipliers are good enough once a step would add less than this × smoothing × a cluster's mean weight.
 _PRICING_TOLERANCE = 1e-4
-# So many smoothings from the level, a centre is open or closed to within rounding.
+# A centre whose reduced cost is so many smoothings from the threshold is fully open or closed, up to rounding.
 _SATURATION = 40
 
 
@@ -164,14 +164,14 @@ class Relaxation:
         return CenterLines(costs, own, opening[sites] if by_site else np.full(len(costs), opening.min()), multipliers)
 
     def _price(
-        self, lines: CenterLines, prices: RowPrices, ceiling: float, keep: int, reach: float, slack: float
+        self, lines: CenterLines, prices: RowPrices, ceiling: float, keep: int, window: float, slack: float
     ) -> np.ndarray:
         n_rules, n_classes = self.terms.shape
         found = np.empty((2, len(lines.costs)))
         scratch = Scratch(np.empty((CLASS_LINES, n_classes)), np.empty((CLASS_LINES, n_classes)), np.empty(n_rules))
         tolerance = float(_PRICING_TOLERANCE * prices.smoothing * self.total / self.n_clusters)
         tolerances, lowest = Tolerances(tolerance, float(slack), self._rounding), np.full(keep, np.inf)
-        price_centers(lines, self._rows(prices), self._terms, ceiling, lowest, reach, tolerances, scratch, found)
+        price_centers(lines, self._rows(prices), self._terms, ceiling, lowest, window, tolerances, scratch, found)
         return found
 
     def reduced_costs(
@@ -181,20 +181,20 @@ class Relaxation:
         multipliers: np.ndarray,
         ceilings: np.ndarray | float = np.inf,
         keep: int = 1,
-        reach: float = np.inf,
+        window: float = np.inf,
         slack: float = 0.0,
         sites: np.ndarray | None = None,
     ) -> np.ndarray:
         """The proven reduced costs and the smoothed ones, each kinds × centres. The multipliers are improved in place.
 
-        Only those below their kind's ceiling, and within `reach` of the `keep` lowest, are made tight, and they may
+        Only those below their kind's ceiling, and within `window` of the `keep` lowest, are made tight, and they may
         fall short by about `slack`. `sites` are the centres' sites, if they are the problem's own.
         """
         limits = np.full(len(self.bounds), ceilings, float)
         if self.allow_empty:
-            limits = np.minimum(limits, reach)
+            limits = np.minimum(limits, window)
         by_kind = [
-            self._price(self._lines(costs, bounds, own, sites), prices, limit, keep, reach, slack)
+            self._price(self._lines(costs, bounds, own, sites), prices, limit, keep, window, slack)
             for bounds, own, limit in zip(self.bounds, multipliers, limits, strict=True)
         ]
         return np.stack(by_kind, axis=1)
@@ -207,7 +207,10 @@ class Relaxation:
         centers: np.ndarray,
         amounts: np.ndarray | None,
     ) -> np.ndarray:
-        """Centres × rows: how far each row joins, for one kind's multipliers. With `amounts`, their weighted sum."""
+        """Centres × rows: the fraction of each row that joins each centre, under one kind's multipliers.
+
+        With `amounts`, there is one line: the sum of those fractions, each times its centre's amount.
+        """
         class_prices = np.ascontiguousarray((self._by_class @ multipliers[centers].T).T)
         found = np.zeros((len(centers) if amounts is None else 1, len(self)))
         amounts = np.ones(len(centers)) if amounts is None else amounts

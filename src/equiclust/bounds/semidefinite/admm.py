@@ -97,8 +97,8 @@ class SemidefiniteProgram:
         self._penalty = 1 / k
         self._axis: np.ndarray = root.astype(dtype)[:, None]
         self._pull: np.ndarray = (deflated / -self._penalty).astype(dtype)
-        # `_inside` has the right signs and meets the rules. `_iterate` is that plus the scaled dual of its being equal
-        # to a matrix with the right eigenvalues.
+        # ADMM keeps two copies of Z: `_inside` meets the linear inequalities, and `_factor` gives one with the right
+        # eigenvalues. `_iterate` is `_inside` plus the scaled multiplier of the rule that the two are equal.
         self._inside: np.ndarray = self._axis * self._axis.T
         self._iterate, self._work = self._inside.copy(), np.empty_like(self._inside)
         self._signs = None if rules is None else np.zeros_like(self._inside)

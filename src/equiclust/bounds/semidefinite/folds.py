@@ -70,7 +70,7 @@ class Folds:
         return max(math.ceil((len(self._weights) - n_shared) / (size - n_shared)), 1)
 
     def deal(self, size: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each fold's rows and their weights. A remote row would sway a fold of its own, so all get a share of it."""
+        """Each fold's rows and their weights. The remotest rows are divided among all folds, to keep them alike."""
         count, shared = self._count(size), self._remotest_first[: int(FOLDING.shared * size)]
         others, weights = self._order[~np.isin(self._order, shared)], self._weights.copy()
         weights[shared] /= count
