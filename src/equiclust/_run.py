@@ -45,6 +45,9 @@ _PROMISED = Overrun(share=0.25, seconds=2.0)
 # The search for first valid labels may use this part of it. The rest is left for greedy labels and the audit.
 _GRACE = Overrun(share=0.05, seconds=0.7)
 
+# A verbose run reports on the stage under way after this long a silence.
+QUIET_SECONDS = 2.0
+
 
 class Run:
     """What long computations share. `Run()` is serial, silent and has no deadline; see `running` for the rest.
@@ -59,6 +62,7 @@ class Run:
         self.time_limit = math.inf if time_limit is None else float(time_limit)
         self.verbose = verbose
         self.cancelled = False
+        self._last_said = 0.0
         self._began, self._stage_began = WORK_CLOCK.now(), 0.0
         self._overdue_at, self._promised_end = _GRACE.end(self.time_limit), _PROMISED.end(self.time_limit)
         self._worker = threading.local()
@@ -125,7 +129,13 @@ class Run:
 
     def say(self, message: str) -> None:
         if self.verbose:
+            self._last_said = self.elapsed
             print(f"[equiclust {self.elapsed:6.2f} s] {message}", file=sys.stdout, flush=True)
+
+    def progress(self, message: str) -> None:
+        """Say how far a long stage has come, if nothing else has been said for a while."""
+        if self.verbose and self.elapsed - self._last_said >= QUIET_SECONDS:
+            self.say(message)
 
     def map(self, function: Callable[[_In], _Out], items: Iterable[_In]) -> Iterator[_Out]:
         """Results in the order of the items, so that sums do not depend on the thread count.

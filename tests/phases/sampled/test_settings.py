@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
+from equiclust import _run
 from equiclust._run import Run
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import Finite
@@ -118,3 +119,13 @@ def test_a_run_that_is_overdue_from_the_start_still_gives_valid_labels(power):
     found = solver.proved(cluster(solver, Settings(0)).solution)
     assert oracles.valid(found.labels, [eq.Proportional(0.2)], {"race": people["race"]}, 5)
     assert 0 <= found.bound <= found.objective
+
+
+@pytest.mark.parametrize(("quiet_seconds", "verbose", "shown"), [(0, 1, True), (np.inf, 1, False), (0, 0, False)])
+def test_long_stages_break_a_silence_with_their_progress(quiet_seconds, verbose, shown, monkeypatch, capsys):
+    monkeypatch.setattr(_run, "QUIET_SECONDS", quiet_seconds)
+    X = np.random.default_rng(0).random((3000, 2))
+    eq.FairKMeans(64, effort=0.1, random_state=0, verbose=verbose).fit(X)
+    said = capsys.readouterr().out
+    for words in ("first centres: 64 of 64", "rows: step 1", "stage 20 of 20", "row 3,000 of 3,000"):
+        assert (words in said) == shown

@@ -206,6 +206,8 @@ class CostTable:
         most = max(_BLOCK_CELLS // len(self.centers) // STRIP, 1) * STRIP
         for span in even_slices(n_rows, -(-n_rows // most)):
             self.run.poll()
+            if chosen is None and len(self.rows) > most:
+                self.run.progress(f"costs at all centres: row {block.start + span.stop:,} of {len(self.rows):,}")
             classes = block.classes[span if chosen is None else chosen[span]]
             rows, starts = sort_by_key(self.classes[classes], self.n_classes)
             rows += span.start

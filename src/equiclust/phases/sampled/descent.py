@@ -156,6 +156,7 @@ class _Descent:
             if smoothing is None and self._finished(relaxed.hard, step):
                 break
             relaxed = self._step(relaxed, smoothing, step)
+            self.sampled.run.progress(f"moving centres on {len(self.sampled.sample):,} rows: step {step + 1}")
         return self._outcome(relaxed)
 
     def _finished(self, cost: float, step: int) -> bool:

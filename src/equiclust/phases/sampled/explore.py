@@ -71,6 +71,7 @@ def _chain(sampled: SampledProblem, best: Candidate, trials: Trials, rng: np.ran
             break
         trial = proposals.shake(rng) if free_sites else proposals.propose(rng)
         found.append(trial := _descend(sampled, trial, trials.depth, rng, best.cost * (1 + TRIALS.near)))
+        sampled.run.progress(f"swapping centres: trial {len(found)} of {trials.swaps} in this round")
         if trial.cost <= best.cost:
             best, proposals = trial, Swaps(sampled, trial)
     return found

@@ -283,4 +283,5 @@ def relocate(
         rows = rng.permutation(draw(costs, n_swaps, rng))
         _anneal(state, _Draws(rng.integers(k, size=n_swaps), rows, nearby, allowances), int(work))
         labels, centers = state.labels, state.centers
+        sampled.run.progress(f"swapping centres: stage {stage + 1} of {parameters.stages}")
     return best

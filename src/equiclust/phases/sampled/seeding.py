@@ -60,6 +60,7 @@ def _in_rounds(sampled: SampledProblem, count: int, nearest: np.ndarray | None, 
         parts = [drawn[span] for span in even_slices(len(drawn), -(-len(drawn) // SEEDING.draws_per_task))]
         savings = [each for part in sampled.run.map(partial(_savings, sampled, nearest), parts) for each in part]
         chosen += drawn[_most_saving(savings, weights, nearest, at_once)].tolist()
+        sampled.run.progress(f"choosing first centres: {min(len(chosen), count):,} of {count:,}")
     return np.r_[chosen, draw(weights * nearest, max(count - len(chosen), 0), rng)][:count].astype(np.int64)
 
 
