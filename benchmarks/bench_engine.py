@@ -1,5 +1,6 @@
 """The engine's speed and memory in one process, beside scikit-learn's unconstrained `KMeans(n_init=10)`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from harness import Lines, benchmark, in_fresh_process, mixture, timed
 from scipy import sparse
 from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_limits
 
 import equiclust as eq
 from equiclust._run import running
@@ -18,6 +20,14 @@ from equiclust.phases.assignment.solver import Solver
 
 # The proven optima of pmed1, pmed3, … pmed39.
 _OPTIMA = "5819 4250 1355 5631 2734 7696 4374 1729 6999 2845 9138 4619 1828 8307 3033 10086 4700 10400 5057 9423"
+_PLACES = 100_000
+
+
+def _at_best_threads(fit: Callable[[], Any], repeats: int) -> float:
+    """The seconds for scikit-learn, whose own threads and those of BLAS can slow each other down."""
+    with threadpool_limits(1, user_api="blas"):
+        one_blas_thread = timed(fit, repeats)[1]
+    return min(one_blas_thread, timed(fit, repeats)[1])
 
 
 def _race(
@@ -30,7 +40,7 @@ def _race(
         KMeans(k, n_init=10 if quick else 1, random_state=0),
     )
     ours = timed(lambda: model.fit(X, sensitive_features=groups), 1 + quick)[1]
-    theirs = timed(lambda: plain.fit(X), 1 + quick)[1]
+    theirs = _at_best_threads(lambda: plain.fit(X), 1 + quick)
     met = ours <= ratio * theirs if ratio else ours <= limit if limit else None
     goal = f" (goal: {ratio:g} × at most)" if ratio else f" (goal: {limit:g} s at most)" if limit else ""
     yield (
@@ -51,7 +61,7 @@ def _warm_up() -> None:
 def speed(data: Path) -> Lines:
     """Fair and equal-size k-means as a ratio to unconstrained k-means."""
     X, sex = datasets.two_groups(data, "adult")
-    yield from _race("Adult, balance", X, sex, 10, datasets.balance(sex, 10, 0.01), 1)
+    yield from _race("Adult, balance", X, sex, 10, datasets.balance(sex, 10, 0.01), 0.7)
     yield from _race("Adult, equal sizes", X, None, 10, eq.Size(4884, 4885), 1)
     yield from _race("Adult, sex and race", *datasets.adult_overlapping(data), 10, eq.Proportional(0.05), 2)
     yield from _race("1M synthetic rows", *mixture(10**6), 10, eq.Proportional(0.1), 0.15)
@@ -173,12 +183,23 @@ def medoids(data: Path) -> Lines:
         15, metric="haversine", constraints=eq.Size(*people.sum() / 15 * np.array([0.95, 1.05])), random_state=0
     )
     seconds = timed(lambda: model.fit(X, sample_weight=people))[1]
-    theirs = timed(lambda: KMeans(15, n_init=10).fit(X, sample_weight=people))[1]
+    theirs = _at_best_threads(lambda: KMeans(15, n_init=10).fit(X, sample_weight=people), 1)
     line = f"{6371 * model.inertia_ / people.sum():.0f} km a person, gap {model.assignment_.gap:.0e}"
     yield (
         seconds < 30,
         f"15 territories of {len(X):,} cities: {seconds:.1f} s (goal: 30 s; KMeans {theirs:.2f} s), {line}",
     )
+
+
+@benchmark
+def places(data: Path) -> Lines:
+    """Synthetic places into 200 bounded territories by haversine, beside our own k-means on projected points."""
+    degrees = np.random.default_rng(0).random((_PLACES, 2)) + np.array([50, 8])
+    options = {"constraints": eq.Size(350, 700), "random_state": 0}
+    flat = timed(lambda: eq.FairKMeans(200, **options).fit(degrees * [1, np.cos(np.radians(50.5))]), 2)[1]
+    model, seconds = timed(lambda: eq.FairKMedoids(200, metric="haversine", **options).fit(np.radians(degrees)), 2)
+    line = f"{_PLACES:,} places: {seconds:.1f} s = {seconds / flat:.1f} × k-means at {flat:.1f} s (goal: 2.5 × at most)"
+    yield seconds <= 2.5 * flat, f"{line}, {6371 * model.inertia_:,.0f} km"
 
 
 @benchmark

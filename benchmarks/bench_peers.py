@@ -1,9 +1,12 @@
 """equiclust beside other packages and published results."""
 
 import json
+import os
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
 
 import contenders
 import datasets
@@ -19,11 +22,22 @@ _ENVIRONMENTS = Path(__file__).resolve().parent.parent / "build" / "peers"
 _PACKAGES = {
     "scikit_learn": ["scikit-learn"],
     "faiss": ["faiss-cpu"],
+    "superkmeans": ["superkmeans"],
+    "token_vectors": ["huggingface_hub", "safetensors", "numpy"],
     "lp_rounding": ["scipy", "scikit-learn"],
     "k_means_constrained": ["k-means-constrained"],
     "fair_kmeans": ["fair-kmeans"],
     "kmedoids": ["kmedoids", "numpy"],
 }
+# A peer is timed at the best of these. Its own threads and those of BLAS can slow each other down.
+_THREADS = {
+    "default threads": {},
+    "one BLAS thread": {"OPENBLAS_NUM_THREADS": "1"},
+    "one thread": {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"},
+}
+# A peer that takes longer than this is run at the first setting only.
+_LONG_SECONDS = 30
+_MINILM = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 # The lowest cost of any method in Mantuano, Kammermann and Baumann (arXiv 2605.13759), at these (k, slack).
 _SETTINGS = [(5, 0.01), (10, 0.01), (10, 0.1), (15, 0.01)]
 _PUBLISHED = {"adult": [2434, 1607, 1557, 1296], "bank": [1389, 951, 930, 810], "creditcard": [3313, 2603, 2574, 2311]}
@@ -40,25 +54,46 @@ def _cost(X: np.ndarray, labels: np.ndarray, medoids: bool) -> float:
     return rechecks.means_cost(X.astype(np.float64), labels)
 
 
+class _Result(NamedTuple):
+    seconds: float
+    labels: np.ndarray
+    peak: int
+    description: str
+
+
+def _at_its_best(method: str, path: str) -> _Result:
+    """A method's quickest run on a saved case. equiclust runs only as it comes."""
+    package, results = _PACKAGES.get(method, [method])[0], []
+    for threads, variables in _THREADS.items():
+        with mock.patch.dict(os.environ, variables):
+            (labels, seconds, version), peak = in_fresh_process(
+                contenders.run, method, package, path, python=_python_for(method)
+            )
+        results.append(_Result(seconds, np.array(labels), peak, f"{method} ({package} {version}, {threads})"))
+        if method == "equiclust" or seconds > _LONG_SECONDS:
+            break
+    return min(results, key=lambda result: result.seconds)
+
+
+def _run(method: str, X: np.ndarray, groups: np.ndarray, case: dict) -> _Result:
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := f"{folder}/case.npz", X=X, groups=groups, case=json.dumps(case))
+        return _at_its_best(method, path)
+
+
 def _race(title: str, X: np.ndarray, groups: np.ndarray | None, case: dict, peers: list[str]) -> Lines:
     groups = np.zeros((len(X), 1), int) if groups is None else groups
     kinds = {"sizes": eq.Size, "proportional": eq.Proportional, "balance": eq.Balance, "medoids": list}
     rule, ours = kinds[case["rule"]](*case["bounds"]), None
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := f"{folder}/case.npz", X=X, groups=groups, case=json.dumps(case))
-        for method in ["equiclust", *peers]:
-            package = _PACKAGES.get(method, [method])[0]
-            (labels, seconds, version), peak = in_fresh_process(
-                contenders.run, method, package, path, python=_python_for(method)
-            )
-            ours = ours or seconds
-            broken = len(eq.audit(labels, groups, rule).violations)
-            yield (
-                not broken if method == "equiclust" else None,
-                f"{title}: {method} ({package} {version}) {seconds:.3f} s = {seconds / ours:.2f} of ours, "
-                f"{peak / 1e6:.0f} MB, cost {_cost(X, np.array(labels), case['rule'] == 'medoids'):.1f}, "
-                f"{broken} violations",
-            )
+    for method in ["equiclust", *peers]:
+        seconds, labels, peak, description = _run(method, X, groups, case)
+        ours = ours or seconds
+        broken = len(eq.audit(labels, groups, rule).violations)
+        yield (
+            not broken if method == "equiclust" else None,
+            f"{title}: {description} {seconds:.3f} s = {seconds / ours:.2f} of ours, {peak / 1e6:.0f} MB, "
+            f"cost {_cost(X, labels, case['rule'] == 'medoids'):.1f}, {broken} violations",
+        )
 
 
 @benchmark
@@ -99,6 +134,52 @@ def embeddings(data: Path) -> Lines:
         title = f"{n:,} × 128, k={k}, sizes {bounds[0]:,} to {bounds[1]:,}"
         yield from _race(title, X, None, case, ["scikit_learn"])
         yield from _race(f"{title}, effort=0.1", X, None, case | {"effort": 0.1}, ["faiss"])
+
+
+def _one_product(X: np.ndarray, k: int) -> float:
+    """The seconds for the product of all rows with k centres, on all cores. No exact pass can take less."""
+    centers, out = np.ascontiguousarray(X[:k].T), np.empty((4096, k), X.dtype)
+
+    def product() -> None:
+        for start in range(0, len(X), len(out)):
+            rows = X[start : start + len(out)]
+            np.matmul(rows, centers, out=out[: len(rows)])
+
+    return timed(product, 3)[1]
+
+
+def _beside_superkmeans(X: np.ndarray, k: int) -> Lines:
+    groups, size, product = np.zeros((len(X), 1), int), len(X) // k, _one_product(X, k)
+    yield None, f"{len(X):,} × {X.shape[1]}, k={k}: one matrix product over all rows and centres takes {product:.2f} s"
+    for effort, full, goal in ((0.1, False, 5), (1.0, True, 1)):
+        case = {"k": k, "rule": "sizes", "effort": effort, "full": full}
+        peer = _run("superkmeans", X, groups, case)
+        their_cost, sizes = _cost(X, peer.labels, False), np.bincount(peer.labels, minlength=k)
+        yield (
+            None,
+            f"{peer.description}, {'25 steps on all rows' if full else 'hierarchical'}: {peer.seconds:.1f} s = "
+            f"{peer.seconds / product:.1f} products, {peer.peak / 1e6:.0f} MB, sizes {sizes.min()} to {sizes.max()}",
+        )
+        for low, high in ((size // 2, 2 * size), (size, size + 1)):
+            ours = _run("equiclust", X, groups, case | {"bounds": [low, high]})
+            sizes, ratio = np.bincount(ours.labels, minlength=k), ours.seconds / peer.seconds
+            cost = _cost(X, ours.labels, False) / their_cost
+            yield (
+                low <= sizes.min() and sizes.max() <= high and ratio <= goal and cost <= 1.006,
+                f"sizes {low} to {high}, effort={effort:g}: {ours.seconds:.1f} s = {ratio:.2f} × the peer "
+                f"(goal: {goal}) = {ours.seconds / product:.1f} products, {ours.peak / 1e6:.0f} MB, "
+                f"cost {cost:.4f} of its (goal: 1.006)",
+            )
+
+
+@benchmark
+def real_vectors(data: Path) -> Lines:
+    """A public model's 250,037 token vectors into 1,024 bounded lists, beside SuperKMeans (about 5 minutes)."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/vectors.npy"
+        in_fresh_process(contenders.save_token_vectors, _MINILM, path, python=_python_for("token_vectors"))
+        X = np.load(path)
+    yield from _beside_superkmeans(X, 1024)
 
 
 @benchmark

@@ -35,10 +35,29 @@ def faiss(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
     return model.assign(X)[1]
 
 
+def superkmeans(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
+    """Unconstrained. Its default is hierarchical, and `case["full"]` asks for 25 steps on all rows instead."""
+    from superkmeans import SuperKMeans
+
+    options = {"hierarchical": False, "sampling_fraction": 1.0, "iters": 25} if case.get("full") else {}
+    model = SuperKMeans(k, X.shape[1], **options)
+    return model.assign(X, model.train(X))
+
+
+def save_token_vectors(model: str, path: str) -> None:
+    """Save a public model's own table of token vectors, each scaled to length 1. The model comes from Hugging Face."""
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    with safe_open(hf_hub_download(model, "model.safetensors"), "np") as stored:
+        X = stored.get_tensor(next(name for name in stored.keys() if "word_embeddings" in name))  # noqa: SIM118
+    np.save(path, (X / np.linalg.norm(X, axis=1, keepdims=True)).astype(np.float32))
+
+
 def k_means_constrained(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
     from k_means_constrained import KMeansConstrained
 
-    return KMeansConstrained(k, *case["bounds"], random_state=0).fit_predict(X)
+    return KMeansConstrained(k, *case["bounds"], random_state=0, n_jobs=-1).fit_predict(X)
 
 
 def fair_kmeans(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
@@ -76,6 +95,9 @@ def run(name: str, package: str, path: str) -> tuple[list[int], float, str]:
     few = np.r_[: min(len(X) // 2, 60), -min(len(X) // 2, 60) : 0]
     warm_up = case | {"bounds": [1, len(few)] if case["rule"] == "sizes" else [0.9]}
     globals()[name](X[few][:, few].copy() if case["rule"] == "medoids" else X[few], groups[few], 2, warm_up)
+    if name == "equiclust" and case["k"] >= 64 and case["rule"] == "sizes":
+        # Many centres have kernels of their own.
+        equiclust(X[:35_000], groups[:35_000], 64, case | {"bounds": [1, 1000], "effort": 0.1})
     seconds: list[float] = []
     while len(seconds) < 3 and sum(seconds) < 5:
         began = time.perf_counter()
