@@ -15,6 +15,7 @@ from equiclust.coresets.api import build_coreset, wcost
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.error import ErrorEstimate
 from equiclust.coresets.stream import StreamingCoreset
+from equiclust.estimators.anticlustering import Anticlustering
 from equiclust.estimators.assigning import assign
 from equiclust.estimators.bounds import lower_bound
 from equiclust.estimators.burden import Burden, GroupBurden, burden
@@ -26,6 +27,7 @@ from equiclust.model.result import Assignment
 from equiclust.model.shadow_prices import ShadowPrice
 
 __all__ = [
+    "Anticlustering",
     "Apart",
     "Assignment",
     "Audit",

@@ -66,6 +66,7 @@ def _calls_among_whole_rows(X: np.ndarray) -> None:
     eq.FairKMeans(len(X) // 3, constraints=eq.Size(min=3), **_QUICK).fit(X)
     for kind in (eq.FairKMeans, eq.FairKMedoids):
         kind("auto", constraints=eq.Radius(2.0), **_QUICK).fit(X)
+    eq.Anticlustering(_K, random_state=0, effort=0.1).fit(X)
     eq.FairKMeans(_K, constraints=eq.Even(), **_QUICK).fit(X[:, :0], sensitive_features=X[:, 0] > 0)
 
 

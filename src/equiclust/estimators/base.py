@@ -56,6 +56,16 @@ class Beside(NamedTuple):
     attributes: Any = None
 
 
+def within_fold(model: Any, X: Any, beside: Beside) -> Beside:
+    """In cross-validation, cut dicts of columns down to the fold, and refuse rules that name rows by position."""
+    if (fold := current_fold(model, X)) is None:
+        return beside
+    for rule in as_constraints(model.constraints, False):
+        if rule._names_rows:
+            fold.refuse_positions(repr(rule), "Use a rule that reads a column, such as Together('household')")
+    return Beside(*map(fold.cut, beside))
+
+
 def _distances(space: Space, points: Points, centers: Centers) -> np.ndarray:
     costs = space.costs(points, centers).T
     costs[costs > space.reach**space.power] = np.inf
@@ -183,7 +193,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def _fit_any(self, X: Any, beside: Beside, fit_rows: Callable[..., None]) -> Self:
         if not isinstance(X, Coreset):
-            X, *others = read_together(X, *self._within_fold(X, beside))
+            X, *others = read_together(X, *within_fold(self, X, beside))
             fit_rows(X, Beside(*others), None)
             self._rows_digest = self._digest(X) if self._names_rows() else None
             self.__dict__.pop("coreset_", None)
@@ -200,15 +210,6 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 self.feature_names_in_ = np.array(X.feature_names, object)
         self.__dict__.pop("_stream", None)
         return self
-
-    def _within_fold(self, X: Any, beside: Beside) -> Beside:
-        """In cross-validation, cut dicts of columns down to the fold, and refuse rules that name rows by position."""
-        if (fold := current_fold(self, X)) is None:
-            return beside
-        for rule in as_constraints(self.constraints, False):
-            if rule._names_rows:
-                fold.refuse_positions(repr(rule), "Use a rule that reads a column, such as Together('household')")
-        return Beside(*map(fold.cut, beside))
 
     def _require_auto(self) -> None:
         if self.algorithm != "auto":

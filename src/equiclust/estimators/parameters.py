@@ -55,16 +55,21 @@ def with_fixed_centers(model: Any, space: Space, points: Points) -> Space:
     return space.with_fixed(model._given_centers("fixed_centers", space, points))
 
 
+def checked_effort(effort: Any) -> float:
+    if isinstance(effort, bool) or not (isinstance(effort, Real) and 0.1 <= float(effort) <= 100):
+        raise ValueError(f"effort must be a number from 0.1 to 100, such as 1 or 10; got {effort!r}.")
+    return float(effort)
+
+
 def settings_of(model: Any, space: Space, points: Points, k: int) -> Settings:
     require_count("n_init", model.n_init, "auto")
     require_count("coreset_size", model.coreset_size, None)
     if model.coreset_size is not None and model.coreset_size < k:
         raise ValueError(f"coreset_size={model.coreset_size} is below n_clusters={k}. Raise it, or leave it as None.")
-    if isinstance(model.effort, bool) or not (isinstance(model.effort, Real) and 0.1 <= float(model.effort) <= 100):
-        raise ValueError(f"effort must be a number from 0.1 to 100, such as 1 or 10; got {model.effort!r}.")
+    effort = checked_effort(model.effort)
     seed, n_init = seed_from(model.random_state), None if isinstance(model.n_init, str) else int(model.n_init)
     starts = _starts(model, space, points, k, seed, n_init)
-    return Settings(seed, starts, n_init, model.coreset_size, effort=float(model.effort))
+    return Settings(seed, starts, n_init, model.coreset_size, effort=effort)
 
 
 def _starts(model: Any, space: Space, points: Points, k: int, seed: int, n_init: int | None) -> tuple[Centers, ...]:

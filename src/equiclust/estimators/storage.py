@@ -4,6 +4,7 @@ from typing import Any
 
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.stream import StreamingCoreset
+from equiclust.estimators.anticlustering import Anticlustering
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
 from equiclust.storage import archive
@@ -11,7 +12,7 @@ from equiclust.storage import archive
 _KINDS: dict[str, Any] = {
     "coreset": Coreset,
     "stream": StreamingCoreset,
-    **{model._stored_as: model for model in (FairKMeans, FairKMedian, FairKMedoids)},
+    **{model._stored_as: model for model in (FairKMeans, FairKMedian, FairKMedoids, Anticlustering)},
 }
 
 

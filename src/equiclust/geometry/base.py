@@ -55,6 +55,8 @@ class Space(ABC):
     power: int
     # Whether centres are picked from a finite set of sites, none twice.
     finite: bool = False
+    # Whether the aim is clusters that are like each other, and not compact ones.
+    alike: bool = False
     # Longer distances stand for `inf` in a matrix: that row cannot go to that centre.
     reach: float = np.inf
     # The centres that the first clusters keep.

@@ -108,6 +108,18 @@ class Line(NamedTuple):
 # The first line that applies is taken.
 PLAN = (
     Line(
+        "Clusters that are like each other",
+        lambda t: t.problem.space.alike,
+        (
+            _AS_IF_HARD,
+            *_CHECKS,
+            Step(Mend(), _trait("items are many", lambda t: not t.few_dealt)),
+            Step(LocalSearch(share=0.3, other_starts=False), UNSOLVED | SOFT | _trait("few", lambda t: t.few_dealt)),
+            Step(ExactItems(), UNSOLVED & INSISTING),
+            Step(Mend(), UNSOLVED & INSISTING),
+        ),
+    ),
+    Line(
         "Given centres, and rules on sums that the engine meets exactly",
         lambda t: (
             t.given_centers and (t.engine_suffices or (t.on_sums and t.countable and not t.problem.request.soft_sums))

@@ -27,6 +27,8 @@ class Thresholds(Parameters):
     priced_clusters: int = 256
     # With more rules on equal rows, as under many colours, the engine's matching is exact and needs no search.
     many_rules: int = 64
+    # With more items, times the effort, dealing leaves clusters so alike that finding neighbours would not pay.
+    dealt_items: int = 20_000
     # Relations among no more than this part of the rows are mended after the engine, even in smallish clusters.
     few_related: float = fraction(0.01)
     # Packed rows are searched further while their gap is above this, divided by the effort.
@@ -97,6 +99,11 @@ class Traits:
     @cached_property
     def n_items(self) -> int:
         return len(Items(self.problem)) if len(self.problem.links.together) else len(self.problem.rows)
+
+    @property
+    def few_dealt(self) -> bool:
+        """Whether clusters that should be alike are worth a search after the items have been dealt."""
+        return self.n_items <= self.thresholds.dealt_items * self.settings.effort
 
     @cached_property
     def mendable(self) -> bool:

@@ -18,6 +18,7 @@ from equiclust.phases.construct.bisection import bisect
 from equiclust.phases.construct.colouring import colour
 from equiclust.phases.construct.connecting import connected
 from equiclust.phases.construct.covering import cover
+from equiclust.phases.construct.dealing import Dealer, wants_equal_means
 from equiclust.phases.construct.positions import positions_of
 from equiclust.phases.dual.item_options import cheapest_clusters
 from equiclust.phases.presolve.counts import FeasibleCounts
@@ -46,6 +47,10 @@ class Constructor:
     def _feasible(self) -> FeasibleCounts | None:
         return None if self.items.outside else feasible_counts(self.items.problem.request, self._run)
 
+    @property
+    def _in_use(self) -> np.ndarray:
+        return np.arange(self.items.n_clusters) if self._feasible is None else self._feasible.clusters
+
     def starts(self, solution: Solution | None, others: bool) -> list[Partition]:
         """One from the solution so far. The constructors add theirs if there is none, or if `others` are wanted."""
         found = [] if solution is None else [self._from_solution(solution)]
@@ -66,6 +71,8 @@ class Constructor:
         items, fixed, rng = self.items, self._space.fixed, np.random.default_rng(self._settings.seed)
         if 2 * len(np.unique(items.relations.pins.item)) > len(items):
             yield self._by_pins()
+        elif wants_equal_means(items.problem):
+            yield self._by_equal_means(rng)
         elif self._can_deal:
             yield self._by_dealing(rng)
         elif len(fixed) == items.n_clusters:
@@ -144,6 +151,18 @@ class Constructor:
             labels = np.where(labels < k, labels, np.where(clusters[:, 0] < k, clusters[:, 0], clusters[:, -1]))
         return self.from_labels(labels, centers)
 
+    def _by_equal_means(self, rng: np.random.Generator) -> Partition:
+        """Items dealt out so that the clusters' means agree. With no features, the first valid labels are enough."""
+        items, in_use, centers = self.items, self._in_use, None
+        quotas = np.bincount(in_use, self._sizes_and_quotas(in_use)[1], items.n_labels)
+        for labels in Dealer(items, quotas, rng, self._run).deals(self._settings.effort):
+            if centers is None:
+                centers = self._middles(labels)
+            if items.problem.featureless and not any(Partition.of(items, labels, centers).score):
+                break
+        assert centers is not None
+        return self.from_labels(*self._renumbered_for_pins(labels, centers))
+
     @property
     def _can_deal(self) -> bool:
         items = self.items
@@ -164,8 +183,7 @@ class Constructor:
 
     def _by_bisection(self, rng: np.random.Generator, axis_steps: int) -> Partition:
         """Compact cells, each as full as its bounds suggest. No cell spans two islands."""
-        items, islands = self.items, Islands.of(self.items)
-        in_use = np.arange(items.n_clusters) if self._feasible is None else self._feasible.clusters
+        items, islands, in_use = self.items, Islands.of(self.items), self._in_use
         sizes, quotas = self._sizes_and_quotas(in_use)
         labels, first = np.full(len(items), items.n_labels - 1), 0
         for members, count in zip(islands.members(), islands.shares_of(len(in_use), sizes), strict=True):

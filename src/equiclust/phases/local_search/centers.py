@@ -67,6 +67,8 @@ class Means(CenterKind):
         points = items.rows.points
         points = np.asarray(points.toarray() if sparse.issparse(points) else points)
         self._origin = np.median(points[:: len(points) // 1024 + 1], axis=0).astype(np.float64)
+        if self.space.alike:  # its costs are measured from its own origin
+            self._origin[:] = 0
         self._points = items.averaged(points - self._origin)
         self.unit, self.width = 1.0, self._points.shape[1]
 
@@ -141,6 +143,6 @@ class Sites(CenterKind):
 def center_kind(items: Items, run: Run) -> CenterKind:
     space, points = items.problem.space, items.rows.points
     as_means = not space.finite and space.power == 2 and not items.relations.radii
-    if as_means and len(space.fixed) < items.n_clusters and np.prod(points.shape) <= _DENSE_VALUES:
+    if space.alike or (as_means and len(space.fixed) < items.n_clusters and np.prod(points.shape) <= _DENSE_VALUES):
         return Means(items, run)
     return Sites(items, run)

@@ -99,6 +99,8 @@ class Styles:
     connected: tuple[Style, ...] = (_FLIPS, replace(_FLIPS, hottest=0.3))
     # Where prices outweigh the distances, a unit of scale is one price.
     wishes: Style = field(default=Style(hottest=1.0, coldest=0.08, rebuilds=0.5, any_member=0.7, relocations=0.1))
+    # Clusters that should be alike have no borders and no places. Swaps of near items make the finest changes.
+    alike: Style = field(default=Style(hottest=0.5, coldest=0.03, returns=0.0, any_member=0.0, rebuilds=0.0))
     # A descent that moves no centre far.
     descending: Style = field(default=Style(hottest=0.02, relocations=0.0))
     # Only the items at fault and those around them move, at the lowest penalties that mend the rules.
@@ -134,6 +136,7 @@ class Schedule(Parameters):
     last_moment: float = fraction(0.85)  # Cooling stops here in a time limit, to leave time for the bound and audit.
     last_seconds: float = 0.2  # A walk with no valid labels yet goes on until so long before the run is overdue.
     least_scale: float = fraction(0.02)  # Of the median scale. Items that lie on their centres would be frozen.
+    least_between: float = fraction(1e-6)  # Of a random move's cost: the least scale of clusters that are alike.
     tier_ratio: float = 3.0  # Prices that are so many times the next lower scale get cycles of their own.
 
 

@@ -154,6 +154,7 @@ class RegionSearch:
             1,
             state.STATUS,
             random=seed,
+            alike=problem.space.alike,
             closable=items.closable,
             use_matters=items.closable or by_site,
             site_matters=by_site and problem.space.finite,

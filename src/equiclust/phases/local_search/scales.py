@@ -36,7 +36,10 @@ def tiers(partition: Partition, near: np.ndarray, unit: float, parameters: Searc
     fixed += [items.outside_price * items.weight_unit] if partition.left_out else []
     capped = items.paid(resources.price, resources.breach)[partition.broken_resources & ~resources.hard]
 
-    distances = _distance_scales(partition, near, parameters.schedule.least_scale)
+    if items.problem.space.alike:
+        distances = _between_scales(partition, parameters.schedule.least_between)
+    else:
+        distances = _distance_scales(partition, near, parameters.schedule.least_scale)
     found = [Scales(distances)] if distances.any() else []
     for price in sorted(filter(None, [*fixed, *([float(np.median(capped))] if len(capped) else [])])):
         if not found or price > ratio * found[0].of_items.mean():
@@ -54,3 +57,15 @@ def _distance_scales(partition: Partition, near: np.ndarray, least: float) -> np
     usual[k:] = partition.costs.sum() / max(counts[:k].sum(), 1)
     scales = (usual[labels] + usual[labels][near].mean(axis=1)) / 2
     return np.maximum(scales, least * np.median(scales[scales > 0])) if scales.any() else scales
+
+
+def _between_scales(partition: Partition, least: float) -> np.ndarray:
+    """For clusters that should be alike: the usual cost of a cluster in one feature, which is what a swap trades in.
+
+    While a rule is broken, it is at least the cost of moving an item at random, since mending may take such moves.
+    """
+    items, points = partition.items, partition.items.rows.points
+    at_random = np.vdot(points, points) / len(points) * items.weights.mean() * items.n_clusters / len(items)
+    usual = np.median(partition.costs[: items.n_clusters])
+    broken = not partition.valid or partition.score.breach > 0
+    return np.full(len(items), max(usual, at_random * (1.0 if broken else least)) / points.shape[1])

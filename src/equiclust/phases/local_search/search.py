@@ -134,6 +134,8 @@ class Search:
             turns = styles.connected
         elif scales.of_prices:
             turns = [styles.wishes]
+        elif items.problem.space.alike and self.best.valid:
+            turns = [styles.alike]
         elif items.mixed:
             packed = self._began_valid and self._kind.width and not items.links and not items.closable
             hot, cool = styles.hot_borders, styles.cool_borders
@@ -215,7 +217,7 @@ class Search:
         items, problem = self.items, self.items.problem
         separate = items.symmetric and not items.soft and problem.quotas is None and not len(problem.space.fixed)
         small = items.n_clusters > 2 and len(items) <= self._effort.pooled_items and not self._quick
-        return self._effort.pool_slots if separate and small else 0
+        return self._effort.pool_slots if separate and small and not problem.space.alike else 0
 
     def _recombine(self) -> None:
         """Choose the best partition from all clusters that were seen, unless the walks agree anyway."""
