@@ -123,4 +123,4 @@ def test_the_bound_that_binds_and_what_relaxing_it_saves(run):
     assert binding["estimated_saving"] == pytest.approx(tight["cost"] - loose["cost"], rel=0.1)
     out = run(f"{line} 1200 --report out.html").out
     assert "estimate" in out and "The greatest size, in cluster" in out
-    assert "These bounds bind" in Path("out.html").read_text("utf-8")
+    assert "These limits cost most" in Path("out.html").read_text("utf-8")

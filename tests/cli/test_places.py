@@ -63,7 +63,7 @@ def test_a_radius_in_kilometres_with_the_fewest_centres(run, towns):
     centers = towns.iloc[[cluster["center_row"] - 1 for cluster in record["clusters"]]]
     km = 6371.0088 * haversine_distances(*(np.radians(each[["lat", "lon"]]) for each in (towns, centers)))
     reach = km[np.arange(60), clusters()]
-    assert reach.max() <= 30 and 2 < len(centers) < 9 and record["constraints"] == ["the radius (km) is at most 30"]
+    assert reach.max() <= 30 and 2 < len(centers) < 9 and "within 30 km of" in record["constraints"][0]
     np.testing.assert_allclose(pd.read_csv("out.csv").cluster_distance, reach, atol=1e-6)
     run("audit out.csv --radius 30")
     run(f"audit out.csv --radius {reach.max() - 0.01}", 1)

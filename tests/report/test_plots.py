@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 
 import equiclust as eq
 from equiclust import report
+from equiclust.report.bounds import draw_gauges
+from equiclust.report.scorecard import Scorecard
 
 matplotlib.use("agg")
 LABELS, SEX = [0, 0, 0, 0, 1, 1, 1, 1, 1, 1], list("FFFMFMMMMM")
@@ -99,3 +101,32 @@ def test_neighbours_on_the_map_never_share_a_colour(k):
 def test_the_burden_plot_has_a_bar_for_each_group():
     found = eq.burden([[0], [1], [9], [10]], [0, 1, 1, 1], [[0], [10]], ["F", "F", "M", "M"])
     assert [bar.get_width() for bar in report.plot_burden(found).axes[0].patches] == [0.5, 0, 0.25]
+
+
+def test_rows_that_are_left_out_are_no_cluster():
+    labels, X = [0, 0, 1, 1, -1], [[0, 0], [2, 0], [10, 1], [12, 1], [101, 3]]
+    sizes = report.plot_sizes(labels, eq.Soft(eq.Size(max=1)), baseline=[-1, 1, 0, 0, 0]).axes[0]
+    assert dots(sizes, "out of bounds") == [[0, 2], [1, 2]] and dots(sizes, "unconstrained") == [[0, 1], [1, 3]]
+    shares = report.plot_shares(labels, list("FMFFM"), [eq.Proportional(0.9), eq.LeaveOut(1), eq.Pin("old")]).axes[0]
+    assert dots(shares, "this clustering") == [[0, 0.5], [1, 1]] and shares.lines[0].get_ydata()[0] == 0.6
+    assert [float(text.get_text()) for text in report.plot_profiles(X, labels).axes[0].texts[::2]] == [1, 11, 25]
+    rows = report.plot_clusters(X, labels)
+    assert dots(rows.axes[0], "left out") == [[101, 3]]
+    assert sum(len(each.get_offsets()) for each in rows.axes[0].collections) == 5
+    assert [text.get_text() for text in rows.legends[0].texts] == ["0", "1", "left out"]
+    land = report.plot_clusters(np.divide(X, 1000), labels, coordinates=True).axes[0]
+    assert len(land.collections[0].get_paths()) == 4 and len(dots(land, "left out")) == 1
+    borne = report.plot_burden(eq.burden(X, labels, [[1, 0], [11, 1]], list("FMFFM"))).axes[1]
+    assert [bar.get_width() for bar in borne.patches] == [0, 0.5, 0.2]
+    for plot in (report.plot_sizes, lambda none: report.plot_clusters(X, none)):
+        with pytest.raises(ValueError, match="no cluster to plot"):
+            plot([-1] * 5)
+
+
+def test_nearly_equal_values_look_so():
+    labels, groups = np.arange(100) % 3, np.arange(100) % 2
+    attributes = {"kg": np.full(100, 7), "age": 40 + groups}
+    rules = [eq.Total("kg", tolerance=0.05), eq.Mean("age", within=0.1)]
+    gauges = draw_gauges(pyplot.figure, Scorecard.of(eq.audit(labels, constraints=rules, attributes=attributes)))
+    for figure in (gauges, report.plot_sizes(labels, eq.Size(tolerance=0)), report.plot_shares(labels, groups)):
+        assert all(axes.get_ylim()[0] <= 0 for axes in figure.axes)

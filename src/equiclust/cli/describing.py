@@ -106,7 +106,7 @@ class Clustered:
         return replace(costs, burden=burden, binding=found.shadow_prices)
 
     def findings(self, scorecard: Scorecard, costs: Costs, *, plotted: bool) -> Findings:
-        """If `plotted`, with what only the report needs: a sample, each cluster's means, and a map's outlines."""
+        """If `plotted`, with what only the report needs: a sample, each cluster's means, and a map's polygons."""
         data, findings = self.data, findings_of(self.data, scorecard, self.labels, costs, plotted=plotted)
         if not plotted or not self.has_features:
             return findings
@@ -115,10 +115,10 @@ class Clustered:
         if data.matrix is not None:
             distances = data.matrix[np.ix_(rows, self.model.medoid_indices_)]
             farthest = distances.max(initial=0, where=np.isfinite(distances))
-            return replace(findings, drawn=DrawnRows(np.minimum(distances, farthest), own))
-        drawn = DrawnRows(data.points[rows], own)
+            return replace(findings, drawn=DrawnRows(rows, np.minimum(distances, farthest), own))
+        drawn = DrawnRows(rows, data.points[rows], own)
         if places.is_map(data.rows):
-            return replace(findings, drawn=drawn, outlines=places.outlines(data.rows, self.labels, self.k))
+            return replace(findings, drawn=drawn)
         weighed = Problem.of(self._problem.space, data.points, [], self.k, sample_weight=data.rows.weights).rows
         with running(self.model.n_jobs) as run:
             profile = Profile.of(weighed, self.labels, self.k, drawn.points.mean(axis=0), run)

@@ -22,14 +22,12 @@ class Areas:
         """The polygons of any Shapely geometries, mended where they are invalid. None if no row has an area."""
         import shapely
 
-        present = shapely.area(shapes) > 0
-        if not present.any():
-            return None
+        present = shapely.get_dimensions(shapes) == 2
         mended = np.where(present, shapely.force_2d(shapes), shapely.Polygon())
         # A buffer of width 0 drops the points and lines of a mixed collection.
         broken = ~shapely.is_valid(mended) | (shapely.get_type_id(mended) == shapely.GeometryType.GEOMETRYCOLLECTION)
         mended[broken] = shapely.buffer(shapely.make_valid(mended[broken]), 0)
-        return cls(mended, degrees)
+        return None if shapely.is_empty(mended).all() else cls(mended, degrees)
 
     def territories(self, labels: np.ndarray, k: int) -> np.ndarray:
         """The union of each cluster's shapes. An empty cluster's is empty, and a row labelled -1 is in none."""

@@ -1,24 +1,32 @@
-"""Plots of each cluster's shares, size and other measures against their bounds."""
+"""Plots of each cluster's shares, size and other measures against their bounds.
+
+Every axis includes 0, so that values that are nearly equal look so.
+"""
 
 import math
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from equiclust.report import style
+from equiclust.report.gauges import Gauge
+from equiclust.report.parameters import SHOWN
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.wording import figure as written
 from equiclust.report.wording import heading
-
-MOST_GROUPS = 24
 
 
 def shown_groups(scorecard: Scorecard, baseline: Scorecard | None) -> np.ndarray:
     """All groups, or those that are most often out of bounds, in their own order."""
     failures = [(~each.share_held).sum(axis=0) for each in (baseline or scorecard, scorecard)]
-    return np.sort(np.lexsort([-count for count in failures])[:MOST_GROUPS])
+    return np.sort(np.lexsort([-count for count in failures])[: SHOWN.groups])
+
+
+def plotted_gauges(scorecard: Scorecard) -> list[Gauge]:
+    """Even counts are left to the table: they differ by one row at most, and would take a panel for every group."""
+    return [gauge for gauge in scorecard.others if gauge.measure != "even"][: SHOWN.groups]
 
 
 def _dots(axes: Axes, own: np.ndarray, held: np.ndarray, other: np.ndarray | None) -> None:
@@ -32,6 +40,9 @@ def _dots(axes: Axes, own: np.ndarray, held: np.ndarray, other: np.ndarray | Non
     axes.scatter(places[held], own[held], size, style.CONSTRAINED, zorder=4, label="this clustering")
     if not held.all():
         axes.scatter(places[~held], own[~held], 2 * size, style.VIOLATED, marker="X", zorder=5, label="out of bounds")
+    values = np.nan_to_num(np.r_[0, own, [] if other is None else other], posinf=0)
+    margin = 0.08 * (np.ptp(values) or 1)
+    axes.set_ylim(values.min() - margin * (values.min() < 0), values.max() + margin)
 
 
 def _band(axes: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
@@ -43,7 +54,7 @@ def _band(axes: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
     margin = 0.05 * (top - bottom)
     # A bound that lies far from every cluster would flatten the rest.
     near = [bound for bound in finite if abs(bound) < 3 * max(abs(top), abs(bottom))]
-    bottom, top = min([bottom, *(b - margin for b in near)]), max([top, *(b + margin for b in near)])
+    bottom, top = min([bottom, *(b - margin for b in near if b < bottom)]), max([top, *(b + margin for b in near)])
     edges = np.arange(len(lower) + 1) - 0.5
     edges[[0, -1]] += (-0.1, 0.1)
     low, high = np.nan_to_num(lower, nan=bottom), np.fmin(upper, top)
@@ -88,8 +99,9 @@ def draw_shares(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard 
         )
         lower, upper = scorecard.share_bounds[:, group]
         _band(axes, np.full(k, lower), np.full(k, upper))
-        bottom, top = axes.get_ylim()
-        axes.set_ylim(max(bottom, -0.04 * top), min(top, 1.04))
+        top = min(axes.get_ylim()[1], 1.04)
+        # The margin keeps a dot at 0% whole.
+        axes.set_ylim(-0.04 * top, top)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{round(100 * share, 10) + 0:g}%"))
         axes.set_title(_title(scorecard, group, 100 // _across(len(groups), k)), fontsize=10, loc="left")
     style.legend(figure)
@@ -100,9 +112,8 @@ def draw_sizes(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard |
     figure = new(figsize=(style.WIDTH, 3.0), layout="constrained")
     axes = figure.add_subplot()
     _dots(axes, scorecard.sizes, scorecard.size.held, baseline.sizes if baseline else None)
-    axes.set_ylim(0, 1.08 * max(each.sizes.max() for each in (scorecard, baseline or scorecard)))
     _band(axes, *scorecard.size.bounds)
-    axes.set_ylim(bottom=0)
+    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=not scorecard.weighted, steps=[1, 2, 5, 10]))
     axes.set_ylabel("weight" if scorecard.weighted else "rows", fontsize=9)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: written(value)))
     style.name_clusters(axes, scorecard.clusters, style.WIDTH - 1)
@@ -112,8 +123,8 @@ def draw_sizes(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard |
 
 
 def draw_gauges(new: style.NewFigure, scorecard: Scorecard, baseline: Scorecard | None = None) -> Figure:
-    """A panel for each measure that is neither a size nor a share."""
-    gauges, k = scorecard.others[:MOST_GROUPS], len(scorecard.clusters)
+    """A panel for each total, mean or radius."""
+    gauges, k = plotted_gauges(scorecard), len(scorecard.clusters)
     unconstrained = {(each.measure, each.group): each.values for each in (baseline.gauges if baseline else ())}
     figure, panels = _panels(new, len(gauges), scorecard)
     for axes, gauge in zip(panels, gauges, strict=True):

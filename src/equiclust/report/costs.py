@@ -3,34 +3,43 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 
 from equiclust.estimators.burden import GroupBurden
 from equiclust.report import style, wording
-from equiclust.report.bounds import MOST_GROUPS
 from equiclust.report.findings import Costs
+from equiclust.report.parameters import SHOWN
 from equiclust.report.units import CostMeasure
 
 
 def most_moved(burdens: Sequence[GroupBurden]) -> list[GroupBurden]:
-    """All groups, or those that are moved most, in their own order; and the last entry, which is everyone's."""
+    """All groups, or those that are most often moved or left out, in their own order; and last, everyone."""
     *groups, everyone = burdens
-    order = np.argsort([-np.nan_to_num(each.moved) for each in groups], kind="stable")
-    return [*(groups[place] for place in np.sort(order[:MOST_GROUPS])), everyone]
+    order = np.argsort([-np.nan_to_num([each.moved, each.left_out]).sum() for each in groups], kind="stable")
+    return [*(groups[place] for place in np.sort(order[: SHOWN.groups])), everyone]
+
+
+def _bars(axes: Axes, parts: Sequence[float], title: str) -> None:
+    """A bar for each group, and a grey one for everyone."""
+    lengths = np.nan_to_num(parts)
+    bars = axes.barh(range(len(parts)), lengths, 0.6, color=[style.CONSTRAINED] * (len(parts) - 1) + ["#888888"])
+    axes.bar_label(bars, list(map(wording.percent, parts)), padding=3, fontsize=9)
+    axes.set_xlim(0, 1.2 * lengths.max() or 0.01)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_xlabel(title, fontsize=9)
 
 
 def draw_burden(new: style.NewFigure, burdens: Sequence[GroupBurden], measure: CostMeasure) -> Figure:
-    """For each group, the fraction that is moved, and its mean cost at its own centres and at the nearest."""
+    """For each group, the parts that are moved and left out, and its mean cost at its own centres and the nearest."""
     shown = most_moved(burdens)
-    lines, moved = np.arange(len(shown)), np.nan_to_num([each.moved for each in shown])
+    lines, any_left_out = np.arange(len(shown)), bool(shown[-1].left_out)
     figure = new(figsize=(style.WIDTH, 1.3 + 0.32 * len(shown)), layout="constrained")
-    left, right = figure.subplots(1, 2, sharey=True)
-    bars = left.barh(lines, moved, 0.6, color=[style.CONSTRAINED] * (len(shown) - 1) + ["#888888"])
-    left.bar_label(bars, [wording.percent(each.moved) for each in shown], padding=3, fontsize=9)
-    left.set_xlim(0, 1.15 * moved.max() or 0.01)
-    left.xaxis.set_major_formatter(PercentFormatter(1))
-    left.set_xlabel("not at the nearest centre", fontsize=9)
+    left, *middle, right = figure.subplots(1, 2 + any_left_out, sharey=True)
+    _bars(left, [each.moved for each in shown], "not at the nearest centre")
+    if any_left_out:
+        _bars(middle[0], [each.left_out for each in shown], "left out")
     left.set_yticks(lines, [style.label(each.group, 36) for each in shown])
     left.set_ylim(len(shown) - 0.5, -0.5)
     own = [measure.shown(each.cost) for each in shown]
@@ -42,7 +51,7 @@ def draw_burden(new: style.NewFigure, burdens: Sequence[GroupBurden], measure: C
     right.scatter(own, lines, 34, style.CONSTRAINED, label="at their own centre")
     right.set_xlim(0, 1.04 * right.get_xlim()[1])
     right.set_xlabel(f"mean cost ({measure.unit})" if measure.unit else "mean cost", fontsize=9)
-    for axes in (left, right):
+    for axes in figure.axes:
         style.tidy(axes)
     style.legend(figure)
     return figure

@@ -1,20 +1,31 @@
-"""Plots of where the clusters lie: their means feature by feature, and their rows in two dimensions."""
+"""Where the clusters lie: their means in words and as a shaded table, and their rows in two dimensions."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from sklearn.decomposition import PCA
 
+from equiclust.constraints.aims import LEFT_OUT
 from equiclust.report import style, wording
 from equiclust.report.findings import DrawnRows, Profile
 from equiclust.report.maps import draw_map
+from equiclust.report.parameters import SHOWN, Shown
 from equiclust.report.units import FeatureUnits
 
-MOST_FEATURES, MOST_CLUSTERS = 10, 60
+# A mean this many standard deviations from the overall one gets the deepest shade.
 _STRONG = 2.0
+
+
+class Trait(NamedTuple):
+    """A feature that sets a cluster apart, as in "Higher age: 61 (42 overall)"."""
+
+    direction: str
+    feature: str
+    mean: str
+    overall: str
 
 
 def written_means(profile: Profile, units: FeatureUnits, features: np.ndarray) -> list[list[str]]:
@@ -34,13 +45,31 @@ def written_means(profile: Profile, units: FeatureUnits, features: np.ndarray) -
     return [list(map(written, line, shares, decimals)) for line in means]
 
 
+def traits(profile: Profile, units: FeatureUnits, shown: Shown = SHOWN) -> list[list[Trait]]:
+    """For each of the first clusters, the features whose means lie farthest from the overall ones, farthest first."""
+    contrasts = np.nan_to_num(profile.contrasts[: shown.described_clusters])
+    strongest = np.argsort(-np.abs(contrasts), axis=1, kind="stable")[:, : shown.traits]
+    used = np.unique(strongest)
+    written = written_means(profile, units, used)
+
+    def trait(cluster: int, feature: int) -> Trait:
+        words, place = ("Fewer", "More") if units.one_hot[feature] else ("Lower", "Higher"), used.searchsorted(feature)
+        direction = words[int(contrasts[cluster, feature] > 0)]
+        return Trait(direction, units.names[feature], written[cluster][place], written[-1][place])
+
+    return [
+        [trait(cluster, feature) for feature in own if abs(contrasts[cluster, feature]) >= shown.notable]
+        for cluster, own in enumerate(strongest)
+    ]
+
+
 def draw_profiles(new: style.NewFigure, profile: Profile, units: FeatureUnits, clusters: Sequence[Any]) -> Figure:
     """A table of means, shaded by how far each lies from the overall mean, for the features that differ most."""
     contrasts = np.nan_to_num(profile.contrasts)
-    features = np.sort(np.argsort(-(contrasts**2).sum(axis=0), kind="stable")[:MOST_FEATURES])
+    features = np.sort(np.argsort(-(contrasts**2).sum(axis=0), kind="stable")[: SHOWN.features])
     written = written_means(profile, units, features)
-    written = [*written[:-1][:MOST_CLUSTERS], written[-1]]
-    shades = np.vstack([contrasts[:MOST_CLUSTERS, features], np.zeros(len(features))])
+    written = [*written[:-1][: SHOWN.plotted_clusters], written[-1]]
+    shades = np.vstack([contrasts[: SHOWN.plotted_clusters, features], np.zeros(len(features))])
     width = min(style.WIDTH, 3 + 1.8 * len(features))
     names = [style.label(units.names[each], 44) for each in features]
     longest = max(map(len, names))
@@ -56,7 +85,7 @@ def draw_profiles(new: style.NewFigure, profile: Profile, units: FeatureUnits, c
     axes.xaxis.tick_top()
     axes.set_xticks(np.arange(len(features)) + 0.5, names, **slant)
     axes.set_yticks(
-        np.arange(len(shades)) + 0.5, [*(style.label(name, 16) for name in clusters[:MOST_CLUSTERS]), "all"]
+        np.arange(len(shades)) + 0.5, [*(style.label(name, 16) for name in clusters[: SHOWN.plotted_clusters]), "all"]
     )
     axes.set_ylabel("cluster", fontsize=9)
     axes.invert_yaxis()
@@ -95,19 +124,24 @@ def draw_clusters(new: style.NewFigure, drawn: DrawnRows, units: FeatureUnits, c
     figure = new(figsize=(style.WIDTH, 6.2), layout="constrained")
     axes, k = figure.add_subplot(), len(clusters)
     colours = np.array(style.PALETTE)[np.arange(k) % len(style.PALETTE)]
-    shapes = drawn.labels % len(style.MARKERS)
+    placed = drawn.labels != LEFT_OUT
+    shapes = np.where(placed, drawn.labels % len(style.MARKERS), -1)
     size = float(np.clip(16_000 / len(places), 7, 40))
     for shape, marker in enumerate(style.MARKERS):
         own = shapes == shape
         (x, y), inks = places[own].T, list(colours[drawn.labels[own]])
         axes.scatter(x, y, s=size, c=inks, marker=marker, alpha=0.7, linewidths=0, rasterized=True)
-    if k <= MOST_CLUSTERS:
+    any_left_out = style.mark_left_out(axes, places[~placed], size)
+    if k <= SHOWN.plotted_clusters:
         names = [style.label(name, 16) for name in clusters]
         middles = np.full((k, 2), np.nan)
-        for cluster in np.unique(drawn.labels):
+        for cluster in np.unique(drawn.labels[placed]):
             middles[cluster] = np.median(places[drawn.labels == cluster], axis=0)
         style.name_places(axes, middles, clusters, colours)
         keys = [Line2D([], [], ls="", marker=style.MARKERS[j % len(style.MARKERS)], color=colours[j]) for j in range(k)]
+        if any_left_out:
+            keys.append(Line2D([], [], ls="", marker="x", color=style.LEFT_OUT_INK))
+            names.append("left out")
         figure.legend(keys, names, loc="outside right upper", title="cluster", frameon=False, ncols=1 + (k - 1) // 25)
     if len(units.names) == 1:
         axes.set_yticks([])

@@ -91,25 +91,14 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class DrawnRows:
-    """Some rows and their clusters. For a matrix of distances, a row's point is its distances to the centres."""
+    """Some rows, by their positions, with their points and clusters.
 
-    points: np.ndarray
-    labels: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Outlines:
-    """The clusters of a map of areas, in its own x and y.
-
-    Attributes:
-        rings: for each cluster, its closed outlines. Those of holes run the other way round.
-        neighbors: the pairs of clusters that touch.
-        middles: a point inside each cluster, or NaN.
+    For a matrix of distances, a row's point is its distances to the centres.
     """
 
-    rings: list[list[np.ndarray]]
-    neighbors: np.ndarray
-    middles: np.ndarray
+    rows: np.ndarray
+    points: np.ndarray
+    labels: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +192,6 @@ class Findings:
     costs: Costs | None = None
     profile: Profile | None = None
     drawn: DrawnRows | None = None
-    outlines: Outlines | None = None
     weight_column: str | None = None
     title: str | None = None
     names: Sequence[str] | None = None

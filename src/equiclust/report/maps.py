@@ -1,27 +1,39 @@
-"""The map: each cluster's territory in outline, in a colour that none of its neighbours has."""
+"""Maps of points: each cluster's territory, in a colour that none of its neighbours has."""
 
 import colorsys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PatchCollection, PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter
 from scipy.spatial import KDTree, Voronoi
 
+from equiclust._parameters import Parameters, fraction
+from equiclust.constraints.aims import LEFT_OUT
 from equiclust.report import style
-from equiclust.report.findings import DrawnRows, Outlines
+from equiclust.report.findings import DrawnRows
 from equiclust.report.units import FeatureUnits, plane_of
 
-# Empty land is marked by a grid of this many points a side, less those that lie near a row.
-_GRID = 48
-_FILL = 0.35
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Land(Parameters):
+    """How far a territory of points extends. Points of a grid that lie far from every row mark the land beyond it."""
+
+    grid: int = 48  # The grid's points along each side. Fewer give a jagged coast.
+    spacing_quantile: float = fraction(0.9)  # The usual distance between rows ignores the most isolated tenth.
+    spacings: float = 2.0  # Land is empty at this many usual distances from every row, so territories have no gaps.
+    grid_steps: float = 3.0  # It is also at least this many steps of the grid away, so that the grid does not show.
+    overhang: float = 1.2  # The grid extends so much beyond that distance, so that it surrounds every row.
+    least_cosine: float = fraction(0.2)  # Near a pole, the true stretch of latitude would make the map a sliver.
+
+
+LAND = Land()
 
 
 def colouring(neighbors: np.ndarray, k: int) -> np.ndarray:
@@ -45,85 +57,87 @@ def colouring(neighbors: np.ndarray, k: int) -> np.ndarray:
     return colours
 
 
-def _ink(colour: int) -> str:
-    """Beyond the palette, hues are a golden angle apart."""
-    if colour < len(style.PALETTE):
-        return style.PALETTE[colour]
+def ink(colour: int, palette: Sequence[str] = style.PALETTE) -> str:
+    """The colour of a number from `colouring`. Beyond the palette, hues are a golden angle apart."""
+    if colour < len(palette):
+        return palette[colour]
     return to_hex(colorsys.hls_to_rgb(colour * _GOLDEN_RATIO % 1, 0.3 + 0.1 * (colour % 3), 0.7))
 
 
-def _inks(neighbors: np.ndarray, k: int) -> np.ndarray:
-    return np.array([_ink(colour) for colour in colouring(neighbors, k)])
+def stretch_at(latitude: float, land: Land = LAND) -> float:
+    """How many times as long a degree of latitude is as one of longitude."""
+    return 1 / max(np.cos(np.radians(latitude)), land.least_cosine)
 
 
-def _empty_land(places: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The land that is nearer to each place than to any other (its Voronoi cell). A row that is left out has none.
+
+    Attributes:
+        corners: each cell's polygon, and `labels` its cluster.
+        borders: segments × 2 × 2, the lines that have different clusters, or none, on their two sides.
+        neighbors: the pairs of clusters that touch or share a place.
+    """
+
+    corners: list[np.ndarray]
+    labels: np.ndarray
+    borders: np.ndarray
+    neighbors: np.ndarray
+
+    @classmethod
+    def of(cls, places: np.ndarray, labels: np.ndarray, stretch: float, land: Land = LAND) -> "Cells":
+        """A unit of y is `stretch` times as long as one of x."""
+        distinct, firsts, place_of_row = np.unique(places, axis=0, return_index=True, return_inverse=True)
+        origin, scale = distinct.mean(axis=0), np.array([1, stretch])
+        flat = (distinct - origin) * scale
+        diagram = Voronoi(np.vstack([flat, _empty_land(flat, land)]))
+        vertices = diagram.vertices / scale + origin
+        owners = np.full(diagram.npoints, LEFT_OUT)
+        owners[: len(flat)] = labels[firsts]
+        sides, owned = owners[diagram.ridge_points], np.flatnonzero(owners != LEFT_OUT)
+        pairs = np.vstack([sides, np.column_stack([labels, owners[place_of_row.ravel()]])])
+        return cls(
+            [vertices[diagram.regions[region]] for region in diagram.point_region[owned]],
+            owners[owned],
+            vertices[np.array(diagram.ridge_vertices)[sides[:, 0] != sides[:, 1]]],
+            pairs[(pairs != LEFT_OUT).all(axis=1)],
+        )
+
+
+def _empty_land(places: np.ndarray, land: Land) -> np.ndarray:
     """Points around and between the places, whose cells close off those of the places."""
     tree = KDTree(places)
     extent = np.ptp(places, axis=0).max() or 1.0
-    spacing = np.quantile(tree.query(places, 2)[0][:, 1], 0.9) if len(places) > 1 else extent
-    reach = max(2 * spacing, 3 * extent / _GRID)
-    sides = np.linspace(places.min(axis=0) - 1.2 * reach, places.max(axis=0) + 1.2 * reach, _GRID).T
+    spacing = np.quantile(tree.query(places, 2)[0][:, 1], land.spacing_quantile) if len(places) > 1 else extent
+    distance = max(land.spacings * spacing, land.grid_steps * extent / land.grid)
+    margin = land.overhang * distance
+    sides = np.linspace(places.min(axis=0) - margin, places.max(axis=0) + margin, land.grid).T
     grid = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
-    return grid[tree.query(grid)[0] > reach]
+    return grid[tree.query(grid)[0] > distance]
 
 
-def _draw_points(axes: Axes, places: np.ndarray, labels: np.ndarray, k: int, stretch: float) -> np.ndarray:
-    """A territory is the land that is nearer to one of its rows than to any other. It returns the clusters' inks."""
-    distinct, firsts = np.unique(places, axis=0, return_index=True)
-    origin, scale = distinct.mean(axis=0), np.array([1, stretch])
-    flat = (distinct - origin) * scale
-    cells = Voronoi(np.vstack([flat, _empty_land(flat)]))
-    corners = cells.vertices / scale + origin
-    owners = np.full(cells.npoints, -1)
-    owners[: len(flat)] = labels[firsts]
-    sides = owners[cells.ridge_points]
-    shared = np.column_stack([labels, labels[firsts][KDTree(distinct).query(places)[1]]])
-    inks = _inks(np.vstack([sides[(sides >= 0).all(axis=1)], shared]), k)
-    filled = [corners[cells.regions[region]] for region in cells.point_region[: len(flat)]]
-    fills = list(inks[labels[firsts]])
-    axes.add_collection(
-        PolyCollection(filled, facecolors=fills, linewidths=0, alpha=_FILL, antialiased=False, rasterized=True)
-    )
-    borders = corners[np.array(cells.ridge_vertices)[sides[:, 0] != sides[:, 1]]]
-    axes.add_collection(
-        LineCollection(list(borders), colors=style.INK, linewidths=0.8, capstyle="round", rasterized=True)
-    )
-    size = float(np.clip(4_000 / len(places), 2, 16))
-    axes.scatter(places[:, 0], places[:, 1], s=size, c=list(inks[labels]), linewidths=0, rasterized=True)
-    return inks
-
-
-def _draw_areas(axes: Axes, outlines: Outlines) -> np.ndarray:
-    inks = _inks(outlines.neighbors, len(outlines.rings))
-    used = [cluster for cluster, rings in enumerate(outlines.rings) if rings]
-    paths = (Path.make_compound_path(*(Path(ring, closed=True) for ring in outlines.rings[each])) for each in used)
-    fills = [(ink, 1.6 * _FILL) for ink in inks[used]]
-    patches = list(map(PathPatch, paths))
-    axes.add_collection(
-        PatchCollection(patches, facecolors=fills, edgecolors=style.INK, linewidths=0.9, rasterized=True)
-    )
-    return inks
-
-
-def draw_map(
-    new: style.NewFigure,
-    drawn: DrawnRows,
-    units: FeatureUnits,
-    clusters: Sequence[Any],
-    outlines: Outlines | None = None,
-) -> Figure:
-    """The `outlines` of areas, or else territories around the rows' points."""
+def draw_map(new: style.NewFigure, drawn: DrawnRows, units: FeatureUnits, clusters: Sequence[Any]) -> Figure:
+    """The rows as dots, and each cluster's territory around them."""
     figure = new(figsize=(style.WIDTH, 7.0), layout="constrained")
     axes, places = figure.add_subplot(), plane_of(units.restored(drawn.points), units.coordinates)
-    stretch = 1 / max(np.cos(np.radians(places[:, 1].mean())), 0.2) if units.coordinates else 1.0
-    if outlines is None:
-        inks = _draw_points(axes, places, drawn.labels, len(clusters), stretch)
-        middles = _inner_rows(places, drawn.labels, len(clusters))
-    else:
-        inks, middles = _draw_areas(axes, outlines), outlines.middles
+    stretch = stretch_at(places[:, 1].mean()) if units.coordinates else 1.0
+    cells, placed = Cells.of(places, drawn.labels, stretch), drawn.labels != LEFT_OUT
+    inks = np.array([ink(colour) for colour in colouring(cells.neighbors, len(clusters))])
+    fills = list(inks[cells.labels])
+    axes.add_collection(
+        PolyCollection(cells.corners, facecolors=fills, linewidths=0, alpha=0.35, antialiased=False, rasterized=True)
+    )
+    axes.add_collection(
+        LineCollection(list(cells.borders), colors=style.INK, linewidths=0.8, capstyle="round", rasterized=True)
+    )
+    size = float(np.clip(4_000 / len(places), 2, 16))
+    if style.mark_left_out(axes, places[~placed], size):
+        style.legend(figure)
+    (x, y), own = places[placed].T, list(inks[drawn.labels[placed]])
+    axes.scatter(x, y, s=size, c=own, linewidths=0, rasterized=True)
     axes.autoscale_view()
     axes.set_aspect(stretch, adjustable="datalim")
-    style.name_places(axes, middles, clusters, inks)
+    style.name_places(axes, inner_rows(places, drawn.labels, len(clusters)), clusters, inks)
     titles = ["longitude (degrees east)", "latitude (degrees north)"] if units.coordinates else units.names
     if units.coordinates:
         axes.xaxis.set_major_formatter(FuncFormatter(lambda east, _: f"{(east + 180) % 360 - 180:.7g}"))
@@ -133,10 +147,10 @@ def draw_map(
     return figure
 
 
-def _inner_rows(places: np.ndarray, labels: np.ndarray, k: int) -> np.ndarray:
+def inner_rows(places: np.ndarray, labels: np.ndarray, k: int) -> np.ndarray:
     """For each cluster, the row nearest its middle, since the middle itself can lie in another territory."""
     middles = np.full((k, 2), np.nan)
-    for cluster in np.unique(labels):
+    for cluster in np.unique(labels[labels != LEFT_OUT]):
         own = places[labels == cluster]
         middles[cluster] = own[np.square(own - np.median(own, axis=0)).sum(axis=1).argmin()]
     return middles

@@ -176,6 +176,12 @@ class Scorecard:
         return not all(np.isnan(each).all() for each in bounds)
 
     @property
+    def bounds_shares(self) -> bool:
+        """Whether any rule is best seen in the groups' shares."""
+        measures = {limit.measure for _, limit, *_ in _limits(self.audit)}
+        return bool(self.groups) and not measures.isdisjoint(_THROUGH_SHARES)
+
+    @property
     def on_groups(self) -> bool:
         """Whether any constraint is about groups."""
         n_groups = len(self.audit._census.table.names)

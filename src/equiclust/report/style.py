@@ -16,7 +16,11 @@ NewFigure = Callable[..., Figure]
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Its yellow is too faint on white.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#333333")
 CONSTRAINED, UNCONSTRAINED, VIOLATED, ALLOWED, INK = PALETTE[0], PALETTE[1], PALETTE[5], "#DCEAF4", "#333333"
+# The same palette for areas. They can take the yellow, and would look left out in grey. The second blue comes last.
+FILLS = (*PALETTE[:4], "#F0E442", PALETTE[5], PALETTE[4])
+LEFT_OUT_INK = "#777777"
 MARKERS = "os^DvP"
+# Of every figure, in inches.
 WIDTH = 10.0
 
 
@@ -38,6 +42,7 @@ def wordy(clusters: Sequence[Any]) -> bool:
 def name_clusters(axes: Axes, clusters: Sequence[Any], inches: float) -> None:
     """Put as many clusters' names along the x axis as fit in its width."""
     names = [label(cluster, 16) for cluster in clusters]
+    # An inch holds about 11 letters, or 5 slanted names.
     longest, k = max(map(len, names)), len(names)
     slanted = wordy(clusters) and longest * k > 11 * inches
     room = max(int(inches * (5 if slanted else 11 / (longest + 1))), 2)
@@ -60,13 +65,28 @@ def legend(figure: Figure) -> None:
     )
 
 
+def mark_left_out(axes: Axes, places: np.ndarray, size: float) -> bool:
+    """Draw the rows that are in no cluster as crosses, and say whether there were any."""
+    if len(places):
+        axes.scatter(*places.T, s=size, c=LEFT_OUT_INK, marker="x", linewidths=1, label="left out", zorder=3)
+    return bool(len(places))
+
+
+def uncrowded(middles: np.ndarray, clearance: np.ndarray) -> list[int]:
+    """The clusters whose names can be written: those with a middle that is clear of every earlier one's, in x or y."""
+    kept: list[int] = []
+    for cluster in np.flatnonzero(~np.isnan(middles[:, 0])).tolist():
+        if not (np.abs(middles[kept] - middles[cluster]) <= clearance).all(axis=1).any():
+            kept.append(cluster)
+    return kept
+
+
 def name_places(axes: Axes, middles: np.ndarray, clusters: Sequence[Any], inks: np.ndarray) -> None:
     """Write each cluster's name at its middle, unless it has none or the name would cover another."""
-    names, taken = [label(cluster, 16) for cluster in clusters], np.empty((0, 2))
-    clearance = np.array(axes.dataLim.size) * (0.016 + 0.011 * max(map(len, names)), 0.042)
-    for cluster in np.flatnonzero(~np.isnan(middles[:, 0])):
-        middle = middles[cluster]
-        if not (np.abs(taken - middle) <= clearance).all(axis=1).any():
-            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": inks[cluster], "linewidth": 1.5}
-            axes.text(middle[0], middle[1], names[cluster], ha="center", va="center", fontsize=9, bbox=box)
-            taken = np.vstack([taken, middle])
+    names = [label(cluster, 16) for cluster in clusters]
+    # The longest name's box, as parts of the plot's width and height.
+    box_size = (0.016 + 0.011 * max(map(len, names)), 0.042)
+    for cluster in uncrowded(middles, np.array(axes.dataLim.size) * box_size):
+        (x, y), ink = middles[cluster], inks[cluster]
+        box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": ink, "linewidth": 1.5}
+        axes.text(x, y, names[cluster], ha="center", va="center", fontsize=9, bbox=box)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ import numpy as np
 from equiclust._parameters import Parameters, fraction
 from equiclust._words import counted
 from equiclust.constraints.aims import LeaveOut, WorstGroup
+from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.audit import Check
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Even, Linear, Proportional, Shares
-from equiclust.constraints.relations import Apart, Connected, Together
+from equiclust.constraints.relations import Apart, Connected, Radius, Together
 from equiclust.constraints.site_rules import CenterCounts, OpeningCost
 from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.constraints.wishes import Pin, WithOneOf
@@ -67,6 +69,14 @@ def figure(value: float, digits: int = 6) -> str:
 def percent(share: float) -> str:
     """A share, with more decimals if it is small."""
     return "-" if math.isnan(share) else f"{share:.{1 if abs(share) >= 0.1 or not share else 2}%}"
+
+
+def signed_percents(parts: np.ndarray) -> list[str]:
+    """Distances from a target, with decimals enough for two digits of the greatest, however small that is."""
+    greatest = np.abs(np.nan_to_num(parts)).max()
+    decimals = 1 if greatest < 1e-12 else max(1, -1 - math.floor(math.log10(greatest)))
+    texts = ("-" if math.isnan(part) else f"{part:+z,.{decimals}%}".replace("-", "−") for part in parts)
+    return [text if text.strip("+0.%") else text.lstrip("+") for text in texts]
 
 
 def proven_percent(part: float) -> str:
@@ -132,11 +142,11 @@ def _between(lower: Any, upper: Any, form: Any = figure) -> str:
     if lower is not None and lower == upper:
         return f"exactly {_each(lower, form)}"
     sides = (("at least", lower), ("at most", upper))
-    return " and ".join(f"{words} {_each(bound, form)}" for words, bound in sides if bound is not None) or "anything"
+    return " and ".join(f"{words} {_each(side, form)}" for words, side in sides if side is not None) or "anything"
 
 
 def _exact_percent(share: float) -> str:
-    return f"{100 * share:.8g}%"
+    return f"{100 * float(share):.8g}%"
 
 
 def measured(measure: str, group: str) -> str:
@@ -154,7 +164,7 @@ def reading(gauge: Gauge, value: float) -> str:
     return figure(value, 5 if gauge.measure in ("mean", "radius") else 8)
 
 
-def _bound(value: float) -> str:
+def bound(value: float) -> str:
     """In full if it looks as typed, and rounded if it was worked out."""
     return figure(value, 9 if float(f"{value:.9g}") == value else 6)
 
@@ -163,7 +173,7 @@ def _limited(gauge: Gauge, scorecard: Scorecard) -> str:
     sides = []
     for side, common in zip(gauge.bounds, gauge.common_bounds, strict=True):
         sides.append(None if np.isnan(side).all() else tuple(side) if np.isnan(common) else common)
-    return f"the {heading(gauge, scorecard)} is {_between(sides[0], sides[1], _bound)}"
+    return f"the {heading(gauge, scorecard)} is {_between(sides[0], sides[1], bound)}"
 
 
 def rule(constraint: Constraint, scorecard: Scorecard) -> str:
@@ -186,6 +196,9 @@ def _asked(constraint: Constraint, given: Constraint, scorecard: Scorecard) -> s
     columns = getattr(constraint, "columns", None)
     among = "" if columns is None else f" of {some(columns) if isinstance(columns, tuple) else columns}"
     match constraint:
+        case Proportional() if isinstance(constraint.tolerance, Real) and 0 < float(constraint.tolerance) < 1:
+            least = 1 - float(constraint.tolerance)
+            return f"each group's share is {figure(least)} to {figure(1 / least, 4)} times its overall share"
         case Proportional():
             return f"each group's share is near its overall share, with tolerance {_each(constraint.tolerance)}"
         case Shares():
@@ -201,6 +214,9 @@ def _asked(constraint: Constraint, given: Constraint, scorecard: Scorecard) -> s
             return f"the rows of a pair are both there or both elsewhere ({counted(len(constraint.pairs), 'pair')})"
         case Apart():
             return f"there is at most one row of a pair ({counted(len(constraint.pairs), 'pair')})"
+        case Radius():
+            distance = " ".join(filter(None, [bound(float(constraint.max)), scorecard.distance_unit]))
+            return f"every row is within {distance} of the centre"
         case Connected():
             return "the rows form one connected piece"
         case WithOneOf():
@@ -221,6 +237,10 @@ def _asked(constraint: Constraint, given: Constraint, scorecard: Scorecard) -> s
             return f"no group{among} is more than 1/{figure(constraint.l)} of the cluster"
         case Chromatic():
             return f"no two rows share a value{among}"
+        case Total(min=None, max=None):
+            return f"the total of {constraint.column} is within {_exact_percent(constraint.tolerance)} of its target"
+        case Mean(min=None, max=None):
+            return f"the mean of {constraint.column} is within {figure(float(constraint.within))} of the overall mean"
         case Counts():
             return "the counts of groups are exactly those that were given"
         case Linear() if isinstance(constraint.coefficients, Mapping):
@@ -353,9 +373,10 @@ def price(findings: Findings) -> str:
 def proof(costs: Costs) -> str:
     if costs.guarantee is None:
         return "nothing about other centres: the lower bound found was 0."
-    bound = costs.lower_bound
     floor = (
-        "" if not bound else f" None that meets the constraints costs less than about {amount(bound, costs.measure)}."
+        ""
+        if not costs.lower_bound
+        else f" None that meets the rules costs less than about {amount(costs.lower_bound, costs.measure)}."
     )
     return f"within {proven_percent(costs.guarantee - 1)} of the best possible clustering.{floor}"
 

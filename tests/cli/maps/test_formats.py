@@ -67,7 +67,7 @@ def test_polygons_keep_their_own_coordinate_system(run, extension):
     (_, before), (found, after) = (pyogrio.read_arrow(name, return_fids=True) for name in (source, out))
     assert after.drop_columns("cluster").equals(before) and found["crs"] == "EPSG:25832"
     assert sorted(cluster["center"]["geometry.x"] for cluster in record["clusters"]) == [400_100, 400_300]
-    assert "Neighbours never share a colour" in Path("out.html").read_text("utf-8")
+    assert "Thin lines are the areas" in Path("out.html").read_text("utf-8")
     run(f"fit {source} -k 2 -o out.geojson")
     assert shapely.equals(shapely.from_wkb(pyogrio.raw.read("out.geojson")[2]), squares).all()
     assert "End -o in .gpkg" in run(f"fit {source} -k 2 --explain -o other.shp", 2).err

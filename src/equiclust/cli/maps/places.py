@@ -1,4 +1,4 @@
-"""What a table's places say of its rows and clusters: who is next to whom, and each territory's outline."""
+"""What a table's places say of its rows and clusters: who is next to whom."""
 
 from dataclasses import dataclass
 
@@ -8,9 +8,7 @@ from equiclust._parameters import Parameters
 from equiclust.cli.tables.storing import StoredRows
 from equiclust.cli.tables.table import fold
 from equiclust.constraints.links import pieces
-from equiclust.report.findings import Outlines
 
-from .extra import geo_module
 from .layers import shapes_of
 from .neighbors import delaunay_pairs, nearest_points, nearest_shapes, shortest_bridges, touching
 
@@ -91,22 +89,3 @@ def notices_of_pieces(rows: StoredRows, labels: np.ndarray, k: int) -> list[str]
         return []
     verb = "is" if broken == 1 else "are"
     return [f"{broken:,} of the {k:,} clusters {verb} in several pieces on the map. --connected keeps each in one."]
-
-
-def outlines(rows: StoredRows, labels: np.ndarray, k: int) -> Outlines | None:
-    """None unless the rows are polygons."""
-    if not is_map(rows) or (areas := _areas(rows)) is None:
-        return None
-    shapely = geo_module("shapely", "The map")
-    if not (shapely.area(areas) > 0).all():
-        return None
-    valid, order = shapely.make_valid(areas), np.argsort(labels, kind="stable")
-    members = np.split(valid[order], np.cumsum(np.bincount(labels, minlength=k))[:-1])
-    rings, middles = [], np.full((k, 2), np.nan)
-    for cluster, own in enumerate(members):
-        # In normal form, holes wind the opposite way to their shells, which is how the plot tells them apart.
-        polygons = shapely.get_parts(shapely.get_parts(shapely.normalize(shapely.union_all(own))))
-        rings.append([shapely.get_coordinates(ring) for ring in shapely.get_rings(polygons)])
-        if len(polygons):
-            middles[cluster] = shapely.get_coordinates(shapely.point_on_surface(max(polygons, key=shapely.area)))
-    return Outlines(rings, labels[touching(areas)], middles)
