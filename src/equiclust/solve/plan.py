@@ -19,6 +19,7 @@ from equiclust.phases.gap.item_prices import ItemBound
 from equiclust.phases.local_search.phase import LocalSearch, Mend
 from equiclust.phases.presolve.phase import CheckRelations
 from equiclust.phases.presolve.refusal import CheckCounts
+from equiclust.phases.sampled.leaving_out import LeavingOut
 from equiclust.phases.sampled.phase import Engine, Refine
 from equiclust.phases.sampled.sketched import Sketched
 from equiclust.solve.steps import Condition, Progress, Step, run_steps
@@ -117,6 +118,22 @@ PLAN = (
             Step(LocalSearch(share=0.3, other_starts=False), UNSOLVED | SOFT | _trait("few", lambda t: t.few_dealt)),
             Step(ExactItems(), UNSOLVED & INSISTING),
             Step(Mend(), UNSOLVED & INSISTING),
+        ),
+    ),
+    Line(
+        "Rows may be left out of large clusters",
+        lambda t: t.engine_leaves_out,
+        (
+            _AS_IF_HARD,
+            Step(CheckRelations()),
+            Step(LeavingOut()),
+            Step(Mend(), UNSOLVED & HAS_CENTERS),
+            Step(ItemBound(), UNBOUNDED),
+            Step(_POLISH, SOLVED & WIDE_GAP, _QUICKLY),
+            Step(LocalSearch(), UNSOLVED),
+            Step(ExactItems(), UNSOLVED & INSISTING),
+            Step(ExactItems(), SOLVED & EXACT & _trait("rows are related", lambda t: t.n_related)),
+            Step(ItemBound(), UNBOUNDED),
         ),
     ),
     Line(
@@ -223,8 +240,8 @@ def solve(
 
 def _require_supported(traits: Traits) -> None:
     """Refuse at once what only the phases on items can keep, where the rows cannot be had as items."""
-    if not traits.on_sums and not traits.has_items:
+    if not (traits.on_sums or traits.engine_leaves_out or traits.has_items):
         raise ValueError(
-            "Rules on particular rows or sites, and LeaveOut, need all rows in memory, with shares of at most a few "
-            "hundred groups. Load the rows, merge rare groups, or leave these rules out."
+            "Rules on particular rows or sites need all rows in memory, with shares of at most a few hundred "
+            "groups. Load the rows, merge rare groups, or leave these rules out."
         )

@@ -56,6 +56,27 @@ class Traits:
         return not (related or by_site or request.leave_out is not None)
 
     @cached_property
+    def engine_leaves_out(self) -> bool:
+        """Whether rows may be left out, and the engine sees all else that is asked, or all but a few relations."""
+        problem, request, limits = self.problem, self.problem.request, self.thresholds
+        by_site = problem.opening is not None or problem.quotas is not None or request.site_bounds is not None
+        if request.leave_out is None or by_site or problem.featureless or problem.space.alike:
+            return False
+        if not self.has_items:
+            return not (problem.links or problem.soft_links)
+        links = problem.links
+        if problem.soft_links or links.neighbors is not None or links.radius < np.inf:
+            return False
+        return self.cluster_rows > limits.packed_cluster and self.n_related <= limits.few_related * len(problem.rows)
+
+    @cached_property
+    def n_related(self) -> int:
+        """About how many rows the hard pairs and pins name."""
+        links = self.problem.links
+        related = links.together.size + links.apart.size + sum(pairs.size for pairs in links.with_one_of)
+        return related + (0 if links.pins is None else int(np.count_nonzero(links.pins >= 0)))
+
+    @cached_property
     def has_items(self) -> bool:
         return Items.fit_in_memory(self.problem)
 
@@ -116,9 +137,7 @@ class Traits:
             return False
         if problem.opening is not None and (problem.request.allow_empty or len(problem.opening) > 1):
             return False
-        related = links.together.size + links.apart.size + sum(pairs.size for pairs in links.with_one_of)
-        related += 0 if links.pins is None else np.count_nonzero(links.pins >= 0)
-        if related <= limits.few_related * len(problem.rows) and links.radius == np.inf:
+        if self.n_related <= limits.few_related * len(problem.rows) and links.radius == np.inf:
             return not self.small_clusters()
         return self.n_items >= limits.packed_cluster * k and k <= limits.guided_clusters
 

@@ -51,6 +51,11 @@ def _verdict(request: Request, run: Run, insist: bool) -> _Verdict:
     return known
 
 
+def settle(request: Request, feasible: FeasibleCounts) -> None:
+    """Record counts for a request that were found in some other way."""
+    _VERDICTS[request] = _Verdict(feasible)
+
+
 def _decided(request: Request, run: Run, seconds: float) -> _Verdict:
     if cause := next(plain_causes(request), None):
         return _Verdict(cause=cause)

@@ -150,7 +150,8 @@ def choose_sizes(
 
     Each cluster takes the size that the `judge` picks, or else that with the least of the `losses`, or the nearest.
     """
-    sizing, order = _Sizing(rules), np.argsort(target, kind="stable")
+    # A cluster with no rule but its size comes first, since until then nothing limits what the rest can take.
+    sizing, order = _Sizing(rules), np.lexsort((target, np.isfinite(rules.bounds[2:]).any(axis=0)))
     target, chosen = target.copy(), np.zeros(len(target))
     for done, cluster in enumerate(order[:-1], 1):
         rest = order[done:]

@@ -85,7 +85,8 @@ class Swaps:
     def propose(self, rng: np.random.Generator) -> Candidate:
         """Centres with one moved to the best of some drawn rows, or with two exchanged where clusters differ."""
         sampled, centers, movable = self._sampled, self._candidate.centers.copy(), self._movable
-        if not sampled.rules.symmetric and len(movable) > 1 and rng.random() < SWAPS.exchange:
+        bounds = sampled.rules.bounds[:, movable]
+        if (bounds != bounds[:, :1]).any() and rng.random() < SWAPS.exchange:
             pair = rng.choice(movable, 2, replace=False)
             centers[pair] = centers[pair[::-1]]
             return Candidate(centers)

@@ -1,0 +1,128 @@
+"""Setting wild rows aside before the rows are summarised, where `LeaveOut` has room for them.
+
+A summary gets their weight only nearly right, and one that it could not leave out would capture a centre. So they are
+found among all rows, by their cost at rough centres that they cannot attract, as in k-means-- (Chawla and Gionis).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from equiclust._parameters import Parameters, fraction
+from equiclust._run import Run
+from equiclust.coresets.rings import nearest_anchor
+from equiclust.coresets.sample import Sample, draw, spread_out
+from equiclust.data.rows import Block, Rows
+from equiclust.geometry.base import Centers, Space
+from equiclust.model.problem import Problem
+
+_Result = TypeVar("_Result")
+
+# Costs are counted in so many bins for each doubling, over so many doublings.
+_BINS, _DOUBLINGS = 32, 128
+
+
+@dataclass(frozen=True)
+class Trimming(Parameters):
+    """How wild rows are told from the others."""
+
+    most_anchors: int = 64  # Each cluster has two rough centres, up to this many. Each costs a distance a row.
+    tries: int = 4  # Each is the best of this many draws, which passes over a row that is far from all others.
+    spare: float = fraction(0.02)  # The pilot may hold this much more than its share of wild rows.
+    wild: float = 6.0  # A wild row is this many times as far from the rough centres as the usual row.
+    # The search takes at least this part of the cost at which rows are left out as their price. With a price of 0,
+    # k-means++ would see no row as far from a centre.
+    least_price: float = fraction(0.25)
+
+
+TRIMMING = Trimming()
+
+
+class _Tame(Rows):
+    """Rows in which those that cost `limit` or more at the anchors have no weight and no loads."""
+
+    def __init__(self, rows: Rows, space: Space, anchors: Centers, limit: float) -> None:
+        self._rows, self._test, self.width = rows, (space, anchors, limit), rows.width
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
+        space, anchors, limit = self._test
+
+        def of_block(block: Block) -> _Result:
+            kept = nearest_anchor(space, block.points, anchors)[1] < limit
+            loads = None if block.loads is None else block.loads * kept[:, None]
+            return function(replace(block, weights=block.full_weights * kept, loads=loads))
+
+        return self._rows.map(of_block, run)
+
+
+class Trimmed(NamedTuple):
+    """The rows for a search.
+
+    Attributes:
+        dropped: the wild rows' weight in each class of the rules, and then their loads; or None if there are none.
+        price: the price that the search should take for a row that is left out.
+    """
+
+    rows: Rows
+    dropped: np.ndarray | None
+    price: float
+
+
+def _quantile(costs: np.ndarray, weights: np.ndarray, share: float) -> float:
+    order = np.argsort(costs, kind="stable")
+    running = np.cumsum(weights[order])
+    return float(costs[order[min(np.searchsorted(running, share * running[-1]), len(order) - 1)]])
+
+
+def rough_centers(space: Space, pilot: Sample, count: int, kept: float, rng: np.random.Generator) -> Centers:
+    """Greedy k-means++ on costs that are cut off where the share `kept` of the weight costs less."""
+
+    def centers_at(rows: np.ndarray) -> Centers:
+        return space.centers_at(pilot.points[rows], pilot.indices[rows])
+
+    nearest = nearest_anchor(space, pilot.points, centers_at(draw(pilot.weights, count, rng)))[1]
+    cap = _quantile(nearest, pilot.weights, kept) or np.inf
+
+    def capped(rows: np.ndarray) -> np.ndarray:
+        return np.minimum(space.costs(pilot.points, centers_at(rows)), cap)
+
+    start = None if cap == np.inf else np.full(len(pilot), cap)
+    return centers_at(spread_out(capped, pilot.weights, count, TRIMMING.tries, rng, start))
+
+
+def trimmed(problem: Problem, pilot: Sample, most: float, room: float, price: float, seed: int, run: Run) -> Trimmed:
+    """Of the `most` weight that may be left out at `price`, up to `room` is set aside. `pilot` is an even sample."""
+    space, rows, rules, merged = problem.space, problem.rows, problem.request.rules, problem.request.merged
+    # Under a price alone, any share of the rows may be left out, and up to half can be wild.
+    share = most / rules.total if most < rules.total else 0.5
+    kept, count = max(1 - share - TRIMMING.spare, TRIMMING.spare), min(2 * rules.n_clusters, TRIMMING.most_anchors)
+    anchors = rough_centers(space, pilot, count, kept, np.random.default_rng(seed))
+    anchors = np.concatenate([space.fixed, anchors]) if len(space.fixed) else anchors
+    costs = nearest_anchor(space, pilot.points, anchors)[1]
+    usual = _quantile(costs, pilot.weights, max(kept, 0.5))
+    least = max(TRIMMING.wild**space.power * _quantile(costs, pilot.weights, 0.5), usual, price)
+    search_price = max(price, TRIMMING.least_price * _quantile(costs, pilot.weights, kept) * (most < rules.total))
+    if not least > 0 or not room > 0:
+        return Trimmed(rows, None, search_price)
+
+    def by_cost(block: Block) -> np.ndarray:
+        ratios = nearest_anchor(space, block.points, anchors)[1] / least
+        bins = np.minimum(np.log2(ratios[ratios >= 1]) * _BINS, _BINS * _DOUBLINGS).astype(np.int64)
+        return np.bincount(bins, block.full_weights[ratios >= 1], _BINS * _DOUBLINGS + 1)
+
+    beyond = np.r_[np.cumsum(rows.total(by_cost, run)[::-1])[::-1], 0.0]
+    first = int(np.argmax(beyond <= room))
+    if not beyond[first]:
+        return Trimmed(rows, None, search_price)
+    tame, n_classes = _Tame(rows, space, anchors, least * 2 ** (first / _BINS)), rules.n_classes
+
+    def totals(block: Block) -> np.ndarray:
+        loads = [] if block.loads is None else block.loads.sum(axis=0)
+        return np.r_[np.bincount(merged[block.classes], block.full_weights, n_classes), loads]
+
+    return Trimmed(tame, np.r_[rules.totals, rules.load_totals] - tame.total(totals, run), search_price)
