@@ -80,6 +80,16 @@ def test_the_fewest_are_left_out_and_then_the_cost_is_least(rules, sums):
     assert best * (1 - 1e-6) <= found.cost <= 1.01 * best
 
 
+def test_sizes_leave_no_row_of_a_scarce_group_unused():
+    """Every member is needed, so each cluster's size must be one at which 45% is nearly a whole number."""
+    rng = np.random.default_rng(0)
+    points, scarce = rng.uniform(0, 4, (8000, 2)), np.arange(8000) < 2700
+    rules = [eq.Shares(lower={1: 0.45}), eq.LeaveOut()]
+    found = eq.assign(points, rng.uniform(0, 4, (6, 2)), rules, sensitive_features=1 * scarce, allow_empty=False)
+    assert np.count_nonzero(found.labels >= 0) == 6000
+    assert found.gap < 0.002
+
+
 def test_a_soft_rule_is_paid_for_or_escaped_by_leaving():
     """A row beyond the size costs 3 more, so leaving it out at 2 is always better."""
     found = assigned([eq.Soft(eq.Size(max=150), price=3), eq.LeaveOut(price=2)])

@@ -48,6 +48,10 @@ class Admissibility:
         fits = (low <= high).all(axis=0) & (self._slots @ low <= sizes).all(axis=0)
         return fits & (self._slots @ high >= sizes).all(axis=0), low, high
 
+    def surplus(self, high: np.ndarray) -> np.ndarray:
+        """For each column of greatest counts, the rows that would have no room, in the slot that has most of those."""
+        return (self._slots @ np.maximum(self.group_totals - high, 0)).max(axis=0, initial=0)
+
     def outward(self, middle: float, least: float, most: float) -> Iterator[np.ndarray]:
         """Whole sizes from `least` to `most` in ever longer runs, those nearest to `middle` first."""
         start = min(max(round(middle), least), most)
@@ -118,6 +122,8 @@ class _Sizing:
         self.remaining = rules.total
         # Each group's least and greatest count in the clusters that have their sizes.
         self._low = self._high = np.zeros_like(self._admissible.group_totals)
+        # A cluster with no rule on groups, as the outside one, can take any rows for which the others have no room.
+        self.unruled, self._spare = np.isinf(rules.bounds[2:]).all(axis=0), 0.0
 
     def options(self, cluster: int, rest: np.ndarray, wanted: float, several: bool) -> np.ndarray:
         """Sizes that the cluster may take, nearest first. With `several`, those well beyond the nearest come too."""
@@ -129,7 +135,8 @@ class _Sizing:
             fits, low, high = admissible.test(sizes, admissible.bounds[:, cluster])
             rest_fits, rest_low, rest_high = admissible.test(self.remaining - sizes, rest_bounds)
             fits &= rest_fits & (self._low + low + rest_low <= admissible.group_totals).all(axis=0)
-            fits &= (self._high + high + rest_high >= admissible.group_totals).all(axis=0)
+            high, spare = (0.0, self._spare + sizes) if self.unruled[cluster] else (high, self._spare)
+            fits &= admissible.surplus(self._high + high + rest_high) <= spare
             options = np.r_[options, sizes[fits]]
             if not len(options):
                 continue
@@ -140,6 +147,8 @@ class _Sizing:
 
     def take(self, cluster: int, size: float) -> None:
         _, low, high = self._admissible.test(np.array([size]), self._admissible.bounds[:, cluster])
+        if self.unruled[cluster]:
+            high, self._spare = 0 * high, self._spare + size
         self._low, self._high, self.remaining = self._low + low, self._high + high, self.remaining - size
 
 
@@ -150,8 +159,9 @@ def choose_sizes(
 
     Each cluster takes the size that the `judge` picks, or else that with the least of the `losses`, or the nearest.
     """
-    # A cluster with no rule but its size comes first, since until then nothing limits what the rest can take.
-    sizing, order = _Sizing(rules), np.lexsort((target, np.isfinite(rules.bounds[2:]).any(axis=0)))
+    # A cluster with no rule on groups comes first, since until then nothing limits what the rest can take.
+    sizing = _Sizing(rules)
+    order = np.lexsort((target, ~sizing.unruled))
     target, chosen = target.copy(), np.zeros(len(target))
     for done, cluster in enumerate(order[:-1], 1):
         rest = order[done:]
