@@ -236,15 +236,24 @@ def _anneal(state: _Clusters, draws: _Draws, most_work: int) -> None:
 
 def _clusters_of(points: np.ndarray, weights: np.ndarray, labels: np.ndarray, centers: np.ndarray) -> _Clusters:
     """The state for some labels, with no rows linked yet. An empty cluster keeps its centre."""
-    (m, _), k = points.shape, len(centers)
+    m, k = len(points), len(centers)
     masses = np.bincount(labels, weights, k)
     sums = np.column_stack([np.bincount(labels, weights * column, k) for column in points.T])
     centers = np.divide(sums, masses[:, None], out=centers.copy(), where=masses[:, None] > 0)
-    links = (np.full(length, _END) for length in (k, m, m))
-    undo = np.full(m, -1), np.empty(m, np.int64)
-    tally = np.zeros(1, _TALLY)
     return _Clusters(
-        points, weights, labels.copy(), centers, masses, *links, np.zeros(k), np.ones(k, bool), *undo, tally
+        points,
+        weights,
+        labels.copy(),
+        centers,
+        masses,
+        first=np.full(k, _END),
+        after=np.full(m, _END),
+        before=np.full(m, _END),
+        radii=np.zeros(k),
+        changed=np.ones(k, bool),
+        origins=np.full(m, -1),
+        moved=np.empty(m, np.int64),
+        tally=np.zeros(1, _TALLY),
     )
 
 
