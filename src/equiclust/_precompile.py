@@ -87,6 +87,7 @@ def _other_calls() -> None:
     for X in _layouts(_rows(_LISTED_ROWS, _MANY_FEATURES)):
         eq.FairKMeans(_MANY_CLUSTERS, constraints=eq.Size(tolerance=0.5), **_QUICK).fit(X)
     eq.build_coreset(most, _K, n_jobs=1, random_state=0)
+    eq.FairKMeans(_MANY_CLUSTERS, **_QUICK).fit(few)
     eq.FairKMedoids(_K, n_jobs=1, random_state=0).fit(few)
     eq.KMeansConstrained(_K, 40, 60, random_state=0).fit(few).predict(few)
     for kind in (eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids):
