@@ -61,6 +61,19 @@ def test_each_breach_names_its_cluster_and_rows(audited, rule, sentences):
     assert status.state == "missed" and "(soft)" in status.sentence and type(rule).__name__ not in status.sentence
 
 
+@pytest.mark.parametrize(
+    ("ages", "most", "words"),
+    [
+        ([1, 2, 2], 1.5, "1.6667, above 1.5."),
+        ([1, 2, 2], 1.666666, "1.666667, above 1.666666."),
+        ([1, 1, 2], 1.3333, "1.33333, above 1.3333."),
+    ],
+)
+def test_a_value_has_the_digits_that_tell_it_from_its_bound(audited, ages, most, words):
+    (check,) = audited([0, 0, 0], [eq.Mean("age", max=most)], attributes={"age": ages}).scorecard.violations(9)
+    assert wording.violation(check) == f"Cluster 0: mean of age is {words}"
+
+
 def test_checks_of_the_whole_clustering_come_first(audited):
     rules = [eq.Size(min=2), eq.LeaveOut(0), eq.CenterCounts("sex", max=1)]
     findings = audited([0, 0, -1, 1], rules, attributes={"sex": list("FMMF")}, auditing={"sites": [0, 3]}, **NAMED)

@@ -63,7 +63,8 @@ def _status(constraint: Constraint, findings: Findings) -> RuleStatus:
     if isinstance(constraint, Soft):
         result = next(each for each in scorecard.soft_results if each.soft == constraint)
         if _is_old_plan(result, findings):
-            return RuleStatus("aim", f"Rows keep their cluster in {constraint.rule.column} as far as they can.")
+            unless = "where they can" if constraint.price is None else "unless a change is worth its price"
+            return RuleStatus("aim", f"Rows stay in their cluster of the old plan {unless}.")
         if result.n_misses:
             return RuleStatus("missed", sentence, shortfall(result))
     return RuleStatus("aim" if wording.is_aim(constraint) else "met", sentence)

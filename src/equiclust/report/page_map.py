@@ -20,12 +20,13 @@ from equiclust.report.units import EARTH_RADIUS_KM, plane_of
 class Canvas(Parameters):
     """The picture's own units, in which every coordinate is a whole number. `page.css` sizes its text in them."""
 
-    width: int = 4_000  # About four units to a pixel, so that rounding does not show.
+    most_width: int = 4_000  # About four units to a pixel, so that rounding does not show.
+    least_width: int = 2_400  # A tall, thin map still needs room beside it for what hovering shows.
     most_height: int = 2_800  # The map then fits on a laptop's screen, and on the first printed page.
     margin: int = 40  # Room for the outlines' own width.
     scale_band: int = 160  # Room below the map for its scale.
     simplify: float = 1.0  # A corner that lies nearer to a straight line cannot be seen, and is dropped.
-    letter: int = 42  # The width of one letter of a cluster's name. Its height is about twice that.
+    letter: int = 44  # The width of one letter of a cluster's name. Its height is about twice that.
     tint: float = fraction(0.5)  # Fills are this part colour and the rest white, so that lines and text stand out.
 
 
@@ -80,22 +81,23 @@ class _Projection:
         low, high = points.min(axis=0), points.max(axis=0)
         stretch = np.array([1, maps.stretch_at((low[1] + high[1]) / 2) if degrees else 1.0])
         extent = (high - low) * stretch
-        room = np.array([canvas.width, canvas.most_height]) - 2 * canvas.margin
+        room = np.array([canvas.most_width, canvas.most_height]) - 2 * canvas.margin
         zoom = 1 / ((extent / room).max() or 1.0)
         self.canvas, self.degrees = canvas, degrees
+        self.width = max(int(extent[0] * zoom) + 2 * canvas.margin, canvas.least_width)
         self.height = int(extent[1] * zoom) + 2 * canvas.margin + canvas.scale_band * degrees
         self._factors = zoom * stretch * (1, -1)
         self._origin = np.array([(low[0] + high[0]) / 2, high[1]])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return (points - self._origin) * self._factors + (self.canvas.width / 2, self.canvas.margin)
+        return (points - self._origin) * self._factors + (self.width / 2, self.canvas.margin)
 
     def scale(self) -> tuple[int, str] | None:
         """A round number of kilometres that takes up to a fifth of the width."""
         if not self.degrees:
             return None
         units_per_km = -self._factors[1] / math.radians(EARTH_RADIUS_KM)
-        most = self.canvas.width / 5 / units_per_km
+        most = self.width / 5 / units_per_km
         power = 10.0 ** math.floor(math.log10(most))
         km = max(step * power for step in (1, 2, 5) if step * power <= most or step == 1)
         return round(km * units_per_km), f"{wording.figure(km)} km"
@@ -140,8 +142,10 @@ def _of_areas(findings: Findings, canvas: Canvas, shown: Shown) -> PageMap:
     for cluster in np.flatnonzero(~shapely.is_empty(territories)):
         largest = max(shapely.get_parts(territories[cluster]), key=shapely.area)
         middles[cluster] = shapely.get_coordinates(shapely.maximum_inscribed_circle(largest, canvas.letter / 2))[0]
-    names = _names(middles, findings.scorecard.clusters, canvas)
-    return PageMap(canvas.width, project.height, True, colours, fills, "".join(outlines), spots, names, project.scale())
+    names = _names(middles, findings.scorecard.clusters, project)
+    return PageMap(
+        project.width, project.height, True, colours, fills, "".join(outlines), spots, names, project.scale()
+    )
 
 
 def _of_points(findings: Findings, canvas: Canvas, shown: Shown) -> PageMap:
@@ -161,14 +165,14 @@ def _of_points(findings: Findings, canvas: Canvas, shown: Shown) -> PageMap:
         paths[label].append(_path(project(corners)) + "z")
     middles = project(maps.inner_rows(places, drawn.labels, k))
     return PageMap(
-        width=canvas.width,
+        width=project.width,
         height=project.height,
         of_areas=False,
         colours=colours,
         fills=list(zip(colours, map("".join, paths), strict=True)),
         borders="".join(map(_path, project(cells.borders))),
         spots=_spots(findings, drawn.rows, drawn.labels, project(places), [""] * len(places), shown),
-        names=_names(middles - (0, 1.5 * canvas.letter), findings.scorecard.clusters, canvas),
+        names=_names(middles - (0, 1.5 * canvas.letter), findings.scorecard.clusters, project),
         scale=project.scale(),
         sites=np.rint(project(sites)).astype(int).tolist(),
         radius=int(np.clip(200 / math.sqrt(len(places)), 5, 16)),
@@ -222,7 +226,9 @@ def _written(value: Any) -> str:
     )
 
 
-def _names(middles: np.ndarray, clusters: Sequence[Any], canvas: Canvas) -> list[tuple[int, int, str]]:
-    names = [wording.shortened(cluster, 20) for cluster in clusters]
-    clearance = np.array([canvas.letter * (max(map(len, names)) + 0.5), 2 * canvas.letter])
-    return [(round(middles[j, 0]), round(middles[j, 1]), names[j]) for j in style.uncrowded(middles, clearance)]
+def _names(middles: np.ndarray, clusters: Sequence[Any], project: _Projection) -> list[tuple[int, int, str]]:
+    """Each name at its cluster's middle, or as near as it can be without leaving the picture."""
+    names, letter = [wording.shortened(cluster, 20) for cluster in clusters], project.canvas.letter
+    boxes = np.array([(letter * (len(name) + 0.5), 2 * letter) for name in names])
+    places = np.clip(middles, boxes / 2, (project.width, project.height) - boxes / 2)
+    return [(round(places[j, 0]), round(places[j, 1]), names[j]) for j in style.uncrowded(places, boxes)]

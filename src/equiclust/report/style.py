@@ -68,15 +68,18 @@ def legend(figure: Figure) -> None:
 def mark_left_out(axes: Axes, places: np.ndarray, size: float) -> bool:
     """Draw the rows that are in no cluster as crosses, and say whether there were any."""
     if len(places):
-        axes.scatter(*places.T, s=size, c=LEFT_OUT_INK, marker="x", linewidths=1, label="left out", zorder=3)
+        axes.scatter(
+            places[:, 0], places[:, 1], s=size, c=LEFT_OUT_INK, marker="x", linewidths=1, label="left out", zorder=3
+        )
     return bool(len(places))
 
 
-def uncrowded(middles: np.ndarray, clearance: np.ndarray) -> list[int]:
-    """The clusters whose names can be written: those with a middle that is clear of every earlier one's, in x or y."""
+def uncrowded(middles: np.ndarray, boxes: np.ndarray) -> list[int]:
+    """The clusters whose names can be written: each has a middle, and its box (width, height) covers no other."""
     kept: list[int] = []
     for cluster in np.flatnonzero(~np.isnan(middles[:, 0])).tolist():
-        if not (np.abs(middles[kept] - middles[cluster]) <= clearance).all(axis=1).any():
+        overlaps = 2 * np.abs(middles[kept] - middles[cluster]) <= boxes[kept] + boxes[cluster]
+        if not overlaps.all(axis=1).any():
             kept.append(cluster)
     return kept
 
@@ -84,9 +87,9 @@ def uncrowded(middles: np.ndarray, clearance: np.ndarray) -> list[int]:
 def name_places(axes: Axes, middles: np.ndarray, clusters: Sequence[Any], inks: np.ndarray) -> None:
     """Write each cluster's name at its middle, unless it has none or the name would cover another."""
     names = [label(cluster, 16) for cluster in clusters]
-    # The longest name's box, as parts of the plot's width and height.
-    box_size = (0.016 + 0.011 * max(map(len, names)), 0.042)
-    for cluster in uncrowded(middles, np.array(axes.dataLim.size) * box_size):
+    # Each name's box, as parts of the plot's width and height.
+    boxes = np.array([(0.016 + 0.011 * len(name), 0.042) for name in names])
+    for cluster in uncrowded(middles, boxes * axes.dataLim.size):
         (x, y), ink = middles[cluster], inks[cluster]
         box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": ink, "linewidth": 1.5}
         axes.text(x, y, names[cluster], ha="center", va="center", fontsize=9, bbox=box)

@@ -137,7 +137,8 @@ def joined_gauges(scorecard: Scorecard) -> list[Gauge]:
     return [Gauge.joined(own) for own in alike.values()]
 
 
-def _range(lower: float, upper: float, form: Form) -> str:
+def _range(bounds: np.ndarray, form: Form) -> str:
+    lower, upper = bounds
     if np.isnan(lower):
         return "" if np.isnan(upper) else f"at most {form(upper)}"
     if np.isnan(upper):
@@ -160,7 +161,7 @@ def _aligned(texts: Sequence[str]) -> list[str]:
 def _bounded(topic: str, heading: str, gauge: Gauge, k: int) -> Column:
     *texts, overall = _aligned([wording.reading(gauge, value) for value in (*gauge.values[:k], gauge.overall)])
     common = np.array_equal(gauge.bounds, np.broadcast_to(gauge.bounds[:, :1], gauge.bounds.shape), equal_nan=True)
-    notes = [_range(*bounds, wording.bound) for bounds in gauge.bounds.T[:k]]
+    notes = [_range(bounds, wording.bound) for bounds in gauge.bounds.T[:k]]
     cells = [
         Cell(text, state, "" if common else note)
         for text, state, note in zip(texts, _states(gauge.held[:k], gauge.violated[:k]), notes, strict=True)
@@ -212,7 +213,7 @@ def _share(scorecard: Scorecard, group: int, k: int) -> Column:
     shares = scorecard.counts[:k, group] / np.where(sizes[:k] > 0, sizes[:k], np.nan)
     cells = [Cell(wording.percent(share), state) for share, state in zip(shares, states, strict=True)]
     overall = scorecard.counts[:, group].sum() / (sizes.sum() or np.nan)
-    allowed = _range(*scorecard.share_bounds[:, group], wording.percent)
+    allowed = _range(scorecard.share_bounds[:, group], wording.percent)
     return Column(f"share by {column}", str(value), cells, wording.percent(overall), "", allowed)
 
 
