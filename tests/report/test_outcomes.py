@@ -150,6 +150,7 @@ def test_a_gap_says_which_rules_its_bound_leaves_out(audited, rule, unseen):
     scorecard = audited([0, 0, 1, 1], [rule], attributes=COLUMNS).scorecard
     wide, closed = (wording.gap(Costs(CostMeasure("means"), 10.0, gap), scorecard) for gap in (0.3, 0.0))
     assert ("does not mean a poor result" in wide) == unseen and "poor" not in closed
+    assert ("poor" in wording.proof(Costs(CostMeasure("means"), 10.0, 0.0, guarantee=1.5), scorecard)) == unseen
 
 
 def test_a_cost_with_rows_left_out_has_no_price_of_the_rules(audited):

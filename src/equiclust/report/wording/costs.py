@@ -67,12 +67,17 @@ def _unseen_by_bounds(constraint: Constraint) -> str | None:
     return names.get(type(inner))
 
 
-def gap(costs: Costs, scorecard: Scorecard) -> str:
-    text = f"within {proven_percent(costs.gap)} of the best assignment to these centres."
+def _caveat(width: float, scorecard: Scorecard, verb: str) -> str:
+    """A sentence to follow a bound that is `width` from the result, if the bound ignores some of the rules."""
     unseen = dict.fromkeys(filter(None, map(_unseen_by_bounds, scorecard.constraints)))
-    if not unseen or costs.gap <= MENTIONS.closed_gap:
-        return text
-    return f"{text} This bound leaves out {' and '.join(unseen)}, so a wide gap does not mean a poor result."
+    if not unseen or width <= MENTIONS.closed_gap:
+        return ""
+    return f" This bound {verb} {' and '.join(unseen)}, so a wide gap does not mean a poor result."
+
+
+def gap(costs: Costs, scorecard: Scorecard) -> str:
+    caveat = _caveat(costs.gap, scorecard, "leaves out")
+    return f"within {proven_percent(costs.gap)} of the best assignment to these centres.{caveat}"
 
 
 def price(findings: Findings) -> str:
@@ -88,15 +93,14 @@ def price(findings: Findings) -> str:
     return f"more than {other}." if costs.price is None else f"{costs.price:,.2%} above {other}."
 
 
-def proof(costs: Costs) -> str:
+def proof(costs: Costs, scorecard: Scorecard) -> str:
     if costs.guarantee is None:
         return "nothing about other centres: the lower bound found was 0."
-    floor = (
-        ""
-        if not costs.lower_bound
-        else f" None that meets the rules costs less than about {amount(costs.lower_bound, costs.measure)}."
-    )
-    return f"within {proven_percent(costs.guarantee - 1)} of the best possible clustering.{floor}"
+    text = f"within {proven_percent(costs.guarantee - 1)} of the best possible clustering."
+    if costs.lower_bound:
+        text += f" None that meets the rules costs less than about {amount(costs.lower_bound, costs.measure)}."
+    # Some of the bounds for any centres know of some pairs.
+    return text + _caveat(costs.guarantee - 1, scorecard, "may leave out")
 
 
 def price_title(on_groups: bool) -> str:
@@ -158,5 +162,5 @@ def cost_lines(findings: Findings) -> dict[str, str]:
     if findings.burdens and scorecard.constraints:
         found["Not at the nearest centre"] = moved(findings)
     if costs.certified:
-        found["Proved"] = proof(costs)
+        found["Proved"] = proof(costs, scorecard)
     return found
