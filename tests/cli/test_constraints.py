@@ -95,7 +95,7 @@ def test_who_is_moved(run, orders):
     [
         ("--total kgs:5%", 2, "--total: in.csv has no column 'kgs'. Did you mean 'kg'?"),
         ("--total sex:5%", 2, "Column 'sex' should hold numbers, but row 1"),
-        ("--mean gaps:1", 2, "column 'gaps' has 1 missing value, the first on row 3"),
+        ("--mean gaps:1 --total gaps:5%", 2, "column 'gaps' has 1 missing value, the first on row 3"),
         ("--total kg", 2, "as in kg:..1200"),
         ("--total kg:1200", 2, "Write kg:..1200 for at most"),
         ("--total kg:9..3", 2, "--total kg:9..3: min (9) is above max (3)"),

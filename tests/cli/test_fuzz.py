@@ -120,7 +120,10 @@ FLAGS = {
     ),
     **dict.fromkeys(["--min-share", "--max-share", "--radius", "--header-row", "--skip-footer"], NUMBERS),
     **dict.fromkeys(["--protect", "--weight", "--chromatic", "--even", "--together", "--id", "--coordinates"], COLUMNS),
-    **dict.fromkeys(["--total", "--mean"], BOUNDS),
+    **dict.fromkeys(["--total", "--mean", "--center-counts"], BOUNDS),
+    **dict.fromkeys(["--pin", "--keep", "--names", "--with-one-of", "--together-with", "--apart-from"], COLUMNS),
+    **dict.fromkeys(["--leave-out", "--parts"], NUMBERS),
+    "--soft": ("all", "all=2", "size", "=", "total:x=-1", ""),
     **dict.fromkeys(["--constraints", "--apart-pairs", "--together-pairs", "--neighbors"], FILES),
     **dict.fromkeys(
         ["--separator", "--encoding", "--decimal", "--format", "--missing", "--sheet"], ("", "x", "hex", "csv", "drop")
@@ -129,7 +132,8 @@ FLAGS = {
 }
 FIT_FLAGS = {
     **dict.fromkeys(["-k", "--effort", "--epsilon", "--coreset-size", "--memory-limit"], NUMBERS),
-    **dict.fromkeys(["--features", "--categorical", "--column"], COLUMNS),
+    **dict.fromkeys(["--opening-cost", "--leave-out-price", "--keep-price"], NUMBERS),
+    **dict.fromkeys(["--features", "--categorical", "--column", "--alike"], COLUMNS),
     **dict.fromkeys(["--candidates", "--distances", "--fixed"], FILES + NUMBERS[:4]),
     **dict.fromkeys(["--allow-empty", "--explain", "--medoids"], (None,)),
 }

@@ -25,6 +25,7 @@ from equiclust.cli.method import Method
 from equiclust.cli.outputs import Outputs
 from equiclust.cli.resources import Resources, cut_into_chunks, in_chunks, needs_memory
 from equiclust.cli.rules import Rule
+from equiclust.cli.softening import Softening
 from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, cutting, prepare, read_table
 
 FAIR = [Rule("proportional", {"tolerance": 0.1})]
@@ -60,7 +61,7 @@ def run(source, output=None, columns=COLUMNS, read=None, resources=None, stage=l
     with cut_into_chunks(str(source), read, resources or Resources(), None, outputs.output, say) as chunks:
         data = load(chunks, read, columns, rules, say, check=outputs.check_table)
         table = outputs.plan_table(data, say)
-        model = _fitted(data, 3, rules, method, say)
+        model = _fitted(data, 3, rules, Softening(), method, say)
         profile = Clustered(data, model, model.assignment_).findings(None, None, plotted=True).profile
         found = SimpleNamespace(recipe=data.recipe, n_chunks=len(chunks.chunks), profile=profile)
         chunks.check_unchanged()

@@ -1,24 +1,28 @@
 """From rules as the user wrote them to the engine's constraints, for the columns, groups and rows of one table."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
-import numpy as np
-
-from equiclust._words import counted
-from equiclust.cli.constraints import ADJACENT, kind_of
-from equiclust.cli.maps.places import Places, is_map
+from equiclust.cli import named_rows
+from equiclust.cli.constraints import kind_of
+from equiclust.cli.kinds import Kind
 from equiclust.cli.messages import Messages
-from equiclust.cli.row_ids import RowIds, listed_pairs, read_pairs
+from equiclust.cli.naming import Naming
+from equiclust.cli.pairing import PairFinder
+from equiclust.cli.row_ids import RowIds
 from equiclust.cli.rules import Rule
+from equiclust.cli.site_columns import SiteColumns
+from equiclust.cli.softening import Softening, offer_for
 from equiclust.cli.tables import Extras, PrepareOptions, Recipe, Table
-from equiclust.cli.tables.choosing import choose_protected
+from equiclust.cli.tables.choosing import choose_protected, split_names
 from equiclust.cli.tables.recipe import MAX_GROUPS, Protected
 from equiclust.cli.tables.storing import StoredRows
 from equiclust.cli.tables.table import fold, listing
 from equiclust.constraints.base import Constraint
 from equiclust.constraints.groups import GroupName, suggestion
+from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.report.units import EARTH_RADIUS_KM
 
 MAX_CLASSES = 20_000
@@ -85,26 +89,35 @@ class _Names:
         return found[0]
 
 
-def attributes_for(rules: Sequence[Rule], extras: Extras) -> Extras:
+def attributes_for(rules: Sequence[Rule], extras: Extras, table: Table) -> Extras:
     """The extras, with the columns that the rules name."""
-    amounts, keys = dict(extras.amounts), dict(extras.keys)
     for rule in rules:
-        for named, setting in ((amounts, rule.kind.amounts), (keys, rule.kind.keys)):
-            if (column := rule.settings.get(setting or "")) is not None:
-                named[str(column)] = rule.title
-    return replace(extras, amounts=amounts, keys=keys)
+        extras = _with_columns(extras, rule.kind, rule.settings, rule.title)
+        cells = split_names(table, rule.named_in)
+        if rule.kind.clusters:
+            cells.append(str(rule.settings[rule.kind.clusters]))
+        extras = replace(extras, others={**extras.others, **dict.fromkeys(cells, rule.title)})
+    return extras
 
 
 def attributes_of(constraints: Sequence[Constraint]) -> Extras:
-    """The columns that a saved model's constraints name."""
-    amounts: dict[str, str] = {}
-    keys: dict[str, str] = {}
+    """The columns that a saved model's constraints need."""
+    extras = Extras()
     for constraint in constraints:
-        kind = kind_of(constraint)
-        for named, setting in ((amounts, kind.amounts), (keys, kind.keys)):
-            if (column := getattr(constraint, setting or "", None)) is not None:
-                named[column] = "The model needs a column"
-    return Extras(amounts=amounts, keys=keys)
+        extras = _with_columns(extras, kind_of(constraint), vars(unwrapped(constraint)), "The model needs a column")
+    return extras
+
+
+def _with_columns(extras: Extras, kind: Kind, settings: Mapping[str, Any], asker: str) -> Extras:
+    """A column of amounts may have blanks only if every rule that reads it skips them."""
+    if (column := settings.get(kind.keys or "")) is not None:
+        extras = replace(extras, keys={**extras.keys, str(column): asker})
+    if (column := settings.get(kind.amounts or "")) is None:
+        return extras
+    name = str(column)
+    skips = settings.get("skip_missing") and (name in extras.optional or name not in extras.amounts)
+    optional = extras.optional | {name} if skips else extras.optional - {name}
+    return replace(extras, amounts={**extras.amounts, name: asker}, optional=optional)
 
 
 def in_kilometres(constraint: Constraint) -> Constraint:
@@ -112,6 +125,8 @@ def in_kilometres(constraint: Constraint) -> Constraint:
     setting = kind_of(constraint).distance
     if setting is None:
         return constraint
+    if isinstance(constraint, Soft):
+        return replace(constraint, rule=in_kilometres(constraint.rule))
     return replace(constraint, **{setting: float(f"{getattr(constraint, setting) * EARTH_RADIUS_KM:.15g}")})
 
 
@@ -122,6 +137,9 @@ class Binder:
     Attributes:
         brought: the columns that are protected only for a rule's sake.
         named_features: whether the user listed the features.
+        sites: what rules can read about the sites.
+        naming: the clusters' names, as far as they are known before the search.
+        cost_unit: one unit of the engine's cost, in the units that users see.
     """
 
     rows: StoredRows
@@ -129,14 +147,17 @@ class Binder:
     ids: RowIds | None
     say: Messages
     named_features: bool
+    sites: SiteColumns = field(default_factory=SiteColumns)
+    naming: Naming = field(default_factory=Naming)
+    cost_unit: float = 1.0
 
-    def bind(self, rules: Sequence[Rule]) -> list[Constraint]:
+    def bind(self, rules: Sequence[Rule], softening: Softening, *, default_tolerance: bool = True) -> list[Constraint]:
         """A rule that names no column applies to those of --protect, apart from any colours.
 
-        If no rule is about those columns, they get the default tolerance.
+        If no rule is about those columns, they get the default tolerance, if that is wanted.
         """
         names = _Names(self.rows.classes.names if self.rows.classes else ())
-        self.say.notices(notice for rule in rules for notice in rule.notices())
+        self.say.notices(notice for rule in rules for notice in self._notices(rule))
         rules = [rule for rule in rules if not self._has_only_blanks(rule, names)]
         apart = set(self.brought)
         for rule in rules:
@@ -144,20 +165,50 @@ class Binder:
                 apart.update(self._columns(rule, names) or names.groups)
         usual = [column for column in names.groups if column not in apart]
         self._check_counts(names, usual)
-        if usual and not any(self._is_about(rule, usual, names) for rule in rules):
+        if default_tolerance and usual and not any(self._is_about(rule, usual, names) for rule in rules):
             rules = [Rule("proportional", {"tolerance": DEFAULT_TOLERANCE}), *rules]
-        return [rule.build(self._settings(rule, names, usual)) for rule in rules]
+        rules = softening.of_rules(rules)
+        constraints = [rule.build(self._settings(rule, names, usual), self.cost_unit) for rule in rules]
+        offer_for(constraints, rules)
+        return constraints
 
-    def adapt(self, constraints: Sequence[Constraint]) -> list[Constraint]:
-        """A saved model's constraints for these rows. A column of colours that is blank throughout binds nothing."""
+    def _notices(self, rule: Rule) -> list[str]:
+        notices = rule.notices()
+        if rule.kind.keys and rule.kind.keys in rule.settings:
+            notices += named_rows.notices_of_ids(self.rows, str(rule.settings[rule.kind.keys]), rule.title)
+        listed = any(isinstance(rule.settings.get(side), list) for side in rule.kind.site_amounts)
+        if listed and self.sites.offered:
+            flag = rule.title if rule.source or not rule.kind.amounts else f"--{rule.name} {rule.settings['column']}"
+            notices.append(
+                f"The bounds of {flag} go to the clusters in turn, whichever sites they get. For bounds that follow "
+                f"the sites, put them in a column of {self.sites.source} and give its name, as in --max-size seats."
+            )
+        return notices
+
+    def _part_of_all(self, fraction: float) -> float:
+        """A fraction of all the weight, or of all the rows, which are then rounded down to whole ones."""
+        weight = float(f"{fraction * self.rows.survey.weight:.12g}")
+        return weight if self.rows.weights is not None else math.floor(weight)
+
+    def adapt(self, constraints: Sequence[Constraint], left_out_share: float | None) -> list[Constraint]:
+        """A saved model's constraints for these rows.
+
+        A column of colours that is blank throughout binds nothing, and neither does one of pins that the rows lack.
+        """
         present = self.rows.classes.columns if self.rows.classes else {}
         blank = set(self.rows.survey.recipe.colours) - set(present)
         adapted: list[Any] = []
         for constraint in constraints:
-            if not (blank and kind_of(constraint).colours):
+            kind, rule = kind_of(constraint), cast(Any, unwrapped(constraint))
+            if kind.clusters and getattr(rule, kind.clusters) not in self.naming.pins:
+                continue
+            if kind.weight and left_out_share is not None:
+                adapted.append(replace(rule, **{kind.weight: self._part_of_all(left_out_share)}))
+            elif not (blank and kind.colours):
                 adapted.append(constraint)
-            elif columns := [each for each in getattr(constraint, "columns", None) or present if each not in blank]:
-                adapted.append(replace(cast(Any, constraint), columns=columns))
+            elif columns := [each for each in rule.columns or present if each not in blank]:
+                rule = replace(rule, columns=columns)
+                adapted.append(replace(constraint, rule=rule) if isinstance(constraint, Soft) else rule)
         return adapted
 
     def check_classes(self) -> None:
@@ -197,64 +248,36 @@ class Binder:
     def _settings(self, rule: Rule, names: _Names, usual: list[str]) -> dict[str, Any]:
         kind = rule.kind
         settings = self._on_groups(rule, names, usual) if kind.on_groups else dict(rule.settings)
-        for setting in (kind.amounts, kind.keys):
+        for setting in (kind.amounts, kind.keys, kind.clusters):
             if setting in settings:
                 settings[setting] = str(settings[setting])
-        if kind.pairs == "neighbors":
-            settings[kind.pairs] = self._neighbors(rule)
-        elif kind.pairs in settings:
-            settings[kind.pairs] = self._pairs(rule, settings[kind.pairs], rule.title)
+        if kind.pairs and settings.keys() & {kind.pairs, "named_in"}:
+            settings[kind.pairs] = PairFinder(self.rows, self.ids, self.say, self.named_features).of(rule)
+        if kind.weight and rule.percentage is not None:
+            settings[kind.weight] = self._part_of_all(rule.percentage)
+        if kind.cost and isinstance(cost := settings.get(kind.cost), int | float) and self.cost_unit != 1:
+            settings[kind.cost] = cost / self.cost_unit
+        settings |= self.sites.settings_of(rule, self.cost_unit)
+        for key, unbounded in kind.by_cluster.items():
+            if not isinstance(by_name := settings.get(key), Mapping):
+                continue
+            if self.naming.by_sites and unbounded is not None:
+                settings[key] = self.sites.column_of(by_name, unbounded, f"{key} of {rule.typed or rule.title}")
+            else:
+                settings[key] = self.naming.in_order(by_name, unbounded, rule.title)
         if kind.distance in settings and self.rows.survey.recipe.coordinates:
             settings[kind.distance] /= EARTH_RADIUS_KM
         return settings
 
-    def _pairs(self, rule: Rule, given: object, asker: str) -> np.ndarray:
-        """The pairs of rows in a file, or in a TOML file's list."""
-        if self.ids is None:
-            raise ValueError(f"{asker} names rows by their ids. Say which column holds them, with --id COLUMN.")
-        encoding = self.ids.table.options.encoding
-        listed = read_pairs(rule.path_of(given), encoding) if isinstance(given, str) else listed_pairs(given, asker)
-        pairs, notices = self.ids.pairs(listed)
-        self.say.notices([*listed.notices, *notices])
-        return pairs
-
-    def _neighbors(self, rule: Rule) -> np.ndarray:
-        """The rows that are adjacent or listed as neighbours, and then the bridges."""
-        given, contiguity = rule.settings["neighbors"], rule.settings.get("contiguity")
-        flag = f"{rule.title}: contiguity" if rule.source else "--contiguity"
-        if contiguity not in (None, "edge", "corner"):
-            raise ValueError(f"{flag} takes edge or corner, not {contiguity!r}.")
-        places = self._places(rule.title) if given is ADJACENT else None
-        if contiguity is not None and (places is None or places.areas is None):
-            self.say.notices([f"{flag} has no effect, since these neighbours do not come from polygons."])
-        pairs = places.neighbors(corners=contiguity != "edge") if places else self._pairs(rule, given, rule.title)
-        asker = rule.title if rule.source else "--bridges"
-        pairs = np.vstack([pairs, *(self._pairs(rule, each, asker) for each in rule.bridges if each != "nearest")])
-        if "nearest" not in rule.bridges:
-            return pairs
-        added = (places or self._places("--bridges nearest")).bridges(pairs)
-        name = self.ids.name if self.ids else self.rows.where
-        named = "; ".join(f"{name(first)} and {name(second)}" for first, second in added.tolist())
-        outcome = f"added {counted(len(added), 'pair')} of neighbours: {named}" if named else "found no island to join"
-        self.say.notices([f"--bridges nearest {outcome}."])
-        return np.vstack([pairs, added])
-
-    def _places(self, asker: str) -> Places:
-        places = Places.of(self.rows, asker, named_features=self.named_features)
-        if self.rows.survey.head.layer is None and not is_map(self.rows):
-            axes = listing(self.rows.survey.recipe.feature_names)
-            self.say.notices([f"{asker} reads {axes} as places on a plane. For degrees, give --coordinates LAT,LON."])
-        return places
-
     def _on_groups(self, rule: Rule, names: _Names, usual: list[str]) -> dict[str, Any]:
         if not names.groups:
-            raise ValueError(f"The {rule.name} constraint needs groups. Name their columns with --protect.")
+            raise ValueError(f"{rule.title} needs groups. Name their columns with --protect.")
         settings = dict(rule.settings)
         narrowed = not rule.kind.colours and 0 < len(usual) < len(names.groups)
         if rule.columns:
-            settings["columns"] = self._columns(rule, names)
-        elif narrowed and hasattr(rule.build(settings), "columns"):
-            settings["columns"] = usual
+            settings[rule.kind.group_columns] = self._columns(rule, names)
+        elif narrowed and hasattr(unwrapped(rule.build(settings)), rule.kind.group_columns):
+            settings[rule.kind.group_columns] = usual
         if rule.name == "proportional":
             tolerance = settings.get("tolerance", DEFAULT_TOLERANCE)
             if isinstance(tolerance, Mapping):

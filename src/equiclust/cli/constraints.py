@@ -2,110 +2,27 @@
 
 An entry is a function from the constraint's flags to the constraints that they ask for. For each, it yields the flags
 as they were typed, which messages quote, and the settings. `@kind` names the Python class, which also gives the
-constraint its table in a TOML file, and says what its settings refer to.
+constraint its table in a TOML file, and says what its settings refer to (see `kinds.py`).
 """
 
 import math
 import re
-import shlex
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from fractions import Fraction
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 from equiclust.cli.declaring import Text, Texts, option
+from equiclust.cli.flag_values import is_name, number, on_column, per_cluster, price, typed
+from equiclust.cli.kinds import KINDS, Kind, kind
+from equiclust.cli.kinds import Settings as _Settings
 
-_Settings = Iterator[tuple[str, dict[str, Any]]]
-_flag = partial(option, "Constraints")
-
-
-@dataclass(frozen=True)
-class Kind:
-    """What the command line has to know of a constraint.
-
-    Attributes:
-        name: its class in `equiclust`. In lower case, its table in a TOML file.
-        flags: its entry.
-        on_groups: whether it is about the groups of protected columns.
-        by_group: its settings that may have a value for each group.
-        protects: whether the `columns` that it names become protected ones, if they are not.
-        colours: whether those may have any number of values. Other constraints then leave them alone.
-        amounts: its setting that names a column of numbers, and `keys` one that names a column of any values.
-        pairs: its setting that holds pairs of rows. Users give a file of them, or in TOML a list.
-        distance: its setting that is a distance, which users give in kilometres for places on the Earth.
-        defaults: settings that users may leave out, though the class needs them.
-        own: settings that the command line acts on itself, and the class does not take.
-        needs_memory: whether it needs the whole table in memory.
-    """
-
-    name: str
-    flags: Callable[..., _Settings]
-    on_groups: bool = False
-    by_group: tuple[str, ...] = ()
-    protects: bool = False
-    colours: bool = False
-    amounts: str | None = None
-    keys: str | None = None
-    pairs: str | None = None
-    distance: str | None = None
-    defaults: Mapping[str, Any] = field(default_factory=dict)
-    own: tuple[str, ...] = ()
-    needs_memory: bool = False
-
-
-KINDS: dict[str, Kind] = {}
+_flag, _wish, _site = (partial(option, panel) for panel in ("Constraints", "Soft rules and old plans", "Sites"))
 # In place of pairs: the rows whose places or shapes are next to each other.
 ADJACENT = object()
 
 
-def kind(name: str, **facts: Any) -> Callable[[Callable[..., _Settings]], Kind]:
-    return lambda entry: KINDS.setdefault(name.lower(), Kind(name, entry, **facts))
-
-
 def kind_of(constraint: object) -> Kind:
-    return KINDS[type(constraint).__name__.lower()]
-
-
-def typed(flag: str, *values: str | None) -> str:
-    """A flag as it was typed, once for each value that was given. A value that ends in a dot is put in quotes."""
-    quoted = (shlex.quote(each) for each in values if each is not None)
-    shown = (f"'{each}'" if each.endswith(".") else each for each in quoted)
-    return " ".join(f"{flag} {each}" for each in shown)
-
-
-def number(text: str, flag: str) -> int | float:
-    """A number written as 0.1, 10% or 1/3."""
-    try:
-        if re.search(r"[eE][-+]?0*[1-9]\d{3}", text):  # An exact fraction with such an exponent would exhaust memory.
-            raise OverflowError
-        value = Fraction(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
-        return int(value) if value.denominator == 1 and math.isfinite(value) else float(value)
-    except (ValueError, ZeroDivisionError, OverflowError):
-        raise ValueError(f"{flag} takes a number, such as 0.25, 25% or 1/4, and not {text!r}.") from None
-
-
-def _per_cluster(text: str | None, flag: str) -> Any:
-    """One number, or one for each cluster."""
-    if text is None:
-        return None
-    if re.search(r",0\d", text):
-        raise ValueError(f"{flag}: commas separate the bounds of clusters. Write {text} without thousands separators.")
-    if "%" in text:
-        raise ValueError(f"{flag} takes amounts here, and not percentages, so it cannot be {text}.")
-    bounds = [number(each, flag) for each in text.split(",")]
-    return bounds if len(bounds) > 1 else bounds[0]
-
-
-def _on_column(entry: str, flag: str, relative: str, forms: str) -> dict[str, Any]:
-    """The settings for COLUMN:LEAST..MOST, of which either side may be left out, or for COLUMN:`relative`."""
-    column, _, bounds = entry.rpartition(":")
-    if not column.strip() or bounds.strip() in ("", "..") or "..." in bounds:
-        raise ValueError(f"{flag} takes a column, a colon and its bounds, as in {forms}, and not {entry!r}.")
-    if ".." not in bounds:
-        return {"column": column, relative: number(bounds, flag)}
-    least, _, most = bounds.partition("..")
-    return {"column": column, "min": _per_cluster(least or None, flag), "max": _per_cluster(most or None, flag)}
+    """The kind of a constraint, or of the rule inside a soft one."""
+    return KINDS[type(getattr(constraint, "rule", constraint)).__name__.lower()]
 
 
 @kind("Proportional", on_groups=True)
@@ -171,7 +88,7 @@ def _chromatic(
         yield typed("--chromatic", *chromatic), {"columns": list(chromatic)}
 
 
-@kind("Even", on_groups=True, protects=True)
+@kind("Even", on_groups=True, protects=True, by_cluster={"parts": None})
 def _even(
     even: Annotated[
         Texts, _flag("--even", "A,B", "Spread each group of these columns as evenly as rows allow.")
@@ -193,12 +110,12 @@ def _linear() -> _Settings:
     yield from ()
 
 
-@kind("Size")
+@kind("Size", by_cluster={"min": 0, "max": math.inf, "parts": None}, site_amounts=("min", "max"))
 def _size(
     min_size: Annotated[
         Text, _flag("--min-size", "N", "Least rows (or weight) in a cluster, or one each: 5,5,9.")
     ] = None,
-    max_size: Annotated[Text, _flag("--max-size", "N", "Most rows (or weight) in a cluster, or one each.")] = None,
+    max_size: Annotated[Text, _flag("--max-size", "N", "The most, likewise, or a column of --candidates.")] = None,
     equal_size: Annotated[bool, _flag("--equal-size", None, "Make the sizes as equal as whole rows allow.")] = False,
     size_tolerance: Annotated[
         Text, _flag("--size-tolerance", "T", "Keep each size within this fraction of the rows ÷ k, such as 5%.")
@@ -206,7 +123,7 @@ def _size(
 ) -> _Settings:
     if min_size is not None or max_size is not None:
         flags = f"{typed('--min-size', min_size)} {typed('--max-size', max_size)}".strip()
-        yield flags, {"min": _per_cluster(min_size, "--min-size"), "max": _per_cluster(max_size, "--max-size")}
+        yield flags, {"min": per_cluster(min_size, "--min-size"), "max": per_cluster(max_size, "--max-size")}
     if equal_size and size_tolerance is not None:
         raise ValueError("--equal-size is --size-tolerance 0. Give one of them.")
     if equal_size:
@@ -215,7 +132,12 @@ def _size(
         yield typed("--size-tolerance", size_tolerance), {"tolerance": number(size_tolerance, "--size-tolerance")}
 
 
-@kind("Total", amounts="column")
+@kind(
+    "Total",
+    amounts="column",
+    by_cluster={"min": -math.inf, "max": math.inf, "parts": None},
+    site_amounts=("min", "max"),
+)
 def _total(
     total: Annotated[
         Texts,
@@ -225,7 +147,7 @@ def _total(
     ] = None,
 ) -> _Settings:
     for entry in total or ():
-        settings = _on_column(entry, "--total", "tolerance", "kg:..1200, kg:800..1200 or clients:5%")
+        settings = on_column(entry, "--total", "tolerance", "kg:..1200, kg:800..1200 or clients:5%")
         if settings.get("tolerance", 0) >= 1 and "%" not in entry.rpartition(":")[2]:
             column, _, bound = entry.rpartition(":")
             raise ValueError(
@@ -234,7 +156,7 @@ def _total(
         yield typed("--total", entry), settings
 
 
-@kind("Mean", amounts="column")
+@kind("Mean", amounts="column", defaults={"skip_missing": True})
 def _mean(
     mean: Annotated[
         Texts,
@@ -246,25 +168,44 @@ def _mean(
     for entry in mean or ():
         if entry.rstrip().endswith("%"):
             raise ValueError(f"--mean takes the column's own units, as in score:2, and not a percentage: {entry!r}.")
-        yield typed("--mean", entry), _on_column(entry, "--mean", "within", "age:30..40, age:..40 or score:2")
+        yield typed("--mean", entry), on_column(entry, "--mean", "within", "age:30..40, age:..40 or score:2")
 
 
-@kind("Together", keys="column", pairs="pairs", needs_memory=True)
+@kind("Together", keys="column", pairs="pairs", own=("named_in",), needs_memory=True)
 def _together(
     together: Annotated[Texts, _flag("--together", "COLUMN", "Keep rows together that share a value here.")] = None,
     together_pairs: Annotated[
         Texts, _flag("--together-pairs", "FILE", "Keep each pair together. The file has two columns of --id values.")
     ] = None,
+    together_with: Annotated[
+        Texts, _flag("--together-with", "A,B", "Keep each row with all the rows that these columns name by --id.")
+    ] = None,
 ) -> _Settings:
     yield from ((typed("--together", column), {"column": column}) for column in together or ())
     yield from ((typed("--together-pairs", file), {"pairs": file}) for file in together_pairs or ())
+    yield from ((typed("--together-with", columns), {"named_in": columns}) for columns in together_with or ())
 
 
-@kind("Apart", pairs="pairs", needs_memory=True)
+@kind("Apart", pairs="pairs", own=("named_in",), needs_memory=True)
 def _apart(
-    apart_pairs: Annotated[Texts, _flag("--apart-pairs", "FILE", "Keep each pair apart, likewise.")] = None,
+    apart_pairs: Annotated[
+        Texts, _flag("--apart-pairs", "FILE", "Keep each pair apart, as in --together-pairs.")
+    ] = None,
+    apart_from: Annotated[
+        Texts, _flag("--apart-from", "A,B", "Keep each row from all the rows that these columns name by --id.")
+    ] = None,
 ) -> _Settings:
     yield from ((typed("--apart-pairs", file), {"pairs": file}) for file in apart_pairs or ())
+    yield from ((typed("--apart-from", columns), {"named_in": columns}) for columns in apart_from or ())
+
+
+@kind("WithOneOf", pairs="pairs", own=("named_in",), needs_memory=True)
+def _with_one_of(
+    with_one_of: Annotated[
+        Texts, _flag("--with-one-of", "A,B", "Keep each row with at least one row that these columns name by --id.")
+    ] = None,
+) -> _Settings:
+    yield from ((typed("--with-one-of", columns), {"named_in": columns}) for columns in with_one_of or ())
 
 
 @kind("Radius", distance="max", needs_memory=True)
@@ -302,3 +243,81 @@ def _connected(
     elif bridges or contiguity is not None:
         flag = "--bridges" if bridges else "--contiguity"
         raise ValueError(f"{flag} changes the neighbours of --connected. Give --connected too.")
+
+
+@kind("Pin", clusters="column", needs_memory=True)
+def _pin(
+    pin: Annotated[Texts, _wish("--pin", "COLUMN", "Put each row in the cluster named here. A blank is free.")] = None,
+    keep: Annotated[Text, _wish("--keep", "COLUMN", "Change this old plan as little as the rules allow.")] = None,
+    keep_price: Annotated[
+        Text, _wish("--keep-price", "P", "Also change a row's cluster wherever that saves more than P of the cost.")
+    ] = None,
+) -> _Settings:
+    yield from ((typed("--pin", column), {"column": column}) for column in pin or ())
+    if keep is not None:
+        cost = None if keep_price is None else price(keep_price, "--keep-price")
+        yield typed("--keep", keep), {"column": keep, "soft": True, "price": cost}
+    elif keep_price is not None:
+        raise ValueError("--keep-price is the price of a change to an old plan. Name its column with --keep.")
+
+
+@kind("LeaveOut", cost="price", weight="max")
+def _leave_out(
+    leave_out: Annotated[
+        Text, _wish("--leave-out", "N|5%|fewest", "Let so many rows have no cluster, or as few as the rules allow.")
+    ] = None,
+    leave_out_price: Annotated[
+        Text, _wish("--leave-out-price", "P", "Leave a row out wherever that saves more than P of the cost.")
+    ] = None,
+) -> _Settings:
+    settings: dict[str, object] = {}
+    fewest = leave_out is not None and leave_out.strip().lower() == "fewest"
+    if leave_out is not None and not fewest:
+        if is_name(leave_out) or number(leave_out, "--leave-out") < 0:
+            raise ValueError(f"--leave-out takes a number of rows, a percentage or fewest, and not {leave_out!r}.")
+        settings["max"] = leave_out if "%" in leave_out else number(leave_out, "--leave-out")
+    if leave_out_price is not None:
+        if fewest:
+            raise ValueError("--leave-out fewest places every row that it can, at any cost. Give it or a price.")
+        settings["price"] = price(leave_out_price, "--leave-out-price")
+    if settings or fewest:
+        yield f"{typed('--leave-out', leave_out)} {typed('--leave-out-price', leave_out_price)}".strip(), settings
+
+
+@kind("WorstGroup", on_groups=True, group_columns="column")
+def _worst_group(
+    worst_group: Annotated[
+        bool, _flag("--worst-group", None, "Lower the mean cost of the --protect group that is served worst.")
+    ] = False,
+) -> _Settings:
+    if worst_group:
+        yield "--worst-group", {}
+
+
+@kind("OpeningCost", cost="cost", site_amounts=("cost",))
+def _opening_cost(
+    opening_cost: Annotated[
+        Text, _site("--opening-cost", "N|COLUMN", "What each centre in use adds to the cost. Try it with -k auto.")
+    ] = None,
+) -> _Settings:
+    if opening_cost is not None:
+        cost = opening_cost.strip() if is_name(opening_cost) else price(opening_cost, "--opening-cost")
+        yield typed("--opening-cost", opening_cost), {"cost": cost}
+
+
+@kind("CenterCounts", site_keys="column", needs_memory=True)
+def _center_counts(
+    center_counts: Annotated[
+        Texts,
+        _site(
+            "--center-counts", "COLUMN:BOUNDS", "Centres from each group of a column (sex:5..5), or one (sex=F:3..)."
+        ),
+    ] = None,
+) -> _Settings:
+    for entry in center_counts or ():
+        settings = on_column(entry, "--center-counts", "exactly", "sex:5..5, sex:..6 or sex=F:3..")
+        if "exactly" in settings:
+            settings["min"] = settings["max"] = settings.pop("exactly")
+        column, _, group = settings.pop("column").partition("=")
+        bounds = {side: {group: bound} if group else bound for side, bound in settings.items() if bound is not None}
+        yield typed("--center-counts", entry), {"column": column, **bounds}

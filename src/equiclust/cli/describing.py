@@ -18,6 +18,7 @@ from equiclust.constraints.base import Constraint
 from equiclust.constraints.relations import Connected
 from equiclust.estimators.base import FairClusterer
 from equiclust.estimators.burden import Nearness, measure_burden
+from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment
 from equiclust.report.areas import Areas
@@ -27,15 +28,20 @@ from equiclust.report.units import CostMeasure
 
 
 def scorecard_of(
-    data: Dataset, labels: Any, constraints: list[Constraint], k: int | None, allow_empty: bool, distances: Any = None
+    data: Dataset,
+    labels: Any,
+    constraints: list[Constraint],
+    k: int,
+    allow_empty: bool,
+    distances: Any = None,
+    sites: Any = None,
 ) -> Scorecard:
-    """`distances` are those from rows to their centres, as users see them."""
+    """`distances` are those from rows to their centres, as users see them. `sites` has each cluster's site."""
     unit = "km" if data.recipe.coordinates else None
     rules = list(map(in_kilometres, constraints)) if unit else constraints
     with data.naming_rows():
-        found = audit(
-            labels, constraints=rules, n_clusters=k, allow_empty=allow_empty, distances=distances, **data.per_row
-        )
+        given = {"distances": distances, "sites": sites, **data.site_attributes, **data.per_row}
+        found = audit(labels, constraints=rules, n_clusters=k, allow_empty=allow_empty, **given)
     return Scorecard.of(found, unit)
 
 
@@ -65,6 +71,13 @@ def areas_of(data: Dataset) -> Areas | None:
     return Areas.of(shapes_of(table)[data.rows.kept(0)], table.layer.geographic)
 
 
+def profile_of(data: Dataset, labels: Any, k: int, threads: int | None) -> Profile:
+    """Each cluster's means of the features."""
+    weighed = Problem.of(Euclidean(2), data.points, [], k, sample_weight=data.rows.weights).rows
+    with running(threads) as run:
+        return Profile.of(weighed, labels, k, data.points[sampled_rows(len(data))].mean(axis=0), run)
+
+
 class Clustered:
     """A table whose rows have been assigned to a model's centres."""
 
@@ -72,6 +85,14 @@ class Clustered:
         self.data, self.model, self.assignment, self.labels = data, model, assignment, assignment.labels
         self.k, self.measure = len(assignment.counts), CostMeasure.of(model)
         self.has_features = data.points.shape[1] > 0
+
+    @property
+    def sites(self) -> np.ndarray | None:
+        """Each cluster's position among this table's sites. None if it has none, as in `assign`."""
+        if self.data.binder.sites.table is None:
+            return None
+        medoids, columns = self.model.medoid_indices_, self.data.sites
+        return medoids if self.data.matrix is None or columns is None else (medoids[:, None] == columns).argmax(axis=1)
 
     @cached_property
     def _in_space(self) -> tuple[Nearness, Any]:
@@ -86,14 +107,18 @@ class Clustered:
             nearness.space, points, [], self.k, sensitive_features=rows.groups, sample_weight=rows.weights
         )
 
-    def scorecard(self, constraints: list[Constraint], allow_empty: bool, labels: Any = None) -> Scorecard:
-        """`labels` are the same clusters under other numbers."""
+    def scorecard(self, constraints: list[Constraint], allow_empty: bool, numbers: Any = None) -> Scorecard:
+        """`numbers` gives each cluster another number."""
         distances = None
         if any(kind_of(constraint).distance for constraint in constraints):
             nearness, points = self._in_space
-            distances = self.measure.distances(nearness.space.own_costs(points, nearness.centers, self.labels))
-        labels = self.labels if labels is None else labels
-        return scorecard_of(self.data, labels, constraints, self.k, allow_empty, distances)
+            placed = np.maximum(self.labels, 0)  # The audit ignores the distance of a row that is left out.
+            distances = self.measure.distances(nearness.space.own_costs(points, nearness.centers, placed))
+        labels, sites = self.labels, self.sites
+        if numbers is not None:
+            labels = self.data.rows.transformed(numbers.take, labels)
+            sites = None if sites is None else sites[np.argsort(numbers)]
+        return scorecard_of(self.data, labels, constraints, self.k, allow_empty, distances, sites)
 
     def costs(self) -> Costs:
         measure, found = self.measure, self.assignment
@@ -119,10 +144,7 @@ class Clustered:
         drawn = DrawnRows(rows, data.points[rows], own)
         if places.is_map(data.rows):
             return replace(findings, drawn=drawn)
-        weighed = Problem.of(self._problem.space, data.points, [], self.k, sample_weight=data.rows.weights).rows
-        with running(self.model.n_jobs) as run:
-            profile = Profile.of(weighed, self.labels, self.k, drawn.points.mean(axis=0), run)
-        return replace(findings, drawn=drawn, profile=profile)
+        return replace(findings, drawn=drawn, profile=profile_of(data, self.labels, self.k, self.model.n_jobs))
 
     def notices(self, constraints: list[Constraint]) -> list[str]:
         if any(isinstance(constraint, Connected) for constraint in constraints) or not constraints:

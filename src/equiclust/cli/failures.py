@@ -46,11 +46,14 @@ _FLAGS: tuple[tuple[str, Any], ...] = (
     (r"^Radius: max", "--radius"),
     (r"^effort\b", "--effort"),
     (r"\bn_clusters=.auto.", "-k auto"),
+    (r"\bn_clusters=.most.", "-k most"),
+    (r"\bLeaveOut\(\)", "--leave-out fewest"),
     (r"(?<=\d) fixed_centers", " centres in --fixed"),
     (r"\bfixed_centers=?", "--fixed"),
     (r"Raise n_clusters", "Raise -k"),
     (r"Raise effort or time_limit", "Raise --effort or --time-limit"),
-    (r"Size or Total with a min or a max, or Radius", "--min-size, --max-size, --total with a bound, or --radius"),
+    (r"Size or Total with a min or a max", "--min-size, --max-size, --total with a bound"),
+    (r"Radius, or OpeningCost", "--radius, or --opening-cost"),
     (r"\bSize\(\)", "no bound on size"),
     (r"^Proportional: tolerance", "--tolerance"),
     (r"^Shares: lower", "--min-share"),
@@ -76,6 +79,12 @@ _FLAGS: tuple[tuple[str, Any], ...] = (
 
 # For each constraint of the running command, from its `repr` to the ways in which the user wrote it.
 _AS_TYPED: dict[str, list[str]] = {}
+# For each hard rule of the running command, from its `repr` to its name in --soft.
+_SOFT_NAMES: dict[str, str] = {}
+# How the engine's advice on soft rules starts. It ends a message.
+AS_NEAR = " To come as near as possible,"
+# No soft rule would help with these.
+_ABOUT_CENTRES = re.compile(r"is more than the number of rows|candidates are too few|CenterCounts")
 _CLASS_AS_SUBJECT = re.compile(r"\b[A-Z][a-z]+(?= (?:has bounds|pairs|separates|joins|counts every) )")
 _ABOUT_ISLANDS = re.compile(r"\bislands?\b.*\bneighbours?\b|\bneighbours\b.*\bislands\b|no path of neighbours")
 
@@ -86,9 +95,24 @@ def quote_as(constraint: str, typed: str) -> None:
         _AS_TYPED[constraint].append(typed)
 
 
+def offer_soft(constraint: str, name: str) -> None:
+    """Have a refusal suggest `--soft name` if the constraint with this `repr` is in its way."""
+    _SOFT_NAMES[constraint] = name
+
+
+def _soft_advice(message: str) -> str:
+    """For the rules that a refusal names in full, or else by their class. If it names none, any may be at fault."""
+    if not _SOFT_NAMES or _ABOUT_CENTRES.search(message):
+        return ""
+    named = [name for rule, name in _SOFT_NAMES.items() if rule in message]
+    named = named or [name for rule, name in _SOFT_NAMES.items() if re.search(rf"\b{rule.split('(')[0]}\b", message)]
+    names = list(dict.fromkeys(named or _SOFT_NAMES.values()))
+    return f"{AS_NEAR} give --soft {','.join(names) if named or len(names) == 1 else 'all'}."
+
+
 def in_flags(message: str) -> str:
     """One of the engine's messages, with flags where it names constraints or parameters."""
-    for constraint, spellings in _AS_TYPED.items():
+    for constraint, spellings in sorted(_AS_TYPED.items(), key=lambda entry: -len(entry[0])):  # A Soft comes first.
         message = message.replace(constraint, " or ".join(spellings))
     for pattern, flag in _FLAGS:
         message = re.sub(pattern, flag, message)
@@ -102,10 +126,11 @@ def _flags_of_class(found: re.Match[str]) -> str:
 
 def refusal(error: Exception) -> str:
     """Why no clustering was found, with any remedy that only the command line has."""
-    message = in_flags(str(error))
+    cause, _, rules_to_soften = str(error).partition(AS_NEAR)
+    message = in_flags(cause)
     if _ABOUT_ISLANDS.search(message):
         message += " --bridges nearest joins each island to the nearest row, and --bridges FILE adds your own pairs."
-    return message
+    return message + _soft_advice(rules_to_soften or cause)
 
 
 def printable(text: object) -> str:
@@ -122,6 +147,7 @@ def _stop(message: str, code: Exit) -> typer.Exit:
 def reporting_failures() -> Iterator[None]:
     """Turn whatever goes wrong into a message and an exit code. Only a fault of our own gets a traceback."""
     _AS_TYPED.clear()
+    _SOFT_NAMES.clear()
     try:
         yield
     except typer.Exit:

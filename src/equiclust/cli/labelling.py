@@ -18,6 +18,7 @@ from equiclust.cli.tables.storing import StoredRows, reread
 from equiclust.cli.tables.surveying import Survey
 from equiclust.cli.tables.table import Table, TableError, fold, listing
 from equiclust.cli.tables.writing import GEOGRAPHIC, Destination, check_output, format_of, write_tables
+from equiclust.constraints.aims import LEFT_OUT
 
 # Codes with a leading zero or plus, amounts with a sign, and digits that a float would lose.
 _STAYS_TEXT = r"^[+]|^-?0[0-9]|[^0-9.,eE+-]|^-?[0-9]{16}|^[0-9]+[eE][0-9]+$"
@@ -61,6 +62,8 @@ class LabelledOutput:
         typed: whether its format tells numbers from text.
         schema: the types that hold the values of all chunks; None if there is only one.
         overwrite: the flag --overwrite.
+        names: what to write for each cluster, if not its position.
+        summary: the rows of a workbook's second sheet.
     """
 
     path: Destination
@@ -68,6 +71,8 @@ class LabelledOutput:
     typed: bool
     schema: pl.Schema | None
     overwrite: bool
+    names: Sequence[str | int] | None = None
+    summary: Sequence[Sequence[Any]] = ()
 
     @classmethod
     def planned(cls, path: Destination, rows: StoredRows, overwrite: bool = False) -> "LabelledOutput":
@@ -78,6 +83,10 @@ class LabelledOutput:
         typed = kind not in ("csv", "tsv", "txt")
         schema = _common_schema(rows.survey, typed) if len(rows.survey.chunks) > 1 else None
         return cls(path, rows, typed, schema, overwrite)
+
+    @property
+    def is_workbook(self) -> bool:
+        return format_of(self.path)[0] == "excel"
 
     @property
     def _is_map(self) -> bool:
@@ -91,7 +100,10 @@ class LabelledOutput:
         return write_map(self.path, table, overwrite=self.overwrite, publish=False)
 
     def write(self, added: Mapping[str, Any]) -> list[str]:
-        """Each new column has a value for each kept row. The other rows get an empty cell. Returns notices."""
+        """Each new column has a value for each kept row: a cluster's position, or a float. Returns notices.
+
+        The other rows get an empty cell, and so do those with the label -1.
+        """
         survey = self.rows.survey
         if self._is_map:
             return write_map(self.path, self._labelled(0, added), overwrite=self.overwrite)
@@ -114,10 +126,12 @@ class LabelledOutput:
             found = survey.head.find(name)
             if header and not found:
                 header = (*header, name)
-            column = Table(_spread_out(self.rows.of_chunk(values, number), kept).to_frame(found[0] if found else name))
+            cells = _spread_out(self.rows.of_chunk(values, number), kept, self.names)
+            column = Table(cells.to_frame(found[0] if found else name))
             frame = frame.with_columns(column.frame)
             names += column.frame.columns
         labelled = replace(table, frame=frame, header=header, separator=survey.head.separator, added=tuple(names))
+        labelled = replace(labelled, summary=self.summary)
         if table.layer is None and format_of(self.path)[0] in GEOGRAPHIC.values():
             return with_points(labelled, *(read_numbers(table, each.column) for each in survey.recipe.features))
         return labelled
@@ -132,11 +146,16 @@ class LabelledOutput:
         )
 
 
-def _spread_out(values: np.ndarray, kept: np.ndarray) -> pl.Series:
-    column = pl.Series(values, dtype=pl.Float64 if values.dtype.kind == "f" else pl.Int64)
-    if kept.all():
-        return column
-    return pl.repeat(None, len(kept), dtype=column.dtype, eager=True).scatter(np.flatnonzero(kept), column)
+def _spread_out(values: np.ndarray, kept: np.ndarray, names: Sequence[str | int] | None) -> pl.Series:
+    is_cluster = values.dtype.kind != "f"
+    column = (
+        pl.Series(values, dtype=pl.Int64).replace(LEFT_OUT, None) if is_cluster else pl.Series(values).fill_nan(None)
+    )
+    if not kept.all():
+        column = pl.repeat(None, len(kept), dtype=column.dtype, eager=True).scatter(np.flatnonzero(kept), column)
+    if not is_cluster:
+        return column.cast(pl.Float64)
+    return column if names is None else pl.Series(names).gather(column)
 
 
 def _alike(table: Table, names: list[str]) -> Table:

@@ -15,6 +15,7 @@ from equiclust.cli.messages import Messages
 from equiclust.cli.method import Method
 from equiclust.cli.row_ids import RowIds
 from equiclust.cli.rules import Rule
+from equiclust.cli.site_columns import SiteColumns
 from equiclust.cli.sites import SiteFinder
 from equiclust.cli.tables import (
     Distances,
@@ -39,7 +40,8 @@ class Dataset:
         sites: the candidates for centres. With a `matrix` of distances, they are its column numbers.
         fixed: the centres that stay, as the estimator takes them.
         listed: how many of the sites come from --candidates. Any others are rows, or come from --fixed.
-        site_names: what those candidates are called, or else the rows.
+        site_names: what those candidates are called, or else the rows. With a `matrix`, what its columns are called.
+        to_sites: whether the matrix's columns are sites of their own, and not the rows.
     """
 
     rows: StoredRows
@@ -49,6 +51,7 @@ class Dataset:
     fixed: np.ndarray | None = None
     listed: int = 0
     site_names: pl.Series | None = None
+    to_sites: bool = False
 
     def __len__(self) -> int:
         return len(self.rows.features)
@@ -70,10 +73,15 @@ class Dataset:
         return {} if self.sites is None else {"candidates": self.sites}
 
     @property
+    def site_attributes(self) -> dict[str, Any]:
+        """What `fit` and `audit` take about the sites, once the rules are bound."""
+        return {"site_attributes": self.binder.sites.columns} if self.binder.sites.columns else {}
+
+    @property
     def per_row(self) -> dict[str, Any]:
         """What `fit`, `assign` and `audit` take for each row, beside its point or label."""
-        rows = self.rows
-        attributes = {"attributes": rows.attributes} if rows.attributes else {}
+        rows, columns = self.rows, {**self.rows.attributes, **self.binder.naming.pins}
+        attributes = {"attributes": columns} if columns else {}
         return {"sensitive_features": rows.groups, "sample_weight": rows.weights, **attributes}
 
     def naming_rows(self) -> AbstractContextManager[None]:
@@ -122,10 +130,15 @@ def load(
     # A matrix that comes alone names its own rows.
     id_column = first.frame.columns[0] if file is None else id_column
     extras = replace(extras or Extras(), ids=() if id_column is None else (first.resolve(id_column, "--id"),))
+    if method.candidates is None:  # The sites are then rows, whose capacities and costs are not features.
+        on_sites = {column: rule.title for rule in rules for column in rule.site_columns if first.find(column)}
+        extras = replace(extras, others={**extras.others, **on_sites})
     binder = _prepared(source, first, plan, rules, extras, say)
     rows = binder.rows
+    cost_unit = method.cost_unit(rows.survey.recipe.coordinates)
     data = Dataset(rows, binder, None if distances is None else distances.among(first, rows.kept(0)))
-    return _with_sites(data, method, SiteFinder(rows, binder.ids, distances, beside, say))
+    data = replace(data, binder=replace(binder, cost_unit=cost_unit))
+    return _with_sites(data, method, rules, SiteFinder(rows, binder.ids, distances, beside, say))
 
 
 def _distances(file: str, options: ReadOptions, columns: PrepareOptions, say: Messages) -> Distances:
@@ -146,7 +159,7 @@ def _prepared(
 ) -> Binder:
     named_features = isinstance(plan, Recipe) or bool(plan.features)
     plan, brought = with_their_columns(plan, rules, first)
-    surveyed = survey(source, first, plan, attributes_for(rules, extras))
+    surveyed = survey(source, first, plan, attributes_for(rules, extras, first))
     say.notices(surveyed.notices)
     say.stage(f"Preparing {surveyed.rows:,} rows")
     rows = store(surveyed)
@@ -154,20 +167,34 @@ def _prepared(
     return Binder(rows, brought, ids, say, named_features)
 
 
-def _with_sites(data: Dataset, method: Method, finder: SiteFinder) -> Dataset:
-    listed = None
-    if method.candidates is not None:
-        listed = finder.read(method.candidates)
-        sites = finder.sites_in(listed)
-        data = replace(data, sites=sites, listed=len(sites))
-    if method.picks_sites(data.recipe.coordinates):
-        data = replace(data, site_names=finder.names(listed))
-    if method.fixed is None:
-        return data
+def _with_sites(data: Dataset, method: Method, rules: Sequence[Rule], finder: SiteFinder) -> Dataset:
     if not method.picks_sites(data.recipe.coordinates):
-        return replace(data, fixed=finder.fixed_points(method.fixed))
-    fixed, extended = finder.fixed_sites(method.fixed, listed, data.sites)
-    return replace(data, fixed=fixed, sites=extended)
+        return data if method.fixed is None else replace(data, fixed=finder.fixed_points(method.fixed))
+    in_matrix = None if finder.distances is None else finder.distances.sites
+    listed = in_matrix if method.candidates is None else finder.read(method.candidates)
+    if listed is not None:
+        sites = finder.sites_in(listed)
+        data = replace(data, sites=sites, listed=len(sites), to_sites=in_matrix is not None)
+    data = replace(data, site_names=finder.names(listed))
+    if method.fixed is not None:
+        fixed, extended = finder.fixed_sites(method.fixed, listed, data.sites)
+        data = replace(data, fixed=fixed, sites=extended)
+    if listed is None:
+        columns = SiteColumns(data.rows.survey.head, np.flatnonzero(data.rows.kept(0)))
+    else:
+        # A first column that a rule reads holds capacities or costs, and not names.
+        is_read = any(listed.frame.columns[0] in listed.find(name) for rule in rules for name in rule.site_columns)
+        columns = SiteColumns(listed, finder.rows_of(listed), True, None if is_read else _own_names(data))
+    unlisted = 0 if data.sites is None else len(data.sites) - (data.listed or len(data))
+    return replace(data, binder=replace(data.binder, sites=replace(columns, unlisted=unlisted)))
+
+
+def _own_names(data: Dataset) -> list[str] | None:
+    """The names of the listed sites, if each has one of its own."""
+    if data.site_names is None or data.sites is None:
+        return None
+    names = data.site_names if data.matrix is None else data.site_names.gather(data.sites[: data.listed])
+    return None if names.has_nulls() or names.is_duplicated().any() else names.to_list()
 
 
 def _source(file: str | TableSource | None, options: ReadOptions, distances: Distances | None) -> TableSource:

@@ -1,14 +1,17 @@
 """Which estimator the flags ask for."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from equiclust.cli.constraints import number
+from equiclust.cli.flag_values import number
+from equiclust.cli.rules import Rule
 from equiclust.constraints.base import Constraint
 from equiclust.estimators.base import FairClusterer
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
+from equiclust.report.units import CostMeasure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,8 +35,8 @@ class Method:
     threads: int | None = None
 
     def __post_init__(self) -> None:
-        if self.objective not in (None, "means", "median"):
-            raise ValueError(f"--objective takes means or median, not {self.objective!r}.")
+        if self.objective not in (None, "means", "median", "center"):
+            raise ValueError(f"--objective takes means, median or center, not {self.objective!r}.")
         if self.algorithm not in ("auto", "guaranteed"):
             raise ValueError(f"--algorithm takes auto or guaranteed, not {self.algorithm!r}.")
         if self.time_limit is not None and not 0 < self.time_limit < math.inf:
@@ -50,7 +53,16 @@ class Method:
 
     def picks_sites(self, coordinates: bool) -> bool:
         """Whether the centres are picked among rows or candidates."""
-        return bool(coordinates or self.medoids or self.metric or self.candidates or self.distances)
+        flags = (self.medoids, self.metric, self.candidates, self.distances, self.objective == "center")
+        return coordinates or any(flags)
+
+    def for_rules(self, rules: Sequence[Rule]) -> "Method":
+        """Quotas among the centres imply that the centres are picked."""
+        return replace(self, medoids=self.medoids or any(rule.kind.site_keys for rule in rules))
+
+    def cost_unit(self, coordinates: bool) -> float:
+        """One unit of the engine's cost, in the units that users see."""
+        return CostMeasure.of(self.estimator(1, [], coordinates=coordinates)).shown(1)
 
     def estimator(
         self, k: Any, constraints: list[Constraint], *, coordinates: bool = False, fixed: Any = None

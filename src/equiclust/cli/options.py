@@ -15,15 +15,17 @@ if TYPE_CHECKING:
     from equiclust.cli.tables import PrepareOptions, ReadOptions
 
 
-_file, _column, _rule, _method, _search, _large, out = (
+_file, _column, _rule, _site, _method, _search, _large, out = (
     partial(option, panel)
-    for panel in ("Reading", "Columns", "Constraints", "Method", "Search", "Large tables", "Output")
+    for panel in ("Reading", "Columns", "Constraints", "Sites", "Method", "Search", "Large tables", "Output")
 )
 
 FILE_HELP = "CSV, TSV, Excel, Parquet, JSON Lines, GeoJSON, GeoPackage, KML or a shapefile. - is standard input."
 InputFile = Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)]
 OptionalFile = Annotated[Text, typer.Argument(metavar="FILE", help=f"{FILE_HELP} Optional with --distances.")]
-Id = Annotated[Text, _column("--id", "COLUMN", "What names each row in files of pairs, in --fixed and in messages.")]
+Id = Annotated[Text, _column("--id", "COLUMN", "What names each row in pairs, in cells, in --fixed and in messages.")]
+Names = Annotated[Text, out("--names", "A,B", "The clusters' names. Default: those of --keep, --pin or the sites.")]
+Candidates = Annotated[Text, _site("--candidates", "FILE", "A table of sites to pick the centres from.")]
 Output = Annotated[
     Text,
     out(
@@ -108,7 +110,11 @@ def method(
     allow_empty: AllowEmpty = False,
     objective: Annotated[
         Text,
-        _method("--objective", "means|median", "Sum squared or plain distances. Default: means; median for medoids."),
+        _method(
+            "--objective",
+            "means|median|center",
+            "Lower the sum of squared or plain distances, or the greatest one. Default: means; median for medoids.",
+        ),
     ] = None,
     medoids: Annotated[
         bool, _method("--medoids", None, "Pick centres among the rows. Implied by coordinates and the flags below.")
@@ -116,8 +122,10 @@ def method(
     metric: Annotated[
         Text, _method("--metric", "NAME", "manhattan, cosine, minkowski:3, or another of SciPy's.")
     ] = None,
-    candidates: Annotated[Text, _method("--candidates", "FILE", "A table of sites to pick the centres from.")] = None,
-    distances: Annotated[Text, _method("--distances", "FILE", "A square matrix to use in place of features.")] = None,
+    candidates: Candidates = None,
+    distances: Annotated[
+        Text, _method("--distances", "FILE", "A matrix in place of features: among the rows, or from rows to sites.")
+    ] = None,
     fixed: Annotated[
         Text, _method("--fixed", "FILE|A,B", "Centres that stay: a table of them, values of --id, or row numbers.")
     ] = None,

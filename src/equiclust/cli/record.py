@@ -1,19 +1,31 @@
 """A run's findings as plain values, for `--json`."""
 
 import math
+from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
+from equiclust._parameters import Parameters
+from equiclust.constraints.aims import LEFT_OUT
 from equiclust.estimators.burden import GroupBurden
 from equiclust.report import wording
 from equiclust.report.findings import Costs, Findings
 from equiclust.report.gauges import Gauge
-from equiclust.report.scorecard import Scorecard
+from equiclust.report.scorecard import Miss, Scorecard, SoftResult
 
 VERSION = 1
-_MOST_VIOLATIONS = 10_000
+
+
+@dataclass(frozen=True)
+class Listing(Parameters):
+    """How long the record's lists may be. Their counts are always given in full."""
+
+    most: int = 10_000  # For violations, the breaches of each rule, changes and rows left out. More take megabytes.
+
+
+_LISTING = Listing()
 
 
 def plain(value: Any) -> int | float | None:
@@ -29,7 +41,7 @@ def record(findings: Findings) -> dict[str, Any]:
         "version": VERSION,
         "source": findings.source,
         "rows": findings.rows,
-        "rows_left_out": findings.rows_read - findings.rows,
+        "rows_left_out": findings.rows_skipped,
         "constraints": [wording.rule(constraint, scorecard) for constraint in scorecard.constraints],
         **_checks(scorecard),
         "groups": _groups(findings),
@@ -37,11 +49,18 @@ def record(findings: Findings) -> dict[str, Any]:
         "violations": [
             {"cluster": check.cluster, "measure": check.measure, "group": check.group or None}
             | {side: plain(getattr(check, side)) for side in ("value", "lower", "upper")}
-            for check in scorecard.violations(_MOST_VIOLATIONS)
+            for check in scorecard.violations(_LISTING.most)
         ],
+        "soft_rules": [_soft_rule(result, findings) for result in scorecard.soft_results],
+        "unplaced": _unplaced(findings),
+        "changes": _changes(findings),
     }
     if (costs := findings.costs) is None:
-        return found
+        if findings.profile is None:
+            return found
+        for cluster, means in zip(found["clusters"], units.restored(findings.profile.means), strict=True):
+            cluster["means"] = dict(zip(units.names, map(plain, means), strict=True))
+        return found | {"features": units.names, "scale": units.scale, "variance_between": variance_between(findings)}
     if costs.centers is not None:
         for cluster, center in zip(found["clusters"], units.restored(costs.centers), strict=True):
             cluster["center"] = dict(zip(units.names, map(plain, center), strict=True))
@@ -52,6 +71,71 @@ def record(findings: Findings) -> dict[str, Any]:
         for cluster, name in zip(found["clusters"], costs.center_names, strict=True):
             cluster["center_name"] = name
     return found | {"features": units.names, "scale": units.scale} | _costs(costs)
+
+
+def variance_between(findings: Findings) -> float:
+    """The fraction of the scaled features' variance that lies between the clusters' means."""
+    profile, sizes = findings.profile, findings.scorecard.sizes
+    assert profile is not None
+    between = np.nansum(sizes[:, None] * (profile.means - profile.overall) ** 2)
+    whole = findings.scorecard.total_weight * np.square(profile.deviation).sum()
+    return float(between / whole) if whole else 0.0
+
+
+def _row(position: int, findings: Findings) -> dict[str, Any]:
+    """A row's number in its file, from 1, and its name if it has one."""
+    number = position + 1 if findings.row_numbers is None else findings.row_numbers[position]
+    return {"row": int(number), "name": None if findings.row_names is None else findings.row_names[int(position)]}
+
+
+def _cluster(label: int, findings: Findings) -> Any:
+    """A cluster of the new plan as `clusters` has it, one of the old plan by its name, or None."""
+    clusters = findings.scorecard.clusters
+    return clusters[label] if 0 <= label < len(clusters) else findings.cluster_name(label)
+
+
+def _soft_rule(result: SoftResult, findings: Findings) -> dict[str, Any]:
+    scorecard = findings.scorecard
+    return {
+        "constraint": wording.rule(result.soft, scorecard),
+        "breach": plain(result.total),
+        "places": result.n_misses,
+        "breaches": [_breach(each, findings) for each in scorecard.misses(result, _LISTING.most)],
+    }
+
+
+def _breach(miss: Miss, findings: Findings) -> dict[str, Any]:
+    return {
+        "cluster": miss.cluster,
+        "measure": miss.measure,
+        "group": (miss.check and miss.check.group) or None,
+        **{side: plain(getattr(miss.check, side, None)) for side in ("value", "lower", "upper")},
+        "amount": plain(miss.amount),
+        "rows": [_row(row, findings) for row in miss.rows],
+    }
+
+
+def _unplaced(findings: Findings) -> dict[str, Any]:
+    """Those that --leave-out left out. The rows of a table in chunks are counted, and not listed."""
+    scorecard, labels = findings.scorecard, findings.labels
+    listed = None if labels is None else np.flatnonzero(labels == LEFT_OUT)[: _LISTING.most]
+    return {
+        "count": scorecard.rows_left_out,
+        "weight": plain(scorecard.weight_left_out),
+        "groups": dict(zip(scorecard.group_labels, map(plain, scorecard.groups_left_out), strict=True)),
+        "rows": None if listed is None else [_row(row, findings) for row in listed],
+    }
+
+
+def _changes(findings: Findings) -> dict[str, Any] | None:
+    old, new = findings.old_plan, findings.labels
+    if old is None or new is None:
+        return None
+    rows = [
+        _row(row, findings) | {"from": _cluster(old.labels[row], findings), "to": _cluster(new[row], findings)}
+        for row in findings.changed_rows[: _LISTING.most]
+    ]
+    return {"count": len(findings.changed_rows), "new_rows": int((old.labels == LEFT_OUT).sum()), "rows": rows}
 
 
 def _checks(scorecard: Scorecard) -> dict[str, Any]:
@@ -104,6 +188,7 @@ def _costs(costs: Costs) -> dict[str, Any]:
         "objective": measure.objective,
         "metric": measure.metric or "euclidean",
         "cost": costs.cost,
+        "minimised": plain(costs.cost if costs.objective is None else costs.objective),
         "cost_unit": measure.unit,
         "gap": costs.gap,
         "unconstrained": baseline and {"cost": baseline.cost} | _checks(baseline.scorecard),

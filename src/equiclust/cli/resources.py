@@ -65,7 +65,7 @@ def needs_memory(columns: PrepareOptions, rules: Sequence[Rule], method: Method)
     for rule in rules:
         if rule.kind.needs_memory:
             return rule.title
-    if any((columns.coordinates, method.medoids, method.metric, method.candidates, method.distances)):
+    if method.picks_sites(bool(columns.coordinates)):
         return "Picking centres among rows or sites (--medoids, --metric, --coordinates, --candidates, --distances)"
     if [name.lower() for name in columns.features or ()] == ["none"]:
         return "--features none"

@@ -35,12 +35,12 @@ class RowIds:
     """The ids of a table in memory, of which some rows are `kept`."""
 
     def __init__(self, table: Table, column: str, kept: np.ndarray) -> None:
-        self.table, self.column, self._kept = table, column, kept
+        self.table, self.column, self.kept = table, column, kept
         self._ids = _ids(as_text(table, column))
 
     def name(self, position: int) -> str:
         """What a message calls a kept row."""
-        row = int(np.flatnonzero(self._kept)[position])
+        row = int(np.flatnonzero(self.kept)[position])
         return (
             self.table.where(row)
             if self._ids[row] is None
@@ -56,7 +56,7 @@ class RowIds:
                 f"Column {self.column!r} has {quoted(self._ids[row])} again on {self.table.where(row)}. "
                 "Give --id a column in which every row has a value of its own."
             )
-        positions = np.where(self._kept, np.cumsum(self._kept) - 1, _DROPPED)
+        positions = np.where(self.kept, np.cumsum(self.kept) - 1, _DROPPED)
         return pl.DataFrame({"id": self._ids, "position": positions}).drop_nulls()
 
     def find(self, wanted: pl.Series) -> pl.Series:

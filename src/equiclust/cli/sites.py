@@ -13,7 +13,7 @@ from equiclust.cli.row_ids import RowIds
 from equiclust.cli.tables import Distances, ReadOptions, Table, TableError, prepare
 from equiclust.cli.tables.numbers import as_text
 from equiclust.cli.tables.storing import StoredRows
-from equiclust.cli.tables.table import quoted
+from equiclust.cli.tables.table import fold, quoted
 from equiclust.constraints.groups import suggestion
 
 
@@ -43,13 +43,26 @@ class SiteFinder:
         self.say.notices(sites.notices)
         return sites.features
 
+    def rows_of(self, listed: Table) -> np.ndarray:
+        """The row of a table of candidates that stands for each of its `sites_in`."""
+        if self.distances is None:
+            return np.arange(listed.frame.height)
+        names = as_text(listed, listed.frame.columns[0])
+        return (names.is_first_distinct() & names.is_not_null()).arg_true().to_numpy().astype(np.int64)
+
     def names(self, listed: Table | None) -> pl.Series | None:
-        """What the `listed` candidates are called, or else the kept rows; None if they have no names."""
+        """What a matrix's columns are called, or the `listed` candidates, or else the kept rows; or None."""
+        if self.distances is not None and self.distances.sites is not None:
+            return self.distances.sites.frame.to_series()
         if listed is None or self.distances is not None:
             return None if self.ids is None else as_text(self.ids.table, self.ids.column).filter(self.rows.kept(0))
         column = self._name_column(listed)
         plain = listed.frame[column].dtype == pl.String or listed.frame[column].dtype.is_integer()
-        return as_text(listed, column) if plain and column not in self.rows.survey.recipe.columns else None
+        return (
+            as_text(listed, column)
+            if plain and fold(column) not in map(fold, self.rows.survey.recipe.columns)
+            else None
+        )
 
     def _name_column(self, listed: Table) -> str:
         return ((listed.find(self.ids.column) if self.ids else []) or listed.frame.columns)[0]
@@ -120,12 +133,15 @@ def _by_id(entries: pl.Series, ids: RowIds) -> np.ndarray:
 
 def _named_sites(listed: Table, distances: Distances, kept: np.ndarray) -> np.ndarray:
     """The columns of the matrix that a table names in its first column."""
-    names = as_text(distances.table, "name").filter(pl.Series(kept))
+    table = distances.sites or distances.table
+    names, what = as_text(table, table.frame.columns[0]), f"columns of {table.name}"
+    if distances.sites is None:
+        names, what = names.filter(pl.Series(kept)), f"rows of {table.name} that are clustered"
     position = {name: column for column, name in enumerate(names)}
     wanted = as_text(listed, listed.frame.columns[0]).drop_nulls().unique(maintain_order=True)
     if unknown := [name for name in wanted if name not in position]:
         raise TableError(
-            f"The first column of {listed.name} has {unknown[0]!r}, which is not among the rows of "
-            f"{distances.table.name} that are clustered. {suggestion(unknown[0], position)}"
+            f"The first column of {listed.name} has {unknown[0]!r}, which is not among the {what}. "
+            f"{suggestion(unknown[0], position)}"
         )
     return np.array([position[name] for name in wanted], np.int64)

@@ -1,56 +1,136 @@
 """A run's findings as lines for the terminal."""
 
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from rich.cells import cell_len
 
+from equiclust._parameters import Parameters
+from equiclust._words import counted
 from equiclust.cli.failures import printable
-from equiclust.report import wording
+from equiclust.cli.record import variance_between
+from equiclust.constraints.aims import WorstGroup
+from equiclust.report import outcomes, wording
 from equiclust.report.findings import Costs, Findings
 from equiclust.report.gauges import Gauge
 from equiclust.report.scorecard import Scorecard
 
-_MOST_CLUSTERS, _MOST_COLUMNS, _MOST_VIOLATIONS = 50, 40, 20
-_FEW_CLUSTERS = 10
+
+@dataclass(frozen=True)
+class Brevity(Parameters):
+    """How much the summary lists. The rest is in --json."""
+
+    clusters: int = 50  # So many fit on a screen.
+    few_clusters: int = 10  # Of more than fit, these show what they are like.
+    columns: int = 40  # Also the groups that get a line. A wider table is folded too often to read.
+    lines: int = 20  # For the violations, the breaches of each rule, and the kinds of change.
+    names: int = 40  # The rows that are named as changing cluster, and as many as left out.
+    uneven_cost: float = 1.25  # A group whose mean cost is this many times the overall one is worth a hint.
+
+
+BREVITY = Brevity()
 
 
 def summary(findings: Findings) -> Iterator[str]:
     scorecard, costs = findings.scorecard, findings.costs
-    yield f"{findings.source}: {wording.headline(findings)}"
-    if costs is not None:
-        yield f"Features: {wording.features(findings.units, costs.measure)}"
-    for constraint in scorecard.constraints:
-        yield wording.rule_sentence(constraint, scorecard)
+    yield from _request(findings)
     yield ""
     yield from table(_ClusterTable(findings).columns())
     hidden = {
         "clusters": len(scorecard.clusters) - _clusters_shown(scorecard),
-        "groups": len(scorecard.groups) - _MOST_COLUMNS,
-        "measures": len(scorecard.others) - _MOST_COLUMNS,
+        "groups": len(scorecard.groups) - BREVITY.columns,
+        "measures": len(scorecard.others) - BREVITY.columns,
     }
     yield from (f"{count:,} more {noun} are listed by --json." for noun, count in hidden.items() if count > 0)
     yield wording.verdict(scorecard) + (" Values out of bounds are marked *." if _marked(scorecard) else "")
-    yield from (f"  {wording.violation(check)}" for check in scorecard.violations(_MOST_VIOLATIONS))
-    if scorecard.n_failed > _MOST_VIOLATIONS:
-        yield f"  … and {scorecard.n_failed - _MOST_VIOLATIONS:,} more."
+    yield from _outcome(findings)
     if costs is None or not findings.has_cost:
         return
-    yield from (f"{heading}: {text}" for heading, text in wording.cost_lines(findings).items())
     if scorecard.groups and scorecard.constraints and findings.burdens:
         yield ""
         yield from table(_burden_columns(findings, costs))
+        yield from _worst_group_hint(findings)
     if lines := wording.binding(findings):
         yield "The limits that cost most, and an estimate of what loosening each by 1% would save:"
         yield from (f"  {line}" for line in lines)
 
 
+def sentences(findings: Findings) -> list[str]:
+    """The summary without its tables."""
+    return [*_request(findings), wording.verdict(findings.scorecard), *_outcome(findings)]
+
+
+def _request(findings: Findings) -> Iterator[str]:
+    yield f"{findings.source}: {wording.headline(findings)}"
+    if findings.costs is not None:
+        yield f"Features: {wording.features(findings.units, findings.costs.measure)}"
+    if _is_alike(findings):
+        yield f"Made alike: {wording.some(findings.units.columns)}"
+    yield from (status.sentence for status in outcomes.rule_statuses(findings))
+
+
+def _outcome(findings: Findings) -> Iterator[str]:
+    """What is broken, what is not met, who changes, who is left out, and the costs."""
+    scorecard = findings.scorecard
+    yield from _listed(map(wording.violation, scorecard.violations(BREVITY.lines)), scorecard.n_failed)
+    for result in outcomes.missed_rules(findings):
+        yield f"{outcomes.shortfall(result).removesuffix('.')}: {wording.rule(result.soft, scorecard)}."
+        misses = scorecard.misses(result, BREVITY.lines)
+        yield from _listed((outcomes.miss(each, findings) for each in misses), result.n_misses)
+    if findings.old_plan is not None:
+        yield outcomes.changes_in_short(findings)
+        changes = outcomes.changes(findings, BREVITY.names)
+        moves = (f"From {each.old} to {each.new}: {_rows(each.names, each.n_rows)}." for each in changes)
+        yield from _listed(moves, len(changes))
+    if scorecard.rows_left_out:
+        yield f"Left out: {_rows(outcomes.left_out_names(findings, BREVITY.names), scorecard.rows_left_out)}."
+        for group, size, left_out in outcomes.left_out_by_group(scorecard, BREVITY.columns)[:-1]:
+            part = f" ({wording.percent(left_out / size)})" if size else ""
+            yield f"  {group}: {wording.weight(float(left_out), scorecard)} of {wording.figure(size, 8)}{part}."
+    if findings.has_cost:
+        yield from (f"{heading}: {text}" for heading, text in wording.cost_lines(findings).items())
+    if _is_alike(findings):
+        between = 100 * variance_between(findings)
+        yield f"Between the clusters: {between:.3g}% of the variance. Equal means give 0."
+
+
+def _is_alike(findings: Findings) -> bool:
+    """Only groups that were made alike have means and no centres."""
+    return findings.costs is None and findings.profile is not None
+
+
+def _listed(lines: Iterable[str], total: int) -> Iterator[str]:
+    yield from (f"  {line}" for line in islice(lines, BREVITY.lines))
+    if total > BREVITY.lines:
+        yield f"  … and {total - BREVITY.lines:,} more."
+
+
+def _rows(names: Sequence[str], total: int) -> str:
+    """A number of rows, with the names of the first."""
+    shown = ", ".join(wording.shortened(name, 40) for name in names) + ", …" * (total > len(names))
+    return counted(total, "row") + (f" ({shown})" if names else "")
+
+
+def _worst_group_hint(findings: Findings) -> Iterator[str]:
+    *groups, everyone = findings.burdens
+    worst = max((each for each in groups if each.cost > 0), key=lambda each: each.cost, default=None)
+    if worst is None or any(isinstance(each, WorstGroup) for each in findings.scorecard.constraints):
+        return
+    if worst.cost >= BREVITY.uneven_cost * everyone.cost:
+        yield (
+            f"The mean cost of {worst.group} is {worst.cost / everyone.cost:.1f} times that of all rows. "
+            "To serve the worst-off group as well as possible, give --worst-group."
+        )
+
+
 def _clusters_shown(scorecard: Scorecard) -> int:
     """All of them if they fit on a screen, and otherwise just enough to show what they are like."""
-    return _MOST_CLUSTERS if len(scorecard.clusters) <= _MOST_CLUSTERS else _FEW_CLUSTERS
+    return BREVITY.clusters if len(scorecard.clusters) <= BREVITY.clusters else BREVITY.few_clusters
 
 
 def _marked(scorecard: Scorecard) -> bool:
@@ -63,12 +143,12 @@ def _group_name(column: object, value: object) -> str:
 
 def _burden_columns(findings: Findings, costs: Costs) -> list[list[str]]:
     *groups, everyone = findings.burdens
-    shown, unit = [*groups[:_MOST_COLUMNS], everyone], f" ({costs.measure.unit})" if costs.measure.unit else ""
+    shown, unit = [*groups[: BREVITY.columns], everyone], f" ({costs.measure.unit})" if costs.measure.unit else ""
     return [
         ["group", *(_group_name(each.column, each.value) for each in shown[:-1]), "all"],
-        ["moved", *(wording.percent(each.moved) for each in shown)],
+        ["not at nearest centre", *(wording.percent(each.moved) for each in shown)],
         [f"mean cost{unit}", *(wording.mean_cost(each.cost, costs.measure) for each in shown)],
-        ["at the nearest centre", *(wording.mean_cost(each.nearest_cost, costs.measure) for each in shown)],
+        ["if all were at the nearest", *(wording.mean_cost(each.nearest_cost, costs.measure) for each in shown)],
     ]
 
 
@@ -82,14 +162,16 @@ class _ClusterTable:
 
     def columns(self) -> list[list[str]]:
         scorecard = self._scorecard
-        columns = [["cluster", *map(str, scorecard.clusters[: self._shown]), "all", "at least", "at most"]]
+        names = (wording.shortened(name, 30) for name in scorecard.clusters[: self._shown])
+        columns = [["cluster", *names, "all", "at least", "at most"]]
         if scorecard.weighted:
             columns.append(self._plain("rows", scorecard.rows, "{:,}".format, f"{self._findings.rows:,}"))
         columns += self._gauge("weight" if scorecard.weighted else "rows", scorecard.size)
-        others = scorecard.others[:_MOST_COLUMNS]
+        others = scorecard.others[: BREVITY.columns]
         for gauge in others:
             columns += self._gauge(wording.shortened(wording.heading(gauge, scorecard), 48), gauge)
         columns += self._shares({gauge.group for gauge in others})
+        columns += self._means()
         columns += self._centers()
         return columns if scorecard.bounded else [cells[:-2] for cells in columns]
 
@@ -115,17 +197,28 @@ class _ClusterTable:
         """A group that is already `counted` in a column needs no share, unless that is bounded too."""
         scorecard = self._scorecard
         shares, overall = scorecard.shares, scorecard.overall_shares
-        for group, name in enumerate(scorecard.groups[:_MOST_COLUMNS]):
+        for group, name in enumerate(scorecard.groups[: BREVITY.columns]):
             bounds, held = scorecard.share_bounds[:, group], scorecard.share_held[:, group]
             if scorecard.group_labels[group] not in counted or not np.isnan(bounds).all():
                 yield self._judged(
                     _group_name(*name), shares[:, group], held, [overall[group], *bounds], wording.percent
                 )
 
+    def _means(self) -> Iterator[list[str]]:
+        profile, units = self._findings.profile, self._findings.units
+        if profile is None or not _is_alike(self._findings):
+            return
+        means, overall = units.restored(profile.means), units.restored(profile.overall)
+        for at, name in enumerate(units.names[: BREVITY.columns]):
+            form: Any = wording.percent if units.one_hot[at] else partial(wording.figure, digits=5)
+            heading = wording.shortened(name if units.one_hot[at] else f"mean of {name}", 48)
+            yield self._plain(heading, means[:, at], form, form(overall[at]))
+
     def _centers(self) -> Iterator[list[str]]:
         costs, units = self._findings.costs, self._findings.units
         if costs is not None and costs.center_names is not None:
-            yield self._plain("centre", costs.center_names, lambda name: wording.shortened(name or "-", 30))
+            if list(costs.center_names) != list(map(str, self._scorecard.clusters)):
+                yield self._plain("centre", costs.center_names, lambda name: wording.shortened(name or "-", 30))
         elif costs is not None and costs.center_rows is not None:
             heading = "centre (candidate)" if costs.among_candidates else "centre (row)"
             yield self._plain(heading, costs.center_rows, lambda row: f"{row:,}" if row else "fixed")

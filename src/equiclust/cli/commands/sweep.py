@@ -10,20 +10,22 @@ import typer
 
 from equiclust._errors import InfeasibleError, TimeLimitError
 from equiclust.cli import options
-from equiclust.cli.constraints import number
 from equiclust.cli.declaring import command, flags
 from equiclust.cli.exits import Exit
 from equiclust.cli.failures import refusal
+from equiclust.cli.flag_values import number
 from equiclust.cli.messages import Messages
 from equiclust.cli.outputs import Outputs
-from equiclust.cli.rule_flags import constraints
+from equiclust.cli.rule_flags import constraints, softening
 
 if TYPE_CHECKING:
     from equiclust.cli.loading import Dataset
     from equiclust.cli.method import Method
     from equiclust.cli.rules import Rule
+    from equiclust.cli.softening import Softening
     from equiclust.cli.tables import PrepareOptions, ReadOptions
     from equiclust.constraints.base import Constraint
+    from equiclust.model.result import Assignment
 
 MAX_TRIALS = 1_000
 _TOLERANCES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
@@ -54,7 +56,10 @@ class Grid:
 
 @dataclass(frozen=True)
 class Trial:
-    """One setting. Its cost is that of a clustering of all rows with no violation; if there is none, see `refusal`."""
+    """One setting. Its cost is that of a clustering that meets every hard rule; if there is none, see `refusal`.
+
+    `soft_rules_missed` and `left_out` count the soft rules that it breaks and the rows that it leaves out.
+    """
 
     k: int
     tolerance: float | None
@@ -62,6 +67,8 @@ class Trial:
     unconstrained_cost: float | None = None
     price_of_fairness: float | None = None
     refusal: str | None = None
+    soft_rules_missed: int = 0
+    left_out: int = 0
 
 
 @command
@@ -77,6 +84,8 @@ def sweep(
         ),
     ] = None,
     rules: "list[Rule]" = flags(constraints, without=("tolerance",)),
+    soft: "Softening" = flags(softening),
+    names: options.Names = None,
     output: Annotated[str | None, options.out("--output -o", "FILE", "Write the costs as a table.")] = None,
     say: Messages = flags(options.messages),
     method: "Method" = flags(options.method, without=("algorithm", "epsilon")),
@@ -93,23 +102,28 @@ def sweep(
     import polars as pl
 
     from equiclust.cli.loading import load
+    from equiclust.cli.naming import split_cluster_names
+    from equiclust.cli.plans import with_names
     from equiclust.cli.record import VERSION
     from equiclust.cli.tables import check_plain_output, write_frame
 
-    grid = Grid.read(k, tolerance)
+    grid, given_names, method = Grid.read(k, tolerance), split_cluster_names(names), method.for_rules(rules)
     Outputs(output).check_paths(say, [file, *method.files], rules)
     if output is not None:
         check_plain_output(output)
     with say.working():
         data = load(file, read, columns, rules, say, method, id_column=id_column)
-        wanted = _constraints(data, grid, rules)
+        _check(data, grid)
         say.stage("Building the coreset")
         # A coreset keeps the sizes of groups, but no totals and no particular rows.
-        summarised = not any(
-            rule.kind.amounts or (rule.kind.needs_memory and not rule.kind.on_groups) for rule in rules
+        summarised = method.objective != "center" and all(
+            rule.kind.on_groups or (rule.name == "size" and not rule.site_columns) for rule in rules
         )
         sweeper = _Sweeper(data, method, grid.ks[-1], say, summarised)
-        trials = [trial for each in grid.ks for trial in sweeper.trials(each, wanted)]
+        trials = []
+        for each in grid.ks:
+            named = with_names(data, rules, given_names[:each], each)
+            trials += sweeper.trials(named, each, _constraints(named, grid, rules, soft))
     listed = list(map(asdict, trials))
     if output is not None:
         write_frame(output, pl.DataFrame(listed, infer_schema_length=None))
@@ -121,10 +135,7 @@ def sweep(
         raise typer.Exit(Exit.OUT_OF_TIME if sweeper.timed_out else Exit.INFEASIBLE)
 
 
-def _constraints(data: "Dataset", grid: Grid, rules: "list[Rule]") -> "dict[float | None, list[Constraint]]":
-    """The constraints at each tolerance."""
-    from equiclust.cli.rules import Rule
-
+def _check(data: "Dataset", grid: Grid) -> None:
     if not data.points.shape[1]:
         raise ValueError("A sweep compares costs, and with no features there are none. List some in --features.")
     if data.rows.groups is None and grid.tolerances != [None]:
@@ -132,10 +143,18 @@ def _constraints(data: "Dataset", grid: Grid, rules: "list[Rule]") -> "dict[floa
     if grid.ks[-1] > len(data):
         raise InfeasibleError(f"k = {grid.ks[-1]:,} is more than the number of rows. Use k ≤ {len(data):,}.")
     data.binder.check_classes()
+
+
+def _constraints(
+    data: "Dataset", grid: Grid, rules: "list[Rule]", soft: "Softening"
+) -> "dict[float | None, list[Constraint]]":
+    """The constraints at each tolerance."""
+    from equiclust.cli.rules import Rule
+
     wanted = {}
     for tolerance in grid.tolerances:
         added = [] if tolerance is None else [Rule("proportional", {"tolerance": tolerance})]
-        wanted[tolerance] = data.binder.bind(added + rules)
+        wanted[tolerance] = data.binder.bind(added + rules, soft)
     return wanted
 
 
@@ -146,12 +165,12 @@ class _Sweeper:
         from equiclust.report.units import CostMeasure
 
         self.data, self.method, self.say = data, method, say
-        largest = self._model(largest_k, [])
+        largest = self._model(data, largest_k, [])
         self.measure, self.timed_out = CostMeasure.of(largest), False
         self.coreset = self._coreset(largest) if summarised and data.matrix is None and data.fixed is None else None
 
-    def _model(self, k: int, wanted: "list[Constraint]") -> Any:
-        return self.method.estimator(k, wanted, coordinates=self.data.recipe.coordinates, fixed=self.data.fixed)
+    def _model(self, data: "Dataset", k: int, wanted: "list[Constraint]") -> Any:
+        return self.method.estimator(k, wanted, coordinates=data.recipe.coordinates, fixed=data.fixed)
 
     def _coreset(self, model: Any) -> Any:
         """One that serves the model and all with fewer clusters, or None if it would hold every row."""
@@ -171,36 +190,44 @@ class _Sweeper:
         )
         return coreset if len(coreset) < len(self.data) else None
 
-    def _cost(self, k: int, wanted: "list[Constraint]") -> float:
-        data, model = self.data, self._model(k, wanted)
-        if self.coreset is not None:
+    def _solved(self, data: "Dataset", k: int, wanted: "list[Constraint]") -> "Assignment":
+        model = self._model(data, k, wanted)
+        if self.coreset is not None and not data.site_attributes:
             # A refusal should count the table's rows, so it is left to the fit on all of them.
             with suppress(InfeasibleError):
-                model.fit(self.coreset, **data.candidates)
-                return self.measure.shown(model.assign(data.points, **data.per_row).cost)
+                return model.fit(self.coreset, **data.candidates).assign(data.points, **data.per_row)
         with data.naming_rows():
-            return self.measure.shown(model.fit(data.points, **data.per_row, **data.candidates).inertia_)
+            return model.fit(data.points, **data.per_row, **data.candidates, **data.site_attributes).assignment_
 
-    def trials(self, k: int, wanted: "dict[float | None, list[Constraint]]") -> list[Trial]:
-        """A clustering that meets one tolerance meets every looser one, so the least cost so far still stands."""
+    def trials(self, data: "Dataset", k: int, wanted: "dict[float | None, list[Constraint]]") -> list[Trial]:
+        """A clustering that meets one tolerance meets every looser one, so the least cost so far still stands.
+
+        That does not hold for one that breaks a soft rule or leaves rows out.
+        """
         from equiclust.report.findings import price
 
         best, trials = None, []
         for tolerance, own in wanted.items():
             self.say.stage(f"k = {k}" if tolerance is None else f"k = {k}, tolerance {tolerance:g}")
-            cause = None
             try:
-                cost = self._cost(k, own)
-                best = cost if best is None else min(best, cost)
+                found = self._solved(data, k, own)
             except (InfeasibleError, TimeLimitError) as error:
                 self.timed_out |= isinstance(error, TimeLimitError)
-                cause = refusal(error) if best is None else None
-            trials.append(Trial(k, tolerance, best, refusal=cause))
-        if best is None:
+                trials.append(Trial(k, tolerance, best, refusal=refusal(error) if best is None else None))
+                continue
+            cost, missed = self.measure.shown(found.cost), sum(map(bool, found.breaches))
+            left_out = int((found.labels < 0).sum())
+            if not (missed or left_out):
+                best = cost = cost if best is None else min(best, cost)
+            trials.append(Trial(k, tolerance, cost, soft_rules_missed=missed, left_out=left_out))
+        if all(trial.cost is None for trial in trials):
             return trials
         self.say.stage(f"k = {k}, unconstrained")
-        free = min(self._cost(k, []), best) if any(wanted.values()) else best
-        prices = [None if trial.cost is None else price(trial.cost, free) for trial in trials]
+        costs = [trial.cost for trial in trials if trial.cost is not None and not trial.left_out]
+        if any(wanted.values()):
+            costs.append(self.measure.shown(self._solved(self.data, k, []).cost))
+        free = min(costs)
+        prices = [None if trial.cost is None or trial.left_out else price(trial.cost, free) for trial in trials]
         return [
             replace(trial, unconstrained_cost=free, price_of_fairness=fraction)
             for trial, fraction in zip(trials, prices, strict=True)
@@ -220,6 +247,10 @@ def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
     yield f"Features: {wording.features(data.recipe.units(), measure)}"
     yield ""
     prices = (trial.price_of_fairness for trial in trials)
+    caveats = {
+        "soft rules missed": [trial.soft_rules_missed for trial in trials],
+        "rows left out": [trial.left_out for trial in trials],
+    }
     yield from table(
         [
             ["k", *(str(trial.k) for trial in trials)],
@@ -230,6 +261,7 @@ def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
                 wording.price_title(data.rows.groups is not None).lower(),
                 *("-" if price is None else f"{price:,.2%}" for price in prices),
             ],
+            *([heading, *map("{:,}".format, counts)] for heading, counts in caveats.items() if any(counts)),
         ]
     )
     for trial in trials:

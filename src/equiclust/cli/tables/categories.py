@@ -68,6 +68,14 @@ def encode(text: pl.Series, names: Sequence[str], *, exact: bool = False) -> NDA
     return text.replace_strict(spellings["text"], codes, return_dtype=pl.Int64).cast(pl.Int64).to_numpy()
 
 
+def positions_among(wanted: Sequence[str], names: Sequence[str]) -> NDArray[np.int64]:
+    """Each wanted text's position among the names, whatever its case and spacing unless two differ only so; or -1."""
+    exact = {name: position for position, name in enumerate(names)}
+    loose = {key: position for position, key in enumerate(_keyed(names, False)["key"])}
+    keys = _keyed(wanted, False)["key"]
+    return np.array([exact.get(text, loose.get(key, -1)) for text, key in zip(wanted, keys, strict=True)], np.int64)
+
+
 def _notices(column: str, spellings: pl.DataFrame) -> list[str]:
     notices = []
     merged = spellings.filter(pl.col("key").is_duplicated()).group_by("key", maintain_order=True).agg("text")["text"]

@@ -23,15 +23,21 @@ class Extras:
         amounts: numbers that constraints add up.
         keys: text that says which rows belong together. It may be missing.
         ids: columns that name the rows, and so are not features.
+        others: columns that the caller reads from the table itself, and that are not features either.
+        optional: the amounts in which a blank only leaves its row out of a mean.
+        unplaced: the labels and amounts that are blank for a row that was left out on purpose.
     """
 
     labels: Mapping[str, str] = field(default_factory=dict)
     amounts: Mapping[str, str] = field(default_factory=dict)
     keys: Mapping[str, str] = field(default_factory=dict)
     ids: tuple[str, ...] = ()
+    others: Mapping[str, str] = field(default_factory=dict)
+    optional: frozenset[str] = frozenset()
+    unplaced: frozenset[str] = frozenset()
 
     def found_in(self, table: Table) -> list[str]:
-        asked = [entry for each in (self.labels, self.amounts, self.keys) for entry in each.items()]
+        asked = [entry for each in (self.labels, self.amounts, self.keys, self.others) for entry in each.items()]
         return [*(table.resolve(*entry) for entry in asked), *self.ids]
 
 
@@ -57,6 +63,7 @@ class ColumnValues:
     attributes: dict[str, pl.Series]
     kept: NDArray[np.bool_]
     gaps: list[Gap]
+    blanks: list[Gap]  # Those of optional amounts.
 
 
 def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool = False) -> ColumnValues:
@@ -81,11 +88,14 @@ def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool
     weights = [read(name, True) for name in filter(None, [recipe.weight])]
     if weights:
         _check_range(table, weights[0], 0, math.inf, "a weight cannot be negative")
-    labels = [read(name, False, role) for name, role in extras.labels.items()]
+    labels = {name: read(name, False, role) for name, role in extras.labels.items()}
     amounts = {name: read(name, True, role) for name, role in extras.amounts.items()}
     keys = {name: read(name, False, role) for name, role in extras.keys.items()}
 
-    needed = [*features, *weights, *labels, *amounts.values()]
+    # --missing drop is an order to leave out every row that lacks an amount.
+    optional = frozenset() if recipe.missing == "drop" else extras.optional
+    asked = [*labels.items(), *amounts.items()]
+    needed = [*features, *weights, *(values for name, values in asked if name not in optional | extras.unplaced)]
     grouped = [
         values for each, values in zip(recipe.protected, groups, strict=True) if each.column not in recipe.colours
     ]
@@ -98,10 +108,11 @@ def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool
         [values.filter(mask) for values in features],
         [values.filter(mask) for values in groups],
         weights[0].filter(mask).to_numpy(writable=True) if weights else None,
-        labels[0].filter(mask) if labels else None,
+        next((values.filter(mask) for values in labels.values()), None),
         {name: values.filter(mask) for name, values in (keys | amounts).items()},
         kept,
         _gaps(table, needed, grouped),
+        _gaps(table, [values for name, values in amounts.items() if name in optional], []),
     )
 
 

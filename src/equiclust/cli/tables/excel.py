@@ -1,6 +1,7 @@
 """Reading one sheet of a workbook, and writing a table as a workbook. The libraries load only when needed."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from functools import cache, partial
@@ -12,7 +13,12 @@ from .layout import HEAD_ROWS, find_header, tidy
 from .plain_values import flattened
 from .table import Table, TableError, check_width, fold, listing
 
-_MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT = 1_048_575, 16_384, 32_767
+# The name of the sheet that a run adds. No user's own sheet is likely to have it.
+SUMMARY_SHEET = "equiclust summary"
+# Excel's own limits.
+_MAX_ROWS = 1_048_575
+_MAX_COLUMNS = 16_384
+_MAX_TEXT = 32_767
 # Excel keeps 15 digits, so a longer whole number survives only as text.
 _LONGEST_WHOLE = 10**15 - 1
 _TIME_FORMATS: dict[type, str] = {
@@ -50,11 +56,11 @@ def read_excel(data: bytes, source: Table) -> Table:
 
 
 def sheet_names(path: str) -> list[str]:
-    """The sheets of the workbook at a path; none if there is no workbook."""
+    """The sheets of the workbook at a path, but for a run's summary; none if there is no workbook."""
     import fastexcel
 
     try:
-        return fastexcel.read_excel(path).sheet_names
+        return [name for name in fastexcel.read_excel(path).sheet_names if name != SUMMARY_SHEET]
     except fastexcel.FastExcelError:
         return []
 
@@ -74,7 +80,7 @@ def _choose_sheet(book: Any, source: Table) -> tuple[str, pl.DataFrame, list[str
         if not found:
             raise TableError(f"--sheet: {source.name} has no sheet {wanted!r}. Its sheets are {listing(names, 30)}.")
         return found[0], _load(book, found[0], 0, **top), []
-    heads = {}
+    heads, names = {}, [name for name in names if name != SUMMARY_SHEET] or names
     for name in names:
         sheet = book.load_sheet(name, header_row=None, skip_rows=0, **top)
         if sheet.visible == "visible" and sheet.width:
@@ -214,17 +220,14 @@ def check_fits(frame: pl.DataFrame, added: int) -> None:
 
 
 def write_excel(file: IO[bytes], table: Table) -> None:
-    """Write one sheet in which text is always text, never a formula or a link."""
+    """Write a table, and its summary on a second sheet. Text is always text, never a formula or a link."""
     import xlsxwriter
 
     check_fits(table.frame, 0)
     frame = flattened(table.frame, keep_times=True)
     columns = [_cells_of(table, index, cells) for index, cells in enumerate(frame.iter_columns())]
     book = xlsxwriter.Workbook(file, {"constant_memory": True, "use_zip64": True})
-    sheet = book.add_worksheet()
-    # The general `write` takes "{=...}" for a formula whatever the workbook's settings say.
-    sheet.add_write_handler(str, lambda sheet, *cell: sheet.write_string(*cell))
-    sheet.add_write_handler(float, _write_float)
+    sheet = _new_sheet(book)
     formats = {kind: book.add_format({"num_format": shape}) for kind, shape in _TIME_FORMATS.items()}
     for column, values in enumerate(columns):
         if shapes := [_TIME_FORMATS[kind] for kind in set(map(type, values)) if kind in _TIME_FORMATS]:
@@ -234,10 +237,30 @@ def write_excel(file: IO[bytes], table: Table) -> None:
     for row, cells in enumerate(zip(*columns, strict=True), 1):
         for column, value in enumerate(cells):
             sheet.write(row, column, value, formats.get(type(value)))
+    if table.summary:
+        _write_summary(book, table.summary)
     try:
         book.close()
     except xlsxwriter.exceptions.FileCreateError as error:
         raise OSError(str(error)) from error
+
+
+def _new_sheet(book: Any, name: str | None = None) -> Any:
+    sheet = book.add_worksheet(name)
+    # The general `write` takes "{=...}" for a formula whatever the workbook's settings say.
+    sheet.add_write_handler(str, lambda sheet, *cell: sheet.write_string(*cell))
+    sheet.add_write_handler(float, _write_float)
+    return sheet
+
+
+def _write_summary(book: Any, rows: Sequence[Sequence[Any]]) -> None:
+    """The first row has the headings of a table. Below a heading that starts with "share", numbers are percentages."""
+    sheet, percent = _new_sheet(book, SUMMARY_SHEET), book.add_format({"num_format": "0.0%"})
+    for column, heading in enumerate(rows[0]):
+        sheet.set_column(column, column, max(len(heading), 10) + 2, percent if heading.startswith("share") else None)
+    sheet.write_row(0, 0, rows[0], book.add_format({"bold": True}))
+    for number, cells in enumerate(rows[1:], 1):
+        sheet.write_row(number, 0, cells)
 
 
 def _write_float(sheet: Any, row: int, column: int, value: float, *style: Any) -> Any:

@@ -53,6 +53,7 @@ class Survey:
         head: the table's columns and format. It has the rows too if the table is held in memory.
         used: the columns that the recipe and the extras read.
         held: for a table in memory, its values, which then need not be parsed again.
+        weight: the total weight of the kept rows, or their number.
     """
 
     source: TableSource
@@ -63,6 +64,7 @@ class Survey:
     chunks: list[SurveyedChunk]
     notices: tuple[str, ...]
     held: ColumnValues | None
+    weight: float
 
     @property
     def rows(self) -> int:
@@ -75,6 +77,7 @@ class _Reading:
     checksum: int
     sums: ChunkSums
     gaps: list[Gap]
+    blanks: list[Gap]
     encoding: str
     notices: tuple[str, ...]
     held: ColumnValues | None
@@ -102,7 +105,9 @@ class _Reader:
             rows = f"rows {rows_before + 1:,} to {rows_before + table.frame.height:,}"
             raise TableError(f"{error} (The table is read in chunks, and any count here covers {rows}.)") from None
         held = columns if self.held else None
-        return _Reading(table.frame.height, checksum, sums, columns.gaps, table.encoding, table.notices, held)
+        return _Reading(
+            table.frame.height, checksum, sums, columns.gaps, columns.blanks, table.encoding, table.notices, held
+        )
 
 
 def _attempt(reader: _Reader, chunk: Chunk) -> _Reading | None:
@@ -132,8 +137,11 @@ def survey(source: TableSource, first: Table, plan: PrepareOptions | Recipe, ext
     later = dict.fromkeys(notice for each in readings for notice in each.notices if notice not in first.notices)
     notices += list(later)[: _LIMITS.most_notices]
     kept = sum(chunk.kept for chunk in surveyed)
-    gaps = _merged_gaps(surveyed, readings, first.rows_before)
-    notices += _apply_policy(source.name, gaps, recipe.missing, rows - kept)
+    gaps = _merged_gaps(surveyed, [each.gaps for each in readings], first.rows_before)
+    if blanks := _merged_gaps(surveyed, [each.blanks for each in readings], first.rows_before):
+        notices.append(f"Rows with a blank are left out of that column's mean: {_described(blanks)}.")
+    labels = [first.resolve(*asked) for asked in extras.labels.items()]
+    notices += _apply_policy(source.name, gaps, recipe.missing, rows - kept, labels)
     if not kept and not reader.fitted:
         raise TableError(f"No row of {source.name} is left. {notices[-1]}")
     recipe, learned = learn(recipe, [each.sums for each in readings], fitted=reader.fitted)
@@ -142,7 +150,8 @@ def survey(source: TableSource, first: Table, plan: PrepareOptions | Recipe, ext
         exact = [held.labels, *(held.attributes[name] for name in extras.keys if name not in extras.amounts)]
         notices += [notice for text in exact if text is not None for notice in notices_of_exact_values(text)]
     notices = list(dict.fromkeys(notices + learned))
-    return Survey(source, head, recipe, extras, reader.used, surveyed, tuple(notices), readings[0].held)
+    weight = sum(each.sums.weight for each in readings)
+    return Survey(source, head, recipe, extras, reader.used, surveyed, tuple(notices), held, weight)
 
 
 def _without_rows(first: Table, name: str, readings: Sequence[_Reading]) -> Table:
@@ -182,10 +191,10 @@ def _decimal_sign(table: Table, recipe: Recipe, extras: Extras) -> str | None:
     return signs[0] if len(signs) == 1 else None
 
 
-def _merged_gaps(chunks: Sequence[SurveyedChunk], readings: Sequence[_Reading], rows_before: int) -> list[Gap]:
+def _merged_gaps(chunks: Sequence[SurveyedChunk], found: Sequence[list[Gap]], rows_before: int) -> list[Gap]:
     merged: dict[str, Gap] = {}
-    for chunk, reading in zip(chunks, readings, strict=True):
-        for gap in reading.gaps:
+    for chunk, gaps in zip(chunks, found, strict=True):
+        for gap in gaps:
             known = merged.get(gap.column) or replace(gap, count=0, row=rows_before + chunk.rows_before + gap.row)
             merged[gap.column] = replace(known, count=known.count + gap.count)
     return list(merged.values())
@@ -201,7 +210,7 @@ def _described(gaps: Sequence[Gap]) -> str:
     return "; ".join(clauses)
 
 
-def _apply_policy(name: str, gaps: list[Gap], policy: str, dropped: int) -> list[str]:
+def _apply_policy(name: str, gaps: list[Gap], policy: str, dropped: int, labels: list[str]) -> list[str]:
     """The notices about missing values, or the error if the policy is to stop at them."""
     needed = [gap for gap in gaps if not gap.only_protected]
     if policy == "drop":
@@ -214,6 +223,8 @@ def _apply_policy(name: str, gaps: list[Gap], policy: str, dropped: int) -> list
     only = " --missing group covers only protected columns." if policy == "group" else ""
     if len(needed) > 1 and all(gap.row == 0 and gap.line for gap in needed):
         only += " If the row below the header holds units, delete it."
+    if any(gap.column in labels for gap in needed):
+        only += " If those rows were left out on purpose, give --leave-out."
     raise TableError(
         f"In {name}, {_described(needed if policy == 'group' else gaps)}.{only} "
         f"Fill them in, or give --missing drop to leave those rows without a cluster{other}."

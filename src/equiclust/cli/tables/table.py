@@ -111,6 +111,8 @@ class Table:
     """For a geographic file, which columns hold its geometry."""
     added: tuple[str, ...] = ()
     """The columns that a run has added or replaced."""
+    summary: Sequence[Sequence[Any]] = ()
+    """The rows of a second sheet, if it is written as a workbook."""
 
     def __post_init__(self) -> None:
         # Polars would read `*` and `^…$` as patterns. A trailing space prevents that, and `find` ignores spacing.
