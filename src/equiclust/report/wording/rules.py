@@ -73,7 +73,7 @@ def reading(gauge: Gauge, value: float) -> str:
 def _limited(gauge: Gauge, scorecard: Scorecard) -> str:
     sides = []
     for side, common in zip(gauge.bounds, gauge.common_bounds, strict=True):
-        sides.append(None if np.isnan(side).all() else tuple(side) if np.isnan(common) else common)
+        sides.append(None if np.isnan(side).all() else tuple(side) if np.isnan(common) else float(common))
     return f"the {heading(gauge, scorecard)} is {_between(sides[0], sides[1], bound)}"
 
 
