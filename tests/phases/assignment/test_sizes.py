@@ -1,12 +1,17 @@
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
 
 import equiclust as eq
+from equiclust._run import Run
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
+from equiclust.phases.dual.costs import CostTable
+from equiclust.phases.dual.prices import Prices
+from equiclust.phases.rounding.core import Core
 from equiclust.phases.rounding.rounding import Rounder
 from equiclust.phases.rounding.sizes import Admissibility, choose_sizes, with_admissible_floor
 
@@ -73,3 +78,18 @@ def test_the_scan_for_a_least_size_is_short_under_huge_weights(monkeypatch):
             allow_empty=False,
         )
     assert max(tested) > 0 and sum(tested) < 10**7
+
+
+def test_two_remote_clusters_can_both_shrink_in_a_widened_core():
+    rng = np.random.default_rng(0)
+    X, centers = np.r_[rng.normal(size=(3000, 1)), rng.normal(1000, 1, (200, 1))], np.array([[0.0], [999], [1001]])
+    problem = Problem.of(Euclidean(2), X, eq.Size(max=3100), 3)
+    rounder = Rounder(problem.request, CostTable(problem.space, problem.rows, problem.request.merged, centers, Run()))
+    prices = Prices.of(problem.request.rules, None, 0.01)
+    # Only the remote clusters have quotas, so no row is drawn to the first centre for its sake.
+    thresholds = replace(rounder.thresholds(prices, 4), quotas=np.array([[0, 0.001, 0.001]]))
+    for exits in (thresholds.exits, 0):
+        items = Core(rounder.table, replace(thresholds, exits=exits)).items
+        sources = items.center[items.starts[items.item]]
+        assert set(sources[items.center == 0]) - {0} == ({1, 2} if exits else set())
+    assert thresholds.exits

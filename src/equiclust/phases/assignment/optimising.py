@@ -113,8 +113,16 @@ def _branched(
         return counts_hold(rules, counts, request.closable) if request.countable else passes_audit(flows)
 
     priced = replace(items, first_cost=0 * items.first_cost, extra=0 * items.extra, settled_cost=0.0) if free else items
-    options = {"closable": request.closable, "cutoff": cutoff, "most_breach": most_breach}
-    best = branch_and_bound(priced, rules, valid, limits, placer.table.run, **options)
+    best = branch_and_bound(
+        priced,
+        rules,
+        valid,
+        limits,
+        placer.table.run,
+        closable=request.closable,
+        cutoff=cutoff,
+        most_breach=most_breach,
+    )
     if best.flows is None:
         return None, best.bound
     rounder = Rounder(request, placer.table)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 from equiclust._parameters import Parameters, fraction
+from equiclust.constraints.base import Constraint
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Score, Solution
 from equiclust.phases.assignment.penalties import is_better
@@ -66,7 +67,7 @@ class EnginePhase(Phase):
     def _from_hard_start(self, solver: Solver, found: Solution, start: Solution | None, budget: Budget) -> Solution:
         """The better of `found` and what follows from this phase's answer with the priced rules on sums made hard."""
         problem = solver.problem.on_sums()
-        inner = {soft: soft.rule for soft, _ in problem.request.soft_limits if soft.price}
+        inner: dict[Constraint, Constraint] = {soft: soft.rule for soft, _ in problem.request.soft_limits if soft.price}
         hard = problem.changed(constraints=tuple(inner.get(rule, rule) for rule in problem.request.constraints))
         budget = budget.changed(insist=False, exact=False)
         other = self.run(hard, None if start is None else Solution(start.centers), budget).solution

@@ -35,6 +35,7 @@ class CoreParameters(Parameters):
     # With more classes, those with a row or two for each cluster have no quota below `remote_scale`. A quota would put
     # all of their rows into the linear program.
     many_classes: int = 300
+    exits: int = 4  # After the first core, rows that may have to leave a cluster get this many options.
     widening: float = 4.0  # The scale starts at 1, and grows by this factor while the core falls short.
     remote_scale: float = 16.0  # A core that falls short at this scale lacks remote rows, and not just a few near ones.
     largest_scale: float = 4096.0  # Beyond this, the scale is squared, and any valid flow is taken.
@@ -120,7 +121,9 @@ class Rounder:
         )
         if len(quotas) > CORE.many_classes and self._request.rules.box is None and scale < CORE.remote_scale:
             quotas[self._class_rows <= 2 * k] = 0
-        return Thresholds(prices.by_class, self._width * prices.smoothing * scale, quotas * scale, self.grain)
+        # A first core is as a rule enough, and is kept small.
+        exits = CORE.exits if self._request.countable and (scale > 1 or np.any(moving)) else 0
+        return Thresholds(prices.by_class, self._width * prices.smoothing * scale, quotas * scale, self.grain, exits)
 
     def start(self, rules: Rules, warm: Prices | None) -> Prices:
         """Prices for a flow to start from."""
@@ -160,7 +163,7 @@ class Rounder:
                     prices = max(moved, prices, key=self.table.bound)
                 if max(self.table.bound(prices), 0.0) >= enough or scale >= CORE.largest_scale or self._run.expired():
                     return placement, prices
-                if nearby and scale >= CORE.remote_scale and rules.payment(placement.counts):
+                if nearby and scale >= CORE.remote_scale:
                     raise Remote
             elif core.items.complete or (scale == 1 and not possible(rules, self._run)):
                 return None, prices

@@ -25,6 +25,8 @@ class SizeChoice(Parameters):
     costly: float = fraction(3e-4)  # If the nearest sizes add this part to the cost, linear programs judge others.
     most_options: int = 20_000  # On a larger core, those programs take too long.
     work: int = 400_000  # Options × programs in all. The smallest clusters, where a size matters most, come first.
+    dear: float = fraction(0.05)  # If the nearest sizes add this part to the cost, a better choice can save about 1%.
+    effort_if_dear: int = 8  # The core and the work may then be this many times as large.
     promising: int = 4  # A cluster tries this many sizes of least estimated loss, beside the nearest on each side.
     small: float = fraction(0.25)  # A cluster below this part of the mean size may change by this part of itself.
     most_moving: int = 40  # It may change by at most this many rows, which keeps the core small.
@@ -58,10 +60,11 @@ class ShareRounder:
             return self._judged(CORE.rows_per_cell) or (
                 None if firm is rules else self._nearest(rules, wanted, safe)[0]
             )
-        value = placement.value(rules)
-        if is_judged or value * (1 - _CHOICE.costly) <= max(self._relaxed.hard, 0) or self._run.expired():
+        value, least = placement.value(rules), max(self._relaxed.hard, 0)
+        dear = value * (1 - _CHOICE.dear) > least
+        if is_judged or value * (1 - _CHOICE.costly) <= least or self._run.expired():
             return placement
-        judged = self._judged(np.abs(placement.sizes - wanted))
+        judged = self._judged(np.abs(placement.sizes - wanted), _CHOICE.effort_if_dear if dear else 1)
         return judged if judged and judged.value(rules) < value else placement
 
     def _nearest(self, rules: Rules, wanted: np.ndarray, safe: np.ndarray | None) -> tuple[Placement | None, bool]:
@@ -94,7 +97,7 @@ class ShareRounder:
             start = reprice(rounder.table, rules, start, rounder.grain)
         return rounder.whole(rules, start, nearby)
 
-    def _judged(self, moving: np.ndarray | float) -> Placement | None:
+    def _judged(self, moving: np.ndarray | float, effort: int = 1) -> Placement | None:
         """A placement with sizes chosen one by one, each by what the linear program then costs.
 
         In a small or remote cluster one row more can force in a member of a rare group, or force out an outlier.
@@ -102,10 +105,10 @@ class ShareRounder:
         rules, sizes, prices = self._rules, self.sizes, self._relaxed.prices
         leeway = np.minimum(_CHOICE.small * sizes, _CHOICE.most_moving)
         core = self._rounder.core(prices, 1, moving + np.where(sizes < _CHOICE.small * sizes.mean(), leeway, 0))
-        if core.items.n_options > _CHOICE.most_options:
+        if core.items.n_options > effort * _CHOICE.most_options:
             return None
         program = Program(core.items, rules, self._run)
-        judge = _SizeJudge(program, rules, self._losses, _CHOICE.work // (core.items.n_options + 1), self._run)
+        judge = _SizeJudge(program, rules, self._losses, effort * _CHOICE.work // (core.items.n_options + 1), self._run)
         chosen = choose_sizes(rules, program.sizes(), judge) if judge.cost < np.inf else None
         if chosen is None:
             return None

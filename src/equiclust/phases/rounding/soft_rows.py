@@ -82,7 +82,7 @@ class SoftShareLoss:
             lines, factors = terms.indices[entries], terms.data[entries]
             if lines.max() < rules.n_classes and abs(factors[0]) == 1 and (factors == factors[0]).all():
                 self._sign[row] = factors[0]
-                by_group.setdefault(np.sort(lines).tobytes(), []).append(row)
+                by_group.setdefault(np.sort(lines).tobytes(), []).append(int(row))
         self._groups = [np.array(rows) for rows in by_group.values() if rules.per_size[rows].any()]
         self._rules, self._multipliers = rules, multipliers
 

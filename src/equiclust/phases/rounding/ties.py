@@ -32,12 +32,15 @@ class Thresholds:
         prices: (classes + loads) × centres.
         quotas: classes × centres, the fraction of its class that each cell must be able to gain, and to lose.
         grain: the weight by which a row that has a load and no weight is judged. It is at least the lightest row's.
+        exits: the rows that make up a cell's quota for leaving get at least this many options. Two remote clusters are
+            each other's second choice, and could not both shrink otherwise.
     """
 
     prices: np.ndarray
     width: float
     quotas: np.ndarray | None = None
     grain: float = 1.0
+    exits: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,10 +172,20 @@ def ties_in(block: CostBlock, thresholds: Thresholds) -> Ties:
 
     reduced = costs[:, tied].T + prices[classes[tied]] - best[tied, None]
     within = reduced <= np.maximum(joining[classes[tied]], leaving[cell[tied], None])
+    if thresholds.exits and quotas is not None:
+        rows = np.flatnonzero(_ranks(cell[tied], margins[tied]) < quotas.ravel()[cell[tied]])
+        within[rows[:, None], np.argsort(reduced[rows], axis=1, kind="stable")[:, : thresholds.exits]] = True
     # An infinite cost marks a centre that the row cannot go to.
     lengths, center = _listed(within & (reduced < np.inf), choice[tied])
     cost, row = block.costs[choice, np.arange(len(choice))], np.repeat(tied, lengths)
     return Ties(classes, choice, cost, tied, lengths, center, block.exact(center, row) - cost[row])
+
+
+def _ranks(cells: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    """Each row's place in its cell, from the least margin up."""
+    order, ranks = np.lexsort((margins, cells)), np.empty(len(cells), np.int64)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(cells[order], cells[order])
+    return ranks
 
 
 def _listed(within: np.ndarray, choice: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
