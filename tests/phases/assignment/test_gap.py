@@ -11,6 +11,7 @@ from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.dual.prices import Prices
+from equiclust.phases.gap import tree
 from equiclust.phases.gap.openings import OpeningDual
 from equiclust.phases.gap.tree import SizeTree
 
@@ -76,3 +77,15 @@ def test_a_mixed_fleet_is_assigned_and_proved_closely():
     assert oracles.valid(solved.labels, rule, None, 6, allow_empty=True)
     assert first.bound < 0.95 * best
     assert 0.99 * best < solved.bound <= best <= solved.objective * (1 + 1e-9) < 1.01 * best
+
+
+def test_a_range_of_sizes_rounds_the_count_of_a_rare_group(monkeypatch):
+    # Both remote rows are rare, so their cluster takes as many as its share allows: 1.6 of 29, but only 1 if whole.
+    X = np.r_[np.random.default_rng(0).normal(size=(598, 1)), np.full((2, 1), 1000.0)]
+    groups, centers = {"rare": np.arange(600) >= 570}, np.array([[0.0], [60.0]])
+    rules = [eq.Shares(upper={True: 0.055}), eq.Size(0, [600, 29])]
+    best = oracles.best_assignment(cdist(X, centers, "sqeuclidean"), rules, groups)
+    solver = solver_for(X, rules, 2, sensitive_features=groups)
+    monkeypatch.setattr(tree, "TREE", tree.TreeParameters(fewest_branches=1, most_branches=1))
+    bound = SizeTree(solver.rules, True, best, 2 * best).bound(solver.table(centers), Prices.of(solver.rules), False)
+    assert 0.997 * best < bound <= best

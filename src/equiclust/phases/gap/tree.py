@@ -78,14 +78,16 @@ class SizeTree:
     """
 
     def __init__(self, rules: Rules, by_rows: bool, cost: float, goal: float) -> None:
-        self._rules, self._cost, self._goal = rules, cost, goal
         self._admissible = Admissibility(rules) if by_rows and rules.shares.any() else None
+        self._shares = np.flatnonzero(rules.shares & by_rows)
+        self._rules, self._cost, self._goal = _with_cut_rows(rules, self._shares), cost, goal
 
     def bound(self, table: CostTable, prices: Prices, closable: bool) -> float:
         """`prices` are the best for all clusters, under rules that are waived if they are `closable`."""
         if self._admissible is None and not closable:
             return 0.0
         k, rules = self._rules.n_clusters, self._rules.waived() if closable else self._rules
+        prices = Prices.of(rules, np.vstack([prices.multipliers, np.zeros((len(self._shares), k))]))
         branches = [self._solved(_SizeBranch(0.0, table, np.arange(k), rules, np.full(k, closable), prices))]
         wanted = min(TREE.branches_per_gap * (1 - branches[0].bound / self._cost), TREE.work / table.cells)
         budget = min(max(wanted, TREE.fewest_branches), TREE.most_branches)
@@ -154,11 +156,43 @@ class SizeTree:
             yield used
             return
         least, most, cluster = used.rules.least[j], used.rules.most[j], branch.clusters[j]
-        yield _within(used, j, size, size)
+        yield self._within(used, j, size, size)
         if (below := self._admissible.nearest(cluster, size - 1, least, size - 1)) is not None:
-            yield _within(used, j, least, below)
+            yield self._within(used, j, least, below)
         if (above := self._admissible.nearest(cluster, size + 1, size + 1, most)) is not None:
-            yield _within(used, j, above, most)
+            yield self._within(used, j, above, most)
+
+    def _within(self, branch: _SizeBranch, j: int, least: float, most: float) -> _SizeBranch:
+        """Cluster j's size in a range, with its shares rounded to the whole counts that this allows.
+
+        At a single size the shares' own rows are rounded. Otherwise a cut is added for each count that the parent's
+        relaxation has beyond its limit. Cuts that are nearly parallel to other rows would only slow the ascent.
+        """
+        rules, shares, bounds = branch.rules, self._shares, branch.rules.bounds.copy()
+        cuts = np.arange(len(bounds) - len(shares), len(bounds))
+        bounds[MOST, j], bounds[LEAST, j] = most, -least
+        if least == most:
+            bands, rounded = rounded_bands(rules, j, np.array([least]))
+            bounds[bands, j], bounds[cuts, j] = rounded[:, 0], np.inf
+        else:
+            ends = np.array([least, most])
+            on_count = np.abs(rules.factor[shares, None]) * rules.band_limits(shares, ends, bounds[shares, j, None])
+            limits = (on_count + np.outer(rules.per_size[cuts], ends)).max(axis=1)
+            wanted = np.isfinite(bounds[cuts, j]) | (rules.left_sides(branch.counts)[cuts, j] > limits)
+            bounds[cuts, j] = np.where(wanted, limits, np.inf)
+        return replace(branch, rules=replace(rules, bounds=bounds))
+
+
+def _with_cut_rows(rules: Rules, shares: np.ndarray) -> Rules:
+    """For each share, a further row with no bound yet: on its group's count, or for a majority on everyone else's.
+
+    A group that may be at most 1.2% of a cluster has at most one member in any cluster of up to 166 rows.
+    """
+    longer, count = rules.of_rows(np.r_[np.arange(len(rules.bounds)), shares]), len(shares)
+    bounds = np.vstack([rules.bounds, np.full((count, rules.n_clusters), np.inf)])
+    factor, per_size = rules.factor[shares], rules.per_size[shares]
+    of_others = np.where(np.abs(per_size + factor) < np.abs(per_size), -factor, 0.0)
+    return replace(longer, per_size=np.r_[rules.per_size, of_others], bounds=bounds)
 
 
 def _closed(branch: _SizeBranch, j: int) -> _SizeBranch:
@@ -176,13 +210,3 @@ def _closed(branch: _SizeBranch, j: int) -> _SizeBranch:
         undecided=branch.undecided[kept],
         prices=prices,
     )
-
-
-def _within(branch: _SizeBranch, j: int, least: float, most: float) -> _SizeBranch:
-    """At a single size, the cluster's shares are also rounded to whole counts."""
-    bounds = branch.rules.bounds.copy()
-    bounds[MOST, j], bounds[LEAST, j] = most, -least
-    if least == most:
-        bands, rounded = rounded_bands(branch.rules, j, np.array([least]))
-        bounds[bands, j] = rounded[:, 0]
-    return replace(branch, rules=replace(branch.rules, bounds=bounds))
