@@ -27,8 +27,8 @@ class Partition:
         labels: each item's cluster.
         faults: how many hard rules the cluster breaks.
         breaches: its breaches with no price.
-        costs: its distances and its opening cost.
-        prices: what it pays for soft rules, or for the rows that are left out.
+        costs: its distances.
+        prices: what it pays to open, for soft rules, or for the rows that are left out.
         broken_relations, broken_resources: for each rule of the items' relations, and each resource, whether any
             cluster breaks it.
     """
@@ -50,10 +50,10 @@ class Partition:
         own[by_row == k] = 0
         used = np.bincount(labels, items.opens, count) > 0
         costs = np.bincount(by_row, own * items.row_weights, count)
-        costs[:k] += used[:k] * items.openings(centers)
         resources, excess = items.resources, _excess(items, labels, centers, used)
         faults = np.count_nonzero(excess[:, resources.hard], axis=1).astype(float)
         breaches, prices = excess @ resources.breach, excess @ np.where(resources.hard, 0.0, resources.price)
+        prices[:k] += used[:k] * items.openings(centers)
         by_rule = np.array([_broken_links(items, rule.links, by_row, own) for rule in items.relations.rules])
         for rule, broken in zip(items.relations.rules, by_rule, strict=True):
             if rule.price == np.inf:

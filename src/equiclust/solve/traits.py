@@ -141,6 +141,12 @@ class Traits:
             return not self.small_clusters()
         return self.n_items >= limits.packed_cluster * k and k <= limits.guided_clusters
 
+    @property
+    def several_sums(self) -> bool:
+        """Whether rows must be packed under several bounds at once. Prices then show a shape that a search misses."""
+        n_bounds = np.count_nonzero(np.isfinite(self.problem.request.rules.bounds[2:, 0]))
+        return self.on_sums and not self.countable and n_bounds > 2
+
     @cached_property
     def guided(self) -> bool:
         """Whether the engine should give the local search a start."""
@@ -149,15 +155,14 @@ class Traits:
         old_plan = any(each is not None and np.mean(each >= 0) > 0.5 for each in pins)
         if old_plan or self.settings.starts or (problem.opening is not None and problem.request.allow_empty):
             return False
-        return self.n_items >= limits.guided_cluster * k and k <= limits.guided_clusters
+        return (self.several_sums or self.n_items >= limits.guided_cluster * k) and k <= limits.guided_clusters
 
     @property
     def rounds_well(self) -> bool:
         """Whether the engine's labels are a better start than its centres alone."""
-        several_rules = self.on_sums and len(self.problem.request.priced_rules.bounds) > 4
         return (
             self.countable
-            or several_rules
+            or self.several_sums
             or self.n_items >= self.thresholds.packed_cluster * self.problem.request.n_clusters
         )
 

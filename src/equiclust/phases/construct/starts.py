@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from equiclust.constraints.links import pieces
 from equiclust.data.rows import take_points
 from equiclust.geometry.base import Centers
-from equiclust.model.item_costs import costs_in_clusters
+from equiclust.model.item_costs import costs_at_sites, costs_in_clusters
 from equiclust.model.items import Items
 from equiclust.model.partition import Partition, best_of, recentred
 from equiclust.model.solution import Solution
@@ -20,6 +20,7 @@ from equiclust.phases.construct.connecting import connected
 from equiclust.phases.construct.covering import cover
 from equiclust.phases.construct.dealing import Dealer, wants_equal_means
 from equiclust.phases.construct.positions import positions_of
+from equiclust.phases.construct.site_sets import site_sets
 from equiclust.phases.dual.item_options import cheapest_clusters
 from equiclust.phases.presolve.counts import FeasibleCounts
 from equiclust.phases.presolve.islands import Islands
@@ -60,11 +61,11 @@ class Constructor:
             found[1:1] = self._by_cover(found[0].centers)
         return [self._coloured(start) for start in found]
 
-    def another(self, number: int) -> Partition:
-        """A start that differs from all before it, for a search that has found nothing valid."""
+    def another(self, *name: int) -> Partition:
+        """A start whose cuts lie at random, which the name sets."""
         if len(self._space.fixed) == self.items.n_clusters:
             return self._coloured(self.from_centers(self._space.fixed))
-        return self._coloured(self._by_bisection(np.random.default_rng([self._settings.seed, number]), axis_steps=0))
+        return self._coloured(self._by_bisection(np.random.default_rng([self._settings.seed, *name]), axis_steps=0))
 
     def _constructed(self, have_one: bool) -> Iterator[Partition]:
         """The first of these that applies."""
@@ -79,6 +80,8 @@ class Constructor:
             yield from [] if have_one else [self.from_centers(fixed)]
         elif self._settings.starts:
             yield from map(self.from_centers, self._settings.starts)
+        elif sets := site_sets(items, self._run):
+            yield from map(self._at_sites, sets)
         else:
             yield self._by_bisection(rng, _AXIS_STEPS)
 
@@ -108,6 +111,12 @@ class Constructor:
         if items.outside is not None and not items.outside.price:
             labels = np.where((labels == items.n_clusters) & np.isfinite(costs[:, 1]), clusters[:, 1], labels)
         return self.from_labels(*self._renumbered_for_pins(labels, centers))
+
+    def _at_sites(self, sites: Centers) -> Partition:
+        """Each item at the cheapest of some sites. The other clusters are closed."""
+        costs, _, barred = costs_at_sites(self.items, sites, np.arange(len(self.items)))
+        centers = self._space.distinct(np.resize(sites, self.items.n_clusters))
+        return self.from_labels(np.where(barred, np.inf, costs).argmin(axis=1), centers)
 
     def in_one_piece(self, partition: Partition) -> bool:
         items, neighbors = self.items, self.items.links.neighbors

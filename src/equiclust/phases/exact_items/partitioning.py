@@ -17,9 +17,9 @@ from equiclust.phases.exact.highs import Highs, LinearProgram
 
 @dataclass(frozen=True)
 class PartitioningParameters(Parameters):
-    steps: int = 150  # Of the subgradient method that prices the items, in order to rank the clusters.
-    entries: int = 12_000  # The integer program gets the best clusters with so many items between them.
-    nodes: int = 50  # Its branch and bound ends after so many nodes. As a rule the root settles it.
+    steps: int = 300  # Of the subgradient method that prices the items, in order to rank the clusters.
+    entries: int = 10_000  # The integer program gets the best clusters with so many items between them.
+    nodes: int = 10  # Its branch and bound ends after so many nodes. As a rule the root settles it.
     most_sites: int = 2000  # With more, trying every site for every cluster takes too long.
 
 

@@ -26,6 +26,7 @@ class ExactParameters(Parameters):
     enumerated: int = 100_000  # The largest size at which every partition may be tried.
     rescued: int = 4000  # The largest for an integer program where no valid labels are known.
     rescue_nodes: int = 2000
+    rescue_seconds: float = 5.0  # Nodes do not bound HiGHS's work at the root, so the clock must.
     improved: int = 1500  # The largest for one that was not asked for, and that only may improve valid labels.
     improve_nodes: int = 100
     improved_pairs: int = 200  # The most of that size that may be soft pairs, whose relaxation is weak.
@@ -78,7 +79,8 @@ class ExactItems(Phase):
             return Outcome(Status.INFEASIBLE, None, cause)
         labels = None if tried is None else tried.labels
         if labels is None and _size(items) <= self.parameters.rescued and _can_state(items):
-            limits = Limits(self.parameters.rescue_nodes, self.parameters.rounds, 0.0, first=True)
+            seconds = min(self.parameters.rescue_seconds, run.until_overdue / 2)
+            limits = Limits(self.parameters.rescue_nodes, self.parameters.rounds, 0.0, seconds, first=True)
             found = ItemProgram(items, start.centers, costs._replace(costs=dear, barred=barred), run).solve(limits)
             labels = None if found is None else found.labels
         if labels is None:
@@ -97,7 +99,9 @@ class ExactItems(Phase):
             or run.expired()
         ):
             return None
-        found = ItemProgram(items, start.centers, costs, run).solve(Limits(limits.improve_nodes, 1, limits.gap))
+        found = ItemProgram(items, start.centers, costs, run).solve(
+            Limits(limits.improve_nodes, 1, limits.gap, run.remaining)
+        )
         if found is None:
             return None
         return Partition.of(items, found.labels, recentred(items, found.labels, start.centers, run)).solution()
@@ -114,7 +118,7 @@ class ExactItems(Phase):
             if tried is not None and tried.labels is not None:
                 best = Partition.of(items, tried.labels, start.centers).solution()
                 return replace(best, bound=best.objective, score=best.score._replace(broken=0))
-        limits = Limits(None, self.parameters.exact_rounds, 0.0)
+        limits = Limits(None, self.parameters.exact_rounds, 0.0, run.remaining)
         found = ItemProgram(items, start.centers, costs, run).solve(limits) if _can_state(items) else None
         if found is None:
             return None

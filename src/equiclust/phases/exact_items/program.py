@@ -24,11 +24,12 @@ _GIVE = 1e-6
 
 
 class Limits(NamedTuple):
-    """`nodes` is None for no limit, and holds for each solve. With `first`, any valid labels will do."""
+    """`nodes` holds for each solve, or is None, and `seconds` for all. With `first`, any valid labels will do."""
 
     nodes: int | None
     rounds: int
     gap: float
+    seconds: float
     first: bool = False
 
 
@@ -159,7 +160,7 @@ class ItemProgram:
             matrix.eliminate_zeros()
             lower, no_error = np.zeros(len(costs)), np.zeros(len(self._low))
             program = LinearProgram(matrix, costs / unit, 0.0, lower, self._upper, self._low, self._high, no_error)
-            highs, seconds = Highs(program, self._run), self._run.until_overdue if limits.first else self._run.remaining
+            highs, seconds = Highs(program, self._run), max(self._deadline - self._run.elapsed, 0.0)
             report = highs.solve_whole(
                 np.flatnonzero(self._whole), limits.gap, limits.nodes, seconds, np.inf, limits.first
             )
@@ -171,7 +172,7 @@ class ItemProgram:
 
     def solve(self, limits: Limits) -> Found | None:
         """None if no labels were found. That proves nothing, since HiGHS decides within its tolerances."""
-        found, proved = None, True
+        found, proved, self._deadline = None, True, self._run.elapsed + limits.seconds
         for level in (_OBJECTIVE,) if limits.first else (_LEFT_OUT, _BREACH, _OBJECTIVE):
             costs = self._levels[:, level]
             if not costs.any() and (level != _OBJECTIVE or found):

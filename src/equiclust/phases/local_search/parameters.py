@@ -77,11 +77,14 @@ class Styles:
     """The styles that suit each kind of problem. `Search` says which cycles take which."""
 
     # Under one capacity or size, the places of the centres matter most, and greedy insertion packs well.
-    packing: Style = field(default=Style(broken=0.02, rebuilds=6.0, most_freed=18))
+    packing: Style = Style(broken=0.02, rebuilds=6.0, most_freed=18)
     # Items that are all alike need no packing, so small ruins do, and a shortfall is easily passed on.
-    counting: Style = field(default=Style(broken=0.15, most_freed=5, rebuilds=2.0))
+    counting: Style = Style(broken=0.15, most_freed=5, rebuilds=2.0)
     # The same in tiny clusters whose number is free.
-    regrouping: Style = field(default=Style(broken=0.05, most_freed=5, rebuilds=0.3, dissolves=0.05, gathers=0.05))
+    regrouping: Style = Style(
+        hottest=0.8, coldest=0.07, returns=0.05, random_partners=0.02, any_member=0.8, dissolves=0.15, gathers=0.4,
+        rebuilds=0.05, most_freed=5,
+    )  # fmt: skip
     # Under several rules greedy insertion seldom keeps them all, so borders move by exchanges against rounded
     # penalties. A hot cycle finds a new shape, and a cool one keeps the shape that it is given.
     hot_borders: Style = _SOFT_BORDERS
@@ -96,16 +99,18 @@ class Styles:
         replace(_BORDERS_ALONE, hottest=0.05, width=0.0, first_penalty=2.0, rise=1.003),
     )
     # Connected clusters never fall into pieces, which seldom meet again unless the features are coordinates.
-    connected: tuple[Style, ...] = (_FLIPS, replace(_FLIPS, hottest=0.3))
+    connected: tuple[Style, ...] = (_FLIPS, replace(_FLIPS, hottest=4.0), replace(_FLIPS, hottest=0.3))
     # Where prices outweigh the distances, a unit of scale is one price.
-    wishes: Style = field(default=Style(hottest=1.0, coldest=0.08, rebuilds=0.5, any_member=0.7, relocations=0.1))
+    wishes: Style = Style(hottest=1.0, coldest=0.08, rebuilds=0.5, any_member=0.7, relocations=0.1)
     # Clusters that should be alike have no borders and no places. Swaps of near items make the finest changes.
-    alike: Style = field(default=Style(hottest=0.5, coldest=0.03, returns=0.0, any_member=0.0, rebuilds=0.0))
+    alike: Style = Style(hottest=0.5, coldest=0.03, returns=0.0, any_member=0.0, rebuilds=0.0)
+    # A cycle that tells which of many starts is best, and so moves no centre far.
+    screening: Style = Style(hottest=0.3, broken=0.15, relocations=0.0)
     # A descent that moves no centre far.
-    descending: Style = field(default=Style(hottest=0.02, relocations=0.0))
+    descending: Style = Style(hottest=0.02, relocations=0.0)
     # Only the items at fault and those around them move, at the lowest penalties that mend the rules.
-    mending: Style = field(
-        default=Style(first_penalty=0.2, exchanges=0.0, focus=16.0, random_partners=0.5, rebuilds=0.1, relocations=0.0)
+    mending: Style = Style(
+        first_penalty=0.2, exchanges=0.0, focus=16.0, random_partners=0.5, rebuilds=0.1, relocations=0.0
     )
 
 
@@ -150,6 +155,7 @@ class Effort(Parameters):
     few_counted: int = 400
     tiny_share: float = fraction(0.25)  # Packed items get this part all the same, since a few can be a hard puzzle.
     bonus_items: int = 170  # Packed items share the work of so many more. A small, tight packing needs many tries.
+    bonus_regrouped: int = 1500  # The same for tiny clusters whose number is free, which cool slowly.
     many_packed: int = 4000  # With more items, each gets less by the power `decay` of their number.
     many_counted: int = 2000
     decay: float = fraction(0.45)
@@ -162,6 +168,7 @@ class Effort(Parameters):
     least_cycle: float = 8000  # The least work for each item that is worth a cycle of regions.
     first_share: float = fraction(0.02)  # The part that goes to a first, cold cycle, which finds valid labels early.
     first_from: float = 5e6  # That cycle is worth its overhead from this much work on.
+    screening_share: float = 1.0  # The work on comparing many starts, beside that on the cycles.
     agreeing_walks: int = 5  # Once so many walks in a row have ended at the best cost, more are unlikely to gain.
     retries: int = 4  # A search that has found nothing valid starts again so often, each time with twice the work.
     least_retry: float = 5e5
@@ -169,8 +176,12 @@ class Effort(Parameters):
     a_second: float = 1e7  # A cautious count of the work that one core does in a second, to keep to a time limit.
     last_start: float = fraction(0.7)  # No cycle starts later in a time limit.
     time_share: float = fraction(0.6)  # The cycles are planned to take this part of the time that is left.
-    pooled_items: int = 400  # Up to so many items, the clusters that the walks have seen are recombined.
-    pool_slots: int = 2048  # A walk keeps at most so many clusters for that.
+    spare_work: float = 3.5e7  # A small map gets further cycles from new starts, until it has had so much work.
+    spare_factor: float = 5.0  # It gets at most so many times its planned work.
+    confirming_walks: int = 3  # It gets no more once so many walks from new starts have ended at the best cost.
+    tiny_cluster: int = 8  # With no more items in a cluster, one long cycle beats several, and recombining pays most.
+    pooled_items: int = 150  # Up to so many items, the clusters that the walks have seen are recombined at any size.
+    pool_slots: int = 16  # A walk keeps so many clusters for that, for each item.
 
     def work(self, n_items: int, n_clusters: int, n_values: float, alike: bool) -> float:
         each, few = (self.counting, self.few_counted) if alike else (self.packing, self.few_packed)

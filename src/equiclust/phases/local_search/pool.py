@@ -37,4 +37,6 @@ def clusters_in(pools: list[np.ndarray], n_items: int) -> sparse.csr_array:
     slots = np.concatenate(pools)
     slots = np.ascontiguousarray(slots[slots.any(axis=1)])
     distinct = np.unique(slots.view(f"V{slots.shape[1]}").ravel()).view(np.uint8).reshape(-1, slots.shape[1])
-    return sparse.csr_array(np.unpackbits(distinct, axis=1, count=n_items, bitorder="little"), dtype=np.float64)
+    cluster, byte = distinct.nonzero()
+    entry, bit = np.unpackbits(distinct[cluster, byte, None], axis=1, bitorder="little").nonzero()
+    return sparse.csr_array((np.ones(len(entry)), (cluster[entry], 8 * byte[entry] + bit)), (len(distinct), n_items))

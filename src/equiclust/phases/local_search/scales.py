@@ -1,7 +1,8 @@
 """The scales that a cycle's temperature and penalties are multiples of.
 
-Where the price of a broken soft rule is far above the usual cost of an item, no one temperature suits both. The search
-then has *tiers*: it first anneals at the scale of the highest price, and last at that of the distances.
+Where the price of a broken soft rule, or an item's part of the opening costs, is far above the usual cost of an item,
+no one temperature suits both. The search then has *tiers*: it first anneals at the scale of the highest price, and last
+at that of the distances.
 """
 
 from typing import NamedTuple
@@ -34,14 +35,18 @@ def tiers(partition: Partition, near: np.ndarray, unit: float, parameters: Searc
     # A resource's penalty adapts up to its price, but these prices are paid in full from the start.
     fixed = [float(items.paid(rule.price, rule.breach)) for rule in broken if rule.price < np.inf]
     fixed += [items.outside_price * items.weight_unit] if partition.left_out else []
-    capped = items.paid(resources.price, resources.breach)[partition.broken_resources & ~resources.hard]
+    paid = items.paid(resources.price, resources.breach)[partition.broken_resources & ~resources.hard]
+    capped = [float(np.median(paid))] if len(paid) else []
+    if items.problem.opening is not None and (items.problem.request.allow_empty or len(items.problem.opening) > 1):
+        used = np.unique(partition.labels[partition.labels < items.n_clusters])
+        capped.append(float(items.openings(partition.centers[used]).sum()) / len(items))
 
     if items.problem.space.alike:
         distances = _between_scales(partition, parameters.schedule.least_between)
     else:
         distances = _distance_scales(partition, near, parameters.schedule.least_scale)
     found = [Scales(distances)] if distances.any() else []
-    for price in sorted(filter(None, [*fixed, *([float(np.median(capped))] if len(capped) else [])])):
+    for price in sorted(filter(None, [*fixed, *capped])):
         if not found or price > ratio * found[0].of_items.mean():
             found.insert(0, Scales(np.full(len(items), price), of_prices=True))
     highest, above = max(fixed, default=0.0), parameters.penalties.above_prices

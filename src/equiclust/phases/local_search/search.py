@@ -83,15 +83,23 @@ class Search:
             self._walk([], Cycle(descending, 0.0, rounds=1))
             return
         work, starts, cold = self._planned_work(effort), self._starts, bool(self._settings.starts)
-        if work > self._effort.first_from or cold or self._run.expired(self._effort.last_start):
+        if len(starts) > self._effort.walks + 1 and not cold:
+            # Many starts are compared by a short cycle each, and only the best go on.
+            short = Cycle(self._connected(self._parameters.styles.screening), work * self._effort.screening_share)
+            ends = self._walk(starts, short, len(self._tiers(self.best)) - 1)
+            starts = sorted(ends, key=lambda end: end.score)[: self._effort.walks]
+        elif work > self._effort.first_from or cold or self._run.expired(self._effort.last_start):
             starts = self._walk(starts, Cycle(descending, work * self._effort.first_share, rounds=2))
-        cycles = round(self._effort.cycles * effort**0.5)
+        cycles = max(round((1 if self._regrouping else self._effort.cycles) * effort**0.5), 1)
         if not cold:
             self._anneal(starts, work, cycles)
         if not self.best.valid and self._settings.insist:
             self._retry(max(work / self._effort.cycles, self._effort.least_retry))
             if self.best.valid and not cold:
                 self._anneal([], work / 2, cycles // 2)
+        if self._restarts and not cold and self._settings.insist:
+            most = min(effort * self._effort.spare_work, self._effort.spare_factor * work)
+            self._confirm(work / cycles, most - work)
         self._recombine()
 
     @property
@@ -113,6 +121,18 @@ class Search:
         )
         return unlike <= self._effort.unlike * len(items)
 
+    @property
+    def _tiny(self) -> bool:
+        return len(self.items) <= self._effort.tiny_cluster * self.items.n_clusters
+
+    @property
+    def _regrouping(self) -> bool:
+        return (
+            self._alike
+            and self.items.closable
+            and len(self.items) <= 2 * self._effort.tiny_cluster * self.items.n_clusters
+        )
+
     def _connected(self, style: Style) -> Style:
         """The same style, in which clusters that must be connected do not split if they can do without."""
         connected = self.items.relations.connected
@@ -132,7 +152,7 @@ class Search:
         turns: Sequence[Style]
         if connected is not None and connected.price == np.inf and not self._needs_pieces:
             turns = styles.connected
-        elif scales.of_prices:
+        elif scales.of_prices and items.soft:
             turns = [styles.wishes]
         elif items.problem.space.alike and self.best.valid:
             turns = [styles.alike]
@@ -141,7 +161,7 @@ class Search:
             hot, cool = styles.hot_borders, styles.cool_borders
             turns = styles.polishing if packed else [hot, cool, styles.packing, cool]
         elif self._alike:
-            turns = [styles.regrouping if items.closable else styles.counting]
+            turns = [styles.regrouping if self._regrouping else styles.counting]
         else:
             # Among few clusters a tight packing can be beyond greedy insertion, and soft penalties reach other optima.
             turns = [styles.packing] if self._annealer.n_regions > 1 else [styles.packing, styles.hot_borders]
@@ -151,42 +171,57 @@ class Search:
         items, limits = self.items, self._effort
         n_values = self._kind.width + 2 * items.resources.amounts.nnz / len(items)
         work = effort * limits.work(len(items), items.n_clusters, n_values, self._alike)
+        if self._regrouping:
+            work *= 1 + limits.bonus_regrouped / max(len(items), limits.few_counted)
         return min(work, limits.time_share * self._run.remaining * self._run.threads * limits.a_second)
 
     def _tiers(self, partition: Partition) -> list[Scales]:
         return tiers(partition, self._near, self._kind.unit, self._parameters)
 
     def _anneal(self, starts: Sequence[Partition], work: float, cycles: int) -> None:
-        least = self._effort.least_walk * self._effort.walks
+        """The higher tiers get their share of the cycles first. A tier ends early once the walks agree."""
+        limits = self._effort
+        least = limits.least_walk * limits.walks
         if self._annealer.n_regions > 1:
-            least = max(least, self._effort.least_cycle * len(self.items))
-        n_tiers = len(self._tiers(self.best))
-        cycles, tier = max(min(int(work / least), cycles), n_tiers), 0
+            least = max(least, limits.least_cycle * len(self.items))
+        cycles, tier = max(min(int(work / least), cycles), len(self._tiers(self.best))), 0
         for number in range(cycles):
-            if self._finished or self._run.expired(self._effort.last_start):
+            found, agreed = self._tiers(self.best), self._agreeing >= limits.agreeing_walks
+            if self._finished or self._run.expired(limits.last_start) or (agreed and tier >= len(found) - 1):
                 break
-            # The higher tiers get their share of the cycles first. One that walks agree on is done early.
-            found = self._tiers(self.best)
-            tier = max(tier + (self._agreeing >= self._effort.agreeing_walks), number * len(found) // cycles)
-            if tier >= len(found) and self._agreeing >= self._effort.agreeing_walks:
-                break
-            tier = min(tier, len(found) - 1)
-            self._agreeing *= self._agreeing < self._effort.agreeing_walks
-            before = self.best.score
+            tier = min(max(tier + agreed, number * len(found) // cycles), len(found) - 1)
+            self._agreeing, before = 0 if agreed else self._agreeing, self.best
+            if not starts and self._restarts:
+                starts = [self.best, self._constructor.another(self._cycles)]
             for end in self._walk(starts, Cycle(self._style(found[tier]), work / cycles), tier):
-                levels = end.score[:-1] == before[:-1] and end.valid
-                same = levels and abs(end.score.objective - before.objective) <= SAME_OBJECTIVE * before.objective
-                self._agreeing = self._agreeing + 1 if same else 0
+                self._agreeing = self._agreeing + 1 if _same(end, before) else 0
             self._cycles, starts = self._cycles + 1, []
             if not self.best.valid and not self._settings.insist:
                 break
+
+    @cached_property
+    def _restarts(self) -> bool:
+        """Whether some walks begin anew. Connected clusters cannot pass each other, so a walk keeps its layout."""
+        items = self.items
+        unpinned = not len(items.relations.pins.item) and not self._kind.all_fixed
+        return items.links.neighbors is not None and unpinned and self._annealer.n_regions == 1
+
+    def _confirm(self, work: float, spare: float) -> None:
+        """Spend spare work on cycles from new starts, until enough end at the best cost."""
+        confirming = 0
+        while (spare := spare - work) >= 0 and confirming < self._effort.confirming_walks and not self._finished:
+            starts = [self._constructor.another(self._cycles, number) for number in range(self._effort.walks)]
+            before = self.best
+            ends = self._walk(starts, Cycle(self._style(self._tiers(before)[0]), work))
+            confirming = confirming * _same(before, self.best) + sum(_same(end, self.best) for end in ends)
+            self._cycles += 1
 
     def _retry(self, work: float) -> None:
         """Look for any valid labels in ever longer cycles, from the least broken and from a new start side by side."""
         for number in range(self._effort.retries):
             if self.best.valid or self._run.overdue():
                 break
-            starts = [self.best, self._constructor.another(number)] if self._annealer.n_regions == 1 else []
+            starts = [self.best, self._constructor.another(self._cycles)] if self._annealer.n_regions == 1 else []
             longer = min(work * 2**number, self._effort.most_retry)
             self._walk(starts, Cycle(self._style(self._tiers(self.best)[0]), longer))
             self._cycles += 1
@@ -216,13 +251,21 @@ class Search:
         """Clusters can be recombined where each is valid and costs the same whatever the others are."""
         items, problem = self.items, self.items.problem
         separate = items.symmetric and not items.soft and problem.quotas is None and not len(problem.space.fixed)
-        small = items.n_clusters > 2 and len(items) <= self._effort.pooled_items and not self._quick
+        small = items.n_clusters > 2 and (self._tiny or len(items) <= self._effort.pooled_items) and not self._quick
         return self._effort.pool_slots if separate and small and not problem.space.alike else 0
 
     def _recombine(self) -> None:
         """Choose the best partition from all clusters that were seen, unless the walks agree anyway."""
-        if not self._pool_slots or self._finished or self._agreeing >= self._effort.walks or not self._pools:
+        if not self._pool_slots or self._finished or self._agreeing >= self._effort.agreeing_walks:
+            return
+        if not any(map(len, self._pools)):
             return
         found = recombined(self.best, clusters_in(self._pools, len(self.items)), self._run)
         if found is not None:
             self._offer(found)
+
+
+def _same(one: Partition, other: Partition) -> bool:
+    """Whether two partitions are valid and have the same score. They are then as a rule the same."""
+    alike = abs(one.score.objective - other.score.objective) <= SAME_OBJECTIVE * other.score.objective
+    return one.valid and alike and one.score[:-1] == other.score[:-1]
