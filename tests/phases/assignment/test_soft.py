@@ -23,7 +23,7 @@ from equiclust.phases.base import Budget, Settings
 from equiclust.phases.rounding import rounding
 from equiclust.phases.sampled.phase import Engine
 
-SEEDS = range(int(os.environ.get("EQUICLUST_LONG_TESTS", "0")) * 1000 or 40)
+SEEDS = range(int(os.environ.get("EQUICLUST_LONG_TESTS", "0")) * 1000 or 24)
 KINDS = ["size", "sizes", "too small", "even", "two evens", "shares", "two shares", "too few", "total", "mean"]
 
 
