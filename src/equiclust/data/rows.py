@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -61,12 +62,29 @@ class Block:
     def full_weights(self) -> np.ndarray:
         return np.ones(len(self)) if self.weights is None else self.weights
 
+    def cost_weights(self, factors: "Factors | None") -> np.ndarray:
+        return self.full_weights if factors is None else self.full_weights * factors.by_class[self.classes]
+
+
+class Factors(NamedTuple):
+    """What each class's costs are multiplied by, and the mean of that over all weight. Rules see no factor."""
+
+    by_class: np.ndarray
+    mean: float
+
 
 class Rows(ABC):
     """A source of blocks. How it is cut depends on the data alone, never on the thread count."""
 
     # How many values a row holds, on average.
     width: float
+    factors: Factors | None = None
+
+    def with_factors(self, factors: Factors | None) -> Self:
+        """The same rows, whose weight in the cost then differs from their weight in the rules."""
+        rows = copy(self)
+        rows.factors = factors
+        return rows
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -105,9 +123,13 @@ class Rows(ABC):
         return labels
 
     def sweep(self, labels: Any, run: Run) -> Sweep:
-        """The labelled rows, as a space reads them to move its centres. A row with the label -1 weighs nothing."""
+        """The labelled rows with their weights in the cost, as a space reads them to move its centres.
+
+        A row with the label -1 weighs nothing.
+        """
+        factors = self.factors
         return lambda function: self.map_labelled(
-            lambda block, own: function(block.points, *_placed(block.full_weights, own)), labels, run
+            lambda block, own: function(block.points, *_placed(block.cost_weights(factors), own)), labels, run
         )
 
 
@@ -116,6 +138,28 @@ def _placed(weights: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.nda
     if labels.min(initial=0) >= 0:
         return weights, labels
     return np.where(labels >= 0, weights, 0.0), np.maximum(labels, 0)
+
+
+class ChangedRows(Rows):
+    """Other rows, each block of which is changed as it is read."""
+
+    def __init__(self, rows: Rows, change: Callable[[Block], Block]) -> None:
+        self._rows, self._change, self.width, self.factors = rows, change, rows.width, rows.factors
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def _after_change(self, function: Callable[[Block], _Result]) -> Callable[[Block], _Result]:
+        change = self._change
+        return lambda block: function(change(block))
+
+    def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
+        return self._rows.map(self._after_change(function), run)
+
+    def gather(
+        self, function: Callable[[Block], _Result], join: Callable[[list[_Result]], _Result], run: Run
+    ) -> _Result:
+        return self._rows.gather(self._after_change(function), join, run)
 
 
 class ArrayRows(Rows):
@@ -144,8 +188,10 @@ class ArrayRows(Rows):
         """Divided rows have a sparse matrix of flows for labels. Each part is then read as a row of its own."""
         if not sparse.issparse(labels):
             return super().sweep(labels, run)
-        points = self.points[np.repeat(np.arange(len(self)), np.diff(labels.indptr))]
-        return lambda function: iter([function(points, labels.data, labels.indices.astype(np.int32))])
+        rows = np.repeat(np.arange(len(self)), np.diff(labels.indptr))
+        parts = Block(0, self.points[rows], self.classes[rows], labels.data)
+        weights = parts.cost_weights(self.factors)
+        return lambda function: iter([function(parts.points, weights, labels.indices.astype(np.int32))])
 
     def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
         # Handing a small block to a thread takes about as long as its work, so a task has several.

@@ -81,6 +81,11 @@ class Space(ABC):
         """`costs` for many blocks of rows. What depends on the centres alone is done once."""
         return partial(self.costs, centers=centers)
 
+    def weighed(self, costs: np.ndarray, centers: Centers, factors: np.ndarray | float) -> np.ndarray:
+        """Costs at some centres (centres × rows), with each row's distances multiplied in place by its factor."""
+        costs *= factors
+        return costs
+
     def rough_costs(self, points: Points, centers: Centers) -> RoughCosts | None:
         """Quicker costs for points like these, if there are any that can tell which centres are near."""
         return None

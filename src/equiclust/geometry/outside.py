@@ -43,6 +43,9 @@ class WithOutside(Space):
             return _FiniteWithOutside(inner, price, np.array([-1]))
         return _EuclideanWithOutside(inner, price, np.full((1, points.shape[1]), np.inf))
 
+    def at_price(self, price: float) -> Self:
+        return type(self)(self.inner, price, self._nowhere)
+
     def extended(self, centers: Centers) -> Centers:
         """Centres of the inner space, after the outside one."""
         return np.concatenate([self._nowhere, centers]) if len(centers) else self._nowhere
@@ -62,6 +65,10 @@ class WithOutside(Space):
             return Space.cost_function(self, centers)
         inner = self.inner.cost_function(centers[real])
         return lambda points, rows: _filled(inner(points, rows=rows), real, price)
+
+    def weighed(self, costs: np.ndarray, centers: Centers, factors: np.ndarray | float) -> np.ndarray:
+        """The price is no distance, so it stays."""
+        return np.multiply(costs, factors, out=costs, where=_real(centers)[:, None])
 
     def rough_costs(self, points: Points, centers: Centers) -> RoughCosts | None:
         return None

@@ -27,7 +27,7 @@ def costs_at_sites(items: Items, sites: Centers, chosen: np.ndarray) -> ItemCost
     members = items.members[chosen] if items.merged else None
     rows = chosen if members is None else members.indices.astype(np.int64)
     plain = items.problem.space.costs(items.rows.points, sites, rows).T
-    costs, barred = plain * items.row_weights[rows, None], items.beyond(items.links.radius, plain)
+    costs, barred = plain * items.row_masses[rows, None], items.beyond(items.links.radius, plain)
     breaches: np.ndarray | float = 0.0
     for rule in items.relations.radii:
         if rule.price < np.inf:

@@ -33,6 +33,7 @@ class Items:
 
     Attributes:
         of_row: each row's item.
+        masses, row_masses: the weights in the cost. They differ from those in the rules if the rows have `Factors`.
         closable: whether a cluster may be closed, which frees it of its bounds.
     """
 
@@ -43,6 +44,9 @@ class Items:
         self.of_row = components(self.links.together, n_rows) if len(self.links.together) else np.arange(n_rows)
         self.row_weights = np.ones(n_rows) if self.rows.weights is None else self.rows.weights
         self.weights = np.bincount(self.of_row, self.row_weights)
+        factors = self.rows.factors
+        self.row_masses = self.row_weights * (1.0 if factors is None else factors.by_class[self.rows.classes])
+        self.masses = np.bincount(self.of_row, self.row_masses)
         self.merged = len(self.weights) < n_rows
         self.n_clusters, self.outside = request.n_clusters, request.leave_out
         self.n_labels = self.n_clusters + (self.outside is not None)
@@ -144,8 +148,8 @@ class Items:
         """Each item's weighted mean of a table with a line for each row. An item of no weight takes its first row's."""
         if not self.merged:
             return by_row
-        means, weighty = by_row[self.first_rows].astype(np.float64), self.weights > 0
-        means[weighty] = self.summed(by_row * self.row_weights[:, None])[weighty] / self.weights[weighty, None]
+        means, weighty = by_row[self.first_rows].astype(np.float64), self.masses > 0
+        means[weighty] = self.summed(by_row * self.row_masses[:, None])[weighty] / self.masses[weighty, None]
         return means
 
     def row_labels(self, labels: np.ndarray) -> np.ndarray:
@@ -178,7 +182,7 @@ class Items:
             farthest = 2**space.power * space.costs(points, space.centers_at(points[:1], np.zeros(1, np.int64))).max()
         prices = [*resources.price[~resources.hard], *(rule.price for rule in self.relations.rules[1:])]
         prices += [] if self.problem.opening is None else [self.problem.opening.max()]
-        for_weight = max(farthest, self.outside.price if self.outside else 0.0) * self.weights.max()
+        for_weight = max(farthest * self.masses.max(), self.outside.price * self.weights.max() if self.outside else 0.0)
         return _LEVEL_RATIO * float(max([for_weight, *prices]) or 1.0)
 
     @cached_property

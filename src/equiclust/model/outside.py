@@ -19,6 +19,8 @@ from equiclust.constraints.rules import LEAST, MOST, Rules
 from equiclust.constraints.soft import Soft
 from equiclust.data.chunked_rows import narrowed
 from equiclust.data.chunks import Chunks
+from equiclust.data.rows import Block, total
+from equiclust.geometry.base import Centers
 from equiclust.geometry.outside import WithOutside
 from equiclust.model.problem import Problem, Request
 
@@ -91,6 +93,15 @@ class OutsideProblem(Problem):
     def plain(self) -> bool:
         """The engine's own score is the whole of this problem's, so nothing is scored again."""
         return True
+
+    def cost(self, centers: Centers, labels: Any, run: Run) -> float:
+        space, factors = self.space, self.rows.factors
+
+        def of_block(block: Block, own: np.ndarray) -> float:
+            weights = np.where(own > 0, block.cost_weights(factors), block.full_weights)
+            return float(weights @ space.own_costs(block.points, centers, own))
+
+        return total(self.rows.map_labelled(of_block, labels, run))
 
 
 def shifted(labels: Any, by: int, run: Run) -> Any:

@@ -49,7 +49,7 @@ class Partition:
         own = items.problem.space.own_costs(items.rows.points, centers, np.minimum(by_row, k - 1).astype(np.int32))
         own[by_row == k] = 0
         used = np.bincount(labels, items.opens, count) > 0
-        costs = np.bincount(by_row, own * items.row_weights, count)
+        costs = np.bincount(by_row, own * items.row_masses, count)
         resources, excess = items.resources, _excess(items, labels, centers, used)
         faults = np.count_nonzero(excess[:, resources.hard], axis=1).astype(float)
         breaches, prices = excess @ resources.breach, excess @ np.where(resources.hard, 0.0, resources.price)
@@ -146,7 +146,7 @@ def recentred(items: Items, labels: np.ndarray, centers: Centers, run: Run) -> C
     if by_row.min() < 0:
         if not len(inside := np.flatnonzero(by_row >= 0)):
             return centers
-        rows, by_row = ArrayRows(rows.points[inside], rows.classes[inside], items.row_weights[inside]), by_row[inside]
+        rows, by_row = ArrayRows(rows.points[inside], rows.classes[inside], items.row_masses[inside]), by_row[inside]
     best = space.recenter(rows.sweep(by_row, run), centers)
     if items.links.radius < np.inf:
         best = within_radius(rows.points, by_row, centers, best, items.links.radius, n_fixed, run)

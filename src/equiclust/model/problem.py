@@ -12,7 +12,7 @@ from scipy import sparse
 
 from equiclust._row_names import row_name
 from equiclust._run import Run
-from equiclust.constraints.aims import LeaveOut, worst_groups_of
+from equiclust.constraints.aims import LeaveOut, WorstGroup, worst_groups_of
 from equiclust.constraints.attributes import Attributes
 from equiclust.constraints.audit import Audit, Observed
 from equiclust.constraints.base import Constraint
@@ -203,6 +203,10 @@ class Problem:
         priced = tuple((soft, links) for soft, links in self.soft_related if soft.price is not None)
         return replace(self.changed(constraints=constraints), related=(*self.related, *hard), soft_related=priced)
 
+    def without_worst_group(self) -> "Problem":
+        """The problem in which the total cost is the aim."""
+        return self.changed(constraints=tuple(c for c in self.request.constraints if not isinstance(c, WorstGroup)))
+
     def on_sums(self) -> "Problem":
         """The problem without any relation, hard or soft. A pair that a matrix forbids is merely dear in it."""
         space = self.space
@@ -267,12 +271,18 @@ class Problem:
         return self.scored(self.audit(labels, centers, self.count(labels, run)), labels, centers, run, cost)[0]
 
     def scored(
-        self, verdict: Audit, labels: Any, centers: Centers, run: Run, cost: float | None = None
+        self,
+        verdict: Audit,
+        labels: Any,
+        centers: Centers,
+        run: Run,
+        cost: float | None = None,
+        class_costs: np.ndarray | None = None,
     ) -> tuple[Score, float]:
         """The score and the cost of labels whose `audit` is at hand.
 
         Under `WorstGroup` the objective is the greatest mean cost of any group's placed rows, plus all prices in the
-        user's units.
+        user's units. Passing their `class_costs` then saves the pass.
         """
         census, outside = self.request.census, self.request.leave_out
         unit, lacking = float(census.unit), list(chain(*verdict._by_soft))
@@ -286,7 +296,7 @@ class Problem:
             cost = self.cost(centers, labels, run) if cost is None else cost
             objective = cost + prices
         else:
-            by_class = self.class_costs(centers, labels, run)
+            by_class = self.class_costs(centers, labels, run) if class_costs is None else class_costs
             costs, weights = by_class @ self.worst_groups, verdict._placed_units.astype(float) @ self.worst_groups
             cost = float(by_class.sum())
             objective = float((costs[weights > 0] / weights[weights > 0]).max(initial=0.0)) + prices * unit

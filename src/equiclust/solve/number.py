@@ -50,6 +50,12 @@ def choose_number(problem: Problem, wanted: str, budget: Budget) -> Chosen:
     numbers = NumberRange.of(problem)
     if wanted == "auto" and problem.opening is not None:
         return _Chooser(problem, numbers, budget).cheapest_with_openings()
+    if problem.worst_groups is not None:
+        with budget.run.within(_PARAMETERS.time_share):
+            chosen, found = choose_number(problem.without_worst_group(), wanted, budget)
+        problem = problem.changed(n_clusters=chosen.request.n_clusters)
+        start = Solution(found.centers, found.labels, problem.score(found.labels, found.centers, budget.run))
+        return problem, required(solve(problem, budget, start))
     if (stricter := _stricter(problem, numbers)) is not None:
         return _through(stricter, problem, wanted, budget)
     chooser = _Chooser(problem, numbers, budget)

@@ -24,6 +24,7 @@ from equiclust.phases.sampled.phase import Engine, Refine
 from equiclust.phases.sampled.sketched import Sketched
 from equiclust.solve.steps import Condition, Progress, Step, run_steps
 from equiclust.solve.traits import Thresholds, Traits
+from equiclust.solve.worst_group import ReweighGroups
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,12 @@ class Line(NamedTuple):
 
 # The first line that applies is taken.
 PLAN = (
+    Line(
+        "The worst group's cost is the aim",
+        lambda t: t.problem.worst_groups is not None,
+        # `solve` is defined below.
+        (Step(ReweighGroups(lambda *arguments: solve(*arguments))),),
+    ),
     Line(
         "Clusters that are like each other",
         lambda t: t.problem.space.alike,

@@ -44,10 +44,10 @@ def is_better(score: Score, other: Score) -> bool:
 
 def _largest_cost(problem: Problem, centers: Centers | None, run: Run) -> float:
     """About the most that a unit of weight can cost at these centres, or at any among the rows. It takes a pass."""
-    space = problem.space
+    space, factor = problem.space, 1.0 if problem.rows.factors is None else problem.rows.factors.by_class.max()
 
     def largest(points: Any, at: Centers) -> float:
-        costs = space.costs(points, at)
+        costs = space.weighed(space.costs(points, at), at, factor)
         return float(costs.max(where=np.isfinite(costs), initial=0.0))
 
     def of_block(block: Block) -> tuple[float, Any, Centers]:

@@ -53,6 +53,7 @@ class Relaxation(Phase):
         items, fixed, run = items_of(problem), problem.space.fixed, budget.run
         many_merged = len(items) < (1 - self.merged_share) * len(items.rows)
         merging = many_merged and len(items.resources) <= self.merged_resources and not items.soft
+        merging &= problem.rows.factors is None
         relaxed = merged_problem(items) if merging else on_sums(problem)
         own = budget.changed(insist=False, exact=False, effort=max(self.share * budget.settings.effort, 0.1))
         with run.within(self.time_share):

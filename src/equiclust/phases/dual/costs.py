@@ -214,8 +214,13 @@ class CostTable:
             rows = rows if chosen is None else chosen[rows]
             weights = np.ones(len(rows)) if block.weights is None else block.weights[rows]
             loads = None if block.loads is None else np.ascontiguousarray(block.loads.take(rows, axis=0).T)
-            costs = costs_of(block.points, rows=rows)
+            costs = self.weighed(costs_of(block.points, rows=rows), block.classes[rows])
             yield CostBlock(block.start + span.start, rows, starts, costs, weights, loads)
+
+    def weighed(self, costs: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        """The space's costs for rows of these classes of the data, times the rows' factors if they have any."""
+        factors = self.rows.factors
+        return costs if factors is None else self.space.weighed(costs, self.centers, factors.by_class[classes])
 
     def blocks(self, block: Block) -> Iterator[CostBlock]:
         if self._kept is None:
@@ -227,7 +232,7 @@ class CostTable:
     def rough_costs(self, points: Points) -> RoughCosts | None:
         """The space's `rough_costs` for a block's points, which are made once."""
         if not self._rough:
-            self._rough = [self.space.rough_costs(points, self.centers)]
+            self._rough = [None if self.rows.factors else self.space.rough_costs(points, self.centers)]
         return self._rough[0]
 
     def screened(self, block: Block, prices: np.ndarray, width: float) -> Iterator[CostBlock]:

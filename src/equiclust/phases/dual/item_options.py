@@ -54,7 +54,7 @@ def suits_tree(items: Items) -> bool:
     if items.relations.radii or len(items.relations.pins.item) or items.outside or amounts.nnz < np.prod(amounts.shape):
         return False
     dense = amounts.data.reshape(amounts.shape)
-    return bool((dense == dense[0]).all() and (items.weights == items.weights[0]).all())
+    return bool((dense == dense[0]).all() and (items.masses == items.masses[0]).all())
 
 
 def cheapest_clusters(items: Items, centers: Centers, prices: np.ndarray | None, count: int, run: Run) -> Options:
@@ -78,7 +78,7 @@ def cheapest_clusters(items: Items, centers: Centers, prices: np.ndarray | None,
 
 def _by_tree(items: Items, centers: Centers, paid: np.ndarray, count: int, run: Run) -> Options:
     """`paid` is what any one item pays in each cluster."""
-    points, weight = items.rows.points, items.weights[0]
+    points, weight = items.rows.points, items.masses[0]
     tree = PricedTree.of(centers, paid / weight)
 
     def of_block(chosen: slice) -> Options:

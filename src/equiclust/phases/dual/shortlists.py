@@ -250,4 +250,4 @@ def worth_listing(n_rows: int, n_centers: int) -> bool:
 def quickest_pass(table: CostTable) -> SoftPass:
     """Rows that lie elsewhere send back sums, and never their lists."""
     listed = isinstance(table.rows, ArrayRows) and worth_listing(len(table.rows), len(table.centers))
-    return Shortlists(table) if listed else table.soft_sums
+    return Shortlists(table) if listed and table.rows.factors is None else table.soft_sums

@@ -40,9 +40,9 @@ def _costs(items: Items, clusters: sparse.csr_array) -> tuple[np.ndarray, np.nda
     if space.finite or space.power != 2 or items.relations.radii or sparse.issparse(points):
         return None
     centred = np.asarray(points, np.float64) - np.mean(points, axis=0)
-    sums = clusters @ items.summed(centred * items.row_weights[:, None])
-    squares = clusters @ items.summed((centred**2).sum(axis=1) * items.row_weights)
-    mass = np.maximum(clusters @ items.weights, 1e-300)
+    sums = clusters @ items.summed(centred * items.row_masses[:, None])
+    squares = clusters @ items.summed((centred**2).sum(axis=1) * items.row_masses)
+    mass = np.maximum(clusters @ items.masses, 1e-300)
     return squares - (sums**2).sum(axis=1) / mass + items.openings(np.zeros(1))[0], None
 
 

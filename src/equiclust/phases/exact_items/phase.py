@@ -78,7 +78,7 @@ class ExactItems(Phase):
             )
             return Outcome(Status.INFEASIBLE, None, cause)
         labels = None if tried is None else tried.labels
-        if labels is None and _size(items) <= self.parameters.rescued and _can_state(items):
+        if labels is None and _size(items) <= self.parameters.rescued and can_state(items):
             seconds = min(self.parameters.rescue_seconds, run.until_overdue / 2)
             limits = Limits(self.parameters.rescue_nodes, self.parameters.rounds, 0.0, seconds, first=True)
             found = ItemProgram(items, start.centers, costs._replace(costs=dear, barred=barred), run).solve(limits)
@@ -119,7 +119,7 @@ class ExactItems(Phase):
                 best = Partition.of(items, tried.labels, start.centers).solution()
                 return replace(best, bound=best.objective, score=best.score._replace(broken=0))
         limits = Limits(None, self.parameters.exact_rounds, 0.0, run.remaining)
-        found = ItemProgram(items, start.centers, costs, run).solve(limits) if _can_state(items) else None
+        found = ItemProgram(items, start.centers, costs, run).solve(limits) if can_state(items) else None
         if found is None:
             return None
         best = best_of(start, Partition.of(items, found.labels, start.centers)).solution()
@@ -136,7 +136,7 @@ def _size(items: Items) -> int:
     return (len(items) + soft_pairs) * items.n_labels
 
 
-def _can_state(items: Items) -> bool:
+def can_state(items: Items) -> bool:
     return items.relations.connected is None or items.links.neighbors is not None
 
 

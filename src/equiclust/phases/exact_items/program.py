@@ -18,7 +18,7 @@ from equiclust.model.relations import Entries
 from equiclust.phases.exact.highs import Highs, LinearProgram
 
 # The columns of the objectives: the levels of a score after the first.
-_LEFT_OUT, _BREACH, _OBJECTIVE = range(3)
+_LEFT_OUT, _BREACH, OBJECTIVE = range(3)
 # A level that has been minimised may rise by this much afterwards, which is about HiGHS's own tolerance.
 _GIVE = 1e-6
 
@@ -173,14 +173,14 @@ class ItemProgram:
     def solve(self, limits: Limits) -> Found | None:
         """None if no labels were found. That proves nothing, since HiGHS decides within its tolerances."""
         found, proved, self._deadline = None, True, self._run.elapsed + limits.seconds
-        for level in (_OBJECTIVE,) if limits.first else (_LEFT_OUT, _BREACH, _OBJECTIVE):
+        for level in (OBJECTIVE,) if limits.first else (_LEFT_OUT, _BREACH, OBJECTIVE):
             costs = self._levels[:, level]
-            if not costs.any() and (level != _OBJECTIVE or found):
+            if not costs.any() and (level != OBJECTIVE or found):
                 continue
-            if (solved := self._minimised(costs, limits if level == _OBJECTIVE else limits._replace(gap=0.0))) is None:
+            if (solved := self._minimised(costs, limits if level == OBJECTIVE else limits._replace(gap=0.0))) is None:
                 break
             values, bound = solved
-            is_bound = proved and level == _OBJECTIVE and not limits.first
+            is_bound = proved and level == OBJECTIVE and not limits.first
             found = Found(values[self.x].argmax(axis=1), max(bound, 0.0) if is_bound else 0.0)
             proved &= bound >= costs @ values - _GIVE
             self._add(self._rows(1, -np.inf, costs @ values + _GIVE), np.arange(len(costs)), costs)

@@ -198,7 +198,7 @@ def _with_own(partition: Partition, options: Options) -> Options:
     """With each item's own cluster among its options, the prices cannot run away: valid labels are on offer."""
     items, labels = partition.items, partition.labels
     by_row = np.minimum(labels, items.n_clusters - 1)[items.of_row].astype(np.int32)
-    own = items.summed(items.problem.space.own_costs(items.rows.points, partition.centers, by_row) * items.row_weights)
+    own = items.summed(items.problem.space.own_costs(items.rows.points, partition.centers, by_row) * items.row_masses)
     if items.outside is not None:
         own = np.where(labels == items.n_clusters, items.outside.price * items.weights, own)
     clusters, costs = options.clusters.copy(), options.costs.copy()
@@ -215,7 +215,7 @@ class ItemBound(Phase):
     parameters: ItemPriceParameters = field(default_factory=ItemPriceParameters)
 
     def supports(self, problem: Problem) -> bool:
-        return Items.fit_in_memory(problem)
+        return Items.fit_in_memory(problem) and problem.worst_groups is None
 
     def run(self, problem: Problem, solution: Solution | None, budget: Budget) -> Outcome:
         assert solution is not None and solution.valid, "A bound is for valid labels."

@@ -53,6 +53,8 @@ class CenterKind(ABC):
     def __init__(self, items: Items, run: Run) -> None:
         self.items, self.space, self.fixed, self.run = items, items.problem.space, items.problem.space.fixed, run
         self.all_fixed = len(self.fixed) == items.n_clusters
+        # The kernels have one weight for an item, which pulls a mean and is paid for in the outside cluster.
+        self.weights = items.weights
 
     @abstractmethod
     def of_region(self, members: np.ndarray, clusters: np.ndarray, labels: np.ndarray, centers: Centers) -> RegionCosts:
@@ -70,7 +72,7 @@ class Means(CenterKind):
         if self.space.alike:  # its costs are measured from its own origin
             self._origin[:] = 0
         self._points = items.averaged(points - self._origin)
-        self.unit, self.width = 1.0, self._points.shape[1]
+        self.unit, self.width, self.weights = 1.0, self._points.shape[1], items.masses
 
     def of_region(self, members: np.ndarray, clusters: np.ndarray, labels: np.ndarray, centers: Centers) -> RegionCosts:
         points = np.vstack([self._points[members], np.zeros(self._points.shape[1])])
@@ -89,7 +91,7 @@ class Sites(CenterKind):
         self.complete = space.finite or self.all_fixed
         points = take_points(items.rows.points, some)
         largest = space.costs(points, space.centers_at(points[:1], some[:1])).max()
-        self.unit = float(largest * items.weights.mean()) or 1.0
+        self.unit = float(largest * items.masses.mean()) or 1.0
 
     @cached_property
     def _home_rows(self) -> np.ndarray:
@@ -143,6 +145,7 @@ class Sites(CenterKind):
 def center_kind(items: Items, run: Run) -> CenterKind:
     space, points = items.problem.space, items.rows.points
     as_means = not space.finite and space.power == 2 and not items.relations.radii
+    as_means &= items.rows.factors is None or not items.outside_price
     if space.alike or (as_means and len(space.fixed) < items.n_clusters and np.prod(points.shape) <= _DENSE_VALUES):
         return Means(items, run)
     return Sites(items, run)

@@ -86,7 +86,7 @@ class RegionSearch:
 
         item_records = records(
             n + 1, state.ITEM, label=NONE, former=NONE, best=labels, scale=scales, costly=_drawn_by(scales),
-            weight=items.weights[members], opens=items.opens[members], size=items.sizes[members],
+            weight=kind.weights[members], opens=items.opens[members], size=items.sizes[members],
             reach_penalty=self._first(scales),
         )  # fmt: skip
         cluster_records = records(
@@ -198,7 +198,7 @@ class RegionSearch:
         table, sites, homes = self._costs.table[:-1], self._costs.sites, self._costs.homes.copy()
         if not len(homes):
             return np.zeros(0, state.SITE)
-        weights, quotas = self._items.weights[self._region.members, None], self._items.problem.quotas
+        weights, quotas = self._items.masses[self._region.members, None], self._items.problem.quotas
         with np.errstate(all="ignore"):
             homes[homes < 0] = np.where(weights > 0, np.abs(table[:, homes < 0]) / weights, np.inf).argmin(axis=0)
         groups = 0 if quotas is None else self._listed(sparse.csr_array(quotas.members[sites]))

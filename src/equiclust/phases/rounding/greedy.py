@@ -137,7 +137,8 @@ def _dealt(
     for start in range(0, len(moving), step):
         table.run.poll()
         some = moving[start : start + step]
-        costs, moved, each = table.space.costs(block.points, table.centers, some), choice[some], np.arange(len(some))
+        costs = table.weighed(table.space.costs(block.points, table.centers, some), block.classes[some])
+        moved, each = choice[some], np.arange(len(some))
         _deal(costs, cheapest.classes[some], prices, short, moved)
         cost += float((costs[moved, each] - costs[choice[some], each]).sum())
         choice[some] = moved

@@ -11,6 +11,7 @@ from equiclust.constraints.rules import Rules
 from equiclust.coresets.sample import Sample
 from equiclust.geometry.base import Centers, CostOracle, Space
 from equiclust.geometry.euclidean import Euclidean
+from equiclust.geometry.finite import SiteOracle
 from equiclust.phases.dual.ascent import Accuracy, DualAscent
 from equiclust.phases.dual.listed import LENGTH
 from equiclust.phases.dual.newton import Newton
@@ -110,6 +111,11 @@ class SampledProblem:
     @cached_property
     def oracle(self) -> CostOracle:
         return self.space.oracle(self.sample.points, self.sample.indices)
+
+    @property
+    def free_sites(self) -> bool:
+        """Whether centres are picked from a table of sites under no constraint."""
+        return self.space.finite and self.rules.free and isinstance(self.oracle, SiteOracle)
 
     def walk_from(self, centers: Centers) -> DenseWalk | ListedWalk:
         if self.listed:

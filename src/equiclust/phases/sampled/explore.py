@@ -55,7 +55,7 @@ TRIALS = TrialParameters()
 def _descend(
     sampled: SampledProblem, start: Candidate, depth: Depth, rng: np.random.Generator, to_beat: float = np.inf
 ) -> Candidate:
-    if sampled.space.finite and sampled.rules.free:
+    if sampled.free_sites:
         return swap_freely(sampled, start, rng)
     return sampled.descend(start, depth, to_beat)
 
@@ -64,12 +64,11 @@ def _chain(sampled: SampledProblem, best: Candidate, trials: Trials, rng: np.ran
     """Every outcome of a run of swaps, each made from the best so far."""
     found: list[Candidate] = []
     proposals = Swaps(sampled, best)
-    free_sites = sampled.space.finite and sampled.rules.free
     for _ in range(trials.swaps):
         spent = sum(each.passes for each in found) > TRIALS.passes_per_swap * trials.swaps
         if spent or sampled.run.expired(TRIALS.time_for_swaps):
             break
-        trial = proposals.shake(rng) if free_sites else proposals.propose(rng)
+        trial = proposals.shake(rng) if sampled.free_sites else proposals.propose(rng)
         found.append(trial := _descend(sampled, trial, trials.depth, rng, best.cost * (1 + TRIALS.near)))
         sampled.run.progress(f"swapping centres: trial {len(found)} of {trials.swaps} in this round")
         if trial.cost <= best.cost:

@@ -22,6 +22,7 @@ from equiclust.phases.dual.shortlists import SHORTLISTS, worth_listing
 from equiclust.phases.sampled.descent import DESCENT, Candidate, Depth, SampledProblem
 from equiclust.phases.sampled.explore import best_distinct, explore
 from equiclust.phases.sampled.seeding import seeded
+from equiclust.phases.sampled.strata import Strata
 from equiclust.phases.sampled.workload import (
     SAMPLE_SIZES,
     TRIAL_COUNTS,
@@ -138,7 +139,7 @@ class _Search:
         many = k >= SHORTLISTS.fewest_centers and len(rows) == space.n_sites >= RANKING.sites_per_center * k
         if not many or self.settings.starts or len(space.fixed) or space.coordinates is None:
             return None
-        placed = ArrayRows(space.coordinates, rows.classes, rows.weights, rows.loads)
+        placed = ArrayRows(space.coordinates, rows.classes, rows.weights, rows.loads).with_factors(rows.factors)
         found = replace(self, space=Euclidean(space.power), rows=placed)._on_samples()
         return [replace(each, centers=space.nearest_sites(each.centers)) for each in found]
 
@@ -146,9 +147,10 @@ class _Search:
         space, rows, rules, settings, run = self.space, self.rows, self.rules, self.settings, self.run
         k, count, rng = rules.n_clusters, self.final.finalists, np.random.default_rng(settings.seed)
         small_size, large_size = sample_sizes(space, rules, rows.width, settings, len(rows))
-        sample = thin(space, rows, self.merged, rules.total, k, large_size, settings.seed, run)
+        strata = Strata(rows, self.merged)
+        sample = thin(space, strata.rows, strata.classes, rules.total, k, large_size, settings.seed, run)
         cells = cut_into_cells(space, sample, k, small_size, rng)
-        small = SampledProblem(space, cells.draw(rng), rules, run)
+        small = strata.problem(space, cells.draw(rng), rules, run)
         run.say(f"coreset of {len(small.sample):,} rows in {rules.n_classes:,} classes, for {len(rows):,} rows")
         trials = trials_for(rules, len(rows), len(small.sample), small.oracle.effort, space.finite, settings)
         found = explore(small, trials, list(settings.starts), settings.seed, self.unit)
@@ -158,7 +160,7 @@ class _Search:
             return best + [seeded(small, rng) for _ in range(count - len(best) if self.final.raw_starts else 0)]
 
         only_repeats = len(small.sample) < small_size and cells.only_repeat()
-        large = small if only_repeats else SampledProblem(space, cells.sample, rules, run)
+        large = small if only_repeats else strata.problem(space, cells.sample, rules, run)
         if not large.listed and len(large.sample) * k > 2 * SAMPLE_SIZES.small_costs:
             # It was sized for shortlists, and its rows repeat too much for them.
             large = small
@@ -187,7 +189,7 @@ class _Search:
     def _all_rows(self) -> SampledProblem | None:
         """The rows themselves as a sample, if they can be walked with shortlists and without a copy."""
         rows = self.rows
-        if not isinstance(rows, ArrayRows) or not isinstance(rows.points, np.ndarray):
+        if not isinstance(rows, ArrayRows) or not isinstance(rows.points, np.ndarray) or rows.factors:
             return None
         if not worth_listing(len(rows), self.rules.n_clusters):
             return None

@@ -25,12 +25,14 @@ class LeavingOut(Phase):
     """Finds centres unless all are given, and labels with a bound. The labels may break rules on particular rows.
 
     Attributes:
+        search: whether to search for centres. Otherwise it only takes steps from those of the solution.
         dear: where as few rows as possible must be left out and they differ in weight or load, a unit of weight that is
             left out costs this many times the largest cost in a sample.
         spare: the search for centres may then leave out this part more, since a summary evens out the rows' loads.
     """
 
     name = "engine with an outside cluster"
+    search: bool = True
     dear: float = 100.0
     spare: float = 0.05
 
@@ -41,7 +43,7 @@ class LeavingOut(Phase):
         forced = forced_out(on_sums.request, run, budget.settings.insist)
         if forced.weight > outside.most or forced.weight == np.inf:
             return _too_many(problem, forced)
-        engine = _Engine(on_sums, forced, budget)
+        engine = _Engine(on_sums, forced, None if self.search or solution is None else solution.centers, budget)
         if outside.fewest and not problem.request.countable:
             found = engine.packed(self.dear, self.spare)
         else:
@@ -51,10 +53,13 @@ class LeavingOut(Phase):
 
 
 class _Engine:
-    """The engine's phases on one problem, under any terms for leaving rows out. Solutions have the outside cluster."""
+    """The engine's phases on one problem, under any terms for leaving rows out. Solutions have the outside cluster.
 
-    def __init__(self, problem: Problem, forced: ForcedOut, budget: Budget) -> None:
-        self._problem, self._forced, self._budget = problem, forced, budget
+    `known` centres take the place of a search.
+    """
+
+    def __init__(self, problem: Problem, forced: ForcedOut, known: Centers | None, budget: Budget) -> None:
+        self._problem, self._forced, self._known, self._budget = problem, forced, known, budget
         rows, request = problem.rows, problem.request
         self._pilot = everything(problem.space, rows, request.merged, budget.run, len(rows) // RINGS.pilot_rows + 1)
         self._given = len(problem.space.fixed) == request.n_clusters
@@ -67,13 +72,13 @@ class _Engine:
         return WithOutside.of(self._problem.space, 0.0, self._pilot.points).extended(centers)
 
     def centers(self, most: float, price: float, needed: float) -> Solution:
-        """The given centres, or those of a search, with its prices.
+        """The given or known centres, or those of a search, with its prices.
 
         The rules force out the weight `needed`, in rows of their own choice. Only the other room is for wild rows.
         """
         problem, (settings, run) = self._problem, self._budget
-        if self._given:
-            return Solution(self._extended(problem.space.fixed))
+        if self._given or self._known is not None:
+            return Solution(self._extended(problem.space.fixed if self._known is None else self._known))
         rows, dropped, search_price = trimmed(problem, self._pilot, most, most - needed, price, settings.seed, run)
         tame = None if dropped is None else self._tame(most, search_price, dropped)
         searched = self._under(most, search_price) if tame is None else replace(tame, rows=rows)
@@ -107,6 +112,7 @@ class _Engine:
         """Labels that leave out little, where counts cannot tell how little. A high price does."""
         pilot, space = self._pilot, self._problem.space
         largest = space.costs(pilot.points, space.centers_at(pilot.points[:1], pilot.indices[:1])).max()
+        largest *= factors.by_class.max() if (factors := self._problem.rows.factors) else 1.0
         price = dear * 2**space.power * float(largest) or 1.0
         first = self._assigned(price, self._rough())
         if not first.valid:

@@ -54,10 +54,12 @@ class Refine(EnginePhase):
     Attributes:
         good_gap: valid labels take no step if their own multipliers prove them within this gap. That takes one pass,
             and suits labels whose centres are already the best for them.
+        bounded: whether to find the bound, which takes a pass or more.
     """
 
     name = "refine"
     good_gap: float = 0.0
+    bounded: bool = True
 
     def _solve(self, solver: Solver, solution: Solution | None, settings: Settings) -> Outcome:
         if self.good_gap and solution is not None and solution.valid and solver.prices_of(solution):
@@ -73,4 +75,4 @@ class Refine(EnginePhase):
         outcome = finish(solver, start, plan.tolerance, plan.steps, insist=settings.insist)
         if plan.polished and outcome.solution is not None and outcome.solution.valid:
             outcome = Outcome.of(polished(solver, outcome.solution, start.steps + plan.steps - outcome.solution.steps))
-        return proved(solver, outcome)
+        return proved(solver, outcome) if self.bounded else outcome

@@ -35,6 +35,8 @@ def _width(problem: Problem, settings: Settings) -> int | None:
     plain_means = not space.finite and space.power == 2 and not len(space.fixed) and not settings.starts
     if error is None or error >= 1 or not plain_means or problem.request.census.loads or problem.request.divisible:
         return None
+    if problem.rows.factors is not None:
+        return None
     return sketch_width(problem.rows, problem.request.n_clusters, error)
 
 

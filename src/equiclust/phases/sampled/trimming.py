@@ -4,9 +4,9 @@ A summary gets their weight only nearly right, and one that it could not leave o
 found among all rows, by their cost at rough centres that they cannot attract, as in k-means-- (Chawla and Gionis).
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,9 @@ from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.coresets.sample import Sample, draw, spread_out
-from equiclust.data.rows import Block, Rows
+from equiclust.data.rows import Block, ChangedRows, Rows
 from equiclust.geometry.base import Centers, Space
 from equiclust.model.problem import Problem
-
-_Result = TypeVar("_Result")
 
 # Costs are counted in so many bins for each doubling, over so many doublings.
 _BINS, _DOUBLINGS = 32, 128
@@ -40,24 +38,11 @@ class Trimming(Parameters):
 TRIMMING = Trimming()
 
 
-class _Tame(Rows):
-    """Rows in which those that cost `limit` or more at the anchors have no weight and no loads."""
-
-    def __init__(self, rows: Rows, space: Space, anchors: Centers, limit: float) -> None:
-        self._rows, self._test, self.width = rows, (space, anchors, limit), rows.width
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
-        space, anchors, limit = self._test
-
-        def of_block(block: Block) -> _Result:
-            kept = nearest_anchor(space, block.points, anchors)[1] < limit
-            loads = None if block.loads is None else block.loads * kept[:, None]
-            return function(replace(block, weights=block.full_weights * kept, loads=loads))
-
-        return self._rows.map(of_block, run)
+def _tame(space: Space, anchors: Centers, limit: float, block: Block) -> Block:
+    """The block in which the rows that cost `limit` or more at the anchors have no weight and no loads."""
+    kept = nearest_anchor(space, block.points, anchors)[1] < limit
+    loads = None if block.loads is None else block.loads * kept[:, None]
+    return replace(block, weights=block.full_weights * kept, loads=loads)
 
 
 class Trimmed(NamedTuple):
@@ -104,9 +89,10 @@ def trimmed(problem: Problem, pilot: Sample, most: float, room: float, price: fl
     anchors = rough_centers(space, pilot, count, kept, np.random.default_rng(seed))
     anchors = np.concatenate([space.fixed, anchors]) if len(space.fixed) else anchors
     costs = nearest_anchor(space, pilot.points, anchors)[1]
-    usual = _quantile(costs, pilot.weights, max(kept, 0.5))
-    least = max(TRIMMING.wild**space.power * _quantile(costs, pilot.weights, 0.5), usual, price)
-    search_price = max(price, TRIMMING.least_price * _quantile(costs, pilot.weights, kept) * (most < rules.total))
+    usual, factor = _quantile(costs, pilot.weights, max(kept, 0.5)), rows.factors.mean if rows.factors else 1.0
+    least = max(TRIMMING.wild**space.power * _quantile(costs, pilot.weights, 0.5), usual, price / factor)
+    marginal = factor * _quantile(costs, pilot.weights, kept) if most < rules.total else 0.0
+    search_price = max(price, TRIMMING.least_price * marginal)
     if not least > 0 or not room > 0:
         return Trimmed(rows, None, search_price)
 
@@ -119,7 +105,7 @@ def trimmed(problem: Problem, pilot: Sample, most: float, room: float, price: fl
     first = int(np.argmax(beyond <= room))
     if not beyond[first]:
         return Trimmed(rows, None, search_price)
-    tame, n_classes = _Tame(rows, space, anchors, least * 2 ** (first / _BINS)), rules.n_classes
+    tame, n_classes = ChangedRows(rows, partial(_tame, space, anchors, least * 2 ** (first / _BINS))), rules.n_classes
 
     def totals(block: Block) -> np.ndarray:
         loads = [] if block.loads is None else block.loads.sum(axis=0)
