@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +39,9 @@ def test_an_old_plan_changes_as_little_as_it_can(run, towns):
     for line in ("audit out.csv --keep old --pin pin", "assign m in.csv"):
         assert run(f"{line} --id name --json").json["changes"] == changes
     run("audit out.csv --pin old", 1)
+    renamed = run("assign m in.csv --names E,M,W --json").json["changes"]["rows"]
+    assert [(each["from"], each["to"]) for each in renamed] == [("W", "M")]
+    assert re.search("both cluster (West|Mid) and cluster (West|Mid)", run(f"{FIT} -k 3 --pin old --pin pin", 3).err)
     towns[["x"]].to_csv("new.csv", index=False)
     assert "no column 'old'" in run("assign m new.csv -o new.out.csv").err
     assert clusters("new.out.csv")[::9] == ["West", "East"]
@@ -137,6 +142,9 @@ def test_a_matrix_with_a_table_of_its_sites(run):
     assert clusters() == list("AAC")
     run("fit --distances minutes.csv -k 1 --fixed B -o out.csv")
     assert clusters() == list("BBB")
+    Path("minutes.csv").write_text(",A,B\np,,\nq,1,2\nr,3,1\n")
+    run("fit --distances minutes.csv -k 2 --leave-out fewest --explain -o out.csv --report out.html")
+    assert clusters()[1:] == list("AB") and pd.isna(clusters()[0])
 
 
 def test_outlines(run):
@@ -148,6 +156,8 @@ def test_outlines(run):
     Path("in.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     run("fit in.geojson -k 2 --equal-size --total people:..5 --names N,S -o out.geojson --outlines a.geojson")
     run("audit out.geojson --total people:..5 --outlines b.geojson")
+    if find_spec("pyogrio") and find_spec("pyproj"):
+        assert "total2 is total of people" in run("audit out.geojson --total people:..5 --outlines c.shp").err
     for name in ("a.geojson", "b.geojson"):
         found = {each["properties"]["total of people"]: each for each in json.loads(Path(name).read_text())["features"]}
         assert {each["properties"]["cluster"] for each in found.values()} == {"N", "S"}
@@ -163,6 +173,7 @@ def test_outlines(run):
         ("--pin old", "The pins name 3 clusters"),
         ("--names West,Eest --pin old", "has 'East', which is not a cluster. Did you mean"),
         ("--names A,B --max-size C=3", "no cluster is called 'C'"),
+        ("--candidates sites.csv --opening-cost seats", "Column 'seats' has inf for site number 4"),
         ("--keep-price 1", "Name its column with --keep"),
         ("--max-size seats", "--candidates FILE"),
         ("--candidates sites.csv --max-size seat", "sites.csv has no column 'seat'. Did you mean 'seats'?"),

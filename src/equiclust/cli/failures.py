@@ -5,7 +5,7 @@ import re
 import shlex
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -47,7 +47,16 @@ _FLAGS: tuple[tuple[str, Any], ...] = (
     (r"^effort\b", "--effort"),
     (r"\bn_clusters=.auto.", "-k auto"),
     (r"\bn_clusters=.most.", "-k most"),
-    (r"\bLeaveOut\(\)", "--leave-out fewest"),
+    (r"a Size or a Total with a min\b", "--min-size, or --total with a least amount"),
+    (r"\bLeaveOut\(\) for the fewest", "--leave-out fewest"),
+    (r"\bLeaveOut\(max=(\d+)\)", r"--leave-out \1"),
+    (r"and LeaveOut allows (\S+) Raise its max", r"and --leave-out allows \1 Raise it"),
+    (r"^CenterCounts:", "--center-counts:"),
+    (r"of site_attributes (has .*) for site (\d+)", lambda found: f"{found[1]} for site number {int(found[2]) + 1}"),
+    (r"(?<=' )of attributes (?=has)", ""),
+    (r"\b(and |^)Anticlustering (?=has none|cannot)", r"\1--alike "),
+    (r", or use FairKMeans or FairKMedoids", ", or use --features in place of --alike"),
+    (r"\buse Even\(\)", "use --even"),
     (r"(?<=\d) fixed_centers", " centres in --fixed"),
     (r"\bfixed_centers=?", "--fixed"),
     (r"Raise n_clusters", "Raise -k"),
@@ -81,6 +90,8 @@ _FLAGS: tuple[tuple[str, Any], ...] = (
 _AS_TYPED: dict[str, list[str]] = {}
 # For each hard rule of the running command, from its `repr` to its name in --soft.
 _SOFT_NAMES: dict[str, str] = {}
+# The names of the running command's first clusters, which the engine knows by their positions.
+_CLUSTER_NAMES: list[str] = []
 # How the engine's advice on soft rules starts. It ends a message.
 AS_NEAR = " To come as near as possible,"
 # No soft rule would help with these.
@@ -93,6 +104,15 @@ def quote_as(constraint: str, typed: str) -> None:
     """Have messages say `typed` where the engine gives this `repr` of a constraint."""
     if typed not in _AS_TYPED.setdefault(constraint, []):
         _AS_TYPED[constraint].append(typed)
+
+
+def name_clusters(names: Iterable[str]) -> None:
+    """Have messages use these names where the engine gives a cluster's position."""
+    _CLUSTER_NAMES[:] = names
+
+
+def _cluster_name(found: re.Match[str]) -> str:
+    return _CLUSTER_NAMES[int(found[0])] if int(found[0]) < len(_CLUSTER_NAMES) else found[0]
 
 
 def offer_soft(constraint: str, name: str) -> None:
@@ -112,6 +132,7 @@ def _soft_advice(message: str) -> str:
 
 def in_flags(message: str) -> str:
     """One of the engine's messages, with flags where it names constraints or parameters."""
+    message = re.sub(r"(?:(?<= to cluster )|(?<= both cluster )|(?<= and cluster ))\d+", _cluster_name, message)
     for constraint, spellings in sorted(_AS_TYPED.items(), key=lambda entry: -len(entry[0])):  # A Soft comes first.
         message = message.replace(constraint, " or ".join(spellings))
     for pattern, flag in _FLAGS:
@@ -148,6 +169,7 @@ def reporting_failures() -> Iterator[None]:
     """Turn whatever goes wrong into a message and an exit code. Only a fault of our own gets a traceback."""
     _AS_TYPED.clear()
     _SOFT_NAMES.clear()
+    _CLUSTER_NAMES.clear()
     try:
         yield
     except typer.Exit:

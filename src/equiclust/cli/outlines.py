@@ -12,6 +12,7 @@ from equiclust.cli.maps.writing import write_map
 from equiclust.cli.spreadsheet import cluster_columns
 from equiclust.cli.tables import Table, TableError
 from equiclust.cli.tables.table import Layer, unique_names
+from equiclust.cli.tables.writing import format_of
 from equiclust.report.areas import Areas
 from equiclust.report.findings import Findings
 
@@ -38,10 +39,21 @@ def rehearse_outlines(path: str, data: Dataset, column: str, overwrite: bool) ->
     write_map(path, sample, overwrite=overwrite, publish=False)
 
 
-def write_outlines(path: str, data: Dataset, findings: Findings, column: str, overwrite: bool) -> list[str]:
-    """Write the clusters that have rows, with their sizes and other measures. Returns notices."""
+def outlines(path: str, data: Dataset, findings: Findings, column: str) -> tuple[Table, list[str]]:
+    """The clusters that have rows, with their sizes and other measures; and notices."""
     assert findings.labels is not None
     scorecard = findings.scorecard
     shapes, used = _areas(data).territories(findings.labels, len(scorecard.clusters)), scorecard.rows > 0
     properties = pl.DataFrame(cluster_columns(findings, column), strict=False)
-    return write_map(path, _map(properties.filter(used), shapes[used], data), overwrite=overwrite)
+    renamed = _short_names(properties.columns) if format_of(path)[0] == "shapefile" else {}
+    key = "; ".join(f"{short} is {name}" for name, short in renamed.items())
+    notices = [f"A shapefile holds only short names, so in {path}, {key}."] if renamed else []
+    return _map(properties.rename(renamed).filter(used), shapes[used], data), notices
+
+
+def _short_names(headings: list[str]) -> dict[str, str]:
+    """For the headings that a shapefile cannot hold, their first word and their position, as in total2."""
+    from equiclust.cli.maps.shapefile import NAME_BYTES  # It loads GDAL.
+
+    long = {heading: at for at, heading in enumerate(headings) if len(heading.encode()) > NAME_BYTES}
+    return {heading: f"{heading.split()[0][: NAME_BYTES - len(str(at))]}{at}" for heading, at in long.items()}

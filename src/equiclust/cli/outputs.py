@@ -118,7 +118,8 @@ class Outputs:
         save_model: Callable[[str], None] | None = None,
     ) -> None:
         """Write what was asked for, and print the result. Call it outside `say.working()`."""
-        from equiclust.cli.outlines import write_outlines
+        from equiclust.cli.maps.writing import write_map
+        from equiclust.cli.outlines import outlines
         from equiclust.cli.record import record
         from equiclust.cli.spreadsheet import summary_sheet
         from equiclust.cli.summary import summary
@@ -131,13 +132,17 @@ class Outputs:
                 from equiclust.report.page import page
 
                 html = page(findings, _settings(rules), say.heard)
+            if self.outlines is not None:
+                say.stage("Joining the polygons")
+                territories, notices = outlines(self.outlines, data, findings, self.column)
+                say.notices(notices + write_map(self.outlines, territories, overwrite=self.overwrite, publish=False))
             say.stage("Writing")
             if table is not None:
                 sheet = summary_sheet(findings) if table.is_workbook else ()
                 table = replace(table, names=findings.names, summary=sheet)
                 say.notices(table.write(dict(zip(self.added, columns, strict=True))))
             if self.outlines is not None:
-                say.notices(write_outlines(self.outlines, data, findings, self.column, self.overwrite))
+                write_map(self.outlines, territories, overwrite=self.overwrite)
         if self.save_model is not None and save_model is not None:
             save_model(self.save_model)
         if self.report is not None and html is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from equiclust._words import counted
 from equiclust.cli.constraints import kind_of
+from equiclust.cli.failures import name_clusters
 from equiclust.cli.loading import Dataset
 from equiclust.cli.models import SavedModel
 from equiclust.cli.naming import ClusterColumn, Naming, choose_names, choose_sites, is_number
@@ -36,6 +37,7 @@ def _column(data: Dataset, typed: str, asker: str, is_plan: bool) -> ClusterColu
 
 def with_naming(data: Dataset, naming: Naming) -> Dataset:
     data.binder.say.notices(naming.notices)
+    name_clusters(naming.names)
     return replace(data, binder=replace(data.binder, naming=naming))
 
 
@@ -80,8 +82,15 @@ def for_model(
         else:
             data.binder.say.notices([f"{data.name} has no column {typed!r}, so it binds none of these rows."])
     sites = SiteColumns(columns=dict(vars(model).get("_sites", {}).get("columns", {})))
+    for rule in rules:
+        if unknown := [name for name in rule.site_columns if name not in sites.columns]:
+            raise ValueError(f"{rule.title}: the model keeps no column {unknown[0]!r} of its sites. Give a number.")
     data = replace(data, binder=replace(data.binder, sites=sites, cost_unit=CostMeasure.of(model).shown(1)))
-    return with_naming(data, Naming.of(given or saved.names or list(map(str, range(k))), k, columns))
+    own, used = saved.names or list(map(str, range(k))), [name for column in columns for name in column.names]
+    if given and (positions_among(used, given) >= 0).any():
+        return with_naming(data, Naming.of(given, k, columns))
+    # The columns still call the clusters as the model does.
+    return with_naming(data, replace(Naming.of(own, k, columns), names=given or own))
 
 
 def named(findings: Findings, data: Dataset, sites: np.ndarray | None = None) -> Findings:

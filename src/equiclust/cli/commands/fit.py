@@ -157,7 +157,9 @@ def _costs(clustered: "Clustered", certify: bool, say: Messages) -> "Costs":
             None if data.site_names is None else [data.site_names[at : at + 1].first() for at in model.medoid_indices_]
         )
         costs = replace(costs, center_rows=rows, center_names=names, among_candidates=among_candidates)
-    if model.constraints_ and clustered.has_features and clustered.k <= ExtraWork().most_clusters_compared:
+    # A clustering of all rows is no yardstick for one that leaves some out, and a matrix may even forbid it.
+    comparable = clustered.has_features and not (costs.burden is not None and costs.burden.everyone.left_out)
+    if model.constraints_ and comparable and clustered.k <= ExtraWork().most_clusters_compared:
         say.stage("Clustering without constraints, for comparison")
         costs = replace(costs, baseline=_baseline(clustered))
     if certify and clustered.has_features:

@@ -225,8 +225,10 @@ class _Sweeper:
         self.say.stage(f"k = {k}, unconstrained")
         costs = [trial.cost for trial in trials if trial.cost is not None and not trial.left_out]
         if any(wanted.values()):
-            costs.append(self.measure.shown(self._solved(self.data, k, []).cost))
-        free = min(costs)
+            with suppress(InfeasibleError):  # A matrix may forbid every site to a row that the trials leave out.
+                costs.append(self.measure.shown(self._solved(self.data, k, []).cost))
+        if (free := min(costs, default=None)) is None:
+            return trials
         prices = [None if trial.cost is None or trial.left_out else price(trial.cost, free) for trial in trials]
         return [
             replace(trial, unconstrained_cost=free, price_of_fairness=fraction)

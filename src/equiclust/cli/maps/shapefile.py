@@ -26,7 +26,9 @@ _COMPANIONS = (".shx", ".dbf", ".prj", ".cpg")
 # Indexes and descriptions that GIS programs add. They would be wrong for a new file of the same name.
 _DERIVED = (".qix", ".sbn", ".sbx", ".fbn", ".fbx", ".ain", ".aih", ".ixs", ".mxs", ".idm", ".ind", ".qpj")
 # dBASE, which holds a shapefile's columns, would cut longer names and texts short.
-_NAME_BYTES, _TEXT_BYTES = 10, 254
+# The format's own limits.
+NAME_BYTES = 10
+_TEXT_BYTES = 254
 # One byte of a dBASE header can name its code page. Many programs write 0x57, "ANSI", whatever the text is.
 _LANGUAGE_BYTE = 29
 _LANGUAGES = {
@@ -141,11 +143,11 @@ def draft_shapefile(folder: Path, target: Path, table: Table) -> list[str]:
     assert table.layer is not None
     frame = table.frame.drop(table.layer.column)
     texts = flattened(frame).select(pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String))
-    long = [name for name in frame.columns if len(name.encode()) > _NAME_BYTES]
+    long = [name for name in frame.columns if len(name.encode()) > NAME_BYTES]
     long += [values.name for values in texts if (values.str.len_bytes() > _TEXT_BYTES).any()]
     if long:
         raise TableError(
-            f"A shapefile holds names of {_NAME_BYTES} bytes and texts of {_TEXT_BYTES}, which is too little for "
+            f"A shapefile holds names of {NAME_BYTES} bytes and texts of {_TEXT_BYTES}, which is too little for "
             f"{listing(long)}. End -o in .gpkg."
         )
     return Draft(folder / "draft.shp", str(target), "ESRI Shapefile", "draft", {"ENCODING": "UTF-8"}).write(table)
