@@ -96,3 +96,12 @@ def test_rows_with_no_names_go_by_their_numbers_in_the_file(run):
     run("fit in.csv -k 2 --missing drop --report out.html")
     text = Page("out.html").text.split("Members")[1].split("Details")[0]
     assert "row 1" in text and "row 3" in text and "row 2" not in text
+
+
+def test_the_flags_of_an_old_plan_reach_the_page(run):
+    Path("in.csv").write_text("name,old,new\nAnn,Oak,Oak\nBen,Oak,Elm\nCy,Elm,Elm\nDi,,\n")
+    run("audit in.csv --label new --keep old --leave-out fewest --title 'Year <4>' --report out.html")
+    text = " ".join(Page("out.html").text.split())
+    for words in ("Year <4>", "1 of the 3 rows of the old plan changes", "Ben from Oak", "is in no cluster: Di."):
+        assert words in text
+    assert "No violation" not in text and "What is not met" not in text

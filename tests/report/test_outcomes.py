@@ -1,15 +1,17 @@
 """The sentences and the table say what the labels are. The expected values are worked out by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import equiclust as eq
 from equiclust.report import outcomes, wording
-from equiclust.report.findings import Baseline, Costs, OldPlan
+from equiclust.report.findings import Baseline, Costs, OldPlan, Profile
 from equiclust.report.page import page
 from equiclust.report.parameters import Shown
 from equiclust.report.table import Cell, ClusterTable, balance
-from equiclust.report.units import CostMeasure
+from equiclust.report.units import CostMeasure, FeatureUnits
 
 NAMED = {"names": ["Oak", "Elm"], "row_names": ["Ann", "Ben", "Cy", None]}
 COLUMNS = {"kg": [1, 2, 3, 4], "old": [0, 1, 0, 1]}
@@ -122,6 +124,22 @@ def test_the_table_measures_totals_against_their_parts(audited):
     assert balance(findings.scorecard, 1)[1].endswith("off by +60.0%.")
     capacity = columns_of(audited([0, 0, 0, 1], [eq.Total("kg", max=8)], attributes=COLUMNS))
     assert [cell.text for cell in capacity["kg", "of the limit"].cells] == ["75.0%", "50.0%"]
+
+
+def test_clusters_made_alike_show_their_means(audited):
+    profile = Profile(np.array([[50.1], [49.9]]), np.array([50.0]), np.array([10.0]))
+    findings = replace(audited([0, 1], []), profile=profile, units=FeatureUnits.unscaled(["maths"]))
+    assert [cell.text for cell in columns_of(findings)["mean", "maths"].cells] == ["50.1", "49.9"]
+    assert "The clusters are alike" in page(findings, {}, [])
+    assert ("mean", "maths") not in columns_of(replace(findings, costs=Costs(CostMeasure("means"), 1.0, 0.0)))
+
+
+def test_a_bound_that_follows_the_site_names_its_column(audited):
+    sites = {"site_attributes": {"seats": [1, 5, 2]}, "sites": [0, 2]}
+    findings = audited([0, 1, 1], [eq.Size(1, "seats")], auditing=sites)
+    (status,) = outcomes.rule_statuses(findings)
+    assert status.sentence == "In every cluster, the size is at least 1 and at most its site's seats."
+    assert [cell.note for cell in columns_of(findings)["", "rows"].cells] == ["1", "1 to 2"]
 
 
 def test_a_class_list_counts_its_groups_down_the_page(audited):

@@ -45,6 +45,11 @@ def written_means(profile: Profile, units: FeatureUnits, features: np.ndarray) -
     return [list(map(written, line, shares, decimals)) for line in means]
 
 
+def most_different(profile: Profile, most: int) -> np.ndarray:
+    """The features whose means differ most between the clusters, in their own order."""
+    return np.sort(np.argsort(-np.square(np.nan_to_num(profile.contrasts)).sum(axis=0), kind="stable")[:most])
+
+
 def traits(profile: Profile, units: FeatureUnits, shown: Shown = SHOWN) -> list[list[Trait]]:
     """For each of the first clusters, the features whose means lie farthest from the overall ones, farthest first."""
     contrasts = np.nan_to_num(profile.contrasts[: shown.described_clusters])
@@ -66,7 +71,7 @@ def traits(profile: Profile, units: FeatureUnits, shown: Shown = SHOWN) -> list[
 def draw_profiles(new: style.NewFigure, profile: Profile, units: FeatureUnits, clusters: Sequence[Any]) -> Figure:
     """A table of means, shaded by how far each lies from the overall mean, for the features that differ most."""
     contrasts = np.nan_to_num(profile.contrasts)
-    features = np.sort(np.argsort(-(contrasts**2).sum(axis=0), kind="stable")[: SHOWN.features])
+    features = most_different(profile, SHOWN.features)
     written = written_means(profile, units, features)
     written = [*written[:-1][: SHOWN.plotted_clusters], written[-1]]
     shades = np.vstack([contrasts[: SHOWN.plotted_clusters, features], np.zeros(len(features))])

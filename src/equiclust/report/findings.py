@@ -252,6 +252,11 @@ class Findings:
         return compactness(self.territories, self.areas.degrees)
 
     @property
+    def made_alike(self) -> bool:
+        """Whether the clusters were made like each other. Such a run has means of features, but no centres."""
+        return self.costs is None and self.profile is not None
+
+    @property
     def has_cost(self) -> bool:
         """With no features, every division of the rows costs nothing."""
         return self.costs is not None and bool(self.units.names or self.costs.measure.metric == "precomputed")

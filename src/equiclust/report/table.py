@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equiclust.report import wording
+from equiclust.report import features, wording
 from equiclust.report.findings import Findings
 from equiclust.report.gauges import Gauge
 from equiclust.report.parameters import SHOWN, Shown
@@ -76,6 +76,7 @@ class ClusterTable:
             *_sizes(findings, k),
             *(column for gauge in gauges[: shown.groups] for column in _measure(gauge, scorecard, k)),
             *(_share(scorecard, groups[place], k) for place in np.sort(worst)),
+            *_alike_means(findings, k, shown.features),
             *_places(findings, k),
         ]
         hidden = {
@@ -215,6 +216,16 @@ def _share(scorecard: Scorecard, group: int, k: int) -> Column:
     overall = scorecard.counts[:, group].sum() / (sizes.sum() or np.nan)
     allowed = _range(scorecard.share_bounds[:, group], wording.percent)
     return Column(f"share by {column}", str(value), cells, wording.percent(overall), "", allowed)
+
+
+def _alike_means(findings: Findings, k: int, most: int) -> Iterator[Column]:
+    """Where the clusters were made alike, their means are the result. Otherwise the descriptions give them."""
+    if findings.profile is None or not findings.made_alike:
+        return
+    shown = features.most_different(findings.profile, most)
+    *means, overall = features.written_means(findings.profile, findings.units, shown)
+    for place, feature in enumerate(shown):
+        yield Column("mean", findings.units.names[feature], [Cell(own[place]) for own in means[:k]], overall[place])
 
 
 def _places(findings: Findings, k: int) -> Iterator[Column]:

@@ -14,6 +14,7 @@ from equiclust.constraints.base import Constraint
 from equiclust.constraints.kinds import Balance, Chromatic, Counts, Diversity, Even, Linear, Proportional, Shares
 from equiclust.constraints.relations import Apart, Connected, Radius, Together
 from equiclust.constraints.site_rules import CenterCounts, OpeningCost
+from equiclust.constraints.sizes import Size
 from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.constraints.wishes import Pin, WithOneOf
 from equiclust.report.gauges import Gauge
@@ -53,6 +54,10 @@ def _between(lower: Any, upper: Any, form: Any = figure) -> str:
         return f"exactly {_each(lower, form)}"
     sides = (("at least", lower), ("at most", upper))
     return " and ".join(f"{words} {_each(side, form)}" for words, side in sides if side is not None) or "anything"
+
+
+def _bound_or_column(given: Any) -> str:
+    return f"its site's {given}" if isinstance(given, str) else bound(float(given))
 
 
 def measured(measure: str, group: str) -> str:
@@ -137,6 +142,9 @@ def _asked(constraint: Constraint, given: Constraint, scorecard: Scorecard) -> s
             return f"no group{among} is more than 1/{figure(constraint.l)} of the cluster"
         case Chromatic():
             return f"no two rows share a value{among}"
+        case Size(tolerance=None, parts=None) | Total(tolerance=None) if constraint._site_columns():
+            what = f"total of {constraint.column}" if isinstance(constraint, Total) else "size"
+            return f"the {what} is {_between(constraint.min, constraint.max, _bound_or_column)}"
         case Total(min=None, max=None):
             return f"the total of {constraint.column} is within {exact_percent(constraint.tolerance)} of its target"
         case Mean(min=None, max=None):
