@@ -69,7 +69,7 @@ def _request(findings: Findings) -> Iterator[str]:
     yield f"{findings.source}: {wording.headline(findings)}"
     if findings.costs is not None:
         yield f"Features: {wording.features(findings.units, findings.costs.measure)}"
-    if _is_alike(findings):
+    if findings.made_alike:
         yield f"Made alike: {wording.some(findings.units.columns)}"
     yield from (status.sentence for status in outcomes.rule_statuses(findings))
 
@@ -94,14 +94,9 @@ def _outcome(findings: Findings) -> Iterator[str]:
             yield f"  {group}: {wording.weight(float(left_out), scorecard)} of {wording.figure(size, 8)}{part}."
     if findings.has_cost:
         yield from (f"{heading}: {text}" for heading, text in wording.cost_lines(findings).items())
-    if _is_alike(findings):
+    if findings.made_alike:
         between = 100 * variance_between(findings)
         yield f"Between the clusters: {between:.3g}% of the variance. Equal means give 0."
-
-
-def _is_alike(findings: Findings) -> bool:
-    """Only groups that were made alike have means and no centres."""
-    return findings.costs is None and findings.profile is not None
 
 
 def _listed(lines: Iterable[str], total: int) -> Iterator[str]:
@@ -206,7 +201,7 @@ class _ClusterTable:
 
     def _means(self) -> Iterator[list[str]]:
         profile, units = self._findings.profile, self._findings.units
-        if profile is None or not _is_alike(self._findings):
+        if profile is None or not self._findings.made_alike:
             return
         means, overall = units.restored(profile.means), units.restored(profile.overall)
         for at, name in enumerate(units.names[: BREVITY.columns]):
