@@ -176,3 +176,11 @@ def test_a_cost_with_rows_left_out_has_no_price_of_the_rules(audited):
     costs = Costs(CostMeasure("means"), 10.0, 0.0, baseline=free, objective=13.0)
     lines = wording.cost_lines(audited([0, 0, -1, 1], [eq.LeaveOut(1, price=3)], costs=costs))
     assert lines["Minimised"] == "13, the cost with all prices." and "not comparable" in lines["Price of the rules"]
+
+
+@pytest.mark.parametrize(
+    ("rules", "k_center", "words"), [([], True, "greatest distance"), ([eq.WorstGroup()], False, "highest mean cost")]
+)
+def test_an_objective_that_is_no_sum_is_named(audited, rules, k_center, words):
+    costs = Costs(CostMeasure("median"), 10.0, 0.0, objective=4.0, k_center=k_center)
+    assert wording.objective(costs, audited([0, 1], rules, ["F", "M"]).scorecard).startswith(f"4, the {words}")

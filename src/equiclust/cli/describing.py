@@ -123,7 +123,8 @@ class Clustered:
     def costs(self) -> Costs:
         measure, found = self.measure, self.assignment
         costs = Costs(measure, measure.shown(found.cost), found.gap, self.model.cluster_centers_)
-        costs = replace(costs, objective=measure.shown(found.objective))
+        k_center = getattr(self.model, "objective", None) == "center"
+        costs = replace(costs, objective=measure.shown(found.objective), k_center=k_center)
         if not self.has_features:
             return costs
         with running(self.model.n_jobs) as run:

@@ -124,6 +124,7 @@ class Costs:
         binding: the assignment's `shadow_prices`.
         progress: the work that the search had done, and its best cost, at each improvement.
         objective: the assignment's, which is the cost with all prices. None means the same as `cost`.
+        k_center: whether the objective is the greatest distance from a row to its centre.
     """
 
     measure: CostMeasure
@@ -140,6 +141,7 @@ class Costs:
     binding: Sequence[ShadowPrice] = ()
     progress: Sequence[tuple[float, float]] = ()
     objective: float | None = None
+    k_center: bool = False
 
     @property
     def price(self) -> float | None:

@@ -49,8 +49,11 @@ def objective(costs: Costs, scorecard: Scorecard) -> str | None:
     """What was minimised, if that is not the cost. The gap and the proofs speak of it."""
     if costs.objective is None or math.isclose(costs.objective, costs.cost):
         return None
-    worst = any(isinstance(each, WorstGroup) for each in scorecard.constraints)
-    what = "the highest mean cost of any group, with any prices" if worst else "the cost with all prices"
+    what = "the cost with all prices"
+    if costs.k_center:
+        what = "the greatest distance from a row to its centre"
+    elif any(isinstance(each, WorstGroup) for each in scorecard.constraints):
+        what = "the highest mean cost of any group, with any prices"
     return f"{amount(costs.objective, costs.measure)}, {what}."
 
 
