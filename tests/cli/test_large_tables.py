@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -34,8 +35,8 @@ COLUMNS = PrepareOptions(features=["x", "y"], protect=["sex"])
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(cutting, "CHUNK_BYTES", 2**15)
-    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**13)
+    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, text_bytes=2**15))
+    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, cells=2**13))
 
 
 def people(n=6000):
@@ -209,8 +210,8 @@ def test_a_file_added_to_the_folder_is_noticed(tmp_path):
 
 
 def test_workers_give_the_same_file_and_listen_on_loopback_only(tmp_path, monkeypatch):
-    monkeypatch.setattr(cutting, "CHUNK_BYTES", 2**24)
-    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**17)
+    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, text_bytes=2**24))
+    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, cells=2**17))
     psutil, hosts = pytest.importorskip("psutil"), set()
     pytest.importorskip("distributed")
 

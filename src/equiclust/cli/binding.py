@@ -17,7 +17,8 @@ from equiclust.cli.site_columns import SiteColumns
 from equiclust.cli.softening import Softening, offer_for
 from equiclust.cli.tables import Extras, PrepareOptions, Recipe, Table
 from equiclust.cli.tables.choosing import choose_protected, split_names
-from equiclust.cli.tables.recipe import MAX_GROUPS, Protected
+from equiclust.cli.tables.parameters import LIMITS
+from equiclust.cli.tables.recipe import Protected
 from equiclust.cli.tables.storing import StoredRows
 from equiclust.cli.tables.table import fold, listing
 from equiclust.constraints.base import Constraint
@@ -25,7 +26,6 @@ from equiclust.constraints.groups import GroupName, suggestion
 from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.report.units import EARTH_RADIUS_KM
 
-MAX_CLASSES = 20_000
 DEFAULT_TOLERANCE = 0.2
 
 
@@ -214,19 +214,19 @@ class Binder:
     def check_classes(self) -> None:
         """Refuse more classes than the solver can handle. Colours have no limit, as there are usually many."""
         count = self.rows.classes.n_classes if self.rows.classes else 0
-        if count > MAX_CLASSES and self.rows.survey.recipe.limit_groups:
+        if count > LIMITS.classes and self.rows.survey.recipe.limit_groups:
             raise ValueError(
-                f"The protected columns' values occur in {count:,} combinations, and the limit is {MAX_CLASSES:,}. "
+                f"The protected columns' values occur in {count:,} combinations, and the limit is {LIMITS.classes:,}. "
                 "Protect fewer columns, or cut numbers into bands, as in --protect age:18,30,65."
             )
 
     @staticmethod
     def _check_counts(names: _Names, columns: list[str]) -> None:
         for column in columns:
-            if len(names.groups[column]) > MAX_GROUPS + 1:
+            if len(names.groups[column]) > LIMITS.groups + 1:
                 raise ValueError(
                     f"Column {column!r} has {len(names.groups[column]):,} different values, and the limit is "
-                    f"{MAX_GROUPS:,} groups. Cut it into bands, as in --protect {column}:18,30,65."
+                    f"{LIMITS.groups:,} groups. Cut it into bands, as in --protect {column}:18,30,65."
                 )
 
     def _columns(self, rule: Rule, names: _Names) -> list[str]:

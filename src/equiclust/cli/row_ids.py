@@ -12,8 +12,8 @@ from equiclust._words import counted
 from equiclust.cli.maps.reading import read_table_or_map
 from equiclust.cli.tables import ReadOptions, Table, TableError
 from equiclust.cli.tables.categories import loosely, without_zero_decimals
-from equiclust.cli.tables.layout import HEAD_ROWS
 from equiclust.cli.tables.numbers import as_text
+from equiclust.cli.tables.parameters import RECOGNITION
 from equiclust.cli.tables.table import listing, quoted
 from equiclust.constraints.groups import suggestion
 
@@ -80,7 +80,7 @@ class RowIds:
             spaced = line + 1 < len(listed.positions) and listed.positions[line + 1] > listed.positions[line] + 1
             if None not in cells and not spaced:
                 return line + 1
-            if line >= HEAD_ROWS:
+            if line >= RECOGNITION.head_rows:
                 return 0
         return 0
 

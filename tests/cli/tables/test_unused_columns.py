@@ -3,6 +3,7 @@
 import csv
 import json
 import zlib
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 
@@ -54,8 +55,8 @@ def test_every_arrow_type(write_labelled, tmp_path):
 
 @pytest.mark.parametrize("flags", ["", "--memory-limit 1MB"])
 def test_a_pandas_frame_comes_back_whole(run, monkeypatch, flags):
-    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**9)
-    monkeypatch.setattr(parquet, "_ROWS_AT_ONCE", 50)
+    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, cells=2**9))
+    monkeypatch.setattr(parquet, "CHUNKING", replace(parquet.CHUNKING, parquet_rows_at_once=50))
     frame = pd.DataFrame({"x": np.arange(300) ** 0.5, "grade": pd.Categorical(["b", "a"] * 150, ["b", "c", "a"], True)})
     frame = frame.assign(seen=pd.date_range("2020", periods=300, tz="+05:30")).set_axis(np.arange(300) ** 2)
     frame.to_parquet("in.parquet", row_group_size=170)

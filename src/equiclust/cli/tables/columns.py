@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from .choosing import NUMBER_ADVICE
 from .numbers import as_text, holds_numbers, read_numbers
-from .recipe import MAX_GROUPS, Protected, Recipe
+from .parameters import LIMITS
+from .recipe import Protected, Recipe
 from .table import Table, TableError
 
 
@@ -128,7 +129,7 @@ def _gaps(table: Table, needed: list[pl.Series], groups: list[pl.Series]) -> lis
 
 def _check_group_count(table: Table, protected: Protected, values: pl.Series) -> None:
     count = len(protected.edges) + 1 if protected.edges else values.drop_nulls().n_unique()
-    if count <= MAX_GROUPS:
+    if count <= LIMITS.groups:
         return
     fix = "Protect a column with broader groups."
     if not protected.edges and holds_numbers(table, values.name):
@@ -138,7 +139,7 @@ def _check_group_count(table: Table, protected: Protected, values: pl.Series) ->
     elif not protected.edges:
         fix += f" A column of numbers can be cut into bands, as in {values.name}:18,30,65."
     raise TableError(
-        f"Column {values.name!r} has {count:,} different values, and the limit is {MAX_GROUPS:,} groups. {fix}"
+        f"Column {values.name!r} has {count:,} different values, and the limit is {LIMITS.groups:,} groups. {fix}"
     )
 
 

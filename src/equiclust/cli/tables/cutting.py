@@ -22,15 +22,11 @@ from equiclust.data.on_disk import Scratch
 
 from .encodings import _MARKS, COMPRESSIONS, _unmarked
 from .formats import binary_format, is_kml
+from .parameters import CHUNKING, MEMORY_USE
 from .reading import parse_table
 from .source import Chunk, TableSource
 from .table import ReadOptions, Table, TableError, check_width, listing
 
-CHUNK_CELLS = 2**22
-CHUNK_BYTES = 2**24
-# Every chunk of a text file is parsed below the file's first records, so that all find the same header and columns.
-_LEAD_RECORDS = 220
-_LONGEST_RECORD = 2**28
 _NAMES = re.compile(r"\.(parquet|pq|parq|(csv|tsv|tab|txt)(\.(gz|bz2|xz|zst))?)$", re.IGNORECASE)
 # A quote opens a value only at the start of a field. Elsewhere, as in 5'11", it is a character like any other.
 _OPENS = rb"(?:(?<![^\r\n,;|\t%s])|(?<=[,;|\t] ))"
@@ -123,8 +119,9 @@ def memory_to_hold(path: Path, options: ReadOptions) -> int:
     size = path.stat().st_size
     if kind_of(path, options) == "parquet":
         rows, columns = _parquet_shape(path)
-        return 2 * size + 40 * rows * (columns + 2)
-    return size * (40 if _unpacker(path) or _start(path).startswith(b"PK") else 10)
+        return MEMORY_USE.per_parquet_byte * size + MEMORY_USE.per_parquet_cell * rows * (columns + 2)
+    packed = _unpacker(path) or _start(path).startswith(b"PK")
+    return size * (MEMORY_USE.per_packed_byte if packed else MEMORY_USE.per_text_byte)
 
 
 def checksum(columns: Sequence[pl.Series]) -> int:
@@ -259,7 +256,10 @@ def _cut_parquet(whole: FileChunk) -> list[FileChunk]:
         raise TableError(f"--header-row and --skip-footer are for CSV files, and {whole.name} is Parquet.")
     rows, columns = _parquet_shape(whole.path)
     check_width(columns, whole.name)
-    most = min(CHUNK_CELLS // max(columns, 4), 2 * CHUNK_BYTES * rows // whole.path.stat().st_size)
+    most = min(
+        CHUNKING.cells // max(columns, CHUNKING.least_columns),
+        2 * CHUNKING.text_bytes * rows // whole.path.stat().st_size,
+    )
     # Row groups usually hold a power of two.
     step = 2 ** (max(most, 64).bit_length() - 1)
     return [replace(whole, start=start, stop=min(start + step, rows)) for start in range(0, rows, step)]
@@ -274,7 +274,7 @@ def _plain(whole: FileChunk, copy: Path) -> FileChunk:
         return whole
     decoder = codecs.getincrementaldecoder(wide)() if wide else None
     with (importlib.import_module(module).open if module else open)(whole.path, "rb") as file, open(copy, "wb") as out:
-        while data := file.read(CHUNK_BYTES):
+        while data := file.read(CHUNKING.text_bytes):
             out.write(decoder.decode(data).encode() if decoder else data)
         if decoder:
             decoder.decode(b"", final=True)
@@ -290,7 +290,7 @@ def _cut_text(whole: FileChunk, copy: Path) -> list[FileChunk]:
 
         def records(start: int, length: int, count: int | None = None) -> bytes:
             """The whole records in the next `length` bytes, or the first `count`. It reads on to finish one."""
-            while length <= _LONGEST_RECORD:
+            while length <= CHUNKING.longest_record:
                 file.seek(start)
                 data = file.read(length)
                 end = data.rfind(b"\n") + 1 if count is None and b'"' not in data else 0
@@ -300,13 +300,13 @@ def _cut_text(whole: FileChunk, copy: Path) -> list[FileChunk]:
                 length *= 4
             raise TableError(f"{whole.name} has a quote that is never closed, after byte {start:,}. Close it.")
 
-        if size <= 1.5 * CHUNK_BYTES:
+        if size <= CHUNKING.uncut * CHUNKING.text_bytes:
             return [replace(whole, stop=size, lead=(0, 0))] if size else []
-        lead = records(0, CHUNK_BYTES, _LEAD_RECORDS + (whole.options.header_row or 0))
+        lead = records(0, CHUNKING.text_bytes, CHUNKING.lead_records + (whole.options.header_row or 0))
         lead_rows = replace(whole, options=inner, stop=len(lead), lead=(0, 0)).read()[0].frame.height
         chunks, start, lines = [], 0, -_lines(lead)
         while start < size:
-            length = CHUNK_BYTES + len(lead) * (start == 0)
+            length = CHUNKING.text_bytes + len(lead) * (start == 0)
             data = records(start, length) if size - start > 1.5 * length else None
             stop = size if data is None else start + len(data)
             options = whole.options if stop == size else inner

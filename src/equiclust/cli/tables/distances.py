@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from equiclust._words import counted
 
 from .numbers import as_text, looks_like_number, read_numbers
+from .parameters import RECOGNITION
 from .reading import load, parse_table
 from .table import ReadOptions, Table, TableError, fold, quoted
 
@@ -108,13 +109,11 @@ def _square(matrix: NDArray[np.float64], names: list[str] | None, empty: Table) 
     name = empty.name
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise TableError(f"A distance matrix is square, but {name} is {' × '.join(map(str, matrix.shape))}.")
+    noise = RECOGNITION.zero_diagonal * matrix.max(initial=0, where=np.isfinite(matrix))
     for wrong, rule in (
         (np.isnan(matrix), "every pair needs a distance, or inf if it cannot be travelled"),
         (matrix < 0, "a distance cannot be negative"),
-        (
-            np.diag(np.abs(matrix.diagonal()) > 1e-6 * matrix.max(initial=0, where=np.isfinite(matrix))),
-            "the distance from a row to itself must be 0",
-        ),
+        (np.diag(np.abs(matrix.diagonal()) > noise), "the distance from a row to itself must be 0"),
     ):
         if wrong.any():
             row, column = divmod(int(wrong.argmax()), len(matrix))

@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from .parameters import RECOGNITION
 from .table import TableError, listing, quoted
 
 _ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
@@ -75,7 +76,7 @@ def decompress(data: bytes, name: str) -> bytes:
 def start_as_utf8(data: bytes) -> bytes:
     """The start of a text, well enough decoded to recognise its format."""
     encoding = next((marked for mark, marked in _MARKS.items() if data.startswith(mark)), _unmarked(data) or "utf-8")
-    return data[:4096].decode(encoding, "ignore").encode()
+    return data[: RECOGNITION.start_bytes].decode(encoding, "ignore").encode()
 
 
 def decode(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str, list[str]]:
@@ -83,7 +84,8 @@ def decode(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str, li
     notices = []
     encoding = next((marked for mark, marked in _MARKS.items() if data.startswith(mark)), encoding or _unmarked(data))
     if encoding is None:
-        if b"\0" in data[:4096] and re.search(rb"[\x01-\x08]", data[:4096]):
+        start = data[: RECOGNITION.start_bytes]
+        if b"\0" in start and re.search(rb"[\x01-\x08]", start):
             raise TableError(f"{name} is not text, Parquet or Excel. Save it as one of those, or give --encoding.")
         try:
             if not data.isascii():
@@ -102,7 +104,7 @@ def decode(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str, li
 
 def _unmarked(data: bytes) -> str | None:
     """UTF-16 without a mark shows in the zero half of each digit and separator."""
-    even, odd = data[0:2000:2], data[1:2000:2]
+    even, odd = (data[first : RECOGNITION.utf16_bytes : 2] for first in (0, 1))
     for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return encoding

@@ -11,9 +11,9 @@ import polars as pl
 from equiclust._words import counted
 
 from .numbers import MISSING_MARKS, holds_numbers, looks_like_number, read_numbers
+from .parameters import RECOGNITION
 from .table import ReadOptions, Table, TableError, listing, quoted, unique_names
 
-HEAD_ROWS = 100
 _TOTAL = re.compile(r"(grand |sub)?totals?|totale|totaal|sum|summe|gesamt(summe)?|итого|合计|合計", re.IGNORECASE)
 
 Row = Sequence[str]
@@ -169,4 +169,6 @@ def _adds_up(table: Table, column: str) -> bool:
         values = read_numbers(table, column) if holds_numbers(table, column) else np.zeros(1)
     except TableError:
         return False
-    return bool(values[-1] != 0 and np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-4, atol=0))
+    return bool(
+        values[-1] != 0 and np.isclose(np.nansum(values[:-1]), values[-1], rtol=RECOGNITION.total_tolerance, atol=0)
+    )

@@ -9,11 +9,9 @@ import polars as pl
 
 from .categories import MISSING_GROUP, band, name_categories, spellings_of
 from .columns import ColumnValues
-from .recipe import MAX_CATEGORIES, MAX_FEATURES, MAX_GROUPS, MAX_ONE_HOT_CELLS, Feature, Protected, Recipe
+from .parameters import LIMITS
+from .recipe import Feature, Protected, Recipe
 from .table import TableError, listing
-
-# A chunk with this many spellings for each category allowed is refused at once, so that sums stay small.
-_SPELLINGS_EACH = 10
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ class ChunkSums:
         for feature, values in zip(recipe.features, columns.features, strict=True):
             if feature.categories is not None:
                 categories[feature.column] = spellings = spellings_of(values)
-                if not fitted and len(spellings) > _SPELLINGS_EACH * MAX_CATEGORIES:
+                if not fitted and len(spellings) > LIMITS.spellings_per_category * LIMITS.categories:
                     _check_category_count(feature.column, len(spellings), rows)
             elif not fitted and recipe.scale != "none":
                 spreads[feature.column] = Spread.of(feature.column, values.to_numpy(), columns.weights)
@@ -103,8 +101,10 @@ def learn(recipe: Recipe, sums: Sequence[ChunkSums], *, fitted: bool) -> tuple[R
             feature = _with_scaling(feature, sums, recipe.scale)
         features.append(feature)
     recipe = replace(recipe, features=tuple(features), protected=tuple(protected))
-    if (count := len(recipe.feature_names)) > MAX_FEATURES:
-        raise TableError(f"There are {count:,} features, and the limit is {MAX_FEATURES:,}. List fewer in --features.")
+    if (count := len(recipe.feature_names)) > LIMITS.features:
+        raise TableError(
+            f"There are {count:,} features, and the limit is {LIMITS.features:,}. List fewer in --features."
+        )
     return recipe, notices
 
 
@@ -133,7 +133,7 @@ def _with_categories(feature: Feature, sums: Sequence[ChunkSums], fitted: bool, 
 
 
 def _check_category_count(column: str, count: int, rows: int) -> None:
-    limit = min(MAX_CATEGORIES, MAX_ONE_HOT_CELLS // rows)
+    limit = min(LIMITS.categories, LIMITS.one_hot_cells // rows)
     if count > limit:
         raise TableError(
             f"Column {column!r} has {count:,} different values, and one-hot encoding takes at most {limit:,}. "
@@ -151,9 +151,9 @@ def _with_groups(protected: Protected, sums: Sequence[ChunkSums], limited: bool,
     else:
         names, more = name_categories(column, spellings, known)
         notices += more
-    if limited and len(set(names) - {MISSING_GROUP}) > MAX_GROUPS:
+    if limited and len(set(names) - {MISSING_GROUP}) > LIMITS.groups:
         raise TableError(
-            f"Column {column!r} has {len(names):,} different values, and the limit is {MAX_GROUPS:,} groups. "
+            f"Column {column!r} has {len(names):,} different values, and the limit is {LIMITS.groups:,} groups. "
             f"Merge them into fewer, or cut numbers into bands, as in {column}:18,30,65."
         )
     if known and (new := names[len(known) :]):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from equiclust._words import counted
 
+from .parameters import RECOGNITION
 from .table import Table, TableError, quoted
 
 # What stands for "no value" among numbers. Among texts these are values like any other: NA is Namibia.
@@ -19,7 +20,6 @@ _SYMBOL = "[$€£¥₹%]"
 _GAP = "[ '’\u00a0\u202f\u2009]"
 _LOOKALIKES = dict(zip("０１２３４５６７８９．，－−–\0", [*"0123456789.,---", ""], strict=True))
 _TWO_WAYS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
-_SAMPLE = 1000
 
 
 def _pattern(decimal: str) -> str:
@@ -59,7 +59,10 @@ def holds_numbers(table: Table, column: str) -> bool:
     if values.dtype != pl.String:
         return values.dtype.is_numeric() and values.null_count() < len(values)
     values = values.drop_nulls()
-    for sample in (values.head(100), values.gather_every(max(len(values) // _SAMPLE, 1))):
+    for sample in (
+        values.head(RECOGNITION.top_values),
+        values.gather_every(max(len(values) // RECOGNITION.spread_values, 1)),
+    ):
         if sample.cast(pl.Float64, strict=False).is_finite().sum() > len(sample) / 2:
             return True
         cells = [cell.strip() for cell in sample]
@@ -149,7 +152,7 @@ def _decimal(table: Table, column: str, text: pl.Series) -> str:
         return table.options.decimal
     if not text.str.contains("[.,]").any():
         return "."
-    for values in (text.head(100), text):
+    for values in (text.head(RECOGNITION.top_values), text):
         point, comma = _votes(values)
         if point or comma:
             return "." if point >= comma else ","
@@ -158,7 +161,7 @@ def _decimal(table: Table, column: str, text: pl.Series) -> str:
         return "."
     row = doubtful.arg_true()[0]
     proved = set()
-    for other in table.frame.head(_SAMPLE).select(pl.col(pl.String)).iter_columns():
+    for other in table.frame.head(RECOGNITION.spread_values).select(pl.col(pl.String)).iter_columns():
         point, comma = _votes(_undecorated(other.str.strip_chars()))
         if (point or comma) and holds_numbers(table, other.name):
             proved.add("." if point >= comma else ",")

@@ -18,9 +18,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from polars.io.plugins import register_io_source
 
+from .parameters import CHUNKING
 from .table import Table, TableError, check_width, unique_names
 
-_ROWS_AT_ONCE, _BUFFER_BYTES = 2**14, 2**20
 # A thread's place in the row group that it read last.
 _place = threading.local()
 
@@ -92,7 +92,9 @@ def from_arrow(arrow: pa.Table, source: Table) -> Table:
 
 def _opened(source: Any) -> pq.ParquetFile:
     """Spark's old timestamps reach the year 9999, which would overflow in nanoseconds."""
-    return pq.ParquetFile(source, buffer_size=_BUFFER_BYTES, pre_buffer=False, coerce_int96_timestamp_unit="us")
+    return pq.ParquetFile(
+        source, buffer_size=CHUNKING.parquet_buffer_bytes, pre_buffer=False, coerce_int96_timestamp_unit="us"
+    )
 
 
 def read_parquet(data: bytes, source: Table) -> Table:
@@ -164,7 +166,7 @@ def _runs(path: Path, rows: range, columns: list[str] | None) -> Iterator[pa.Rec
             key = (path, path.stat().st_mtime_ns, group, columns)
             known, at, runs = vars(_place).pop("last", (None, 0, None))
             if known != key or at > rows.start:
-                at, runs = start, file.iter_batches(_ROWS_AT_ONCE, [group], columns, use_threads=False)
+                at, runs = start, file.iter_batches(CHUNKING.parquet_rows_at_once, [group], columns, use_threads=False)
             for run in runs:
                 if at + len(run) > rows.start:
                     yield run[max(rows.start - at, 0) : rows.stop - at]

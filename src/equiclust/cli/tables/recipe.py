@@ -12,10 +12,6 @@ if TYPE_CHECKING:
     from equiclust.report.units import FeatureUnits
 
 _VERSION = 1
-MAX_FEATURES = 10_000
-MAX_CATEGORIES = 1_000
-MAX_GROUPS = 1_000
-MAX_ONE_HOT_CELLS = 500_000_000
 SCALES = ("standard", "minmax", "none")
 MISSING_POLICIES = ("stop", "drop", "group")
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import polars as pl
 
-MAX_COLUMNS = 20_000
+from .parameters import LIMITS
+
 _PATTERN = re.compile(r"\*|\^.*\$", re.DOTALL)
 
 
@@ -205,5 +206,7 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 
 def check_width(width: int, name: str) -> None:
     """Refuse a table with too many columns, before any work is done for each."""
-    if width > MAX_COLUMNS:
-        raise TableError(f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Keep only those you need.")
+    if width > LIMITS.columns:
+        raise TableError(
+            f"{name} has {width:,} columns, and the limit is {LIMITS.columns:,}. Keep only those you need."
+        )
