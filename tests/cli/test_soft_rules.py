@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
 from equiclust.cli.tables import cutting
@@ -141,6 +142,16 @@ def test_alike(run, people):
     plain = scaled.groupby(table.cluster).std().std().max()
     assert "mean of x" in run(f"{line} --spread").out
     assert scaled.groupby(clusters()).std().std().max() < plain / 2
+
+
+def test_the_worst_group_and_the_hint_that_points_to_it(run):
+    x = np.r_[np.linspace(-1, 1, 18), 9, 11]
+    pd.DataFrame({"x": x, "side": ["near"] * 18 + ["far"] * 2}).to_csv("in.csv", index=False)
+    line = "fit in.csv -k 1 --scale none --protect side --medoids --objective means"
+    assert "The mean cost of side=far is" in run(line).out
+    record, costs = run(f"{line} --worst-group --json").json, cdist(x[:, None], x[:, None], "sqeuclidean")
+    assert record["minimised"] == pytest.approx(np.maximum(costs[:18].mean(axis=0), costs[18:].mean(axis=0)).min())
+    assert len(record["constraints"]) == 1
 
 
 def test_the_most_clusters(run):
