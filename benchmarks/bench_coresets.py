@@ -96,7 +96,7 @@ def plot(results: dict[str, dict[str, np.ndarray]]) -> None:
 
 @benchmark
 def coreset_error(data: Path) -> Lines:
-    """Adult by sex, k = 5: the worst error over 30 random centres and count matrices. Redraws the plot in docs/."""
+    """Adult by sex, k = 5: the worst error over 30 random centres and count matrices. Redraws the manual's plot."""
     frame = datasets.adult(data)
     X, classes = datasets.scaled(frame), (frame.sex == "Male").to_numpy().astype(np.int32)
     results = {objective: curves(X, classes, objective) for objective in ("means", "median")}

@@ -7,7 +7,7 @@ from typing import Any
 import datasets
 import numpy as np
 import pandas as pd
-from harness import Lines, benchmark, in_fresh_process, mixture, timed
+from harness import Lines, benchmark, duration, header, in_fresh_process, mixture, note, row, timed
 from scipy import sparse
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
@@ -21,6 +21,9 @@ from equiclust.phases.assignment.solver import Solver
 # The proven optima of pmed1, pmed3, … pmed39.
 _OPTIMA = "5819 4250 1355 5631 2734 7696 4374 1729 6999 2845 9138 4619 1828 8307 3033 10086 4700 10400 5057 9423"
 _PLACES = 100_000
+_RACE = header(
+    "Data and rule", "k", "Time", "Starts of `KMeans`", "Its time", "Time ratio", "Goal", "Cost ratio", "`gap`"
+)
 
 
 def _at_best_threads(fit: Callable[[], Any], repeats: int) -> float:
@@ -42,12 +45,9 @@ def _race(
     ours = timed(lambda: model.fit(X, sensitive_features=groups), 1 + quick)[1]
     theirs = _at_best_threads(lambda: plain.fit(X), 1 + quick)
     met = ours <= ratio * theirs if ratio else ours <= limit if limit else None
-    goal = f" (goal: {ratio:g} × at most)" if ratio else f" (goal: {limit:g} s at most)" if limit else ""
-    yield (
-        met,
-        f"{title}: {ours:.2f} s = {ours / theirs:.2f} × KMeans(n_init={plain.n_init}) at {theirs:.2f} s{goal}, "
-        f"cost {model.inertia_ / plain.inertia_:.3f} of its, gap {model.assignment_.gap:.0e}",
-    )
+    goal = f"{ratio:g}" if ratio else f"{limit:g} s" if limit else ""
+    times = duration(ours), plain.n_init, duration(theirs), f"{ours / theirs:.2f}", goal
+    yield met, row(title, k, *times, f"{model.inertia_ / plain.inertia_:.3f}", f"{model.assignment_.gap:.0e}")
 
 
 def _warm_up() -> None:
@@ -59,13 +59,14 @@ def _warm_up() -> None:
 
 @benchmark
 def speed(data: Path) -> Lines:
-    """Fair and equal-size k-means as a ratio to unconstrained k-means."""
+    """Fair and equal-size k-means beside scikit-learn's unconstrained k-means."""
+    yield _RACE
     X, sex = datasets.two_groups(data, "adult")
-    yield from _race("Adult, balance", X, sex, 10, datasets.balance(sex, 10, 0.01), 0.7)
-    yield from _race("Adult, equal sizes", X, None, 10, eq.Size(4884, 4885), 1)
-    yield from _race("Adult, sex and race", *datasets.adult_overlapping(data), 10, eq.Proportional(0.05), 2)
-    yield from _race("1M synthetic rows", *mixture(10**6), 10, eq.Proportional(0.1), 0.15)
-    yield from _race("100,000 synthetic rows, k=100", mixture(10**5)[0], None, 100, eq.Size(1000, 1000), 1)
+    yield from _race("Adult, balance by sex", X, sex, 10, datasets.balance(sex, 10, 0.01), 0.7)
+    yield from _race("Adult, sex and race within 5%", *datasets.adult_overlapping(data), 10, eq.Proportional(0.05), 2)
+    yield from _race("1M synthetic rows, two groups within 10%", *mixture(10**6), 10, eq.Proportional(0.1), 0.15)
+    yield from _race("100,000 synthetic rows, equal sizes", mixture(10**5)[0], None, 100, eq.Size(1000, 1000), 1)
+    yield note("Each time is the better of two runs. The cost ratio is the price of the rule.")
 
 
 def _attributes(X: np.ndarray, values: tuple[int, ...]) -> dict[int, np.ndarray]:
@@ -82,25 +83,28 @@ def _attributes(X: np.ndarray, values: tuple[int, ...]) -> dict[int, np.ndarray]
 def shapes(data: Path) -> Lines:
     """Synthetic data with many classes or clusters."""
     _warm_up()
+    yield _RACE
     X, group = mixture(10**5)
     for values in ((2, 7, 8), (4, 7, 8)):
         columns = _attributes(X, values)
         title = f"100,000 rows, {len(eq.Groups.from_columns(columns).membership)} classes"
         yield from _race(title, X, columns, 10, eq.Proportional(0.1), limit=60)
-    yield from _race("100,000 rows, k=100, two groups", X, group, 100, eq.Proportional(0.1))
+    yield from _race("100,000 rows, two groups", X, group, 100, eq.Proportional(0.1))
 
 
 @benchmark
 def thousand_clusters(data: Path) -> Lines:
     """100,000 synthetic rows into 1,000 equal clusters."""
     _warm_up()
-    yield from _race("100,000 rows, k=1000", mixture(10**5)[0], None, 1000, eq.Size(100, 100))
+    yield _RACE
+    yield from _race("100,000 rows, equal sizes", mixture(10**5)[0], None, 1000, eq.Size(100, 100))
 
 
 @benchmark
 def small_and_wide(data: Path) -> Lines:
     """Synthetic data with tiny clusters, many colours or many features."""
     _warm_up()
+    yield _RACE
     X = mixture(10**5)[0]
     yield from _race("10,000 rows into 1,000 groups of 10", X[:10_000], None, 1000, eq.Size(10, 10), limit=30)
     yield from _race("10,000 colours of 10 rows", X, np.arange(10**5) // 10, 10, eq.Chromatic(), limit=30)
@@ -112,6 +116,7 @@ def small_and_wide(data: Path) -> Lines:
 def awkward(data: Path) -> Lines:
     """Synthetic data with long tails or few distinct rows."""
     _warm_up()
+    yield _RACE
     rng = np.random.default_rng(0)
     for title, X, k in (
         ("1M rows of 3 lognormal features", rng.lognormal(0, 1.5, (10**6, 3)), 10),
@@ -119,7 +124,7 @@ def awkward(data: Path) -> Lines:
         ("30,000 rows of 2 Pareto features with no mean", rng.pareto(0.8, (30_000, 2)), 30),
         ("30,000 rows of 125 distinct values", rng.integers(5, size=(30_000, 3)).astype(float), 80),
     ):
-        yield from _race(f"{title}, {k} equal clusters", X, None, k, eq.Size(len(X) // k, len(X) // k))
+        yield from _race(f"{title}, equal sizes", X, None, k, eq.Size(len(X) // k, len(X) // k))
     X = rng.lognormal(0, 1.5, (30_000, 2))
     groups = {"a": rng.random(len(X)) < 0.2 + 0.4 * (X[:, 0] > 1), "b": rng.integers(4, size=len(X))}
     yield from _race("30,000 rows of 2 lognormal features, two attributes", X, groups, 10, eq.Proportional(0.1))

@@ -12,23 +12,12 @@ import contenders
 import datasets
 import numpy as np
 import rechecks
-from harness import Lines, benchmark, in_fresh_process, peer_python, timed
+from environments import PACKAGES, peer_python
+from harness import Lines, benchmark, chosen, duration, header, in_fresh_process, note, row, timed
 
 import equiclust as eq
 
-_ENVIRONMENTS = Path(__file__).resolve().parent.parent / "build" / "peers"
-# What each method's environment installs, its own package first. They cannot share one: fair-kmeans needs NumPy 1, and
-# the HiGHS inside OR-Tools clashes with highspy's.
-_PACKAGES = {
-    "scikit_learn": ["scikit-learn"],
-    "faiss": ["faiss-cpu"],
-    "superkmeans": ["superkmeans"],
-    "token_vectors": ["huggingface_hub", "safetensors", "numpy"],
-    "lp_rounding": ["scipy", "scikit-learn"],
-    "k_means_constrained": ["k-means-constrained"],
-    "fair_kmeans": ["fair-kmeans"],
-    "kmedoids": ["kmedoids", "numpy"],
-}
+_RACE = header("Case", "Method", "Time", "Time ÷ ours", "Peak memory", "Cost", "Violations")
 # A peer is timed at the best of these. Its own threads and those of BLAS can slow each other down.
 _THREADS = {
     "default threads": {},
@@ -44,7 +33,7 @@ _PUBLISHED = {"adult": [2434, 1607, 1557, 1296], "bank": [1389, 951, 930, 810], 
 
 
 def _python_for(method: str) -> str:
-    return sys.executable if method == "equiclust" else peer_python(_ENVIRONMENTS / method, _PACKAGES[method])
+    return sys.executable if method == "equiclust" else peer_python(method)
 
 
 def _cost(X: np.ndarray, labels: np.ndarray, medoids: bool) -> float:
@@ -63,13 +52,15 @@ class _Result(NamedTuple):
 
 def _at_its_best(method: str, path: str) -> _Result:
     """A method's quickest run on a saved case. equiclust runs only as it comes."""
-    package, results = _PACKAGES.get(method, [method])[0], []
+    package, results = PACKAGES.get(method, [method])[0], []
     for threads, variables in _THREADS.items():
         with mock.patch.dict(os.environ, variables):
             (labels, seconds, version), peak = in_fresh_process(
                 contenders.run, method, package, path, python=_python_for(method)
             )
-        results.append(_Result(seconds, np.array(labels), peak, f"{method} ({package} {version}, {threads})"))
+        name = f"LP rounding by {package}" if method == "lp_rounding" else package
+        description = "**equiclust**" if method == "equiclust" else f"{name} {version}, {threads}"
+        results.append(_Result(seconds, np.array(labels), peak, description))
         if method == "equiclust" or seconds > _LONG_SECONDS:
             break
     return min(results, key=lambda result: result.seconds)
@@ -89,33 +80,57 @@ def _race(title: str, X: np.ndarray, groups: np.ndarray | None, case: dict, peer
         seconds, labels, peak, description = _run(method, X, groups, case)
         ours = ours or seconds
         broken = len(eq.audit(labels, groups, rule).violations)
-        yield (
-            not broken if method == "equiclust" else None,
-            f"{title}: {description} {seconds:.3f} s = {seconds / ours:.2f} of ours, {peak / 1e6:.0f} MB, "
-            f"cost {_cost(X, labels, case['rule'] == 'medoids'):.1f}, {broken} violations",
-        )
+        cost = _cost(X, labels, case["rule"] == "medoids")
+        figures = duration(seconds), f"{seconds / ours:,.2f}", f"{peak / 1e6:,.0f} MB", f"{cost:,.1f}", broken
+        is_ours = method == "equiclust"
+        yield not broken if is_ours else None, row(title if is_ours else "", description, *figures)
 
 
 @benchmark
-def peers(data: Path) -> Lines:
-    """Time, peak memory, cost and violations of each peer, in its own process and environment (about 10 minutes)."""
-    adult, sizes = datasets.adult(data), ["scikit_learn", "k_means_constrained"]
+def peers(data: Path, only: str) -> Lines:
+    """Time, peak memory, cost and violations beside other packages for constrained clustering and medoids.
+
+    Cases: shares, balance, pmed15, pmed37, iris, adult_sizes. The peers take minutes on balance and adult_sizes.
+    """
     X, groups = datasets.adult_overlapping(data)
     codes = np.column_stack([np.unique(groups[name], return_inverse=True)[1] for name in groups])
-    fair = {"k": 10, "rule": "proportional", "bounds": [0.05]}
-    yield from _race(
-        "Adult, sex and race, 10,000 rows", X[:10_000], codes[:10_000], fair, ["scikit_learn", "lp_rounding"]
-    )
     pairs = np.concatenate([np.flatnonzero(codes[:, 0] == sex)[:1500] for sex in (0, 1)])
-    paired = {"k": 10, "rule": "balance", "bounds": [1]}
-    yield from _race("Adult, 1,500 of each sex", X[pairs], codes[pairs, :1], paired, ["scikit_learn", "fair_kmeans"])
+    fair, paired = {"k": 10, "rule": "proportional", "bounds": [0.05]}, {"k": 10, "rule": "balance", "bounds": [1]}
+    races = {
+        "shares": (
+            "Adult, 10,000 rows, sex and race within 5%",
+            X[:10_000],
+            codes[:10_000],
+            fair,
+            ["scikit_learn", "lp_rounding"],
+        ),
+        "balance": (
+            "Adult, 1,500 of each sex, perfect balance",
+            X[pairs],
+            codes[pairs, :1],
+            paired,
+            ["scikit_learn", "fair_kmeans"],
+        ),
+    }
     for number in (15, 37):
         distances, p = datasets.graph(data, number)
-        yield from _race(f"pmed{number}", distances, None, {"k": p, "rule": "medoids", "bounds": []}, ["kmedoids"])
-    iris = np.loadtxt(data / "balanced/iris.csv", delimiter=",")
-    yield from _race("Iris, equal sizes", iris, None, {"k": 3, "rule": "sizes", "bounds": [50, 50]}, sizes)
-    equal = {"k": 10, "rule": "sizes", "bounds": [4884, 4885]}
-    yield from _race("Adult, equal sizes", datasets.scaled(adult, "minmax"), None, equal, sizes)
+        medoids = {"k": p, "rule": "medoids", "bounds": []}
+        races[f"pmed{number}"] = f"pmed{number}, no rule", distances, None, medoids, ["kmedoids"]
+    for name, title, rows, k in (
+        ("iris", "Iris", np.loadtxt(data / "balanced/iris.csv", delimiter=","), 3),
+        ("adult_sizes", "Adult", datasets.scaled(datasets.adult(data), "minmax"), 10),
+    ):
+        equal = {"k": k, "rule": "sizes", "bounds": [len(rows) // k, -(-len(rows) // k)]}
+        races[name] = f"{title}, equal sizes", rows, None, equal, ["scikit_learn", "k_means_constrained"]
+    names = chosen(races, only)
+    yield _RACE
+    for name in names:
+        yield from _race(*races[name])
+    yield note(
+        "Adult is divided into 10 clusters. scikit-learn is `KMeans(n_init=10)`, which keeps no rule. A violation is "
+        "one bound that one cluster breaks. LP rounding is our own baseline after Bera et al.: k-means centres, then "
+        "the assignment linear program, rounded."
+    )
 
 
 def _embeddings(n: int, blobs: int, spread: float) -> np.ndarray:
@@ -127,13 +142,20 @@ def _embeddings(n: int, blobs: int, spread: float) -> np.ndarray:
 
 
 @benchmark
-def embeddings(data: Path) -> Lines:
-    """Synthetic wide rows into many bounded lists, beside Faiss and one start of scikit-learn (about 4 minutes)."""
-    for n, blobs, spread, k, bounds in ((100_000, 1000, 1.0, 512, [100, 400]), (500_000, 80, 0.5, 100, [2500, 10_000])):
+def embeddings(data: Path, only: str) -> Lines:
+    """Synthetic wide rows into many bounded lists, beside Faiss and one start of scikit-learn.
+
+    Cases: 100000, 500000.
+    """
+    cases = {"100000": (1000, 1.0, 512, [100, 400]), "500000": (80, 0.5, 100, [2500, 10_000])}
+    yield _RACE
+    for n in map(int, chosen(cases, only)):
+        blobs, spread, k, bounds = cases[str(n)]
         X, case = _embeddings(n, blobs, spread), {"k": k, "rule": "sizes", "bounds": bounds, "n_init": 1}
         title = f"{n:,} × 128, k={k}, sizes {bounds[0]:,} to {bounds[1]:,}"
         yield from _race(title, X, None, case, ["scikit_learn"])
         yield from _race(f"{title}, effort=0.1", X, None, case | {"effort": 0.1}, ["faiss"])
+    yield note("The rows are float32 vectors in blobs of very uneven size. Neither peer keeps the sizes.")
 
 
 def _one_product(X: np.ndarray, k: int) -> float:
@@ -150,49 +172,57 @@ def _one_product(X: np.ndarray, k: int) -> float:
 
 def _beside_superkmeans(X: np.ndarray, k: int) -> Lines:
     groups, size, product = np.zeros((len(X), 1), int), len(X) // k, _one_product(X, k)
-    yield None, f"{len(X):,} × {X.shape[1]}, k={k}: one matrix product over all rows and centres takes {product:.2f} s"
+
+    def cells(result: _Result) -> tuple[str, ...]:
+        sizes = np.bincount(result.labels, minlength=k)
+        times = duration(result.seconds), f"{result.seconds / product:.1f}"
+        return f"{sizes.min():,} to {sizes.max():,}", *times, f"{result.peak / 1e6:,.0f} MB"
+
+    yield header("Method", "Sizes", "Time", "In products", "Peak memory", "Time ÷ peer's", "Goal", "Cost ÷ peer's")
     for effort, full, goal in ((0.1, False, 5), (1.0, True, 1)):
         case = {"k": k, "rule": "sizes", "effort": effort, "full": full}
         peer = _run("superkmeans", X, groups, case)
-        their_cost, sizes = _cost(X, peer.labels, False), np.bincount(peer.labels, minlength=k)
-        yield (
-            None,
-            f"{peer.description}, {'25 steps on all rows' if full else 'hierarchical'}: {peer.seconds:.1f} s = "
-            f"{peer.seconds / product:.1f} products, {peer.peak / 1e6:.0f} MB, sizes {sizes.min()} to {sizes.max()}",
-        )
+        their_cost, setting = _cost(X, peer.labels, False), "25 steps on all rows" if full else "hierarchical"
+        yield None, row(f"{peer.description}, {setting}", *cells(peer), "", "", "")
         for low, high in ((size // 2, 2 * size), (size, size + 1)):
             ours = _run("equiclust", X, groups, case | {"bounds": [low, high]})
             sizes, ratio = np.bincount(ours.labels, minlength=k), ours.seconds / peer.seconds
-            cost = _cost(X, ours.labels, False) / their_cost
-            yield (
-                low <= sizes.min() and sizes.max() <= high and ratio <= goal and cost <= 1.006,
-                f"sizes {low} to {high}, effort={effort:g}: {ours.seconds:.1f} s = {ratio:.2f} × the peer "
-                f"(goal: {goal}) = {ours.seconds / product:.1f} products, {ours.peak / 1e6:.0f} MB, "
-                f"cost {cost:.4f} of its (goal: 1.006)",
-            )
+            rechecks.require(low <= sizes.min() and sizes.max() <= high)
+            cost, title = _cost(X, ours.labels, False) / their_cost, f"{ours.description}, `effort={effort:g}`"
+            yield ratio <= goal and cost <= 1.006, row(title, *cells(ours), f"{ratio:.2f}", goal, f"{cost:.4f}")
+    yield note(
+        f"There are {len(X):,} rows of {X.shape[1]} features, and k = {k:,}. One matrix product over all rows and "
+        f"centres takes {duration(product)}, which is the least that one exact pass can take. Each of our rows is "
+        "compared with the peer above it, which keeps no sizes. The goal for the cost ratio is 1.006."
+    )
 
 
 @benchmark
 def real_vectors(data: Path) -> Lines:
-    """A public model's 250,037 token vectors into 1,024 bounded lists, beside SuperKMeans (about 5 minutes)."""
+    """A public model's 250,037 token vectors into 1,024 bounded lists, beside SuperKMeans."""
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/vectors.npy"
         in_fresh_process(contenders.save_token_vectors, _MINILM, path, python=_python_for("token_vectors"))
         X = np.load(path)
     yield from _beside_superkmeans(X, 1024)
+    yield note(f"The vectors are the token table of `{_MINILM}`, downloaded from Hugging Face and scaled to length 1.")
 
 
 @benchmark
 def published(data: Path) -> Lines:
     """Fair k-means against the best published costs, for seeds 0 to 4."""
+    yield header("Data", "k", "Slack", "Published", "Best seed", "Worst seed")
     for name, costs in _PUBLISHED.items():
         X, groups = datasets.two_groups(data, name)
         for (k, slack), best in zip(_SETTINGS, costs, strict=True):
-            models = [
-                eq.FairKMeans(k, constraints=datasets.balance(groups, k, slack), random_state=s) for s in range(5)
-            ]
-            seconds = [timed(lambda: model.fit(X, sensitive_features=groups))[1] for model in models]  # noqa: B023
-            found = [model.inertia_ for model in models]
+            rule = datasets.balance(groups, k, slack)
+            models = (eq.FairKMeans(k, constraints=rule, random_state=seed) for seed in range(5))
+            found = [rechecks.means_cost(X, model.fit_predict(X, sensitive_features=groups)) for model in models]
+            figures = f"{best:,}", f"{min(found):,.1f}", f"{max(found):,.1f}"
             # The published figures are rounded to whole numbers.
-            line = f"{name} k={k} slack={slack}: {min(found):.1f} to {max(found):.1f}, published {best}"
-            yield max(found) <= best + 0.5, f"{line}, {np.median(seconds):.2f} s"
+            yield max(found) <= best + 0.5, row(name.title(), k, slack, *figures)
+    yield note(
+        "The published figure is the lowest cost of any method in Mantuano, Kammermann and Baumann (arXiv 2605.13759), "
+        "each the best of up to 100 seeds within an hour. Features are min-max scaled. The slack is how far the "
+        "balance asked for lies below what equal clusters are sure to reach."
+    )

@@ -16,7 +16,8 @@ import pandas as pd
 import rechecks
 import spopt_jobs
 from bench_search import capacitated_cost, capacitated_labels
-from harness import Line, Lines, attempt, benchmark, chosen, duration, header, in_fresh_process, peer_python, row, timed
+from environments import peer_python
+from harness import Line, Lines, attempt, benchmark, chosen, duration, header, in_fresh_process, row, timed
 
 import equiclust as eq
 
@@ -38,8 +39,7 @@ def _paired(X: np.ndarray, k: int, together: np.ndarray, apart: np.ndarray, effo
 def _against_published(data: Path, case: pd.Series, effort: float) -> Line:
     X, together, apart = datasets.paired_rows(data, case.name, case["data"])
     labels, seconds = timed(partial(_paired, X, case.k, together, apart, effort))
-    split = np.count_nonzero(labels[together[:, 0]] != labels[together[:, 1]])
-    joined = np.count_nonzero(labels[apart[:, 0]] == labels[apart[:, 1]])
+    split, joined = len(together) - rechecks.count_joined(labels, together), rechecks.count_joined(labels, apart)
     valid = split + joined == 0 and rechecks.count_clusters(labels) == case.k
     cost = rechecks.means_cost(X, labels)
     # A published cost counts as the largest that rounds to it.
@@ -125,14 +125,17 @@ def _districts(n_areas: int, k: int, effort: float) -> Line:
     found, split = rechecks.count_clusters(labels), rechecks.count_split(labels, neighbors)
     worst = rechecks.imbalance(labels, people)
     ratio = rechecks.means_cost(places, labels) / rechecks.means_cost(places, loose)
-    met = found == k and split == 0 and worst <= 0.05 + 1e-9 and seconds <= 30
+    met = found == k and split == 0 and worst <= 0.05 + rechecks.ROUNDING and seconds <= 30
     without = rechecks.count_split(loose, neighbors), f"{ratio:.3f}"
     return met, row(f"{n_areas:,}", found, f"{worst:.2%}", split, *without, duration(seconds), "30 s")
 
 
 @benchmark
-def districts(_: Path, effort: float, only: str) -> Lines:
-    """Synthetic areas in connected districts within 5% of equal population. Cases: 300_20, 300_40, 10000_50."""
+def synthetic_districts(_: Path, effort: float, only: str) -> Lines:
+    """Synthetic areas in connected districts within 5% of equal population.
+
+    Cases: 300_20, 300_40, 10000_50.
+    """
     cases = {f"{n_areas}_{k}": (n_areas, k) for n_areas, k in ((300, 20), (300, 40), (10_000, 50))}
     _districts(100, 4, 0.1)  # loads the kernels
     without = "Split without `Connected`", "Cost ÷ that without"
@@ -192,7 +195,6 @@ def _regions(X: np.ndarray, labels: np.ndarray) -> str:
 
 
 def _max_p_job(n_areas: int) -> Job:
-    """The aims differ: max-p seeks the most regions above the floor, and "auto" the cheapest number of them."""
     places, people, neighbors = datasets.areas(n_areas)
     X, least = _traits(places), 10_000
 
@@ -200,7 +202,7 @@ def _max_p_job(n_areas: int) -> Job:
         valid = rechecks.totals(labels, people).min() >= least and not rechecks.count_split(labels, neighbors)
         return valid, _regions(X, labels)
 
-    model = eq.FairKMeans("auto", constraints=[eq.Total("people", min=least), eq.Connected(neighbors)], random_state=0)
+    model = eq.FairKMeans("most", constraints=[eq.Total("people", min=least), eq.Connected(neighbors)], random_state=0)
     ours = partial(model.fit_predict, X, attributes={"people": people})
     arguments = {"X": X, "neighbors": neighbors, "people": people, "least": least}
     return Job(
@@ -239,8 +241,11 @@ def _side_by_side(job: Job, python: str) -> Line:
 
 
 @benchmark
-def spopt(data: Path, only: str, environments: Path) -> Lines:
-    """Beside spopt. Cases: cover_pmed1, cover_pmed37, cover_plane, cpmp02, SJC2, max_p, ward."""
+def spopt(data: Path, only: str) -> Lines:
+    """Covering, capacitated p-median and regions, beside spopt.
+
+    Cases: cover_pmed1, cover_pmed37, cover_plane, cpmp02, SJC2, max_p, ward.
+    """
     jobs = {
         "cover_pmed1": _covering_job("pmed1 (100 nodes)", datasets.graph(data, 1)[0], _RADII[1]),
         "cover_pmed37": _covering_job("pmed37 (800 nodes)", datasets.graph(data, 37)[0], _RADII[37]),
@@ -251,7 +256,7 @@ def spopt(data: Path, only: str, environments: Path) -> Lines:
         "ward": _ward_job(2000, 20),
     }
     names = chosen(jobs, only)
-    python = peer_python(environments / "spopt", ["spopt", "highspy"])
+    python = peer_python("spopt")
     for job in (jobs["cover_pmed1"], jobs["cpmp02"], _ward_job(50, 3)):  # loads the kernels
         job.ours()
     yield header("Job", "equiclust", "Time", "spopt", "Time")
@@ -261,6 +266,6 @@ def spopt(data: Path, only: str, environments: Path) -> Lines:
     yield (
         None,
         f"\nspopt {version} solves its integer programs with HiGHS, for at most "
-        f"{spopt_jobs.TIME_LIMIT} s. A region's cost is the sum of squared distances to its mean. Max-p aims first at "
-        "the most regions and then at a low sum of pairwise distances, where equiclust aims at this cost.",
+        f"{spopt_jobs.TIME_LIMIT} s. A region's cost is the sum of squared distances to its mean. Under max-p both "
+        "seek the most regions. Then spopt seeks a low sum of pairwise distances, and equiclust this cost.",
     )

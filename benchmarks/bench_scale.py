@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from harness import Lines, benchmark, in_fresh_process, mixture, timed
+from harness import Lines, benchmark, in_fresh_process, mixture, note, timed
 
 ROWS = int(float(os.environ.get("EQUICLUST_SCALE_ROWS", 10**8)))
 _PART, _ROUNDS = 500_000, 5
@@ -66,7 +66,7 @@ def run_command(source: str, output: str) -> dict:
 
 @benchmark
 def parquet(_: Path) -> Lines:
-    """`equiclust fit` from Parquet to Parquet with --memory-limit 2GB, at a tenth of the rows and at all of them."""
+    """`equiclust fit --memory-limit 2GB` from Parquet to Parquet on synthetic rows, at k = 10 and two sizes."""
     from equiclust.data.on_disk import scratch_in
 
     for rows in (ROWS // 10, ROWS):
@@ -85,6 +85,7 @@ def parquet(_: Path) -> Lines:
             f"  the fair fit: {fit['passes']} passes over the rows, {fit['bytes'] / 1e6:.1f} MB back to the client",
         )
         yield None, "  " + "; ".join(f"{name} {stage['seconds']:.1f} s" for name, stage in stages.items())
+    yield note(f"`EQUICLUST_SCALE_ROWS={ROWS}` sets the larger size.")
 
 
 def part_of(number: int, rows: int) -> np.ndarray:

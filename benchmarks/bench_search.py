@@ -7,7 +7,20 @@ import datasets
 import numpy as np
 import pandas as pd
 import rechecks
-from harness import Line, Lines, attempt, benchmark, chosen, duration, header, in_fresh_process, mixture, row, timed
+from harness import (
+    Line,
+    Lines,
+    attempt,
+    benchmark,
+    chosen,
+    duration,
+    header,
+    in_fresh_process,
+    mixture,
+    note,
+    row,
+    timed,
+)
 
 import equiclust as eq
 
@@ -16,12 +29,13 @@ _LAST_DIGIT = 0.01
 # Its value has a single, unattributed source.
 _NO_RECORD = "FNA52057_1000"
 _PUBLISHED_TIMES = (
+    "The cost is the sum of distances to the medians, and lower costs than the best known may be published elsewhere. "
     "Published times are those of Stefanello, de Araújo and Müller, from a third party's transcription, on unstated "
     f"hardware. The value for {_NO_RECORD} has one unattributed source, and is not a record."
 )
 _WARM_UP_EFFORT = 0.1
-# What a float sum may exceed a bound by without being a violation.
-_ROUNDING = 1e-9
+# The lowest loss in percent that a plain annealer found, by CASC set and least size of a group.
+_ANNEALED = {"census_3": 4.734, "census_5": 7.370, "tarragona_4": 17.139, "tarragona_10": 30.153, "eia_4": 0.4863}
 
 
 def capacitated_labels(places: np.ndarray, demand: np.ndarray, case: pd.Series, effort: float) -> np.ndarray:
@@ -81,7 +95,7 @@ def capacitated(data: Path, effort: float, only: str) -> Lines:
         f"and the worst {max(excesses):z.2%} (goal {each_goal:.1%}). Of {len(cases)} instances, {reached} reach the "
         f"record and {standings.count('**beaten**')} beat it.",
     )
-    yield None, _PUBLISHED_TIMES
+    yield note(_PUBLISHED_TIMES)
 
 
 def _greedy_groups(X: np.ndarray, least: int) -> np.ndarray:
@@ -107,7 +121,10 @@ def _bills(data: Path) -> np.ndarray:
 
 @benchmark
 def microaggregation(data: Path, effort: float, only: str) -> Lines:
-    """Groups of at least 3 or 5 rows, against the greedy loop. Cases: lognormal, creditcard."""
+    """Groups of at least 3 or 5 rows, against the greedy loop.
+
+    Cases: lognormal, creditcard.
+    """
     skewed = np.random.default_rng(0).lognormal(sigma=0.6, size=(10_000, 5))
     cases = {
         "lognormal": ("10,000 synthetic rows of 5 lognormal features", lambda: skewed, 3, 10),
@@ -128,6 +145,26 @@ def microaggregation(data: Path, effort: float, only: str) -> Lines:
         yield met, row(title, sizes.min(), f"{len(sizes):,}", f"{ratio:.3f}", cost_goal, *times)
 
 
+@benchmark
+def casc(data: Path, effort: float, only: str) -> Lines:
+    """Microaggregation of the CASC reference sets: the share of the variance that groups of a least size lose."""
+    _small_groups(mixture(300)[0], 3, _WARM_UP_EFFORT)
+    yield header("Data", "Rows", "Least size", "Loss", "Annealer's loss", "Greedy loss", "Time")
+    for name in chosen(_ANNEALED, only):
+        source, least = name.split("_")[0], int(name.split("_")[1])
+        X = datasets.scaled(pd.read_csv(data / f"small_groups/{source}.csv.gz"))
+        labels, seconds = timed(partial(_small_groups, X, least, effort))
+        rechecks.require(rechecks.totals(labels).min() >= least)
+        ours, greedy = (100 * rechecks.means_cost(X, each) / X.size for each in (labels, _greedy_groups(X, least)))
+        losses = (f"{loss:#.4g}%" for loss in (ours, _ANNEALED[name], greedy))
+        yield ours <= 1.007 * _ANNEALED[name], row(source, f"{len(X):,}", least, *losses, duration(seconds))
+    yield note(
+        "The annealer's loss is a stored result, the lowest that plain simulated annealing found, and the goal is "
+        "1.007 times it. It is below the published tables up to 2013. Later ones were not seen, so none of these is "
+        "claimed as a record. In the greedy loop, the outermost row takes its nearest ones."
+    )
+
+
 def groups_of_five(n_rows: int, effort: float) -> dict[str, float]:
     """One fit, in a process whose peak memory is being measured."""
     X = mixture(n_rows, 5)[0]
@@ -140,7 +177,10 @@ def groups_of_five(n_rows: int, effort: float) -> dict[str, float]:
 
 @benchmark
 def million_groups(_: Path, effort: float, only: str) -> Lines:
-    """Synthetic rows × 5 in groups of at least 5, each fit in a process of its own. Cases: 10k, 100k, 1M."""
+    """Synthetic rows × 5 in groups of at least 5, each fit in a process of its own.
+
+    Cases: 10k, 100k, 1M.
+    """
     cases = {"10k": 10_000, "100k": 100_000, "1M": 1_000_000}
     yield header("Synthetic rows", "Least size", "Groups", "Variance lost", "Time", "Peak memory", "Goal")
     for name in chosen(cases, only):
@@ -169,7 +209,10 @@ def _fleet(n_orders: int, trucks_of_a_size: int, effort: float) -> Line:
 
 @benchmark
 def fleet(_: Path, effort: float, only: str) -> Lines:
-    """Synthetic orders on trucks of three sizes, each at least 80% full or unused. Cases: 300, 3000."""
+    """Synthetic orders on trucks of three sizes, each at least 80% full or unused.
+
+    Cases: 300, 3000.
+    """
     cases = {"300": 4, "3000": 10}
     _fleet(100, 2, _WARM_UP_EFFORT)
     yield header("Synthetic orders", "Trucks used", "Fill (80% to 100%)", "Cost", "`gap`", "Time")
@@ -183,14 +226,17 @@ def _territories(n_towns: int, k: int, gap_goal: float, time_goal: float) -> Lin
     labels, seconds = timed(partial(model.fit_predict, places, attributes=counts))
     worst = max(rechecks.imbalance(labels, counts[column].to_numpy()) for column in counts)
     found, gap = rechecks.count_clusters(labels), model.assignment_.gap
-    met = found == k and worst <= 0.05 + _ROUNDING and gap <= gap_goal and seconds <= time_goal
+    met = found == k and worst <= 0.05 + rechecks.ROUNDING and gap <= gap_goal and seconds <= time_goal
     gaps = f"{gap:.3%}", f"{gap_goal:.1%}"
     return met, row(f"{n_towns:,}", found, f"{worst:.2%}", *gaps, duration(seconds), duration(time_goal))
 
 
 @benchmark
 def two_totals(_: Path, only: str) -> Lines:
-    """Synthetic towns in territories with clients and prospects both within 5% of equal. Cases: 400, 100000."""
+    """Synthetic towns in territories with clients and prospects both within 5% of equal.
+
+    Cases: 400, 100000.
+    """
     cases = {"400": (8, 0.03, 5), "100000": (20, 0.002, 10)}
     _territories(200, 4, np.inf, np.inf)  # loads the kernels
     yield header("Synthetic towns", "k", "Worst total (5% allowed)", "`gap`", "Goal", "Time", "Goal")
@@ -208,7 +254,7 @@ def _mean_beside_shares(n_rows: int) -> Line:
     fit = partial(both.fit_predict, X, sensitive_features=group, attributes={"income": income})
     labels, seconds = timed(fit, repeats=2)
     worst = np.abs(rechecks.totals(labels, income) / rechecks.totals(labels) - income.mean()).max()
-    valid = worst <= 1 + _ROUNDING and not rechecks.count_unfair(labels, group, percent=10)
+    valid = worst <= 1 + rechecks.ROUNDING and not rechecks.count_unfair(labels, group, percent=10)
     times = duration(baseline), duration(seconds), f"{seconds / baseline:.1f}", 4
     quality = f"{worst:.3f}", f"{both.assignment_.gap:.0e}"
     return valid and seconds <= 4 * baseline, row(f"{n_rows:,}", *times, *quality)
@@ -216,7 +262,10 @@ def _mean_beside_shares(n_rows: int) -> Line:
 
 @benchmark
 def mean_and_shares(_: Path, only: str) -> Lines:
-    """The time that a `Mean` adds to shares within 10%, on synthetic rows at k = 10. Cases: 10k, 1M."""
+    """The time that a `Mean` adds to shares within 10%, on synthetic rows at k = 10.
+
+    Cases: 10k, 1M.
+    """
     cases = {"10k": 10_000, "1M": 1_000_000}
     yield header("Synthetic rows", "Shares alone", "With a mean", "Ratio", "Goal", "Worst mean (1 allowed)", "`gap`")
     for name in chosen(cases, only):

@@ -1,11 +1,13 @@
 """The public data sets, read from the folder that docs/benchmarks.md describes, and synthetic places."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import Delaunay
+from scipy.spatial.distance import cdist
 
 import equiclust as eq
 
@@ -16,9 +18,9 @@ def adult(data: Path) -> pd.DataFrame:
 
 def scaled(frame: pd.DataFrame, how: str = "standard") -> np.ndarray:
     """The numeric columns, standardised or scaled to [0, 1]."""
-    numbers = frame.select_dtypes("number")
-    shift, scale = (numbers.mean(), numbers.std(ddof=0)) if how == "standard" else (numbers.min(), np.ptp(numbers, 0))
-    return np.ascontiguousarray((numbers - shift) / scale, dtype=float)
+    values = frame.select_dtypes("number")
+    shift, scale = (values.mean(), values.std(ddof=0)) if how == "standard" else (values.min(), np.ptp(values, 0))
+    return np.ascontiguousarray((values - shift) / scale, dtype=float)
 
 
 def adult_overlapping(data: Path) -> tuple[np.ndarray, pd.DataFrame]:
@@ -55,7 +57,7 @@ def balance(groups: np.ndarray, k: int, slack: float) -> eq.Balance:
 
 
 def best_known(data: Path, family: str) -> pd.DataFrame:
-    """The settings and published figures of the instances in `cpmp` or `pairs`, by name."""
+    """The settings and published figures of the instances in `cpmp`, `pairs`, `districts` or `sites`, by name."""
     return pd.read_csv(data / family / "best.csv", index_col="instance")
 
 
@@ -70,6 +72,51 @@ def paired_rows(data: Path, name: str, source: str) -> tuple[np.ndarray, np.ndar
     features = pd.read_csv(data / f"pairs/{source}.csv.gz").drop(columns="class")
     with np.load(data / f"pairs/{name}.npz") as pairs:
         return features.to_numpy(float), pairs["ml"].astype(np.int64), pairs["cl"].astype(np.int64)
+
+
+def numbers(data: Path, name: str) -> np.ndarray:
+    """A table of numbers with no header."""
+    return np.loadtxt(data / f"{name}.csv.gz", delimiter=",")
+
+
+class Map(NamedTuple):
+    """Each area's features and people, and the pairs of areas that touch."""
+
+    X: np.ndarray
+    people: np.ndarray
+    neighbors: np.ndarray
+
+
+def state(data: Path, name: str) -> Map:
+    """A US state's counties or tracts. The features are coordinates in km."""
+    with np.load(data / f"districts/{name}.npz") as stored:
+        return Map(stored["xy"], stored["population"].astype(np.int64), stored["edges"])
+
+
+def region_map(data: Path, name: str) -> Map:
+    """The features are standardised as GeoDa does it, by the sample's standard deviation."""
+    with np.load(data / f"regions/{name}.npz") as stored:
+        values = stored["values"]
+        return Map((values - values.mean(axis=0)) / values.std(axis=0, ddof=1), stored["size"], stored["edges"])
+
+
+class Location(NamedTuple):
+    """Customers × sites costs, each customer's demand, and each site's capacity and opening cost."""
+
+    costs: np.ndarray
+    demand: np.ndarray
+    capacity: np.ndarray
+    opening: np.ndarray
+
+
+def location(data: Path, name: str) -> Location:
+    """Where an instance has places and no matrix, serving a customer costs its demand × the distance."""
+    with np.load(data / f"sites/{name}.npz") as stored:
+        if "cost" in stored:
+            costs = stored["cost"]
+        else:
+            costs = stored["demand"][:, None] * cdist(stored["xy"], stored["xy"][stored["sites"]])
+        return Location(costs, stored["demand"], stored["capacity"], stored["opening"])
 
 
 def towns(n: int) -> tuple[np.ndarray, pd.DataFrame]:

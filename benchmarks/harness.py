@@ -1,4 +1,4 @@
-"""What the benchmarks share: their register, tables, timing, peak memory, peers' environments and synthetic rows."""
+"""What the benchmarks share: their register, tables, timing, peak memory and synthetic rows."""
 
 import json
 import subprocess
@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 # A benchmark takes the folder of public data, and yields whether a goal was met (None if there is none) and a line of
-# figures that states the goal.
+# figures: a row of a table, a note, or an item of a list. The first line of its docstring heads it in the manual.
 Line = tuple[bool | None, str]
 Lines = Iterator[Line]
 BENCHMARKS: dict[str, Callable[..., Lines]] = {}
-ENVIRONMENTS = Path(__file__).resolve().parent.parent / "build" / "peers"
 
 
 def benchmark(function: Callable[..., Lines]) -> Callable[..., Lines]:
@@ -41,6 +40,11 @@ def row(*cells: object) -> str:
 def header(*titles: str) -> Line:
     """The head of a Markdown table with names in its first column and figures in the others."""
     return None, f"{row(*titles)}\n|---|{'--:|' * (len(titles) - 1)}"
+
+
+def note(text: str) -> Line:
+    """A paragraph after the figures, on their method or their sources."""
+    return None, f"\n{text}"
 
 
 def attempt(name: str, measure: Callable[..., Line], *arguments: Any) -> Line:
@@ -86,16 +90,6 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any, python: str 
     done = subprocess.run([*command, json.dumps(arguments)], stdout=subprocess.PIPE, text=True, check=True)
     result, peak = json.loads(done.stdout.splitlines()[-1])
     return result, peak
-
-
-def peer_python(environment: Path, packages: list[str]) -> str:
-    """The interpreter of a peer's own virtual environment, which the first call installs."""
-    python = environment / "bin/python"
-    if not (environment / "ready").exists():
-        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
-        (environment / "ready").touch()
-    return str(python)
 
 
 def mixture(n: int, d: int = 10, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

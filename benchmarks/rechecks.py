@@ -5,6 +5,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
+# What a float sum may exceed a bound by without being a violation.
+ROUNDING = 1e-9
+
+
+def require(valid: bool) -> None:
+    """Labels of ours that break a rule stop the benchmark, so that their figures are never published."""
+    if not valid:
+        raise AssertionError("equiclust's labels break a rule.")
+
 
 def members(labels: np.ndarray) -> list[np.ndarray]:
     """The rows of each cluster that has any."""
@@ -42,6 +51,16 @@ def distances(places: np.ndarray, rounded_down: bool = False) -> np.ndarray:
 def medians_cost(places: np.ndarray, labels: np.ndarray, rounded_down: bool) -> float:
     """The sum of distances when each cluster is served from the best of its own places."""
     return sum(distances(places[rows], rounded_down).sum(axis=0).min() for rows in members(labels))
+
+
+def moment_of_inertia(places: np.ndarray, people: np.ndarray, labels: np.ndarray) -> float:
+    """The sum of people × squared distance when each cluster is served from the best of its own places."""
+    return sum((people[rows] @ cdist(places[rows], places[rows], "sqeuclidean")).min() for rows in members(labels))
+
+
+def count_joined(labels: np.ndarray, pairs: np.ndarray) -> int:
+    """How many of the pairs have both rows in one cluster."""
+    return np.count_nonzero(labels[pairs[:, 0]] == labels[pairs[:, 1]])
 
 
 def count_split(labels: np.ndarray, neighbors: np.ndarray) -> int:
