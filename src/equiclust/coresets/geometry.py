@@ -30,6 +30,11 @@ class Geometry:
     @classmethod
     def of(cls, objective: str, metric: Any, options: dict[str, Any] | None = None) -> "Geometry":
         power_of(objective)
+        if objective == "center":
+            raise ValueError(
+                "A coreset or a stream keeps sums of distances, and objective='center' needs every row. "
+                "Fit the rows themselves, or use objective='median'."
+            )
         if options and metric in ("euclidean", "l2", "precomputed"):
             raise ValueError(f"The metric {metric!r} takes no metric_params. Leave them out, or choose another metric.")
         return cls(objective, _ALIASES.get(metric, metric) if isinstance(metric, str) else metric, dict(options or {}))

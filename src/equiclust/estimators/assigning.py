@@ -43,7 +43,8 @@ def assign(
         sample_weight: each row's weight, which counts in costs, shares and sizes.
         attributes: a data frame or dict with the columns that constraints name. They never enter the cost.
         site_attributes: likewise with a row for each centre, for bounds and opening costs that name a column.
-        objective: "means" sums squared distances, and "median" distances.
+        objective: "means" sums squared distances, and "median" distances. "center" minimises the greatest distance,
+            and then the sum.
         metric: a name known to scikit-learn or SciPy, "precomputed", or a function of two rows.
         allow_empty: whether a centre may get no rows. It is then free of lower bounds such as `Size(min=)`.
         exact: solve the mixed-integer program to optimality. If `time_limit` comes first, this warns and returns the

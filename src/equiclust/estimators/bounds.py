@@ -23,6 +23,7 @@ from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Budget, Settings
+from equiclust.phases.presolve.radii import SAME_DISTANCE
 from equiclust.phases.presolve.refusal import required
 from equiclust.phases.sampled.pipeline import cluster
 from equiclust.solve.plan import solve
@@ -88,6 +89,13 @@ def _searched(problem: Problem, centers: Centers | None, run: Run) -> Solution |
     return None
 
 
+def _radius_bound(problem: Problem, start: Solution | None, run: Run) -> float:
+    """The search for the least radius proves its own bound, which holds for any centres."""
+    with suppress(TimeLimitError):
+        return required(solve(problem, Budget(Settings(0), run), start)).bound * (1 - SAME_DISTANCE)
+    return 0.0
+
+
 def lower_bound(
     model: Any,
     X: Any,
@@ -141,6 +149,8 @@ def lower_bound(
         )
         if problem.featureless:
             return 0.0
+        if problem.space.minimax:
+            return _radius_bound(problem, _as_fitted(model, problem, centers, run), run)
         guide = _as_fitted(model, problem, centers, run) or _searched(problem, centers, run)
         if guide is None and problem.links and problem.plain:
             # Without the relations, labels are easier to find, and the bound is still true.

@@ -24,7 +24,7 @@ from equiclust.geometry.metrics import Named
 
 
 class FairKMedoids(FairClusterer):
-    """k-median or k-means in any metric, in which every cluster meets the constraints exactly.
+    """k-median, k-means or k-center in any metric, in which every cluster meets the constraints exactly.
 
     The other parameters and attributes are those of `FairKMeans`; `init` and `fixed_centers` list positions among the
     candidates, or among the rows if there are none.
@@ -33,7 +33,9 @@ class FairKMedoids(FairClusterer):
         metric: a name known to scikit-learn or SciPy ("haversine" takes latitude and longitude in radians),
             "precomputed", or a function of two rows, which may then be any objects. In a precomputed matrix, `inf`
             says that a row cannot go to a centre.
-        objective: "median" sums distances, and "means" their squares.
+        objective: "median" sums distances, and "means" their squares. "center" minimises the greatest distance
+            (k-center), and then the sum. `assignment_.objective` is then that radius, and `assignment_.lower_bound`
+            holds for any centres.
         metric_params: keyword arguments for the metric, such as `{"p": 3}` for "minkowski".
 
     Attributes:

@@ -57,6 +57,8 @@ class Space(ABC):
     finite: bool = False
     # Whether the aim is clusters that are like each other, and not compact ones.
     alike: bool = False
+    # Whether the objective is the greatest distance of any row from its centre (k-center). The power is then 1.
+    minimax: bool = False
     # Longer distances stand for `inf` in a matrix: that row cannot go to that centre.
     reach: float = np.inf
     # The centres that the first clusters keep.

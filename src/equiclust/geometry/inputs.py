@@ -21,8 +21,11 @@ _LARGEST = 1e140
 
 
 def power_of(objective: Any) -> int:
-    if objective not in ("means", "median"):
-        raise ValueError(f"objective must be 'means' (squared distances) or 'median' (distances); got {objective!r}.")
+    if objective not in ("means", "median", "center"):
+        raise ValueError(
+            "objective must be 'means' (squared distances), 'median' (distances) or, where rows are whole, 'center' "
+            f"(the greatest distance); got {objective!r}."
+        )
     return 2 if objective == "means" else 1
 
 
@@ -260,14 +263,16 @@ def finite_space(
             reach = float(matrix.max(where=matrix < np.inf, initial=0.0))
             matrix = np.minimum(matrix, 2 * reach or 1.0)
         space = Finite(Matrix(matrix), columns, power, sites is None)
-        space.reach = reach
+        space.reach, space.minimax = reach, objective == "center"
         return space, rows
     if sites is None:
         _require_in_memory(X, "Using rows as centres", ", or give FairKMedoids.fit some candidates")
     points = as_points(X, metric)
     placed = points if sites is None else as_points(sites, metric, name)
     _require_alike(points, placed, name)
-    return Finite(as_metric(metric, points, options), placed, power, sites is None), points
+    space = Finite(as_metric(metric, points, options), placed, power, sites is None)
+    space.minimax = objective == "center"
+    return space, points
 
 
 def with_centers(
@@ -280,4 +285,5 @@ def with_centers(
     points, placed = as_vectors(X), as_vectors(centers, "centers")
     _require_alike(points, placed, "centers")
     euclidean = Euclidean(power_of(objective))
+    euclidean.minimax = objective == "center"
     return euclidean, points, euclidean.centers_at(placed, np.arange(placed.shape[0]))

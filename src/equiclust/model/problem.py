@@ -166,12 +166,12 @@ class Problem:
     def plain(self) -> bool:
         """Whether there is no soft rule, price or other aim, so that the objective is the sum of the distances."""
         priced = any(isinstance(rule, Soft | LeaveOut | OpeningCost) for rule in self.request.constraints)
-        return not priced and self.worst_groups is None
+        return not priced and self.worst_groups is None and not self.space.minimax
 
     @property
     def objective_unit(self) -> float:
-        """The factor from `Score.objective` to the user's. A group's mean cost is the same in any unit of weight."""
-        return float(self.request.census.unit) if self.worst_groups is None else 1.0
+        """The factor from `Score.objective` to the user's. A mean cost or a radius has no unit of weight."""
+        return float(self.request.census.unit) if self.worst_groups is None and not self.space.minimax else 1.0
 
     @property
     def featureless(self) -> bool:
@@ -230,6 +230,12 @@ class Problem:
         """The sum of weight × cost at the own centre, over the rows that are in a cluster."""
         costs = self.rows.sweep(labels, run)(lambda x, weights, own: weights @ self.space.own_costs(x, centers, own))
         return float(total(costs))
+
+    def _radius(self, centers: Centers, labels: np.ndarray) -> float:
+        """The greatest distance of a row from its centre, whatever the row weighs."""
+        assert isinstance(self.rows, ArrayRows)
+        distances = self.space.own_costs(self.rows.points, centers, np.maximum(labels, 0))
+        return float(distances.max(where=labels >= 0, initial=0.0))
 
     def class_costs(self, centers: Centers, labels: Any, run: Run) -> np.ndarray:
         """`cost` for each class of the census."""
@@ -294,7 +300,7 @@ class Problem:
             prices += float(self.opening[sites[verdict._used]].sum())
         if self.worst_groups is None:
             cost = self.cost(centers, labels, run) if cost is None else cost
-            objective = cost + prices
+            objective = self._radius(centers, labels) if self.space.minimax else cost + prices
         else:
             by_class = self.class_costs(centers, labels, run) if class_costs is None else class_costs
             costs, weights = by_class @ self.worst_groups, verdict._placed_units.astype(float) @ self.worst_groups

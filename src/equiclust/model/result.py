@@ -43,7 +43,8 @@ class Assignment(Picklable):
         flows: with `split=True`, a sparse rows × clusters matrix of weights; otherwise None.
         shadow_prices: the bounds that bind, each a `ShadowPrice` with an estimate of what relaxing it would save.
         objective: the cost with all prices: those of soft rules, of rows left out and of opening centres. Under
-            `WorstGroup`, the worst group's mean cost takes the place of the cost.
+            `WorstGroup`, the worst group's mean cost takes the place of the cost. With `objective="center"` it is
+            the greatest distance of a row from its centre.
         breaches: how far each `Soft` is from being met, in the order of the constraints.
 
     Examples:

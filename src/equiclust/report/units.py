@@ -53,7 +53,7 @@ class CostMeasure:
     @classmethod
     def of(cls, model: FairClusterer) -> "CostMeasure":
         if isinstance(model, FairKMedoids):
-            return cls(model.objective, str(model.metric))
+            return cls("median" if model.objective == "center" else model.objective, str(model.metric))
         return cls("median" if isinstance(model, FairKMedian) else "means")
 
     @property

@@ -16,6 +16,7 @@ from equiclust.phases.base import Budget, Settings
 from equiclust.phases.presolve.refusal import required
 from equiclust.solve.number import choose_number
 from equiclust.solve.plan import solve
+from equiclust.solve.radius import summed
 
 
 class Finished(NamedTuple):
@@ -34,7 +35,17 @@ def fit_problem(
         raise ValueError(f"algorithm must be 'auto' or 'guaranteed'; got {algorithm!r}.")
     if isinstance(epsilon, bool) or not isinstance(epsilon, Real) or not 0 < float(epsilon) < math.inf:
         raise ValueError(f"epsilon must be a positive number, such as 0.1; got {epsilon!r}.")
-    if number is None:
+    if problem.space.minimax and algorithm != "auto":
+        raise ValueError(
+            "algorithm='guaranteed' proves a factor on a sum of distances. With objective='center', leave it out: "
+            "assignment_.gap is then a proof for any centres."
+        )
+    if problem.space.minimax and number is not None:
+        counted, start = choose_number(summed(problem), number, budget)
+        problem = replace(counted, space=problem.space)
+        score = problem.score(start.labels, start.centers, budget.run)
+        found = required(solve(problem, budget, Solution(start.centers, start.labels, score)))
+    elif number is None:
         found = required(solve(problem, budget.changed(sketch_error=float(epsilon) if algorithm == "auto" else None)))
     else:
         problem, found = choose_number(problem, number, budget)
@@ -43,10 +54,16 @@ def fit_problem(
         factor = papers_factor(problem.space, float(epsilon))
         found, guarantee = _proved(problem, found, budget, factor, any_number=number == "auto")
     assignment = audited(problem, found, budget.run)
-    budget.run.say(
-        f"done: cost {assignment.cost:.8g}, within {assignment.gap:.4%} of the best assignment to these centres"
-    )
+    budget.run.say(f"done: {_verdict(problem, assignment)}")
     return Finished(found, assignment, guarantee)
+
+
+def _verdict(problem: Problem, assignment: Assignment) -> str:
+    if problem.space.minimax:
+        return f"radius {assignment.objective:.8g}, within {assignment.gap:.4%} of the least for any centres"
+    if problem.space.alike:
+        return f"{assignment.cost:.8g} between the clusters"
+    return f"cost {assignment.cost:.8g}, within {assignment.gap:.4%} of the best assignment to these centres"
 
 
 def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool = False) -> Assignment:

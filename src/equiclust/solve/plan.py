@@ -22,6 +22,7 @@ from equiclust.phases.presolve.refusal import CheckCounts
 from equiclust.phases.sampled.leaving_out import LeavingOut
 from equiclust.phases.sampled.phase import Engine, Refine
 from equiclust.phases.sampled.sketched import Sketched
+from equiclust.solve.radius import LeastRadius
 from equiclust.solve.steps import Condition, Progress, Step, run_steps
 from equiclust.solve.traits import Thresholds, Traits
 from equiclust.solve.worst_group import ReweighGroups
@@ -109,6 +110,11 @@ class Line(NamedTuple):
 
 # The first line that applies is taken.
 PLAN = (
+    Line(
+        "The least greatest distance",
+        lambda t: t.problem.space.minimax,
+        (Step(LeastRadius(lambda *arguments: solve(*arguments))),),
+    ),
     Line(
         "The worst group's cost is the aim",
         lambda t: t.problem.worst_groups is not None,

@@ -9,6 +9,7 @@ from scipy import sparse
 from equiclust._jit import inner_kernel, kernel
 from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
+from equiclust.constraints.site_rules import Quotas
 from equiclust.data.rows import take_points
 from equiclust.geometry.base import Centers
 from equiclust.geometry.finite import Finite
@@ -23,7 +24,10 @@ class CoverParameters(Parameters):
     patience: int = 30_000  # Swaps with no gain after which the search ends, at an effort of 1.
     patient_items: int = 100  # With fewer items the patience is less in proportion.
     most_work: float = 1e9  # The updates of scores that the swaps may take in all, at an effort of 1.
-    slice: float = 2e7  # Those in one call of the kernel.
+    exact_steps: int = 800  # The swaps for each site of a cover by an exact number, which is sought at many radii.
+    exact_work: float = 2e8  # The work that those may take in all.
+    newcomers: int = 64  # The most sites that one of those swaps tries for an uncovered item.
+    slice: float = 2e7  # The work in one call of the kernel.
     time_share: float = fraction(0.4)  # The search ends at this part of a time limit, once it has some cover.
 
 
@@ -122,10 +126,91 @@ def _swap_sites(c: _Cover, goal: int, work: float) -> None:
         work -= len(c.covers) + len(c.is_open)
 
 
-def _least_cover(reach: sparse.csr_array, goal: int, effort: float, run: Run) -> np.ndarray:
-    """The rows of a sites × items matrix that cover all columns, as few as can be found, or `goal` of them."""
-    (n_sites, n_items), by_item, goal = reach.shape, sparse.csr_array(reach.T), max(goal, 1)
-    found = _Cover(
+class _Seats(NamedTuple):
+    """The open sites, of which the first `n_fixed` stay, and the quotas on them with each group's count."""
+
+    sites: np.ndarray
+    n_fixed: int
+    members: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    counts: np.ndarray
+
+
+@inner_kernel
+def _keeps_quotas(seats: _Seats, site: int, newcomer: int) -> bool:
+    for group in range(len(seats.counts)):
+        before = seats.counts[group]
+        after = before + seats.members[newcomer, group] - seats.members[site, group]
+        if not min(before, seats.low[group]) <= after <= max(before, seats.high[group]):
+            return False
+    return True
+
+
+@inner_kernel
+def _best_swap(c: _Cover, seats: _Seats, newcomers: np.ndarray, regained: np.ndarray) -> tuple[int, int, float]:
+    """The newcomer and the seat that leave least weight uncovered, or -1 for both; and the work.
+
+    The sites of the last swap are barred, and of equal swaps the one among the longest unchanged sites wins.
+    `regained` is all zeros, before and after.
+    """
+    best, best_seat, most, oldest, work, recent = -1, -1, 0, 0, 0.0, max(c.progress[0].step - 1, 1)
+    for newcomer in newcomers:
+        if c.changed[newcomer] >= recent:
+            continue
+        reached = c.site_items[c.site_starts[newcomer] : c.site_starts[newcomer + 1]]
+        for item in reached:
+            if c.covers[item] == 1:
+                regained[c.openers[item]] += c.weights[item]
+        for seat in range(len(seats.sites)):
+            site = seats.sites[seat]
+            gain, age = c.scores[newcomer] + c.scores[site] + regained[site], c.changed[newcomer] + c.changed[site]
+            regained[site] = 0
+            ahead = best < 0 or gain > most or (gain == most and age < oldest)
+            if ahead and seat >= seats.n_fixed and c.changed[site] < recent and _keeps_quotas(seats, site, newcomer):
+                best, best_seat, most, oldest = newcomer, seat, gain, age
+        work += len(reached) + len(seats.sites)
+    return best, best_seat, work
+
+
+@kernel
+def _swap_seats(c: _Cover, seats: _Seats, n_newcomers: int, steps: int, work: float) -> float:
+    """Open a site for an uncovered item and close another, until all are covered. Returns the work that is left."""
+    progress, yes, no = c.progress[0], np.bool_(True), np.bool_(False)
+    uncovered, regained = np.empty(len(c.covers), np.int64), np.zeros(len(c.is_open), np.int64)
+    for site in seats.sites:
+        if not c.is_open[site]:
+            _flip(c, site, yes)
+    while work > 0 and progress.step < steps:
+        count = 0
+        for item in range(len(c.covers)):
+            uncovered[count], count = item, count + (c.covers[item] == 0)
+        if not count:
+            progress.best_size = progress.size
+            break
+        progress.step += 1
+        # Two multiplicative hashes of the step stand in for a random number.
+        draw = (progress.step * 2654435761) % 4294967291 * 48271 % 2147483647
+        item = uncovered[draw % count]
+        reaching = c.item_sites[c.item_starts[item] : c.item_starts[item + 1]]
+        c.weights[item] += 1
+        for site in reaching:
+            c.scores[site] += 1
+        stride = (len(reaching) - 1) // n_newcomers + 1
+        newcomer, seat, spent = _best_swap(c, seats, reaching[draw // count % stride :: stride], regained)
+        work -= spent + len(c.covers) + len(reaching)
+        if seat >= 0:
+            closed, seats.sites[seat] = seats.sites[seat], newcomer
+            work -= _flip(c, newcomer, yes) + _flip(c, closed, no)
+            for group in range(len(seats.counts)):
+                seats.counts[group] += seats.members[newcomer, group] - seats.members[closed, group]
+    return work
+
+
+def _uncovered(reach: sparse.csr_array) -> _Cover:
+    """The state in which no site is open."""
+    (n_sites, n_items), by_item = reach.shape, sparse.csr_array(reach.T)
+    return _Cover(
         site_starts=reach.indptr.astype(np.int64),
         site_items=reach.indices.astype(np.int64),
         item_starts=by_item.indptr.astype(np.int64),
@@ -139,6 +224,33 @@ def _least_cover(reach: sparse.csr_array, goal: int, effort: float, run: Run) ->
         best=np.zeros(n_sites, bool),
         progress=np.array([(0, 0, n_sites + 2, 0, -1)], _PROGRESS),
     )
+
+
+def cover_exactly(
+    reach: sparse.csr_array, start: np.ndarray, n_fixed: int, quotas: Quotas | None, effort: float, run: Run
+) -> np.ndarray | None:
+    """As many rows of a sites × items matrix as `start` has, that cover all columns; or None if none are found.
+
+    The first `n_fixed` stay, and no group's count moves further from its quota than it is in `start`.
+    """
+    found, (n_sites, n_items), limits = _uncovered(reach), reach.shape, _PARAMETERS
+    if not np.diff(found.item_starts).all():
+        return None
+    quotas = quotas or Quotas(np.zeros((n_sites, 0)), np.zeros(0), np.zeros(0))
+    members, low, high = quotas.members.astype(np.int64, order="C"), quotas.low.astype(float), quotas.high.astype(float)
+    seats = _Seats(start.astype(np.int64), n_fixed, members, low, high, members[start].sum(axis=0))
+    progress, spent = found.progress[0], 0.0
+    steps = int(limits.exact_steps * len(start) * effort * min(n_items / limits.patient_items, 1.0))
+    while progress["step"] < steps and spent < limits.exact_work * effort and not run.expired():
+        spent += limits.slice - _swap_seats(found, seats, limits.newcomers, steps, limits.slice)
+        if progress["best_size"] == len(start):
+            return seats.sites
+    return None
+
+
+def _least_cover(reach: sparse.csr_array, goal: int, effort: float, run: Run) -> np.ndarray:
+    """The rows of a sites × items matrix that cover all columns, as few as can be found, or `goal` of them."""
+    (n_sites, n_items), found, goal = reach.shape, _uncovered(reach), max(goal, 1)
     progress, limits, spent = found.progress[0], _PARAMETERS, 0.0
     patience = limits.patience * effort * min(n_items / limits.patient_items, 1.0)
     while progress["best_size"] > goal:

@@ -120,7 +120,7 @@ def _classes_and_seats(items: Items, quotas: np.ndarray, run: Run) -> tuple[np.n
             return counted.merged[classes], np.concatenate(seats)
     if items.outside is not None:
         quotas = np.r_[quotas[:-1], max(items.sizes.sum() - quotas.sum(), 0.0)]
-    return request.merged[classes], _in_turns(_apportioned(quotas, np.count_nonzero(items.weights)))
+    return request.merged[classes], _in_turns(_apportioned(quotas, int(np.count_nonzero(items.weights))))
 
 
 def _agree(feasible: FeasibleCounts, quotas: np.ndarray) -> bool:

@@ -112,7 +112,7 @@ def _unreached_by_sites(items: Items, space: Finite, run: Run) -> np.ndarray:
     while start < len(sites) and waiting.any():
         if run.overdue():
             return np.zeros(len(items), bool)
-        stop = start + max(BLOCK_CELLS // np.count_nonzero(waiting[items.of_row]), 1)
+        stop = start + max(BLOCK_CELLS // int(waiting[items.of_row].sum()), 1)
         waiting[waiting] = costs_at_sites(items, sites[start:stop], np.flatnonzero(waiting)).barred.all(axis=1)
         start = stop
     return waiting
