@@ -90,7 +90,7 @@ class Named(Metric):
             return None
         if self.name == "haversine":
             return _on_sphere(points)
-        plain = self.name == "euclidean" and not self.options and points.shape[1] <= _FEW_DIMENSIONS
+        plain = self.name == "euclidean" and not self.options and 0 < points.shape[1] <= _FEW_DIMENSIONS
         return np.ascontiguousarray(points, np.float64) if plain else None
 
     def from_straight(self, distances: np.ndarray) -> np.ndarray:
