@@ -67,6 +67,7 @@ def _calls_among_whole_rows(X: np.ndarray) -> None:
     for kind in (eq.FairKMeans, eq.FairKMedoids):
         kind("auto", constraints=eq.Radius(2.0), **_QUICK).fit(X)
     eq.Anticlustering(_K, random_state=0, effort=0.1).fit(X)
+    eq.FairKMedoids(_K, objective="center", **_QUICK).fit(X)
     eq.FairKMeans(_K, constraints=eq.Even(), **_QUICK).fit(X[:, :0], sensitive_features=X[:, 0] > 0)
 
 
