@@ -51,34 +51,40 @@ plugins:
 nav:
   - Start:
       - Install and run: index.md
-      - concepts.md
-      - choosing.md
+      - your-table.md
   - Tutorials:
-      - tutorials/segments.md
+      - tutorials/districts.md
       - tutorials/territories.md
-      - tutorials/vans.md
       - tutorials/teams.md
+      - tutorials/sites.md
+      - tutorials/segments.md
+      - tutorials/folds.md
       - tutorials/anonymous-groups.md
       - tutorials/shards.md
-  - Guides:
-      - constraints.md
+  - Guide:
+      - concepts.md
+      - choosing.md
       - estimators.md
-      - command-line.md
-      - files.md
       - report.md
       - scale.md
       - coresets.md
       - k-means-constrained.md
-  - Proofs and measurements:
+      - questions.md
+  - Reference:
+      - constraints.md
+      - command-line.md
+      - flags.md
+      - files.md
+      - large-runs.md
+      - Python: reference.md
+      - formats.md
+      - glossary.md
+      - benchmarks.md
+  - Proofs and internals:
       - The gap: gap.md
       - guarantees.md
-      - benchmarks.md
-  - Look up:
-      - questions.md
-      - glossary.md
-      - Python reference: reference.md
-      - formats.md
-  - Development:
-      - contributing.md
-      - adding-a-constraint.md
+      - coreset-methods.md
+      - passes.md
       - architecture.md
+      - adding-a-constraint.md
+      - contributing.md

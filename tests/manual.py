@@ -1,4 +1,4 @@
-"""Runs the examples on the manual's pages. As a script, it rewrites the outputs and pictures that they show.
+"""Runs the manual's examples. As a script, it rewrites their outputs and pictures, and the page of flags.
 
 A page's blocks run in order, in a folder that holds a copy of `examples/`. A block's opening line says what it is:
 
@@ -25,6 +25,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+import flags_page
 from matplotlib import pyplot
 from PIL import Image
 
@@ -35,6 +36,7 @@ from equiclust.storage.values import _CONSTRAINTS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+FLAGS = ROOT / "docs/flags.md"
 BLOCK = re.compile(r'^```(?P<language>\w+)(?: title="(?P<title>[^"]+)")?\n(?P<text>.*?)^```', re.MULTILINE | re.DOTALL)
 PICTURE = re.compile(r"!\[[^]]*\]\(([^)]+)\)")
 # Whether a command prints this depends on what ran before it.
@@ -123,12 +125,15 @@ def _as_shown(printed):
     return "".join(f"{textwrap.fill(line, COLUMNS, break_on_hyphens=False)}\n" for line in lines)
 
 
-def refresh(page):
+def refresh(page, draw_maps):
+    if page == FLAGS:
+        page.write_text(flags_page.text(), "utf-8")
     text = page.read_text("utf-8")
     with tempfile.TemporaryDirectory() as folder:
         for shown in reversed(run_page(page, Path(folder))):
             start, end = shown.block.span("text")
             text = text[:start] + _as_shown(shown.printed) + text[end:]
+        draw_maps(page.name, Path(folder))
         for picture in PICTURE.findall(text):
             if (drawn := Path(folder, Path(picture).name)).exists():
                 small = Image.open(drawn).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
@@ -137,6 +142,9 @@ def refresh(page):
 
 
 if __name__ == "__main__":
+    sys.path.insert(0, str(ROOT / "examples"))
+    from draw_maps import redraw
+
     for each in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
         print(each.relative_to(ROOT), flush=True)
-        refresh(each)
+        refresh(each, redraw)

@@ -2,6 +2,7 @@ import doctest
 import inspect
 import re
 
+import flags_page
 import manual
 import pytest
 
@@ -38,3 +39,22 @@ def test_every_public_class_has_an_example():
 def test_the_reference_lists_exactly_the_public_names():
     listed = re.findall(r"^::: [\w.]+\.(\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE)
     assert sorted(listed) == sorted(PUBLIC)
+
+
+def test_the_page_of_flags_is_current():
+    assert manual.FLAGS.read_text("utf-8") == flags_page.text(), "Run `python tests/manual.py docs/flags.md`."
+
+
+def test_each_command_has_all_its_flags_on_that_page():
+    sections = dict(section.split("\n", 1) for section in manual.FLAGS.read_text("utf-8").split("\n## "))
+    for name, command in flags_page.commands():
+        flags = [each.opts[0] for each in command.params if each.param_type_name == "option"]
+        assert not [flag for flag in flags if f"`{flag}`" not in sections[name]], name
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/index.md", "docs/your-table.md"])
+def test_the_first_commands_need_no_unix_shell(name):
+    for block in manual.BLOCK.finditer((ROOT / name).read_text("utf-8")):
+        if block["language"] == "sh":
+            for line in block["text"].splitlines():
+                assert re.fullmatch(r"(equiclust|pip) [^\\'#|<>$&;*]+", line)
