@@ -81,7 +81,7 @@ CASES: dict[str, tuple[Callable[[], Case], Callable[[], Case]]] = {
     "many_rules": (partial(_colors, 40), partial(_colors, 120)),
     "dealt_items": (partial(_alike, 10_000), partial(_alike, 40_000)),
     "few_related": (partial(_apart, 20, 100, 5), partial(_apart, 20, 100, 40)),
-    "wide_gap": (partial(_loads, 8, 1000), partial(_loads, 8, 210, 0.001, 2)),
+    "wide_gap": (partial(_loads, 8, 1000), partial(_loads, 24, 210, 0.005, 2)),
     "dear_mending": (partial(_apart, 8, 400, 2), partial(_apart, 8, 400, 400)),
 }
 
