@@ -1,6 +1,7 @@
 """Running the command line inside the test's process, in a folder that holds a small synthetic table."""
 
 import json
+import re
 import shlex
 import sys
 from dataclasses import dataclass, replace
@@ -48,7 +49,9 @@ def run(people, capsys, monkeypatch):
         monkeypatch.setattr(sys, "argv", ["equiclust", *shlex.split(line)])
         with pytest.raises(SystemExit) as stop:
             app()
-        ran = Ran(stop.value.code, *capsys.readouterr())
+        out, err = capsys.readouterr()
+        # Whether a command announces compilation depends on what ran before it.
+        ran = Ran(stop.value.code, out, re.sub(r"(?m)^Compiling for this machine.*\n", "", err))
         assert ran.code == code, ran.err
         assert "Traceback" not in ran.err
         return ran

@@ -91,6 +91,11 @@ def test_names_blanks_and_rows_left_out_in_chunks(run, people, monkeypatch):
     assert "the first on row 41" in ran.err and ran.json["unplaced"]["rows"] is None
 
 
+def test_every_row_may_be_left_out(run):
+    run(f"{FIT} -k 2 --allow-empty --leave-out-price 0 --protect sex --explain --report out.html")
+    assert clusters().isna().all()
+
+
 def test_a_percentage_left_out_refers_to_each_batch(run, people):
     run(f"{FIT} -k 2 --leave-out 10% --save-model m")
     people.head(20).write_csv("few.csv")
@@ -169,7 +174,7 @@ def test_the_most_clusters(run):
         ("--leave-out some", "a number of rows, a percentage or fewest"),
         ("--leave-out 120%", "from 0% to 100%"),
         ("--leave-out fewest --leave-out-price 1", "Give it or a price"),
-        ("--parts 1,2,3", "3 parts, but there are 2 clusters"),
+        ("--parts 1,2,3", "--parts has 3 parts, but there are 2 clusters"),
         ("--parts 1,0", "a positive number for each cluster"),
         ("--worst-group", "--protect"),
         ("--spread", "Name some with --alike"),

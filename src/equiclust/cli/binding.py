@@ -264,7 +264,8 @@ class Binder:
             if self.naming.by_sites and unbounded is not None:
                 settings[key] = self.sites.column_of(by_name, unbounded, f"{key} of {rule.typed or rule.title}")
             else:
-                settings[key] = self.naming.in_order(by_name, unbounded, rule.title)
+                asker = "--parts" if key == "parts" and rule.typed else rule.title
+                settings[key] = self.naming.in_order(by_name, unbounded, asker)
         if kind.distance in settings and self.rows.survey.recipe.coordinates:
             settings[kind.distance] /= EARTH_RADIUS_KM
         return settings

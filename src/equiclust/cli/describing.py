@@ -96,9 +96,10 @@ class Clustered:
 
     @cached_property
     def _in_space(self) -> tuple[Nearness, Any]:
-        """A cluster that the fit left empty has no centre to speak of."""
+        """A cluster that the fit left empty has no centre to speak of, unless every row was left out."""
         space, points, centers = self.model._fitted_space(self.data.points)
-        return Nearness(space, centers, np.flatnonzero(self.model.assignment_.counts.any(axis=1))), points
+        used = np.flatnonzero(self.model.assignment_.counts.any(axis=1))
+        return Nearness(space, centers, used if len(used) else None), points
 
     @cached_property
     def _problem(self) -> Problem:

@@ -51,6 +51,7 @@ _FLAGS: tuple[tuple[str, Any], ...] = (
     (r"\bLeaveOut\(\) for the fewest", "--leave-out fewest"),
     (r"\bLeaveOut\(max=(\d+)\)", r"--leave-out \1"),
     (r"and LeaveOut allows (\S+) Raise its max", r"and --leave-out allows \1 Raise it"),
+    (r"^(Size|Even|Total) (?=has \d+ parts)", "--parts "),
     (r"^CenterCounts:", "--center-counts:"),
     (r"of site_attributes (has .*) for site (\d+)", lambda found: f"{found[1]} for site number {int(found[2]) + 1}"),
     (r"(?<=' )of attributes (?=has)", ""),

@@ -148,7 +148,7 @@ def _described(
 
 def _costs(clustered: "Clustered", certify: bool, say: Messages) -> "Costs":
     data, model = clustered.data, clustered.model
-    say.stage("Finding who is moved")
+    say.stage("Finding who is not at the nearest centre")
     costs = replace(clustered.costs(), guarantee=model.guarantee_, progress=model.progress_)
     if hasattr(model, "medoid_indices_"):
         among_candidates = data.to_sites or (data.matrix is None and data.listed > 0)

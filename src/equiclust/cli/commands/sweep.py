@@ -255,8 +255,8 @@ def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
         return "-" if value is None else wording.figure(value)
 
     data, measure, coreset = sweeper.data, sweeper.measure, sweeper.coreset
-    how = "on all rows" if coreset is None else f"with centres from a coreset of {len(coreset):,} rows"
-    yield f"{data.name}: {measure.name} {how}"
+    how = "all of them" if coreset is None else f"a weighted sample of {len(coreset):,} (a coreset)"
+    yield f"{data.name}: {len(data):,} rows, with centres found on {how}"
     yield f"Features: {wording.features(data.recipe.units(), measure)}"
     yield ""
     prices = (trial.price_of_fairness for trial in trials)
