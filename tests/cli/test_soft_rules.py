@@ -159,6 +159,12 @@ def test_the_worst_group_and_the_hint_that_points_to_it(run):
     assert len(record["constraints"]) == 1
 
 
+def test_the_greatest_distance(run):
+    pd.DataFrame({"x": [0, 0.1, 0.2, 0.3, 4, 10]}).to_csv("in.csv", index=False)
+    record = run("fit in.csv -k 1 --scale none --objective center --json").json
+    assert record["clusters"][0]["center"] == {"x": 4} and record["minimised"] == pytest.approx(6)
+
+
 def test_the_most_clusters(run):
     run(f"{FIT} -k most --min-size 14")
     assert clusters().nunique() == 4 and clusters().value_counts().min() >= 14
