@@ -163,6 +163,8 @@ def test_the_greatest_distance(run):
     pd.DataFrame({"x": [0, 0.1, 0.2, 0.3, 4, 10]}).to_csv("in.csv", index=False)
     record = run("fit in.csv -k 1 --scale none --objective center --json").json
     assert record["clusters"][0]["center"] == {"x": 4} and record["minimised"] == pytest.approx(6)
+    trials = run("sweep in.csv -k 1,2 --scale none --objective center --json").json["trials"]
+    assert [trial["cost"] for trial in trials] == pytest.approx([6, 3.7])
 
 
 def test_the_most_clusters(run):

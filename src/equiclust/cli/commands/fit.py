@@ -159,6 +159,7 @@ def _costs(clustered: "Clustered", certify: bool, say: Messages) -> "Costs":
         costs = replace(costs, center_rows=rows, center_names=names, among_candidates=among_candidates)
     # A clustering of all rows is no yardstick for one that leaves some out, and a matrix may even forbid it.
     comparable = clustered.has_features and not (costs.burden is not None and costs.burden.everyone.left_out)
+    comparable &= clustered.measure.objective != "center"  # The comparison is of sums, which that does not minimise.
     if model.constraints_ and comparable and clustered.k <= ExtraWork().most_clusters_compared:
         say.stage("Clustering without constraints, for comparison")
         costs = replace(costs, baseline=_baseline(clustered))

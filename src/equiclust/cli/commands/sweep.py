@@ -210,6 +210,10 @@ class _Sweeper:
         with data.naming_rows():
             return model.fit(data.points, **data.per_row, **data.candidates, **data.site_attributes).assignment_
 
+    def _cost(self, found: "Assignment") -> float:
+        """The sum of distances, or under --objective center the greatest one."""
+        return self.measure.shown(found.objective if self.method.objective == "center" else found.cost)
+
     def trials(self, data: "Dataset", k: int, wanted: "dict[float | None, list[Constraint]]") -> list[Trial]:
         """A clustering that meets one tolerance meets every looser one, so the least cost so far still stands.
 
@@ -226,7 +230,7 @@ class _Sweeper:
                 self.timed_out |= isinstance(error, TimeLimitError)
                 trials.append(Trial(k, tolerance, best, refusal=refusal(error) if best is None else None))
                 continue
-            cost, missed = self.measure.shown(found.cost), sum(map(bool, found.breaches))
+            cost, missed = self._cost(found), sum(map(bool, found.breaches))
             left_out = int((found.labels < 0).sum())
             if not (missed or left_out):
                 best = cost = cost if best is None else min(best, cost)
@@ -237,7 +241,7 @@ class _Sweeper:
         costs = [trial.cost for trial in trials if trial.cost is not None and not trial.left_out]
         if any(wanted.values()):
             with suppress(InfeasibleError):  # A matrix may forbid every site to a row that the trials leave out.
-                costs.append(self.measure.shown(self._solved(self.data, k, []).cost))
+                costs.append(self._cost(self._solved(self.data, k, [])))
         if (free := min(costs, default=None)) is None:
             return trials
         prices = [None if trial.cost is None or trial.left_out else price(trial.cost, free) for trial in trials]
@@ -260,6 +264,7 @@ def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
     yield f"Features: {wording.features(data.recipe.units(), measure)}"
     yield ""
     prices = (trial.price_of_fairness for trial in trials)
+    cost = "greatest distance" if sweeper.method.objective == "center" else "cost"
     caveats = {
         "soft rules missed": [trial.soft_rules_missed for trial in trials],
         "rows left out": [trial.left_out for trial in trials],
@@ -268,7 +273,7 @@ def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
         [
             ["k", *(str(trial.k) for trial in trials)],
             ["tolerance", *(shown(trial.tolerance) for trial in trials)],
-            [f"cost ({measure.unit})" if measure.unit else "cost", *(shown(trial.cost) for trial in trials)],
+            [f"{cost} ({measure.unit})" if measure.unit else cost, *(shown(trial.cost) for trial in trials)],
             ["unconstrained", *(shown(trial.unconstrained_cost) for trial in trials)],
             [
                 wording.price_title(data.rows.groups is not None).lower(),
