@@ -35,12 +35,18 @@ def _equal_sizes(k: int, size: int) -> Case:
     return Case(f"{k} equal clusters of {size} rows", problem)
 
 
-def _loads(k: int, size: int, tolerance: float = 0.02, skew: int = 1) -> Case:
-    """The loads are raised to the power `skew`, which leaves a few rows with much of a cluster's load."""
+def _loads(k: int, size: int, tolerance: float = 0.02) -> Case:
     places, counts = datasets.towns(k * size)
-    loads = {"load": counts["clients"].to_numpy(float) ** skew}
-    problem = Problem.of(Euclidean(2), places, eq.Total("load", tolerance=tolerance), k, attributes=loads)
-    return Case(f"{k} clusters of {size:,} towns, {'skewed ' * (skew > 1)}loads within {tolerance:.1%}", problem)
+    problem = Problem.of(Euclidean(2), places, eq.Total("clients", tolerance=tolerance), k, attributes=counts)
+    return Case(f"{k} clusters of {size:,} towns, loads within {tolerance:.0%}", problem)
+
+
+def _heavy_rows(k: int, size: int) -> Case:
+    """A few rows bear most of the weight and the cost, so whole rows cost well above the bound from prices."""
+    places, counts = datasets.towns(k * size)
+    weights = counts["clients"].to_numpy(float) * np.where(np.arange(len(places)) % 20, 1, 100)
+    problem = Problem.of(Euclidean(2), places, eq.Size(tolerance=0.01), k, sample_weight=weights)
+    return Case(f"{k} clusters of {size} towns, a few of them heavy", problem)
 
 
 def _shares(k: int) -> Case:
@@ -81,7 +87,7 @@ CASES: dict[str, tuple[Callable[[], Case], Callable[[], Case]]] = {
     "many_rules": (partial(_colors, 40), partial(_colors, 120)),
     "dealt_items": (partial(_alike, 10_000), partial(_alike, 40_000)),
     "few_related": (partial(_apart, 20, 100, 5), partial(_apart, 20, 100, 40)),
-    "wide_gap": (partial(_loads, 8, 1000), partial(_loads, 24, 210, 0.005, 2)),
+    "wide_gap": (partial(_loads, 8, 1000), partial(_heavy_rows, 8, 210)),
     "dear_mending": (partial(_apart, 8, 400, 2), partial(_apart, 8, 400, 400)),
 }
 
