@@ -65,8 +65,7 @@ class Lab:
     def __init__(self, items, labels, style, centers=None, penalty=2.0, near=None, pool_slots=0):
         self.items, start, parameters = items, partition_of(items, labels, centers), SearchParameters()
         # A lower ceiling keeps the walls around hard pins from drowning the other terms in rounding.
-        parameters = replace(parameters, penalties=replace(parameters.penalties, most=1e3))
-        style, self.kind = replace(style, first_penalty=penalty), center_kind(items, Run())
+        style, self.kind = replace(style, first_penalty=penalty, most_penalty=1e3), center_kind(items, Run())
         positions = positions_of(items, np.random.default_rng(0))
         near = near_items(items, positions, parameters.neighborhoods, Run()) if near is None else np.array(near)
         scales, self.seen = Scales(np.ones(len(items))), empty_pool(pool_slots, len(items))

@@ -34,9 +34,9 @@ CASES = {
         ["assign"],
     ),
     "Given centres, and rows to pack": (
-        means(4, eq.Total("kg", tolerance=0.02), fixed_centers=X[:4]),
+        means(4, eq.Total("kg", tolerance=0.02), fixed_centers=X[:4] / 4),
         40,
-        ["assign", "local search"],
+        ["assign"],
     ),
     "Rows in chunks, a coreset, no rule, or many colours": (means(3, []), 100, ["engine"]),
     "Rules on sums, in large clusters or under shares": (means(3, eq.Size(tolerance=0)), 300, ["engine"]),

@@ -30,8 +30,8 @@ from equiclust.phases.presolve.refusal import feasible_counts
 _AXIS_STEPS = 3
 # The most rows × clusters whose costs a colouring holds at once.
 _COLOURED_CELLS = 10**7
-# The most clusters that are renumbered by a matching, whose time grows with the cube of their number.
-_MATCHED_CLUSTERS = 2000
+# The most clusters × clusters × resources for which clusters are renumbered by a matching.
+_MATCHED_CELLS = 10**7
 
 
 class Constructor:
@@ -91,7 +91,7 @@ class Constructor:
         labels = self.items.item_labels(solution.labels)
         if solution.valid:
             return Partition.of(self.items, labels, solution.centers)
-        return self.from_labels(*self._renumbered_for_pins(labels, solution.centers))
+        return self.from_labels(*self._renumbered(labels, solution.centers))
 
     def from_labels(self, labels: np.ndarray, centers: Centers) -> Partition:
         """Labels for the items, with hard pins obeyed and clusters made connected where they must be."""
@@ -110,7 +110,7 @@ class Constructor:
         labels = clusters[:, 0]
         if items.outside is not None and not items.outside.price:
             labels = np.where((labels == items.n_clusters) & np.isfinite(costs[:, 1]), clusters[:, 1], labels)
-        return self.from_labels(*self._renumbered_for_pins(labels, centers))
+        return self.from_labels(*self._renumbered(labels, centers))
 
     def _at_sites(self, sites: Centers) -> Partition:
         """Each item at the cheapest of some sites. The other clusters are closed."""
@@ -170,7 +170,7 @@ class Constructor:
             if items.problem.featureless and not any(Partition.of(items, labels, centers).score):
                 break
         assert centers is not None
-        return self.from_labels(*self._renumbered_for_pins(labels, centers))
+        return self.from_labels(*self._renumbered(labels, centers))
 
     @property
     def _can_deal(self) -> bool:
@@ -203,7 +203,7 @@ class Constructor:
         centers = self._middles(labels)
         if len(self._space.fixed):
             labels, centers = self._matched_to_fixed(labels, centers)
-        return self.from_labels(*self._renumbered_for_pins(labels, centers))
+        return self.from_labels(*self._renumbered(labels, centers))
 
     def _sizes_and_quotas(self, in_use: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each item's amount of the resource that leaves least room, and how much of it each cluster should get."""
@@ -239,13 +239,22 @@ class Constructor:
         order = np.r_[taken, np.setdiff1d(np.arange(k), taken)]
         return np.r_[np.argsort(order), k][labels], self._space.distinct(centers[order])
 
-    def _renumbered_for_pins(self, labels: np.ndarray, centers: Centers) -> tuple[np.ndarray, Centers]:
-        """The same clusters, numbered so that as many pins as can be are kept. Fixed centres keep their numbers."""
-        pins, k, n_fixed = self.items.relations.pins, self.items.n_clusters, len(self._space.fixed)
-        if not len(pins.item) or k > _MATCHED_CLUSTERS:
+    def renumbered(self, partition: Partition) -> Partition:
+        """The same clusters under the numbers that suit them best, if that breaks no more rules."""
+        if self.items.symmetric:
+            return partition
+        return best_of(partition, Partition.of(self.items, *self._renumbered(partition.labels, partition.centers)))
+
+    def _renumbered(self, labels: np.ndarray, centers: Centers) -> tuple[np.ndarray, Centers]:
+        """Numbers that keep as many pins as can be, and best fit each cluster's bounds. Fixed centres keep theirs."""
+        items, k, n_fixed = self.items, self.items.n_clusters, len(self._space.fixed)
+        pins, resources = items.relations.pins, items.resources
+        if items.symmetric or k * k * max(len(resources), k / 100) > _MATCHED_CELLS:
             return labels, centers
-        # Of equally good numberings, the present one wins, since the clusters' bounds may differ.
-        kept = np.eye(k, k + 1) / (2 * k)
-        np.add.at(kept, (pins.other, labels[pins.item]), 1.0)
-        order = np.r_[:n_fixed, n_fixed + linear_sum_assignment(kept[n_fixed:, n_fixed:k], maximize=True)[1]]
+        used = resources.used(labels, k + 1)
+        misfit = np.maximum(resources.low[:k, None] - used, 0) + np.maximum(used - resources.high[:k, None], 0)
+        # The root prefers a few clusters that are far off to many that are nearly right. Ties keep their numbers.
+        misfit = np.sqrt(misfit).sum(axis=2) - np.eye(k, k + 1) / (1000 * k)
+        np.add.at(misfit, (pins.other, labels[pins.item]), -1.0)
+        order = np.r_[:n_fixed, n_fixed + linear_sum_assignment(misfit[n_fixed:, n_fixed:k])[1]]
         return np.r_[np.argsort(order), k][labels], centers[order]

@@ -31,7 +31,9 @@ class Penalties(Parameters):
     """What a broken hard rule costs. Each penalty rises while its rule is broken, and falls slowly while it holds."""
 
     least: float = 0.2  # Below this, a rule would be forgotten and then badly broken.
-    most: float = 1e8  # This only keeps sums finite.
+    # Where valid labels are hard to find, rising penalties chase each other and wreck what was valid. Cycles then take
+    # these for `Style.most_penalty` in turn, which keeps them among cheap labels.
+    ceilings: tuple[float, ...] = (10.0, 40.0, 5.0, 150.0, 20.0, 1e8)
     above_prices: float = 30.0  # A penalty this many times a price is never worth paying to save that price.
     quench_rise: float = 1.3  # The factor at the end of a cycle, when penalties only rise until the labels are valid.
 
@@ -43,6 +45,7 @@ class Style(Parameters):
     hottest: float = 0.4
     coldest: float = 0.02
     first_penalty: float = 2.0
+    most_penalty: float = 1e8  # By default this only keeps sums finite.
     rise: float = 1.05  # A penalty's factor after a sweep that ends with its rule broken.
     broken: float = fraction(0.04)  # The sweeps that should end so. Passing through invalid labels loosens a packing.
     width: float = 0.0  # In usual items, how far the corners of the penalties are rounded off at first.
@@ -102,6 +105,8 @@ class Styles:
     )
     # Connected clusters never fall into pieces, which seldom meet again unless the features are coordinates.
     connected: tuple[Style, ...] = (_FLIPS, replace(_FLIPS, hottest=4.0), replace(_FLIPS, hottest=0.3))
+    # Where valid labels are hard to find, and the penalties have a ceiling.
+    puzzle: Style = Style()
     # Where prices outweigh the distances, a unit of scale is one price.
     wishes: Style = Style(hottest=1.0, coldest=0.08, rebuilds=0.5, any_member=0.7, relocations=0.1)
     # Clusters that should be alike have no borders and no places. Swaps of near items make the finest changes.
@@ -172,13 +177,14 @@ class Effort(Parameters):
     first_from: float = 5e6  # That cycle is worth its overhead from this much work on.
     screening_share: float = 1.0  # The work on comparing many starts, beside that on the cycles.
     agreeing_walks: int = 5  # Once so many walks in a row have ended at the best cost, more are unlikely to gain.
-    retries: int = 4  # A search that has found nothing valid starts again so often, each time with twice the work.
-    least_retry: float = 5e5
-    most_retry: float = 2e8
+    retries: int = 24  # A search that has found nothing valid goes on for so many cycles.
+    retry_growth: float = 1.07  # Each is so many times as long as the last.
+    least_retry: float = 1e5  # The range of the work of one.
+    most_retry: float = 5e7
     a_second: float = 1e7  # A cautious count of the work that one core does in a second, to keep to a time limit.
     last_start: float = fraction(0.7)  # No cycle starts later in a time limit.
     time_share: float = fraction(0.6)  # The cycles are planned to take this part of the time that is left.
-    spare_work: float = 3.5e7  # A small map gets further cycles from new starts, until it has had so much work.
+    spare_work: float = 3.5e7  # A small map or hard puzzle gets cycles from new starts, up to so much work in all.
     spare_factor: float = 5.0  # It gets at most so many times its planned work.
     confirming_walks: int = 3  # It gets no more once so many walks from new starts have ended at the best cost.
     tiny_cluster: int = 8  # With no more items in a cluster, one long cycle beats several, and recombining pays most.

@@ -17,6 +17,9 @@ from equiclust.phases.local_search.parameters import SearchParameters, Style
 from equiclust.phases.local_search.scales import Scales
 from equiclust.phases.local_search.state import END, NONE, State, records
 
+# Hard pins and unsplittable clusters are kept by a penalty of at least so many scales, however low the others' ceiling.
+_HIGH_WALL = 1e3
+
 
 class Region(NamedTuple):
     """Some clusters and all their items, both in ascending order, and the seed of the search on them."""
@@ -81,8 +84,8 @@ class RegionSearch:
         cluster_scales = np.where(counts, np.bincount(labels, scales, k) / np.maximum(counts, 1), scales.mean())
         self.floor, self._first_penalty = walk.scales.floor / unit, style.first_penalty
         dearest = max(items.breach_price, items.outside_price * items.weights.max()) / unit if items.soft else 0.0
-        self.most_penalty = max(parameters.penalties.most * scales.max(), parameters.penalties.above_prices * dearest)
-        self._wall = parameters.penalties.above_prices * self.most_penalty
+        self.most_penalty = max(style.most_penalty * scales.max(), parameters.penalties.above_prices * dearest)
+        self._wall = parameters.penalties.above_prices * max(self.most_penalty, _HIGH_WALL * scales.max())
 
         item_records = records(
             n + 1, state.ITEM, label=NONE, former=NONE, best=labels, scale=scales, costly=_drawn_by(scales),

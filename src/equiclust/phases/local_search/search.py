@@ -44,7 +44,7 @@ class Search:
         self.best = starts[0]
         for start in starts:
             self._offer(start)
-        self._began_valid = self.best.valid
+        self._began_valid, self._struggled = self.best.valid, False
 
     @cached_property
     def _near(self) -> np.ndarray:
@@ -94,10 +94,12 @@ class Search:
         if not cold:
             self._anneal(starts, work, cycles)
         if not self.best.valid and self._settings.insist:
+            self._struggled = True
             self._retry(max(work / self._effort.cycles, self._effort.least_retry))
             if self.best.valid and not cold:
                 self._anneal([], work / 2, cycles // 2)
-        if self._restarts and not cold and self._settings.insist:
+        puzzle = self._struggled and self.best.valid and self._annealer.n_regions == 1
+        if (self._restarts or puzzle) and not cold and self._settings.insist:
             most = min(effort * self._effort.spare_work, self._effort.spare_factor * work)
             self._confirm(work / cycles, most - work)
         self._recombine()
@@ -165,7 +167,12 @@ class Search:
         else:
             # Among few clusters a tight packing can be beyond greedy insertion, and soft penalties reach other optima.
             turns = [styles.packing] if self._annealer.n_regions > 1 else [styles.packing, styles.hot_borders]
-        return turns[self._cycles % len(turns)]
+        if not self._struggled:
+            return turns[self._cycles % len(turns)]
+        # Under a ceiling, rebuilds do best, so they take every other turn.
+        ceilings, turn = self._parameters.penalties.ceilings, self._cycles // 2
+        style = turns[turn % len(turns)] if self._cycles % 2 == 0 else styles.puzzle
+        return replace(style, most_penalty=ceilings[(turn + self._cycles % 2) % len(ceilings)])
 
     def _planned_work(self, effort: float) -> float:
         items, limits = self.items, self._effort
@@ -193,10 +200,12 @@ class Search:
             self._agreeing, before = 0 if agreed else self._agreeing, self.best
             if not starts and self._restarts:
                 starts = [self.best, self._constructor.another(self._cycles)]
-            for end in self._walk(starts, Cycle(self._style(found[tier]), work / cycles), tier):
+            ends = self._walk(starts, Cycle(self._style(found[tier]), work / cycles), tier)
+            self._struggled |= not any(end.valid for end in ends)
+            for end in ends:
                 self._agreeing = self._agreeing + 1 if _same(end, before) else 0
             self._cycles, starts = self._cycles + 1, []
-            if not self.best.valid and not self._settings.insist:
+            if not self.best.valid and not self._settings.insist and number:
                 break
 
     @cached_property
@@ -210,7 +219,7 @@ class Search:
         """Spend spare work on cycles from new starts, until enough end at the best cost."""
         confirming = 0
         while (spare := spare - work) >= 0 and confirming < self._effort.confirming_walks and not self._finished:
-            starts = [self._constructor.another(self._cycles, number) for number in range(self._effort.walks)]
+            starts = [self._new_start(number) for number in range(self._effort.walks)]
             before = self.best
             ends = self._walk(starts, Cycle(self._style(self._tiers(before)[0]), work))
             confirming = confirming * _same(before, self.best) + sum(_same(end, self.best) for end in ends)
@@ -218,13 +227,19 @@ class Search:
 
     def _retry(self, work: float) -> None:
         """Look for any valid labels in ever longer cycles, from the least broken and from a new start side by side."""
-        for number in range(self._effort.retries):
-            if self.best.valid or self._run.overdue():
+        limits = self._effort
+        for number in range(limits.retries):
+            if self.best.valid or self._run.expired(limits.last_start):
                 break
-            starts = [self.best, self._constructor.another(self._cycles)] if self._annealer.n_regions == 1 else []
-            longer = min(work * 2**number, self._effort.most_retry)
+            starts = [self.best, self._new_start(0)] if self._annealer.n_regions == 1 else []
+            longer = min(work * limits.retry_growth**number, limits.most_retry)
             self._walk(starts, Cycle(self._style(self._tiers(self.best)[0]), longer))
             self._cycles += 1
+
+    def _new_start(self, number: int) -> Partition:
+        """One of the first starts again, or as often one at random."""
+        turn, again = divmod(self._cycles + number, 2)
+        return self._starts[turn % len(self._starts)] if again else self._constructor.another(self._cycles, number)
 
     def _walk(self, starts: Sequence[Partition], cycle: Cycle, tier: int = 0) -> list[Partition]:
         """Run one cycle from the starts in turn, or from the best so far, and offer where each walk ends."""
@@ -236,6 +251,7 @@ class Search:
 
         def walk(number: int) -> tuple[Partition, np.ndarray]:
             start = origins[number % len(origins)]
+            start = start if start.valid else self._constructor.renumbered(start)
             scales, name = self._tiers(start), (self._settings.seed, len(self._pools), number)
             return annealer.run(start, scales[min(tier, len(scales) - 1)], replace(each, name=name))
 
