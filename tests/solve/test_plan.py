@@ -26,6 +26,8 @@ def means(k, rules, **options):
 
 # For each line: a model, its number of rows, and the phases that must run, in order.
 CASES = {
+    "The least greatest distance": (eq.FairKMedoids(3, objective="center", effort=0.1, verbose=1), 30, []),
+    "The worst group's cost is the aim": (means(2, eq.WorstGroup()), 60, ["engine"]),
     "Clusters that are like each other": (eq.Anticlustering(3, effort=0.1, verbose=1), 30, ["local search"]),
     "Rows may be left out of large clusters": (means(2, eq.LeaveOut(max=5)), 1500, []),
     "Given centres, and rules on sums that the engine meets exactly": (
@@ -57,7 +59,7 @@ def said(capsys):
 @pytest.mark.parametrize("line", PLAN, ids=lambda line: line.name)
 def test_each_line_is_taken_and_hands_on_from_phase_to_phase(line, capsys):
     model, n, expected = CASES[line.name]
-    model.fit(X[:n], attributes={"kg": KG[:n]})
+    model.fit(X[:n], attributes={"kg": KG[:n]}, sensitive_features=KG[:n] > 4)
     lines, phases = said(capsys)
     remaining = iter(phases)
     assert lines[0] == line.name and phases and all(phase in remaining for phase in expected)
@@ -80,6 +82,13 @@ def test_one_more_pair_is_mended_without_a_search(capsys):
 def test_rules_with_no_price_are_first_tried_as_hard(capsys):
     model = means(3, eq.Soft(eq.Size(tolerance=0))).fit(X[:300])
     assert said(capsys)[1] == ["all rules as hard", "engine"] and model.assignment_.breaches == (0,)
+
+
+def test_a_search_that_finds_nothing_names_the_rule_in_its_way():
+    # Three clusters cannot colour a wheel with an odd rim, and the other rows make it too large to try everything.
+    wheel = [*((0, i) for i in range(1, 6)), *((i, i % 5 + 1) for i in range(1, 6))]
+    with pytest.raises(eq.TimeLimitError, match=r"use Soft\(Apart\(<10 pairs>\)\)\.$"):
+        means(3, [eq.Size(max=1200), eq.Apart(wheel)], time_limit=0.5).fit(X)
 
 
 def test_a_valid_start_is_never_made_worse():

@@ -22,7 +22,7 @@ from equiclust.phases.gap.item_prices import ItemBound
 from equiclust.phases.presolve.items import items_of
 from equiclust.phases.presolve.refusal import required
 from equiclust.solve.number_range import NumberRange, absolute, impossible_for_all
-from equiclust.solve.plan import PLAN, line_for, solve
+from equiclust.solve.plan import line_for, solve
 from equiclust.solve.traits import Thresholds, Traits
 
 
@@ -113,7 +113,7 @@ class _Chooser:
 
     def _ends_early(self, asked: Problem) -> bool:
         """Whether an attempt stops at its first valid labels, as it does where the local search finds them."""
-        return line_for(Traits(asked, self._budget.settings, Thresholds())) is PLAN[-1]
+        return line_for(Traits(asked, self._budget.settings, Thresholds())).searches
 
     def _works(self, k: int) -> bool:
         if k not in self._tried and not self._run.overdue():

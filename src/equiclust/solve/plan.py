@@ -8,6 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from equiclust._run import Run
+from equiclust.constraints.aims import LeaveOut
+from equiclust.constraints.site_rules import CenterCounts
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution
 from equiclust.phases.assignment.phase import Assign
@@ -17,13 +20,15 @@ from equiclust.phases.construct.relaxation import Relaxation
 from equiclust.phases.exact_items.phase import ExactItems
 from equiclust.phases.gap.item_prices import ItemBound
 from equiclust.phases.local_search.phase import LocalSearch, Mend
+from equiclust.phases.presolve.advice import soft_advice
 from equiclust.phases.presolve.phase import CheckRelations
 from equiclust.phases.presolve.refusal import CheckCounts
 from equiclust.phases.sampled.leaving_out import LeavingOut
 from equiclust.phases.sampled.phase import Engine, Refine
 from equiclust.phases.sampled.sketched import Sketched
+from equiclust.solve import conditions as when
 from equiclust.solve.radius import LeastRadius
-from equiclust.solve.steps import Condition, Progress, Step, run_steps
+from equiclust.solve.steps import Step, run_steps
 from equiclust.solve.traits import Thresholds, Traits
 from equiclust.solve.worst_group import ReweighGroups
 
@@ -44,82 +49,46 @@ class AsIfHard(Phase):
         return Outcome.of(replace(found, multipliers=None))
 
 
-def _wide_gap(so_far: Progress) -> bool:
-    traits, best = so_far.traits, so_far.best
-    return best is not None and best.valid and best.gap > traits.thresholds.wide_gap / traits.settings.effort
+def _nested(problem: Problem, budget: Budget, start: Solution | None = None) -> Outcome:
+    """`solve`, for the phases that solve other problems by this same plan."""
+    return solve(problem, budget, start)
 
-
-def _dearly_mended(so_far: Progress) -> bool:
-    best, first, traits = so_far.best, so_far.first, so_far.traits
-    margin = traits.thresholds.dear_mending / traits.settings.effort
-    return best is None or first is None or best.objective > (1 + margin) * first.objective
-
-
-def _trait(words: str, test: Callable[[Traits], object]) -> Condition:
-    return Condition(words, lambda so_far: bool(test(so_far.traits)))
-
-
-UNSOLVED = Condition("unsolved", lambda so_far: not so_far.solved)
-SOLVED = Condition("solved", lambda so_far: so_far.solved)
-RESCUED = Condition("one of those solved it", lambda so_far: any(so_far.solver is step.phase for step in _RESCUE))
-HAS_CENTERS = Condition("there are centres", lambda so_far: so_far.best is not None)
-UNBOUNDED = Condition(
-    "there is no bound yet", lambda so_far: so_far.best is not None and so_far.solved and so_far.best.bound <= 0
-)
-WIDE_GAP = Condition("the gap is wide", _wide_gap)
-DEARLY_MENDED = Condition("mending was dear", _dearly_mended)
-PACKED = _trait(
-    "rows are packed", lambda t: not t.countable or t.n_items < (1 - t.thresholds.few_related) * len(t.problem.rows)
-)
-SMALL = _trait("clusters are small", lambda t: t.small_clusters(t.settings.effort))
-SOFT = _trait(
-    "some rule is soft", lambda t: t.problem.request.soft_sums or t.problem.soft_links or t.problem.request.leave_out
-)
-EXACT = _trait("exact", lambda t: t.settings.exact)
-INSISTING = _trait("insisting", lambda t: t.settings.insist)
-ON_SUMS = _trait("all rules are on sums", lambda t: t.on_sums)
-RELATED = _trait("some are not on sums", lambda t: not t.on_sums)
 
 _QUICKLY = {"insist": False, "exact": False}
 _POLISH = LocalSearch(share=0.5, other_starts=False)
-_AS_IF_HARD = Step(AsIfHard(), _trait("a soft rule has no price", lambda t: t.unpriced), final=True)
-_CHECKS = (
-    Step(CheckCounts(packing_trial), _trait("no row may be left out", lambda t: not t.problem.request.leave_out)),
-    Step(CheckRelations()),
-)
-_SKETCH = Step(Sketched(), _trait("rows are wide", lambda t: Sketched.suits(t.problem, t.settings)), final=True)
+_AS_IF_HARD = Step(AsIfHard(), when.UNPRICED, final=True)
+_SKETCH = Step(Sketched(), when.WIDE_ROWS, final=True)
+_CHECKS = (Step(CheckCounts(packing_trial), when.ALL_PLACED), Step(CheckRelations()))
 # Where nothing valid has been found, exact methods find something or prove that there is nothing.
 _RESCUE = (
-    Step(ExactItems(), UNSOLVED & RELATED & INSISTING),
-    Step(Mend(), UNSOLVED & RELATED & INSISTING),
-    Step(Assign(), UNSOLVED & ON_SUMS & HAS_CENTERS & _trait("insisting", lambda t: t.settings.insist or t.countable)),
-    Step(_POLISH, RESCUED, _QUICKLY),
+    Step(ExactItems(), when.UNSOLVED & when.BEYOND_SUMS & when.INSISTING, rescues=True),
+    Step(Mend(), when.UNSOLVED & when.BEYOND_SUMS & when.INSISTING, rescues=True),
+    Step(Assign(), when.UNSOLVED & when.ON_SUMS & when.HAS_CENTERS & (when.INSISTING | when.COUNTABLE), rescues=True),
+    Step(_POLISH, when.RESCUED, _QUICKLY),
 )
 _BOUNDS = (
-    Step(ExactItems(), SOLVED & (SOFT | EXACT & RELATED)),
-    Step(Refine(), UNBOUNDED & _trait("the engine's is best", lambda t: t.engine_bounds), _QUICKLY),
-    Step(ItemBound(), UNBOUNDED),
+    Step(ExactItems(), when.SOLVED & (when.SOFT | when.EXACT & when.BEYOND_SUMS)),
+    Step(Refine(), when.UNBOUNDED & when.ENGINE_BOUNDS, _QUICKLY),
+    Step(ItemBound(), when.UNBOUNDED),
 )
 
 
 class Line(NamedTuple):
+    """With `searches`, the local search finds the first valid labels, and `Settings.any_valid` ends it there."""
+
     name: str
     applies: Callable[[Traits], bool]
     steps: tuple[Step, ...]
+    searches: bool = False
 
 
 # The first line that applies is taken.
 PLAN = (
-    Line(
-        "The least greatest distance",
-        lambda t: t.problem.space.minimax,
-        (Step(LeastRadius(lambda *arguments: solve(*arguments))),),
-    ),
+    Line("The least greatest distance", lambda t: t.problem.space.minimax, (Step(LeastRadius(_nested)),)),
     Line(
         "The worst group's cost is the aim",
         lambda t: t.problem.worst_groups is not None,
-        # `solve` is defined below.
-        (Step(ReweighGroups(lambda *arguments: solve(*arguments))),),
+        (Step(ReweighGroups(_nested)),),
     ),
     Line(
         "Clusters that are like each other",
@@ -127,10 +96,10 @@ PLAN = (
         (
             _AS_IF_HARD,
             *_CHECKS,
-            Step(Mend(), _trait("items are many", lambda t: not t.few_dealt)),
-            Step(LocalSearch(share=0.3, other_starts=False), UNSOLVED | SOFT | _trait("few", lambda t: t.few_dealt)),
-            Step(ExactItems(), UNSOLVED & INSISTING),
-            Step(Mend(), UNSOLVED & INSISTING),
+            Step(Mend(), when.MANY_DEALT),
+            Step(LocalSearch(share=0.3, other_starts=False), when.UNSOLVED | when.SOFT | when.FEW_DEALT),
+            Step(ExactItems(), when.UNSOLVED & when.INSISTING),
+            Step(Mend(), when.UNSOLVED & when.INSISTING),
         ),
     ),
     Line(
@@ -140,20 +109,18 @@ PLAN = (
             _AS_IF_HARD,
             Step(CheckRelations()),
             Step(LeavingOut()),
-            Step(Mend(), UNSOLVED & HAS_CENTERS),
-            Step(ItemBound(), UNBOUNDED),
-            Step(_POLISH, SOLVED & WIDE_GAP, _QUICKLY),
-            Step(LocalSearch(), UNSOLVED),
-            Step(ExactItems(), UNSOLVED & INSISTING),
-            Step(ExactItems(), SOLVED & EXACT & _trait("rows are related", lambda t: t.n_related)),
-            Step(ItemBound(), UNBOUNDED),
+            Step(Mend(), when.UNSOLVED & when.HAS_CENTERS),
+            Step(ItemBound(), when.UNBOUNDED),
+            Step(_POLISH, when.WIDE_GAP, _QUICKLY),
+            Step(LocalSearch(), when.UNSOLVED),
+            Step(ExactItems(), when.UNSOLVED & when.INSISTING),
+            Step(ExactItems(), when.SOLVED & when.EXACT & when.RELATED),
+            Step(ItemBound(), when.UNBOUNDED),
         ),
     ),
     Line(
         "Given centres, and rules on sums that the engine meets exactly",
-        lambda t: (
-            t.given_centers and (t.engine_suffices or (t.on_sums and t.countable and not t.problem.request.soft_sums))
-        ),
+        lambda t: t.given_centers and (t.engine_suffices or (t.on_sums and t.countable and not t.soft)),
         (_AS_IF_HARD, Step(Assign())),
     ),
     Line(
@@ -162,11 +129,11 @@ PLAN = (
         (
             _AS_IF_HARD,
             Step(Assign(), settings=_QUICKLY),
-            Step(LocalSearch(other_starts=False), UNSOLVED),
-            Step(_POLISH, WIDE_GAP),
-            Step(Assign(), UNSOLVED | WIDE_GAP | EXACT),
-            Step(ExactItems(), SOFT & WIDE_GAP),
-            Step(ItemBound(), UNBOUNDED),
+            Step(LocalSearch(other_starts=False), when.UNSOLVED),
+            Step(_POLISH, when.WIDE_GAP),
+            Step(Assign(), when.UNSOLVED | when.WIDE_GAP | when.EXACT),
+            Step(ExactItems(), when.SOFT & when.WIDE_GAP),
+            Step(ItemBound(), when.UNBOUNDED),
         ),
     ),
     Line(
@@ -176,17 +143,13 @@ PLAN = (
     ),
     Line(
         "Rules on sums, in large clusters or under shares",
-        lambda t: (
-            t.on_sums
-            and not t.problem.featureless
-            and (not t.small_clusters() or t.needs_matching or bool(t.settings.starts))
-        ),
+        lambda t: t.engine_first,
         (
             _AS_IF_HARD,
             _SKETCH,
             Step(Engine(), settings=_QUICKLY),
-            Step(_POLISH, SOLVED & (SMALL | PACKED & WIDE_GAP), _QUICKLY),
-            Step(LocalSearch(), UNSOLVED),
+            Step(_POLISH, when.SOLVED & (when.SMALL | when.PACKED & when.WIDE_GAP), _QUICKLY),
+            Step(LocalSearch(), when.UNSOLVED),
             *_RESCUE,
             *_BOUNDS,
         ),
@@ -198,10 +161,10 @@ PLAN = (
             _AS_IF_HARD,
             *_CHECKS,
             Step(Relaxation()),
-            Step(Mend(), UNSOLVED),
-            Step(ItemBound(), UNBOUNDED),
-            Step(LocalSearch(other_starts=False), SOLVED & (DEARLY_MENDED | PACKED & WIDE_GAP)),
-            Step(LocalSearch(), UNSOLVED),
+            Step(Mend(), when.UNSOLVED),
+            Step(ItemBound(), when.UNBOUNDED),
+            Step(LocalSearch(other_starts=False), when.SOLVED & (when.DEARLY_MENDED | when.PACKED & when.WIDE_GAP)),
+            Step(LocalSearch(), when.UNSOLVED),
             *_RESCUE,
             *_BOUNDS,
         ),
@@ -212,17 +175,13 @@ PLAN = (
         (
             _AS_IF_HARD,
             *_CHECKS,
-            Step(
-                Relaxation(0.3, 0.4), UNSOLVED & _trait("the engine rounds well", lambda t: t.guided and t.rounds_well)
-            ),
-            Step(
-                Relaxation(0.3, 0.4, labels=False),
-                Condition("that gave no centres", lambda so_far: so_far.best is None and so_far.traits.guided),
-            ),
+            Step(Relaxation(share=0.3, time_share=0.4), when.UNSOLVED & when.GUIDED & when.ROUNDS_WELL),
+            Step(Relaxation(share=0.3, time_share=0.4, labels=False), when.NO_CENTERS & when.GUIDED),
             Step(LocalSearch()),
             *_RESCUE,
             *_BOUNDS,
         ),
+        searches=True,
     ),
 )
 
@@ -248,7 +207,18 @@ def solve(
     return outcome._replace(
         cause=f"No clustering that meets the constraints was found in {run.elapsed:.1f} s, and none was ruled out. "
         "Raise effort or time_limit, allow more clusters, or loosen the constraints."
+        + (_in_the_way(problem, outcome.solution, run) if budget.settings.insist else "")
     )
+
+
+def _in_the_way(problem: Problem, nearest: Solution | None, run: Run) -> str:
+    """The advice to soften the rules that the least broken labels still break."""
+    if nearest is None or nearest.labels is None:
+        return ""
+    verdict = problem.audit(nearest.labels, nearest.centers, problem.count(nearest.labels, run))
+    broken = {check.constraint for check in verdict.violations}
+    rules = (rule for rule in problem.request.constraints if not isinstance(rule, LeaveOut | CenterCounts))
+    return soft_advice([rule for rule in rules if repr(rule) in broken])
 
 
 def _require_supported(traits: Traits) -> None:

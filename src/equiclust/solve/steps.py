@@ -16,13 +16,13 @@ class Progress:
     Attributes:
         best: the best solution so far.
         first: the first that had labels.
-        solver: the phase that found the first valid labels.
+        rescued: whether a step that `rescues` found the first valid labels.
     """
 
     traits: Traits
     best: Solution | None
     first: Solution | None = None
-    solver: Phase | None = None
+    rescued: bool = False
 
     @property
     def solved(self) -> bool:
@@ -34,7 +34,8 @@ class Condition(NamedTuple):
     holds: Callable[[Progress], bool]
 
     def __and__(self, other: "Condition") -> "Condition":
-        return Condition(f"{self.words} and {other.words}", lambda so_far: self.holds(so_far) and other.holds(so_far))
+        words = " and ".join(f"({each.words})" if " or " in each.words else each.words for each in (self, other))
+        return Condition(words, lambda so_far: self.holds(so_far) and other.holds(so_far))
 
     def __or__(self, other: "Condition") -> "Condition":
         return Condition(f"{self.words} or {other.words}", lambda so_far: self.holds(so_far) or other.holds(so_far))
@@ -47,12 +48,14 @@ class Step:
     Attributes:
         settings: those that differ from the caller's in this step.
         final: whether valid labels from it end the plan.
+        rescues: whether it seeks any valid labels, so that they are still worth a search.
     """
 
     phase: Phase
     when: Condition | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     final: bool = False
+    rescues: bool = False
 
     def __str__(self) -> str:
         return self.phase.name + ("" if self.when is None else f" if {self.when.words}")
@@ -72,8 +75,7 @@ def run_steps(steps: Sequence[Step], traits: Traits, start: Solution | None, bud
             if not hurried or (outcome := step.phase.run(problem, so_far.best, budget)).status is Status.INFEASIBLE:
                 return outcome
         was_solved, so_far.best, cause = so_far.solved, better(so_far.best, outcome.solution), outcome.cause or cause
-        if so_far.solved and not was_solved:
-            so_far.solver = step.phase
+        so_far.rescued |= step.rescues and so_far.solved and not was_solved
         if so_far.first is None and outcome.solution is not None and outcome.solution.labels is not None:
             so_far.first = outcome.solution
         if step.final and outcome.status is Status.SOLVED:

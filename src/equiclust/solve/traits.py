@@ -9,6 +9,7 @@ from equiclust._parameters import Parameters, fraction
 from equiclust.model.items import Items
 from equiclust.model.problem import Problem
 from equiclust.phases.base import Settings
+from equiclust.phases.sampled.sketched import Sketched
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,27 @@ class Traits:
     @property
     def countable(self) -> bool:
         return self.problem.request.countable
+
+    @property
+    def packed(self) -> bool:
+        """Whether the items differ in weight or load, apart from a few."""
+        return not self.countable or self.n_items < (1 - self.thresholds.few_related) * len(self.problem.rows)
+
+    @property
+    def soft(self) -> bool:
+        """Whether some rule may be broken, or some row left out."""
+        return bool(self.problem.request.soft_sums or self.problem.soft_links or self.problem.request.leave_out)
+
+    @property
+    def wide_rows(self) -> bool:
+        return Sketched.suits(self.problem, self.settings)
+
+    @property
+    def engine_first(self) -> bool:
+        """Whether the engine sees every rule, and the local search at most polishes its labels."""
+        if not self.on_sums or self.problem.featureless:
+            return False
+        return not self.small_clusters() or self.needs_matching or bool(self.settings.starts)
 
     @property
     def cluster_rows(self) -> float:

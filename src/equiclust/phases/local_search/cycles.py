@@ -27,6 +27,7 @@ class Cycle:
         wanders: whether it forgets the valid labels that it meets early on, since a crossover needs others.
         until_valid: whether it ends at its first valid labels.
         pool_slots: how many of the valid clusters on its way it keeps.
+        prices: labels × resources: those that its start is the best answer to, if they are known.
     """
 
     style: Style
@@ -36,6 +37,7 @@ class Cycle:
     wanders: bool = False
     until_valid: bool = False
     pool_slots: int = 0
+    prices: np.ndarray | None = None
 
 
 class Annealer:
@@ -70,7 +72,12 @@ class Annealer:
         """Where a walk from `start` ends, which may be worse or invalid; and the pool of the clusters on its way."""
         rng, items, complete = np.random.default_rng(cycle.name), self._items, self._kind.complete
         seen = empty_pool(cycle.pool_slots if self.n_regions == 1 else 0, len(items))
-        walk = Walk(start.labels.copy(), start.centers.copy(), scales, np.zeros(items.resources.low.shape), seen)
+        penalties = np.zeros(items.resources.low.shape)
+        if cycle.prices is not None:
+            # Below its price, a bound would be broken by all the items that it now holds back.
+            least = cycle.style.first_penalty * scales.of_items.mean()
+            penalties = (self._parameters.penalties.over_multipliers * np.abs(cycle.prices) + least) / self._kind.unit
+        walk = Walk(start.labels.copy(), start.centers.copy(), scales, penalties, seen)
         rounds = 1 if self.n_regions == 1 and complete else self._count_rounds(cycle)
         for number in range(rounds):
             last = number == rounds - 1 or self._late(cycle)
@@ -89,6 +96,12 @@ class Annealer:
         """Whether to stop cooling. A walk that is still looking for the first valid labels goes on for longer."""
         late = self._run.expired(self._schedule.last_moment)
         return late and (cycle.wanders or self._run.until_overdue < self._reserve)
+
+    def _too_late(self, cycle: Cycle) -> bool:
+        """Whether to give up. Mending is short, and the last chance of an answer, so it may use part of the overrun."""
+        if cycle.until_valid and not cycle.work:
+            return not self._run.can_spare(self._schedule.audit_seconds)
+        return self._run.overdue()
 
     def _count_rounds(self, cycle: Cycle) -> int:
         affordable = int(cycle.work / len(self._items) / self._schedule.least_round)
@@ -113,7 +126,7 @@ class Annealer:
         self, walk: Walk, cycle: Cycle, begin: float, end: float, last: bool, region: Region
     ) -> RegionResult | None:
         """Take one region from one fraction of the cycle to another."""
-        if self._run.overdue():
+        if self._too_late(cycle):
             return None
         schedule, n = self._schedule, len(region.members)
         search = RegionSearch(self._kind, self._near, walk, region, cycle.style, self._parameters)
@@ -155,7 +168,7 @@ class Annealer:
         stage["work"], stage["until_valid"] = work, cycle.until_valid or not last
         stage["focus"] = max(cycle.style.focus, schedule.quench_focus)
         for _ in range(schedule.last_quenches if last else schedule.quenches):
-            if search.anneal(stage) or self._run.overdue():
+            if search.anneal(stage) or self._too_late(cycle):
                 break
         if last:
             stage["work"], stage["recentring"] = 0.0, True

@@ -35,6 +35,7 @@ class Penalties(Parameters):
     # these for `Style.most_penalty` in turn, which keeps them among cheap labels.
     ceilings: tuple[float, ...] = (10.0, 40.0, 5.0, 150.0, 20.0, 1e8)
     above_prices: float = 30.0  # A penalty this many times a price is never worth paying to save that price.
+    over_multipliers: float = 1.5  # Mending starts with penalties of so many times the engine's prices.
     quench_rise: float = 1.3  # The factor at the end of a cycle, when penalties only rise until the labels are valid.
 
 
@@ -117,7 +118,7 @@ class Styles:
     descending: Style = Style(hottest=0.02, relocations=0.0)
     # Only the items at fault and those around them move, at the lowest penalties that mend the rules.
     mending: Style = Style(
-        first_penalty=0.2, exchanges=0.0, focus=16.0, random_partners=0.5, rebuilds=0.1, relocations=0.0
+        first_penalty=0.5, exchanges=0.0, focus=16.0, random_partners=0.5, rebuilds=0.1, relocations=0.0
     )
 
 
@@ -147,6 +148,7 @@ class Schedule(Parameters):
     quench_chill: float = 4.0  # The last ones are so many times colder than the end of the cycle.
     last_moment: float = fraction(0.85)  # Cooling stops here in a time limit, to leave time for the bound and audit.
     last_seconds: float = 0.2  # A walk with no valid labels yet goes on until so long before the run is overdue.
+    audit_seconds: float = 0.8  # Mending goes on until so long before the call must have ended.
     least_scale: float = fraction(0.02)  # Of the median scale. Items that lie on their centres would be frozen.
     least_between: float = fraction(1e-6)  # Of a random move's cost: the least scale of clusters that are alike.
     tier_ratio: float = 3.0  # Prices that are so many times the next lower scale get cycles of their own.

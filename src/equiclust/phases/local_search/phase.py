@@ -61,7 +61,7 @@ class Mend(LocalSearch):
         quick = len(items) > self.many_items and items.relations.connected is None
         search = Search(constructor, constructor.starts(solution, others=False), budget, self.parameters, quick)
         if not search.best.valid:
-            search.mend()
+            search.mend(None if solution is None else solution.multipliers)
         return search
 
 

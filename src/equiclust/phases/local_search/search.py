@@ -70,9 +70,12 @@ class Search:
             cost = objective * self.items.problem.request.census.unit
             self._run.say(f"whole rows, {self._work / 1e6:,.1f} million moves: cost {cost:.8g}")
 
-    def mend(self) -> None:
+    def mend(self, multipliers: np.ndarray | None) -> None:
         """Move only what is needed to make the best start valid, at the least cost that a descent finds."""
-        self._walk([], Cycle(self._connected(self._parameters.styles.mending), 0.0, rounds=1, until_valid=True))
+        style = self._connected(self._parameters.styles.mending)
+        prices = None if multipliers is None else self.items.resources.prices(multipliers)
+        style = replace(style, first_penalty=Style.first_penalty) if prices is None else style
+        self._walk([], Cycle(style, 0.0, rounds=1, until_valid=True, prices=prices))
 
     def improve(self, effort: float) -> None:
         """Search for the best partition. With given centres to start from, stay cold and only descend."""
@@ -229,7 +232,7 @@ class Search:
         """Look for any valid labels in ever longer cycles, from the least broken and from a new start side by side."""
         limits = self._effort
         for number in range(limits.retries):
-            if self.best.valid or self._run.expired(limits.last_start):
+            if self.best.valid or self._run.overdue():
                 break
             starts = [self.best, self._new_start(0)] if self._annealer.n_regions == 1 else []
             longer = min(work * limits.retry_growth**number, limits.most_retry)
