@@ -24,6 +24,9 @@ class Reweighing(Parameters):
     rise: float = 1.7  # A rate rises by this factor while the excess keeps its sign,
     fall: float = fraction(0.4)  # and falls by this one when the sign changes.
     longest_step: float = 1.2  # With longer steps, centres lose the groups that they are about to need again.
+    center_steps: int = 100  # The most steps for the centres of fixed labels, which read only a table of sums.
+    center_tolerance: float = fraction(1e-5)  # They end when the worst mean is this near the average.
+    most_sums: int = 2**20  # The most classes × clusters × features in that table.
 
 
 REWEIGHING = Reweighing()
@@ -33,6 +36,7 @@ class Groups:
     """The groups that a problem compares.
 
     Attributes:
+        weights: those of the classes.
         by_size: the multipliers under which every row counts alike.
         shares: classes × groups, what the cost of a unit of weight counts for in each mean. It is in the units of the
             engine's objective, in which the prices of the other rules are stated.
@@ -42,18 +46,18 @@ class Groups:
     def __init__(self, problem: Problem) -> None:
         assert problem.worst_groups is not None
         census, self._members = problem.request.census, problem.worst_groups
-        self._weights = census.units.astype(np.float64)
-        sizes = self._weights @ self._members
+        self.weights = census.units.astype(np.float64)
+        sizes = self.weights @ self._members
         self.by_size, self.shares = sizes / sizes.sum(), self._members / (sizes * float(census.unit))
-        self._mean = 1 / (self._weights.sum() * float(census.unit))
-        self.cover = bool(self._members.any(axis=1)[self._weights > 0].all())
+        self._mean = 1 / (self.weights.sum() * float(census.unit))
+        self.cover = bool(self._members.any(axis=1)[self.weights > 0].all())
 
     def factors(self, multipliers: np.ndarray, strict: bool = False) -> Factors:
         """Rows in no group count for a little, unless the factors are `strict`. Only then is a bound a true one."""
         factors = self.shares @ multipliers
         if not strict:
             factors[~self._members.any(axis=1)] = REWEIGHING.floor * self._mean
-        return Factors(factors, float(np.average(factors, weights=self._weights)))
+        return Factors(factors, float(np.average(factors, weights=self.weights)))
 
     def means(self, costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """From each class's cost and weight in the clusters. A group that is wholly left out has the mean 0."""

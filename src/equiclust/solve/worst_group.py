@@ -7,6 +7,7 @@ next multipliers. Rounds even out the groups' costs, and searches find the centr
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,16 @@ from equiclust.model.items import Items
 from equiclust.model.problem import Problem
 from equiclust.model.solution import SAME_OBJECTIVE, Solution, better
 from equiclust.phases.assignment.phase import Assign
+from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Budget, Outcome, Phase, Status
 from equiclust.phases.exact_items.phase import ExactParameters, can_state
 from equiclust.phases.exact_items.program import Limits
 from equiclust.phases.exact_items.worst_group import WorstGroupProgram
 from equiclust.phases.presolve.items import items_of
+from equiclust.phases.sampled.group_costs import ClassCosts
 from equiclust.phases.sampled.leaving_out import LeavingOut
 from equiclust.phases.sampled.phase import Refine
+from equiclust.solve.even_means import even_means, has_even_means
 from equiclust.solve.multipliers import Ascent, Groups, hardest
 from equiclust.solve.traits import Thresholds, Traits
 
@@ -36,8 +40,14 @@ class Rounds(Parameters):
     """How long the groups are reweighed."""
 
     searches: int = 3  # The most after the first, times the root of the effort.
-    search_gain: float = fraction(1e-3)  # They end when one finds nothing that beats the others by this much.
+    search_effort: float = fraction(0.6)  # Each has this part of the effort.
+    search_gain: float = fraction(2e-3)  # They end when one gains less than this,
+    wide_mixture: float = fraction(0.02)  # unless a mixture of the solutions so far would gain this much.
     engine_rounds: int = 40  # The most after each search. Five groups take about 25 to come within `tolerance`.
+    sampled_rounds: int = 24  # The same on a sample, before the first round on all rows. Later ones need fewer.
+    steered_rounds: int = 3  # The most rounds on all rows that follow those on a sample.
+    steered_tolerance: float = fraction(1e-3)  # They end when the worst mean is this near the average.
+    few_rows: int = 5000  # With fewer, single rows show in the means, so some plain rounds follow.
     item_rounds: int = 8  # The same where a round is a local search, which takes far longer.
     item_effort: float = fraction(0.15)  # Such a round has this part of the effort.
     patience: int = 8  # Rounds end after this many that gain nothing,
@@ -55,7 +65,7 @@ class _Trial(NamedTuple):
         solution: with the true score, and no bound.
         weighed: as the plan gave it under the `multipliers`.
         values: each group's mean cost, plus all prices.
-        cost: the total cost.
+        costs: each class's cost.
     """
 
     solution: Solution
@@ -63,12 +73,12 @@ class _Trial(NamedTuple):
     multipliers: np.ndarray
     means: np.ndarray
     values: np.ndarray
-    cost: float
+    costs: np.ndarray
 
     def beats(self, other: "_Trial") -> bool:
         own, theirs = self.solution, other.solution
         equal = better(own, theirs) is theirs and better(theirs, own) is own
-        return self.cost < other.cost * (1 - SAME_OBJECTIVE) if equal else better(theirs, own) is own
+        return self.costs.sum() < other.costs.sum() * (1 - SAME_OBJECTIVE) if equal else better(theirs, own) is own
 
 
 @dataclass(frozen=True)
@@ -124,7 +134,7 @@ class _Reweighing:
         if not self._held:
             self._search_again(count)
             self._held = True
-            self._even_out(self._best, rounds.last_rounds if self._by_engine else 1, stay=True)
+            self._even_out(self._best, rounds.last_rounds if self._by_engine and self._sample is None else 1, stay=True)
         self._prove()
         if self._exact or self._gap > rounds.tolerance:
             with suppress(OutOfTime):
@@ -135,7 +145,7 @@ class _Reweighing:
         rounds, multipliers = self._rounds, self._groups.unfloored(self._best.multipliers)
         values = [self._best.values]
         for _ in range(rounds.proofs):
-            if self._gap <= rounds.tolerance + self._own_gap or self._run.expired():
+            if self._gap <= rounds.tolerance + 2 * self._own_gap or self._run.expired():
                 return
             if (trial := self._round(self._best, multipliers, strict=True)) is None:
                 return
@@ -156,10 +166,10 @@ class _Reweighing:
         problem, run, labels, centers = self._problem, self._run, found.labels, found.centers
         verdict = problem.audit(labels, centers, problem.count(labels, run))
         costs = problem.class_costs(centers, labels, run)
-        score, cost = problem.scored(verdict, labels, centers, run, class_costs=costs)
+        score = problem.scored(verdict, labels, centers, run, class_costs=costs)[0]
         means = self._groups.means(costs, verdict._placed_units.astype(np.float64))
         values = means + (score.objective - means.max())
-        trial = _Trial(Solution(centers, labels, score), found, multipliers, means, values, cost)
+        trial = _Trial(Solution(centers, labels, score), found, multipliers, means, values, costs)
         if not self._trials or trial.beats(self._best):
             self._best = trial
             self._progress.append((float(len(problem.rows) * (len(self._trials) + 1)), score.objective))
@@ -185,10 +195,19 @@ class _Reweighing:
             return None
         if self._held and (strict or self._groups.cover):
             self._bound, self._own_gap = max((self._bound, self._own_gap), (found.bound * self._unit, found.gap))
-        return self._record(found, multipliers)
+        trial = self._record(found, multipliers)
+        hopeful = multipliers @ trial.values < self._best.solution.objective
+        if hopeful and not self._held and has_even_means(self._problem, found.centers):
+            # Whole rows leave the means uneven, and moving the centres evens them out at a far smaller cost.
+            centers = even_means(self._problem, self._groups, found, trial.costs, multipliers, self._run)
+            self._record(replace(found, centers=centers), multipliers)
+        return trial
 
     def _even_out(self, start: _Trial, count: int, stay: bool = False) -> None:
         """Rounds from a solution. With `stay`, the first keeps its multipliers."""
+        if self._sample is not None and not stay:
+            start = self._steered(self._sample, start)
+            count = 0 if len(self._problem.rows) > self._rounds.few_rows else self._rounds.last_rounds
         ascent, last, tolerance = Ascent(self._groups, start.multipliers), start, self._rounds.tolerance
         lowest, idle = start.solution.objective, 0
         for number in range(count):
@@ -205,26 +224,70 @@ class _Reweighing:
             idle = 0 if objective < (1 - tolerance) * lowest else idle + 1
             lowest, last = min(lowest, objective), trial
 
+    def _steered(self, sample: ClassCosts, start: _Trial) -> _Trial:
+        """The last of a few rounds, each under multipliers that even out the groups on the sample.
+
+        The sample's means are corrected by what it missed in the round before, such as the effect of whole rows.
+        """
+        groups, rounds, last = self._groups, self._rounds, start
+        ascent, missed = Ascent(groups, start.multipliers), np.zeros(len(start.means))
+        for number in range(rounds.steered_rounds):
+            found, multipliers, before = last.weighed, ascent.multipliers, np.inf
+            for _ in range(rounds.sampled_rounds // (1 + number)):
+                found, costs = sample.follow(found, groups.factors(multipliers := ascent.multipliers))
+                means = groups.means(costs, groups.weights)
+                average = float(groups.unfloored(multipliers) @ (means + missed))
+                moving = max((means + missed).max() - average, abs(before - average))
+                if moving <= rounds.tolerance * average or self._run.expired(rounds.last_moment):
+                    break
+                ascent.step(means + missed)
+                before = average
+            if (trial := self._round(last._replace(weighed=found), multipliers)) is None:
+                break
+            last, missed = trial, trial.means - means
+            average = groups.unfloored(multipliers) @ trial.values
+            if self._best.solution.objective <= (1 + rounds.steered_tolerance) * average:
+                break
+            if self._run.expired(rounds.last_moment):
+                break
+        return last
+
+    @cached_property
+    def _sample(self) -> ClassCosts | None:
+        """One on which the multipliers can be found, where the engine sees all that is asked."""
+        if not (self._by_engine and self._traits.on_sums):
+            return None
+        groups, best = self._groups, self._best.solution
+        even = groups.factors(np.full(len(groups.by_size), 1 / len(groups.by_size)))
+        solver = Solver(self._weighed(even), self._run, best.centers)
+        used = not self._problem.request.closable or self._problem.count(best.labels, self._run)[1].any(axis=0).all()
+        suits = used and ClassCosts.suits(solver, self._budget.settings)
+        return ClassCosts(solver, self._budget.settings.seed) if suits else None
+
     def _search_again(self, count: int) -> None:
-        """Searches under the multipliers for which the solutions so far are least suited, each with its rounds."""
-        rounds, settings, run = self._rounds, self._budget.settings, self._run
+        """Searches with their rounds: under the best solution's multipliers, and then halfway to the hardest."""
+        rounds, settings, run, before = self._rounds, self._budget.settings, self._run, np.inf
         for number in range(0 if settings.starts else max(round(rounds.searches * settings.effort**0.5), 1)):
             if run.expired(rounds.last_moment / 2):
                 return
-            levels = self._best.solution.score[:-1]
-            values = np.array([each.values for each in self._trials if np.allclose(each.solution.score[:-1], levels)])
-            multipliers, before = self._groups.floored(hardest(values)), self._best.solution.objective
-            budget = self._budget.changed(insist=False, seed=settings.seed + number + 1)
+            best = self._best.solution
+            values = np.array(
+                [each.values for each in self._trials if np.allclose(each.solution.score[:-1], best.score[:-1])]
+            )
+            other = hardest(values) if number else self._best.multipliers
+            gained = best.objective <= (1 - rounds.search_gain) * before
+            if not gained and (values @ other).min() > (1 - rounds.wide_mixture) * best.objective:
+                return
+            multipliers, before = self._groups.floored(self._best.multipliers + other), best.objective
+            effort = rounds.search_effort * settings.effort
+            budget = self._budget.changed(insist=False, seed=settings.seed + number + 1, effort=effort)
             with run.within(rounds.search_time):
                 found = self._plan(self._weighed(self._groups.factors(multipliers)), budget, None).solution
             if found is None or not found.valid:
                 return
             trial = self._record(found, multipliers)
-            average = float(multipliers @ trial.values)
-            if average < before:
+            if multipliers @ trial.values < (1 - rounds.search_gain) * before:
                 self._even_out(trial, count)
-            if average > (1 - rounds.search_gain) * (values @ multipliers).min():
-                return
 
     def _by_program(self, limits: ExactParameters) -> None:
         """Multipliers reach only the labels that are best for some average, and a few rows have others."""

@@ -8,7 +8,7 @@ import numpy as np
 from equiclust._run import Run
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.sample import Sample
-from equiclust.data.rows import Block, ChangedRows, Rows
+from equiclust.data.rows import Block, ChangedRows, Factors, Rows
 from equiclust.geometry.base import Centers, CostOracle, Space
 from equiclust.geometry.outside import WithOutside
 from equiclust.phases.sampled.descent import SampledProblem
@@ -21,30 +21,38 @@ def _emphasised(emphasis: np.ndarray, block: Block) -> Block:
 class Strata:
     """The rules' classes, each split by factor. Without factors they are those classes, and nothing changes.
 
+    With `every_class`, each class of the data is a stratum, so that a sample serves any other factors too.
+
     Attributes:
         classes: the stratum of each class of the data. Strata are in order of the rules' classes.
         rows: the rows to draw from. Half of their weight is that in the rules, and half that in the cost.
     """
 
-    def __init__(self, rows: Rows, merged: np.ndarray) -> None:
+    def __init__(self, rows: Rows, merged: np.ndarray, every_class: bool = False) -> None:
         self.rows, self.classes, self._given = rows, merged, rows.factors
         if self._given is not None:
-            keys, classes = np.unique(np.column_stack([merged, self._given.by_class]), axis=0, return_inverse=True)
-            self.classes, self._merged = classes.ravel().astype(np.int32), keys[:, 0].astype(np.int32)
-            self._relative = keys[:, 1] / self._given.mean
-            self._emphasis = (1 + self._relative) / 2
-            self.rows = ChangedRows(rows, partial(_emphasised, self._emphasis[self.classes]))
+            keys = np.column_stack([merged, np.arange(len(merged)) if every_class else self._given.by_class])
+            _, self._firsts, classes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            self.classes, self._merged = classes.ravel().astype(np.int32), merged[self._firsts]
+            emphasis = (1 + self._given.by_class / self._given.mean) / 2
+            self.rows, self._emphasis = ChangedRows(rows, partial(_emphasised, emphasis)), emphasis[self._firsts]
 
-    def problem(self, space: Space, sample: Sample, rules: Rules, run: Run) -> SampledProblem:
-        """For a sample of `rows`, in order of stratum."""
-        if self._given is None:
+    def weights(self, sample: Sample) -> np.ndarray:
+        """A sample's weights in the rules."""
+        return sample.weights / self._emphasis[sample.classes]
+
+    def problem(
+        self, space: Space, sample: Sample, rules: Rules, run: Run, factors: Factors | None = None
+    ) -> SampledProblem:
+        """For a sample of `rows`, in order of stratum. The `factors` are by default those of the rows."""
+        if (factors := factors or self._given) is None:
             return SampledProblem(space, sample, rules, run)
-        relative, weights = self._relative[sample.classes], sample.weights / self._emphasis[sample.classes]
+        relative, weights = (factors.by_class[self._firsts] / factors.mean)[sample.classes], self.weights(sample)
         sample = replace(sample, classes=self._merged[sample.classes], weights=weights)
         if rules.free and not isinstance(space, WithOutside):
             # No rule reads the weights, so the quick searches for that case can have those of the cost.
             return SampledProblem(space, replace(sample, weights=weights * relative), rules, run)
-        return _WeighedProblem(space, sample, rules, run, relative, self._given.mean)
+        return _WeighedProblem(space, sample, rules, run, relative, factors.mean)
 
 
 class _WeighedProblem(SampledProblem):
