@@ -255,6 +255,9 @@ class _Chooser:
         multipliers = None if found.multipliers is None else found.multipliers[:, used]
         problem = self._asked(len(used))
         found = replace(found, labels=labels, centers=found.centers[used], multipliers=multipliers, used=None)
+        if problem.worst_groups is not None:
+            held = replace(problem, space=problem.space.with_fixed(found.centers))
+            return problem, required(solve(held, self._budget, found))
         return problem, required(ItemBound().run(problem, found, self._budget)) if ItemBound().supports(
             problem
         ) else found
