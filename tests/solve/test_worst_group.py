@@ -157,3 +157,17 @@ def test_the_number_of_clusters_is_chosen_first():
     plain = eq.FairKMeans(2, constraints=eq.Size(max=500)).fit(X)
     assert model.n_clusters_ == 2
     assert model.assignment_.objective < 0.8 * worst_of(plain, X, village)
+
+
+def test_shares_and_even_costs_hold_together_after_few_rounds_on_all_rows():
+    """Under the shares alone the small group is moved, and pays far more than the large one."""
+    rng = np.random.default_rng(0)
+    small = np.arange(8000) < 800
+    X = rng.normal(size=(8000, 2)) + np.outer(small, [1.5, 0])
+    shares = eq.FairKMeans(4, constraints=eq.Proportional(0.1), effort=0.3).fit(X, sensitive_features=small)
+    both = eq.FairKMeans(4, constraints=[WORST, eq.Proportional(0.1)], effort=0.3).fit(X, sensitive_features=small)
+    costs = np.square(X - both.cluster_centers_[both.labels_]).sum(axis=1)
+    assert eq.audit(both.labels_, small, eq.Proportional(0.1)).ok
+    assert costs[small].mean() == pytest.approx(costs[~small].mean(), rel=1e-4)
+    assert both.assignment_.objective < 0.85 * worst_of(shares, X, small)
+    assert both.n_iter_ <= 15

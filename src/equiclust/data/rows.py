@@ -184,14 +184,15 @@ class ArrayRows(Rows):
     def map(self, function: Callable[[Block], _Result], run: Run) -> Iterator[_Result]:
         return run.map(lambda rows: function(self._block(rows)), self._slices)
 
-    def sweep(self, labels: Any, run: Run) -> Sweep:
+    def map_labelled(
+        self, function: Callable[[Block, np.ndarray], _Result], labels: Any, run: Run
+    ) -> Iterator[_Result]:
         """Divided rows have a sparse matrix of flows for labels. Each part is then read as a row of its own."""
         if not sparse.issparse(labels):
-            return super().sweep(labels, run)
+            return super().map_labelled(function, labels, run)
         rows = np.repeat(np.arange(len(self)), np.diff(labels.indptr))
         parts = Block(0, self.points[rows], self.classes[rows], labels.data)
-        weights = parts.cost_weights(self.factors)
-        return lambda function: iter([function(parts.points, weights, labels.indices.astype(np.int32))])
+        return iter([function(parts, labels.indices.astype(np.int32))])
 
     def total(self, function: Callable[[Block], _Result], run: Run) -> _Result:
         # Handing a small block to a thread takes about as long as its work, so a task has several.

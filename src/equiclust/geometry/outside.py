@@ -108,7 +108,7 @@ class _EuclideanWithOutside(WithOutside, Euclidean):
         return _OracleWithOutside(self.inner.oracle(points, indices), self.price, len(indices))
 
     @staticmethod
-    def pull(points: Points, centers: Centers, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
+    def pull(points: Points, centers: Centers, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
         return Euclidean.pull(points, WithOutside._placed(centers), *arguments)
 
 

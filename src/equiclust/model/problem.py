@@ -245,12 +245,7 @@ class Problem:
             costs = space.own_costs(block.points, centers, np.maximum(own, 0))
             return np.bincount(block.classes, np.where(own >= 0, block.full_weights * costs, 0.0), n_classes)
 
-        if not sparse.issparse(labels):
-            return total(self.rows.map_labelled(of_block, labels, run))
-        assert isinstance(self.rows, ArrayRows)
-        rows = np.repeat(np.arange(len(self.rows)), np.diff(labels.indptr))
-        parts = Block(0, self.rows.points[rows], self.rows.classes[rows], labels.data)
-        return of_block(parts, labels.indices.astype(np.int32))
+        return total(self.rows.map_labelled(of_block, labels, run))
 
     def _observed(self, labels: Any, centers: Centers, soft: Sequence[tuple[Soft, Links]]) -> Observed:
         related, reach = list(self.related), self.space.reach

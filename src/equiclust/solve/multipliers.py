@@ -21,6 +21,7 @@ class Reweighing(Parameters):
     # A multiplier keeps this part of its group's share of the weight, so that the total cost decides among equals.
     floor: float = fraction(2e-3)
     first_rate: float = 8.0  # A group's mean cost falls by a few per cent when its multiplier doubles.
+    small_cluster_rate: float = 1.5  # Centres of a few rows follow a multiplier much more closely.
     rise: float = 1.7  # A rate rises by this factor while the excess keeps its sign,
     fall: float = fraction(0.4)  # and falls by this one when the sign changes.
     longest_step: float = 1.2  # With longer steps, centres lose the groups that they are about to need again.
@@ -50,7 +51,7 @@ class Groups:
         sizes = self.weights @ self._members
         self.by_size, self.shares = sizes / sizes.sum(), self._members / (sizes * float(census.unit))
         self._mean = 1 / (self.weights.sum() * float(census.unit))
-        self.cover = bool(self._members.any(axis=1)[self.weights > 0].all())
+        self.cover = bool(self._members[self.weights > 0].any(axis=1).all())
 
     def factors(self, multipliers: np.ndarray, strict: bool = False) -> Factors:
         """Rows in no group count for a little, unless the factors are `strict`. Only then is a bound a true one."""
@@ -77,9 +78,9 @@ class Groups:
 class Ascent:
     """Exponentiated gradient steps, with a rate for each group that adapts as in Rprop."""
 
-    def __init__(self, groups: Groups, multipliers: np.ndarray) -> None:
+    def __init__(self, groups: Groups, multipliers: np.ndarray, rate: float = REWEIGHING.first_rate) -> None:
         self._groups, self.multipliers = groups, multipliers
-        self._rates, self._excess = np.full(len(multipliers), REWEIGHING.first_rate), np.zeros(len(multipliers))
+        self._rates, self._excess = np.full(len(multipliers), rate), np.zeros(len(multipliers))
 
     def step(self, means: np.ndarray) -> np.ndarray:
         """The next multipliers, from the means that the last ones gave."""

@@ -29,7 +29,7 @@ from equiclust.phases.sampled.group_costs import ClassCosts
 from equiclust.phases.sampled.leaving_out import LeavingOut
 from equiclust.phases.sampled.phase import Refine
 from equiclust.solve.even_means import even_means, has_even_means
-from equiclust.solve.multipliers import Ascent, Groups, hardest
+from equiclust.solve.multipliers import REWEIGHING, Ascent, Groups, hardest
 from equiclust.solve.traits import Thresholds, Traits
 
 Plan = Callable[[Problem, Budget, Solution | None], Outcome]
@@ -49,7 +49,9 @@ class Rounds(Parameters):
     steered_tolerance: float = fraction(1e-3)  # They end when the worst mean is this near the average.
     few_rows: int = 5000  # With fewer, single rows show in the means, so some plain rounds follow.
     item_rounds: int = 8  # The same where a round is a local search, which takes far longer.
-    item_effort: float = fraction(0.15)  # Such a round has this part of the effort.
+    few_items: int = 1000  # Fewer rows get more such rounds in proportion,
+    most_item_factor: float = 2.5  # up to this many times as many.
+    item_effort: float = fraction(0.15)  # Each has this part of the effort.
     patience: int = 8  # Rounds end after this many that gain nothing,
     tolerance: float = fraction(2e-4)  # or when the worst mean is this near the average and the centres are at rest.
     last_rounds: int = 3  # In a fit, the most rounds at the final centres, which give the bound.
@@ -129,7 +131,8 @@ class _Reweighing:
 
     def _improve(self) -> None:
         rounds = self._rounds
-        count = rounds.engine_rounds if self._by_engine else rounds.item_rounds
+        many = rounds.item_rounds * min(max(rounds.few_items / len(self._problem.rows), 1), rounds.most_item_factor)
+        count = rounds.engine_rounds if self._by_engine else round(many)
         self._even_out(self._best, count)
         if not self._held:
             self._search_again(count)
@@ -208,7 +211,8 @@ class _Reweighing:
         if self._sample is not None and not stay:
             start = self._steered(self._sample, start)
             count = 0 if len(self._problem.rows) > self._rounds.few_rows else self._rounds.last_rounds
-        ascent, last, tolerance = Ascent(self._groups, start.multipliers), start, self._rounds.tolerance
+        rate = REWEIGHING.small_cluster_rate if self._traits.small_clusters() else REWEIGHING.first_rate
+        ascent, last, tolerance = Ascent(self._groups, start.multipliers, rate), start, self._rounds.tolerance
         lowest, idle = start.solution.objective, 0
         for number in range(count):
             first = stay and not number

@@ -133,6 +133,20 @@ def test_a_wild_row_that_cannot_be_left_out_gets_a_centre():
     assert sorted(np.bincount(model.labels_ + 1))[:2] == [1, 5]
 
 
+def test_a_cluster_closes_to_make_room_for_leaving_the_wild_rows_out():
+    """Three clusters of this size would need every row."""
+    points, rows = wild(3000, 10)
+    model = eq.FairKMeans(K, constraints=[eq.Size(min=1000), eq.LeaveOut(max=10)], allow_empty=True, effort=0.3)
+    assert np.array_equal(np.flatnonzero(model.fit_predict(points) < 0), rows)
+
+
+def test_a_fit_with_too_little_room_leaves_out_the_heaviest_loads():
+    model = eq.FairKMeans(K, constraints=[eq.Total("kg", max=500), eq.LeaveOut()], effort=0.3)
+    labels = model.fit_predict(X, attributes={"kg": KG})
+    assert np.count_nonzero(labels >= 0) == np.count_nonzero(np.cumsum(np.sort(KG)) <= K * 500)
+    assert cdist(CENTERS, model.cluster_centers_).min(axis=0).max() < 1.5
+
+
 @pytest.mark.parametrize("rules", [[eq.Proportional(0.2), eq.LeaveOut(max=40)], [eq.Size(max=150), eq.LeaveOut()]])
 def test_rows_in_chunks_are_left_out_as_in_memory(rules, monkeypatch):
     monkeypatch.setattr(chunked_rows, "_FEW_ROWS", 0)

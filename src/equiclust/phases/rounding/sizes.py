@@ -135,7 +135,7 @@ class _Sizing:
             fits, low, high = admissible.test(sizes, admissible.bounds[:, cluster])
             rest_fits, rest_low, rest_high = admissible.test(self.remaining - sizes, rest_bounds)
             fits &= rest_fits & (self._low + low + rest_low <= admissible.group_totals).all(axis=0)
-            high, spare = (0.0, self._spare + sizes) if self.unruled[cluster] else (high, self._spare)
+            high, spare = (0 * high, self._spare + sizes) if self.unruled[cluster] else (high, self._spare)
             fits &= admissible.surplus(self._high + high + rest_high) <= spare
             options = np.r_[options, sizes[fits]]
             if not len(options):

@@ -10,6 +10,7 @@ from equiclust.data.rows import Factors
 from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
+from equiclust.phases.dual.sums import DenseCosts
 from equiclust.phases.sampled.descent import Candidate, Depth
 from equiclust.phases.sampled.finalists import finishing
 from equiclust.phases.sampled.strata import Strata
@@ -51,12 +52,14 @@ class ClassCosts:
         solver, sample, everyone = self._solver, self._sample, self._solver.feasible.clusters
         space = solver.problem.space
         sampled = self._strata.problem(space, sample, solver.rules, solver.run, factors)
-        found = sampled.descend(Candidate(start.centers, solver.prices_of(start)), SAMPLING.depth)
+        warm = solver.prices_of(start) if start.smoothing else None
+        found = sampled.descend(Candidate(start.centers, warm), SAMPLING.depth)
         costs, moved = space.costs(sample.points, found.centers), Solution(found.centers)
         if found.prices is None or solver.rules.free:
             own = costs.min(axis=0)
         else:
             walk = sampled.walk_from(found.centers).soft_pass
+            assert isinstance(walk, DenseCosts)
             walk(found.prices.by_class, found.prices.smoothing)
             own = np.einsum("ji,ji->i", walk.shares, costs) / np.maximum(walk.shares.sum(axis=0), 1e-300)
             moved = solver.with_prices(moved, found.prices, everyone)
