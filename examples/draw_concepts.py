@@ -104,6 +104,53 @@ def plain_and_fair() -> Figure:
     return figure
 
 
+def town_and_village() -> tuple[np.ndarray, np.ndarray]:
+    """A long town, a village and one farm; and a minority that lives mostly in the village."""
+    rng = np.random.default_rng(2)
+    town = rng.uniform([-6, -1], [6, 1], (440, 2))
+    village = rng.normal([-2.5, 4], [1.1, 0.4], (39, 2))
+    minority = np.r_[rng.random(440) < 0.02, rng.random(39) < 0.85, False]
+    return np.vstack([town, village, [[6, 7.5]]]), minority
+
+
+def notions() -> Figure:
+    """It also prints the table that goes with the picture."""
+    X, minority = town_and_village()
+    panels: dict[str, dict] = {
+        "The least total": {"constraints": []},
+        "Equal shares": {"constraints": eq.Proportional(0.2)},
+        "The worst group": {"constraints": eq.WorstGroup()},
+        "Quotas among centres": {"constraints": eq.CenterCounts("minority", min={True: 2})},
+        "k-center": {"constraints": [], "objective": "center"},
+    }
+    figure = Figure(figsize=(10, 5.4), layout="constrained")
+    data, *others = figure.subplots(2, 3).ravel()
+    draw_groups(data, X, minority, np.full(len(X), "0.35"))
+    bare(data, f"The people: {minority.mean():.0%} are ●")
+    print("| | Mean distance | Of the minority | Of the majority | Greatest distance | Minority's share of a cluster |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for axes, (title, options) in zip(others, panels.items(), strict=True):
+        model = eq.FairKMedoids(3, random_state=0, **options)
+        labels = model.fit_predict(X, sensitive_features=minority, attributes={"minority": minority})
+        centers = model.cluster_centers_
+        draw_groups(axes, X, minority, COLOURS[centers[:, 0].argsort().argsort()][labels])
+        fill = np.where(minority[model.medoid_indices_], "black", "white")
+        axes.scatter(*centers.T, s=190, marker="*", c=fill, edgecolors="black")
+        bare(axes, title)
+        far, shares = np.linalg.norm(X - centers[labels], axis=1), np.bincount(labels, minority) / np.bincount(labels)
+        figures = " | ".join(
+            f"{each:.1f}" for each in (far.mean(), far[minority].mean(), far[~minority].mean(), far.max())
+        )
+        print(f"| {title} | {figures} | {shares.min():.0%} to {shares.max():.0%} |")
+    figure.supxlabel("Colours are clusters. Stars are centres, and are black if they are of the minority.", fontsize=11)
+    return figure
+
+
+def draw_groups(axes: Axes, X: np.ndarray, filled: np.ndarray, colour: np.ndarray) -> None:
+    axes.scatter(*X[~filled].T, s=11, facecolors="none", edgecolors=colour[~filled], linewidths=0.6)
+    axes.scatter(*X[filled].T, s=20, c=colour[filled], linewidths=0)
+
+
 def save(figure: Figure, name: str) -> None:
     """A palette of few colours keeps the file small."""
     drawn = io.BytesIO()
@@ -112,5 +159,5 @@ def save(figure: Figure, name: str) -> None:
 
 
 if __name__ == "__main__":
-    for draw in (constraint, bounds, coreset, plain_and_fair):
+    for draw in (constraint, bounds, coreset, plain_and_fair, notions):
         save(draw(), f"{draw.__name__.replace('_', '-')}.png")
