@@ -84,6 +84,11 @@ def test_rules_with_no_price_are_first_tried_as_hard(capsys):
     assert said(capsys)[1] == ["all rules as hard", "engine"] and model.assignment_.breaches == (0,)
 
 
+def test_one_wish_among_many_rows_costs_no_search(capsys):
+    model = means(3, [eq.Size(tolerance=0), eq.Soft(eq.Together(pairs=[FAR]))]).fit(X)
+    assert "local search" not in said(capsys)[1] and model.assignment_.breaches == (0,)
+
+
 def test_a_search_that_finds_nothing_names_the_rule_in_its_way():
     # Three clusters cannot colour a wheel with an odd rim, and the other rows make it too large to try everything.
     wheel = [*((0, i) for i in range(1, 6)), *((i, i % 5 + 1) for i in range(1, 6))]

@@ -94,7 +94,7 @@ def numbered_as_in_files(coreset: Coreset, dropped: np.ndarray, n_rows: int) -> 
     """Rows that were left out for a missing value keep their numbers."""
     indices = coreset.indices + np.searchsorted(dropped - np.arange(len(dropped)), coreset.indices, "right")
     summary, origin = coreset._summary.changed(indices=indices), replace(coreset._origin, n_rows=n_rows)
-    return Coreset(summary, origin, coreset.n_clusters, coreset.epsilon)
+    return Coreset(summary.sample, origin, coreset.n_clusters, coreset.epsilon, summary.distortion)
 
 
 def as_frame(saved: CoresetFile, scaled: bool) -> pl.DataFrame:

@@ -11,7 +11,7 @@ from equiclust._run import running
 from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.geometry import Geometry, feature_names
 from equiclust.coresets.lifting import checked_counts, cost_by_class, cost_by_overlapping_group, unconstrained
-from equiclust.coresets.summarise import Summary, Target, summarise
+from equiclust.coresets.summarise import Target, summarise
 from equiclust.data.together import read_together
 from equiclust.geometry.inputs import with_centers
 
@@ -63,7 +63,7 @@ def build_coreset(
     sample = replace(sample, points=geometry.kept(space, sample.points), weights=weigh(sample.weights, census.unit))
     names = None if metric == "precomputed" else feature_names(X)
     origin = Origin(geometry.settled(space), census.table, len(problem.rows), names)
-    return Coreset(Summary(sample, distortion), origin, target.n_clusters, target.epsilon)
+    return Coreset(sample, origin, target.n_clusters, target.epsilon, distortion)
 
 
 def wcost(

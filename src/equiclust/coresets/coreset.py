@@ -79,8 +79,14 @@ class Coreset(PickledAsSaved):
         (100, 2000)
     """
 
-    def __init__(self, summary: Summary, origin: Origin, n_clusters: int, epsilon: float | None) -> None:
-        sample = summary.sample
+    def __init__(
+        self,
+        sample: Sample,
+        origin: Origin,
+        n_clusters: int,
+        epsilon: float | None,
+        distortion: Distortion | float | None,
+    ) -> None:
         present, classes = renumber(sample.classes)
         whole = not (sample.weights % 1).any() and sample.weights.sum() < 2**53
         self._origin = replace(origin, table=ClassTable(origin.table.names, origin.table.codes[present]))
@@ -90,8 +96,8 @@ class Coreset(PickledAsSaved):
         self.groups = Groups(classes, self._origin.table)
         self.n_clusters = n_clusters
         self.epsilon = epsilon
-        self.distortion = summary.distortion.bound
-        self._moves = summary.distortion
+        self._moves = distortion if isinstance(distortion, Distortion) else Distortion.at_most(distortion)
+        self.distortion = self._moves.bound
         self.metadata_: dict[str, Any] | None = None
 
     @property
@@ -151,7 +157,8 @@ class Coreset(PickledAsSaved):
         origin = Origin(self._origin.geometry, table, int(starts[-1]), names)
         errors = [math.inf if each.epsilon is None else each.epsilon for each in merged]
         epsilon = None if math.inf in errors else max(errors)
-        return Coreset(Summary.joined(parts), origin, min(each.n_clusters for each in merged), epsilon)
+        joined = Summary.joined(parts)
+        return Coreset(joined.sample, origin, min(each.n_clusters for each in merged), epsilon, joined.distortion)
 
     def _require_mergeable(self, other: Any, name: str) -> None:
         if not isinstance(other, Coreset):
@@ -175,7 +182,7 @@ class Coreset(PickledAsSaved):
             error = self.epsilon
         else:
             error = None if self.epsilon is None or epsilon is None else (1 + self.epsilon) * (1 + epsilon) - 1
-        return Coreset(found, self._origin, self.n_clusters, error)
+        return Coreset(found.sample, self._origin, self.n_clusters, error, found.distortion)
 
     def cost_range(self, cost: float) -> tuple[float, float]:
         """What `distortion` proves about the data's cost, under centres and counts that have this cost here.
@@ -281,4 +288,4 @@ class Coreset(PickledAsSaved):
         origin = Origin.restored(state, metric)
         sample = Sample.restored(state["sample"], origin.table.n_classes)
         distortion = Distortion.restored(state.get("distortion"), state.get("moves"), sample.points)
-        return cls(Summary(sample, distortion), origin, state["n_clusters"], state["epsilon"])
+        return cls(sample, origin, state["n_clusters"], state["epsilon"], distortion)

@@ -214,7 +214,7 @@ class StreamingCoreset(PickledAsSaved):
         found, target = self._state.below(len(self._state.levels)), self._target
         if target.epsilon is None:
             found = self._reduced(found, target, self.n_rows)
-        return Coreset(found, self._state.origin, target.n_clusters, target.epsilon)
+        return Coreset(found.sample, self._state.origin, target.n_clusters, target.epsilon, found.distortion)
 
     def save(self, path: archive.FilePath, metadata: dict[str, Any] | None = None) -> None:
         """Write a checkpoint for `load`, with any JSON `metadata` of yours."""

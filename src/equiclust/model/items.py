@@ -64,7 +64,7 @@ class Items:
         if not isinstance(problem.rows, ArrayRows) or problem.request.divisible:
             return False
         # A rule on a share involves every row, and any other only the rows of its groups.
-        return len(problem.rows) * np.count_nonzero(problem.request.priced_rules.per_size) <= MOST_AMOUNTS
+        return len(problem.rows) * int(np.count_nonzero(problem.request.priced_rules.per_size)) <= MOST_AMOUNTS
 
     @cached_property
     def resources(self) -> Resources:

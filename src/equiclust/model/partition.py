@@ -66,7 +66,9 @@ class Partition:
         if (quotas := items.problem.quotas) is not None:
             counts = quotas.members[centers[used[:k]]].sum(axis=0)
             faults[0] += (np.maximum(quotas.low - counts, 0) + np.maximum(counts - quotas.high, 0)).sum()
-        return cls(items, labels, centers, faults, breaches, costs, prices, by_rule.any(axis=1), excess.any(axis=0))
+        return cls(
+            items, labels, centers, faults, breaches, costs, prices, by_rule.sum(axis=1) > 0, excess.sum(axis=0) > 0
+        )
 
     @cached_property
     def left_out(self) -> float:

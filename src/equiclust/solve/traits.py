@@ -93,8 +93,17 @@ class Traits:
 
     @cached_property
     def unpriced(self) -> bool:
-        """Whether some soft sums or left-out rows come before the cost, and no soft relation does."""
-        return self.problem.hardened() is not self.problem and all(rule.price for rule in self.problem.soft_links)
+        """Whether some soft rules or left-out rows come before the cost, and might well be kept as hard ones.
+
+        Many wishes cannot all be met, and an old plan is a better start than anything that a hard rule would get.
+        """
+        problem = self.problem
+        wishes = [links for links, price in problem.soft_links if price is None]
+        on_pairs = all(links.pins is None and links.neighbors is None for links in wishes)
+        named = sum(links.together.size + links.apart.size + sum(map(np.size, links.with_one_of)) for links in wishes)
+        return (
+            problem.hardened() is not problem and on_pairs and named <= self.thresholds.few_related * len(problem.rows)
+        )
 
     @property
     def countable(self) -> bool:
@@ -166,7 +175,7 @@ class Traits:
     @property
     def several_sums(self) -> bool:
         """Whether rows must be packed under several bounds at once. Prices then show a shape that a search misses."""
-        n_bounds = np.count_nonzero(np.isfinite(self.problem.request.rules.bounds[2:, 0]))
+        n_bounds = int(np.isfinite(self.problem.request.rules.bounds[2:, 0]).sum())
         return self.on_sums and not self.countable and n_bounds > 2
 
     @cached_property

@@ -69,6 +69,6 @@ class Relaxation(Phase):
         score = Partition.of(items, items.item_labels(labels), found.centers).score
         if (labels != labels[items.first_rows][items.of_row]).any():
             score = score._replace(broken=score.broken + 1, objective=found.objective)
-        # Leaving rows out can cost less than anything that the engine has allowed for.
-        bound = found.bound if items.outside is None else 0.0
+        # Leaving rows out, or trading one breach for another, can cost less than the engine has allowed for.
+        bound = found.bound if items.outside is None and not (score.breach and problem.soft_links) else 0.0
         return Outcome.of(replace(found, score=score, bound=bound, progress=found.progress if problem.plain else ()))

@@ -19,6 +19,9 @@ from equiclust.model.items import Items
 class SiteSetParameters(Parameters):
     sets: int = 12  # The most that are returned.
     steps: int = 240  # Of the subgradient method.
+    first_step: float = fraction(0.3)  # Its first step, as a part of the length of the first prices.
+    last_step: float = fraction(0.005)  # Its last step, as a part of the first.
+    momentum: float = fraction(0.6)  # The part of a direction that the next one keeps, against zigzags.
     most_costs: int = 200_000  # With more items × sites the steps take too long, and none is made.
     cells: int = 2000  # The knapsack counts capacity in so many parts of the total size.
     spare: tuple[float, ...] = (
@@ -72,7 +75,8 @@ def site_sets(items: Items, run: Run) -> list[np.ndarray]:
     cells = np.rint(np.maximum(room, 0) / sizes.sum() * limits.cells).astype(np.int64)
 
     prices = (costs + (openings / np.maximum(room, 1e-9))[:, None] * sizes).min(axis=0)
-    direction, first_step, found = np.zeros(len(items)), 0.3 * np.linalg.norm(prices), {}
+    direction, first_step = np.zeros(len(items)), limits.first_step * np.linalg.norm(prices)
+    found: dict[bytes, float] = {}
     for step in range(limits.steps):
         if run.expired(limits.time_share):
             break
@@ -90,6 +94,8 @@ def site_sets(items: Items, run: Run) -> list[np.ndarray]:
             found.setdefault(chosen.tobytes(), -np.inf)
         for key in found:
             found[key] = max(found[key], prices.sum() + values @ np.frombuffer(key, bool))
-        direction = 0.6 * direction + 1 - served[chosen].sum(axis=0)
-        prices = prices + first_step * 0.005 ** (step / limits.steps) * direction / (np.linalg.norm(direction) + 1)
+        direction = limits.momentum * direction + 1 - served[chosen].sum(axis=0)
+        prices = prices + first_step * limits.last_step ** (step / limits.steps) * direction / (
+            np.linalg.norm(direction) + 1
+        )
     return [np.flatnonzero(np.frombuffer(key, bool)) for key in sorted(found, key=found.__getitem__)[: limits.sets]]

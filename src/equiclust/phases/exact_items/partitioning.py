@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from equiclust._parameters import Parameters
+from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime, Run
 from equiclust.geometry.finite import Finite
 from equiclust.model.item_costs import costs_at_sites
@@ -18,6 +18,11 @@ from equiclust.phases.exact.highs import Highs, LinearProgram
 @dataclass(frozen=True)
 class PartitioningParameters(Parameters):
     steps: int = 300  # Of the subgradient method that prices the items, in order to rank the clusters.
+    first_pace: float = 0.3  # Its first step, as a part of the one that would close the gap.
+    most_pace: float = 2.0  # Longer steps would not converge.
+    faster: float = 1.2  # The factor on the pace after a step that raised the bound.
+    slower: float = fraction(0.93)  # The factor after any other.
+    momentum: float = fraction(0.85)  # The part of a direction that the next one keeps.
     entries: int = 10_000  # The integer program gets the best clusters with so many items between them.
     nodes: int = 10  # Its branch and bound ends after so many nodes. As a rule the root settles it.
     most_sites: int = 2000  # With more, trying every site for every cluster takes too long.
@@ -48,22 +53,22 @@ def _costs(items: Items, clusters: sparse.csr_array) -> tuple[np.ndarray, np.nda
 
 def _reduced_costs(matrix: sparse.csr_array, costs: np.ndarray, k: int, exactly: bool, upper: float) -> np.ndarray:
     """The clusters' costs less their items' prices, which the volume algorithm finds. `upper` is a known total."""
-    by_item, sizes = sparse.csr_array(matrix.T), np.diff(matrix.indptr)
+    by_item, sizes, limits = sparse.csr_array(matrix.T), np.diff(matrix.indptr), _PARAMETERS
     each = (costs / sizes)[by_item.indices]
     prices = np.minimum.reduceat(np.r_[each, 0.0], by_item.indptr[:-1]) * (np.diff(by_item.indptr) > 0)
-    best, bound, direction, pace = prices, -np.inf, np.zeros(len(prices)), 0.3
-    for _ in range(_PARAMETERS.steps):
+    best, bound, direction, pace = prices, -np.inf, np.zeros(len(prices)), limits.first_pace
+    for _ in range(limits.steps):
         reduced = costs - matrix @ prices
         chosen = np.argpartition(reduced, min(k, len(costs)) - 1)[:k]
         chosen = chosen if exactly else chosen[reduced[chosen] < 0]
         value = prices.sum() + reduced[chosen].sum()
         if value > bound:
-            best, bound, pace = prices, value, min(pace * 1.2, 2.0)
+            best, bound, pace = prices, value, min(pace * limits.faster, limits.most_pace)
         else:
-            pace *= 0.93
+            pace *= limits.slower
         taken = np.zeros(len(costs))
         taken[chosen] = 1
-        direction = 0.85 * direction + 0.15 * (1 - by_item @ taken)
+        direction = limits.momentum * direction + (1 - limits.momentum) * (1 - by_item @ taken)
         if bound >= upper or not direction.any():
             break
         prices = best + pace * (upper - bound) / (direction @ direction) * direction
@@ -88,16 +93,13 @@ def recombined(best: Partition, seen: sparse.csr_array, run: Run) -> Partition |
     columns, unit = usable[order], (upper or 1.0) / 1e4
     sites = None if priced[1] is None else priced[1][columns]
 
-    blocks, low, high = (
-        [clusters[columns].T, np.ones((1, len(columns)))],
-        [np.ones(n), [k * exactly]],
-        [np.ones(n), [k]],
-    )
+    # Each item is in one chosen cluster, there are k of those or at most k, and no site serves two.
+    ones = np.ones(len(columns))
+    blocks, lows, highs = [clusters[columns].T, ones[None]], np.r_[np.ones(n), k * exactly], np.r_[np.ones(n), k]
     if sites is not None:
-        blocks.append(sparse.csr_array((np.ones(len(sites)), (sites, np.arange(len(sites))))))
-        low, high = [*low, np.zeros(sites.max() + 1)], [*high, np.ones(sites.max() + 1)]
-    matrix, ones = sparse.csc_array(sparse.vstack(blocks)), np.ones(len(columns))
-    lows, highs = (np.concatenate(side).astype(float) for side in (low, high))
+        blocks.append(sparse.csr_array((ones, (sites, np.arange(len(sites))))))
+        lows, highs = np.r_[lows, np.zeros(sites.max() + 1)], np.r_[highs, np.ones(sites.max() + 1)]
+    matrix = sparse.csc_array(sparse.vstack(blocks))
     program = LinearProgram(matrix, costs[order] / unit, 0.0, 0 * ones, ones, lows, highs, 0 * lows)
     cutoff, values = upper * (1 - 1e-7) / unit if best.valid else np.inf, None
     with suppress(OutOfTime):

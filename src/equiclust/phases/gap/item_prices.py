@@ -36,8 +36,10 @@ class ItemPriceParameters(Parameters):
     fewest_iterations: int = 10
     most_iterations: int = 150
     work: float = 1.5e8  # Within those limits, a stage takes so many options × iterations.
+    multiplier_work: int = 30  # L-BFGS takes as long for one multiplier as for so many options.
     good_gap: float = fraction(1e-3)  # No stage is begun once the gap is this small.
     warm_gap: float = fraction(1e-2)  # Nor if the multipliers of an earlier phase prove this much.
+    warm_cells: int = 150_000  # That holds beyond so many items × clusters. Below, the stages take no time to speak of.
     most_cells: float = 4e9  # With more items × clusters, a scan would take longer than the search. The bound is 0.
     cells_a_second: float = 2e7  # A cautious count of the costs that one core works out, to keep to a time limit.
     cells_a_search: int = 500  # A row's search in a tree counts as so many costs.
@@ -149,7 +151,7 @@ class _Dual:
             if run.expired(limits.last_moment):
                 raise StopIteration
 
-        size = options.costs.size + 30 * len(self.point)
+        size = options.costs.size + limits.multiplier_work * len(self.point)
         iterations = int(np.clip(limits.work / size, limits.fewest_iterations, limits.most_iterations))
         settings = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-7}
         bounds = Bounds(0, self._caps)
@@ -181,7 +183,7 @@ def best_prices(partition: Partition, warm: np.ndarray | None, parameters: ItemP
         dual.start_at(warm)
         found = dual.proven(cheapest_clusters(items, partition.centers, dual.prices(dual.point), 1, run))
         best = max(best, found, key=lambda each: each.bound)
-        if best.bound >= (1 - parameters.warm_gap) * objective and len(items) * k > parameters.work / 1e3:
+        if best.bound >= (1 - parameters.warm_gap) * objective and len(items) * k > parameters.warm_cells:
             return best
         dual.point[:] = 0
     for smoothing in (*parameters.smoothings, None):

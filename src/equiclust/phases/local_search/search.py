@@ -270,7 +270,8 @@ class Search:
         """Clusters can be recombined where each is valid and costs the same whatever the others are."""
         items, problem = self.items, self.items.problem
         separate = items.symmetric and not items.soft and problem.quotas is None and not len(problem.space.fixed)
-        small = items.n_clusters > 2 and (self._tiny or len(items) <= self._effort.pooled_items) and not self._quick
+        most = self._effort.pooled_tiny if self._tiny else self._effort.pooled_items
+        small = items.n_clusters > 2 and len(items) <= most and not self._quick
         return self._effort.pool_slots if separate and small and not problem.space.alike else 0
 
     def _recombine(self) -> None:
