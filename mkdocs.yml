@@ -75,6 +75,7 @@ nav:
       - command-line.md
       - flags.md
       - files.md
+      - scripts.md
       - large-runs.md
       - Python: reference.md
       - formats.md
