@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import numba
 import pytest
 
-from equiclust._jit import cache, clock, kernel
+from equiclust._jit import choice, clock, kernel
+from equiclust._jit.compilers import PlainCompiler
 from equiclust._run import OutOfTime, Run
 from equiclust.bounds.clock import Deadline
 
@@ -54,13 +55,14 @@ def test_compiling_does_not_count(wall):
     pickle.loads(pickle.dumps(deadline)).require_time()  # Another process has only the real wall clock.
 
 
+@pytest.mark.skipif(isinstance(choice.COMPILER, PlainCompiler), reason="plain njit takes no locks")
 def test_waiting_for_another_process_to_compile_does_not_count(wall, monkeypatch, tmp_path):
     def wait(*_):
         wall.seconds += 60
         return False
 
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(cache, "try_lock", wait)
+    monkeypatch.setattr("equiclust._jit.cache.try_lock", wait)
     run = Run(time_limit=10)
     assert kernel(lambda: 1)() == 1
     assert wall.seconds == 160 and run.remaining == 10

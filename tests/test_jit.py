@@ -12,9 +12,9 @@ from collections import namedtuple
 import numba
 import numpy as np
 import pytest
-from numba.core.caching import IndexDataCacheFile
 
 from equiclust._jit import (
+    choice,
     inlined_kernel,
     inner_kernel,
     kernel,
@@ -24,8 +24,12 @@ from equiclust._jit import (
     on_compilation,
     record_kernel,
     signatures,
+    stamp,
 )
+from equiclust._jit.compilers import PlainCompiler
 from equiclust._jit.signatures import Specialisation
+
+tuned_only = pytest.mark.skipif(isinstance(choice.COMPILER, PlainCompiler), reason="tests the tuned compiler")
 
 Pair = namedtuple("Pair", "left right")
 
@@ -49,8 +53,35 @@ def compiles(value=21):
     return bool(said)
 
 
+@tuned_only
 def test_each_signature_is_compiled_once():
     assert [compiles(21), compiles(21), compiles(0.25), compiles(0.25), compiles(21)] == [1, 0, 1, 0, 0]
+
+
+@tuned_only
+def test_an_edit_anywhere_in_the_package_empties_the_cache(monkeypatch):
+    assert compiles() and not compiles()
+    monkeypatch.setattr("equiclust._jit.cache.package_stamp", lambda: "edited")
+    assert compiles() and not compiles()
+
+
+def test_the_stamp_follows_every_source_file_and_nothing_else(tmp_path, monkeypatch):
+    (tmp_path / "deep").mkdir()
+    constants = tmp_path / "deep" / "constants.py"
+    changes = [
+        lambda: constants.write_text("LIMIT = 1"),
+        lambda: constants.write_text("LIMIT = 2"),
+        lambda: constants.rename(tmp_path / "constants.py"),
+        lambda: monkeypatch.setattr(numba, "__version__", "0.0"),
+    ]
+    stamps = [stamp.source_stamp(tmp_path)]
+    for change in changes:
+        change()
+        stamps.append(stamp.source_stamp(tmp_path))
+    assert len(set(stamps)) == 5
+    (tmp_path / "notes.txt").write_text("not source")
+    os.utime(tmp_path / "constants.py", (0, 0))
+    assert stamp.source_stamp(tmp_path) == stamps[-1]
 
 
 DAMAGE = {
@@ -62,6 +93,7 @@ DAMAGE = {
 
 @pytest.mark.parametrize("damage", DAMAGE)
 @pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
+@tuned_only
 def test_a_damaged_file_is_replaced(folder, files, damage):
     compiles()
     (path,) = folder.glob(files)
@@ -69,6 +101,7 @@ def test_a_damaged_file_is_replaced(folder, files, damage):
     assert compiles() and not compiles()
 
 
+@tuned_only
 def test_the_code_of_another_signature_is_not_run(folder):
     compiles(21), compiles(0.25)
     whole, fractional = sorted(folder.glob("*.nbc"))
@@ -76,19 +109,22 @@ def test_the_code_of_another_signature_is_not_run(folder):
     assert compiles(21)
 
 
+@tuned_only
 def test_a_full_disk_costs_only_time(monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._open_for_write", full)
     assert compiles() and compiles()
 
 
+@tuned_only
 def test_a_folder_that_cannot_be_made_costs_only_time(tmp_path):
     (tmp_path / "cache").write_text("a file in the folder's place")
     assert compiles() and compiles()
 
 
+@tuned_only
 def test_a_cache_that_cannot_be_written_is_still_read(monkeypatch):
     def refuse(*_, **__):
         raise PermissionError
@@ -99,6 +135,7 @@ def test_a_cache_that_cannot_be_written_is_still_read(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there are no locks")
+@tuned_only
 def test_a_helper_leaves_a_claimed_kernel_alone():
     first, second = kernel(doubled), kernel(doubled)
     with first._cache.claimed():
@@ -109,6 +146,7 @@ def test_a_helper_leaves_a_claimed_kernel_alone():
 
 
 @pytest.mark.parametrize("terminal", [False, True])
+@tuned_only
 def test_compiling_is_announced_once_and_only_to_a_watcher(monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
@@ -133,6 +171,7 @@ def test_lesser_is_the_minimum_in_the_wider_type(kinds):
         assert compiled(first, second) == min(float(first), float(second))
 
 
+@tuned_only
 def test_python_cannot_call_an_inner_kernel():
     with pytest.raises(TypeError, match="only other kernels"):
         inner_kernel(doubled)(1)

@@ -4,7 +4,7 @@ import hashlib
 import pickle
 import sys
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -18,9 +18,8 @@ from numba.core.serialize import dumps
 
 from equiclust._jit.clock import WORK_CLOCK
 from equiclust._jit.locations import folders, lock_file, try_lock, unlock
+from equiclust._jit.stamp import package_stamp
 
-# These say how kernels are compiled.
-_OPTIONS_FILES = [Path(__file__).with_name(name) for name in ("__init__.py", "dispatchers.py", "intrinsics.py")]
 # Longer than any kernel takes to compile. A process that holds a lock for longer is taken to be suspended.
 _PATIENCE_SECONDS = 60.0
 
@@ -36,17 +35,16 @@ def _key(sig: Any, codegen: Any) -> str:
 
 
 class KernelCache(NullCache):
-    """One kernel's compiled versions, which hold for as long as the source of `modules` stays the same.
+    """One kernel's compiled versions, which hold for as long as the package's source and `module` stay the same.
 
     Each is stored with its key and a checksum, since loading the wrong machine code would end the process.
     """
 
-    def __init__(self, name: str, modules: Sequence[ModuleType | None]) -> None:
+    def __init__(self, name: str, module: ModuleType | None) -> None:
         self._name = f"{name}.{sys.implementation.cache_tag}"
         self._stamp = None
         with suppress(KeyError, TypeError, OSError):  # code that has no source file is not cached
-            paths = [*_OPTIONS_FILES, *(vars(each)["__file__"] for each in modules)]
-            self._stamp = [_source_hash(str(path)) for path in paths]
+            self._stamp = [package_stamp(), _source_hash(str(vars(module)["__file__"]))]
 
     @contextmanager
     def claimed(self, *, wait: bool = True) -> Iterator[bool]:

@@ -1,10 +1,12 @@
-"""Numba's dispatchers, changed to compile less, and to share the work with other processes."""
+"""Numba's dispatchers, changed to compile less, and to share the work with other processes.
+
+This module and `cache` use Numba's private names. They are imported only once `choice` has checked its version.
+"""
 
 import gc
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import ModuleType
 from typing import Any, ClassVar
 
 from numba.core.codegen import JITCodeLibrary
@@ -14,17 +16,19 @@ from numba.core.registry import CPUDispatcher
 
 from equiclust._jit import helpers
 from equiclust._jit.cache import KernelCache
+from equiclust._jit.compilers import FastMath, Function
+from equiclust._jit.intrinsics import minnum
 from equiclust._jit.notice import announce_compilation
 from equiclust._jit.signatures import Specialisation
 
-# Options that are left unset would be those of whichever kernel happened to call this one first.
+# These options are always set. Otherwise a kernel would inherit them from whichever kernel called it first.
 _INHERITED = {"fastmath": False, "_nrt": True, "forceinline": False, "error_model": "numpy"}
 _OPTIONS = {"nopython": True, "no_cfunc_wrapper": True, **_INHERITED}
 
 
 @contextmanager
 def _without_collector() -> Iterator[None]:
-    """Compiling makes millions of objects that stay alive, and looking through them for cycles takes a tenth of it."""
+    """Pause the garbage collector, which would spend a tenth of the compile time on scanning long-lived objects."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -62,31 +66,35 @@ class _Compiler(Compiler):
 class Kernel(CPUDispatcher):
     """A function that Python may call. It is compiled on first use for each set of argument types, and cached."""
 
-    # All that this process has compiled or loaded, in order.
+    # Every specialisation that this process has compiled or loaded, in order.
     used: ClassVar[list[Specialisation]] = []
     _any_was_cached: ClassVar[bool] = False
 
-    def __init__(self, function: Callable[..., Any], callees: Sequence[ModuleType] = (), **options: Any) -> None:
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         super().__init__(function, {}, _OPTIONS | {"nogil": True} | options, _Compiler)
         name = f"{function.__module__}.{function.__name__}"
-        # What a closure holds is in no source file.
+        # A closure is not cached, because the values that it captures are in no source file.
         own = None if function.__closure__ else sys.modules.get(function.__module__)
-        self._cache = KernelCache(name, [own, *callees])
+        self._cache = KernelCache(name, own)
 
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock, _without_collector():
             if sig in self.overloads:
                 return self.overloads[sig].entry_point
-            wanted = Specialisation(self.py_func.__module__, self.py_func.__name__, sig)
-            if self.is_cached(sig):
-                Kernel._any_was_cached = True
-            else:
-                announce_compilation()
-                if not Kernel._any_was_cached:
-                    helpers.help_first_call(wanted)
-            Kernel.used.append(wanted)
+            self._prepare(sig)
             with self._cache.claimed():
                 return super().compile(sig)
+
+    def _prepare(self, sig: Any) -> None:
+        """Note the use. If it needs compiling, say so, and start helpers if the whole cache seems to be empty."""
+        wanted = Specialisation(self.py_func.__module__, self.py_func.__name__, sig)
+        if self.is_cached(sig):
+            Kernel._any_was_cached = True
+        else:
+            announce_compilation()
+            if not Kernel._any_was_cached:
+                helpers.help_first_call(wanted)
+        Kernel.used.append(wanted)
 
     def is_cached(self, sig: Any) -> bool:
         return self._cache.holds(sig, self.targetctx)
@@ -129,3 +137,17 @@ class InnerKernel(CPUDispatcher):
 
     def _compile_for_args(self, *args: Any, **kws: Any) -> None:
         raise TypeError(f"{self.py_func.__name__} is an inner_kernel, which only other kernels can call.")
+
+
+class TunedCompiler:
+    """The `KernelCompiler` for the versions of Numba that have been tested."""
+
+    lesser: Any = minnum
+
+    def outer(self, function: Function, *, fastmath: FastMath = False, nogil: bool = True) -> Function:
+        return Kernel(function, fastmath=fastmath, nogil=nogil)
+
+    def inner(
+        self, function: Function, *, fastmath: FastMath = False, allocates: bool = True, inline: bool = False
+    ) -> Function:
+        return InnerKernel(function, fastmath=fastmath, _nrt=allocates, forceinline=inline)

@@ -8,7 +8,12 @@ from numba.extending import intrinsic
 
 
 @intrinsic
-def _minnum(typing_context: Any, first: Any, second: Any) -> Any:
+def minnum(typing_context: Any, first: Any, second: Any) -> Any:
+    """`min` of two floats that are not NaN.
+
+    With the built-in `min`, LLVM turns `least[i] = min(least[i], value)` into a masked store, and the loop takes four
+    times as long on AMD's Zen 3.
+    """
     kind = typing_context.unify_types(first, second)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -17,8 +22,3 @@ def _minnum(typing_context: Any, first: Any, second: Any) -> Any:
         return builder.call(function, arguments, fastmath=("nnan", "nsz"))
 
     return (kind(kind, kind), generate) if isinstance(kind, numba.types.Float) else None
-
-
-# `min` of two floats that are not NaN, for `least[i] = lesser(least[i], value)` in a loop that vectorises. With `min`,
-# LLVM makes that a masked store, and the loop takes four times as long on AMD's Zen 3.
-lesser: Any = min if numba.config.DISABLE_JIT else _minnum

@@ -3,6 +3,8 @@
 `signatures.json` lists them, and `make kernels` writes it. An entry that is missing or out of date costs only time.
 """
 
+from __future__ import annotations
+
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +14,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import types
+from numba import types
 
 from equiclust._files import replacing
 
@@ -35,7 +37,7 @@ class Specialisation:
         return [self.module, self.name, *map(_described, self.arguments)]
 
     @classmethod
-    def of(cls, entry: Sequence[Any]) -> "Specialisation":
+    def of(cls, entry: Sequence[Any]) -> Specialisation:
         module, name, *arguments = entry
         return cls(module, name, tuple(map(_type, arguments)))
 

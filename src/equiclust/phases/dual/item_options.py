@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equiclust._jit import kernel_over
+from equiclust._jit import kernel
 from equiclust._run import Run
 from equiclust.data.rows import even_slices
 from equiclust.geometry.base import Centers
 from equiclust.model.item_costs import costs_in_clusters
 from equiclust.model.items import Items
-from equiclust.phases.dual import priced_tree
 from equiclust.phases.dual.priced_tree import PricedTree, insert_sorted
 
 # Costs that are held at a time.
@@ -30,7 +29,7 @@ class Options(NamedTuple):
     costs: np.ndarray
 
 
-@kernel_over(priced_tree)
+@kernel
 def least_columns(table: np.ndarray, count: int) -> np.ndarray:
     """Each row's `count` least entries, in order. A negative entry comes after all the others, by its size."""
     found, keys = np.zeros((len(table), count), np.int64), np.empty(count)

@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from equiclust._jit import inlined_kernel, kernel_over, record_kernel, uint64
-from equiclust.phases.local_search import chance, changes, pool, state
+from equiclust._jit import inlined_kernel, kernel, record_kernel, uint64
+from equiclust.phases.local_search import pool
 from equiclust.phases.local_search.chance import allowance, below, uniform
 from equiclust.phases.local_search.changes import keep_if, move
 from equiclust.phases.local_search.moves import cluster_swap, exchange, kempe, rebuild, redraw, regroup, site_shift
 from equiclust.phases.local_search.state import NONE, State
-from equiclust.phases.local_search.terms import distances, pairs, partners, penalties, pieces, pins, resources, sites
+from equiclust.phases.local_search.terms import distances, pairs, partners, pieces, pins, resources, sites
 
-_TERMS = distances, pairs, partners, penalties, pieces, pins, resources, sites
-_MOVES = cluster_swap, exchange, kempe, rebuild, redraw, regroup, site_shift
 # The work that any large move counts for, even if it ends before it has changed anything.
 _OVERHEAD = 4.0
 
@@ -124,7 +122,7 @@ def _start(s: State) -> None:
     s.status[0].best_cost = np.inf
 
 
-@kernel_over(chance, changes, pool, state, *_TERMS, *_MOVES)
+@kernel
 def anneal(s: State, stage: np.ndarray, seen: np.ndarray) -> bool:
     """Cool from the stage's hottest to its coldest, over its amount of work. Returns whether the labels are then valid.
 
