@@ -5,7 +5,6 @@ A kernel may call the kernels and read the constants of any module, since any ed
 """
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import numba

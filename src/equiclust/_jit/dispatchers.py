@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
+from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult, Flags
 from numba.core.compiler_lock import global_compiler_lock
@@ -24,6 +25,8 @@ from equiclust._jit.signatures import Specialisation
 # These options are always set. Otherwise a kernel would inherit them from whichever kernel called it first.
 _INHERITED = {"fastmath": False, "_nrt": True, "forceinline": False, "error_model": "numpy"}
 _OPTIONS = {"nopython": True, "no_cfunc_wrapper": True, **_INHERITED}
+# How the names of this package's functions start in LLVM.
+_MANGLED_PACKAGE = "_ZN9equiclust"
 
 
 @contextmanager
@@ -63,6 +66,26 @@ class _Compiler(Compiler):
         self.state.flags = _Flags(self.state.flags)
 
 
+class _KernelLibrary(JITCodeLibrary):
+    """A kernel's code with that of its callees, which nothing else will call.
+
+    Saying so lets LLVM drop the arguments that a callee never reads, such as most arrays of a large record.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and function.name.startswith(_MANGLED_PACKAGE):
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+class _KernelCompiler(_Compiler):
+    def compile_extra(self, func: Callable[..., Any]) -> CompileResult:
+        self.state.library = _KernelLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
+
+
 class Kernel(CPUDispatcher):
     """A function that Python may call. It is compiled on first use for each set of argument types, and cached."""
 
@@ -71,7 +94,7 @@ class Kernel(CPUDispatcher):
     _any_was_cached: ClassVar[bool] = False
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        super().__init__(function, {}, _OPTIONS | {"nogil": True} | options, _Compiler)
+        super().__init__(function, {}, _OPTIONS | {"nogil": True} | options, _KernelCompiler)
         name = f"{function.__module__}.{function.__name__}"
         # A closure is not cached, because the values that it captures are in no source file.
         own = None if function.__closure__ else sys.modules.get(function.__module__)

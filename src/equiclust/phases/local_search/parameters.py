@@ -192,6 +192,7 @@ class Effort(Parameters):
     tiny_cluster: int = 8  # With no more items in a cluster, one long cycle beats several, and recombining pays most.
     pooled_items: int = 150  # Up to so many items, the clusters that the walks have seen are recombined at any size.
     pooled_tiny: int = 4000  # The same in tiny clusters. A pool's memory grows with the square of this.
+    recombinations: int = 3  # The most times in a row, as long as each gains.
     pool_slots: int = 16  # A walk keeps so many clusters for that, for each item.
 
     def work(self, n_items: int, n_clusters: int, n_values: float, alike: bool) -> float:

@@ -280,9 +280,14 @@ class Search:
             return
         if not any(map(len, self._pools)):
             return
-        found = recombined(self.best, clusters_in(self._pools, len(self.items)), self._run)
-        if found is not None:
-            self._offer(found)
+        seen = clusters_in(self._pools, len(self.items))
+        # Each gain tightens the prices that pick the clusters for the next program.
+        for _ in range(self._effort.recombinations):
+            before = self.best
+            if (found := recombined(before, seen, self._run)) is not None:
+                self._offer(found)
+            if self.best is before or self._finished:
+                break
 
 
 def _same(one: Partition, other: Partition) -> bool:

@@ -74,7 +74,7 @@ def _pieces_around(s: State, node: int, cluster: int) -> int:
                 pieces, advancing = pieces - 1, advancing - 1
         search.pending -= 1
         advancing -= not search.pending
-    s.status[0].work += done / 2
+    s.status[0].work += 1.5 * done
     return pieces
 
 
