@@ -149,13 +149,13 @@ class Lab:
         )
 
 
-def assert_changes_add_up(items, seed=0, centers=None):
+def assert_changes_add_up(items, seed=0, centers=None, penalty=6.0):
     """Under every move at once, the changes that the terms report add up to the recomputed energy.
 
     The review's verdict, and its value for the best valid labels, must agree with the partition's own score too.
     """
     labels = np.random.default_rng(seed).integers(items.n_labels, size=len(items))
-    lab, best = Lab(items, labels, EVERY_MOVE, centers, penalty=6.0), []
+    lab, best = Lab(items, labels, EVERY_MOVE, centers, penalty), []
     status, first = lab.state.status[0], lab.energy()
     for temperature in np.tile([3.0, 0.3, 0.03], 4):
         lab.run(2000, temperature)

@@ -25,4 +25,5 @@ def test_a_radius(rule):
 @pytest.mark.parametrize("sites", [None, True])
 @pytest.mark.parametrize("rule", [eq.LeaveOut(price=0.8), eq.LeaveOut(max=3)])
 def test_the_outside_cluster(rule, sites):
-    assert assert_changes_add_up(items_for(X, 3, rule, sites=sites, sample_weight=WEIGHTS))
+    # The penalty stays fixed here, so it must exceed what leaving a row out saves.
+    assert assert_changes_add_up(items_for(X, 3, rule, sites=sites, sample_weight=WEIGHTS), penalty=60.0)
