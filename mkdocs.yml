@@ -55,7 +55,7 @@ nav:
   - Tutorials:
       - tutorials/districts.md
       - tutorials/territories.md
-      - tutorials/teams.md
+      - tutorials/classes.md
       - tutorials/sites.md
       - tutorials/segments.md
       - tutorials/folds.md
@@ -72,6 +72,7 @@ nav:
       - questions.md
   - Reference:
       - constraints.md
+      - estimator-details.md
       - command-line.md
       - flags.md
       - files.md
