@@ -42,6 +42,7 @@ def test_the_reference_lists_exactly_the_public_names():
 
 
 def test_the_page_of_flags_is_current():
+    pytest.importorskip("typer", minversion="0.29", reason="Older versions can lose the help of arguments.")
     assert manual.FLAGS.read_text("utf-8") == flags_page.text(), "Run `python tests/manual.py docs/flags.md`."
 
 

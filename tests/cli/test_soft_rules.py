@@ -147,6 +147,8 @@ def test_alike(run, people):
     plain = scaled.groupby(table.cluster).std().std().max()
     assert "mean of x" in run(f"{line} --spread").out
     assert scaled.groupby(clusters()).std().std().max() < plain / 2
+    headings = next(each for each in run(f"{line} --mean x:1").out.splitlines() if "mean of y" in each)
+    assert headings.count("mean of x") == 1
 
 
 def test_the_worst_group_and_the_hint_that_points_to_it(run):

@@ -48,7 +48,7 @@ _FLAGS: tuple[tuple[str, Any], ...] = (
     (r"\bn_clusters=.auto.", "-k auto"),
     (r"\bn_clusters=.most.", "-k most"),
     (r"a Size or a Total with a min\b", "--min-size, or --total with a least amount"),
-    (r"\bLeaveOut\(\) for the fewest", "--leave-out fewest"),
+    (r"\bLeaveOut\(\)( for the fewest)?", "--leave-out fewest"),
     (r"\bLeaveOut\(max=(\d+)\)", r"--leave-out \1"),
     (r"and LeaveOut allows (\S+) Raise its max", r"and --leave-out allows \1 Raise it"),
     (r"^(Size|Even|Total) (?=has \d+ parts)", "--parts "),

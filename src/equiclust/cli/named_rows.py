@@ -43,7 +43,7 @@ def _names_in(cells: pl.Series, known: pl.Series) -> pl.DataFrame:
     """
     name, found = pl.col("name"), cells.to_frame("name").with_row_index("row").drop_nulls()
     for separators in (r"[;|\r\n]", ","):
-        is_known = _key(name).is_in(known.implode())
+        is_known = _key(name).is_in(known.to_list())
         marked = pl.when(is_known).then(name).otherwise(name.str.replace_all(separators, "\x1f"))
         found = found.with_columns(marked.str.split("\x1f")).explode("name").with_columns(name.str.strip_chars())
     return found.filter(name != "").with_columns(_key(name))

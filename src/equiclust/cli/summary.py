@@ -204,7 +204,10 @@ class _ClusterTable:
         if profile is None or not self._findings.made_alike:
             return
         means, overall = units.restored(profile.means), units.restored(profile.overall)
+        bounded = {wording.heading(gauge, self._scorecard) for gauge in self._scorecard.others}
         for at, name in enumerate(units.names[: BREVITY.columns]):
+            if f"mean of {name}" in bounded:
+                continue
             form: Any = wording.percent if units.one_hot[at] else partial(wording.figure, digits=5)
             heading = wording.shortened(name if units.one_hot[at] else f"mean of {name}", 48)
             yield self._plain(heading, means[:, at], form, form(overall[at]))

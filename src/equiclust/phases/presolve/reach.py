@@ -55,9 +55,9 @@ def unreached(items: Items, fixed: Centers, run: Run) -> Iterator[str]:
         who = f"all of {named(rows)}, which stay together" if len(rows) > 1 else named(rows)
         others = f", nor of {count - 1:,} more" if count > 1 else ""
         if radius == space.reach:
-            yield f"No {what} is at a finite distance of {who}{others}. Add one, or drop such rows."
+            yield f"No {what} is at a finite distance of {who}{others}. Add one, or use LeaveOut()."
         else:
-            yield f"No {what} is within the radius of {who}{others}. Raise the radius, or drop such rows."
+            yield f"No {what} is within the radius of {who}{others}. Raise the radius, or use LeaveOut()."
 
 
 def too_many_remote(items: Items, run: Run) -> Iterator[str]:

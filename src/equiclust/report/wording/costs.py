@@ -142,7 +142,7 @@ def _fall(costs: Costs) -> float:
 
 
 def search(costs: Costs) -> str:
-    return f"the cost fell by {_fall(costs):.2%} from the first valid answer. A higher --effort searches for longer."
+    return f"the first valid answer was improved by {_fall(costs):.2%}. --effort sets how long to search."
 
 
 def has_progress(costs: Costs) -> bool:
