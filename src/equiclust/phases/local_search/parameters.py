@@ -186,8 +186,8 @@ class Effort(Parameters):
     a_second: float = 1e7  # A cautious count of the work that one core does in a second, to keep to a time limit.
     last_start: float = fraction(0.7)  # No cycle starts later in a time limit.
     time_share: float = fraction(0.6)  # The cycles are planned to take this part of the time that is left.
-    spare_work: float = 3.5e7  # A small map or hard puzzle gets cycles from new starts, up to so much work in all.
-    spare_factor: float = 5.0  # It gets at most so many times its planned work.
+    spare_work: float = 5e7  # A small map or hard puzzle gets cycles from new starts, up to so much work in all.
+    spare_factor: float = 7.0  # It gets at most so many times its planned work.
     confirming_walks: int = 3  # It gets no more once so many walks from new starts have ended at the best cost.
     tiny_cluster: int = 8  # With no more items in a cluster, one long cycle beats several, and recombining pays most.
     pooled_items: int = 150  # Up to so many items, the clusters that the walks have seen are recombined at any size.
