@@ -121,6 +121,6 @@ for rules in (eq.Size(max=3), eq.Apart([(2, 1)]), [eq.Connected(path), eq.Size(m
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     for is_first in (True, False):
         done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
-        lines = [line for line in done.stdout.splitlines() if not line.startswith("[")]
+        lines = [line for line in done.stdout.splitlines() if not line.startswith(("[", " "))]
         assert (lines, done.stderr) == (["PlainCompiler", "cost 4.0", "cost 63.25", "cost 4.0"], "")
         assert ("compiling" in done.stdout) == is_first
