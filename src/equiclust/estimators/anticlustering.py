@@ -140,7 +140,7 @@ class Anticlustering(Picklable, ClusterMixin, BaseEstimator):
         weights = None if beside.sample_weight is None else checked_weights(beside.sample_weight, n).astype(float)
         with running(self.n_jobs, self.time_limit, self.verbose) as run:
             points = centred(rows, weights, bool(self.spread))
-            rules = [*given, *_defaults(given, k, points, weights, beside.sensitive_features is not None)]
+            rules = [*given, *default_rules(given, k, points, weights, beside.sensitive_features is not None)]
             problem = Problem.of(BetweenMeans(), points, rules, k, **beside._asdict())
             if not Items.fit_in_memory(problem):
                 raise ValueError(
@@ -193,7 +193,7 @@ def _without_centers(rules: tuple[Constraint, ...]) -> tuple[Constraint, ...]:
     return rules
 
 
-def _defaults(
+def default_rules(
     given: tuple[Constraint, ...], k: int, points: np.ndarray, weights: np.ndarray | None, has_groups: bool
 ) -> list[Constraint]:
     """The rules on sizes and on groups that the given ones leave unsaid.
