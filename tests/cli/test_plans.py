@@ -29,6 +29,13 @@ def towns(people):
     return frame
 
 
+def test_the_comparison_with_no_rules_counts_changes_apart_from_broken_rules(run, towns):
+    towns.assign(x=[0, 1, 2, 50, 51, 52, 53, 90, 91, 92]).to_csv("in.csv", index=False)
+    assert "which costs 9 and changes the cluster of 2 rows.\n" in run(f"{FIT} -k 3 --keep old").out
+    towns.assign(x=[0, 1, 2, 50, 51, 52, 53, 54, 91, 92]).to_csv("in.csv", index=False)
+    assert "cluster of 3 rows, and breaks the rules in 1 place.\n" in run(f"{FIT} -k 3 --keep old --max-size 4").out
+
+
 def test_an_old_plan_changes_as_little_as_it_can(run, towns):
     towns.assign(pin=["", "", "", "MID", *[""] * 6]).to_csv("in.csv", index=False)
     out = run(f"{FIT} -k 3 --keep old --pin pin --save-model m --report out.html --title 'Plan <b>'").out

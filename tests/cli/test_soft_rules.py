@@ -1,5 +1,6 @@
 """Soft rules, rows left out, parts, cells that name rows, and groups that are alike, checked on the written file."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -149,6 +150,52 @@ def test_alike(run, people):
     assert scaled.groupby(clusters()).std().std().max() < plain / 2
     headings = next(each for each in run(f"{line} --mean x:1").out.splitlines() if "mean of y" in each)
     assert headings.count("mean of x") == 1
+
+
+def test_the_rules_that_alike_adds_are_named_in_words_and_can_be_soft(run, people):
+    people.with_columns(half=np.arange(60) // 30).write_csv("in.csv")
+    line = "fit in.csv -k 3 --alike x --effort 0.1 -o out.csv"
+    said = run(f"{line} --together half", 3).err
+    assert (
+        "the default size of --alike" in said and "--size-tolerance" not in said and "size" in said.split("--soft")[1]
+    )
+    rules = run(f"{line} --protect sex --soft all --json").json["constraints"]
+    assert len(rules) == 2 and all(rule.endswith("(soft)") for rule in rules)
+    people.with_columns(team=np.maximum(np.arange(60), 23)).write_csv("in.csv")
+    assert run(f"{line} --together team --soft size --json").json["soft_rules"][0]["breach"] == 8
+
+
+def test_a_refusal_says_that_the_tolerance_is_the_default(run):
+    said = run(f"{FIT} -k 2 --protect sex --max-size 59 --together sex", 3).err
+    assert "the default --tolerance 0.2" in said.lower()
+
+
+def test_alike_says_how_near_the_means_are_in_their_own_units(run):
+    out, table = run("fit people.csv -k 3 --alike x,y --effort 0.1 -o out.csv").out, pd.read_csv("out.csv")
+    means = table.groupby("cluster")[["x", "y"]].mean()
+    widest = ((means.max() - means.min()) / table[["x", "y"]].std()).idxmax()
+    assert f"The mean of {widest} ranges from {means[widest].min():,.5g} to {means[widest].max():,.5g} " in out
+
+
+@pytest.mark.parametrize("width", [30, 45, 60, 75])
+def test_a_wrapped_table_keeps_bounds_beside_their_measure_and_has_no_empty_line(run, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    line = "fit people.csv -k 3 --alike x,y --even sex --effort 0.1"
+    headings = [each for each in run(f"{line} --parts 70,16,14").out.splitlines() if each.startswith("cluster")]
+    assert len(headings) > 1
+    for heading in headings:
+        measures = len(re.findall("rows|count of", heading))
+        assert len(re.findall(r"(rows|count of \S+) +at least +at most", heading)) == measures == heading.count("least")
+    assert not re.search(r"(?m)^ *at (least|most)[ -]*$", run(line).out)
+
+
+def test_a_mutual_wish_that_is_not_met_is_listed_once(run, pupils):
+    pupils.assign(friends=["Cy", "", "Ann Lee", "", "", ""]).to_csv("pupils.csv", index=False)
+    line = f"{CLASSES} --together-with friends --apart-from rival --soft together-with"
+    out = run(f"{line} --report out.html").out
+    for text in (out, Path("out.html").read_text("utf-8")):
+        assert text.count("are not together") == text.count("are not together (asked twice).") == 1
+    assert "… and" not in out and run(f"{line} --json").json["soft_rules"][0]["breach"] == 2
 
 
 def test_the_worst_group_and_the_hint_that_points_to_it(run):

@@ -58,7 +58,7 @@ def test_each_breach_names_its_cluster_and_rows(audited, rule, sentences):
     auditing, groups = {"distances": [0, 1, 6, 0]}, {"sex": list("FFMM")}
     findings = audited([0, 0, 0, 1], [eq.Soft(rule)], groups, attributes=COLUMNS, auditing=auditing, **NAMED)
     (result,) = outcomes.missed_rules(findings)
-    assert [outcomes.miss(each, findings) for each in findings.scorecard.misses(result, 9)] == sentences
+    assert outcomes.misses(result, findings, 9) == sentences
     (status,) = outcomes.rule_statuses(findings)
     assert status.state == "missed" and "(soft)" in status.sentence and type(rule).__name__ not in status.sentence
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 from equiclust.cli.declaring import Texts, option
+from equiclust.cli.failures import quote_as
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from equiclust.cli.rules import Rule
     from equiclust.cli.softening import Softening
     from equiclust.cli.tables import PrepareOptions
+    from equiclust.constraints.base import Constraint
     from equiclust.report.findings import Findings
 
 
@@ -59,8 +62,7 @@ class Alike:
 
         if not data.points.shape[1]:
             raise ValueError("--alike names no column. List those whose means should be alike.")
-        # With no rule on groups, the estimator spreads them evenly, which is stricter than the default tolerance.
-        wanted = data.binder.bind(rules, soft, default_tolerance=any(rule.kind.on_groups for rule in rules))
+        wanted = data.binder.bind(rules, soft, partial(self._implied, data, k))
         data.binder.check_classes()
         search: dict[str, Any] = {"effort": method.effort, "time_limit": method.time_limit, "n_jobs": method.threads}
         with data.naming_rows(), say.following(f"Dividing {len(data):,} rows") as verbose:
@@ -69,3 +71,16 @@ class Alike:
         scorecard = describing.scorecard_of(data, labels, model.constraints_, k, False)
         findings = describing.findings_of(data, scorecard, labels, plotted=True)
         return labels, replace(findings, profile=describing.profile_of(data, labels, k, method.threads))
+
+    def _implied(self, data: "Dataset", k: int, given: "list[Constraint]") -> "list[Constraint]":
+        """The rules that the estimator would add. They are made here, so that --soft and refusals can name them."""
+        from equiclust.constraints.sizes import Size
+        from equiclust.estimators.anticlustering import default_rules
+        from equiclust.geometry.alike import centred
+
+        weights = data.rows.weights
+        points = centred(data.points, weights, self.spread)
+        implied = default_rules(tuple(given), k, points, weights, data.rows.groups is not None)
+        for rule in implied:
+            quote_as(repr(rule), f"the default {'size' if isinstance(rule, Size) else 'even spread'} of --alike")
+        return implied

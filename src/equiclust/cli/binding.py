@@ -1,12 +1,13 @@
 """From rules as the user wrote them to the engine's constraints, for the columns, groups and rows of one table."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 from equiclust.cli import named_rows
 from equiclust.cli.constraints import kind_of
+from equiclust.cli.failures import quote_as
 from equiclust.cli.kinds import Kind
 from equiclust.cli.messages import Messages
 from equiclust.cli.naming import Naming
@@ -151,10 +152,16 @@ class Binder:
     naming: Naming = field(default_factory=Naming)
     cost_unit: float = 1.0
 
-    def bind(self, rules: Sequence[Rule], softening: Softening, *, default_tolerance: bool = True) -> list[Constraint]:
-        """A rule that names no column applies to those of --protect, apart from any colours.
+    def bind(
+        self,
+        rules: Sequence[Rule],
+        softening: Softening,
+        implied_by: Callable[[list[Constraint]], list[Constraint]] | None = None,
+    ) -> list[Constraint]:
+        """The constraints for the rules. One that names no column applies to those of --protect, except colours.
 
-        If no rule is about those columns, they get the default tolerance, if that is wanted.
+        If no rule is about those columns, they get the default tolerance. An estimator that has defaults of its own
+        gives them through `implied_by`, and they replace that tolerance unless some rule is about groups.
         """
         names = _Names(self.rows.classes.names if self.rows.classes else ())
         self.say.notices(notice for rule in rules for notice in self._notices(rule))
@@ -165,12 +172,18 @@ class Binder:
                 apart.update(self._columns(rule, names) or names.groups)
         usual = [column for column in names.groups if column not in apart]
         self._check_counts(names, usual)
-        if default_tolerance and usual and not any(self._is_about(rule, usual, names) for rule in rules):
+        has_own_default = implied_by is not None and not any(rule.kind.on_groups for rule in rules)
+        by_default = usual and not has_own_default and not any(self._is_about(rule, usual, names) for rule in rules)
+        if by_default:
             rules = [Rule("proportional", {"tolerance": DEFAULT_TOLERANCE}), *rules]
-        rules = softening.of_rules(rules)
-        constraints = [rule.build(self._settings(rule, names, usual), self.cost_unit) for rule in rules]
-        offer_for(constraints, rules)
-        return constraints
+        softened = softening.of_rules(rules)
+        constraints = [rule.build(self._settings(rule, names, usual), self.cost_unit) for rule in softened]
+        if by_default:
+            quote_as(repr(unwrapped(constraints[0])), f"the default --tolerance {DEFAULT_TOLERANCE}")
+        implied = [] if implied_by is None else implied_by(constraints)
+        softening.check(rules, implied)
+        offer_for(constraints, softened)
+        return constraints + softening.of_constraints(implied, self.cost_unit)
 
     def _notices(self, rule: Rule) -> list[str]:
         notices = rule.notices()

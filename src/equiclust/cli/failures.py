@@ -150,6 +150,8 @@ def refusal(error: Exception) -> str:
     """Why no clustering was found, with any remedy that only the command line has."""
     cause, _, rules_to_soften = str(error).partition(AS_NEAR)
     message = in_flags(cause)
+    if message.startswith("the "):  # A rule that the user did not type is described in words.
+        message = "T" + message[1:]
     if _ABOUT_ISLANDS.search(message):
         message += " --bridges nearest joins each island to the nearest row, and --bridges FILE adds your own pairs."
     return message + _soft_advice(rules_to_soften or cause)

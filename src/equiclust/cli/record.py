@@ -60,7 +60,7 @@ def record(findings: Findings) -> dict[str, Any]:
             return found
         for cluster, means in zip(found["clusters"], units.restored(findings.profile.means), strict=True):
             cluster["means"] = dict(zip(units.names, map(plain, means), strict=True))
-        return found | {"features": units.names, "scale": units.scale, "variance_between": variance_between(findings)}
+        return found | {"features": units.names, "scale": units.scale, "variance_between": _variance_between(findings)}
     if costs.centers is not None:
         for cluster, center in zip(found["clusters"], units.restored(costs.centers), strict=True):
             cluster["center"] = dict(zip(units.names, map(plain, center), strict=True))
@@ -73,7 +73,7 @@ def record(findings: Findings) -> dict[str, Any]:
     return found | {"features": units.names, "scale": units.scale} | _costs(costs)
 
 
-def variance_between(findings: Findings) -> float:
+def _variance_between(findings: Findings) -> float:
     """The fraction of the scaled features' variance that lies between the clusters' means."""
     profile, sizes = findings.profile, findings.scorecard.sizes
     assert profile is not None

@@ -31,7 +31,7 @@ def _names_of(rule: Rule) -> list[str]:
     return [*([] if column is None else [f"{rule.name}:{column}"]), *flags, *by_default, rule.name]
 
 
-def _names_in_model(constraint: Constraint) -> list[str]:
+def _names_of_constraint(constraint: Constraint) -> list[str]:
     kind = kind_of(constraint)
     column = getattr(unwrapped(constraint), kind.amounts or "", None)
     name = kind.name.lower()
@@ -61,8 +61,10 @@ class Softening:
         entries = {_key(entry): entry for entry in self.prices}
         return next((entries[key] for key in map(_key, [*names, *[_ALL] * (not is_soft)]) if key in entries), None)
 
-    def _check(self, named: Sequence[Sequence[str]]) -> None:
-        """Refuse an entry that names none of the rules."""
+    def check(self, rules: Sequence[Rule], constraints: Sequence[Constraint]) -> None:
+        """Refuse an entry that names none of the run's rules, nor any of the constraints that come from elsewhere."""
+        named = [_names_of(rule) for rule in rules if can_be_soft(rule.kind)]
+        named += [_names_of_constraint(each) for each in constraints if can_be_soft(kind_of(each))]
         known = list(dict.fromkeys(name for names in named for name in names))
         for entry in self.prices:
             if not known:
@@ -71,7 +73,6 @@ class Softening:
                 raise ValueError(f"--soft names {entry!r}, which is not a rule of this run. {suggestion(entry, known)}")
 
     def of_rules(self, rules: Sequence[Rule]) -> list[Rule]:
-        self._check([_names_of(rule) for rule in rules if can_be_soft(rule.kind)])
         changed = []
         for rule in (side for whole in rules for side in self._sides(whole)):
             entry = self._entry(_names_of(rule), rule.soft) if can_be_soft(rule.kind) else None
@@ -87,22 +88,22 @@ class Softening:
         for side, flag in (("min", words[:2]), ("max", words[2:])):
             yield replace(rule, settings={side: rule.settings[side]}, typed=shlex.join(flag))
 
-    def of_model(self, constraints: Sequence[Constraint], cost_unit: float) -> list[Constraint]:
-        """The same for a saved model's constraints, which go by the names of their kinds."""
-        self._check([_names_in_model(each) for each in constraints if can_be_soft(kind_of(each))])
+    def of_constraints(self, constraints: Sequence[Constraint], cost_unit: float) -> list[Constraint]:
+        """The same for constraints that the user did not type, such as a saved model's. They go by their kinds."""
         changed = []
         for each in constraints:
-            entry = self._entry(_names_in_model(each), isinstance(each, Soft)) if can_be_soft(kind_of(each)) else None
+            names = _names_of_constraint(each)
+            entry = self._entry(names, isinstance(each, Soft)) if can_be_soft(kind_of(each)) else None
             changed.append(each if entry is None else softened(unwrapped(each), self.prices[entry], cost_unit))
         offer_for(changed)
         return changed
 
 
 def offer_for(constraints: Sequence[Constraint], rules: Sequence[Rule] | None = None) -> None:
-    """Have refusals suggest --soft for the hard ones among the constraints, which come from `rules` or a model."""
+    """Have refusals suggest --soft for the hard ones among the constraints, which come from `rules` if given."""
     for position, constraint in enumerate(constraints):
         if isinstance(constraint, Soft) or not can_be_soft(kind_of(constraint)):
             continue
-        names = _names_in_model(constraint) if rules is None else _names_of(rules[position])
+        names = _names_of_constraint(constraint) if rules is None else _names_of(rules[position])
         plain = [name for name in names if ":" not in name]
         offer_soft(repr(constraint), "size" if plain[:2] == ["min-size", "max-size"] else plain[0])

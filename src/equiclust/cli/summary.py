@@ -1,6 +1,5 @@
 """A run's findings as lines for the terminal."""
 
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,12 +7,10 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from rich.cells import cell_len
 
 from equiclust._parameters import Parameters
 from equiclust._words import counted
-from equiclust.cli.failures import printable
-from equiclust.cli.record import variance_between
+from equiclust.cli.text_table import Column, table
 from equiclust.constraints.aims import WorstGroup
 from equiclust.report import outcomes, wording
 from equiclust.report.findings import Costs, Findings
@@ -40,7 +37,7 @@ def summary(findings: Findings) -> Iterator[str]:
     scorecard, costs = findings.scorecard, findings.costs
     yield from _request(findings)
     yield ""
-    yield from table(_ClusterTable(findings).columns())
+    yield from _ClusterTable(findings).lines()
     hidden = {
         "clusters": len(scorecard.clusters) - _clusters_shown(scorecard),
         "groups": len(scorecard.groups) - BREVITY.columns,
@@ -53,7 +50,7 @@ def summary(findings: Findings) -> Iterator[str]:
         return
     if scorecard.groups and scorecard.constraints and findings.burdens:
         yield ""
-        yield from table(_burden_columns(findings, costs))
+        yield from _burden_table(findings, costs)
         yield from _worst_group_hint(findings)
     if lines := wording.binding(findings):
         yield "The limits that cost most, and an estimate of what loosening each by 1% would save:"
@@ -80,8 +77,7 @@ def _outcome(findings: Findings) -> Iterator[str]:
     yield from _listed(map(wording.violation, scorecard.violations(BREVITY.lines)), scorecard.n_failed)
     for result in outcomes.missed_rules(findings):
         yield f"{outcomes.shortfall(result).removesuffix('.')}: {wording.rule(result.soft, scorecard)}."
-        misses = scorecard.misses(result, BREVITY.lines)
-        yield from _listed((outcomes.miss(each, findings) for each in misses), result.n_misses)
+        yield from (f"  {line}" for line in outcomes.misses(result, findings, BREVITY.lines))
     if findings.old_plan is not None:
         yield outcomes.changes_in_short(findings)
         changes = outcomes.changes(findings, BREVITY.names)
@@ -95,8 +91,7 @@ def _outcome(findings: Findings) -> Iterator[str]:
     if findings.has_cost:
         yield from (f"{heading}: {text}" for heading, text in wording.cost_lines(findings).items())
     if findings.made_alike:
-        between = 100 * variance_between(findings)
-        yield f"Between the clusters: {between:.3g}% of the variance. Equal means give 0."
+        yield wording.likeness(findings)
 
 
 def _listed(lines: Iterable[str], total: int) -> Iterator[str]:
@@ -136,51 +131,52 @@ def _group_name(column: object, value: object) -> str:
     return f"{wording.shortened(column, 16)}={wording.shortened(value, 30)}"
 
 
-def _burden_columns(findings: Findings, costs: Costs) -> list[list[str]]:
+def _burden_table(findings: Findings, costs: Costs) -> Iterator[str]:
     *groups, everyone = findings.burdens
     shown, unit = [*groups[: BREVITY.columns], everyone], f" ({costs.measure.unit})" if costs.measure.unit else ""
-    return [
-        ["group", *(_group_name(each.column, each.value) for each in shown[:-1]), "all"],
+    columns = [
         ["not at nearest centre", *(wording.percent(each.moved) for each in shown)],
         [f"mean cost{unit}", *(wording.mean_cost(each.cost, costs.measure) for each in shown)],
         ["if all were at the nearest", *(wording.mean_cost(each.nearest_cost, costs.measure) for each in shown)],
     ]
+    names = ["group", *(_group_name(each.column, each.value) for each in shown[:-1]), "all"]
+    return table(names, [[column] for column in columns])
 
 
 class _ClusterTable:
-    """Each column is a heading, the clusters, everyone, and the bounds if there are any."""
+    """Each column is a heading, the clusters, all rows, and the two bounds."""
 
     def __init__(self, findings: Findings) -> None:
         self._findings, self._scorecard = findings, findings.scorecard
         self._shown = _clusters_shown(findings.scorecard)
         self._blank = " " if _marked(findings.scorecard) else ""
 
-    def columns(self) -> list[list[str]]:
+    def lines(self) -> Iterator[str]:
         scorecard = self._scorecard
-        names = (wording.shortened(name, 30) for name in scorecard.clusters[: self._shown])
-        columns = [["cluster", *names, "all", "at least", "at most"]]
+        blocks = []
         if scorecard.weighted:
-            columns.append(self._plain("rows", scorecard.rows, "{:,}".format, f"{self._findings.rows:,}"))
-        columns += self._gauge("weight" if scorecard.weighted else "rows", scorecard.size)
+            blocks.append([self._plain("rows", scorecard.rows, "{:,}".format, f"{self._findings.rows:,}")])
+        blocks.append(list(self._gauge("weight" if scorecard.weighted else "rows", scorecard.size)))
         others = scorecard.others[: BREVITY.columns]
         for gauge in others:
-            columns += self._gauge(wording.shortened(wording.heading(gauge, scorecard), 48), gauge)
-        columns += self._shares({gauge.group for gauge in others})
-        columns += self._means()
-        columns += self._centers()
-        return columns if scorecard.bounded else [cells[:-2] for cells in columns]
+            blocks.append(list(self._gauge(wording.shortened(wording.heading(gauge, scorecard), 48), gauge)))
+        single = *self._shares({gauge.group for gauge in others}), *self._means(), *self._centers()
+        blocks += [[column] for column in single]
+        names = (wording.shortened(name, 30) for name in scorecard.clusters[: self._shown])
+        footer = ["all", "at least", "at most"]
+        return table(["cluster", *names, *footer], blocks, len(footer))
 
-    def _plain(self, heading: str, values: Any, form: Callable[..., str], overall: str = "") -> list[str]:
+    def _plain(self, heading: str, values: Any, form: Callable[..., str], overall: str = "") -> Column:
         return [heading, *map(form, values[: self._shown]), overall, "", ""]
 
     def _judged(
         self, heading: str, values: np.ndarray, held: np.ndarray, below: Sequence[float], form: Callable[..., str]
-    ) -> list[str]:
+    ) -> Column:
         blank = self._blank
         cells = [form(value) + (blank if ok else "*") for value, ok in zip(values[: self._shown], held, strict=False)]
         return [heading + blank, *cells, *(form(value) + blank for value in below)]
 
-    def _gauge(self, heading: str, gauge: Gauge) -> Iterator[list[str]]:
+    def _gauge(self, heading: str, gauge: Gauge) -> Iterator[Column]:
         """Bounds that differ from cluster to cluster get columns of their own."""
         form = partial(wording.reading, gauge)
         yield self._judged(heading, gauge.values, gauge.held, [gauge.overall, *gauge.common_bounds], form)
@@ -188,7 +184,7 @@ class _ClusterTable:
             if np.isnan(common) and not np.isnan(side).all():
                 yield self._plain(name, side, form)
 
-    def _shares(self, counted: set[str]) -> Iterator[list[str]]:
+    def _shares(self, counted: set[str]) -> Iterator[Column]:
         """A group that is already `counted` in a column needs no share, unless that is bounded too."""
         scorecard = self._scorecard
         shares, overall = scorecard.shares, scorecard.overall_shares
@@ -199,7 +195,7 @@ class _ClusterTable:
                     _group_name(*name), shares[:, group], held, [overall[group], *bounds], wording.percent
                 )
 
-    def _means(self) -> Iterator[list[str]]:
+    def _means(self) -> Iterator[Column]:
         profile, units = self._findings.profile, self._findings.units
         if profile is None or not self._findings.made_alike:
             return
@@ -212,7 +208,7 @@ class _ClusterTable:
             heading = wording.shortened(name if units.one_hot[at] else f"mean of {name}", 48)
             yield self._plain(heading, means[:, at], form, form(overall[at]))
 
-    def _centers(self) -> Iterator[list[str]]:
+    def _centers(self) -> Iterator[Column]:
         costs, units = self._findings.costs, self._findings.units
         if costs is not None and costs.center_names is not None:
             if list(costs.center_names) != list(map(str, self._scorecard.clusters)):
@@ -224,21 +220,3 @@ class _ClusterTable:
             yield self._plain(
                 "centre (degrees)", units.restored(costs.centers), lambda at: "{:.4f}, {:.4f}".format(*at)
             )
-
-
-def table(columns: list[list[str]]) -> Iterator[str]:
-    """Aligned columns, in as many tables as the terminal's width needs. Each repeats the first column."""
-    first, *others = (_aligned(cells) for cells in columns)
-    room, lines = shutil.get_terminal_size((120, 24)).columns, first
-    for cells in others:
-        if lines is not first and cell_len(lines[0]) + 2 + cell_len(cells[0]) > room:
-            yield from (*map(str.rstrip, lines), "")
-            lines = first
-        lines = [f"{line}  {cell}" for line, cell in zip(lines, cells, strict=True)]
-    yield from (*map(str.rstrip, lines), "")
-
-
-def _aligned(cells: list[str]) -> list[str]:
-    cells = [printable(cell) for cell in cells]
-    width = max(map(cell_len, cells))
-    return [" " * (width - cell_len(cell)) + cell for cell in cells]

@@ -93,17 +93,25 @@ def missed_rules(findings: Findings) -> list[SoftResult]:
     return [each for each in findings.scorecard.soft_results if each.n_misses and not _is_old_plan(each, findings)]
 
 
-def miss(found: Miss, findings: Findings) -> str:
+def misses(result: SoftResult, findings: Findings, most: int) -> list[str]:
+    """The first breaches of a soft rule as sentences, and then the number of the rest. A mutual wish is told once."""
+    listed = findings.scorecard.misses(result, most, distinct=True)
+    rest = result.n_misses - sum(int(each.amount) if each.rows else 1 for each in listed)
+    return [_miss(each, findings) for each in listed] + ([f"… and {rest:,} more."] if rest else [])
+
+
+def _miss(found: Miss, findings: Findings) -> str:
     """One breach as a sentence, which names its cluster and its rows."""
     if found.check is not None:
         return wording.violation(found.check)
     first, *others = (_placed(row, findings) for row in found.rows)
     name = findings.row_name(found.rows[0])
+    asked = {1: "", 2: " (asked twice)"}.get(int(found.amount), f" (asked {found.amount:,} times)")
     match found.measure:
         case "split":
-            return f"{first} and {others[0]} are not together."
+            return f"{first} and {others[0]} are not together{asked}."
         case "clashes":
-            return f"{name} and {findings.row_name(found.rows[1])} are both in cluster {found.cluster}."
+            return f"{name} and {findings.row_name(found.rows[1])} are both in cluster {found.cluster}{asked}."
         case "alone":
             return f"{first} is with none of their partners."
         case "moved":

@@ -16,6 +16,7 @@ from equiclust.constraints.breaches import RowBreaches, SumBreaches
 from equiclust.constraints.kinds import Size
 from equiclust.constraints.limits import EVERYONE, Limit
 from equiclust.constraints.soft import Soft
+from equiclust.constraints.wishes import Pin
 from equiclust.report.gauges import Gauge, bounds_of, tighten
 
 # These measures have a limit for each group, colour or pair of groups, and are shown through the groups' shares.
@@ -170,12 +171,6 @@ class Scorecard:
         return (census.totals[shown] - self.audit._weights[shown].sum(axis=1)).astype(float)
 
     @property
-    def bounded(self) -> bool:
-        """Whether any bound that is shown is the same for every cluster."""
-        bounds = [self.share_bounds, *(gauge.common_bounds for gauge in (self.size, *self.others))]
-        return not all(np.isnan(each).all() for each in bounds)
-
-    @property
     def bounds_shares(self) -> bool:
         """Whether any rule is best seen in the groups' shares."""
         measures = {limit.measure for _, limit, *_ in _limits(self.audit)}
@@ -204,6 +199,11 @@ class Scorecard:
     def n_failed(self) -> int:
         return self.audit._n_violations
 
+    @property
+    def n_changes(self) -> int:
+        """The rows that are not in the cluster that a soft pin, such as an old plan, gives them."""
+        return max((each.n_misses for each in self.soft_results if isinstance(each.soft.rule, Pin)), default=0)
+
     def violations(self, most: int) -> list[Check]:
         """The first checks that fail: those of the whole clustering, whose cluster is None, and then each cluster's."""
         overall = (check for check in self.audit._overall if not check.ok)
@@ -222,16 +222,26 @@ class Scorecard:
             for soft, total, found in zip(softs, self.audit.breach_totals, self.audit._by_soft, strict=True)
         ]
 
-    def misses(self, result: SoftResult, most: int) -> list[Miss]:
-        """The first places where one soft rule is not met."""
+    def misses(self, result: SoftResult, most: int, *, distinct: bool = False) -> list[Miss]:
+        """The first places where one soft rule is not met.
+
+        If `distinct`, a pair that was given several times, in either order, is one miss whose amount is that number.
+        """
         listed = (
-            self._row_misses(each) if isinstance(each, RowBreaches) else self._sum_misses(each) for each in result.found
+            self._row_misses(each, distinct) if isinstance(each, RowBreaches) else self._sum_misses(each)
+            for each in result.found
         )
         return list(islice(chain.from_iterable(listed), most))
 
-    def _row_misses(self, found: RowBreaches) -> Iterator[Miss]:
-        for rows, label in zip(found.rows, found.labels, strict=True):
-            yield Miss(None if label == LEFT_OUT else self.clusters[label], found.measure, 1, rows=tuple(rows.tolist()))
+    def _row_misses(self, found: RowBreaches, distinct: bool) -> Iterator[Miss]:
+        times = np.ones(len(found.rows), np.int64)
+        if distinct and len(found.rows):
+            _, firsts, counts = np.unique(np.sort(found.rows, axis=1), axis=0, return_index=True, return_counts=True)
+            times[:] = 0
+            times[firsts] = counts
+        for at in np.flatnonzero(times):
+            cluster = None if found.labels[at] == LEFT_OUT else self.clusters[found.labels[at]]
+            yield Miss(cluster, found.measure, int(times[at]), rows=tuple(found.rows[at].tolist()))
 
     def _sum_misses(self, found: SumBreaches) -> Iterator[Miss]:
         audit, limit = self.audit, found.limit

@@ -79,7 +79,9 @@ def assign(
         if rules:
             wanted = binder.bind(rules, soft)
         else:
-            wanted = soft.of_model(binder.adapt(kept, saved.left_out_share), binder.cost_unit)
+            adapted = binder.adapt(kept, saved.left_out_share)
+            soft.check([], adapted)
+            wanted = soft.of_constraints(adapted, binder.cost_unit)
         allow_empty = allow_empty or fitted.allow_empty or not wanted
         say.stage(f"Assigning {len(data):,} rows")
         clustered = Clustered(data, fitted, _assigned(fitted, data, wanted, allow_empty))

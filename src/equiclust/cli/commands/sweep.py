@@ -252,7 +252,7 @@ class _Sweeper:
 
 
 def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
-    from equiclust.cli.summary import table
+    from equiclust.cli.text_table import table
     from equiclust.report import wording
 
     def shown(value: float | None) -> str:
@@ -269,19 +269,17 @@ def _lines(sweeper: _Sweeper, trials: list[Trial]) -> Iterator[str]:
         "soft rules missed": [trial.soft_rules_missed for trial in trials],
         "rows left out": [trial.left_out for trial in trials],
     }
-    yield from table(
+    columns = [
+        ["tolerance", *(shown(trial.tolerance) for trial in trials)],
+        [f"{cost} ({measure.unit})" if measure.unit else cost, *(shown(trial.cost) for trial in trials)],
+        ["unconstrained", *(shown(trial.unconstrained_cost) for trial in trials)],
         [
-            ["k", *(str(trial.k) for trial in trials)],
-            ["tolerance", *(shown(trial.tolerance) for trial in trials)],
-            [f"{cost} ({measure.unit})" if measure.unit else cost, *(shown(trial.cost) for trial in trials)],
-            ["unconstrained", *(shown(trial.unconstrained_cost) for trial in trials)],
-            [
-                wording.price_title(data.rows.groups is not None).lower(),
-                *("-" if price is None else f"{price:,.2%}" for price in prices),
-            ],
-            *([heading, *map("{:,}".format, counts)] for heading, counts in caveats.items() if any(counts)),
-        ]
-    )
+            wording.price_title(data.rows.groups is not None).lower(),
+            *("-" if price is None else f"{price:,.2%}" for price in prices),
+        ],
+        *([heading, *map("{:,}".format, counts)] for heading, counts in caveats.items() if any(counts)),
+    ]
+    yield from table(["k", *(str(trial.k) for trial in trials)], [[column] for column in columns])
     for trial in trials:
         if trial.refusal:
             setting = "" if trial.tolerance is None else f", tolerance {shown(trial.tolerance)}"

@@ -16,7 +16,7 @@ from equiclust.report.wording.costs import (
     search,
 )
 from equiclust.report.wording.numbers import bound, figure, percent, proven_percent, shortened, signed_percents, some
-from equiclust.report.wording.overview import cluster_title, features, headline
+from equiclust.report.wording.overview import cluster_title, features, headline, likeness
 from equiclust.report.wording.rules import (
     heading,
     is_aim,
@@ -43,6 +43,7 @@ __all__ = [
     "heading",
     "headline",
     "is_aim",
+    "likeness",
     "mean_cost",
     "measured",
     "moved",

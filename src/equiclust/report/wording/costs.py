@@ -88,8 +88,12 @@ def price(findings: Findings) -> str:
     costs = findings.costs
     assert costs is not None and costs.baseline is not None
     free = costs.baseline.scorecard
-    missed = free.n_failed + sum(each.n_misses for each in free.soft_results)
+    # As in the verdict, a soft pin that is missed is a row that changes cluster, and not a broken rule.
+    missed = free.n_failed + sum(each.n_misses for each in free.soft_results if not isinstance(each.soft.rule, Pin))
     record = f"breaks them in {counted(missed, 'place')}" if missed else "also meets them"
+    if free.n_changes:
+        changes = f"changes the cluster of {counted(free.n_changes, 'row')}"
+        record = f"{changes}, and breaks the rules in {counted(missed, 'place')}" if missed else changes
     other = f"a clustering with no rules, which costs {amount(costs.baseline.cost, costs.measure)} and {record}"
     if findings.scorecard.rows_left_out:
         return f"not comparable, since every row is placed in {other}."

@@ -188,10 +188,9 @@ def _some_of(count: int, total: int, noun: str) -> str:
 def _caveats(scorecard: Scorecard) -> Iterator[str]:
     """What a verdict has to say beside the hard rules. A soft pin that is missed is a row that changes cluster."""
     wishes = [each.n_misses for each in scorecard.soft_results if not isinstance(each.soft.rule, Pin)]
-    pins = [each.n_misses for each in scorecard.soft_results if isinstance(each.soft.rule, Pin)]
     if missed := sum(map(bool, wishes)):
         yield f"{_some_of(missed, len(wishes), 'soft rule')} not fully met"
-    if changes := max(pins, default=0):
+    if changes := scorecard.n_changes:
         yield "1 row changes cluster" if changes == 1 else f"{changes:,} rows change cluster"
     if left := scorecard.rows_left_out:
         yield "1 row is left out" if left == 1 else f"{left:,} rows are left out"
