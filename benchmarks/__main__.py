@@ -1,7 +1,8 @@
 """Run benchmarks by name: `python benchmarks [--data FOLDER] NAME ...`. With no name, list them.
 
 Figures go to standard output. Those outside their goals are repeated on standard error, and make the exit code 1.
-With --write, each benchmark that runs to its end also replaces its block in docs/benchmarks.md.
+With --write, each benchmark that runs to its end also replaces its block in docs/benchmarks.md. If no name is given,
+--write runs them all.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import os
 import platform
 import shlex
 import sys
+import time
 import traceback
 from datetime import date
 from importlib import import_module, metadata
@@ -24,7 +26,7 @@ def describe_machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     model = next((line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine())
-    packages = "equiclust", "numpy", "numba", "scikit-learn", "highspy"
+    packages = "equiclust", "numba", "scikit-learn"
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     return f"{model}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}; {date.today()}"
 
@@ -37,7 +39,9 @@ def command_line() -> argparse.ArgumentParser:
     parser.add_argument("--only", default="*", metavar="CASES", help="cases by name, such as 'SJC*,lin318_040'")
     parser.add_argument("--page", type=Path, default=page.PAGE, help="the page that --write and --clear change")
     action = parser.add_mutually_exclusive_group()
-    action.add_argument("--write", action="store_true", help="put the figures on the page")
+    action.add_argument(
+        "--write", action="store_true", help="put the figures of the named benchmarks, or all, on the page"
+    )
     action.add_argument("--clear", action="store_true", help="drop the figures of the named benchmarks, or of all")
     action.add_argument("--install", metavar="PEERS", help=f"only install these peers, of: {', '.join(PACKAGES)}")
     return parser
@@ -72,6 +76,7 @@ def run(name: str, options: argparse.Namespace) -> list[str]:
     print(f"\n## {name}\n", flush=True)
     lines: list[Line] = []
     stopped = []
+    began = time.perf_counter()
     try:
         for line in BENCHMARKS[name](options.data, **{key: getattr(options, key) for key in options_of(name)}):
             print(line[1], flush=True)
@@ -79,6 +84,7 @@ def run(name: str, options: argparse.Namespace) -> list[str]:
     except Exception as error:
         traceback.print_exc()
         stopped.append(f"{name}: stopped by {error!r}" + (", so its block is unchanged" if options.write else ""))
+    print(f"\n{name} took {time.perf_counter() - began:.0f} s.", flush=True)
     if options.write and not stopped:
         block = page.measured(summary_of(name), command_for(name, options), lines, describe_machine())
         page.rewrite(options.page, {name: block})
@@ -109,22 +115,19 @@ def main() -> int:
                 parser.error(f"there is no peer {peer!r}. Choose from {', '.join(PACKAGES)}.")
             print(peer_python(peer))
         return 0
-    if options.clear:
-        names = options.names or list(BENCHMARKS)
+    if not (options.names or options.write or options.clear):
+        list_benchmarks()
+        return 0
+    names = options.names or list(BENCHMARKS)
+    if options.write or options.clear:
         require_blocks(names, options.page, parser)
+    if options.clear:
         page.rewrite(
             options.page, {name: page.unmeasured(summary_of(name), f"python benchmarks {name}") for name in names}
         )
         return 0
-    if options.write:
-        if not options.names:
-            parser.error("--write needs the names of the benchmarks to run.")
-        require_blocks(options.names, options.page, parser)
-    if not options.names:
-        list_benchmarks()
-        return 0
     print(describe_machine())
-    outside = [line for name in options.names for line in run(name, options)]
+    outside = [line for name in names for line in run(name, options)]
     if outside:
         print("\nOutside their goals:", *outside, sep="\n  ", file=sys.stderr)
     return 1 if outside else 0

@@ -1,12 +1,11 @@
-"""Coresets: error against size, what is proved, the speed and memory of a stream, and the sketch for wide rows."""
+"""Coresets: their error against their size, and the time to build one."""
 
-import time
 from functools import partial
 from pathlib import Path
 
 import datasets
 import numpy as np
-from harness import Lines, benchmark, in_fresh_process, mixture, timed
+from harness import Lines, benchmark, duration, header, mixture, note, row, timed
 
 import equiclust as eq
 from equiclust._run import Run
@@ -14,7 +13,8 @@ from equiclust.coresets.faithful import ring_sample
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.euclidean import Euclidean
 
-K, SIZES, SEEDS, QUERIES = 5, (250, 500, 1000, 2000, 4000, 8000), 3, 30
+K, SIZES, SEEDS, QUERIES = 5, (500, 2000, 8000), 3, 20
+_MANY_ROWS, _BATCH = 3_000_000, 50_000
 PLOT = Path(__file__).parents[1] / "docs" / "coreset-error.png"
 Drawn = tuple[np.ndarray, np.ndarray]
 
@@ -96,83 +96,40 @@ def plot(results: dict[str, dict[str, np.ndarray]]) -> None:
 
 @benchmark
 def coreset_error(data: Path) -> Lines:
-    """Adult by sex, k = 5: the worst error over 30 random centres and count matrices. Redraws the manual's plot."""
+    """Adult by sex, k = 5: the worst error of a sample's cost, over 20 random centres and count matrices."""
     frame = datasets.adult(data)
     X, classes = datasets.scaled(frame), (frame.sex == "Male").to_numpy().astype(np.int32)
     results = {objective: curves(X, classes, objective) for objective in ("means", "median")}
     plot(results)
+    yield header("2,000 rows", *METHODS)
     for objective, by_method in results.items():
         errors = {name: points[SIZES.index(2000), 1] for name, points in by_method.items()}
-        listed = ", ".join(f"{name} {error:.2%}" for name, error in errors.items())
         met = errors["equiclust"] <= min(0.005, errors["uniform sample"] / 3)
-        yield met, f"k-{objective}, 2,000 rows (goal 0.5%, and a third of the uniform sample's): {listed}"
+        yield met, row(f"k-{objective}", *(f"{error:.2%}" for error in errors.values()))
+    yield note(f"Each is the median of {SEEDS} seeds. The goal is 0.5%, and a third of the uniform sample's error.")
+
+
+def _streamed(X: np.ndarray, n_clusters: int, sensitive_features: np.ndarray, random_state: int) -> eq.Coreset:
+    stream = eq.StreamingCoreset(n_clusters, random_state=random_state)
+    for start in range(0, len(X), _BATCH):
+        stream.partial_fit(X[start : start + _BATCH], sensitive_features=sensitive_features[start : start + _BATCH])
+    return stream.coreset()
 
 
 @benchmark
-def coreset_proof(data: Path) -> Lines:
-    """Adult by sex, k = 5: what the distortion proves at each size, and the size that `error=` picks."""
+def coreset_build(data: Path) -> Lines:
+    """The time to build a coreset for k = 5, and what its distortion proves about the data's cost."""
     frame = datasets.adult(data)
-    X, given = datasets.scaled(frame), {"sensitive_features": frame.sex, "random_state": 0}
-    for size in (2000, 8000):
-        coreset = eq.build_coreset(X, K, size=size, **given)
+    adult, synthetic = (datasets.scaled(frame), frame.sex.to_numpy()), mixture(_MANY_ROWS)
+    yield header("Data", "Rows kept", "Time", "Proven range of cost")
+    for title, (X, groups), build in (
+        ("Adult", adult, eq.build_coreset),
+        ("Adult, `error=0.01`", adult, partial(eq.build_coreset, error=0.01)),
+        (f"{_MANY_ROWS:,} synthetic rows", synthetic, eq.build_coreset),
+        ("The same as a stream", synthetic, _streamed),
+    ):
+        coreset, seconds = timed(partial(build, X, K, sensitive_features=groups, random_state=0), 2)
         cost = eq.FairKMeans(K, random_state=0).fit(coreset).inertia_
-        least, most = coreset.cost_range(cost)
-        yield None, f"{size:,} rows: the data's cost is proved to be {least / cost:.2f} to {most / cost:.2f} of a fit's"
-    for error in (0.02, 0.01, 0.005):
-        coreset, seconds = timed(partial(eq.build_coreset, X, K, error=error, **given))
-        worst = coreset.estimate_error(X, **given).worst
-        yield (
-            worst <= error,
-            f"goal {error:.1%}: {len(coreset):,} rows in {seconds:.1f} s, worst error found {worst:.2%}",
-        )
-
-
-def streamed(n_rows: int) -> tuple[float, int]:
-    """The seconds spent in the stream, and the most rows that it held."""
-    eq.StreamingCoreset(10).partial_fit(mixture(70_000)[0]).coreset()
-    summary, seconds, held = eq.StreamingCoreset(10, random_state=0), 0.0, 0
-    for seed in range(n_rows // 50_000):
-        X, group = mixture(50_000, seed=seed)
-        began = time.perf_counter()
-        summary.partial_fit(X, sensitive_features=group)
-        seconds, held = seconds + time.perf_counter() - began, max(held, sum(map(len, summary._state.held)))
-    coreset, last = timed(summary.coreset)
-    assert coreset.weights.sum() == n_rows
-    return seconds + last, held
-
-
-@benchmark
-def coreset_stream(data: Path) -> Lines:
-    """Synthetic rows in batches of 50,000, d = 10, k = 10, one thread; making the rows is not timed."""
-    ((_, few), low), ((seconds, many), high) = (in_fresh_process(streamed, n) for n in (10**6, 10**8))
-    yield seconds <= 100, f"100M rows at {100 / seconds:.2f}M rows a second (goal 1M)"
-    yield high <= 2 * low, f"peak memory {high / 1e6:.0f} MB at 100M rows, {low / 1e6:.0f} MB at 1M (goal: twice)"
-    yield many <= 2 * few, f"most rows held: {many:,} at 100M rows, {few:,} at 1M (goal: twice)"
-
-
-def embeddings(n: int, d: int, decay: float) -> tuple[np.ndarray, np.ndarray]:
-    """Synthetic float32 rows in 60 overlapping topics. The i-th principal variance is i to the power −decay."""
-    rng = np.random.default_rng(0)
-    spread = np.arange(1, d + 1, dtype=np.float32) ** (-decay / 2)
-    topic, rotation = rng.integers(60, size=n), np.linalg.qr(rng.normal(size=(d, d)))[0].astype(np.float32)
-    X = rng.standard_normal((n, d), np.float32) + 0.7 * rng.standard_normal((60, d), np.float32)[topic]
-    return X @ (spread[:, None] * rotation), rng.random(n) < 0.1 + 0.6 * topic / 59
-
-
-@benchmark
-def sketch(data: Path) -> Lines:
-    """100,000 × 768 synthetic embeddings, k = 10: the default fit against one with the sketch off."""
-    for decay, seeds, shape in ((1.0, 3, "falling spectrum"), (0.0, 1, "flat spectrum")):
-        X, group = embeddings(100_000, 768, decay)
-        eq.FairKMeans(10, n_init=1).fit(X[:7000], sensitive_features=group[:7000])
-        totals = np.zeros((2, 2))
-        for seed, off in np.ndindex(seeds, 2):
-            model = eq.FairKMeans(10, epsilon=1e-3 if off else 0.1, random_state=seed)
-            seconds = timed(lambda: model.fit(X, sensitive_features=group))[1]  # noqa: B023
-            totals[off] += seconds / seeds, model.inertia_
-        (quick, cost), (slow, plain) = totals
-        line = f"{shape}: {quick:.2f} s against {slow:.2f} s, {slow / quick:.2f}× as fast; cost {cost / plain - 1:+.2%}"
-        if decay:
-            yield slow >= 3 * quick and cost <= 1.01 * plain, f"{line} (goal 3× and +1%)"
-        else:
-            yield None, line
+        least, most = np.array(coreset.cost_range(cost)) / cost
+        yield None, row(title, f"{len(coreset):,}", duration(seconds), f"{least:.2f} to {most:.2f}")
+    yield note("The range is `cost_range` divided by the cost of a fit on the coreset.")

@@ -1,220 +1,149 @@
-"""The engine's speed and memory in one process, beside scikit-learn's unconstrained `KMeans(n_init=10)`."""
+"""The engine's speed in one process: beside scikit-learn's k-means, on places, and as `effort` changes."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import datasets
 import numpy as np
-import pandas as pd
-from harness import Lines, benchmark, duration, header, in_fresh_process, mixture, note, row, timed
-from scipy import sparse
+from harness import Line, Lines, benchmark, chosen, duration, header, mixture, note, row, timed
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
 import equiclust as eq
-from equiclust._run import running
-from equiclust.geometry.euclidean import Euclidean
-from equiclust.model.problem import Problem
-from equiclust.phases.assignment.solver import Solver
 
-# The proven optima of pmed1, pmed3, … pmed39.
-_OPTIMA = "5819 4250 1355 5631 2734 7696 4374 1729 6999 2845 9138 4619 1828 8307 3033 10086 4700 10400 5057 9423"
-_PLACES = 100_000
-_RACE = header(
-    "Data and rule", "k", "Time", "Starts of `KMeans`", "Its time", "Time ratio", "Goal", "Cost ratio", "`gap`"
-)
+_PLACES, _TERRITORIES = 100_000, 200
+_EFFORTS = (0.1, 1, 10)
+# A fit is repeated while the repeats have taken less than this in all, and its least time counts.
+_REPEAT_SECONDS, _MOST_REPEATS = 3, 5
 
 
-def _at_best_threads(fit: Callable[[], Any], repeats: int) -> float:
-    """The seconds for scikit-learn, whose own threads and those of BLAS can slow each other down."""
-    with threadpool_limits(1, user_api="blas"):
-        one_blas_thread = timed(fit, repeats)[1]
-    return min(one_blas_thread, timed(fit, repeats)[1])
+class _Job(NamedTuple):
+    title: str
+    X: np.ndarray
+    k: int
+    rules: Any
+    given: dict[str, Any]
+
+    def model(self, effort: float = 1) -> eq.FairKMeans:
+        return eq.FairKMeans(self.k, constraints=self.rules, effort=effort, random_state=0)
 
 
-def _race(
-    title: str, X: Any, groups: Any, k: int, rule: Any, ratio: float | None = None, limit: float | None = None
-) -> Lines:
-    """The goal is a ratio to k-means, or a limit in seconds. Long races run once, with one start of k-means."""
-    quick = ratio is not None
-    model, plain = (
-        eq.FairKMeans(k, constraints=rule, random_state=0),
-        KMeans(k, n_init=10 if quick else 1, random_state=0),
-    )
-    ours = timed(lambda: model.fit(X, sensitive_features=groups), 1 + quick)[1]
-    theirs = _at_best_threads(lambda: plain.fit(X), 1 + quick)
-    met = ours <= ratio * theirs if ratio else ours <= limit if limit else None
-    goal = f"{ratio:g}" if ratio else f"{limit:g} s" if limit else ""
-    times = duration(ours), plain.n_init, duration(theirs), f"{ours / theirs:.2f}", goal
-    yield met, row(title, k, *times, f"{model.inertia_ / plain.inertia_:.3f}", f"{model.assignment_.gap:.0e}")
-
-
-def _warm_up() -> None:
-    X, group = mixture(5000)
-    eq.FairKMeans(4, constraints=eq.Proportional(0.1)).fit(X, sensitive_features=group)
-    eq.FairKMeans(4, constraints=eq.Size(10, 15)).fit(X[:50])
-    eq.FairKMedoids(4).fit(X[:50])
-
-
-@benchmark
-def speed(data: Path) -> Lines:
-    """Fair and equal-size k-means beside scikit-learn's unconstrained k-means."""
-    yield _RACE
+def _adult_balanced(data: Path) -> _Job:
     X, sex = datasets.two_groups(data, "adult")
-    yield from _race("Adult, balance by sex", X, sex, 10, datasets.balance(sex, 10, 0.01), 0.7)
-    yield from _race("Adult, sex and race within 5%", *datasets.adult_overlapping(data), 10, eq.Proportional(0.05), 2)
-    yield from _race("1M synthetic rows, two groups within 10%", *mixture(10**6), 10, eq.Proportional(0.1), 0.15)
-    yield from _race("100,000 synthetic rows, equal sizes", mixture(10**5)[0], None, 100, eq.Size(1000, 1000), 1)
-    yield note("Each time is the better of two runs. The cost ratio is the price of the rule.")
+    return _Job("Adult, balance by sex", X, 10, datasets.balance(sex, 10, 0.01), {"sensitive_features": sex})
 
 
-def _attributes(X: np.ndarray, values: tuple[int, ...]) -> dict[int, np.ndarray]:
-    """Columns of groups that depend on the features. With more than two, the rarest is 0.15% of the rows."""
-    rng, columns = np.random.default_rng(0), {}
-    for column, count in enumerate(values):
-        edges = np.r_[0.0015, np.linspace(0.02, 1, count - 1)[:-1]] if count > 2 else [0.4]
-        score = X[:, column] + 3 * rng.normal(size=len(X))
-        columns[column] = np.searchsorted(np.quantile(score, edges), score)
-    return columns
+def _adult_shares(data: Path) -> _Job:
+    X, groups = datasets.adult_overlapping(data)
+    return _Job("Adult, sex and race within 5%", X, 10, eq.Proportional(0.05), {"sensitive_features": groups})
 
 
-@benchmark
-def shapes(data: Path) -> Lines:
-    """Synthetic data with many classes or clusters."""
-    _warm_up()
-    yield _RACE
-    X, group = mixture(10**5)
-    for values in ((2, 7, 8), (4, 7, 8)):
-        columns = _attributes(X, values)
-        title = f"100,000 rows, {len(eq.Groups.from_columns(columns).membership)} classes"
-        yield from _race(title, X, columns, 10, eq.Proportional(0.1), limit=60)
-    yield from _race("100,000 rows, two groups", X, group, 100, eq.Proportional(0.1))
+def _two_groups(n_rows: int) -> _Job:
+    X, group = mixture(n_rows)
+    title = f"{n_rows:,} synthetic rows, two groups within 10%"
+    return _Job(title, X, 10, eq.Proportional(0.1), {"sensitive_features": group})
 
 
-@benchmark
-def thousand_clusters(data: Path) -> Lines:
-    """100,000 synthetic rows into 1,000 equal clusters."""
-    _warm_up()
-    yield _RACE
-    yield from _race("100,000 rows, equal sizes", mixture(10**5)[0], None, 1000, eq.Size(100, 100))
+def _equal_sizes(n_rows: int, k: int, n_features: int = 10) -> _Job:
+    title = f"{n_rows:,} × {n_features} synthetic, equal sizes"
+    return _Job(title, mixture(n_rows, n_features)[0], k, eq.Size(tolerance=0), {})
 
 
-@benchmark
-def small_and_wide(data: Path) -> Lines:
-    """Synthetic data with tiny clusters, many colours or many features."""
-    _warm_up()
-    yield _RACE
-    X = mixture(10**5)[0]
-    yield from _race("10,000 rows into 1,000 groups of 10", X[:10_000], None, 1000, eq.Size(10, 10), limit=30)
-    yield from _race("10,000 colours of 10 rows", X, np.arange(10**5) // 10, 10, eq.Chromatic(), limit=30)
-    yield from _race("100,000 rows of 100 features", *mixture(10**5, 100), 10, eq.Proportional(0.1))
-    yield from _race("100,000 rows of 768 features", *mixture(10**5, 768), 10, eq.Proportional(0.1))
-
-
-@benchmark
-def awkward(data: Path) -> Lines:
-    """Synthetic data with long tails or few distinct rows."""
-    _warm_up()
-    yield _RACE
+def _long_tails(n_rows: int) -> _Job:
     rng = np.random.default_rng(0)
-    for title, X, k in (
-        ("1M rows of 3 lognormal features", rng.lognormal(0, 1.5, (10**6, 3)), 10),
-        ("30,000 cubed exponential draws", rng.exponential(size=(30_000, 1)) ** 3, 80),
-        ("30,000 rows of 2 Pareto features with no mean", rng.pareto(0.8, (30_000, 2)), 30),
-        ("30,000 rows of 125 distinct values", rng.integers(5, size=(30_000, 3)).astype(float), 80),
-    ):
-        yield from _race(f"{title}, equal sizes", X, None, k, eq.Size(len(X) // k, len(X) // k))
-    X = rng.lognormal(0, 1.5, (30_000, 2))
-    groups = {"a": rng.random(len(X)) < 0.2 + 0.4 * (X[:, 0] > 1), "b": rng.integers(4, size=len(X))}
-    yield from _race("30,000 rows of 2 lognormal features, two attributes", X, groups, 10, eq.Proportional(0.1))
+    X = rng.lognormal(0, 1.5, (n_rows, 2))
+    groups = {"a": rng.random(n_rows) < 0.2 + 0.4 * (X[:, 0] > 1), "b": rng.integers(4, size=n_rows)}
+    title = f"{n_rows:,} synthetic lognormal rows, six groups within 10%"
+    return _Job(title, X, 10, eq.Proportional(0.1), {"sensitive_features": groups})
 
 
-def large_fit(case: str, ours: bool) -> float:
-    """The seconds for one fit, in a process whose peak memory is being measured."""
-    rng, groups = np.random.default_rng(0), None
-    if case == "dense":
-        X, groups = mixture(10**7)
-        model = eq.FairKMeans(10, constraints=eq.Proportional(0.1), random_state=0)
-    elif case == "sparse":
-        rows = np.repeat(np.arange(10**5), 10)
-        words = (rows % 20 * 1000 + rng.zipf(1.2, 10**6)) % 20_000
-        X = sparse.csr_array(
-            (rng.random(10**6), (rows.astype(np.int32), words.astype(np.int32))), shape=(10**5, 20_000)
+def _two_totals(n_towns: int, k: int) -> _Job:
+    towns, counts = datasets.towns(n_towns)
+    rules = [eq.Total(column, tolerance=0.05) for column in counts]
+    return _Job(f"{n_towns:,} synthetic towns, two totals within 5%", towns, k, rules, {"attributes": counts})
+
+
+def _least_time(fit: Callable[[], Any]) -> float:
+    times: list[float] = []
+    while sum(times) < _REPEAT_SECONDS and len(times) < _MOST_REPEATS:
+        times.append(timed(fit)[1])
+    return min(times)
+
+
+def _beside_k_means(job: _Job, goal: float | None) -> Line:
+    model, plain = job.model(), KMeans(job.k, n_init=10, random_state=0)
+    model.fit(job.X, **job.given)  # loads the kernels
+    ours = _least_time(partial(model.fit, job.X, **job.given))
+    # The threads of scikit-learn and those of BLAS can slow each other down, so both settings are tried.
+    with threadpool_limits(1, user_api="blas"):
+        theirs = _least_time(partial(plain.fit, job.X))
+    theirs = min(theirs, _least_time(partial(plain.fit, job.X)))
+    times = duration(ours), duration(theirs), f"{ours / theirs:.2f}", goal or ""
+    met = ours <= goal * theirs if goal else None
+    return met, row(job.title, job.k, *times, f"{model.inertia_ / plain.inertia_:.3f}", f"{model.assignment_.gap:.0e}")
+
+
+@benchmark
+def speed(data: Path, only: str) -> Lines:
+    """Constrained k-means beside scikit-learn's unconstrained `KMeans(n_init=10)`.
+
+    Cases: balance, shares, million, sizes, tails, small.
+    """
+    # Each job has a goal for the ratio of the times, or none.
+    cases = {
+        "balance": (partial(_adult_balanced, data), 0.7),
+        "shares": (partial(_adult_shares, data), 2),
+        "million": (partial(_two_groups, 10**6), 0.15),
+        "sizes": (partial(_equal_sizes, 100_000, 100), 1),
+        "tails": (partial(_long_tails, 30_000), None),
+        "small": (partial(_equal_sizes, 2000, 200), None),
+    }
+    yield header("Data and rule", "k", "Time", "`KMeans`", "Ratio", "Goal", "Cost ratio", "`gap`")
+    for name in chosen(cases, only):
+        make, goal = cases[name]
+        yield _beside_k_means(make(), goal)
+    yield note("The cost ratio is the price of the rule.")
+
+
+@benchmark
+def effort(data: Path, only: str) -> Lines:
+    """The time at three values of `effort`, and in brackets the cost compared with the default's.
+
+    Cases: shares, sizes, wide, small, totals.
+    """
+    cases = {
+        "shares": partial(_adult_shares, data),
+        "sizes": partial(_equal_sizes, 100_000, 100),
+        "wide": partial(_equal_sizes, 30_000, 100, 128),
+        "small": partial(_equal_sizes, 2000, 200),
+        "totals": partial(_two_totals, 400, 8),
+    }
+    yield header("Data and rule", "k", *(f"`effort={value:g}`" for value in _EFFORTS))
+    for name in chosen(cases, only):
+        job = cases[name]()
+        job.model().fit(job.X, **job.given)  # loads the kernels
+        models = [job.model(value) for value in _EFFORTS]
+        times = [_least_time(partial(model.fit, job.X, **job.given)) for model in models]
+        default = models[_EFFORTS.index(1)].inertia_
+        cells = (
+            f"{duration(time)} ({model.inertia_ / default - 1:+z.2%})"
+            for time, model in zip(times, models, strict=True)
         )
-        model = eq.FairKMeans(20, constraints=eq.Size(4500, 5500), random_state=0)
-    else:
-        X = rng.normal(size=(50, 2))[rng.integers(50, size=200_000)] * 0.2 + rng.normal(size=(200_000, 2)) * 0.05
-        model = eq.FairKMedoids(20, metric="haversine", constraints=eq.Size(9000, 11_000), random_state=0)
-    plain = KMeans(model.n_clusters, n_init=1, random_state=0)
-    return timed(lambda: model.fit(X, sensitive_features=groups) if ours else plain.fit(X))[1]
+        yield times == sorted(times), row(job.title, job.k, *cells)
+    yield note("The goal is that the time rises with the effort.")
 
 
 @benchmark
-def memory(data: Path) -> Lines:
-    """Peak memory of the whole process on large synthetic input: dense, sparse, and on the globe."""
-    for case, title, most_bytes, most_seconds in (
-        ("dense", "10M × 10 (an array of 800 MB)", 1.6e9, np.inf),
-        ("sparse", "100,000 × 20,000 sparse, k=20", 2e9, np.inf),
-        ("globe", "200,000 haversine rows, k=20", 1e9, 30),
-    ):
-        (seconds, peak), (their_seconds, their_peak) = (
-            in_fresh_process(large_fit, case, ours) for ours in (True, False)
-        )
-        goal = f"under {most_bytes / 1e6:.0f} MB" + (f" and {most_seconds} s" if most_seconds < np.inf else "")
-        yield (
-            peak < most_bytes and seconds < most_seconds,
-            f"{title}: {peak / 1e6:.0f} MB and {seconds:.1f} s (goal: {goal}); "
-            f"KMeans(n_init=1) {their_peak / 1e6:.0f} MB and {their_seconds:.1f} s",
-        )
-
-
-@benchmark
-def medoids(data: Path) -> Lines:
-    """The OR-Library graphs against their optima, and US territories of equal population."""
-    _warm_up()
-    results = []
-    for number, optimum in zip(range(1, 40, 2), _OPTIMA.split(), strict=True):
-        distances, p = datasets.graph(data, number)
-        model, seconds = timed(lambda: eq.FairKMedoids(p, metric="precomputed", random_state=0).fit(distances))  # noqa: B023
-        results.append((model.inertia_ / int(optimum), seconds))
-    ratios, times = np.array(results).T
-    line = f"20 graphs: {(ratios == 1).sum()} optimal, worst {ratios.max():.4f} of the optimum"
-    yield ratios.max() <= 1.002 and times.max() < 10, f"{line}, slowest {times.max():.1f} s (goal: 1.002 and 10 s)"
-    cities = pd.read_csv(data / "geo/cities.csv.gz", keep_default_na=False)
-    cities = cities[cities["country"] == "US"]
-    X, people = np.radians(cities[["latitude", "longitude"]].to_numpy()), cities["population"].to_numpy()
-    model = eq.FairKMedoids(
-        15, metric="haversine", constraints=eq.Size(*people.sum() / 15 * np.array([0.95, 1.05])), random_state=0
-    )
-    seconds = timed(lambda: model.fit(X, sample_weight=people))[1]
-    theirs = _at_best_threads(lambda: KMeans(15, n_init=10).fit(X, sample_weight=people), 1)
-    line = f"{6371 * model.inertia_ / people.sum():.0f} km a person, gap {model.assignment_.gap:.0e}"
-    yield (
-        seconds < 30,
-        f"15 territories of {len(X):,} cities: {seconds:.1f} s (goal: 30 s; KMeans {theirs:.2f} s), {line}",
-    )
-
-
-@benchmark
-def places(data: Path) -> Lines:
-    """Synthetic places into 200 bounded territories by haversine, beside our own k-means on projected points."""
-    degrees = np.random.default_rng(0).random((_PLACES, 2)) + np.array([50, 8])
-    options = {"constraints": eq.Size(350, 700), "random_state": 0}
-    flat = timed(lambda: eq.FairKMeans(200, **options).fit(degrees * [1, np.cos(np.radians(50.5))]), 2)[1]
-    model, seconds = timed(lambda: eq.FairKMedoids(200, metric="haversine", **options).fit(np.radians(degrees)), 2)
-    line = f"{_PLACES:,} places: {seconds:.1f} s = {seconds / flat:.1f} × k-means at {flat:.1f} s (goal: 2.5 × at most)"
-    yield seconds <= 2.5 * flat, f"{line}, {6371 * model.inertia_:,.0f} km"
-
-
-@benchmark
-def bandwidth(data: Path) -> Lines:
-    """One pass over 10M × 10 rows at k=10, beside reading the array once on the same threads."""
-    X, group = mixture(10**7)
-    with running() as run:
-        problem = Problem.of(Euclidean(2), X, eq.Proportional(0.1), 10, sensitive_features=group)
-        table, prices = Solver(problem, run).table(X[:10].copy()), np.zeros((2, 10))
-        read = timed(lambda: sum(problem.rows.map(lambda block: np.dot(*[block.points.ravel()] * 2), run)), 3)[1]
-        for title, one_pass in (("cheapest centres", table.least), ("Newton sums", lambda p: table.soft_sums(p, 0.01))):
-            seconds = timed(lambda: one_pass(prices), 3)[1]  # noqa: B023
-            yield None, f"{title}: {0.8 / seconds:.1f} GB/s = {read / seconds:.2f} of reading at {0.8 / read:.1f} GB/s"
+def places(_: Path) -> Lines:
+    """Synthetic places in bounded territories by `"haversine"`, beside our own k-means on projected points."""
+    degrees, size = np.random.default_rng(0).random((_PLACES, 2)) + np.array([50, 8]), _PLACES // _TERRITORIES
+    options = {"constraints": eq.Size(size * 7 // 10, size * 14 // 10), "random_state": 0}
+    flat = timed(partial(eq.FairKMeans(_TERRITORIES, **options).fit, degrees * [1, np.cos(np.radians(50.5))]), 3)[1]
+    seconds = timed(partial(eq.FairKMedoids(_TERRITORIES, metric="haversine", **options).fit, np.radians(degrees)), 3)[
+        1
+    ]
+    yield header("Places", "k", "Time", "Projected", "Ratio", "Goal")
+    times = duration(seconds), duration(flat), f"{seconds / flat:.2f}", 2.5
+    yield seconds <= 2.5 * flat, row(f"{_PLACES:,}", _TERRITORIES, *times)

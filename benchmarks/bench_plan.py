@@ -114,7 +114,7 @@ def _both_routes(name: str, side: str, case: Case, moved: float, effort: float) 
     """`moved` is a value of the threshold that puts the case on its other side."""
     taken = _route(case.problem, Thresholds(), effort)
     other = _route(case.problem, Thresholds(**{name: moved}), effort)
-    cells = f"`{name}` = {getattr(Thresholds(), name):,}", f"{side}: {case.title}", duration(taken.seconds)
+    cells = f"{side} `{name}`", case.title, duration(taken.seconds)
     if taken.phases == other.phases:
         return False, row(*cells, "the same route", "")
     cost, time = np.divide(other.cost, taken.cost), other.seconds / taken.seconds
@@ -135,10 +135,9 @@ def plan(_: Path, effort: float, only: str) -> Lines:
     yield header("Threshold", "Case", "Time", "Other route: cost ratio", "Time ratio")
     for name in names:
         below, above = CASES[name]
-        yield _both_routes(name, "below", below(), 0, effort)
-        yield _both_routes(name, "above", above(), largest[name], effort)
+        yield _both_routes(name, "Below", below(), 0, effort)
+        yield _both_routes(name, "Above", above(), largest[name], effort)
     yield note(
-        "The ratios divide the other route's figure by that of the route that the plan takes, so a ratio above 1 "
-        "favours the plan. The goal is that the routes differ, and that the other is not both 0.1% cheaper and 20% "
-        "quicker. The times leave out the loading of kernels."
+        "A ratio above 1 favours the route that the plan takes. The goal is that the routes differ, and that the other "
+        "is not both 0.1% cheaper and 20% quicker."
     )

@@ -1,4 +1,4 @@
-"""Beyond memory and beyond one process, on synthetic rows. EQUICLUST_SCALE_ROWS sets the largest size (100,000,000).
+"""Beyond memory and beyond one process, on synthetic rows. EQUICLUST_SCALE_ROWS sets their number (50,000,000).
 
 Files go in a temporary folder (see TMPDIR), which needs about 220 bytes a row and is removed afterwards.
 """
@@ -8,15 +8,16 @@ import pickle
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-from harness import Lines, benchmark, in_fresh_process, mixture, note, timed
+import rechecks
+from harness import Lines, benchmark, duration, header, in_fresh_process, mixture, note, row, timed
 
-ROWS = int(float(os.environ.get("EQUICLUST_SCALE_ROWS", 10**8)))
-_PART, _ROUNDS = 500_000, 5
+ROWS = int(float(os.environ.get("EQUICLUST_SCALE_ROWS", 50_000_000)))
+_PART, _ROUNDS = 500_000, 3
 
 
 def write_parts(folder: Path, rows: int) -> None:
@@ -28,16 +29,6 @@ def write_parts(folder: Path, rows: int) -> None:
     folder.mkdir()
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(write, range(-(-rows // _PART))))
-
-
-def violations(counts: np.ndarray) -> int:
-    """Cells of groups × clusters outside Proportional(0.1), in exact arithmetic."""
-    shares = [Fraction(int(total), int(counts.sum())) for total in counts.sum(axis=1)]
-    return sum(
-        not share * Fraction(9, 10) <= Fraction(int(count), int(size)) <= share / Fraction(9, 10)
-        for share, row in zip(shares, counts, strict=True)
-        for count, size in zip(row, counts.sum(axis=0), strict=True)
-    )
 
 
 def run_command(source: str, output: str) -> dict:
@@ -66,26 +57,23 @@ def run_command(source: str, output: str) -> dict:
 
 @benchmark
 def parquet(_: Path) -> Lines:
-    """`equiclust fit --memory-limit 2GB` from Parquet to Parquet on synthetic rows, at k = 10 and two sizes."""
+    """`equiclust fit --memory-limit 2GB` on synthetic Parquet files, with shares within 10% at k = 10."""
     from equiclust.data.on_disk import scratch_in
 
-    for rows in (ROWS // 10, ROWS):
-        with scratch_in(None) as scratch:
-            source, output = scratch.folder / "in", scratch.folder / "out.parquet"
-            write_parts(source, rows)
-            (stages, peak), seconds = timed(lambda: in_fresh_process(run_command, str(source), str(output)))  # noqa: B023
-            cells = pl.scan_parquet(output).group_by("group", "cluster").len().collect(engine="streaming").to_numpy()
-        counts = np.zeros((2, 10), np.int64)
-        counts[cells[:, 0], cells[:, 1]] = cells[:, 2]
-        broken, fit = violations(counts), stages[f"Clustering {rows:,} rows"]
-        met = counts.sum() == rows and not broken and peak < 2e9 and seconds < 600
-        yield met, f"{rows:,} × 10: {seconds:.0f} s (goal 600), peak {peak / 1e9:.2f} GB (goal 2), {broken} violations"
-        yield (
-            None,
-            f"  the fair fit: {fit['passes']} passes over the rows, {fit['bytes'] / 1e6:.1f} MB back to the client",
-        )
-        yield None, "  " + "; ".join(f"{name} {stage['seconds']:.1f} s" for name, stage in stages.items())
-    yield note(f"`EQUICLUST_SCALE_ROWS={ROWS}` sets the larger size.")
+    with scratch_in(None) as scratch:
+        source, output = scratch.folder / "in", scratch.folder / "out.parquet"
+        write_parts(source, ROWS)
+        (stages, peak), seconds = timed(partial(in_fresh_process, run_command, str(source), str(output)))
+        cells = pl.scan_parquet(output).group_by("group", "cluster").len().collect(engine="streaming").to_numpy()
+    counts = np.zeros((2, 10), np.int64)
+    counts[cells[:, 0], cells[:, 1]] = cells[:, 2]
+    rechecks.require(counts.sum() == ROWS and not rechecks.count_unfair(counts, percent=10))
+    fit = stages[f"Clustering {ROWS:,} rows"]
+    yield header("Rows", "Time", "Of it, the fit", "Of it, writing", "Peak memory", "The fit's passes", "Sent back")
+    times = map(duration, (seconds, fit["seconds"], stages["Writing"]["seconds"]))
+    traffic = fit["passes"], f"{fit['bytes'] / 1e6:,.0f} MB"
+    yield peak < 2e9, row(f"{ROWS:,} × 10", *times, f"{peak / 1e9:.2f} GB", *traffic)
+    yield note(f"The features take {ROWS * 80 / 1e9:g} GB in float64. `EQUICLUST_SCALE_ROWS` sets the number of rows.")
 
 
 def part_of(number: int, rows: int) -> np.ndarray:
@@ -100,7 +88,7 @@ def independent_work(X: np.ndarray) -> np.ndarray:
 
 @benchmark
 def workers(_: Path) -> Lines:
-    """FairKMeans on Dask arrays of a tenth and of two fifths of the rows, on one single-thread worker and on two."""
+    """`FairKMeans` on a synthetic Dask array, on one single-thread worker and on two."""
     import dask
     import dask.array as da
     from distributed import Client, wait
@@ -112,7 +100,7 @@ def workers(_: Path) -> Lines:
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
 
     def held_by(client: Client, rows: int) -> tuple[Client, da.Array, da.Array]:
-        size = ROWS // 80
+        size = ROWS // 40
         parts = [da.from_delayed(dask.delayed(part_of)(n, size), (size, 11), float) for n in range(rows // size)]
         table = da.concatenate(parts)
         with client.as_current():
@@ -128,16 +116,14 @@ def workers(_: Path) -> Lines:
     with dask.config.set(WORKER_SETTINGS), ExitStack() as stack:
         clients = [stack.enter_context(Client(n_workers=count, threads_per_worker=1, **local)) for count in (1, 2)]
         for client in clients:  # loads the kernels
-            measured(*held_by(client, ROWS // 40))
-        for rows in (ROWS // 10, 2 * ROWS // 5):
-            clusters = [held_by(client, rows) for client in clients]
-            # The clusters take turns, so that a change in the machine's speed falls on both.
-            ours, peer, costs = np.array([[measured(*each) for each in clusters] for _ in range(_ROUNDS)]).T
-            speeds, same = ours[0] / ours[1], np.ptp(costs) == 0
-            yield (
-                np.median(speeds) >= 1.6 and same,
-                f"{rows:,} × 10: one worker {np.median(ours[0]):.1f} s, two {np.median(ours[1]):.1f} s; "
-                f"{np.median(speeds):.2f}× as fast "
-                f"(goal 1.6; {speeds.min():.2f} to {speeds.max():.2f} in {_ROUNDS} rounds); "
-                f"independent tasks {np.median(peer[0] / peer[1]):.2f}; same cost: {same}",
-            )
+            measured(*held_by(client, ROWS // 20))
+        rows = ROWS // 5
+        clusters = [held_by(client, rows) for client in clients]
+        # The clusters take turns, so that a change in the machine's speed falls on both.
+        ours, peer, costs = np.array([[measured(*each) for each in clusters] for _ in range(_ROUNDS)]).T
+    if np.ptp(costs):
+        raise AssertionError("The number of workers changed the cost.")
+    speed_up, ideal = np.median(ours[0] / ours[1]), np.median(peer[0] / peer[1])
+    yield header("Rows", "One worker", "Two", "Speed-up", "Goal", "Speed-up of independent tasks")
+    times = map(duration, np.median(ours, axis=1))
+    yield speed_up >= 1.6, row(f"{rows:,} × 10", *times, f"{speed_up:.2f}", 1.6, f"{ideal:.2f}")

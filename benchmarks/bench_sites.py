@@ -1,18 +1,52 @@
-"""Sites with capacities and costs of their own, and next year's plan. Costs and rules are rechecked from the labels."""
+"""Capacitated p-median and facility location, against the best known costs. Rules are rechecked from the labels."""
 
 from functools import partial
 from pathlib import Path
 
 import datasets
 import numpy as np
+import pandas as pd
 import rechecks
-from harness import Line, Lines, attempt, benchmark, chosen, duration, header, note, row, timed
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, linear_sum_assignment, milp
+from harness import Line, Lines, attempt, benchmark, chosen, duration, header, row, timed
 
 import equiclust as eq
 
-_PROGRAM_SECONDS = 10
+# Its value has a single, unattributed source, so it is no record to compare with.
+_NO_RECORD = "FNA52057_1000"
+
+
+def _capacitated_labels(places: np.ndarray, demand: np.ndarray, case: pd.Series, effort: float) -> np.ndarray:
+    model = eq.FairKMedoids(case.k, constraints=eq.Total("demand", max=case.capacity), effort=effort, random_state=0)
+    if case.distance == "floor":
+        model.set_params(metric="precomputed")
+        places = rechecks.distances(places, rounded_down=True)
+    return model.fit_predict(places, attributes={"demand": demand})
+
+
+@benchmark
+def capacitated(data: Path, effort: float, only: str) -> Lines:
+    """Capacitated p-median against the best known costs."""
+    known = datasets.best_known(data, "cpmp").drop(_NO_RECORD)
+    cases = known.loc[chosen(known.index, only)]
+    for name, case in known.drop_duplicates("distance").iterrows():  # loads the kernels of each metric
+        _capacitated_labels(*datasets.customers(data, name), case, 0.1)
+    each_goal, mean_goal = (0.003, 0.0008) if effort >= 10 else (0.008, 0.0025)
+    excesses = []
+    yield header("Instance", "Rows", "k", "Above", "Time", "Published time")
+    for name, case in cases.iterrows():
+        places, demand = datasets.customers(data, name)
+        labels, seconds = timed(partial(_capacitated_labels, places, demand, case, effort))
+        loads = rechecks.totals(labels, demand)
+        rechecks.require(len(loads) == case.k and loads.max() <= case.capacity)
+        excesses.append(rechecks.medians_cost(places, labels, case.distance == "floor") / case.best - 1)
+        times = duration(seconds), duration(case.published_seconds)
+        yield excesses[-1] <= each_goal, row(name, f"{case.n:,}", case.k, f"{excesses[-1]:z.2%}", *times)
+    yield (
+        np.mean(excesses) <= mean_goal,
+        f"\nThe mean is {np.mean(excesses):z.2%} above. The goals are {mean_goal:.2%} for the mean and {each_goal:.1%} "
+        "for each. Lower costs may be published elsewhere. The times are those of Stefanello, de Araújo and Müller, "
+        "from a third party's transcription.",
+    )
 
 
 def _located(instance: datasets.Location, effort: float) -> np.ndarray:
@@ -36,7 +70,7 @@ def _against_best_known(data: Path, name: str, best: float, effort: float, exces
     cost = instance.costs[np.arange(len(served_by)), served_by].sum() + instance.opening[opened].sum()
     excesses.append(cost / best - 1)
     shape = f"{len(served_by):,}", f"{len(opened)} of {len(instance.capacity)}"
-    return excesses[-1] <= 0.01, row(name, *shape, f"{best:,.2f}", f"{excesses[-1]:z.2%}", duration(seconds))
+    return excesses[-1] <= 0.01, row(name, *shape, f"{excesses[-1]:z.2%}", duration(seconds))
 
 
 @benchmark
@@ -45,82 +79,11 @@ def sites(data: Path, effort: float, only: str) -> Lines:
     known = datasets.best_known(data, "sites")["best"]
     names, excesses = chosen(known.index, only), []
     _located(datasets.location(data, known.index[0]), 0.1)  # loads the kernels
-    yield header("Instance", "Customers", "Sites opened", "Best known", "Above", "Time")
+    yield header("Instance", "Customers", "Sites opened", "Above", "Time")
     for name in names:
         yield attempt(name, _against_best_known, data, name, known[name], effort, excesses)
     yield (
         np.mean(excesses) <= 0.002,
-        f"\nThe mean of {len(excesses)} instances is {np.mean(excesses):z.2%} above the best known. The goals are 0.2% "
-        "for the mean and 1% for each.",
-    )
-    yield note(
-        "The best known costs are the optima listed with the instances. `gy*` and `zy*` are Kong's real service "
-        "areas. Their costs are those of his plans, recomputed, and are not proven optimal."
-    )
-
-
-def _least_changes(old: np.ndarray, people: np.ndarray, tolerance: float) -> tuple[int, bool]:
-    """An integer program's lower bound on the changes that even out the totals, and whether it reached that bound."""
-    n, k = len(old), rechecks.count_clusters(old)
-    share = people.sum() / k
-    one_each = LinearConstraint(sparse.kron(sparse.eye(n), np.ones((1, k))), 1, 1)
-    even = LinearConstraint(sparse.kron(people[None], sparse.eye(k)), (1 - tolerance) * share, (1 + tolerance) * share)
-    changes = (old[:, None] != np.arange(k)).ravel().astype(float)
-    options = {"time_limit": _PROGRAM_SECONDS, "mip_rel_gap": 0}
-    found = milp(changes, constraints=[one_each, even], integrality=1, bounds=Bounds(0, 1), options=options)
-    return int(np.ceil((found.mip_dual_bound or 0) - 1e-6)), found.success
-
-
-def _changes_after_renumbering(old: np.ndarray, new: np.ndarray) -> int:
-    shared = sparse.coo_array((np.ones(len(old), int), (old, new))).toarray()
-    return len(old) - shared[linear_sum_assignment(shared, maximize=True)].sum()
-
-
-def _next_year(title: str, area_map: datasets.Map, k: int, tolerance: float, growth: float, effort: float) -> Line:
-    """A map with no pairs of neighbours is divided without `Connected`."""
-    connected = len(area_map.neighbors) > 0
-    rules = [eq.Total("people", tolerance=tolerance), *([eq.Connected(area_map.neighbors)] if connected else [])]
-
-    def divide(columns: dict[str, np.ndarray], *more_rules: eq.Soft) -> np.ndarray:
-        model = eq.FairKMeans(k, constraints=[*rules, *more_rules], effort=effort, random_state=0)
-        return model.fit_predict(area_map.X, attributes=columns)
-
-    old = divide({"people": area_map.people})
-    people = np.ceil(area_map.people * np.where(old == 0, 1 + growth, 1))
-    new, seconds = timed(partial(divide, {"people": people, "old": old}, eq.Soft(eq.Pin("old"))))
-    even = rechecks.count_clusters(new) == k and rechecks.imbalance(new, people) <= tolerance + rechecks.ROUNDING
-    rechecks.require(even and not (connected and rechecks.count_split(new, area_map.neighbors)))
-    changed, (least, solved) = np.count_nonzero(new != old), _least_changes(old, people, tolerance)
-    afresh = _changes_after_renumbering(old, divide({"people": people}))
-    exact = solved and not connected
-    counts = changed, least if exact else f"at least {least}", afresh
-    cells = title, k, f"{tolerance:.1%}", f"{growth:.0%}", *counts, duration(seconds)
-    return changed <= least if exact else None, row(*cells)
-
-
-def _towns(n_towns: int) -> datasets.Map:
-    places, counts = datasets.towns(n_towns)
-    return datasets.Map(places, counts["clients"].to_numpy(float), np.empty((0, 2), int))
-
-
-@benchmark
-def fewest_changes(data: Path, effort: float, only: str) -> Lines:
-    """The rows that `Soft(Pin(...))` moves to even out a plan after one of its clusters has grown.
-
-    Cases: towns_200, towns_1000, IA_tract.
-    """
-    cases = {
-        "towns_200": ("200 synthetic towns", partial(_towns, 200), 6, 0.05, 0.5),
-        "towns_1000": ("1,000 synthetic towns", partial(_towns, 1000), 10, 0.05, 0.5),
-        "IA_tract": ("Iowa's tracts, connected", partial(datasets.state, data, "IA_tract"), 4, 0.005, 0.1),
-    }
-    names = chosen(cases, only)
-    _next_year("", datasets.Map(*datasets.areas(60)), 3, 0.1, 0.5, 0.1)  # loads the kernels
-    yield header("Rows", "k", "Tolerance", "Growth", "Rows changed", "Fewest possible", "Changed by a new fit", "Time")
-    for name in names:
-        title, read, *settings = cases[name]
-        yield attempt(title, _next_year, title, read(), *settings, effort)
-    yield note(
-        f"The growth is synthetic. The fewest possible comes from an integer program of at most {_PROGRAM_SECONDS} s, "
-        "which leaves out `Connected`. The new fit's clusters are renumbered to match the old plan as well as they can."
+        f"\nThe mean is {np.mean(excesses):z.2%} above. The goals are 0.2% for the mean and 1% for each. The costs are "
+        "the instances' listed optima, except that `gy*` and `zy*` are Kong's plans for real service areas.",
     )

@@ -20,21 +20,6 @@ def equiclust(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarr
     return model.fit_predict(X, sensitive_features=groups)
 
 
-def scikit_learn(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
-    from sklearn.cluster import KMeans
-
-    return KMeans(k, n_init=case.get("n_init", 10), random_state=0).fit_predict(X)
-
-
-def faiss(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
-    """Unconstrained, with the defaults: 25 steps on at most 256 rows a cluster. Every row is then labelled."""
-    from faiss import Kmeans
-
-    model = Kmeans(X.shape[1], k, seed=0)
-    model.train(X)
-    return model.assign(X)[1]
-
-
 def superkmeans(X: np.ndarray, groups: np.ndarray, k: int, case: dict) -> np.ndarray:
     """Unconstrained. Its default is hierarchical, and `case["full"]` asks for 25 steps on all rows instead."""
     from superkmeans import SuperKMeans

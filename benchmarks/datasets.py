@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
@@ -125,13 +124,3 @@ def towns(n: int) -> tuple[np.ndarray, pd.DataFrame]:
     places = rng.random((n, 2))
     expected = [20, 50] * 3**places * rng.lognormal(sigma=0.8, size=(n, 2))
     return places, pd.DataFrame(1 + rng.poisson(expected), columns=["clients", "prospects"])
-
-
-def areas(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Synthetic areas in a square: their places, their skewed populations, and the pairs of Delaunay neighbours."""
-    rng = np.random.default_rng(0)
-    places = rng.random((n, 2))
-    people = np.ceil(1000 * rng.lognormal(sigma=0.6, size=n))
-    starts, neighbors = Delaunay(places).vertex_neighbor_vertices
-    pairs = np.column_stack([np.repeat(np.arange(n), np.diff(starts)), neighbors])
-    return places, people, pairs[pairs[:, 0] < pairs[:, 1]]

@@ -9,15 +9,12 @@ FOLDER = Path(os.environ.get("EQUICLUST_PEERS", Path(__file__).resolve().parents
 # What each environment installs, the peer's own package first. They cannot share one: fair-kmeans needs NumPy 1, and
 # the HiGHS inside OR-Tools clashes with highspy's.
 PACKAGES = {
-    "scikit_learn": ["scikit-learn"],
-    "faiss": ["faiss-cpu"],
     "superkmeans": ["superkmeans"],
     "token_vectors": ["huggingface_hub", "safetensors", "numpy"],
     "lp_rounding": ["scipy", "scikit-learn"],
     "k_means_constrained": ["k-means-constrained"],
     "fair_kmeans": ["fair-kmeans"],
     "kmedoids": ["kmedoids", "numpy"],
-    "spopt": ["spopt", "highspy"],
     "pygeoda": ["pygeoda", "numpy"],
 }
 

@@ -1,21 +1,32 @@
 """What the benchmarks share: their register, tables, timing, peak memory and synthetic rows."""
 
 import json
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+from unittest import mock
 
 import numpy as np
 
 # A benchmark takes the folder of public data, and yields whether a goal was met (None if there is none) and a line of
-# figures: a row of a table, a note, or an item of a list. The first line of its docstring heads it in the manual.
+# figures: a row of a table, or a note. The first line of its docstring heads it in the manual.
 Line = tuple[bool | None, str]
 Lines = Iterator[Line]
 BENCHMARKS: dict[str, Callable[..., Lines]] = {}
+
+# A peer is timed at the best of these settings, because its own threads and those of BLAS can slow each other down.
+# Each is tried only if the peer's best time so far is below the given seconds: a long run gains more from all cores.
+_THREADS = (
+    ("default threads", {}, np.inf),
+    ("one BLAS thread", {"OPENBLAS_NUM_THREADS": "1"}, 60),
+    ("one thread", {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}, 3),
+)
+_Result = TypeVar("_Result")
 
 
 def benchmark(function: Callable[..., Lines]) -> Callable[..., Lines]:
@@ -71,6 +82,16 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
         result = function()
         best = min(best, time.perf_counter() - began)
     return result, best
+
+
+def at_best_threads(run: Callable[[], tuple[_Result, float]]) -> tuple[_Result, float, str]:
+    """The result, seconds and setting of a peer's quickest run. `run` starts a process, which reads the setting."""
+    runs: list[tuple[_Result, float, str]] = []
+    for setting, variables, longest in _THREADS:
+        if min((seconds for _, seconds, _ in runs), default=0) < longest:
+            with mock.patch.dict(os.environ, variables):
+                runs.append((*run(), setting))
+    return min(runs, key=lambda each: each[1])
 
 
 def peak_memory() -> int:

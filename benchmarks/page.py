@@ -21,17 +21,15 @@ def unmeasured(summary: str, command: str) -> str:
 
 
 def measured(summary: str, command: str, lines: Iterable[tuple[bool | None, str]], machine: str) -> str:
-    """Rows of a table stay as they are, a line after a blank one is a paragraph, and any other is an item of a list."""
+    """Rows of a table stay as they are, and any other line is a paragraph."""
     parts, missed = [unmeasured(summary, command), ""], False
     for met, line in lines:
         mark = "" if met is None or met else f" {_MISSED}"
         missed |= bool(mark)
         if line.startswith("|"):
             parts.append(line.replace(" |", f"{mark} |", 1))
-        elif line.startswith("\n"):
-            parts += ["", _wrapped(line.strip() + mark)]
         else:
-            parts.append(f"- {line.strip()}{mark}")
+            parts += ["", _wrapped(line.strip() + mark)]
     legend = f"{_MISSED} misses the benchmark's goal. " if missed else ""
     return "\n".join([*parts, "", _wrapped(f"*{legend}Measured on {machine}.*")])
 

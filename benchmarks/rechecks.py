@@ -71,12 +71,8 @@ def count_split(labels: np.ndarray, neighbors: np.ndarray) -> int:
     return sum(count_clusters(pieces[rows]) > 1 for rows in members(labels))
 
 
-def count_unfair(labels: np.ndarray, groups: np.ndarray, percent: int) -> int:
-    """How many of one attribute's groups × clusters break `Proportional(percent / 100)`, in whole numbers."""
-    broken = 0
-    for group in np.unique(groups):
-        inside = groups == group
-        held = totals(labels, inside).astype(np.int64) * len(labels)
-        due = totals(labels) * inside.sum()
-        broken += np.count_nonzero(100 * np.minimum(held, due) < (100 - percent) * np.maximum(held, due))
-    return broken
+def count_unfair(counts: np.ndarray, percent: int) -> int:
+    """How many entries of a groups × clusters matrix break `Proportional(percent / 100)`. An empty cluster counts."""
+    counts = counts.astype(object)  # Python's integers cannot overflow.
+    held, due = counts * counts.sum(), np.outer(counts.sum(axis=1), counts.sum(axis=0))
+    return np.count_nonzero((100 * np.minimum(held, due) < (100 - percent) * np.maximum(held, due)) | (due == 0))

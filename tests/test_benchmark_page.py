@@ -1,5 +1,6 @@
 """The benchmarks' runner keeps docs/benchmarks.md. The benchmarks that run here are stand-ins that measure nothing."""
 
+import os
 import runpy
 import shutil
 import sys
@@ -7,6 +8,7 @@ from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from equiclust.solve.traits import Thresholds
@@ -85,3 +87,34 @@ def test_a_benchmark_with_no_block_is_refused_before_it_runs(run, page, capsys):
     with pytest.raises(SystemExit):
         run("--write", "speed")
     assert "needs one block for speed" in capsys.readouterr().err
+
+
+def test_writing_with_no_name_fills_every_block(run, page, monkeypatch):
+    harness = sys.modules["harness"]
+
+    def stand_in(_):
+        """A stand-in."""
+        yield harness.note("A figure.")
+
+    for name in harness.BENCHMARKS:
+        monkeypatch.setitem(harness.BENCHMARKS, name, stand_in)
+    assert run("--write") == 0
+    assert page.read_text("utf-8").count("A figure.") == len(harness.BENCHMARKS)
+
+
+def test_a_peer_is_timed_at_its_best_setting_of_threads(main, monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    monkeypatch.delenv("RAYON_NUM_THREADS", raising=False)
+
+    def peer():
+        assert "RAYON_NUM_THREADS" not in os.environ, "So long a run is not tried on one thread."
+        return "labels", 10 if "OPENBLAS_NUM_THREADS" in os.environ else 20
+
+    assert sys.modules["harness"].at_best_threads(peer) == ("labels", 10, "one BLAS thread")
+
+
+def test_shares_are_rechecked_exactly_at_their_bounds(main):
+    count_unfair = sys.modules["rechecks"].count_unfair
+    assert count_unfair(np.array([[45, 55], [55, 45]]), percent=10) == 0
+    assert count_unfair(np.array([[44, 56], [56, 44]]), percent=10) == 4
+    assert count_unfair(np.array([[50, 0], [50, 0]]), percent=10) == 2

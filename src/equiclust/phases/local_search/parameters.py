@@ -1,6 +1,6 @@
 """The tuned numbers of the local search.
 
-Judge a change by `bench_search.py`, `bench_relations.py`, `bench_maps.py` and `bench_sites.py` in `benchmarks/`.
+Judge a change by `bench_jobs.py`, `bench_maps.py` and `bench_sites.py` in `benchmarks/`.
 
 Temperatures and penalties are multiples of an item's *scale*, the usual cost of the items around it, so that dense and
 sparse parts of the data cool alike. A unit of work is about the time that it takes to move one item.
