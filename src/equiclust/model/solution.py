@@ -43,6 +43,8 @@ class Solution:
         progress: after each gain, the work done so far and the objective. A unit of work is a row placed or moved.
         smoothing: the ε at which the multipliers were found, from which an ascent can go on; or 0.
         used: where clusters may be empty, a mask of those that the next assignment should try first; or None.
+        prices: during the search on samples, the `Prices` at which the last ascent stopped, with its trust region.
+            They are for that search's own rules, so a phase returns `multipliers` instead.
     """
 
     centers: Centers
@@ -54,6 +56,7 @@ class Solution:
     progress: tuple[tuple[float, float], ...] = ()
     smoothing: float = 0.0
     used: np.ndarray | None = None
+    prices: Any = None
 
     @property
     def objective(self) -> float:
