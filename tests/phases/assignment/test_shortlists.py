@@ -17,7 +17,8 @@ from equiclust.phases.dual.costs import CostBlock, CostTable
 from equiclust.phases.dual.listed import ListedBlock, ListRule, lists_of
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.dual.relax import relax
-from equiclust.phases.sampled import finalists
+from equiclust.phases.sampled.finalists import SearchParameters, finalists
+from equiclust.phases.sampled.workload import SampleSizes
 
 K = 70
 
@@ -180,11 +181,11 @@ def test_neither_near_duplicates_nor_a_high_warm_smoothing_bring_dense_passes(li
     assert table.bound(relaxed.prices) == pytest.approx(costs[linear_sum_assignment(costs)].sum(), rel=1e-4)
 
 
-def test_centres_from_a_thin_sample_are_refined_on_all_rows_before_the_exact_step(listing, monkeypatch):
-    monkeypatch.setattr(finalists, "sample_sizes", lambda *_: (10 * K, 20 * K))
+def test_centres_from_a_thin_sample_are_refined_on_all_rows_before_the_exact_step(listing):
+    thin = SearchParameters(sizes=SampleSizes(small_costs=0, listed_rows=0))
     X = np.random.default_rng(0).normal(size=(80 * K, 20))
     solver = Solver(Problem.of(Euclidean(2), X, eq.Size(80, 80), K), Run())
-    centers = finalists.finalists(solver, Settings(0, n_init=1, effort=0.5), 1)[0].centers
+    centers = finalists(solver, Settings(0, n_init=1, effort=0.5), 1, np.arange(K), thin)[0].centers
     found = eq.assign(X, centers, eq.Size(80, 80))
     # Centres that fit only the sample would gain about 4% by moving to their clusters' means.
     assert oracles.sse(X, found.labels) > 0.999 * found.cost

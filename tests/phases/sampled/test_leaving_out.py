@@ -110,7 +110,7 @@ def test_a_cluster_that_may_be_empty_closes_where_the_rows_cannot_fill_it():
     assert sorted(np.bincount(found.labels + 1, minlength=K + 1)) == [0, 110, 260, 260]
 
 
-def wild(n, count):
+def with_outliers(n, count):
     rng = np.random.default_rng(1)
     points = CENTERS[np.arange(n) % K] * 3 + rng.normal(size=(n, 2))
     rows = np.sort(rng.choice(n, count, replace=False))
@@ -120,22 +120,22 @@ def wild(n, count):
 
 @pytest.mark.parametrize("estimator", [eq.FairKMeans, eq.FairKMedian, eq.FairKMedoids])
 @pytest.mark.parametrize("terms", [{"max": 600}, {"price": 100}], ids=str)
-def test_wild_rows_capture_no_centre(estimator, terms):
-    points, rows = wild(5000, 600)
+def test_outliers_capture_no_centre(estimator, terms):
+    points, rows = with_outliers(5000, 600)
     model = estimator(K, constraints=eq.LeaveOut(**terms), coreset_size=200, effort=0.3).fit(points)
     assert np.array_equal(np.flatnonzero(model.labels_ < 0), rows)
     assert cdist(3 * CENTERS, model.cluster_centers_).min(axis=1).max() < 0.5
 
 
-def test_a_wild_row_that_cannot_be_left_out_gets_a_centre():
-    points, _ = wild(12_000, 6)
+def test_an_outlier_that_cannot_be_left_out_gets_a_centre():
+    points, _ = with_outliers(12_000, 6)
     model = eq.FairKMeans(K + 1, constraints=eq.LeaveOut(max=5), coreset_size=200).fit(points)
     assert sorted(np.bincount(model.labels_ + 1))[:2] == [1, 5]
 
 
-def test_a_cluster_closes_to_make_room_for_leaving_the_wild_rows_out():
+def test_a_cluster_closes_to_make_room_for_leaving_the_outliers_out():
     """Three clusters of this size would need every row."""
-    points, rows = wild(3000, 10)
+    points, rows = with_outliers(3000, 10)
     model = eq.FairKMeans(K, constraints=[eq.Size(min=1000), eq.LeaveOut(max=10)], allow_empty=True, effort=0.3)
     assert np.array_equal(np.flatnonzero(model.fit_predict(points) < 0), rows)
 

@@ -17,9 +17,9 @@ from equiclust.geometry.metrics import Matrix
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
-from equiclust.phases.sampled.finalists import finalists
+from equiclust.phases.sampled.finalists import SearchParameters, finalists
 from equiclust.phases.sampled.pipeline import cluster
-from equiclust.phases.sampled.workload import trials_for
+from equiclust.phases.sampled.workload import SampleSizes, TrialCounts, trials_for
 
 
 def solver_for(space, points, constraints, k, **options):
@@ -68,7 +68,10 @@ def test_given_starts_yield_to_fixed_sites():
 @pytest.mark.parametrize("effort", [0.1, 3, 100])
 def test_effort_scales_the_number_of_trials(effort):
     rules = Problem.of(Euclidean(2), np.zeros((1000, 1)), eq.Size(50, 150), 10).request.rules
-    usual, scaled = (trials_for(rules, 50_000, 3000, 1.0, False, Settings(0, effort=each)) for each in (1, effort))
+    usual, scaled = (
+        trials_for(rules, 50_000, 3000, 1.0, False, Settings(0, effort=each), TrialCounts(), SampleSizes())
+        for each in (1, effort)
+    )
     count, usual_count = (each.starts + each.rounds * each.chains * each.swaps for each in (scaled, usual))
     assert count == pytest.approx(effort * usual_count, rel=0.2)
 
@@ -76,13 +79,13 @@ def test_effort_scales_the_number_of_trials(effort):
 def test_finalists_are_different_and_their_prices_prove_their_estimates():
     X = np.random.default_rng(0).random((1200, 2))
     solver = solver_for(Euclidean(2), X, eq.Size(170, 172), 7)
-    found = finalists(solver, Settings(0, effort=0.5), 3)
+    found = finalists(solver, Settings(0, effort=0.5), 3, np.arange(7), SearchParameters())
     assert len({each.centers.tobytes() for each in found}) == 3
-    assert [each.cost for each in found] == sorted(each.cost for each in found)
+    assert [each.objective for each in found] == sorted(each.objective for each in found)
     for each in found:
         cost = eq.assign(X, each.centers, eq.Size(170, 172)).cost
         assert 0.995 * cost <= solver.table(each.centers).bound(each.prices) <= cost * (1 + 1e-12)
-        assert each.cost == pytest.approx(cost, rel=5e-3)
+        assert each.objective == pytest.approx(cost, rel=5e-3)
 
 
 def test_no_descent_merges_the_centres_of_a_long_tails_dense_end():
@@ -92,7 +95,8 @@ def test_no_descent_merges_the_centres_of_a_long_tails_dense_end():
     groups = np.c_[rng.choice(3, len(X), p=[0.6, 0.28, 0.12]), rng.choice(4, len(X), p=[0.5, 0.3, 0.15, 0.05])]
     solver = Solver(Problem.of(Euclidean(2), X, eq.Proportional(0.1), 10, sensitive_features=groups), Run())
     for seed in range(8):
-        centers = finalists(solver, Settings(seed, n_init=1, most_steps=28))[0].centers
+        settings = Settings(seed, n_init=1, most_steps=28)
+        centers = finalists(solver, settings, 1, np.arange(10), SearchParameters())[0].centers
         assert np.diff(np.sort(centers[:, 0])).min() > 0.5
 
 

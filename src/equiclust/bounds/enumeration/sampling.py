@@ -4,7 +4,7 @@ This can find a better clustering. It proves nothing.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from equiclust.coresets.rings import thin
 from equiclust.coresets.sample import Sample, draw, spread_out
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import SiteOracle
+from equiclust.model.solution import Solution
 from equiclust.phases.base import Settings
-from equiclust.phases.sampled.descent import ROUGH, Candidate, SampledProblem
+from equiclust.phases.sampled.descent import SampledProblem
+from equiclust.phases.sampled.finalists import SearchParameters
 from equiclust.phases.sampled.workload import sample_sizes
 
 
@@ -31,6 +33,7 @@ class SetSampling(Parameters):
     subset: int = 8  # The centre is that of so many of them, which lie near each other.
     most_prices: int = 200_000  # With more classes × k², a descent that prices the classes is too slow,
     most_classes: int = 4000  # as it is with more classes. Only sizes are then kept.
+    search: SearchParameters = field(default_factory=SearchParameters)
 
 
 SAMPLING = SetSampling()
@@ -88,22 +91,22 @@ def try_samples(incumbent: Incumbent, settings: Settings, enough: float) -> None
     if len(rules.totals) * k * k > SAMPLING.most_prices or len(rules.totals) > SAMPLING.most_classes:
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     require_time(run)
-    size, larger = sample_sizes(space, rules, problem.rows.width, settings)
+    size, larger = sample_sizes(space, rules, problem.rows.width, settings, 0, SAMPLING.search.sizes)
     thinned = thin(space, problem.rows, merged, rules.total, k, larger, settings.seed, run)
     sample = cut_into_cells(space, thinned, k, size, rng).draw(rng)
-    sampled = SampledProblem(space, sample, rules, run)
+    sampled = SampledProblem(space, sample, rules, run, SAMPLING.search.descent)
     sets, to_beat = sampled_sets(sampled, sample, rng), np.inf
 
-    def descended(centers: Centers) -> Candidate:
-        return sampled.descend(Candidate(centers), ROUGH, to_beat)
+    def descended(centers: Centers) -> Solution:
+        return sampled.descend(Solution(centers), SAMPLING.search.trials.depth, to_beat)
 
     if incumbent.best is not None:
-        to_beat = descended(incumbent.best.centers).cost
+        to_beat = descended(incumbent.best.centers).objective
     for _ in range(SAMPLING.descents):
         drawn = [next(sets) for _ in range(SAMPLING.sets_per_descent)]
         found = descended(min(drawn, key=lambda centers: sampled.oracle.costs(centers).min(axis=0) @ sampled.weights))
-        if found.cost < to_beat * (1 - 1e-4):
-            to_beat = found.cost
+        if found.objective < to_beat * (1 - 1e-4):
+            to_beat = found.objective
             incumbent.offer(solver.assign(found.centers, found.prices))
         if incumbent.cost <= enough:
             return

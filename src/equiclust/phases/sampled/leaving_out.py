@@ -1,11 +1,12 @@
 """`LeaveOut` by the engine: the rows that are left out form one more cluster, which has a constant cost."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from equiclust._parameters import Parameters
 from equiclust.constraints.rules import MOST
-from equiclust.coresets.rings import RINGS, everything
+from equiclust.coresets.rings import everything
 from equiclust.geometry.base import Centers
 from equiclust.geometry.outside import WithOutside
 from equiclust.model.outside import OutsideProblem, shifted
@@ -17,7 +18,18 @@ from equiclust.phases.presolve.outside import ForcedOut, forced_out
 from equiclust.phases.presolve.refusal import require_counts
 from equiclust.phases.rounding.rounding import possible
 from equiclust.phases.sampled.phase import Refine, SampledCenters
-from equiclust.phases.sampled.trimming import trimmed
+from equiclust.phases.sampled.pipeline import EngineParameters
+from equiclust.phases.sampled.trimming import Trimming, trimmed
+
+
+@dataclass(frozen=True)
+class LeavingOutParameters(Parameters):
+    """The first two serve where as few rows as possible must be left out, and rows differ in weight or load."""
+
+    price_factor: float = 100.0  # A unit of weight that is left out costs this many times a sample's largest cost.
+    spare: float = 0.05  # The search for centres may leave out this part more, since a summary evens out the loads.
+    trimming: Trimming = field(default_factory=Trimming)
+    engine: EngineParameters = field(default_factory=EngineParameters)
 
 
 @dataclass(frozen=True)
@@ -26,15 +38,11 @@ class LeavingOut(Phase):
 
     Attributes:
         search: whether to search for centres. Otherwise it only takes steps from those of the solution.
-        dear: where as few rows as possible must be left out and they differ in weight or load, a unit of weight that is
-            left out costs this many times the largest cost in a sample.
-        spare: the search for centres may then leave out this part more, since a summary evens out the rows' loads.
     """
 
     name = "engine with an outside cluster"
     search: bool = True
-    dear: float = 100.0
-    spare: float = 0.05
+    parameters: LeavingOutParameters = field(default_factory=LeavingOutParameters)
 
     def run(self, problem: Problem, solution: Solution | None, budget: Budget) -> Outcome:
         outside, run = problem.request.leave_out, budget.run
@@ -43,9 +51,10 @@ class LeavingOut(Phase):
         forced = forced_out(on_sums.request, run, budget.settings.insist)
         if forced.weight > outside.most or forced.weight == np.inf:
             return _too_many(problem, forced)
-        engine = _Engine(on_sums, forced, None if self.search or solution is None else solution.centers, budget)
+        known = None if self.search or solution is None else solution.centers
+        engine = _Engine(on_sums, forced, known, budget, self.parameters)
         if outside.fewest and not problem.request.countable:
-            found = engine.packed(self.dear, self.spare)
+            found = engine.packed()
         else:
             most = forced.weight if outside.fewest else outside.most
             found = engine.labelled(most, outside.price, engine.centers(most, outside.price, forced.weight))
@@ -58,10 +67,18 @@ class _Engine:
     `known` centres take the place of a search.
     """
 
-    def __init__(self, problem: Problem, forced: ForcedOut, known: Centers | None, budget: Budget) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        forced: ForcedOut,
+        known: Centers | None,
+        budget: Budget,
+        parameters: LeavingOutParameters,
+    ) -> None:
         self._problem, self._forced, self._known, self._budget = problem, forced, known, budget
-        rows, request = problem.rows, problem.request
-        self._pilot = everything(problem.space, rows, request.merged, budget.run, len(rows) // RINGS.pilot_rows + 1)
+        self._parameters, rows, request = parameters, problem.rows, problem.request
+        stride = len(rows) // parameters.trimming.pilot_rows + 1
+        self._pilot = everything(problem.space, rows, request.merged, budget.run, stride)
         self._given = len(problem.space.fixed) == request.n_clusters
 
     def _under(self, most: float, price: float) -> OutsideProblem:
@@ -74,51 +91,53 @@ class _Engine:
     def centers(self, most: float, price: float, needed: float) -> Solution:
         """The given or known centres, or those of a search, with its prices.
 
-        The rules force out the weight `needed`, in rows of their own choice. Only the other room is for wild rows.
+        The rules force out the weight `needed`, in rows of their own choice. Only the other room is for outliers.
         """
         problem, (settings, run) = self._problem, self._budget
         if self._given or self._known is not None:
             return Solution(self._extended(problem.space.fixed if self._known is None else self._known))
-        rows, dropped, search_price = trimmed(problem, self._pilot, most, most - needed, price, settings.seed, run)
-        tame = None if dropped is None else self._tame(most, search_price, dropped)
-        searched = self._under(most, search_price) if tame is None else replace(tame, rows=rows)
+        rows, dropped, search_price = trimmed(
+            problem, self._pilot, most, most - needed, price, settings.seed, run, self._parameters.trimming
+        )
+        inliers = None if dropped is None else self._without_outliers(most, search_price, dropped)
+        searched = self._under(most, search_price) if inliers is None else replace(inliers, rows=rows)
         budget = self._budget.changed(starts=tuple(map(self._extended, settings.starts)))
-        found = SampledCenters().run(searched, None, budget).solution
+        found = SampledCenters(self._parameters.engine).run(searched, None, budget).solution
         assert found is not None
         if found.multipliers is not None:
             found.multipliers[MOST, 0] += search_price - price
         return found
 
-    def _tame(self, most: float, price: float, dropped: np.ndarray) -> OutsideProblem | None:
-        """The problem for the rows that are not wild, with as many clusters as they can fill; or None."""
+    def _without_outliers(self, most: float, price: float, dropped: np.ndarray) -> OutsideProblem | None:
+        """The problem for the rows that are not outliers, with as many clusters as they can fill; or None."""
         inner, forced, run = self._problem.request, self._forced, self._budget.run
         weight = dropped[: inner.rules.n_classes].sum()
         for count in range(len(forced.clusters), 1 if inner.closable else len(forced.clusters) - 1, -1):
             request = forced._replace(clusters=forced.clusters[:count]).request(inner, max(most - weight, 0), dropped)
             rules = require_counts(request, run).rules
             if possible(rules, run):
-                run.say(f"wild rows set aside: {weight * float(inner.census.unit):,.8g} {inner.census.noun}")
+                run.say(f"outliers set aside: {weight * float(inner.census.unit):,.8g} {inner.census.noun}")
                 return OutsideProblem.beside(self._problem, request, price, self._pilot.points)
         return None
 
     def labelled(self, most: float, price: float, start: Solution) -> Solution:
         """Labels from a start. Those that it has are kept unless others beat them."""
-        phase = Assign() if self._given else Refine()
+        phase = Assign() if self._given else Refine(parameters=self._parameters.engine)
         # Whether packed rows fit at all is for the phases on items to settle, which can word the refusal.
         found = phase.run(self._under(most, price), start, self._budget.changed(insist=False)).solution
         return found or start
 
-    def packed(self, dear: float, spare: float) -> Solution:
-        """Labels that leave out little, where counts cannot tell how little. A high price does."""
+    def packed(self) -> Solution:
+        """Labels that leave out little weight. Counts cannot tell how little is possible, so a high price finds out."""
         pilot, space = self._pilot, self._problem.space
         largest = space.costs(pilot.points, space.centers_at(pilot.points[:1], pilot.indices[:1])).max()
         largest *= factors.by_class.max() if (factors := self._problem.rows.factors) else 1.0
-        price = dear * 2**space.power * float(largest) or 1.0
+        price = self._parameters.price_factor * 2**space.power * float(largest) or 1.0
         first = self._assigned(price, self._rough())
         if not first.valid:
             return first
         if not self._given:
-            most = (1 + spare) * self._left_out(first)
+            most = (1 + self._parameters.spare) * self._left_out(first)
             moved = self._assigned(price, self.centers(most, 0.0, most))
             first = moved if moved.valid else first
         return self.labelled(self._left_out(first), 0.0, replace(first, multipliers=None, smoothing=0.0))

@@ -9,7 +9,8 @@ import numpy as np
 
 from equiclust._jit import inner_kernel, kernel, uint64
 from equiclust.geometry.finite import SiteOracle
-from equiclust.phases.sampled.descent import Candidate, SampledProblem
+from equiclust.model.solution import Solution
+from equiclust.phases.sampled.descent import SampledProblem, estimated
 
 # Above any site's cost, in the oracle's unit: what a row would pay if its only centre were removed.
 NO_SECOND = 2.0
@@ -95,10 +96,11 @@ def _swap_eagerly(
     return cost
 
 
-def swap_freely(sampled: SampledProblem, start: Candidate, rng: np.random.Generator) -> Candidate:
+def swap_freely(sampled: SampledProblem, start: Solution, rng: np.random.Generator) -> Solution:
+    """A local optimum under single swaps, with its cost on the sample."""
     oracle = sampled.oracle
     assert isinstance(oracle, SiteOracle)
     taken = np.where(np.isin(start.centers, oracle.sites), np.searchsorted(oracle.sites, start.centers), -1)
     costs, order = oracle.costs(start.centers), rng.permutation(len(oracle.sites))
     cost = _swap_eagerly(oracle.table, sampled.weights, costs, taken, len(sampled.space.fixed), order)
-    return Candidate(np.where(taken >= 0, oracle.sites[taken], start.centers), None, oracle.unit * cost)
+    return estimated(np.where(taken >= 0, oracle.sites[taken], start.centers), None, oracle.unit * cost)

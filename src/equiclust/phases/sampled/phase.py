@@ -1,6 +1,6 @@
-"""The engine's phases that move centres: from nothing to centres, from nothing to labels, and from either onwards."""
+"""The engine's phases that move centres: a whole fit, the search alone, and the steps on all rows alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,18 +8,20 @@ from equiclust.model.solution import Solution
 from equiclust.phases.assignment.phase import HARD_START, EnginePhase, proved, start_from
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Outcome, Settings
-from equiclust.phases.sampled.finalists import finalists, finishing, usable_clusters
+from equiclust.phases.sampled.finalists import finalists, finish_plan, usable_clusters
 from equiclust.phases.sampled.finish import finish, polished
-from equiclust.phases.sampled.pipeline import cluster
+from equiclust.phases.sampled.pipeline import EngineParameters, cluster
 
 
+@dataclass(frozen=True)
 class Engine(EnginePhase):
     """Searches for centres on a summary of the rows, and lifts the best to labels for all of them."""
 
     name = "engine"
+    parameters: EngineParameters = field(default_factory=EngineParameters)
 
     def _solve(self, solver: Solver, solution: Solution | None, settings: Settings) -> Outcome:
-        return proved(solver, cluster(solver, settings))
+        return proved(solver, cluster(solver, settings, self.parameters))
 
     def _may_pay_too_much(self, solver: Solver, found: Solution) -> bool:
         if super()._may_pay_too_much(solver, found):
@@ -31,19 +33,22 @@ class Engine(EnginePhase):
         )
 
     def _go_on(self, solver: Solver, solution: Solution, settings: Settings) -> Outcome:
-        return Refine()._solve(solver, solution, settings)
+        return Refine(parameters=self.parameters)._solve(solver, solution, settings)
 
 
+@dataclass(frozen=True)
 class SampledCenters(EnginePhase):
     """The best centres of the search on a summary, with their prices and an estimate of the objective. No labels."""
 
     name = "sampled centres"
+    parameters: EngineParameters = field(default_factory=EngineParameters)
 
     def _solve(self, solver: Solver, solution: Solution | None, settings: Settings) -> Outcome:
-        best = finalists(solver, settings, 1)[0]
-        found = Solution(best.centers, score=solver.penalties.estimate(best.cost), steps=0)
+        clusters = usable_clusters(solver, settings)
+        best = finalists(solver, settings, 1, clusters, self.parameters.search)[0]
+        found = Solution(best.centers, score=solver.penalties.estimate(best.objective), steps=0)
         if best.prices is not None:
-            found = solver.with_prices(found, best.prices, usable_clusters(solver, settings))
+            found = solver.with_prices(found, best.prices, clusters)
         return Outcome.of(found)
 
 
@@ -60,6 +65,7 @@ class Refine(EnginePhase):
     name = "refine"
     good_gap: float = 0.0
     bounded: bool = True
+    parameters: EngineParameters = field(default_factory=EngineParameters)
 
     def _solve(self, solver: Solver, solution: Solution | None, settings: Settings) -> Outcome:
         if self.good_gap and solution is not None and solution.valid and solver.prices_of(solution):
@@ -71,8 +77,11 @@ class Refine(EnginePhase):
             start = replace(start, steps=0, progress=())
         elif request.closable and not request.divisible:
             start = replace(start, used=np.any(solver.problem.count(start.labels, solver.run)[1], axis=0))
-        plan = finishing(solver, solver.feasible.clusters, settings)
-        outcome = finish(solver, start, plan.tolerance, plan.steps, insist=settings.insist)
+        plan = finish_plan(solver, solver.feasible.clusters, settings, self.parameters.search.finalists)
+        outcome = finish(
+            solver, start, plan.tolerance, plan.steps, insist=settings.insist, parameters=self.parameters.steps
+        )
         if plan.polished and outcome.solution is not None and outcome.solution.valid:
-            outcome = Outcome.of(polished(solver, outcome.solution, start.steps + plan.steps - outcome.solution.steps))
+            steps_left = start.steps + plan.steps - outcome.solution.steps
+            outcome = Outcome.of(polished(solver, outcome.solution, steps_left, self.parameters.steps))
         return proved(solver, outcome) if self.bounded else outcome

@@ -13,7 +13,8 @@ import numpy as np
 from equiclust._jit import inlined_kernel, kernel, record_kernel, uint64
 from equiclust._parameters import Parameters, fraction
 from equiclust.coresets.sample import draw
-from equiclust.phases.sampled.descent import Candidate, SampledProblem
+from equiclust.model.solution import Solution
+from equiclust.phases.sampled.descent import SampledProblem, estimated
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,6 @@ class RelocationParameters(Parameters):
     nearby: float = fraction(0.5)  # The chance that a cluster starts again next to where it was.
 
 
-RELOCATION = RelocationParameters()
 # A row pays to move only to a centre within twice its distance from its own. Centres follow their rows, which widens
 # that a little. This is the square of the factor.
 _NEIGHBOR = 4.4
@@ -97,7 +97,7 @@ def _joining(state: _Clusters, row: int, cluster: int) -> float:
 
 @inlined_kernel
 def _leaving(state: _Clusters, row: int, distance: float) -> float:
-    """What it falls by if the row leaves its own, from this squared distance."""
+    """What the cost falls by, for a unit of its weight, if the row leaves a centre at this squared distance."""
     mass, weight = state.masses[state.labels[row]], state.weights[row]
     alone = state.after[row] == _END and state.before[row] == _END
     return 0.0 if alone or mass <= weight else distance * mass / (mass - weight)
@@ -257,7 +257,7 @@ def _clusters_of(points: np.ndarray, weights: np.ndarray, labels: np.ndarray, ce
     )
 
 
-def can_relocate(sampled: SampledProblem, parameters: RelocationParameters = RELOCATION) -> bool:
+def can_relocate(sampled: SampledProblem, parameters: RelocationParameters) -> bool:
     space, points = sampled.space, sampled.sample.points
     plain = sampled.rules.free and not space.finite and space.power == 2 and not len(space.fixed)
     narrow = plain and isinstance(points, np.ndarray) and points.shape[1] <= parameters.most_features
@@ -266,12 +266,12 @@ def can_relocate(sampled: SampledProblem, parameters: RelocationParameters = REL
 
 def relocate(
     sampled: SampledProblem,
-    start: Candidate,
+    start: Solution,
     effort: float,
     rng: np.random.Generator,
     time_share: float,
-    parameters: RelocationParameters = RELOCATION,
-) -> Candidate:
+    parameters: RelocationParameters,
+) -> Solution:
     """The best centres of one chain of swaps, with their cost on the sample. It ends at this share of a time limit."""
     origin, k = np.median(start.centers, axis=0), len(start.centers)
     points, weights = np.ascontiguousarray(sampled.sample.points - origin), sampled.sample.weights.astype(np.float64)
@@ -283,8 +283,8 @@ def relocate(
         # Means and costs are computed afresh, so that rounding cannot build up.
         state = _clusters_of(points, weights, labels, centers)
         costs = weights * np.square(points - state.centers[labels]).sum(axis=1)
-        if costs.sum() < best.cost:
-            best = Candidate(state.centers + origin, start.prices, float(costs.sum()))
+        if costs.sum() < best.objective:
+            best = estimated(state.centers + origin, start.prices, float(costs.sum()))
         if stage == parameters.stages or not costs.any() or sampled.run.expired(time_share):
             break
         temperature = parameters.temperature * costs.sum() / k * (1 - (stage + 1) / parameters.stages)

@@ -9,8 +9,9 @@ from equiclust._parameters import Parameters, fraction
 from equiclust.coresets.sample import draw, spread_out
 from equiclust.data.rows import even_slices
 from equiclust.geometry.base import Centers
+from equiclust.model.solution import Solution
 from equiclust.phases.dual.shortlists import SHORTLISTS
-from equiclust.phases.sampled.descent import Candidate, SampledProblem
+from equiclust.phases.sampled.descent import SampledProblem
 
 
 @dataclass(frozen=True)
@@ -25,39 +26,44 @@ class SeedingParameters(Parameters):
     time_share: float = fraction(0.25)  # The rounds may take this share of a time limit.
 
 
-SEEDING = SeedingParameters()
-
-
-def seeded(sampled: SampledProblem, rng: np.random.Generator) -> Candidate:
+def seeded(sampled: SampledProblem, rng: np.random.Generator, parameters: SeedingParameters) -> Solution:
     """Centres on rows of the sample, after any that are fixed."""
     oracle, fixed, k = sampled.oracle, sampled.space.fixed, sampled.rules.n_clusters
     if len(fixed) == k:
-        return Candidate(fixed.copy())
+        return Solution(fixed.copy())
     nearest = oracle.costs(fixed).min(axis=0) if len(fixed) else None
     if k >= SHORTLISTS.fewest_centers:
-        rows = _in_rounds(sampled, k - len(fixed), nearest, rng)
+        rows = _in_rounds(sampled, k - len(fixed), nearest, rng, parameters)
     else:
-        tries = 2 + int(np.log(k)) if rng.random() < SEEDING.greedy else 1
+        tries = 2 + int(np.log(k)) if rng.random() < parameters.greedy else 1
         rows = spread_out(lambda rows: _costs_at(sampled, rows), sampled.weights, k - len(fixed), tries, rng, nearest)
     centers = oracle.centers_at(rows)
     centers = sampled.space.distinct(np.concatenate([fixed, centers]) if len(fixed) else centers)
-    return Candidate(centers if sampled.rules.symmetric else _matched_to_room(sampled, centers))
+    return Solution(centers if sampled.rules.symmetric else _matched_to_room(sampled, centers))
 
 
 def _costs_at(sampled: SampledProblem, rows: np.ndarray) -> np.ndarray:
     return sampled.oracle.costs(sampled.oracle.centers_at(rows))
 
 
-def _in_rounds(sampled: SampledProblem, count: int, nearest: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+def _in_rounds(
+    sampled: SampledProblem,
+    count: int,
+    nearest: np.ndarray | None,
+    rng: np.random.Generator,
+    parameters: SeedingParameters,
+) -> np.ndarray:
     """Rows for many centres. Any that are left when time is up are drawn all at once."""
     weights, chosen = sampled.weights, []
     if nearest is None:
         chosen = draw(weights, 1, rng).tolist()
         nearest = _costs_at(sampled, np.array(chosen))[0]
-    at_once = max(min(count // SEEDING.rounds, SEEDING.most_costs // len(weights) // SEEDING.draws_per_center), 1)
-    while len(chosen) < count and not sampled.run.expired(SEEDING.time_share):
-        drawn = draw(weights * nearest, at_once * SEEDING.draws_per_center, rng)
-        parts = [drawn[span] for span in even_slices(len(drawn), -(-len(drawn) // SEEDING.draws_per_task))]
+    at_once = max(
+        min(count // parameters.rounds, parameters.most_costs // len(weights) // parameters.draws_per_center), 1
+    )
+    while len(chosen) < count and not sampled.run.expired(parameters.time_share):
+        drawn = draw(weights * nearest, at_once * parameters.draws_per_center, rng)
+        parts = [drawn[span] for span in even_slices(len(drawn), -(-len(drawn) // parameters.draws_per_task))]
         savings = [each for part in sampled.run.map(partial(_savings, sampled, nearest), parts) for each in part]
         chosen += drawn[_most_saving(savings, weights, nearest, at_once)].tolist()
         sampled.run.progress(f"choosing first centres: {min(len(chosen), count):,} of {count:,}")

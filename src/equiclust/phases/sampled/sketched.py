@@ -1,6 +1,6 @@
 """k-means on a sketch of wide rows. The labels come from the sketch; centres, cost and gap from the rows themselves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from equiclust.phases.assignment.phase import EnginePhase
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Budget, Outcome, Settings, Status
 from equiclust.phases.sampled.phase import Refine
-from equiclust.phases.sampled.pipeline import cluster
+from equiclust.phases.sampled.pipeline import EngineParameters, cluster
 
 
 class _SketchSpace(Euclidean):
@@ -42,7 +42,7 @@ def _width(problem: Problem, settings: Settings) -> int | None:
 
 @dataclass(frozen=True)
 class Sketched(EnginePhase):
-    """It is unsolved, and changes nothing, where the sketch turns out not to suit the rows.
+    """The engine on a sketch. It ends unsolved, and changes nothing, if the sketch turns out not to suit the rows.
 
     Attributes:
         good_gap: if the sketch's labels may be this much worse than the best for their centres, full steps follow.
@@ -52,6 +52,7 @@ class Sketched(EnginePhase):
     name = "engine on a sketch"
     good_gap: float = 1e-3
     looseness: float = 20.0
+    parameters: EngineParameters = field(default_factory=EngineParameters)
 
     @staticmethod
     def suits(problem: Problem, settings: Settings) -> bool:
@@ -67,7 +68,7 @@ class Sketched(EnginePhase):
         first = rows.points[:1], np.zeros(1, int)
         space = _SketchSpace(problem.space.oracle(*first).effort)
         rough = replace(settings, tolerance=self.looseness * settings.tolerance)
-        outcome = cluster(Solver(replace(problem, space=space, rows=narrow), run), rough)
+        outcome = cluster(Solver(replace(problem, space=space, rows=narrow), run), rough, self.parameters)
         if (found := outcome.solution) is None or not found.valid:
             return outcome._replace(solution=None)
         centers = problem.space.recenter(
@@ -75,4 +76,4 @@ class Sketched(EnginePhase):
         )
         found = replace(found, centers=centers, score=solver.score(found.labels, centers))
         run.say(f"centres restored: cost {found.objective * problem.objective_unit:.8g}")
-        return Refine(good_gap=self.good_gap).run(problem, found, Budget(settings, run))
+        return Refine(good_gap=self.good_gap, parameters=self.parameters).run(problem, found, Budget(settings, run))

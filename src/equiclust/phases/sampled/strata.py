@@ -11,7 +11,7 @@ from equiclust.coresets.sample import Sample
 from equiclust.data.rows import Block, ChangedRows, Factors, Rows
 from equiclust.geometry.base import Centers, CostOracle, Space
 from equiclust.geometry.outside import WithOutside
-from equiclust.phases.sampled.descent import SampledProblem
+from equiclust.phases.sampled.descent import DescentParameters, SampledProblem
 
 
 def _emphasised(emphasis: np.ndarray, block: Block) -> Block:
@@ -42,24 +42,39 @@ class Strata:
         return sample.weights / self._emphasis[sample.classes]
 
     def problem(
-        self, space: Space, sample: Sample, rules: Rules, run: Run, factors: Factors | None = None
+        self,
+        space: Space,
+        sample: Sample,
+        rules: Rules,
+        run: Run,
+        parameters: DescentParameters,
+        factors: Factors | None = None,
     ) -> SampledProblem:
-        """For a sample of `rows`, in order of stratum. The `factors` are by default those of the rows."""
+        """The problem on a sample of `rows` that is in order of stratum, by default with the rows' own `factors`."""
         if (factors := factors or self._given) is None:
-            return SampledProblem(space, sample, rules, run)
+            return SampledProblem(space, sample, rules, run, parameters)
         relative, weights = (factors.by_class[self._firsts] / factors.mean)[sample.classes], self.weights(sample)
         sample = replace(sample, classes=self._merged[sample.classes], weights=weights)
         if rules.free and not isinstance(space, WithOutside):
-            # No rule reads the weights, so the quick searches for that case can have those of the cost.
-            return SampledProblem(space, replace(sample, weights=weights * relative), rules, run)
-        return _WeighedProblem(space, sample, rules, run, relative, factors.mean)
+            # No rule reads the weights, so they can take up the factors. The quick searches for no rules then apply.
+            return SampledProblem(space, replace(sample, weights=weights * relative), rules, run, parameters)
+        return _WeighedProblem(space, sample, rules, run, parameters, relative, factors.mean)
 
 
 class _WeighedProblem(SampledProblem):
     """Each row's factor is `mean` times its `relative` one."""
 
-    def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run, relative: np.ndarray, mean: float) -> None:
-        super().__init__(space, sample, rules, run)
+    def __init__(
+        self,
+        space: Space,
+        sample: Sample,
+        rules: Rules,
+        run: Run,
+        parameters: DescentParameters,
+        relative: np.ndarray,
+        mean: float,
+    ) -> None:
+        super().__init__(space, sample, rules, run, parameters)
         self.listed, self._relative, self._mean = False, relative.astype(np.float32), mean
 
     @cached_property

@@ -10,40 +10,39 @@ import numpy as np
 
 from equiclust._parameters import Parameters, fraction
 from equiclust.coresets.sample import draw
+from equiclust.model.solution import Solution
 from equiclust.phases.dual.costs import two_least
 from equiclust.phases.dual.prices import Prices
-from equiclust.phases.sampled.descent import Candidate, SampledProblem
+from equiclust.phases.sampled.descent import SampledProblem
 from equiclust.phases.sampled.pam import NO_SECOND
 
 
 @dataclass(frozen=True)
 class SwapParameters(Parameters):
-    """How neighbours of a candidate are drawn."""
+    """How neighbours of a solution are drawn."""
 
     places: int = 4  # The places that are priced for one swap.
     sites: int = 32  # Among sites there are more: they are cheap to price, and Lloyd steps cannot mend a poor one.
-    places_under_shares: int = 1  # Given a choice, prices would always pass over a place that splits a remote cluster.
+    places_under_shares: int = 1  # Among several, one that splits a remote cluster would never be the best priced.
     by_cost: float = fraction(0.5)  # The chance that places are drawn by cost and not by weight.
     exchange: float = fraction(0.5)  # The chance that two clusters with different rules exchange their centres instead.
     removal_rank: float = fraction(1 / 3)  # The removed centre's mean rank ÷ k. Always taking the best would repeat.
-    least_rank: float = 2.0  # The limits on that mean rank.
-    most_rank: float = 20.0
-    centers_per_shaken: int = 4  # A shake moves 2 or 3 centres, and up to one more for each this many centres,
-    most_shaken: int = 12  # but at most this many more.
-
-
-SWAPS = SwapParameters()
+    least_rank: float = 2.0  # That mean rank is at least this.
+    most_rank: float = 20.0  # It is at most this.
+    centers_per_shaken: int = 4  # A shake moves 2 or 3 centres, and up to one more for each this many centres.
+    most_shaken: int = 12  # It moves at most this many more.
 
 
 class Swaps:
-    """Proposes neighbours of one candidate. Fixed centres stay."""
+    """Proposes neighbours of one solution. Fixed centres stay."""
 
-    def __init__(self, sampled: SampledProblem, candidate: Candidate) -> None:
-        self._sampled, self._candidate, self._weights = sampled, candidate, sampled.sample.weights
-        rules, k = sampled.rules, len(candidate.centers)
+    def __init__(self, sampled: SampledProblem, current: Solution, parameters: SwapParameters) -> None:
+        self._sampled, self._current, self._parameters = sampled, current, parameters
+        self._weights = sampled.sample.weights
+        rules, k = sampled.rules, len(current.centers)
         self._movable = np.arange(len(sampled.space.fixed), k)
-        self._prices = candidate.prices or Prices.of(rules)
-        costs = sampled.oracle.costs(candidate.centers)
+        self._prices = current.prices or Prices.of(rules)
+        costs = sampled.oracle.costs(current.centers)
         self._nearest, self._best, self._second = two_least(self._priced(costs, np.arange(k)))
         if k == 1:
             self._second = self._best + NO_SECOND
@@ -67,32 +66,32 @@ class Swaps:
         A new centre starts with the prices of its host, the cluster that it lands in. That changes bᵀλ as well.
         """
         newcomers = self._priced(self._sampled.oracle.costs(places), hosts)
-        everyone = np.minimum(newcomers, self._best)
-        orphans = (np.minimum(newcomers, self._second) - everyone) * self._weights
-        by_removed = np.array([np.bincount(self._nearest, each, len(self._offsets)) for each in orphans])
-        gains = (everyone - self._best) @ self._weights - self._offsets[hosts]
+        if_kept = np.minimum(newcomers, self._best)
+        if_removed = (np.minimum(newcomers, self._second) - if_kept) * self._weights
+        by_removed = np.array([np.bincount(self._nearest, each, len(self._offsets)) for each in if_removed])
+        gains = (if_kept - self._best) @ self._weights - self._offsets[hosts]
         return by_removed + gains[:, None] + self._offsets
 
-    def shake(self, rng: np.random.Generator) -> Candidate:
+    def shake(self, rng: np.random.Generator) -> Solution:
         """Centres with several moved at random, since FasterPAM would undo a single swap at once."""
-        centers, movable = self._candidate.centers.copy(), self._movable
-        extra = min(len(movable) // SWAPS.centers_per_shaken, SWAPS.most_shaken)
+        parameters, centers, movable = self._parameters, self._current.centers.copy(), self._movable
+        extra = min(len(movable) // parameters.centers_per_shaken, parameters.most_shaken)
         count = min(int(rng.integers(2, 4 + extra)), len(movable))
         places = self._sampled.oracle.centers_at(draw(self._odds, count, rng))
         centers[rng.choice(movable, count, replace=False)] = places
-        return Candidate(self._sampled.space.distinct(centers))
+        return Solution(self._sampled.space.distinct(centers))
 
-    def propose(self, rng: np.random.Generator) -> Candidate:
+    def propose(self, rng: np.random.Generator) -> Solution:
         """Centres with one moved to the best of some drawn rows, or with two exchanged where clusters differ."""
-        sampled, centers, movable = self._sampled, self._candidate.centers.copy(), self._movable
-        bounds = sampled.rules.bounds[:, movable]
-        if (bounds != bounds[:, :1]).any() and rng.random() < SWAPS.exchange:
+        sampled, centers, movable = self._sampled, self._current.centers.copy(), self._movable
+        parameters, bounds = self._parameters, sampled.rules.bounds[:, movable]
+        if (bounds != bounds[:, :1]).any() and rng.random() < parameters.exchange:
             pair = rng.choice(movable, 2, replace=False)
             centers[pair] = centers[pair[::-1]]
-            return Candidate(centers)
-        odds = self._odds if rng.random() < SWAPS.by_cost else sampled.weights
-        n_places = SWAPS.places_under_shares if sampled.rules.has_shares else SWAPS.places
-        rows = draw(odds, SWAPS.sites if sampled.space.finite else n_places, rng)
+            return Solution(centers)
+        odds = self._odds if rng.random() < parameters.by_cost else sampled.weights
+        n_places = parameters.places_under_shares if sampled.rules.has_shares else parameters.places
+        rows = draw(odds, parameters.sites if sampled.space.finite else n_places, rng)
         places, hosts = sampled.oracle.centers_at(rows), self._nearest[rows]
         changes = self._changes(places, hosts)
         if sampled.space.finite:
@@ -101,9 +100,9 @@ class Swaps:
             # Lloyd steps would only undo a move within a cluster.
             changes[np.arange(len(rows)), hosts] = np.inf
         ranked = movable[np.argsort(changes.min(axis=0)[movable], kind="stable")]
-        mean_rank = min(max(SWAPS.removal_rank * len(movable), SWAPS.least_rank), SWAPS.most_rank)
+        mean_rank = min(max(parameters.removal_rank * len(movable), parameters.least_rank), parameters.most_rank)
         removed = ranked[min(rng.geometric(1 / mean_rank), len(ranked)) - 1]
         pick, multipliers = changes[:, removed].argmin(), self._prices.multipliers.copy()
         centers[removed], multipliers[:, removed] = places[pick], multipliers[:, hosts[pick]]
-        prices = self._candidate.prices and Prices.of(sampled.rules, multipliers, self._prices.smoothing)
-        return Candidate(sampled.space.distinct(centers), prices)
+        prices = self._current.prices and Prices.of(sampled.rules, multipliers, self._prices.smoothing)
+        return Solution(sampled.space.distinct(centers), prices=prices)

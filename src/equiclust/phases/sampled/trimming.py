@@ -1,4 +1,4 @@
-"""Setting wild rows aside before the rows are summarised, where `LeaveOut` has room for them.
+"""Setting outliers aside before the rows are summarised, where `LeaveOut` has room for them.
 
 A summary gets their weight only nearly right, and one that it could not leave out would capture a centre. So they are
 found among all rows, by their cost at rough centres that they cannot attract, as in k-means-- (Chawla and Gionis).
@@ -18,27 +18,25 @@ from equiclust.data.rows import Block, ChangedRows, Rows
 from equiclust.geometry.base import Centers, Space
 from equiclust.model.problem import Problem
 
-# Costs are counted in so many bins for each doubling, over so many doublings.
+# The histogram of costs has this many bins for each doubling, and spans this many doublings.
 _BINS, _DOUBLINGS = 32, 128
 
 
 @dataclass(frozen=True)
 class Trimming(Parameters):
-    """How wild rows are told from the others."""
+    """How outliers are told from the others."""
 
     most_anchors: int = 64  # Each cluster has two rough centres, up to this many. Each costs a distance a row.
+    pilot_rows: int = 2048  # The rough centres are chosen on an even sample, the pilot, of up to this many rows.
     tries: int = 4  # Each is the best of this many draws, which passes over a row that is far from all others.
-    spare: float = fraction(0.02)  # The pilot may hold this much more than its share of wild rows.
-    wild: float = 6.0  # A wild row is this many times as far from the rough centres as the usual row.
+    spare: float = fraction(0.02)  # The pilot may hold this much more than its share of outliers.
+    outlier_distance: float = 6.0  # An outlier is this many times as far from the rough centres as the median row.
     # The search takes at least this part of the cost at which rows are left out as their price. With a price of 0,
     # k-means++ would see no row as far from a centre.
     least_price: float = fraction(0.25)
 
 
-TRIMMING = Trimming()
-
-
-def _tame(space: Space, anchors: Centers, limit: float, block: Block) -> Block:
+def _without_outliers(space: Space, anchors: Centers, limit: float, block: Block) -> Block:
     """The block in which the rows that cost `limit` or more at the anchors have no weight and no loads."""
     kept = nearest_anchor(space, block.points, anchors)[1] < limit
     loads = None if block.loads is None else block.loads * kept[:, None]
@@ -49,7 +47,7 @@ class Trimmed(NamedTuple):
     """The rows for a search.
 
     Attributes:
-        dropped: the wild rows' weight in each class of the rules, and then their loads; or None if there are none.
+        dropped: the outliers' weight in each class of the rules, and then their loads; or None if there are none.
         price: the price that the search should take for a row that is left out.
     """
 
@@ -64,7 +62,9 @@ def _quantile(costs: np.ndarray, weights: np.ndarray, share: float) -> float:
     return float(costs[order[min(np.searchsorted(running, share * running[-1]), len(order) - 1)]])
 
 
-def rough_centers(space: Space, pilot: Sample, count: int, kept: float, rng: np.random.Generator) -> Centers:
+def _rough_centers(
+    space: Space, pilot: Sample, count: int, kept: float, tries: int, rng: np.random.Generator
+) -> Centers:
     """Greedy k-means++ on costs that are cut off where the share `kept` of the weight costs less."""
 
     def centers_at(rows: np.ndarray) -> Centers:
@@ -77,22 +77,26 @@ def rough_centers(space: Space, pilot: Sample, count: int, kept: float, rng: np.
         return np.minimum(space.costs(pilot.points, centers_at(rows)), cap)
 
     start = None if cap == np.inf else np.full(len(pilot), cap)
-    return centers_at(spread_out(capped, pilot.weights, count, TRIMMING.tries, rng, start))
+    return centers_at(spread_out(capped, pilot.weights, count, tries, rng, start))
 
 
-def trimmed(problem: Problem, pilot: Sample, most: float, room: float, price: float, seed: int, run: Run) -> Trimmed:
+def trimmed(
+    problem: Problem, pilot: Sample, most: float, room: float, price: float, seed: int, run: Run, parameters: Trimming
+) -> Trimmed:
     """Of the `most` weight that may be left out at `price`, up to `room` is set aside. `pilot` is an even sample."""
     space, rows, rules, merged = problem.space, problem.rows, problem.request.rules, problem.request.merged
-    # Under a price alone, any share of the rows may be left out, and up to half can be wild.
+    # Under a price alone, any share of the rows may be left out, and up to half can be outliers.
     share = most / rules.total if most < rules.total else 0.5
-    kept, count = max(1 - share - TRIMMING.spare, TRIMMING.spare), min(2 * rules.n_clusters, TRIMMING.most_anchors)
-    anchors = rough_centers(space, pilot, count, kept, np.random.default_rng(seed))
+    kept = max(1 - share - parameters.spare, parameters.spare)
+    count = min(2 * rules.n_clusters, parameters.most_anchors)
+    anchors = _rough_centers(space, pilot, count, kept, parameters.tries, np.random.default_rng(seed))
     anchors = np.concatenate([space.fixed, anchors]) if len(space.fixed) else anchors
     costs = nearest_anchor(space, pilot.points, anchors)[1]
     usual, factor = _quantile(costs, pilot.weights, max(kept, 0.5)), rows.factors.mean if rows.factors else 1.0
-    least = max(TRIMMING.wild**space.power * _quantile(costs, pilot.weights, 0.5), usual, price / factor)
+    remote = parameters.outlier_distance**space.power * _quantile(costs, pilot.weights, 0.5)
+    least = max(remote, usual, price / factor)
     marginal = factor * _quantile(costs, pilot.weights, kept) if most < rules.total else 0.0
-    search_price = max(price, TRIMMING.least_price * marginal)
+    search_price = max(price, parameters.least_price * marginal)
     if not least > 0 or not room > 0:
         return Trimmed(rows, None, search_price)
 
@@ -105,10 +109,10 @@ def trimmed(problem: Problem, pilot: Sample, most: float, room: float, price: fl
     first = int(np.argmax(beyond <= room))
     if not beyond[first]:
         return Trimmed(rows, None, search_price)
-    tame, n_classes = ChangedRows(rows, partial(_tame, space, anchors, least * 2 ** (first / _BINS))), rules.n_classes
+    others = ChangedRows(rows, partial(_without_outliers, space, anchors, least * 2 ** (first / _BINS)))
 
     def totals(block: Block) -> np.ndarray:
         loads = [] if block.loads is None else block.loads.sum(axis=0)
-        return np.r_[np.bincount(merged[block.classes], block.full_weights, n_classes), loads]
+        return np.r_[np.bincount(merged[block.classes], block.full_weights, rules.n_classes), loads]
 
-    return Trimmed(tame, np.r_[rules.totals, rules.load_totals] - tame.total(totals, run), search_price)
+    return Trimmed(others, np.r_[rules.totals, rules.load_totals] - others.total(totals, run), search_price)

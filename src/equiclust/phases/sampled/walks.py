@@ -1,4 +1,4 @@
-"""Centres on their way down, with the costs of a sample's rows at them: all of the costs, or shortlists."""
+"""The moving centres of a descent, with the costs of a sample's rows at them: all of the costs, or shortlists."""
 
 from dataclasses import dataclass
 
@@ -25,17 +25,22 @@ class WalkParameters(Parameters):
     kept_blur: float = fraction(1e-6)  # Tight clusters keep this much of their soft shares, so that none ends up empty.
 
 
-WALKS = WalkParameters()
-
-
 class DenseWalk:
     """Holds the cost of every row at every centre. Class t is the sample's rows `starts[t]` to `starts[t + 1]`."""
 
     # The factor on `Accuracy.increase`.
     looseness = 1.0
 
-    def __init__(self, oracle: CostOracle, sample: Sample, starts: np.ndarray, centers: Centers, run: Run) -> None:
-        self._oracle, self.unit, self.centers = oracle, oracle.unit, centers
+    def __init__(
+        self,
+        oracle: CostOracle,
+        sample: Sample,
+        starts: np.ndarray,
+        centers: Centers,
+        run: Run,
+        parameters: WalkParameters,
+    ) -> None:
+        self._oracle, self._parameters, self.unit, self.centers = oracle, parameters, oracle.unit, centers
         rows = (oracle.costs(centers), oracle.unit, sample.weights, starts)
         self.soft_pass = (
             DenseCosts(*rows, keep_shares=True) if sample.loads is None else LoadedCosts(*rows, sample.loads.T)
@@ -43,9 +48,10 @@ class DenseWalk:
         self.soft_pass.check = run.check
 
     def tolerate(self, increase: float, negligible: float) -> None:
-        """Learn the `Accuracy.increase` of the next ascent. Passes need be no more exact than that.
+        """Say how inexact the next passes may be. Passes over all costs are exact anyway.
 
-        Nor need they mind a loss of `negligible` for a unit of weight.
+        `increase` is the `Accuracy.increase` of the next ascent, and `negligible` a loss for each unit of weight that
+        is too small to matter.
         """
 
     def move(self, over_relaxation: float, smoothing: float, tight: np.ndarray | None) -> np.ndarray | None:
@@ -57,7 +63,7 @@ class DenseWalk:
         shares = self.soft_pass.shares
         if tight is not None and len(tight) > 1:
             shares, given = shares.copy(), shares[tight].sum(axis=0)
-            shares[tight] *= WALKS.kept_blur
+            shares[tight] *= self._parameters.kept_blur
             shares[tight[self.soft_pass.costs[tight].argmin(axis=0)], np.arange(len(given))] = given
             over_relaxation = 1.0
         self.centers = self._oracle.move(self.centers, shares, over_relaxation)
@@ -65,19 +71,20 @@ class DenseWalk:
 
 
 class ListedWalk:
-    """The same with shortlists, so that nothing of size rows × centres is held."""
+    """Holds the costs of each row at a shortlist of centres, and so nothing of size rows × centres."""
 
-    looseness = WALKS.listed_looseness
-
-    def __init__(self, space: Euclidean, sample: Sample, n_classes: int, centers: Centers, run: Run) -> None:
-        self._space, self._run, self.centers = space, run, centers
+    def __init__(
+        self, space: Euclidean, sample: Sample, n_classes: int, centers: Centers, run: Run, parameters: WalkParameters
+    ) -> None:
+        self._space, self._run, self._parameters, self.centers = space, run, parameters, centers
+        self.looseness = parameters.listed_looseness
         rows = ArrayRows(sample.points, sample.classes, sample.weights.astype(np.float64), sample.loads)
         self.soft_pass = MovingShortlists(CostTable(space, rows, np.arange(n_classes, dtype=np.int32), centers, run))
         self.unit = float(space.costs(sample.points[:1], centers).max()) or 1.0
 
     def tolerate(self, increase: float, negligible: float) -> None:
-        self.soft_pass.tolerance = WALKS.list_tolerance * increase
-        self.soft_pass.negligible = WALKS.list_tolerance * negligible
+        self.soft_pass.tolerance = self._parameters.list_tolerance * increase
+        self.soft_pass.negligible = self._parameters.list_tolerance * negligible
 
     def _pull(self, block: ListedBlock) -> tuple[np.ndarray, np.ndarray]:
         (rows, labels), weights, costs = block.lists.options(), block.shares.ravel(), block.lists.cost.ravel()

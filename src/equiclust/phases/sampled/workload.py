@@ -15,7 +15,7 @@ from equiclust.geometry.base import Space
 from equiclust.phases.base import Settings
 from equiclust.phases.dual.shortlists import SHORTLISTS
 from equiclust.phases.dual.sums import n_hessian_blocks
-from equiclust.phases.sampled.descent import ROUGH
+from equiclust.phases.sampled.descent import Depth
 from equiclust.phases.sampled.explore import Trials
 
 
@@ -45,11 +45,8 @@ class SampleSizes(Parameters):
         return min(max(self.rows_per_cluster, for_classes), self.most_rows_per_cluster)
 
 
-SAMPLE_SIZES = SampleSizes()
-
-
 def sample_sizes(
-    space: Space, rules: Rules, width: float, settings: Settings, n_rows: int = 0, sizes: SampleSizes = SAMPLE_SIZES
+    space: Space, rules: Rules, width: float, settings: Settings, n_rows: int, sizes: SampleSizes
 ) -> tuple[int, int]:
     """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
     k = rules.n_clusters
@@ -80,6 +77,8 @@ class SwapLayout(NamedTuple):
 class TrialCounts(Parameters):
     """How many trials a search makes. A trial is a start or a swap, with the descent that follows."""
 
+    # A trial's descent is soft enough that most steps take one pass, and that shallow optima are smoothed away.
+    depth: Depth = Depth(softness=0.03, tolerance=5e-5, steps=80, passes=12, separate=False)  # noqa: RUF009  (frozen)
     step_overhead: int = 30_000  # The fixed work of one step, which is mostly Python's.
     hessian_entry: int = 10  # The work of one step for each entry of the Hessian.
     base_work: float = 20e6  # The work that one step of every trial may take in all, on any data.
@@ -108,7 +107,9 @@ class TrialCounts(Parameters):
         SwapLayout(fewest_swaps=0, chains=2, rounds=0),
     )
 
-    def affordable(self, rules: Rules, n_rows: int, n_sampled: int, oracle_effort: float, finite: bool) -> float:
+    def affordable(
+        self, rules: Rules, n_rows: int, n_sampled: int, oracle_effort: float, finite: bool, sizes: SampleSizes
+    ) -> float:
         """The trials that the work allows."""
         k = rules.n_clusters
         step = n_sampled * k * oracle_effort + self.step_overhead
@@ -120,7 +121,7 @@ class TrialCounts(Parameters):
         if finite:
             return self.site_factor * work / step
         # A sample that was enlarged for its classes is paid for partly by more time and partly by fewer trials.
-        work *= math.sqrt(SAMPLE_SIZES.wanted_per_cluster(rules) / SAMPLE_SIZES.rows_per_cluster)
+        work *= math.sqrt(sizes.wanted_per_cluster(rules) / sizes.rows_per_cluster)
         return work / step * min(self.many_centers / k, 1.0) ** 2
 
     def useful_swaps(self, rules: Rules, finite: bool) -> int:
@@ -131,9 +132,6 @@ class TrialCounts(Parameters):
         return max(swaps, self.fewest_site_swaps) if finite else swaps
 
 
-TRIAL_COUNTS = TrialCounts()
-
-
 def trials_for(
     rules: Rules,
     n_rows: int,
@@ -141,18 +139,20 @@ def trials_for(
     oracle_effort: float,
     finite: bool,
     settings: Settings,
-    counts: TrialCounts = TRIAL_COUNTS,
+    counts: TrialCounts,
+    sizes: SampleSizes,
 ) -> Trials:
     """As many trials as are both useful and affordable, times the effort."""
     k = rules.n_clusters
-    # The step on all rows that follows counts too.
-    steps = ROUGH.steps if settings.most_steps is None else min(settings.most_steps - 1, ROUGH.steps)
+    # One of the steps that the caller allows is kept for all rows.
+    steps = counts.depth.steps if settings.most_steps is None else min(settings.most_steps - 1, counts.depth.steps)
     noise = counts.overfit * k / n_sampled if n_sampled < n_rows and not finite else 0.0
-    depth = replace(ROUGH, steps=steps, tolerance=max(ROUGH.tolerance, noise))
+    depth = replace(counts.depth, steps=steps, tolerance=max(counts.depth.tolerance, noise))
     if settings.starts or steps < counts.steps_per_swap:
         return Trials(0 if settings.starts else settings.n_init or 1, 0, 0, 0, depth)
     useful = counts.useful_swaps(rules, finite) + counts.most_starts
-    trials = int(settings.effort * min(useful, counts.affordable(rules, n_rows, n_sampled, oracle_effort, finite)))
+    affordable = counts.affordable(rules, n_rows, n_sampled, oracle_effort, finite, sizes)
+    trials = int(settings.effort * min(useful, affordable))
     # More effort goes evenly to breadth and to depth.
     breadth = math.sqrt(max(settings.effort, 1.0))
     most_starts = round(counts.most_starts * breadth)
@@ -167,13 +167,13 @@ def trials_for(
 
 
 @dataclass(frozen=True)
-class Finishing:
+class FinishPlan:
     """How `finalists` sets of centres are taken to labels for all rows.
 
     Attributes:
         tolerance: steps stop when they gain less than this fraction of the cost, or after `steps` of them.
         polished: how many of the best results then get a short branch and bound, where their gap is wide.
-        raw_starts: starts that the search has not moved make up the number of finalists.
+        raw_starts: if the search has too few different results, k-means++ starts fill the places that are left.
         sizes_only: the search ignores all rules but the sizes. Many classes of a few rows each are quicker to match
             on all rows than to price on a sample.
     """
@@ -216,28 +216,26 @@ class FinalistLimits(Parameters):
         return bool(many and n_rows <= self.few_rows_per_count * n_classes * k) or n_classes > self.most_classes
 
 
-FINALIST_LIMITS = FinalistLimits()
-
-
-def finishing_for(
-    rules: Rules, n_rows: int, countable: bool, settings: Settings, limits: FinalistLimits = FINALIST_LIMITS
-) -> Finishing:
+def finish_plan_for(
+    rules: Rules, n_rows: int, countable: bool, settings: Settings, limits: FinalistLimits
+) -> FinishPlan:
+    """Small input gets several finalists and exact steps, and large input gets one finalist and a tolerance."""
     costs, sizes_only = n_rows * rules.n_clusters, limits.sizes_only(rules, n_rows)
     if costs > limits.small_costs:
         tolerance = settings.tolerance * settings.tolerance_factor
         if costs > limits.large_costs and n_rows > limits.large_rows:
             tolerance *= limits.large_tolerance_factor
         if not sizes_only:
-            return Finishing(1, tolerance, settings.most_steps or limits.steps)
+            return FinishPlan(1, tolerance, settings.most_steps or limits.steps)
         tolerance *= limits.sizes_only_tolerance_factor
         steps = settings.most_steps or limits.sizes_only_steps
-        return Finishing(limits.sizes_only_finalists, tolerance, steps, sizes_only=True)
+        return FinishPlan(limits.sizes_only_finalists, tolerance, steps, sizes_only=True)
     steps, polished = settings.most_steps or limits.small_steps, int(settings.insist or countable)
     if costs <= limits.tiny_costs and not rules.free:
         polished *= limits.many_polished if costs <= limits.tiniest_costs else 1
-        return Finishing(limits.many_finalists, 0.0, steps, polished, not settings.starts, sizes_only)
+        return FinishPlan(limits.many_finalists, 0.0, steps, polished, not settings.starts, sizes_only)
     finalists = limits.some_finalists if costs <= limits.smaller_costs else 1
     if countable and rules.box is not None and not rules.free:
         # A step by flow is cheap.
         finalists = limits.many_finalists
-    return Finishing(finalists, 0.0, steps, polished, sizes_only and not settings.starts, sizes_only)
+    return FinishPlan(finalists, 0.0, steps, polished, sizes_only and not settings.starts, sizes_only)
