@@ -114,7 +114,6 @@ def town_and_village() -> tuple[np.ndarray, np.ndarray]:
 
 
 def notions() -> Figure:
-    """It also prints the table that goes with the picture."""
     X, minority = town_and_village()
     panels: dict[str, dict] = {
         "The least total": {"constraints": []},
@@ -127,8 +126,6 @@ def notions() -> Figure:
     data, *others = figure.subplots(2, 3).ravel()
     draw_groups(data, X, minority, np.full(len(X), "0.35"))
     bare(data, f"The people: {minority.mean():.0%} are ●")
-    print("| | Mean distance | Of the minority | Of the majority | Greatest distance | Minority's share of a cluster |")
-    print("|---|--:|--:|--:|--:|--:|")
     for axes, (title, options) in zip(others, panels.items(), strict=True):
         model = eq.FairKMedoids(3, random_state=0, **options)
         labels = model.fit_predict(X, sensitive_features=minority, attributes={"minority": minority})
@@ -137,11 +134,6 @@ def notions() -> Figure:
         fill = np.where(minority[model.medoid_indices_], "black", "white")
         axes.scatter(*centers.T, s=190, marker="*", c=fill, edgecolors="black")
         bare(axes, title)
-        far, shares = np.linalg.norm(X - centers[labels], axis=1), np.bincount(labels, minority) / np.bincount(labels)
-        figures = " | ".join(
-            f"{each:.1f}" for each in (far.mean(), far[minority].mean(), far[~minority].mean(), far.max())
-        )
-        print(f"| {title} | {figures} | {shares.min():.0%} to {shares.max():.0%} |")
     figure.supxlabel("Colours are clusters. Stars are centres, and are black if they are of the minority.", fontsize=11)
     return figure
 
