@@ -11,18 +11,13 @@ from equiclust import _api as eq
 from equiclust._jit import ahead
 
 _K = 4
-# Enough rows for the search to work on a sample, and for the assignment to go block by block.
-_MANY_ROWS = 20_000
-# Enough features for distances by matrix products.
-_MANY_FEATURES = 64
-# Enough rows for a coreset to be built from a sample.
-_MOST_ROWS = 140_000
-# Enough centres for each row to keep a shortlist of its nearest ones.
-_MANY_CLUSTERS = 64
-# Enough rows for those shortlists to be used.
-_LISTED_ROWS = 40_000
-# A time limit that is over before the first prices are found.
-_NO_TIME = 1e-9
+# Each of the following sizes makes a call take a route that has kernels of its own.
+_MANY_ROWS = 20_000  # The search works on a sample, and the assignment goes block by block.
+_MANY_FEATURES = 64  # Distances come from matrix products.
+_MOST_ROWS = 140_000  # A coreset is built from a sample.
+_MANY_CLUSTERS = 64  # Each row may keep a shortlist of its nearest centres.
+_LISTED_ROWS = 40_000  # Those shortlists are used.
+_NO_TIME = 1e-9  # The time limit is over before the first prices are found.
 _QUICK: dict[str, Any] = {"effort": 0.1, "n_jobs": 1, "random_state": 0}
 
 

@@ -7,14 +7,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from equiclust._blas import SERIAL_BLAS
 from equiclust._jit import on_compilation
 from equiclust._jit.clock import WORK_CLOCK
-from equiclust._parameters import Parameters, fraction
 from equiclust._threads import ThreadPool, usable_cores
 
 _In = TypeVar("_In")
@@ -29,21 +27,20 @@ class OutOfTime(Exception):
     """Ends work that has nothing to show until it is finished."""
 
 
-@dataclass(frozen=True)
-class Overrun(Parameters):
+class _Overrun(NamedTuple):
     """An allowance beyond a time limit."""
 
-    share: float = fraction(0.0)  # This part grows with the limit, as the steps of larger jobs take longer.
-    seconds: float = 0.0  # This part covers the fixed cost of finishing under a very short limit.
+    share: float  # This part grows with the limit, as the steps of larger jobs take longer.
+    seconds: float  # This part covers the fixed cost of finishing under a very short limit.
 
     def end(self, time_limit: float) -> float:
         return (1 + self.share) * time_limit + self.seconds
 
 
 # The manual promises that a call ends within this allowance.
-_PROMISED = Overrun(share=0.25, seconds=2.0)
+_PROMISED = _Overrun(share=0.25, seconds=2.0)
 # The search for first valid labels may use this part of it. The rest is left for greedy labels and the audit.
-_GRACE = Overrun(share=0.05, seconds=0.7)
+_GRACE = _Overrun(share=0.05, seconds=0.7)
 
 # A verbose run reports on the stage under way after this long a silence.
 QUIET_SECONDS = 2.0

@@ -27,6 +27,7 @@ from equiclust.model.problem import Problem
         (lambda: eq.Counts([1, 2]), "two-dimensional"),
         (lambda: eq.Counts([[1, 2], [3]]), "one entry for each group"),
         (lambda: eq.Linear({"F": 1}), "needs a bound"),
+        (lambda: eq.Size(min=[1, [2, 3]], max=5), "must be numbers, or one for each cluster"),
     ],
 )
 def test_settings_that_no_data_could_suit_are_refused_at_once(make, message):

@@ -73,6 +73,8 @@ def test_given_centres_are_used_once_and_left_unchanged():
         ({"init": X[:2], "n_init": 1}, "does not match the number of clusters 3"),
         ({"init": X[:3, :2], "n_init": 1}, "does not match the number of features"),
         ({"n_clusters": 91}, "n_samples=90"),
+        ({"tol": None}, "tol must be a number"),
+        ({"tol": np.nan}, "tol must be a number"),
     ],
 )
 def test_bad_settings_raise_value_errors(settings, message):

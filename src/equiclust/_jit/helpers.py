@@ -68,7 +68,7 @@ def _launch(section: str, lock: int) -> subprocess.Popen:
 def _watched(helper: subprocess.Popen) -> threading.Thread:
     def wait() -> None:
         helper.wait()
-        helper.communicate()  # closes the pipe
+        helper.communicate()  # This closes the pipe.
 
     thread = threading.Thread(target=wait, name="equiclust-helper", daemon=True)
     thread.start()
@@ -78,7 +78,7 @@ def _watched(helper: subprocess.Popen) -> threading.Thread:
 def compile_listed(entries: Iterable[list[Any]]) -> None:
     """Fill the cache with those kernels that no other process is compiling."""
     for entry in entries:
-        with suppress(Exception):  # an entry that is out of date
+        with suppress(Exception):  # The entry may be out of date.
             wanted = Specialisation.of(entry)
             wanted.kernel.compile_if_unclaimed(wanted.arguments)
 

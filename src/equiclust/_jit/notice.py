@@ -26,7 +26,7 @@ def announce_compilation() -> None:
 
 @cache
 def _tell_whoever_watches() -> None:
-    with suppress(AttributeError, OSError, ValueError):  # standard error may be missing or closed
+    with suppress(AttributeError, OSError, ValueError):  # Standard error may be missing or closed.
         if sys.stderr.isatty() or _in_notebook():
             print("equiclust is compiling for this machine. Later runs reuse the result.", file=sys.stderr, flush=True)
 

@@ -97,7 +97,7 @@ class WorstGroup(Constraint):
         """Any column may be named. It is looked up with the data."""
 
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
-        self._groups(census.table, self.column)  # refuses a column that is not there
+        self._groups(census.table, self.column)  # This raises an error if there is no such column.
         return iter(())
 
 

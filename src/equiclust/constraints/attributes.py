@@ -9,8 +9,10 @@ import numpy as np
 from equiclust.constraints.groups import as_array, distinct_values, is_missing, suggestion
 from equiclust.data.chunks import Chunks, is_dask
 
-# Whole numbers beyond this are not all floats. Sums of squares of values beyond the second could overflow.
-_LARGEST_WHOLE, _LARGEST = 2**53, 1e140
+# A float cannot hold every whole number beyond this.
+_LARGEST_WHOLE = 2**53
+# Sums of squares of larger values could overflow.
+_LARGEST = 1e140
 
 
 class Attributes:

@@ -5,13 +5,12 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from importlib.util import find_spec
 from itertools import chain, compress, islice
 from typing import Any, NamedTuple
 
-import narwhals as nw
 import numpy as np
 
+from equiclust._frames import frame_of
 from equiclust.constraints.aims import leave_out_of
 from equiclust.constraints.base import Constraint, exact_bound, limits_of
 from equiclust.constraints.breaches import Breach, RowBreaches, SumBreaches, outside_bounds, plain
@@ -46,7 +45,12 @@ class Check:
 
 
 class Observed(NamedTuple):
-    """What labels show of the relations, which no sum tells. `soft` has an entry for each soft relation, in order."""
+    """What labels show of the relations, which cannot be judged from sums.
+
+    Attributes:
+        hard: each hard relation with its limit, and each cluster's figure.
+        soft: the breaches of each soft relation, in order.
+    """
 
     hard: Sequence[tuple[Constraint, Limit, np.ndarray]] = ()
     soft: Sequence[RowBreaches] = ()
@@ -65,7 +69,7 @@ class Observed(NamedTuple):
 class Audit(Picklable):
     """The result of `audit`. It is true when no hard rule is violated, and prints as a table.
 
-    Soft rules never make it fail. What they lack is in `breaches` and `breach_totals`.
+    Soft rules never make it fail. How far they are from being met is in `breaches` and `breach_totals`.
 
     Examples:
         >>> import equiclust as eq
@@ -87,16 +91,15 @@ class Audit(Picklable):
         rows: np.ndarray,
         allow_empty: bool,
         clusters: Sequence[Hashable] | None = None,
-        observed: Sequence[tuple[Constraint, Limit, np.ndarray]] = (),
-        broken: Sequence[RowBreaches] = (),
+        observed: Observed | None = None,
     ) -> None:
         """`units` and `rows` are the tables of `Population.count`.
 
-        Relations are judged only by `observed` and `broken`, the two parts of an `Observed`. Quotas among the centres
-        are judged only if the census knows the chosen sites.
+        Relations are judged only if they are `observed`, and quotas among the centres only if the census knows the
+        chosen sites.
         """
-        n_clusters = units.shape[1]
-        self._constraints, self._soft_relations = constraints, broken
+        n_clusters, observed = units.shape[1], observed or Observed()
+        self._constraints, self._soft_relations = constraints, observed.soft
         self._census = census
         self._clusters = range(n_clusters) if clusters is None else clusters
         self._weights = census.by_term(units)
@@ -108,8 +111,8 @@ class Audit(Picklable):
         if not any(limit.measure == "size" for _, limit in self._limits):
             self._limits = limits_of([Size()], census, n_clusters) + self._limits
         self._values = [self._measured(limit) for _, limit in self._limits]
-        self._limits += [(constraint, limit) for constraint, limit, _ in observed]
-        self._values += [figures.astype(object) for *_, figures in observed]
+        self._limits += [(constraint, limit) for constraint, limit, _ in observed.hard]
+        self._values += [figures.astype(object) for *_, figures in observed.hard]
         self._held = np.array([self._holds(limit, v) for (_, limit), v in zip(self._limits, self._values, strict=True)])
         self._overall = list(self._overall_checks())
 
@@ -139,7 +142,7 @@ class Audit(Picklable):
 
     @cached_property
     def _by_soft(self) -> list[Sequence[SumBreaches | RowBreaches]]:
-        """For each `Soft` among the constraints, what it lacks."""
+        """The breaches of each `Soft` among the constraints."""
         relations, found = iter(self._soft_relations), list[Sequence[SumBreaches | RowBreaches]]()
         for soft in self._constraints:
             if isinstance(soft, Soft) and is_relation(soft):
@@ -193,12 +196,12 @@ class Audit(Picklable):
             self._held = state["held"]
             self.checks = [Check(**check) for check in state["checks"]]
             self._overall = self.checks[self._held.size :]
-        else:  # the first release pickled its tables
+        else:  # The first release pickled its tables.
             vars(self).update(state)
             self._values = [self._measured(limit) for _, limit in self._limits]
 
     def _checks(self, wanted: np.ndarray) -> Iterator[Check]:
-        if "checks" in vars(self):  # all that an unpickled audit has
+        if "checks" in vars(self):  # An unpickled audit has this list, and no tables.
             yield from compress(self.checks, wanted.T.flat)
             return
         titles = {id(constraint): "" for constraint, _ in self._limits}
@@ -230,7 +233,7 @@ class Audit(Picklable):
         return [*self._checks(~self._held), *(check for check in self._overall if not check.ok)]
 
     def _breaches(self) -> Iterator[Breach]:
-        if "breaches" in vars(self):  # all that an unpickled audit has
+        if "breaches" in vars(self):  # An unpickled audit has this list, and no tables.
             return iter(self.breaches)
         return chain.from_iterable(each.listed(self._census, self._clusters) for each in chain(*self._by_soft))
 
@@ -257,8 +260,7 @@ class Audit(Picklable):
         """
         columns = {name: [getattr(check, name) for check in self.checks] for name in Check.__annotations__}
         numbers = {name: np.array(columns[name], dtype=float) for name in ("value", "lower", "upper")}
-        chosen: Any = backend or ("pandas" if find_spec("pandas") else "polars")
-        return nw.from_dict(columns | numbers, backend=chosen).to_native()
+        return frame_of(columns | numbers, backend)
 
     def __bool__(self) -> bool:
         return self.ok

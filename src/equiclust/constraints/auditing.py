@@ -12,8 +12,8 @@ from equiclust.constraints.aims import LEFT_OUT, leave_out_of
 from equiclust.constraints.attributes import Attributes
 from equiclust.constraints.audit import Audit, Observed
 from equiclust.constraints.base import Constraint
-from equiclust.constraints.chunked import classify
-from equiclust.constraints.groups import ClassTable, Groups
+from equiclust.constraints.chunked import read_labels
+from equiclust.constraints.groups import ClassTable
 from equiclust.constraints.kinds import as_constraints
 from equiclust.constraints.links import Links
 from equiclust.constraints.population import Population
@@ -67,7 +67,8 @@ def audit(
         labels, sensitive_features, sample_weight, attributes, distances, ordered=False
     )
     run, rules = Run(), as_constraints(constraints, sensitive_features is not None)
-    codes, table = _read_labels(labels, run)
+    wanted = "labels must be one column, with a cluster for every row and no missing value."
+    codes, table = read_labels(labels, run, wanted)
     clusters, positions = _listed_clusters(table, rules, n_clusters, None if sites is None else np.size(sites))
     if isinstance(codes, Chunks):
         require_in_memory(rules)
@@ -84,7 +85,7 @@ def audit(
     if any(map(is_relation, rules)):
         own = _own_distances(distances, [value for _, value in table.names], codes, placed)
         observed = _observed(rules, columns, clusters, Labelling(positions[codes], len(clusters), own))
-    return Audit(rules, census, units, rows, allow_empty, clusters, *observed)
+    return Audit(rules, census, units, rows, allow_empty, clusters, observed)
 
 
 def _observed(
@@ -105,7 +106,7 @@ def _observed(
 def _chosen_sites(
     rules: Sequence[Constraint], site_attributes: Any, columns: Attributes, sites: Any, clusters: Sequence[Any]
 ) -> Sites | None:
-    """The columns that the rules read about sites, and each cluster's site. An opening cost is nothing to audit."""
+    """The columns that the rules read about sites, and each cluster's site. Opening costs are not audited."""
     rules = [rule for rule in rules if rule._site_columns() and not isinstance(rule, OpeningCost)]
     if not rules:
         return None
@@ -121,20 +122,6 @@ def _chosen_sites(
             f"{table.n_rows - 1:,} for each of the {len(clusters):,} clusters, such as model.medoid_indices_."
         )
     return found.at(chosen)
-
-
-def _read_labels(labels: Any, run: Run) -> tuple[Any, ClassTable]:
-    """Each row's position among the labels that occur, and those labels. They are read as groups are."""
-    try:
-        if is_dask(labels) or isinstance(labels, Chunks):
-            found = classify(labels, run)
-            return found.classes, found.table
-        groups = Groups.from_columns(labels)
-    except ValueError as error:
-        if "persist()" in str(error):
-            raise
-        raise ValueError("labels must be one column, with a cluster for every row and no missing value.") from None
-    return groups.classes, groups._table
 
 
 def _listed_clusters(

@@ -1,6 +1,5 @@
 """What all constraints share: being immutable values, and reading settings given by column, group or cluster."""
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -76,7 +75,7 @@ def longest(*bounds: Any) -> int:
 
 
 def exact_bound(value: Any, reading: Callable[[Any], Exact] = as_fraction) -> Any:
-    """A bound, or one for each cluster, as exact numbers. An infinite bound is none."""
+    """A bound, or one for each cluster, as exact numbers. An infinite bound becomes None."""
     if isinstance(value, tuple):
         return tuple(exact_bound(item, reading) for item in value)
     if value is None or math.isinf(value):
@@ -151,13 +150,13 @@ class Constraint(Picklable, ABC):
         self._require(name, wanted, low, high)
 
     def _require_order(self, low: str, high: str) -> None:
-        """For two bounds that are numbers, or hold one number for each cluster."""
+        """Refuse a lower bound above its upper one. Each is one number, or has one for each cluster."""
         sides = [getattr(self, name) for name in (low, high)]
-        lows, highs = (side if isinstance(side, tuple) else itertools.repeat(side, 10**6) for side in sides)
-        if any(isinstance(item, Mapping | tuple) for item in (next(iter(lows), 0), next(iter(highs), 0))):
+        count = longest(*sides) or 1
+        lows, highs = (side if isinstance(side, tuple) else (side,) * count for side in sides)
+        if any(isinstance(item, Mapping | tuple) for item in (*lows, *highs)):
             raise ValueError(f"{type(self).__name__}: {low} and {high} must be numbers, or one for each cluster.")
-        pairs = zip(lows, highs, strict=False) if any(isinstance(side, tuple) for side in sides) else [sides]
-        for lower, upper in pairs:
+        for lower, upper in zip(lows, highs, strict=False):
             if lower is not None and (lower == math.inf or (upper is not None and lower > upper)):
                 raise ValueError(
                     f"{type(self).__name__}: {low} ({lower}) is above {high} ({upper}). Swap or widen them."

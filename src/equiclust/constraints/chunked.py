@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 
 from equiclust._run import Run
-from equiclust.constraints.groups import ClassTable, Groups, _factorise
-from equiclust.constraints.weights import Weights, read_weights
+from equiclust.constraints.groups import NO_GROUPS, ClassTable, Groups, renumber
+from equiclust.constraints.weights import (
+    LARGEST_DENOMINATOR,
+    MOST_FRACTIONAL_UNITS,
+    Weights,
+    read_weights,
+    unit_exponent,
+)
 from equiclust.data.chunked_rows import narrowed
 from equiclust.data.chunks import Chunks, is_dask
-
-_NO_GROUPS = ClassTable((), np.zeros((1, 0), np.int32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +65,7 @@ def _merged(local: Chunks, tables: Sequence[ClassTable | None], run: Run) -> Chu
     """Match groups by name, and number groups and classes as `Groups` would for all the rows at once."""
     found = [table for table in tables if table is not None]
     if not found:
-        return ChunkedGroups(local, _NO_GROUPS)
+        return ChunkedGroups(local, NO_GROUPS)
     if any(list(table.columns) != list(found[0].columns) for table in found):
         raise ValueError("The partitions of sensitive_features have different columns. Give them all the same ones.")
     columns: dict[Hashable, np.ndarray] = {}
@@ -81,14 +85,15 @@ def _named(groups: ChunkedGroups, column: Hashable) -> ChunkedGroups:
 
 
 def _crossed(left: ChunkedGroups, right: ChunkedGroups, run: Run) -> ChunkedGroups:
+    """The groups of both, with a class for each pair of their classes that occurs."""
     names = left.table.names + right.table.names
     first, second = left.table.codes, right.table.codes + len(left.table.names)
 
     def of_chunk(_: int, one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, ClassTable | None]:
         if not len(one):
             return one, None
-        pairs, classes = _factorise(0, one.astype(np.int64) * len(second) + other)
-        rows, columns = np.divmod(np.array(pairs), len(second))
+        pairs, classes = renumber(one.astype(np.int64) * len(second) + other)
+        rows, columns = np.divmod(pairs, len(second))
         return narrowed(classes), ClassTable(names, np.hstack([first[rows], second[columns]]))
 
     return _merged(*left.classes.derive(of_chunk, run, right.classes), run)
@@ -97,6 +102,21 @@ def _crossed(left: ChunkedGroups, right: ChunkedGroups, run: Run) -> ChunkedGrou
 def classify(columns: Any, run: Run) -> ChunkedGroups:
     """The groups in a Dask array, frame or series, or in other chunks."""
     return _merged(*_derived(columns, _own_classes, run), run)
+
+
+def read_labels(labels: Any, run: Run, message: str) -> tuple[Any, ClassTable]:
+    """Each row's position among the labels that occur, and those labels as the groups of one column.
+
+    Labels that cannot be read so raise a `ValueError` with the `message`.
+    """
+    try:
+        if is_dask(labels) or isinstance(labels, Chunks):
+            chunked = classify(labels, run)
+            return chunked.classes, chunked.table
+        groups = Groups.from_columns(labels)
+    except ValueError:
+        raise ValueError(message) from None
+    return groups.classes, groups._table
 
 
 def _require_rows(name: str, count: int, rows: Chunks) -> None:
@@ -108,7 +128,7 @@ def groups_beside(rows: Chunks, sensitive_features: Any, run: Run) -> ChunkedGro
     """Groups in any accepted form, cut as the rows are."""
     if sensitive_features is None:
         return ChunkedGroups(
-            rows.derive(lambda _, chunk: (np.zeros(chunk.shape[0], np.uint8), None), run)[0], _NO_GROUPS
+            rows.derive(lambda _, chunk: (np.zeros(chunk.shape[0], np.uint8), None), run)[0], NO_GROUPS
         )
     if isinstance(sensitive_features, Mapping) and has_dask(sensitive_features):
         first, *others = (_named(groups_beside(rows, each, run), name) for name, each in sensitive_features.items())
@@ -145,7 +165,7 @@ def _own_weights(chunk: Any) -> tuple[np.ndarray, _Span | None]:
 
 
 def weights_beside(rows: Chunks, sample_weight: Any, run: Run) -> tuple[Chunks | None, Weights]:
-    """Weights in units, cut as the rows are, or None if each row weighs one; and their unit, without the values."""
+    """The weights in units, cut as the rows are, or None if all are equal; and a `Weights` with only their unit."""
     if not (is_dask(sample_weight) or isinstance(sample_weight, Chunks)):
         read = read_weights(sample_weight, 1 if np.isscalar(sample_weight) else len(rows))
         return None if read.values is None else rows.alike(read.values), Weights(None, read.unit, read.whole)
@@ -158,12 +178,10 @@ def weights_beside(rows: Chunks, sample_weight: Any, run: Run) -> tuple[Chunks |
     if len(units) == 1 and len(spans) == np.count_nonzero(np.diff(values.starts)) and all(s.equal for s in spans):
         return None, Weights(unit=units.pop())
     denominator, weight = math.lcm(*(unit.denominator for unit in units)), sum(span.total for span in spans)
-    whole = all(span.unit is not None for span in spans) and denominator <= 10**9
-    if whole and weight * denominator < (2**53 if denominator == 1 else 2**45):
+    whole = all(span.unit is not None for span in spans) and denominator <= LARGEST_DENOMINATOR
+    if whole and weight * denominator < (2**53 if denominator == 1 else MOST_FRACTIONAL_UNITS):
         scaled = values.derive(lambda _, chunk: (np.rint(chunk * denominator), None), run)[0]
         return rows.alike(scaled), Weights(unit=Fraction(1, denominator))
-    # As in `read_weights`, a power of two keeps the values exact.
-    least = max(min(span.lightest for span in spans), max(span.heaviest for span in spans) * 2.0**-50)
-    exponent = math.frexp(least)[1] - 1
+    exponent = unit_exponent(min(span.lightest for span in spans), max(span.heaviest for span in spans))
     scaled = values.derive(lambda _, chunk: (np.ldexp(chunk, -exponent), None), run)[0]
     return rows.alike(scaled), Weights(unit=Fraction(2) ** exponent, whole=False)

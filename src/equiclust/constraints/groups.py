@@ -16,7 +16,7 @@ GroupName = tuple[Hashable, Hashable]
 
 
 def suggestion(given: object, known: Iterable[object]) -> str:
-    """The sentence that follows "there is no such name"."""
+    """The advice that ends a message about an unknown name: the nearest known name, or a list of them."""
     names = {str(name).casefold(): name for name in known}
     if not names:
         return "Pass sensitive_features."
@@ -100,6 +100,10 @@ class ClassTable:
         return found[0]
 
 
+# The table of rows that have no groups: they are all of one class.
+NO_GROUPS = ClassTable((), np.zeros((1, 0), np.int32))
+
+
 class Groups(Picklable):
     """The groups of each row. Anything accepted as `sensitive_features` is turned into one of these.
 
@@ -168,7 +172,7 @@ class Groups(Picklable):
     def _read(cls, sensitive_features: Any, n_rows: int) -> "Groups":
         """The groups of exactly `n_rows` rows; with None, one class in no group."""
         if sensitive_features is None:
-            return cls(np.zeros(n_rows, np.int32), ClassTable((), np.zeros((1, 0), np.int32)))
+            return cls(np.zeros(n_rows, np.int32), NO_GROUPS)
         shape = getattr(sensitive_features, "shape", None) or getattr(sensitive_features, "__len__", tuple)()
         length = shape[0] if isinstance(shape, tuple) and shape else shape
         if isinstance(sensitive_features, Mapping) or length == n_rows or not isinstance(length, int):

@@ -13,12 +13,16 @@ from equiclust.constraints.aims import leave_out_of
 from equiclust.constraints.base import Constraint, exact_bound, longest
 from equiclust.constraints.exact import Exact, as_fraction
 from equiclust.constraints.limits import EVERYONE, Bound, Census, Limit
-from equiclust.constraints.parameters import INPUT
 
 # The first release's pickles name these two classes as members of this module.
 from equiclust.constraints.sizes import Even as Even
 from equiclust.constraints.sizes import Size as Size
 from equiclust.storage.values import storable
+
+# `Balance` sets a limit for every pair of groups in a column, so it refuses a column with more groups than this.
+_MOST_BALANCED_GROUPS = 50
+# A `Linear` that adds up a column with this many distinct values is slow enough to warn of.
+_MANY_NUMERIC_GROUPS = 8
 
 
 def _share(group: int, lower: Bound, upper: Bound) -> Limit:
@@ -124,9 +128,9 @@ class Balance(Constraint):
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
         ratio = as_fraction(self.ratio)
         for column in self._columns(census.table, self.columns):
-            if len(column) > INPUT.balanced_groups:
+            if len(column) > _MOST_BALANCED_GROUPS:
                 raise ValueError(
-                    f"Balance takes at most {INPUT.balanced_groups} groups in a column, but "
+                    f"Balance takes at most {_MOST_BALANCED_GROUPS} groups in a column, but "
                     f"{census.table.names[column[0]][0]!r} has {len(column):,}. Merge some, or use Proportional."
                 )
             for small, large in itertools.permutations(column, 2):
@@ -260,18 +264,18 @@ class Linear(Constraint):
         return longest(self.lower, self.upper)
 
     def _limits(self, census: Census, n_clusters: int) -> Iterator[Limit]:
-        self._refuse_amounts(census)
+        self._refuse_numeric_columns(census)
         given = self._by_group(self.coefficients, census.table) | {EVERYONE: self.size}
-        self._point_to_total(census, given)
+        self._warn_of_slow_total(census, given)
         terms: dict[int, Exact] = {group: as_fraction(value) for group, value in given.items() if value}
         lower, upper = (self._by_cluster(side, n_clusters) for side in (self.lower, self.upper))
         yield Limit("sum", terms or {EVERYONE: 0}, lower, upper)
 
-    def _point_to_total(self, census: Census, coefficients: dict[int, Any]) -> None:
-        """Each value of a column as a group with itself for a coefficient is that column's total, the slow way."""
+    def _warn_of_slow_total(self, census: Census, coefficients: dict[int, Any]) -> None:
+        """Warn if each value of a column is a group and also its own coefficient, which `Total` does far faster."""
         for column, groups in census.table.columns.items():
             values = [census.table.names[group][1] for group in groups]
-            if len(groups) >= INPUT.numeric_groups and [coefficients.get(group, 0) for group in groups] == values:
+            if len(groups) >= _MANY_NUMERIC_GROUPS and [coefficients.get(group, 0) for group in groups] == values:
                 name = column if isinstance(column, str) else "name"
                 warnings.warn(
                     f"This Linear adds up a column of numbers by making each of its {len(groups):,} values a group, "
@@ -280,8 +284,8 @@ class Linear(Constraint):
                     stacklevel=1,
                 )
 
-    def _refuse_amounts(self, census: Census) -> None:
-        """A coefficient is for a group, and one for a whole column of numbers is meant as that column's total."""
+    def _refuse_numeric_columns(self, census: Census) -> None:
+        """Coefficients belong to groups. A user who gives one for a whole column of numbers wants `Total`."""
         table = census.table
         for key, factor in self.coefficients.items() if isinstance(self.coefficients, Mapping) else ():
             if isinstance(factor, Mapping) or table.knows(key) or (table.names and key not in table.columns):
@@ -303,5 +307,5 @@ def as_constraints(constraints: Any, has_groups: bool) -> tuple[Constraint, ...]
             raise ValueError(
                 f"constraints must be a constraint such as Proportional(0.1) or Size(min=50), or a list; got {item!r}."
             )
-    leave_out_of(listed)  # refuses two
+    leave_out_of(listed)  # This raises an error if there are two.
     return listed

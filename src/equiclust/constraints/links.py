@@ -43,10 +43,9 @@ class Links:
 
     @classmethod
     def joined(cls, links: Iterable["Links"]) -> "Links":
+        """All that the links ask together. At most one of them has neighbours."""
         listed = [cls(), *links]
         graphs = [each.neighbors for each in listed if each.neighbors is not None]
-        if len(graphs) > 1:
-            raise ValueError("Give one Connected, with one graph of neighbours.")
         together, apart = (np.concatenate([getattr(each, name) for each in listed]) for name in ("together", "apart"))
         radius = min(each.radius for each in listed)
         with_one_of = tuple(pairs for each in listed for pairs in each.with_one_of if len(pairs))
@@ -138,17 +137,19 @@ def components(pairs: np.ndarray, n_nodes: int) -> np.ndarray:
     return connected_components(graph_of(pairs, n_nodes), directed=False)[1]
 
 
+def _piece_of_row(neighbors: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return components(neighbors[labels[neighbors[:, 0]] == labels[neighbors[:, 1]]], len(labels))
+
+
 def pieces(neighbors: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
     """How many connected pieces each cluster is in. Rows with the label -1 are in none."""
-    inner = neighbors[labels[neighbors[:, 0]] == labels[neighbors[:, 1]]]
-    firsts = np.unique(components(inner, len(labels)), return_index=True)[1]
+    firsts = np.unique(_piece_of_row(neighbors, labels), return_index=True)[1]
     return np.bincount(labels[firsts][labels[firsts] >= 0], minlength=n_clusters)
 
 
 def extra_pieces(neighbors: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The first row of each connected piece of a cluster, apart from the cluster's largest piece."""
-    inner = neighbors[labels[neighbors[:, 0]] == labels[neighbors[:, 1]]]
-    _, firsts, sizes = np.unique(components(inner, len(labels)), return_index=True, return_counts=True)
+    _, firsts, sizes = np.unique(_piece_of_row(neighbors, labels), return_index=True, return_counts=True)
     firsts = firsts[np.lexsort((-sizes, labels[firsts]))]
     own = labels[firsts]
     return np.sort(firsts[1:][(own[1:] == own[:-1]) & (own[1:] >= 0)])

@@ -16,15 +16,17 @@ from equiclust._row_names import row_name
 from equiclust._run import Run
 from equiclust.constraints.attributes import as_numbers, as_numbers_or_nan
 from equiclust.constraints.exact import Exact, as_written, written_sums
-from equiclust.constraints.parameters import INPUT
 from equiclust.data.chunks import Chunks, is_dask
+
+# A column with more decimals is not counted in whole steps, since a float could not hold its sums exactly.
+_MOST_DECIMALS = 9
 
 
 class Load(NamedTuple):
     """A column that is added up in each cluster. If `weighted`, as for a mean, each value counts its row's weight.
 
-    `missing` says what becomes of a missing value. It is refused; or it is skipped; or, for the weight that a mean
-    with skipped values is taken over, the load is 0 there and 1 for every value that is present.
+    `missing` says what becomes of a missing value: it is "refused" or "skipped". A mean that skips values needs a
+    second load as its denominator. That one has "presence", and is 1 where there is a value and 0 where there is none.
     """
 
     column: Hashable
@@ -46,7 +48,7 @@ class LoadCensus:
         step: every value is a whole number of these, if `whole`.
         origin: the steps that are taken off each value, so that a mean far from 0 loses no digits.
         scale: the steps in one unit of the solvers' load, which is then about 1 for each unit of weight.
-        weight: that of the rows with a value, in the census's units.
+        weight: the weight of the rows that have a value, in the census's units.
         spread: the mean absolute value of a row, or for a weighted load the mean absolute deviation from the mean.
     """
 
@@ -74,7 +76,7 @@ class LoadCensus:
 
 @dataclass(frozen=True)
 class _Survey:
-    """One chunk of a column. `decimals` is None if its values have too many."""
+    """A summary of one chunk of a column. `decimals` is None if its values have too many decimal places."""
 
     total: Exact
     magnitude: float
@@ -84,8 +86,9 @@ class _Survey:
 
 
 def _decimals(values: np.ndarray) -> int | None:
-    for decimals in range(INPUT.decimals + 1):
+    for decimals in range(_MOST_DECIMALS + 1):
         scale = 10.0**decimals
+        # The first few values are tried alone, which rules out most counts without a pass.
         if all((np.rint(some * scale) / scale == some).all() for some in (values[:64], values)):
             return decimals
     return None

@@ -1,4 +1,4 @@
-"""From limits on groups to linear rows on classes."""
+"""Lowering: restating the exact limits on groups as the linear rows on classes that the solvers read."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -44,10 +44,13 @@ class _Row(NamedTuple):
 
 
 class Source(NamedTuple):
-    """The side of a limit that a row of the rules comes from, with the `bounds` that it sets there.
+    """Where a row of the rules comes from, so that its multiplier can be reported as the price of a user's bound.
 
-    If the limit is on a ratio to the group `per`, relaxing its bound by a fraction of itself gives the row that
-    fraction of `rate` × the group's weight.
+    Attributes:
+        limit, side: the position of the limit, and "lower" or "upper".
+        bounds: what that side of the limit sets for the row in each cluster. Another limit may set tighter ones.
+        per: the group whose weight is the denominator, if the limit is on a ratio.
+        rate: relaxing such a ratio by a fraction of itself loosens the row by that fraction of `rate` × that weight.
     """
 
     row: int
@@ -203,7 +206,7 @@ def _simplified(limits: Iterable[Limit], census: Census) -> Iterator[tuple[Limit
         if limit.measure == "share":
             narrow(limit.group, lower, upper, *origins)
         elif limit.measure == "ratio" and limit.per in peers.get(limit.group, ()) and lower is not None:
-            # Balance bounds each share too, which tells the sizes that can work. For two groups that is all it does.
+            # Balance implies bounds on each share, which show the sizes that can work. For two groups they replace it.
             others = len(peers[limit.group]) - 1
             low, high = Fraction(lower) / (lower + others), Fraction(1) / (1 + lower * others)
             narrow(

@@ -23,7 +23,7 @@ from equiclust.data.in_memory import ArrayChunks
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Chunks that are all cut alike, and their totals.
+    """Each row's class, weight and loads, in chunks that are all cut alike, and the census of their totals.
 
     Attributes:
         weights: in multiples of `census.unit`, or None if each row weighs one.
@@ -57,7 +57,7 @@ class Population:
         return cls(replace(uncounted, units=units[:, 0], rows=rows[:, 0]), classes, values)
 
     def with_loads(self, constraints: Sequence[Constraint], attributes: Attributes, run: Run) -> "Population":
-        """With the columns that the constraints add up."""
+        """The population with the columns that the constraints add up."""
         askers = {load: constraint for constraint in reversed(constraints) for load in constraint._loads()}
         census, loads, columns = self.census, [], []
         for load, asker in reversed(askers.items()):
@@ -77,13 +77,13 @@ class Population:
         return replace(self, census=replace(census, loads=tuple(loads)), columns=tuple(columns)) if loads else self
 
     def fetched(self) -> "Population":
-        """The same in memory."""
+        """The population with all its chunks in memory."""
         weights = None if self.weights is None else ArrayChunks(self.weights[:])
         columns = tuple(ArrayChunks(column[:]) for column in self.columns)
         return Population(self.census, ArrayChunks(self.classes[:].astype(np.int32)), weights, columns)
 
     def split_by_weight(self, run: Run) -> "Population":
-        """With classes whose rows weigh alike, so that a limit on rows is linear in their weight."""
+        """The population with a class for each weight too, so that a limit on rows is linear in their weight."""
         if self.weights is None:
             return self
         if not isinstance(self.weights, ArrayChunks):

@@ -15,12 +15,13 @@ from equiclust.constraints.base import Constraint
 from equiclust.constraints.groups import as_array, is_missing
 from equiclust.constraints.limits import Census, Limit, Measure
 from equiclust.constraints.links import Links, all_pairs, as_pairs, extra_pieces, pairs_text, pieces, within_rows
-from equiclust.constraints.parameters import INPUT
 from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.storage.values import storable
 
 # A distance that is computed in two ways can differ by a few units in its last place.
 DISTANCE_ROUNDING = 1e-12
+# The pairs of `Soft(Together(column))` grow with the square of the rows, so it refuses more than this many.
+_MOST_SOFT_PAIRS = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ class Relation(Constraint):
         """What this rule asks of a data set."""
 
     def _soft_links(self, n_rows: int, attributes: Attributes) -> Links:
-        """The same inside a `Soft`, where each broken link is one unit of breach."""
+        """What this rule asks when it is inside a `Soft`, where each broken link is one unit of breach."""
         return self._links(n_rows, attributes)
 
     @abstractmethod
@@ -132,10 +133,10 @@ class Together(Relation):
             return self._links(n_rows, attributes)
         codes, rows = self._values(attributes)
         sizes = np.bincount(codes)
-        if (count := int(sizes @ (sizes - 1)) // 2) > INPUT.soft_pairs:
+        if (count := int(sizes @ (sizes - 1)) // 2) > _MOST_SOFT_PAIRS:
             raise ValueError(
                 f"Soft({self!r}) counts every pair of rows with the same value. That is {count:,} pairs here, and at "
-                f"most {INPUT.soft_pairs:,} are taken. Keep the rule hard, or give the pairs that matter as pairs=."
+                f"most {_MOST_SOFT_PAIRS:,} are taken. Keep the rule hard, or give the pairs that matter as pairs=."
             )
         return Links(together=rows[all_pairs(codes)])
 

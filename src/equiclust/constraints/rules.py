@@ -12,10 +12,12 @@ MOST, LEAST = 0, 1
 NO_GROUP = -1
 # An excess below this fraction of what its row adds up is taken for rounding.
 _NOISE = 1e-14
+# A count or an excess below this, in units of weight, is taken for 0.
+_NEGLIGIBLE = 1e-9
 
 
 class SoftBounds(NamedTuple):
-    """Soft rows of the form sign × count ≤ bound. `line` is the class that each counts, or one more for the size.
+    """Soft rows of the form sign × count ≤ bound. `line` is the class that each counts, or `n_classes` for a size.
 
     `bounds` are whole numbers or inf. They and the `caps` are rows × clusters.
     """
@@ -47,7 +49,7 @@ class Rules:
 
     A hard row has whole coefficients. One on a single group and the size is a *band*: once the size is known, it bounds
     that group's count. A soft row may be exceeded, has any coefficients, and is never a band. Soft rows come last.
-    Groups here are the user's that matter, and for each slot one more that holds everyone else.
+    The groups here are those that some rule names, and for each slot one more that holds all its other classes.
 
     Attributes:
         group: each band's group, and NO_GROUP for other rows.
@@ -194,14 +196,16 @@ class Rules:
         return self.left_sides(counts) - self.bounds
 
     def hold(self, counts: np.ndarray) -> bool:
-        """A quick test of the hard rows, in floats. The audit has the last word."""
-        return bool((self.excess(counts)[self.hard] <= 1e-9).all())
+        """A quick test of the hard rows, in floats. Only the audit is exact."""
+        return bool((self.excess(counts)[self.hard] <= _NEGLIGIBLE).all())
 
     def paid_excess(self, counts: np.ndarray, closable: bool = False) -> np.ndarray:
         """Rows × clusters: the excess of the soft rows, and 0 elsewhere. With `closable`, an empty cluster has none."""
         excess = self.excess(counts)
         noise = _NOISE * np.outer(self.norms, np.abs(counts).sum(axis=0))
-        paid = (excess > noise) & ~self.hard[:, None] & ((np.abs(counts) > 1e-9).any(axis=0) if closable else True)
+        paid = (
+            (excess > noise) & ~self.hard[:, None] & ((np.abs(counts) > _NEGLIGIBLE).any(axis=0) if closable else True)
+        )
         return np.where(paid, excess, 0.0)
 
     def payment(self, counts: np.ndarray, closable: bool = False) -> float:
@@ -231,13 +235,13 @@ class Rules:
         return replace(self, **{name: value[rows] for name in by_row if (value := getattr(self, name)) is not None})
 
     def scaled(self, factors: np.ndarray) -> "Rules":
-        """Both sides of each row multiplied by its factor, with the prices as they were. It is not for bands."""
+        """Both sides of each row multiplied by its factor. Prices stay as they were, and no band may be scaled."""
         terms = self.terms.copy()
         terms.data *= np.repeat(factors, np.diff(terms.indptr))
         return replace(self, terms=terms, per_size=self.per_size * factors, bounds=self.bounds * factors[:, None])
 
     def hard_rows(self) -> "Rules":
-        """The same without the soft rows."""
+        """These rules without their soft rows."""
         return self.of_rows(np.flatnonzero(self.hard)) if self.has_soft else self
 
     def sizes_only(self) -> "Rules":
@@ -254,10 +258,10 @@ class Rules:
 
     def band_limits(self, rows: np.ndarray, sizes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         """For bands × sizes, the whole number m in `sign(factor) × count ≤ m`. `bounds` broadcasts to that shape."""
-        reach = np.abs(self.per_size[rows]).max(initial=0) * self.total + self.total
+        largest = np.abs(self.per_size[rows]).max(initial=0) * self.total + self.total
         finite = np.isfinite(bounds)
         given = np.where(finite, bounds, 0)
-        exact = np.int64 if reach + np.abs(given).max(initial=0) < 2**62 else object
+        exact = np.int64 if largest + np.abs(given).max(initial=0) < 2**62 else object
         whole = np.frompyfunc(int, 1, 1) if exact is object else lambda values: values.astype(np.int64)
         room = whole(given) - whole(self.per_size[rows])[:, None] * whole(sizes)
         return np.where(finite, (room // whole(np.abs(self.factor[rows]))[:, None]).astype(np.float64), np.inf)

@@ -136,10 +136,10 @@ class CenterCounts(Constraint):
 
 
 def table_of_sites(asker: Constraint, site_attributes: Any, n_sites: int | None, rows: Attributes | None) -> Attributes:
-    """`site_attributes`, or in its absence the attributes of the `rows`, if those are the sites and have the column.
+    """The table in which columns about sites are looked up.
 
-    `asker` is the first constraint that reads about sites. A `CenterCounts` is at home in either table, so its column
-    is looked up among the rows' attributes even if it is misspelt.
+    It is `site_attributes`. Where that is missing and the sites are the `rows`, their attributes serve if they have the
+    column that `asker` names. For a `CenterCounts` they serve anyway, so that a misspelt name gets a suggestion.
     """
     names = rows.names if site_attributes is None and rows is not None else []
     if rows is not None and names and (isinstance(asker, CenterCounts) or asker._site_columns()[0] in names):

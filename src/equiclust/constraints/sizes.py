@@ -97,7 +97,7 @@ class Capacity(InParts):
                 bounds.append(tuple(column[site] for site in sites.chosen.tolist()))
                 continue
             by_site[side] = column
-            # A tuple of None bounds nothing, but still gets a row in the rules, for the sites to tighten.
+            # A tuple of None sets no bound, but it gets a row in the rules, which the sites can then tighten.
             bounds.append((None,) * n_clusters if None in column else loosest(column))
         if by_site == [None, None]:
             return Limit(measure, {term: 1}, bounds[0], bounds[1])

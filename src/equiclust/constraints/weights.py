@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from equiclust.constraints.exact import as_fraction
-from equiclust.constraints.parameters import INPUT
+
+# Weights are whole multiples of a fraction only if its denominator is at most this.
+LARGEST_DENOMINATOR = 10**9
+# Nor may they add up to more such units than this, or rounding errors could be taken for whole units.
+MOST_FRACTIONAL_UNITS = 2**45
+# Divisible weights with no common unit are rounded to about this many units in all.
+_DIVISIBLE_UNITS = 2**30
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,15 @@ def checked_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
     return values
 
 
+def unit_exponent(lightest: float, heaviest: float) -> int:
+    """The power of two that serves as the unit of weights that have no common one.
+
+    Scaling by it is exact. It is at most the lightest positive weight, unless that is lost beside the heaviest, so a
+    cluster that is not empty weighs at least one unit.
+    """
+    return math.frexp(max(lightest, heaviest * 2.0**-50))[1] - 1
+
+
 def read_weights(sample_weight: Any, n_rows: int, *, divisible: bool = False) -> Weights:
     """Validate weights and find their unit, so that ten rows of weight 0.1 weigh exactly 1."""
     if sample_weight is None:
@@ -54,15 +69,14 @@ def read_weights(sample_weight: Any, n_rows: int, *, divisible: bool = False) ->
     if not divisible:
         simplest = math.lcm(*(as_fraction(value).denominator for value in np.unique(given[:1000])[:20]))
         for denominator in sorted({simplest, *(10**digits for digits in range(1, 7))}):
-            if denominator > 10**9 or total * denominator > 2**45 or values.max() * denominator * error > 1e-2:
+            too_fine = denominator > LARGEST_DENOMINATOR or total * denominator > MOST_FRACTIONAL_UNITS
+            if too_fine or values.max() * denominator * error > 1e-2:
                 break
             scaled = values * denominator
             if (np.abs(scaled - np.rint(scaled)) <= error * scaled).all():
                 return Weights(np.rint(scaled), Fraction(1, denominator))
-        # The unit is a power of two, so scaling is exact. It is at most the lightest weight, so a cluster that is not
-        # empty weighs at least one unit.
-        exponent = math.frexp(max(values[values > 0].min(), values.max() * 2.0**-50))[1] - 1
+        exponent = unit_exponent(values[values > 0].min(), values.max())
         return Weights(np.ldexp(values, -exponent), Fraction(2) ** exponent, whole=False)
-    unit = Fraction(10) ** -math.floor(math.log10(INPUT.weight_units / total))
+    unit = Fraction(10) ** -math.floor(math.log10(_DIVISIBLE_UNITS / total))
     # Rounding the running total keeps the errors from adding up.
     return Weights(np.diff(np.rint(np.cumsum(values / float(unit))), prepend=0.0), unit)

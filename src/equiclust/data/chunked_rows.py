@@ -13,12 +13,13 @@ from equiclust.data.rows import BLOCK_ROWS, ArrayRows, Block, Rows, even_slices,
 
 _Result = TypeVar("_Result")
 
-# No more rows and values than a search's sample would fetch anyway.
-_FEW_ROWS, _FEW_VALUES = 2**15, 2**20
+# Input with at most this many rows and values is fetched whole, since the search's sample would be as large.
+_FEW_ROWS = 2**15
+_FEW_VALUES = 2**20
 
 
 def narrowed(numbers: np.ndarray) -> np.ndarray:
-    """Numbers of classes or clusters in the smallest type that holds them: they are kept for every row."""
+    """Numbers of classes or clusters in the smallest type that holds them, since one is kept for every row."""
     largest = int(numbers.max(initial=0))
     return numbers.astype(np.min_scalar_type(-largest - 1 if numbers.min(initial=0) < 0 else largest))
 
@@ -88,7 +89,7 @@ class ChunkedRows(Rows):
 
 
 class FetchedRows(ArrayRows):
-    """So few rows that they are fetched once: small data takes many more passes, each too short to send anywhere."""
+    """A few rows, fetched into memory. Small input takes many passes, each too short to be worth sending out."""
 
     def __init__(self, points: Chunks, classes: Chunks, weights: Chunks | None, loads: Chunks | None) -> None:
         super().__init__(points[:], *_whole(classes, weights, loads))

@@ -21,12 +21,12 @@ def is_dask(data: Any) -> bool:
 
 
 def checksum(content: Any) -> int:
-    """Of bytes or a contiguous array. It is the same on every worker, whatever is installed there."""
+    """A checksum of bytes or a contiguous array. It is the same on every worker, whatever is installed there."""
     return zlib.crc32(content)
 
 
 def digest(chunk: Any) -> tuple:
-    """What changes when any value of an array does, or their order."""
+    """An array's shape and checksums, which show whether its values or their order have changed."""
     arrays = (chunk.data, chunk.indices, chunk.indptr) if sparse.issparse(chunk) else (chunk,)
     return chunk.shape, *(checksum(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data) for array in arrays)
 
@@ -91,6 +91,6 @@ class Chunks(ABC):
 
 
 def joined(chunks: Sequence[Any]) -> Any:
-    """Chunks as one array. Empty ones have no say in its type."""
+    """Chunks as one array. Empty ones do not affect its type."""
     chunks = [chunk for chunk in chunks if chunk.shape[0]] or chunks[:1]
     return sparse.vstack(chunks, format="csr") if sparse.issparse(chunks[0]) else np.concatenate(chunks)

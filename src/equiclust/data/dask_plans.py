@@ -25,9 +25,9 @@ _ROW_BY_ROW = {
     "Repartition",
     "Concat",
 }
-# Once a frame has become an array, only the names of its tasks are left. These shuffles put rows in order of arrival,
+# Once a frame has become an array, only the names of its tasks are left. These shuffles put rows in order of arrival.
 _RACING_TASKS = ("diskshuffle", "p2pshuffle", "hashjoinp2p")
-# and these steps give an order that depends on the partitions.
+# After any of these steps, the order depends on how the rows were cut into partitions.
 _REORDERING_TASKS = (
     *_RACING_TASKS,
     *("taskshuffle", "simpleshuffle", "broadcastjoin", "blockwisemerge", "drop_duplicates", "sample", "sort_values"),
@@ -46,7 +46,7 @@ def _kinds(expression: Any) -> set[str]:
 
 
 def _steps(frame: Any) -> Iterator[Any]:
-    """The expressions that the frame's rows pass through. Those under a sum or a mean have no say in their order."""
+    """The expressions that the frame's rows pass through. Those under a sum or a mean do not affect their order."""
     waiting, seen = [frame.expr], set()
     while waiting:
         step = waiting.pop()
@@ -82,7 +82,7 @@ def as_written(frame: Any) -> Any:
 
 
 def _task_names(graph: Mapping[Any, Any]) -> Iterator[str]:
-    """Those of tasks that were fused into one too. A partition that was persisted is no task."""
+    """The names of a graph's tasks, including those that were fused into one. A persisted partition is no task."""
     for key, task in graph.items():
         if istask(task) and (isinstance(task, tuple) or hasattr(task, "func")):
             yield str(key[0] if isinstance(key, tuple) else key)

@@ -11,7 +11,7 @@ from equiclust.data.rows import even_slices
 
 _Result = TypeVar("_Result")
 
-# Long enough that a call's overhead is lost in it, and short enough that its scratch arrays stay in the cache.
+# A chunk of this length makes the overhead of a call negligible, and its scratch arrays still fit in the CPU's cache.
 _CHUNK_ROWS = 2**17
 
 

@@ -20,11 +20,13 @@ from equiclust.data.shipping import call_packed, packed
 
 _Result = TypeVar("_Result")
 
+# A reduction combines this many results in one task.
 _FAN_IN = 8
-# The share of the workers' memory that rows may be kept in between passes.
-_ROOM = 0.3
-# The most bytes that copies of a pass's function may add to its graph.
+# Rows stay on the workers between passes if they take at most this share of the workers' memory.
+_MEMORY_SHARE = 0.3
+# Each task gets its own copy of a pass's function, unless the copies would take more than this many bytes.
 _COPIES = 2**20
+# Dask's configuration for the workers that the command line starts.
 WORKER_SETTINGS = {
     # Dask's default makes glibc map and unmap every block of costs, which doubles the time of a pass.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
@@ -73,7 +75,7 @@ class Tasks:
         return cls.of([(partial(np.asarray, chunk),) for chunk in chunks], [])
 
     def apply(self, function: Callable[..., Any], *others: "Tasks") -> "Tasks":
-        """`function(number, chunk, *others)`. A small one goes with each task, a large one once to each worker."""
+        """Tasks that call `function(number, chunk, *others)`. A large function is sent only once to each worker."""
         name, sources, code = _name(), (self, *others), packed(function)
         shared = {name: (partial(bytes, code),)} if len(code) * len(self.keys) > _COPIES else {}
         rows = enumerate(zip(*(source.keys for source in sources), strict=True))
@@ -103,7 +105,7 @@ class Tasks:
         return Tasks.of(tasks, [self.carrier])
 
     def kept(self) -> "Tasks":
-        """Computed once and left on the workers. The scheduler makes a lost chunk again."""
+        """These tasks, computed once and left on the workers. The scheduler makes a lost chunk again."""
         return Tasks(self.carrier.persist())
 
     def collect(self) -> list[Any]:
@@ -201,10 +203,10 @@ class DaskChunks(Chunks):
         return cls(recipe, checked.kept() if keep else checked, [shape for shape, *_ in digests]), list(results)
 
     def kept_if_room(self) -> "DaskChunks":
-        """On a cluster with memory to spare, chunks that are not read again for every pass."""
+        """These chunks, kept on the workers if they have memory to spare, so that no pass reads them again."""
         client = _client()
         workers = client.scheduler_info(n_workers=-1)["workers"].values() if hasattr(client, "scheduler_info") else ()
-        if 8 * self.size > _ROOM * sum(worker["memory_limit"] or 0 for worker in workers):
+        if 8 * self.size > _MEMORY_SHARE * sum(worker["memory_limit"] or 0 for worker in workers):
             return self
         return DaskChunks(self._recipe, self._tasks.kept(), self._shapes)
 

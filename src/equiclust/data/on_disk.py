@@ -20,7 +20,8 @@ from equiclust.data.chunks import Chunks
 
 _Result = TypeVar("_Result")
 
-# The pipe closes when its holder ends, however that happens. Workers may then still be writing, hence the retries.
+# This script removes a folder once its standard input closes, which happens however the parent process ends. Workers
+# may then still be writing, so it tries several times.
 _JANITOR = """
 import os, shutil, sys, time
 sys.stdin.read()

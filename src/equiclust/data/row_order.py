@@ -27,7 +27,7 @@ def matched(columns: Sequence[Any], ordered: bool) -> list[Any]:
             columns = list(map(plans.as_written, columns))
         _require_one_order(columns, optimised=False)
     elif doubtful:
-        # One column alone is what Dask optimises the most.
+        # Dask changes the plan most for a single column, so that is the likeliest to come in another order.
         narrowest = [frame[frame.columns[0]] for frame in doubtful if frame.ndim == 2 and len(frame.columns) > 1]
         _require_one_order([*doubtful, *narrowest], optimised=True)
     return [_cut_like_its_frame(*columns) if ordered else columns[0], *columns[1:]]
@@ -61,7 +61,7 @@ def _require_one_order(frames: Sequence[Any], *, optimised: bool) -> None:
 
 
 def _fingerprints(frames: Sequence[Tasks]) -> list[tuple[int, int]]:
-    """For each, the number of rows and Σ (2 × position + 1) × hash of the row. Where it is cut makes no difference."""
+    """For each, the number of rows and Σ (2 × position + 1) × hash of the row. Neither depends on the partitions."""
     found = []
     for chunks in Tasks.collect_all([frame.apply(_hashed) for frame in frames]):
         start = fingerprint = 0

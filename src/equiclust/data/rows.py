@@ -14,9 +14,12 @@ from equiclust._run import Run
 
 _Result = TypeVar("_Result")
 
+# The most rows in a block. Sums are added block by block, so each of these three numbers affects their rounding.
 BLOCK_ROWS = 2**16
-# Fewer rows are still cut into up to so many blocks of at least this size, so that threads can share them.
-_FEW_BLOCKS, _SMALL_BLOCK_ROWS = 8, 6000
+# Small input is still cut into up to this many blocks, so that threads can share it.
+_FEW_BLOCKS = 8
+# Those blocks have at least this many rows.
+_SMALL_BLOCK_ROWS = 6000
 
 # Anything that `points[rows]` selects from: an array, a sparse matrix, objects, or row numbers of a distance matrix.
 Points = Any
@@ -33,7 +36,7 @@ def total(results: Iterator[_Result]) -> _Result:
 
 
 def take_points(points: Points, rows: np.ndarray) -> Points:
-    """`points[rows]`, by a way that is several times quicker for contiguous narrow rows."""
+    """`points[rows]`, by a method that is several times quicker for contiguous narrow rows."""
     plain = isinstance(points, np.ndarray) and points.flags.c_contiguous and rows.dtype.kind != "b"
     return points.take(rows, axis=0) if plain else points[rows]
 
@@ -67,7 +70,7 @@ class Block:
 
 
 class Factors(NamedTuple):
-    """What each class's costs are multiplied by, and the mean of that over all weight. Rules see no factor."""
+    """A factor on the costs of each class, and its weighted mean over all rows. The rules still see plain weights."""
 
     by_class: np.ndarray
     mean: float

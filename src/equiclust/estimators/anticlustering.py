@@ -6,10 +6,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from equiclust._arguments import require_count, seed_from
-from equiclust._errors import InfeasibleError
 from equiclust._run import running
 from equiclust.constraints.aims import LeaveOut, WorstGroup
 from equiclust.constraints.base import Constraint
@@ -30,7 +29,7 @@ from equiclust.constraints.soft import Soft, unwrapped
 from equiclust.constraints.weights import checked_weights
 from equiclust.data.together import read_together
 from equiclust.estimators.base import Beside, within_fold
-from equiclust.estimators.parameters import checked_effort
+from equiclust.estimators.parameters import check_features, checked_effort, require_enough_rows
 from equiclust.estimators.state import model_state, restored_model
 from equiclust.geometry.alike import BetweenMeans, centred
 from equiclust.geometry.inputs import as_vectors
@@ -43,7 +42,7 @@ from equiclust.storage.pickling import Picklable
 
 _ON_GROUPS = Balance | Chromatic | Counts | Diversity | Even | Linear | Proportional | Shares
 _ON_CENTERS = Radius | OpeningCost | CenterCounts | WorstGroup
-# The most values of a sparse matrix that is made dense.
+# A sparse X is made dense only if it then has at most this many values, which take 1 GB.
 _MOST_VALUES = 2**27
 
 
@@ -135,8 +134,7 @@ class Anticlustering(Picklable, ClusterMixin, BaseEstimator):
         settings = Settings(seed_from(self.random_state), effort=checked_effort(self.effort))
         X, *others = read_together(X, *within_fold(self, X, Beside(sensitive_features, sample_weight, attributes)))
         beside, rows = Beside(*others), self._rows(X)
-        if k > (n := len(rows)):
-            raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
+        require_enough_rows(k, n := len(rows))
         weights = None if beside.sample_weight is None else checked_weights(beside.sample_weight, n).astype(float)
         with running(self.n_jobs, self.time_limit, self.verbose) as run:
             points = centred(rows, weights, bool(self.spread))
@@ -147,17 +145,16 @@ class Anticlustering(Picklable, ClusterMixin, BaseEstimator):
                     f"Anticlustering cannot keep shares of so many groups among {n:,} rows. "
                     "Merge rare groups, or use Even() in place of the shares."
                 )
-            found, self.assignment_, _ = fit_problem(problem, Budget(settings, run), "auto", 1.0)
+            finished = fit_problem(problem, Budget(settings, run))
         self.constraints_, self.n_clusters_ = rules, k
+        self.assignment_, self.progress_ = finished.assignment, finished.progress
         self.labels_, self.inertia_ = self.assignment_.labels, self.assignment_.cost
-        self.cluster_centers_ = found.centers[:, : rows.shape[1]] + np.average(rows, 0, weights)
-        self.progress_ = [(work, objective * problem.objective_unit) for work, objective in found.progress]
-        self.progress_ = self.progress_ or [(float(n), self.assignment_.objective)]
+        self.cluster_centers_ = finished.solution.centers[:, : rows.shape[1]] + np.average(rows, 0, weights)
         return self
 
     def _rows(self, X: Any) -> np.ndarray:
         rows = as_vectors(X, load=True)
-        validate_data(self, getattr(X, "_meta", X) if hasattr(X, "columns") else rows, skip_check_array=True)
+        check_features(self, X, rows, reset=True)
         if not sparse.issparse(rows):
             return np.asarray(rows, np.float64)
         if rows.shape[0] * rows.shape[1] > _MOST_VALUES:
@@ -183,7 +180,7 @@ class Anticlustering(Picklable, ClusterMixin, BaseEstimator):
 
 
 def _without_centers(rules: tuple[Constraint, ...]) -> tuple[Constraint, ...]:
-    """The same rules, once it is clear that none speaks of centres or sites."""
+    """Refuse any rule that speaks of centres or sites, and return the rules."""
     for rule in rules:
         if isinstance(unwrapped(rule), _ON_CENTERS) or rule._site_columns():
             raise ValueError(
@@ -196,10 +193,10 @@ def _without_centers(rules: tuple[Constraint, ...]) -> tuple[Constraint, ...]:
 def default_rules(
     given: tuple[Constraint, ...], k: int, points: np.ndarray, weights: np.ndarray | None, has_groups: bool
 ) -> list[Constraint]:
-    """The rules on sizes and on groups that the given ones leave unsaid.
+    """The default rules on sizes and on groups, where the given rules say nothing of those.
 
-    Rows of unequal weight can seldom be divided exactly. A size may then be off by the heaviest row, and a row too many
-    of some group costs about as much as a row out of place.
+    Rows of unequal weight can seldom be divided exactly. A size may then be off by the weight of the heaviest row, and
+    `Even` becomes soft. Its price makes one row too many of a group cost about as much as one misplaced row.
     """
     rules, added = [unwrapped(rule) for rule in given], list[Constraint]()
     parts = next((rule.parts for rule in rules if isinstance(rule, InParts) and rule.parts is not None), None)

@@ -76,11 +76,13 @@ def assign(
         )
         result = assign_problem(problem, placed, run, exact=exact)
     if exact and not result.optimal:
-        cause = "ran out of time" if time_limit is not None else "reached the limits of floating point"
+        cause, advice = "reached the limits of floating point", ""
         if problem.links:
             cause = "had too many divisions to try under rules on particular rows"
-        message = f"exact=True {cause}. The labels are valid, and within {result.gap:.3%} of the optimum."
-        warnings.warn(message + " Raise time_limit to go on." * ("time" in cause), RuntimeWarning, stacklevel=2)
+        elif time_limit is not None:
+            cause, advice = "ran out of time", " Raise time_limit to go on."
+        message = f"exact=True {cause}. The labels are valid, and within {result.gap:.3%} of the optimum.{advice}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result
 
 

@@ -73,7 +73,7 @@ def _distances(space: Space, points: Points, centers: Centers) -> np.ndarray:
 
 
 class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator, ABC):
-    """Subclasses say which space the rows are in."""
+    """Fitting, assigning and saving for every fair estimator. A subclass says which space the rows are in."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sensitive_features": True, "attributes": True}
     __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"sensitive_features": True}
@@ -166,7 +166,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                     "there are constraints to divide the rows by."
                 )
             number = str(self.n_clusters) if self._auto else None
-            found, assignment, guarantee = fit_problem(
+            found, assignment, guarantee, progress = fit_problem(
                 problem, Budget(settings, run), self.algorithm, self.epsilon, number
             )
         self.constraints_ = list(problem.request.constraints)
@@ -175,8 +175,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         self.inertia_ = assignment.cost
         self.guarantee_ = guarantee
         self.n_iter_ = found.steps
-        self.progress_ = [(work, objective * problem.objective_unit) for work, objective in found.progress]
-        self.progress_ = self.progress_ or [(float(points.shape[0] * found.steps), assignment.objective)]
+        self.progress_ = progress
         self.n_clusters_ = self._n_features_out = len(found.centers)
         if space.finite:
             self._sites = remembered_sites(problem, found.centers)
@@ -203,7 +202,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             )
         else:
             require_suited(self, X)
-            self._require_auto()
+            self._refuse_guaranteed()
             fit_rows(X.points, Beside(X._sensitive_features, X.weights), X)
             self.coreset_ = X
             if X.feature_names is not None:
@@ -211,7 +210,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         self.__dict__.pop("_stream", None)
         return self
 
-    def _require_auto(self) -> None:
+    def _refuse_guaranteed(self) -> None:
         if self.algorithm != "auto":
             raise ValueError(
                 f"algorithm must be 'auto' for a coreset or a stream; got {self.algorithm!r}. A proof needs every row."
@@ -249,7 +248,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         The centres are fitted to that coreset (`coreset_`) when they are next asked for. The constraints thus apply to
         all rows so far, and early batches need not be able to meet them.
         """
-        self._require_auto()
+        self._refuse_guaranteed()
         require_on_counts(as_constraints(self.constraints, False))
         stream = vars(self).get("_stream")
         if stream is None:
@@ -273,7 +272,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         self._stream, self._n_features_out = stream, int(self.n_clusters)
         return self
 
-    if not TYPE_CHECKING:  # or every misspelt attribute would pass for one
+    if not TYPE_CHECKING:  # A type checker would otherwise accept every misspelt attribute.
 
         def __getattr__(self, name: str) -> Any:
             """After `partial_fit`, the first use of a result makes the fit."""
@@ -364,7 +363,7 @@ class FairClusterer(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def _nearest(self, space: Space, points: Points, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
         has_rows = self.assignment_.counts.any(axis=1)
-        used = np.flatnonzero(has_rows | ~has_rows.any())  # if every row was left out, all centres serve
+        used = np.flatnonzero(has_rows | ~has_rows.any())  # If every row was left out, all centres serve.
         nearest, costs = nearest_anchor(space, points, centers[used])
         if space.reach < np.inf and (costs > space.reach**space.power).any():
             raise ValueError(

@@ -15,7 +15,12 @@ from equiclust.data.rows import ArrayRows, Points
 from equiclust.data.together import read_together
 from equiclust.estimators.euclidean import FairKMeans, FairKMedian
 from equiclust.estimators.medoids import FairKMedoids
-from equiclust.estimators.parameters import CHOSEN_NUMBERS, with_fixed_centers
+from equiclust.estimators.parameters import (
+    CHOSEN_NUMBERS,
+    require_enough_rows,
+    require_room_for_fixed,
+    with_fixed_centers,
+)
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors, finite_space
@@ -32,7 +37,7 @@ from equiclust.solve.plan import solve
 _NEAR_ENOUGH = 1e-4
 # Where a clustering must first be found, that gets this part of the time.
 _SEARCH_SHARE = 0.25
-# Fitted centres need only so many steps to suit other rows.
+# Fitted centres are a good start on other rows too, so they get only this many steps.
 _STEPS_FROM_FITTED = 2
 
 
@@ -73,7 +78,7 @@ def _as_fitted(model: Any, problem: Problem, centers: Centers | None, run: Run) 
         return None
     score = problem.score(labels, centers, run)
     same = math.isclose(score.objective * problem.objective_unit, model.assignment_.objective, rel_tol=_NEAR_ENOUGH)
-    return Solution(centers, labels, score) if same and not score.broken else None
+    return Solution(centers, labels, score) if same and score.valid else None
 
 
 def _searched(problem: Problem, centers: Centers | None, run: Run) -> Solution | None:
@@ -130,11 +135,9 @@ def lower_bound(
     )
     with running(model.n_jobs, time_limit, model.verbose) as run:
         space, points, centers = _space(model, X, candidates, k)
-        if k > (n := points.shape[0]):
-            raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
+        require_enough_rows(k, points.shape[0])
         space = with_fixed_centers(model, space, points)
-        if len(space.fixed) > k:
-            raise ValueError(f"There are {len(space.fixed)} fixed_centers for {k} clusters. Raise n_clusters.")
+        require_room_for_fixed(k, space)
         centers = None if centers is None else space.distinct(centers)
         problem = Problem.of(
             space,

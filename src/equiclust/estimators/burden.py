@@ -2,20 +2,17 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 from scipy.spatial import KDTree
 
-from equiclust._parameters import Parameters, fraction
+from equiclust._frames import frame_of
 from equiclust._run import Run, running
 from equiclust.constraints.aims import LEFT_OUT
-from equiclust.constraints.chunked import classify
-from equiclust.constraints.groups import Groups
+from equiclust.constraints.chunked import read_labels
 from equiclust.data.chunked_rows import narrowed
-from equiclust.data.chunks import Chunks, is_dask
+from equiclust.data.chunks import Chunks
 from equiclust.data.rows import ArrayRows, Block, Points, total
 from equiclust.data.together import read_together
 from equiclust.geometry.base import Centers, Space
@@ -25,18 +22,13 @@ from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment
 from equiclust.storage.pickling import Picklable
 
-
-@dataclass(frozen=True)
-class NearnessParameters(Parameters):
-    """How rows' nearest centres are found."""
-
-    tie: float = fraction(1e-9)  # Costs this close are equal, so a row at either centre is not moved.
-    costs_at_once: int = 2**18  # This bounds the memory of one step.
-    tree_centers: int = 500  # With fewer centres, trying them all is quicker than a k-d tree.
-    tree_features: int = 12  # With more features, a k-d tree prunes too little.
-
-
-NEARNESS = NearnessParameters()
+# Costs that agree to this fraction are equal, so a row at either of the two centres has not been moved.
+_TIE = 1e-9
+# At most this many costs are held at once.
+_COSTS_AT_ONCE = 2**18
+# A k-d tree finds the same nearest centres. It is the quicker way among many centres that have few features.
+_TREE_CENTERS = 500
+_TREE_FEATURES = 12
 
 
 @dataclass(frozen=True)
@@ -110,8 +102,7 @@ class Burden(Picklable):
         """
         names = ("group", "size", "moved", "cost", "nearest_cost", "left_out")
         columns = {name: [getattr(each, name) for each in (*self.groups, self.everyone)] for name in names}
-        chosen: Any = backend or ("pandas" if find_spec("pandas") else "polars")
-        return nw.from_dict(columns, backend=chosen).to_native()
+        return frame_of(columns, backend)
 
     def __repr__(self) -> str:
         entries = (*self.groups, self.everyone)
@@ -160,34 +151,22 @@ def burden(
         >>> found["sex=F"].moved, found["sex=F"].cost, found["sex=F"].nearest_cost
         (0.5, 40.5, 0.5)
     """
+    labels = labels.labels if isinstance(labels, Assignment) else labels
     X, labels, sensitive_features, sample_weight = read_together(
-        X, _unwrapped(labels), sensitive_features, sample_weight, ordered=False
+        X, labels, sensitive_features, sample_weight, ordered=False
     )
     space, points, placed = with_centers(X, centers, objective, metric)
     problem = Problem.of(
         space, points, [], len(placed), sensitive_features=sensitive_features, sample_weight=sample_weight
     )
     with running(n_jobs) as run:
-        return measure_burden(problem, Nearness(space, placed), _read_labels(labels, problem, run), run)
+        return measure_burden(problem, Nearness(space, placed), _checked_labels(labels, problem, run), run)
 
 
-def _unwrapped(labels: Any) -> Any:
-    return labels.labels if isinstance(labels, Assignment) else labels
-
-
-def _read_labels(labels: Any, problem: Problem, run: Run) -> Any:
+def _checked_labels(labels: Any, problem: Problem, run: Run) -> Any:
     k, n = problem.request.n_clusters, len(problem.rows)
     wanted = f"labels must be one column of whole numbers from 0 to {k - 1}, or -1, one for each of the {n:,} rows."
-    codes: Any
-    try:
-        if is_dask(labels) or isinstance(labels, Chunks):
-            chunked = classify(labels, run)
-            codes, table = chunked.classes, chunked.table
-        else:
-            held = Groups.from_columns(labels)
-            codes, table = held.classes, held._table
-    except ValueError as error:
-        raise (error if "persist()" in str(error) else ValueError(wanted)) from None
+    codes, table = read_labels(labels, run, wanted)
     found = [value for _, value in table.names]
     if len(table.columns) != 1 or len(codes) != n or not all(label in range(LEFT_OUT, k) for label in found):
         raise ValueError(wanted)
@@ -200,19 +179,17 @@ def _read_labels(labels: Any, problem: Problem, run: Run) -> Any:
 class Nearness:
     """Compares rows' own centres with their nearest ones, among the clusters that are `open` (by default all)."""
 
-    def __init__(
-        self, space: Space, centers: Centers, open: np.ndarray | None = None, parameters: NearnessParameters = NEARNESS
-    ) -> None:
-        self.space, self.centers, self._parameters = space, centers, parameters
+    def __init__(self, space: Space, centers: Centers, open: np.ndarray | None = None) -> None:
+        self.space, self.centers = space, centers
         self._open = np.arange(len(centers)) if open is None else open
-        many = isinstance(space, Euclidean) and len(self._open) >= parameters.tree_centers
-        self._tree = KDTree(centers[self._open]) if many and centers.shape[1] <= parameters.tree_features else None
+        many = isinstance(space, Euclidean) and len(self._open) >= _TREE_CENTERS
+        self._tree = KDTree(centers[self._open]) if many and centers.shape[1] <= _TREE_FEATURES else None
 
     def _nearest(self, points: Points) -> np.ndarray:
         if self._tree is not None and isinstance(points, np.ndarray):
             return self._open[self._tree.query(points)[1]]
         n, centers = points.shape[0], self.centers[self._open]
-        step = max(self._parameters.costs_at_once // len(centers), 1)
+        step = max(_COSTS_AT_ONCE // len(centers), 1)
         nearest = np.empty(n, np.int64)
         for start in range(0, n, step):
             rows = np.arange(start, min(start + step, n))
@@ -228,11 +205,11 @@ class Nearness:
         placed = labels != LEFT_OUT
         own = np.where(placed, self._costs(points, np.where(placed, labels, nearest)), np.nan)
         least = self._costs(points, nearest)
-        stays = own <= least * (1 + self._parameters.tie)
+        stays = own <= least * (1 + _TIE)
         return own, np.where(stays, labels, nearest), np.where(stays, own, least)
 
     def _costs(self, points: Points, labels: np.ndarray) -> np.ndarray:
-        """The space holds a finite cost beyond its reach in place of inf, which is put back here."""
+        """The rows' costs at their centres. A space stores a matrix's `inf` as a high cost, which is undone here."""
         costs = self.space.own_costs(points, self.centers, labels)
         return np.where(costs > self.space.reach**self.space.power, np.inf, costs)
 

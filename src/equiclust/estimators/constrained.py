@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from equiclust._arguments import require_count, seed_from
 from equiclust._errors import InfeasibleError
 from equiclust._run import running
 from equiclust.constraints.kinds import Size
 from equiclust.coresets.rings import nearest_anchor
+from equiclust.estimators.parameters import check_features
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
 from equiclust.model.problem import Problem
@@ -92,7 +93,7 @@ class KMeansConstrained(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerM
         if sparse.issparse(X):
             raise NotImplementedError("Not implemented for sparse X. Use FairKMeans(k, constraints=Size(min, max)).")
         points = as_vectors(X, load=True)
-        validate_data(self, X if hasattr(X, "columns") else points, reset=reset, skip_check_array=True)
+        check_features(self, X, points, reset)
         return points
 
     def _sizes(self, n: int, size_min: Any, size_max: Any, advice: str) -> Size:
@@ -127,7 +128,7 @@ class KMeansConstrained(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerM
         return Size(least, most)
 
     def _refuse(self, arguments: dict[str, Any], method: str) -> None:
-        """Name the call that takes what k-means-constrained does not."""
+        """Refuse the arguments that k-means-constrained does not take, and name the call that does."""
         for name, value in arguments.items():
             if name not in ("sample_weight", "sensitive_features", "attributes"):
                 raise TypeError(f"KMeansConstrained.{method}() got an unexpected keyword argument {name!r}")
@@ -168,6 +169,8 @@ class KMeansConstrained(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerM
         require_count("n_clusters", k)
         require_count("n_init", self.n_init)
         require_count("Number of iterations should be a positive number: max_iter", self.max_iter)
+        if not isinstance(self.tol, float | Real) or np.isnan(self.tol):
+            raise ValueError(f"tol must be a number, such as 1e-4; got {self.tol!r}.")
         if len(points) < k:
             raise InfeasibleError(f"n_samples={len(points)} should be >= n_clusters={k}.")
         sizes = self._sizes(len(points), self.size_min, self.size_max, "Widen the sizes, or change n_clusters.")
@@ -175,16 +178,17 @@ class KMeansConstrained(Picklable, ClassNamePrefixFeaturesOutMixin, TransformerM
         starts = tuple(
             np.array(start, np.float64, order="C") for start in self._starts(points, check_random_state(seed))
         )
-        settings = Settings(seed, starts, None if starts else self.n_init, None, self.max_iter, max(self.tol, 0) / 3)
+        n_init, tolerance = None if starts else self.n_init, max(self.tol, 0) / 3
+        settings = Settings(seed, starts, n_init, most_steps=self.max_iter, tolerance=tolerance)
         with running(self.n_jobs, None, self.verbose) as run:
             problem = Problem.of(_SPACE, points, sizes, k)
             found = required(solve(problem, Budget(settings, run)))
-            # Means taken afresh from each cluster's first row depend on the partition alone, not on the way to it.
+            # The means are computed again from each cluster's first row, so that equal labels give identical centres.
             first = np.unique(found.labels, return_index=True)[1]
             means = _SPACE.recenter(problem.rows.sweep(found.labels, run), _SPACE.centers_at(points[first], first))
-            order = (
-                np.arange(k) if hasattr(self.init, "__len__") and not isinstance(self.init, str) else first.argsort()
-            )
+            # Clusters keep the numbers of given centres, and are otherwise numbered by their first rows.
+            given = hasattr(self.init, "__len__") and not isinstance(self.init, str)
+            order = np.arange(k) if given else first.argsort()
             centers = means[order].astype(points.dtype)
             labels = assign_problem(problem, centers.astype(np.float64), run).labels
             self.inertia_ = problem.cost(centers.astype(np.float64), labels, run)

@@ -3,12 +3,12 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.utils.validation import validate_data
 
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.geometry import Geometry
 from equiclust.data.rows import Points
 from equiclust.estimators.base import Beside, FairClusterer
+from equiclust.estimators.parameters import check_features
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import as_vectors
@@ -22,9 +22,7 @@ class _FreeCenters(FairClusterer):
 
     def _points(self, X: Any, reset: bool) -> Points:
         points = as_vectors(X)
-        validate_data(
-            self, getattr(X, "_meta", X) if hasattr(X, "columns") else points, reset=reset, skip_check_array=True
-        )
+        check_features(self, X, points, reset)
         return points
 
     def _fitted_space(self, X: Any) -> tuple[Space, Points, Centers]:
@@ -48,7 +46,8 @@ class FairKMeans(_FreeCenters):
 
     Args:
         n_clusters: k, or "auto": the fewest clusters that are found to work under a maximum size or total, or a radius;
-            and with only a least size or total, the number that is cheapest.
+            with only a least size or total, or with an `OpeningCost`, the number that is cheapest. "most" is the most
+            clusters that are found to meet a least size or total.
         constraints: one or a list. None means `Proportional(0.2)` when `fit` is given groups, and otherwise none.
         allow_empty: use at most k clusters, and not exactly k. An empty one is free of lower bounds.
         init: "k-means++" searches with starts and swaps. "random" only descends, from `n_init` sets of random rows; an
@@ -66,13 +65,13 @@ class FairKMeans(_FreeCenters):
         fixed_centers: the first clusters keep these centres, such as depots that exist already.
 
     Attributes:
-        labels_: each row's cluster.
+        labels_: each row's cluster, or -1 for a row that `LeaveOut` left out.
         cluster_centers_: the clusters' means, unless they are fixed or a `Radius` has moved them.
         inertia_: the weighted sum of squared distances from rows to their own centres.
         assignment_: the labels as an `Assignment`, whose `gap` is the proven distance from the best for these centres.
         guarantee_: with "guaranteed", a proven bound on `inertia_` ÷ the best possible cost. Otherwise None.
         constraints_: the constraints that were applied, as a list.
-        n_clusters_: the number of clusters, which "auto" has chosen.
+        n_clusters_: the number of clusters, which "auto" or "most" may have chosen.
         progress_: pairs of the work done so far, in rows placed or moved, and the best cost by then.
         n_iter_: the steps taken on all rows.
         coreset_: after `partial_fit` or a fit on a `Coreset`, the coreset whose rows `labels_` speaks of.

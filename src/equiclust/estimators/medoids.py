@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 from sklearn.utils import Tags
-from sklearn.utils.validation import validate_data
 
 from equiclust._arguments import require_count
 from equiclust._errors import InfeasibleError
@@ -16,7 +15,7 @@ from equiclust.data.rows import Points
 from equiclust.estimators.assigning import at_sites
 from equiclust.estimators.base import Beside, FairClusterer
 from equiclust.estimators.folds import current_fold
-from equiclust.estimators.parameters import CHOSEN_NUMBERS
+from equiclust.estimators.parameters import CHOSEN_NUMBERS, check_features
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import Finite
 from equiclust.geometry.inputs import as_distances, as_points, finite_space, with_centers
@@ -95,9 +94,7 @@ class FairKMedoids(FairClusterer):
 
     def _check_features(self, X: Any, points: Points, reset: bool) -> None:
         if points.ndim == 2:
-            validate_data(
-                self, getattr(X, "_meta", X) if hasattr(X, "columns") else points, reset=reset, skip_check_array=True
-            )
+            check_features(self, X, points, reset)
 
     def _geometry(self) -> Geometry:
         return Geometry.of(self.objective, self.metric, self.metric_params)
@@ -108,13 +105,15 @@ class FairKMedoids(FairClusterer):
         return rows
 
     def _fitted_space(self, X: Any) -> tuple[Space, Points, Centers]:
-        precomputed, rows = self.metric == "precomputed", self._points(X, False)
-        centers = self.medoid_indices_ if precomputed else self.cluster_centers_
-        return with_centers(rows, centers, self.objective, self.metric, self._metric_options)
+        return with_centers(self._points(X, False), self._medoids, self.objective, self.metric, self._metric_options)
 
     def _space_of_sites(self, X: Any) -> tuple[Space, Points, Centers]:
-        centers = self.medoid_indices_ if self.metric == "precomputed" else self.cluster_centers_
-        return at_sites(self._points(X, False), centers, self.objective, self.metric, self._metric_options)
+        return at_sites(self._points(X, False), self._medoids, self.objective, self.metric, self._metric_options)
+
+    @property
+    def _medoids(self) -> Any:
+        """The fitted centres as the metric takes them."""
+        return self.medoid_indices_ if self.metric == "precomputed" else self.cluster_centers_
 
     def _given_centers(self, name: str, space: Space, points: Points) -> Centers:
         assert isinstance(space, Finite)
@@ -146,11 +145,8 @@ class FairKMedoids(FairClusterer):
                 for sites: capacities, opening costs and groups. Where the centres are rows, `attributes` serves too.
         """
         if (candidates is None or self.metric == "precomputed") and (fold := current_fold(self, X)):
-            for name, value in {
-                "init": self.init,
-                "fixed_centers": self.fixed_centers,
-                "candidates": candidates,
-            }.items():
+            positions = {"init": self.init, "fixed_centers": self.fixed_centers, "candidates": candidates}
+            for name, value in positions.items():
                 if np.ndim(value) and np.size(value):
                     fold.refuse_positions(name, "Leave it out")
         fit_rows = partial(self._fit_rows, candidates=candidates, site_attributes=site_attributes)

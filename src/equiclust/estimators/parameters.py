@@ -1,10 +1,11 @@
-"""An estimator's parameters, checked against the rows and put as the search takes them."""
+"""An estimator's parameters, checked against the rows and turned into the settings of the search."""
 
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import validate_data
 
 from equiclust._arguments import require_count, seed_from
 from equiclust._errors import InfeasibleError
@@ -15,16 +16,33 @@ from equiclust.phases.base import Settings
 
 # The values of `n_clusters` that leave the number to the fit.
 CHOSEN_NUMBERS = ("auto", "most")
+# With `init="random"`, `n_init="auto"` means this many starts, as it does in scikit-learn.
+_RANDOM_STARTS = 10
+
+
+def check_features(model: Any, X: Any, points: Points, reset: bool) -> None:
+    """Note the number and the names of X's features, or compare them with those noted. `points` are X once read."""
+    named = getattr(X, "_meta", X) if hasattr(X, "columns") else points  # `_meta` is a Dask frame without its rows.
+    validate_data(model, named, reset=reset, skip_check_array=True)
+
+
+def require_enough_rows(k: int, n: int) -> None:
+    if k > n:
+        raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
+
+
+def require_room_for_fixed(k: int, space: Space) -> None:
+    if len(space.fixed) > k:
+        raise ValueError(f"There are {len(space.fixed)} fixed_centers for {k} clusters. Raise n_clusters.")
 
 
 def number_of_clusters(model: Any, space: Space, points: Points) -> int:
     """The checked number of clusters, or 1 while it is still to be chosen."""
     require_count("n_clusters", model.n_clusters, *CHOSEN_NUMBERS)
-    n, k = points.shape[0], 1 if model._auto else int(model.n_clusters)
-    if k > n:
-        raise InfeasibleError(f"n_clusters={k} is more than the number of rows (n_samples={n}). Use k ≤ {n}.")
-    if not model._auto and len(space.fixed) > k:
-        raise ValueError(f"There are {len(space.fixed)} fixed_centers for {k} clusters. Raise n_clusters.")
+    k = 1 if model._auto else int(model.n_clusters)
+    require_enough_rows(k, points.shape[0])
+    if not model._auto:
+        require_room_for_fixed(k, space)
     return k
 
 
@@ -83,7 +101,7 @@ def _starts(model: Any, space: Space, points: Points, k: int, seed: int, n_init:
         )
     if isinstance(model.init, str):
         rng = np.random.default_rng(seed)
-        drawn = [rng.choice(points.shape[0], k, replace=False) for _ in range(n_init or 10)]
+        drawn = [rng.choice(points.shape[0], k, replace=False) for _ in range(n_init or _RANDOM_STARTS)]
         return tuple(space.distinct(space.centers_at(points[rows], rows)) for rows in drawn)
     given = model._given_centers("init", space, points)
     if len(given) != k:

@@ -48,7 +48,7 @@ def model_state(model: Any) -> dict[str, Any]:
     state = {"parameters": parameters} | {name: known[own] for name, own in _PLAIN.items() if own in known}
     if "assignment_" in known:
         state["assignment"] = {field.name: getattr(model.assignment_, field.name) for field in fields(Assignment)}
-        if not isinstance(model.labels_, np.ndarray):  # lazy labels need not fit in memory
+        if not isinstance(model.labels_, np.ndarray):  # Lazy labels may not fit in memory.
             state["assignment"]["labels"] = None
     return state | {
         name: known[own]._stored() for name, own in (("coreset", "coreset_"), ("stream", "_stream")) if own in known
@@ -69,7 +69,7 @@ def restored_model(kind: Any, state: dict[str, Any], metric: Any) -> Any:
         model.assignment_ = found = Assignment(**state["assignment"])
         model.labels_, model.inertia_ = found.labels, found.cost
         centers = model.cluster_centers_ if chosen != "precomputed" else model.medoid_indices_
-        # Kernels check no bounds.
+        # Kernels do not check their indices, so centres of the wrong shape must not reach them.
         width = getattr(model, "n_features_in_", None)
         if centers.shape[0] != len(found.counts) or (centers.ndim == 2 and centers.shape[1] != width):
             raise ValueError("its centres do not fit its counts or its features")

@@ -13,7 +13,7 @@ class ItemCosts(NamedTuple):
 
     Attributes:
         costs: what the item adds to the objective there.
-        breaches: what it adds to the breach with no price. It is a plain 0 if no such rule depends on the place alone.
+        breaches: what it adds to the breach with no price. It is the number 0 if no soft radius or pin applies.
         barred: whether a hard rule forbids it.
     """
 
@@ -41,7 +41,7 @@ def costs_at_sites(items: Items, sites: Centers, chosen: np.ndarray) -> ItemCost
 
 
 def costs_in_clusters(items: Items, centers: Centers, chosen: slice) -> ItemCosts:
-    """A run of items × labels, under every radius and pin. The outside cluster, if there is one, comes last."""
+    """Consecutive items × labels, under every radius and pin. The outside cluster, if there is one, comes last."""
     start, stop, _ = chosen.indices(len(items))
     costs, breaches, barred = costs_at_sites(items, centers, np.arange(start, stop))
     if items.outside is not None:

@@ -12,10 +12,10 @@ from equiclust.data.rows import ArrayRows
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
 from equiclust.model.relations import PricedLinks, Relations
-from equiclust.model.resources import Resources
+from equiclust.model.resources import SUM_ROUNDING, Resources
 
 # The most amounts that all items may use together. They take 16 bytes each, and a few copies are made.
-MOST_AMOUNTS = 2**26
+_MOST_AMOUNTS = 2**26
 # A search adds the levels of a score into one number. Each level counts this many times the most that one item could
 # add to the next. The results of searches are still compared level by level.
 _LEVEL_RATIO = 300.0
@@ -28,8 +28,8 @@ class Items:
     which has no centre and no rules.
 
     Args:
-        rules: the problem's with their prices, or tighter ones that are known to hold.
-        strict: bounds that cannot be followed exactly in floats are narrowed, and not widened.
+        rules: by default the problem's own, with their prices. Tighter ones may be given if they are known to hold.
+        strict: whether to narrow the bounds on sums that floats cannot add exactly. By default they are widened.
 
     Attributes:
         of_row: each row's item.
@@ -64,7 +64,7 @@ class Items:
         if not isinstance(problem.rows, ArrayRows) or problem.request.divisible:
             return False
         # A rule on a share involves every row, and any other only the rows of its groups.
-        return len(problem.rows) * int(np.count_nonzero(problem.request.priced_rules.per_size)) <= MOST_AMOUNTS
+        return len(problem.rows) * int(np.count_nonzero(problem.request.priced_rules.per_size)) <= _MOST_AMOUNTS
 
     @cached_property
     def resources(self) -> Resources:
@@ -79,12 +79,15 @@ class Items:
         if self.outside is None:
             return found
         # The last resource is the weight, which is bounded in the outside cluster alone.
-        most = np.r_[np.full(k, np.inf), self.outside.most * (1 + 1e-13) / self.weight_unit]
+        most = np.r_[np.full(k, np.inf), self.outside.most * (1 + SUM_ROUNDING) / self.weight_unit]
         found = found.with_unbounded_cluster()
         return found.with_resource(self.weights / self.weight_unit, np.full(k + 1, -np.inf), most)
 
     def _keeps_clusters_used(self, found: Resources) -> bool:
-        """Whether some least amount asks for an item of positive weight anyway, and for a good part of a usual one."""
+        """Whether a hard lower bound already forces an item of positive weight into every cluster.
+
+        A bound below half a usual amount does not count, since a search would hardly notice that it is broken.
+        """
         weightless_users = np.bincount(found.amounts.indices, self.weights[found.users] == 0, len(found))
         usual = (found.most - found.least) / np.maximum(found.n_users, 1)
         return bool((found.hard & (weightless_users == 0) & (found.low.min(axis=0) >= usual / 2)).any())
@@ -101,7 +104,7 @@ class Items:
 
     @cached_property
     def symmetric(self) -> bool:
-        """Whether nothing but a fixed centre tells two clusters apart."""
+        """Whether all clusters have the same bounds and no pins, so that only their centres tell them apart."""
         low, high = self.resources.low[: self.n_clusters], self.resources.high[: self.n_clusters]
         return bool((low == low[0]).all() and (high == high[0]).all() and not len(self.relations.pins.item))
 
@@ -117,7 +120,7 @@ class Items:
 
     @cached_property
     def tightest(self) -> int | None:
-        """Of the resources that many items use and none gives back, the one that leaves least room."""
+        """The resource that leaves least room, among those that many items use and that have no negative amount."""
         resources, k = self.resources, self.n_clusters
         common = resources.n_users >= resources.n_users.max(initial=1) / 4
         usable = np.flatnonzero(common & (resources.least == 0) & resources.binding)
@@ -174,7 +177,7 @@ class Items:
 
     @cached_property
     def breach_price(self) -> float:
-        """The price at which a search takes a row of the breach that comes before the cost."""
+        """What a search charges for one row of breach of the soft rules that have no price."""
         space, points, resources = self.problem.space, self.rows.points, self.resources
         farthest = 0.0
         if not self.problem.featureless:
@@ -187,12 +190,12 @@ class Items:
 
     @cached_property
     def outside_price(self) -> float:
-        """The price at which a search takes a unit of weight that is left out."""
+        """What a search charges for a unit of weight that is left out."""
         if self.outside is None or not self.outside.fewest:
             return self.outside.price if self.outside else 0.0
         breaches = self.resources.breach.any() or any(rule.breach for rule in self.relations.rules)
         return self.breach_price * (_LEVEL_RATIO if breaches else 1.0) / self.weight_unit
 
     def paid(self, price: np.ndarray | float, breach: np.ndarray | float) -> np.ndarray:
-        """One number for a price and a breach with no price, in which the breach comes first."""
+        """A price and a breach with no price as one number, in which the breach far outweighs the price."""
         return np.asarray(price + self.breach_price * breach if np.any(breach) else price)

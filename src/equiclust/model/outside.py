@@ -1,6 +1,6 @@
 """A problem under `LeaveOut` as the engine sees it: every row is placed, and cluster 0 takes those that are left out.
 
-That cluster has a constant cost, no centre and no rule but its capacity. Prices, rounding and bounds need know no more.
+That cluster has a constant cost, no centre and no rule but its capacity. So prices, rounding and bounds need no change.
 """
 
 from dataclasses import dataclass, replace
@@ -34,11 +34,12 @@ def with_outside(rules: Rules, most: float) -> Rules:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OutsideRequest(Request):
-    """`inner` is the user's request, which has one cluster fewer.
+    """A request whose cluster 0 is the outside cluster.
 
     Attributes:
+        inner: the user's request, which has one cluster fewer.
         most: the capacity of the outside cluster.
-        dropped: the weight of each class of the rules, and then each load, of some rows that are gone already.
+        dropped: the weight of each class of the rules, and then each load, of the rows that were set aside earlier.
     """
 
     inner: Request
@@ -69,7 +70,7 @@ class OutsideRequest(Request):
 
     @cached_property
     def soft_limits(self) -> list[tuple[Soft, Limit]]:
-        """None are listed, since this request cannot be made again with other constraints. Their rows are priced."""
+        """Soft rules are still priced. None is listed, or the engine would try to rebuild this request with it hard."""
         return []
 
     @cached_property
@@ -82,7 +83,7 @@ class OutsideRequest(Request):
 
 @dataclass(frozen=True, eq=False)
 class OutsideProblem(Problem):
-    """Only the engine's phases take one."""
+    """A problem with an `OutsideRequest`. Only the engine's phases can solve one."""
 
     @classmethod
     def beside(cls, problem: Problem, request: OutsideRequest, price: float, points: Any) -> "OutsideProblem":

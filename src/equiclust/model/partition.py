@@ -13,15 +13,21 @@ from equiclust.geometry.base import Centers
 from equiclust.model.items import Items
 from equiclust.model.solution import Score, Solution
 
-# Breaches are sums of floats. They are rounded to so many decimals of a row, or rounding would come before the cost.
+# Breaches are sums of floats, and rank before the cost. They are rounded to this many decimals of a row, so that a
+# rounding error cannot outweigh a lower cost.
 _BREACH_DECIMALS = 7
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Apart from quotas among the centres, every rule speaks of one cluster at a time, so scores add up over clusters.
+    """What the phases on items work with: a label for each item, and the score split up by cluster.
 
-    The parts of the score have an entry for each cluster, and one for the outside cluster if there is one.
+    A `Solution` labels rows, takes whatever score it is given, and passes between phases. A partition labels the items
+    of one `Items`, always works out its own score in floats, and stays inside a phase. It has no bound and no history.
+    `solution` converts it when the phase ends.
+
+    Apart from quotas among the centres, every rule speaks of one cluster at a time, so the score is a sum over
+    clusters. Its parts have an entry for each cluster, and one for the outside cluster if there is one.
 
     Attributes:
         labels: each item's cluster.
@@ -83,11 +89,11 @@ class Partition:
 
     @property
     def valid(self) -> bool:
-        return not self.score.broken
+        return self.score.valid
 
     @cached_property
     def paid(self) -> np.ndarray:
-        """Each cluster's levels after the first, as the one number that a search lowers."""
+        """For each cluster, its score apart from the broken hard rules, as the one number that a search lowers."""
         paid = self.items.paid(self.costs + self.prices, self.breaches).copy()
         if self.score.left_out:
             paid[-1] += self.items.outside_price * self.left_out
@@ -115,25 +121,25 @@ def _broken_links(items: Items, links: Links, labels: np.ndarray, costs: np.ndar
     `labels` and `costs` are those of the rows.
     """
     k, count = items.n_clusters, items.n_labels
-    inside, outside = np.zeros(count), np.zeros(count)
+    # Only must-links and pins can be broken by a row that is left out, so they are counted apart.
+    of_placed, of_any = np.zeros(count), np.zeros(count)
     if len(links.together):
         ends = labels[links.together]
-        outside += np.bincount(ends[ends[:, 0] != ends[:, 1]].ravel(), minlength=count) / 2
+        of_any += np.bincount(ends[ends[:, 0] != ends[:, 1]].ravel(), minlength=count) / 2
     if links.pins is not None:
-        outside += np.bincount(labels[(links.pins >= 0) & (links.pins != labels)], minlength=count)
+        of_any += np.bincount(labels[(links.pins >= 0) & (links.pins != labels)], minlength=count)
     if len(links.apart):
         first, second = labels[links.apart].T
-        inside += np.bincount(first[first == second], minlength=count)
+        of_placed += np.bincount(first[first == second], minlength=count)
     for pairs in links.with_one_of:
         alone = np.setdiff1d(pairs[:, 0], pairs[labels[pairs[:, 0]] == labels[pairs[:, 1]], 0])
-        inside += np.bincount(labels[alone], minlength=count)
+        of_placed += np.bincount(labels[alone], minlength=count)
     if links.radius < np.inf:
-        inside += np.bincount(labels[items.beyond(links.radius, costs)], minlength=count)
+        of_placed += np.bincount(labels[items.beyond(links.radius, costs)], minlength=count)
     if links.neighbors is not None:
-        inside += np.maximum(pieces(links.neighbors, labels, count) - 1, 0)
-    # Only must-links and pins can be broken by a row that is left out.
-    inside[k:] = 0
-    return inside + outside
+        of_placed += np.maximum(pieces(links.neighbors, labels, count) - 1, 0)
+    of_placed[k:] = 0
+    return of_placed + of_any
 
 
 def recentred(items: Items, labels: np.ndarray, centers: Centers, run: Run) -> Centers:
@@ -141,8 +147,8 @@ def recentred(items: Items, labels: np.ndarray, centers: Centers, run: Run) -> C
 
     Sites stay, since only the local search knows which are in reach, and what each costs and holds.
     """
-    space, rows, n_fixed = items.problem.space, items.rows, len(items.problem.space.fixed)
-    if space.finite or n_fixed == items.n_clusters:
+    space, rows = items.problem.space, items.rows
+    if space.finite or items.problem.given_centers:
         return centers
     by_row = items.row_labels(labels)
     if by_row.min() < 0:
@@ -151,7 +157,7 @@ def recentred(items: Items, labels: np.ndarray, centers: Centers, run: Run) -> C
         rows, by_row = ArrayRows(rows.points[inside], rows.classes[inside], items.row_masses[inside]), by_row[inside]
     best = space.recenter(rows.sweep(by_row, run), centers)
     if items.links.radius < np.inf:
-        best = within_radius(rows.points, by_row, centers, best, items.links.radius, n_fixed, run)
+        best = within_radius(rows.points, by_row, centers, best, items.links.radius, len(space.fixed), run)
     if any(rule.price < np.inf for rule in items.relations.radii):
         old, new = (Partition.of(items, labels, each) for each in (centers, best))
         stay = (old.faults <= new.faults) & (old.paid < new.paid)

@@ -117,7 +117,8 @@ class Problem:
         """Refuse at once what would otherwise fail only when a phase first asks for it."""
         if sum(isinstance(unwrapped(rule), Connected) for rule in self.request.constraints) > 1:
             raise ValueError("Give one Connected, with one graph of neighbours.")
-        request, _ = self.request, self.worst_groups
+        request = self.request
+        _ = self.worst_groups  # Working these out checks the columns that `WorstGroup` names.
         pins, k = self.links.pins, request.n_clusters
         used = (1, np.inf) if any_number else (1, k) if request.allow_empty else (k, k)
         require_quotas(request.constraints, request.census, *used)
@@ -142,7 +143,7 @@ class Problem:
         )
 
     def _attainable(self, links: Links, held: np.ndarray | None = None) -> Links:
-        """Without the pins beyond the last cluster, and those of rows that the pins `held` have placed already."""
+        """The links without pins to clusters beyond the last, and without those of rows that `held` pins already."""
         if links.pins is None:
             return links
         kept = (links.pins < self.request.n_clusters) & (True if held is None else held == FREE)
@@ -172,6 +173,11 @@ class Problem:
     def objective_unit(self) -> float:
         """The factor from `Score.objective` to the user's. A mean cost or a radius has no unit of weight."""
         return float(self.request.census.unit) if self.worst_groups is None and not self.space.minimax else 1.0
+
+    @property
+    def given_centers(self) -> bool:
+        """Whether every centre is fixed, so that only the labels are sought."""
+        return len(self.space.fixed) == self.request.n_clusters
 
     @property
     def featureless(self) -> bool:
@@ -208,7 +214,7 @@ class Problem:
         return self.changed(constraints=tuple(c for c in self.request.constraints if not isinstance(c, WorstGroup)))
 
     def on_sums(self) -> "Problem":
-        """The problem without any relation, hard or soft. A pair that a matrix forbids is merely dear in it."""
+        """The problem without any relation, hard or soft. In it, an `inf` in a matrix is only a high cost."""
         space = self.space
         if not (self.related or self.soft_related or space.reach < np.inf):
             return self
@@ -259,10 +265,6 @@ class Problem:
             distances = self.space.own_costs(self.rows.points, centers, np.maximum(labels, 0)) ** (1 / self.space.power)
         return Observed.of(related, soft, Labelling(labels, self.request.n_clusters, distances))
 
-    def keeps_links(self, labels: np.ndarray, centers: Centers) -> bool:
-        """The audit's verdict on the hard relations."""
-        return all((figures <= limit.upper).all() for _, limit, figures in self._observed(labels, centers, ()).hard)
-
     def audit(self, labels: Any, centers: Centers, tables: tuple[np.ndarray, np.ndarray]) -> Audit:
         """The exact verdict on every rule. `tables` are those of `count` for these labels."""
         return self.at(centers).request.audit(*tables, self._observed(labels, centers, self.soft_related))
@@ -280,15 +282,15 @@ class Problem:
         cost: float | None = None,
         class_costs: np.ndarray | None = None,
     ) -> tuple[Score, float]:
-        """The score and the cost of labels whose `audit` is at hand.
+        """The score and the cost of labels that have been audited already.
 
         Under `WorstGroup` the objective is the greatest mean cost of any group's placed rows, plus all prices in the
         user's units. Passing their `class_costs` then saves the pass.
         """
         census, outside = self.request.census, self.request.leave_out
-        unit, lacking = float(census.unit), list(chain(*verdict._by_soft))
+        unit, breaches = float(census.unit), list(chain(*verdict._by_soft))
         left_out = float(verdict.left_out / census.unit)
-        prices = sum(each.soft.price * float(each.total) for each in lacking if each.soft.price) / unit
+        prices = sum(each.soft.price * float(each.total) for each in breaches if each.soft.price) / unit
         prices += 0.0 if outside is None else outside.price * left_out
         if self.opening is not None:
             sites = centers if self.space.finite else np.zeros(len(centers), int)
@@ -303,7 +305,7 @@ class Problem:
             objective = float((costs[weights > 0] / weights[weights > 0]).max(initial=0.0)) + prices * unit
         # Without a `LeaveOut`, every row must be placed.
         unplaced = outside is None and not self.request.divisible and verdict._placed_rows < len(self.rows)
-        breach = float(sum(each.in_rows(census) for each in lacking if each.soft.price is None))
+        breach = float(sum(each.in_rows(census) for each in breaches if each.soft.price is None))
         fewest = outside is not None and outside.fewest
         return Score(verdict._n_violations + unplaced, left_out if fewest else 0.0, breach, objective), cost
 
@@ -328,15 +330,12 @@ def require_on_counts(constraints: Sequence[Constraint]) -> None:
     """Refuse the rules that a summary of the rows cannot keep."""
     for rule in constraints:
         if is_relation(rule) or rule._loads() or isinstance(rule, LeaveOut):
-            raise ValueError(
-                f"{rule!r} needs every row whole, which a coreset, a stream or split=True does not keep. "
-                "Fit or assign the rows themselves, or leave it out."
-            )
-        if rule._site_columns() or isinstance(rule, OpeningCost):
-            raise ValueError(
-                f"{rule!r} is a rule on sites, which a coreset, a stream or split=True does not take. "
-                "Fit or assign the rows themselves, or leave it out."
-            )
+            reason = "needs every row whole, which a coreset, a stream or split=True does not keep"
+        elif rule._site_columns() or isinstance(rule, OpeningCost):
+            reason = "is a rule on sites, which a coreset, a stream or split=True does not take"
+        else:
+            continue
+        raise ValueError(f"{rule!r} {reason}. Fit or assign the rows themselves, or leave it out.")
 
 
 def _require_divisible(constraints: Sequence[Constraint], chunked: bool) -> None:

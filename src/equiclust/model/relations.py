@@ -63,18 +63,16 @@ class Nodes(NamedTuple):
 
 
 class Relations:
-    """The first of the `rules` holds all that is hard. Its `together` has already made the items.
+    """The pairs, pins, partners and neighbours of the items, each worked out when it is first needed.
 
     Args:
+        rules: first all hard rules as one, whose must-links have already merged rows into items; then each soft rule.
         of_row: each row's item.
     """
 
     def __init__(self, rules: Sequence[PricedLinks], of_row: np.ndarray, n_items: int) -> None:
         self.rules, self._of_row, self._n_items = rules, of_row, n_items
-        graphs = [rule for rule in rules if rule.links.neighbors is not None]
-        if len(graphs) > 1:
-            raise ValueError("Give one Connected, hard or soft, with one graph of neighbours.")
-        self.connected = graphs[0] if graphs else None
+        self.connected = next((rule for rule in rules if rule.links.neighbors is not None), None)
         self.radii = [rule for rule in rules if rule.links.radius < np.inf]
 
     def _pairs(self, rules: Sequence[PricedLinks], kind: str) -> Entries:

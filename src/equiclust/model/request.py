@@ -72,7 +72,7 @@ class Request:
 
     @property
     def priced_rules(self) -> Rules:
-        """The rows of `rules`, and then those of the soft sums. With none of those, it is `rules` itself."""
+        """The rows of `rules`, followed by those of the soft rules on sums. If none is soft, it is `rules` itself."""
         return self._lowered.priced
 
     @property
@@ -108,8 +108,8 @@ class Request:
     def closable(self) -> bool:
         """Whether the solvers must decide which clusters to leave empty.
 
-        That is so when empty clusters are allowed and a used one has a floor, hard or soft, that an empty one is
-        spared. Shares of whole rows imply such a floor too.
+        That is so when empty clusters are allowed, and a used one has a lower bound, hard or soft, that does not apply
+        to an empty one. Shares of whole rows imply such a bound too.
         """
         floors = (self.priced_rules.bounds < 0).any() or (self.site_bounds is not None and (self.site_bounds < 0).any())
         measures = {limit.measure for _, limit in (*self.limits, *self.soft_limits)}
@@ -121,11 +121,11 @@ class Request:
         return replace(self, **changes)
 
     def on_sums(self) -> "Request":
-        """The same without the relations. They set no limits, so what is lowered already is kept."""
+        """The request without its relations. They set no limits, so the cached limits and rules are kept."""
         request = self.changed(constraints=tuple(rule for rule in self.constraints if not is_relation(rule)))
         vars(request).update({name: vars(self)[name] for name in vars(self).keys() & {"limits", "_lowered"}})
         return request
 
     def audit(self, units: np.ndarray, rows: np.ndarray, observed: Observed | None = None) -> Audit:
         """The exact verdict on the tables of `Problem.count`. For relations and sites, see `Problem.audit`."""
-        return Audit(self.constraints, self.census, units, rows, self.allow_empty, None, *(observed or Observed()))
+        return Audit(self.constraints, self.census, units, rows, self.allow_empty, observed=observed)

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from equiclust.constraints.rules import Rules
 
-# Amounts that are not whole are added with rounding, so their bounds give way by this fraction of the largest sum.
-_ROUNDING = 1e-13
+# Amounts that are not whole are added with rounding, so their bounds are moved by this fraction of the largest sum.
+SUM_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Resources:
         Args:
             lines: items × (classes + loads): each item's weight in each class, and its loads.
             site_bounds: rules × sites, or None.
-            strict: bounds that cannot be followed exactly in floats are narrowed, and not widened.
+            strict: whether to narrow the bounds on sums that floats cannot add exactly, and not to widen them.
         """
         first, resource, sign = _opposite_rows_joined(rules)
         amounts = sparse.csr_array(lines @ (sparse.csr_array(rules.by_class)[first] * sign[first, None]).T)
@@ -63,18 +63,18 @@ class Resources:
         grain = 2.0 ** (np.frexp(magnitude)[1] - 52)
         inexact = (_sums(amounts, amounts.data % grain[amounts.indices] != 0) > 0) | bool(not rules.whole)
         price = rules.price[first[kept]]
-        give = _ROUNDING * magnitude * np.where(price < np.inf, 1, inexact * (-1 if strict else 1))
+        margin = SUM_ROUNDING * magnitude * np.where(price < np.inf, 1, inexact * (-1 if strict else 1))
         scale = 2.0 ** np.frexp(magnitude / np.maximum(_sums(amounts, None), 1) / 1.5)[1]
         amounts.data /= scale[amounts.indices]
         signs = sparse.csr_array((sign, resource, np.arange(len(sign) + 1)), shape=(len(sign), len(first)))
         return cls(
             amounts,
-            (low[:, kept] - give) / scale,
-            (high[:, kept] + give) / scale,
+            (low[:, kept] - margin) / scale,
+            (high[:, kept] + margin) / scale,
             price * scale,
             rules.breach[first[kept]] * scale,
-            ((site_low[:, kept] - give) / scale)[:, :n_by_site],
-            ((site_high[:, kept] + give) / scale)[:, :n_by_site],
+            ((site_low[:, kept] - margin) / scale)[:, :n_by_site],
+            ((site_high[:, kept] + margin) / scale)[:, :n_by_site],
             sparse.csr_array(signs[:, kept] / scale),
             tightest,
             not (inexact & (price == np.inf)).any(),
@@ -84,7 +84,7 @@ class Resources:
         return len(self.price)
 
     def with_resource(self, amounts: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Resources":
-        """With one more hard resource, which comes from no rule."""
+        """These resources and one more, which is hard and comes from no rule."""
         rules = self.of_rules
         return replace(
             self,
@@ -178,9 +178,12 @@ def _ranges(bounds: np.ndarray, resource: np.ndarray, sign: np.ndarray) -> tuple
 
 
 def _opposite_rows_joined(rules: Rules) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each resource's first rule; and each rule's resource, and the sign with which it bounds that from above.
+    """Group the rules that bound the same sum, from above or below, into resources.
 
     Rows are told apart by their products with two random vectors, which needs no dense copy of them.
+
+    Returns:
+        Each resource's first rule; each rule's resource; and for each rule 1 if it is an upper bound, or else -1.
     """
     terms = rules.terms.sorted_indices()
     leading = np.where(np.diff(terms.indptr) > 0, np.r_[terms.data, 0][terms.indptr[:-1]], rules.per_size)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.constraints.limits import Census
 from equiclust.data.rows import Block
@@ -16,16 +15,10 @@ from equiclust.model.shadow_prices import ShadowPrice, shadow_prices
 from equiclust.model.solution import Solution
 from equiclust.storage.pickling import Picklable
 
-
-@dataclass(frozen=True)
-class RoundingParameters(Parameters):
-    """How far rounding may carry a true bound above the cost, before that counts as a fault."""
-
-    of_sums: float = fraction(1e-12)  # A cost and a bound are sums of floats, each off by at most this part.
-    of_costs: float = fraction(1e-13)  # A squared distance by a matrix product errs by this part of the squared norms.
-
-
-ROUNDING = RoundingParameters()
+# A cost and a bound are sums of floats, and each is off by at most this fraction.
+_SUM_ROUNDING = 1e-12
+# A squared distance that comes from a matrix product is off by at most this fraction of the squared norms.
+_COST_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +58,7 @@ class Assignment(Picklable):
     breaches: tuple[float, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        if math.isnan(self.objective):  # older files and pickles have none
+        if math.isnan(self.objective):  # Older files and pickles have none.
             object.__setattr__(self, "objective", self.cost)
 
     def _set_plain_state(self, state: dict[str, Any]) -> None:
@@ -151,22 +144,22 @@ def _counts(census: Census, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _proven(problem: Problem, bound: float, cost: float) -> float:
     """The bound that users get. One that passes the cost of valid labels by more than rounding is a fault."""
-    most = cost * (1 + ROUNDING.of_sums)
+    most = cost * (1 + _SUM_ROUNDING)
     # The second test takes a pass over the rows. Both are written so that a bound of NaN fails them.
     if not bound <= most and not bound <= most + _rounding_in_costs(problem):
         raise RuntimeError(
             f"The lower bound ({bound:.17g}) is above the cost of valid labels ({cost:.17g}), so it is false and "
             "nothing is returned. This is a fault in equiclust: please report it."
         )
-    return max(min(bound, cost), 0.0) * (1 - ROUNDING.of_sums)
+    return max(min(bound, cost), 0.0) * (1 - _SUM_ROUNDING)
 
 
 def _rounding_in_costs(problem: Problem) -> float:
-    """How far rounding can move the sum of all rows' costs. It follows their distances from the origin, or a site."""
+    """How far rounding can move the sum of all rows' costs. It grows with their costs at the origin or site 0."""
     space = problem.space
 
     def of_block(block: Block) -> float:
         origin = np.zeros(1, np.int64) if space.finite else np.zeros((1, block.points.shape[1]))
         return float(block.full_weights @ space.costs(block.points, origin)[0])
 
-    return ROUNDING.of_costs ** (space.power / 2) * problem.rows.total(of_block, Run())
+    return _COST_ROUNDING ** (space.power / 2) * problem.rows.total(of_block, Run())

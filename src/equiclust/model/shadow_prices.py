@@ -4,25 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.limits import EVERYONE
 from equiclust.constraints.rules import LEAST, MOST
 from equiclust.model.request import Request
 from equiclust.storage.pickling import Picklable
 from equiclust.storage.values import storable
 
-
-@dataclass(frozen=True)
-class ShadowPriceParameters(Parameters):
-    """Which bounds are reported as binding."""
-
-    relaxation: float = fraction(0.01)  # A saving is for relaxing a bound by this part of itself.
-    most_listed: int = 20  # Only the bounds with the largest savings are kept.
-    least_saving: float = fraction(1e-7)  # As a part of the cost. Smoothing leaves tiny prices on slack bounds.
-    near_floor: float = 1.1  # A least size binds only within this factor of it. Beyond that, other rules set the floor.
-
-
-SHADOW_PRICES = ShadowPriceParameters()
+# `ShadowPrice.saving` is defined as the gain from relaxing a bound by this fraction of itself.
+_RELAXATION = 0.01
+# A result lists only this many bounds, those with the largest savings.
+_MOST_LISTED = 20
+# Smoothing leaves tiny prices on bounds that do not bind, so a saving below this fraction of the cost is taken for 0.
+_LEAST_SAVING = 1e-7
+# A least size binds only in clusters within this factor of it. In larger ones, its price is due to other rules.
+_NEAR_LEAST_SIZE = 1.1
 
 
 @storable
@@ -69,21 +64,15 @@ def _least_multipliers(request: Request, multipliers: np.ndarray) -> np.ndarray:
 
 
 def shadow_prices(
-    request: Request,
-    multipliers: np.ndarray | None,
-    group_counts: np.ndarray,
-    sizes: np.ndarray,
-    cost: float,
-    parameters: ShadowPriceParameters = SHADOW_PRICES,
+    request: Request, multipliers: np.ndarray | None, group_counts: np.ndarray, sizes: np.ndarray, cost: float
 ) -> tuple[ShadowPrice, ...]:
     """The hard bounds that bind, with the largest saving first.
 
     `group_counts` (clusters × groups), `sizes` and `cost` are in the user's weights.
     """
     rules, census, unit = request.rules, request.census, float(request.census.unit)
-    if multipliers is None or multipliers.shape not in (rules.bounds.shape, request.priced_rules.bounds.shape):
-        return ()
-    if not cost:
+    shapes = rules.bounds.shape, request.priced_rules.bounds.shape
+    if multipliers is None or multipliers.shape not in shapes or not cost:
         return ()
     multipliers = _least_multipliers(request, multipliers[: len(rules.bounds)])
     savings: dict[tuple[int, str], np.ndarray] = {}
@@ -93,16 +82,16 @@ def shadow_prices(
         if source.per is None:
             stated = source.bounds == rules.bounds[source.row]
             if source.row == LEAST:
-                stated &= sizes <= -parameters.near_floor * unit * source.bounds
-            give = unit * np.where(stated & np.isfinite(source.bounds), np.abs(source.bounds), 0.0)
+                stated &= sizes <= -_NEAR_LEAST_SIZE * unit * source.bounds
+            slack = unit * np.where(stated & np.isfinite(source.bounds), np.abs(source.bounds), 0.0)
         else:
-            give = source.rate * (sizes if source.per == EVERYONE else group_counts[:, source.per])
+            slack = source.rate * (sizes if source.per == EVERYONE else group_counts[:, source.per])
         key = source.limit, source.side
-        savings[key] = savings.get(key, 0.0) + parameters.relaxation * multipliers[source.row] * give
+        savings[key] = savings.get(key, 0.0) + _RELAXATION * multipliers[source.row] * slack
     found = []
-    for (index, side), saved in sorted(savings.items(), key=lambda entry: -entry[1].sum())[: parameters.most_listed]:
+    for (index, side), saved in sorted(savings.items(), key=lambda entry: -entry[1].sum())[:_MOST_LISTED]:
         constraint, limit = request.limits[index]
-        clusters = tuple(np.flatnonzero(saved > parameters.least_saving * cost / len(saved)).tolist())
+        clusters = tuple(np.flatnonzero(saved > _LEAST_SAVING * cost / len(saved)).tolist())
         if clusters:
             group = census.subject(limit)
             found.append(ShadowPrice(repr(constraint), limit.measure, group, side, clusters, float(saved.sum())))

@@ -8,9 +8,9 @@ import numpy as np
 
 from equiclust.geometry.base import Centers
 
-# Objectives that agree to this fraction are as a rule those of one clustering.
+# Objectives that agree to this fraction are taken to be equal, since they usually come from the same clustering.
 SAME_OBJECTIVE = 1e-9
-# Breaches that agree to so many rows differ only by rounding.
+# Breaches that differ by less than this part of a row differ only by rounding.
 _SAME_BREACH = 1e-6
 
 
@@ -29,10 +29,23 @@ class Score(NamedTuple):
     breach: float = 0.0
     objective: float = math.inf
 
+    @property
+    def valid(self) -> bool:
+        return not self.broken
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The levels that come before the objective."""
+        return self[:-1]
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Centres, and as a rule labels for them. The labels may break hard rules, which the next phase then mends.
+    """What one phase hands to the next: centres, and usually a label for each row.
+
+    The labels may break hard rules, which the next phase then mends. A solution needs no `Items`, so it also serves
+    rows in chunks and divided rows. It has only the total score, but carries a bound, prices and a history. Inside a
+    phase on items, a `Partition` is used instead.
 
     Attributes:
         labels: each row's cluster, or -1 for a row that is left out. Divided rows have a sparse matrix of flows here.
@@ -65,34 +78,35 @@ class Solution:
     @property
     def valid(self) -> bool:
         """Whether there are labels, and they keep every hard rule."""
-        return self.labels is not None and not self.score.broken
+        return self.labels is not None and self.score.valid
 
     @property
     def gap(self) -> float:
         return 1 - self.bound / self.objective if self.objective > 0 else 0.0
 
     def after(self, earlier: "Solution | None") -> "Solution":
-        """This solution, with the steps, the progress and the multipliers of the one that it started from."""
+        """This solution as the sequel of an earlier one, whose steps, progress and multipliers it takes over."""
         if earlier is None:
             return self
         progress = self.progress
         if earlier.valid and earlier.progress:
-            done, same_levels = earlier.progress[-1][0], earlier.score[:-1] == self.score[:-1]
+            done, same_levels = earlier.progress[-1][0], earlier.score.levels == self.score.levels
             to_beat = earlier.objective * (1 - SAME_OBJECTIVE) if same_levels else math.inf
             progress = (*earlier.progress, *((done + work, found) for work, found in progress if found < to_beat))
         return replace(self, steps=max(earlier.steps, 1), progress=progress, multipliers=earlier.multipliers)
 
 
 def better(old: Solution | None, new: Solution | None) -> Solution | None:
-    """Of two valid solutions, the one with the better score, and of two equals the one with the better bound.
+    """The one of two solutions that is worth keeping.
 
-    Otherwise valid labels beat invalid ones, those beat none, and the newer solution wins.
+    Valid labels beat invalid ones, and those beat none. Between two valid solutions the score decides, and then the
+    bound. In every other case the newer one wins.
     """
     if old is None or new is None:
         return old or new
     if not (old.valid and new.valid):
         return old if old.valid or (new.labels is None and old.labels is not None) else new
-    for before, now in zip(old.score[:-1], new.score[:-1], strict=True):
+    for before, now in zip(old.score.levels, new.score.levels, strict=True):
         if not math.isclose(before, now, rel_tol=SAME_OBJECTIVE, abs_tol=_SAME_BREACH):
             return new if now < before else old
     if abs(new.objective - old.objective) <= SAME_OBJECTIVE * old.objective:

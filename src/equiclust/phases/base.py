@@ -13,10 +13,14 @@ from equiclust.model.solution import Solution
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """What a caller may say about the search.
+    """What one call asks of the search. The tuned numbers, which are the same for all calls, are `Parameters`.
 
     Attributes:
-        starts: given centres. The search then only descends from them.
+        starts: sets of centres to start from. The search then only descends from them.
+        n_init: the number of starts, or None to let the search choose it.
+        coreset_size: the rows in the search's summary, or None to let the search choose them.
+        most_steps: the most Lloyd steps in one descent, or None for the search's own limits.
+        tolerance: steps on all rows end once one lowers the cost by less than this fraction.
         effort: scales the work of every phase.
         insist: whether to search long where valid labels are hard to find. Otherwise a phase gives up soon.
         exact: whether to go on to the optimum. It applies only where all centres are given.
@@ -38,7 +42,10 @@ class Settings:
 
     @property
     def tolerance_factor(self) -> float:
-        """The factor on the tolerances of long steps. Their gains fall so quickly that less effort needs this power."""
+        """What tolerances are multiplied by when the effort is below 1.
+
+        The gains of successive steps fall quickly, so a tolerance in proportion to the effort would save few steps.
+        """
         return min(self.effort, 1.0) ** -1.5
 
 
@@ -75,7 +82,7 @@ class Outcome(NamedTuple):
 
 
 class Phase(ABC):
-    """`name` is how the plan and the progress messages call it."""
+    """One method that the plan can run. Its `name` appears in the printed plan and in progress messages."""
 
     name: ClassVar[str]
 

@@ -20,17 +20,33 @@ from equiclust.solve.radius import summed
 
 
 class Finished(NamedTuple):
-    """A solution, its audited result in the user's units, and its proven approximation factor if one was asked for."""
+    """The end of a fit.
+
+    Attributes:
+        assignment: the solution's audited result.
+        guarantee: the approximation factor that was proved, if one was asked for.
+        progress: the solution's progress in the user's units, with at least one entry.
+    """
 
     solution: Solution
     assignment: Assignment
     guarantee: float | None
+    progress: list[tuple[float, float]]
 
 
 def fit_problem(
-    problem: Problem, budget: Budget, algorithm: str, epsilon: float, number: str | None = None
+    problem: Problem,
+    budget: Budget,
+    algorithm: str = "auto",
+    epsilon: float = 1.0,
+    number: str | None = None,
 ) -> Finished:
-    """`number` is "auto" or "most" if the number of clusters is to be chosen."""
+    """Find centres and labels.
+
+    Args:
+        algorithm, epsilon: as an estimator takes them. With the default `epsilon`, no rows are sketched.
+        number: "auto" or "most" if the number of clusters is to be chosen.
+    """
     if algorithm not in ("auto", "guaranteed"):
         raise ValueError(f"algorithm must be 'auto' or 'guaranteed'; got {algorithm!r}.")
     if isinstance(epsilon, bool) or not isinstance(epsilon, Real) or not 0 < float(epsilon) < math.inf:
@@ -46,7 +62,8 @@ def fit_problem(
         score = problem.score(start.labels, start.centers, budget.run)
         found = required(solve(problem, budget, Solution(start.centers, start.labels, score)))
     elif number is None:
-        found = required(solve(problem, budget.changed(sketch_error=float(epsilon) if algorithm == "auto" else None)))
+        sketching = budget.changed(sketch_error=float(epsilon) if algorithm == "auto" else None)
+        found = required(solve(problem, sketching))
     else:
         problem, found = choose_number(problem, number, budget)
     guarantee = None
@@ -55,7 +72,9 @@ def fit_problem(
         found, guarantee = _proved(problem, found, budget, factor, any_number=number == "auto")
     assignment = audited(problem, found, budget.run)
     budget.run.say(f"done: {_verdict(problem, assignment)}")
-    return Finished(found, assignment, guarantee)
+    progress = [(work, objective * problem.objective_unit) for work, objective in found.progress]
+    progress = progress or [(float(len(problem.rows) * found.steps), assignment.objective)]
+    return Finished(found, assignment, guarantee, progress)
 
 
 def _verdict(problem: Problem, assignment: Assignment) -> str:
@@ -69,7 +88,8 @@ def _verdict(problem: Problem, assignment: Assignment) -> str:
 def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool = False) -> Assignment:
     """Labels for given centres. Divided rows come back with a sparse matrix of flows."""
     held = replace(problem, space=problem.space.with_fixed(centers))
-    return audited(problem, required(solve(held, Budget(Settings(seed=0, exact=exact), run))), run)
+    found = required(solve(held, Budget(Settings(seed=0, exact=exact), run)))
+    return audited(problem, found, run)
 
 
 def _proved(

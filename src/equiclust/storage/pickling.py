@@ -77,7 +77,7 @@ def _is_lazy(value: Any) -> bool:
 
 
 def _packed(lazy: Any) -> bytes:
-    import cloudpickle  # it comes with Dask
+    import cloudpickle  # It is installed with Dask.
 
     return cloudpickle.dumps(lazy)
 

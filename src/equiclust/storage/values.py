@@ -15,18 +15,19 @@ from uuid import UUID
 import numpy as np
 from scipy import sparse
 
-_CONSTRAINTS: dict[str, Any] = {}
+# The classes that are `storable`, by name. Files tag them all as "constraint", though `ShadowPrice` is among them.
+_STORABLE: dict[str, Any] = {}
 _Kind = TypeVar("_Kind", bound=type)
 
 
 def storable(kind: _Kind) -> _Kind:
     """Let files hold a dataclass, such as a constraint. Its name and its fields' names become part of the format."""
-    _CONSTRAINTS[kind.__name__] = kind
+    _STORABLE[kind.__name__] = kind
     return kind
 
 
 def _interval(items: list[Any]) -> Any:
-    import pandas  # only files that were written from a pandas column of intervals come here
+    import pandas  # Only a file that was written from a pandas column of intervals needs it.
 
     return pandas.Interval(*items)
 
@@ -64,7 +65,7 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "constraint": (
         (),
         lambda value: [type(value).__name__, {field.name: getattr(value, field.name) for field in fields(value)}],
-        lambda items: _CONSTRAINTS[items[0]](**items[1]),
+        lambda items: _STORABLE[items[0]](**items[1]),
     ),
     "interval": ((), lambda value: [value.left, value.right, value.closed], _interval),
 }
@@ -82,7 +83,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         arrays.append(value)
         return {"array": len(arrays) - 1}
     is_interval = type(value).__name__ == "Interval" and type(value).__module__.startswith("pandas")
-    recognised = {"interval": is_interval, "constraint": isinstance(value, tuple(_CONSTRAINTS.values()))}
+    recognised = {"interval": is_interval, "constraint": isinstance(value, tuple(_STORABLE.values()))}
     for tag, (kind, simplify, _) in _KINDS.items():
         if isinstance(value, kind) or recognised.get(tag):
             return {tag: encode(simplify(value), arrays)}
