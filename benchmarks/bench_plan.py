@@ -18,6 +18,7 @@ from equiclust.geometry.alike import BetweenMeans, centred
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.phases.base import Budget, Settings, Status
+from equiclust.solve.parameters import PlanParameters
 from equiclust.solve.plan import solve
 from equiclust.solve.traits import Thresholds
 
@@ -104,7 +105,7 @@ def _route(problem: Problem, thresholds: Thresholds, effort: float) -> _Route:
     """The run's own clock leaves out the loading of kernels, which would fall on whichever route came first."""
     said: list[str] = []
     with running() as run, mock.patch.object(run, "say", said.append):
-        outcome = solve(problem, Budget(Settings(seed=0, effort=effort), run), thresholds=thresholds)
+        outcome = solve(problem, Budget(Settings(seed=0, effort=effort), run), None, PlanParameters(thresholds))
         seconds = run.elapsed
     phases = [message.removeprefix("phase: ") for message in said if message.startswith("phase: ")]
     return _Route(phases, outcome.solution.objective if outcome.status is Status.SOLVED else np.inf, seconds)

@@ -13,8 +13,10 @@ from equiclust._run import Run
 from equiclust.model.solution import Score, Solution, better
 from equiclust.phases.base import Budget, Settings, Status
 from equiclust.phases.exact_items.phase import ExactItems
-from equiclust.solve.plan import PLAN, solve
+from equiclust.solve.parameters import PlanParameters
+from equiclust.solve.plan import plan, solve
 
+PLAN = plan(PlanParameters())
 RNG = np.random.default_rng(0)
 X, KG = RNG.random((1500, 2)), RNG.integers(1, 9, 1500)
 FAR = (0, int(cdist(X[:1], X).argmax()))

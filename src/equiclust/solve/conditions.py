@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from equiclust.solve.steps import Condition, Progress
+from equiclust.solve.steps import Condition, State
 from equiclust.solve.traits import Traits
 
 
@@ -10,18 +10,18 @@ def _trait(words: str, test: Callable[[Traits], object]) -> Condition:
     return Condition(words, lambda so_far: bool(test(so_far.traits)))
 
 
-def _wide_gap(so_far: Progress) -> bool:
+def _wide_gap(so_far: State) -> bool:
     traits, best = so_far.traits, so_far.best
     return best is not None and best.valid and best.gap > traits.thresholds.wide_gap / traits.settings.effort
 
 
-def _dearly_mended(so_far: Progress) -> bool:
+def _costly_mending(so_far: State) -> bool:
     best, first, traits = so_far.best, so_far.first, so_far.traits
     margin = traits.thresholds.dear_mending / traits.settings.effort
     return best is None or first is None or best.objective > (1 + margin) * first.objective
 
 
-def _unbounded(so_far: Progress) -> bool:
+def _unbounded(so_far: State) -> bool:
     return so_far.best is not None and so_far.best.valid and so_far.best.bound <= 0
 
 
@@ -33,7 +33,7 @@ HAS_CENTERS = Condition("there are centres", lambda so_far: so_far.best is not N
 NO_CENTERS = Condition("there are no centres", lambda so_far: so_far.best is None)
 UNBOUNDED = Condition("there is no bound yet", _unbounded)
 WIDE_GAP = Condition("the gap is wide", _wide_gap)
-DEARLY_MENDED = Condition("mending was dear", _dearly_mended)
+COSTLY_MENDING = Condition("mending was dear", _costly_mending)
 
 # These depend on what the caller asked for.
 EXACT = _trait("exact", lambda t: t.settings.exact)
@@ -54,4 +54,4 @@ FEW_DEALT = _trait("items are few", lambda t: t.few_dealt)
 MANY_DEALT = _trait("items are many", lambda t: not t.few_dealt)
 GUIDED = _trait("the engine is a good guide", lambda t: t.guided)
 ROUNDS_WELL = _trait("it rounds well", lambda t: t.rounds_well)
-ENGINE_BOUNDS = _trait("the engine's is best", lambda t: t.engine_bounds)
+ENGINE_BOUNDS = _trait("the engine's is best", lambda t: t.engine_has_best_bound)

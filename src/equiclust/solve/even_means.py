@@ -12,21 +12,21 @@ from equiclust.geometry.base import Centers
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution
-from equiclust.solve.multipliers import REWEIGHING, Ascent, Groups
+from equiclust.solve.multipliers import Ascent, ComparedGroups
 
 
-def has_even_means(problem: Problem, centers: Centers) -> bool:
-    """Whether centres are means that no radius holds back, and the sums are few enough."""
+def can_even_means(problem: Problem, groups: ComparedGroups, centers: Centers) -> bool:
+    """Whether the centres are means that no radius holds back, and the table of sums would be small enough."""
     space, request = problem.space, problem.request
     radii = (links.radius < np.inf for links in (problem.links, *(rule.links for rule in problem.soft_links)))
-    few = request.census.table.n_classes * centers.size <= REWEIGHING.most_sums
+    few = request.census.table.n_classes * centers.size <= groups.parameters.most_sums
     return not space.finite and space.power == 2 and not any(radii) and few
 
 
 def even_means(
-    problem: Problem, groups: Groups, found: Solution, costs: np.ndarray, multipliers: np.ndarray, run: Run
+    problem: Problem, groups: ComparedGroups, found: Solution, costs: np.ndarray, multipliers: np.ndarray, run: Run
 ) -> Centers:
-    """`costs` are those of the classes at the solution's centres. The search starts from the `multipliers`."""
+    """New centres for the labels of `found`, starting from the `multipliers`. `costs` has each class's cost there."""
     k, tiled = len(found.centers), np.tile(found.centers, (len(costs), 1))
 
     def of_block(block: Block, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,8 +35,9 @@ def even_means(
 
     offsets, weights = total(problem.rows.map_labelled(of_block, found.labels, run))
     offsets, weights = offsets.reshape(len(costs), k, -1), weights.reshape(-1, k)
-    ascent, best, lowest = Ascent(groups, multipliers), found.centers, np.inf
-    for _ in range(REWEIGHING.center_steps):
+    limits = groups.parameters
+    ascent, best, lowest = Ascent(groups, multipliers, limits.first_rate), found.centers, np.inf
+    for _ in range(limits.center_steps):
         factors = groups.factors(ascent.multipliers).by_class
         masses = factors @ weights
         moves = np.tensordot(factors, offsets, 1) / np.where(masses > 0, masses, np.inf)[:, None]
@@ -45,7 +46,7 @@ def even_means(
         means = groups.means(moved, weights.sum(axis=1))
         if means.max() < lowest:
             best, lowest = found.centers + moves, means.max()
-        if groups.unfloored(ascent.multipliers) @ means >= (1 - REWEIGHING.center_tolerance) * lowest:
+        if groups.unfloored(ascent.multipliers) @ means >= (1 - limits.center_tolerance) * lowest:
             break
         ascent.step(means)
     return best

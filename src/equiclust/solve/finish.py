@@ -15,6 +15,7 @@ from equiclust.model.solution import Solution
 from equiclust.phases.base import Budget, Settings
 from equiclust.phases.presolve.refusal import required
 from equiclust.solve.number import choose_number
+from equiclust.solve.parameters import DEFAULTS, PlanParameters
 from equiclust.solve.plan import solve
 from equiclust.solve.radius import summed
 
@@ -40,6 +41,7 @@ def fit_problem(
     algorithm: str = "auto",
     epsilon: float = 1.0,
     number: str | None = None,
+    parameters: PlanParameters = DEFAULTS,
 ) -> Finished:
     """Find centres and labels.
 
@@ -57,15 +59,15 @@ def fit_problem(
             "assignment_.gap is then a proof for any centres."
         )
     if problem.space.minimax and number is not None:
-        counted, start = choose_number(summed(problem), number, budget)
+        counted, start = choose_number(summed(problem), number, budget, parameters)
         problem = replace(counted, space=problem.space)
         score = problem.score(start.labels, start.centers, budget.run)
-        found = required(solve(problem, budget, Solution(start.centers, start.labels, score)))
+        found = required(solve(problem, budget, Solution(start.centers, start.labels, score), parameters))
     elif number is None:
         sketching = budget.changed(sketch_error=float(epsilon) if algorithm == "auto" else None)
-        found = required(solve(problem, sketching))
+        found = required(solve(problem, sketching, None, parameters))
     else:
-        problem, found = choose_number(problem, number, budget)
+        problem, found = choose_number(problem, number, budget, parameters)
     guarantee = None
     if algorithm == "guaranteed":
         factor = papers_factor(problem.space, float(epsilon))
@@ -85,10 +87,12 @@ def _verdict(problem: Problem, assignment: Assignment) -> str:
     return f"cost {assignment.cost:.8g}, within {assignment.gap:.4%} of the best assignment to these centres"
 
 
-def assign_problem(problem: Problem, centers: Centers, run: Run, *, exact: bool = False) -> Assignment:
+def assign_problem(
+    problem: Problem, centers: Centers, run: Run, *, exact: bool = False, parameters: PlanParameters = DEFAULTS
+) -> Assignment:
     """Labels for given centres. Divided rows come back with a sparse matrix of flows."""
     held = replace(problem, space=problem.space.with_fixed(centers))
-    found = required(solve(held, Budget(Settings(seed=0, exact=exact), run)))
+    found = required(solve(held, Budget(Settings(seed=0, exact=exact), run), None, parameters))
     return audited(problem, found, run)
 
 

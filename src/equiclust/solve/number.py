@@ -5,13 +5,13 @@ Whether labels exist is not monotone in k, so a proof for one number is never ta
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from equiclust._errors import InfeasibleError, TimeLimitError
-from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.aims import LeaveOut
 from equiclust.constraints.soft import Soft
 from equiclust.model.problem import Problem
@@ -22,25 +22,14 @@ from equiclust.phases.gap.item_prices import ItemBound
 from equiclust.phases.presolve.items import items_of
 from equiclust.phases.presolve.refusal import required
 from equiclust.solve.number_range import NumberRange, absolute, impossible_for_all
+from equiclust.solve.parameters import PlanParameters
 from equiclust.solve.plan import line_for, solve
-from equiclust.solve.traits import Thresholds, Traits
-
-
-@dataclass(frozen=True)
-class NumberParameters(Parameters):
-    single_steps: int = 3  # Numbers that are tried one after the other, before the steps between them double.
-    skipped: int = 24  # If none of those works, so many of the numbers between them are tried too.
-    time_share: float = fraction(0.5)  # Each attempt may take this part of the time that is left.
-    closable_sites: int = 256  # Up to so many sites or rows, one search with all of them open chooses which to close.
-    trial_effort: float = fraction(0.2)  # With more, numbers are compared by searches with this part of the effort.
-
-
-_PARAMETERS = NumberParameters()
+from equiclust.solve.traits import Traits
 
 Chosen = tuple[Problem, Solution]
 
 
-def choose_number(problem: Problem, wanted: str, budget: Budget) -> Chosen:
+def choose_number(problem: Problem, wanted: str, budget: Budget, parameters: PlanParameters) -> Chosen:
     """The problem with its number of clusters, all in use, and its solution. `wanted` is "auto" or "most"."""
     problem = problem.changed(n_clusters=1, allow_empty=False)
     if any(rule._clusters() for rule in problem.request.constraints):
@@ -49,16 +38,16 @@ def choose_number(problem: Problem, wanted: str, budget: Budget) -> Chosen:
         )
     numbers = NumberRange.of(problem)
     if wanted == "auto" and problem.opening is not None:
-        return _Chooser(problem, numbers, budget).cheapest_with_openings()
+        return _Chooser(problem, numbers, budget, parameters).cheapest_with_openings()
     if problem.worst_groups is not None:
-        with budget.run.within(_PARAMETERS.time_share):
-            chosen, found = choose_number(problem.without_worst_group(), wanted, budget)
+        with budget.run.within(parameters.number.time_share):
+            chosen, found = choose_number(problem.without_worst_group(), wanted, budget, parameters)
         problem = problem.changed(n_clusters=chosen.request.n_clusters)
         start = Solution(found.centers, found.labels, problem.score(found.labels, found.centers, budget.run))
-        return problem, required(solve(problem, budget, start))
+        return problem, required(solve(problem, budget, start, parameters))
     if (stricter := _stricter(problem, numbers)) is not None:
-        return _through(stricter, problem, wanted, budget)
-    chooser = _Chooser(problem, numbers, budget)
+        return _at_number_of(stricter, problem, wanted, budget, parameters)
+    chooser = _Chooser(problem, numbers, budget, parameters)
     if wanted == "most":
         if not numbers.floored:
             raise ValueError(
@@ -76,7 +65,11 @@ def choose_number(problem: Problem, wanted: str, budget: Budget) -> Chosen:
 
 
 def _stricter(problem: Problem, numbers: NumberRange) -> Problem | None:
-    """Any number will do if any rows may be left out, or if only soft rules limit a cluster. This asks for more."""
+    """A stricter problem by which to choose the number, or None if this one limits the number itself.
+
+    Every number has valid labels if any rows may be left out, or if only soft rules limit a cluster. The stricter
+    problem places every row, or makes those rules hard.
+    """
     rules, outside = problem.request.constraints, problem.request.leave_out
     if outside is not None and outside.most == np.inf:
         return problem.changed(constraints=tuple(rule for rule in rules if not isinstance(rule, LeaveOut)))
@@ -89,21 +82,24 @@ def _stricter(problem: Problem, numbers: NumberRange) -> Problem | None:
     return replace(problem.changed(constraints=hard), related=(*problem.related, *radii), soft_related=())
 
 
-def _through(stricter: Problem, problem: Problem, wanted: str, budget: Budget) -> Chosen:
+def _at_number_of(
+    stricter: Problem, problem: Problem, wanted: str, budget: Budget, parameters: PlanParameters
+) -> Chosen:
     """The problem at the number that a stricter one takes, or that the stricter one's totals suggest."""
     try:
-        with budget.run.within(_PARAMETERS.time_share):
-            k = choose_number(stricter, wanted, budget.changed(insist=False))[0].request.n_clusters
+        with budget.run.within(parameters.number.time_share):
+            k = choose_number(stricter, wanted, budget.changed(insist=False), parameters)[0].request.n_clusters
     except (InfeasibleError, TimeLimitError):
         k = NumberRange.of(stricter).likeliest(wanted)
     problem = problem.changed(n_clusters=k)
-    return problem, required(solve(problem, budget))
+    return problem, required(solve(problem, budget, None, parameters))
 
 
 class _Chooser:
-    """Remembers how each number that it has tried ended."""
+    """Tries numbers of clusters for one problem, and remembers the outcome of each."""
 
-    def __init__(self, problem: Problem, numbers: NumberRange, budget: Budget) -> None:
+    def __init__(self, problem: Problem, numbers: NumberRange, budget: Budget, parameters: PlanParameters) -> None:
+        self._parameters, self._limits = parameters, parameters.number
         self._problem, self._budget, self._run = problem, budget, budget.run
         self._least, self._most = numbers.tightened(problem, self._run)
         self._tried: dict[int, Outcome] = {}
@@ -111,17 +107,19 @@ class _Chooser:
     def _asked(self, k: int, allow_empty: bool = False) -> Problem:
         return self._problem.changed(n_clusters=k, allow_empty=allow_empty)
 
+    def _solve(self, asked: Problem, start: Solution | None = None, **settings: Any) -> Outcome:
+        return solve(asked, self._budget.changed(**settings), start, self._parameters)
+
     def _ends_early(self, asked: Problem) -> bool:
         """Whether an attempt stops at its first valid labels, as it does where the local search finds them."""
-        return line_for(Traits(asked, self._budget.settings, Thresholds())).searches
+        return line_for(Traits(asked, self._budget.settings, self._parameters.thresholds), self._parameters).searches
 
     def _works(self, k: int) -> bool:
         if k not in self._tried and not self._run.overdue():
             asked = self._asked(k)
             self._run.say(f"trying {k:,} clusters")
-            budget = self._budget.changed(insist=False, any_valid=self._ends_early(asked))
-            with self._run.within(_PARAMETERS.time_share):
-                self._tried[k] = solve(asked, budget)
+            with self._run.within(self._limits.time_share):
+                self._tried[k] = self._solve(asked, insist=False, any_valid=self._ends_early(asked))
         return k in self._tried and self._tried[k].status is Status.SOLVED
 
     def _nearest_working(self, first: int, last: int) -> int | None:
@@ -131,7 +129,7 @@ class _Chooser:
             if k == last:
                 return self._among_skipped(range(first, last, sign))
             tries += 1
-            failed, k = k, k + sign * min(2 ** max(tries - _PARAMETERS.single_steps, 0), abs(last - k))
+            failed, k = k, k + sign * min(2 ** max(tries - self._limits.single_steps, 0), abs(last - k))
         while failed is not None and abs(k - failed) > 1 and not self._run.expired():
             middle = (k + failed) // 2
             k, failed = (middle, failed) if self._works(middle) else (k, middle)
@@ -139,20 +137,21 @@ class _Chooser:
 
     def _among_skipped(self, numbers: Iterable[int]) -> int | None:
         skipped = (k for k in numbers if k not in self._tried)
-        return next((k for k in islice(skipped, _PARAMETERS.skipped) if self._works(k)), None)
+        return next((k for k in islice(skipped, self._limits.skipped) if self._works(k)), None)
 
     def _finished(self, k: int | None, likeliest: int) -> Chosen:
-        """The full search at a number that works; or a long one at the likeliest, if no short one found any."""
+        """The full search at the number `k`, which works. If no number was found to work, it insists on one."""
         if k is None:
             return self._insisting(likeliest)
         asked, found = self._asked(k), required(self._tried[k])
-        return asked, required(solve(asked, self._budget, found)) if self._ends_early(asked) else found
+        return asked, required(self._solve(asked, found)) if self._ends_early(asked) else found
 
     def _insisting(self, likeliest: int) -> Chosen:
+        """A long search at the number nearest to `likeliest` that is not ruled out. It raises an error if it fails."""
         numbers = range(self._least, self._most + 1)
         still_open = [k for k, outcome in self._tried.items() if outcome.status is Status.UNSOLVED]
         asked = self._asked(min(still_open, key=lambda k: abs(k - likeliest), default=likeliest))
-        outcome = solve(asked, self._budget)
+        outcome = self._solve(asked)
         settled = all(k in self._tried for k in numbers) and len(still_open) <= 1
         if outcome.status is Status.INFEASIBLE and not settled and not impossible_for_all(self._problem, self._most):
             cause = (
@@ -175,7 +174,7 @@ class _Chooser:
             covered = cover(items, problem.space.fixed, least, settings.effort, settings.seed, self._run)
             first = max(min(len(covered), self._most), least)
         k = self._nearest_working(first, self._most)
-        # The cover knew only some of the places where centres may lie.
+        # The cover tried only some of the places where free centres may lie, so fewer centres may still do.
         while k is not None and not problem.space.finite and least < k <= first and not self._run.expired():
             if not self._works(k - 1):
                 break
@@ -190,7 +189,7 @@ class _Chooser:
         """Under a least size, more clusters are as a rule cheaper. A search that may close some finds how many."""
         if self._can_close and self._possible():
             asked = self._asked(self._most, allow_empty=True)
-            outcome = solve(asked, self._budget.changed(insist=False))
+            outcome = self._solve(asked, insist=False)
             if outcome.status is Status.SOLVED:
                 return self._without_unused(asked, required(outcome))
         return self.most()
@@ -209,25 +208,29 @@ class _Chooser:
     def cheapest_with_openings(self) -> Chosen:
         if not self._possible():
             return self._insisting(self._least)
-        if self._can_close and self._most <= _PARAMETERS.closable_sites:
+        if self._can_close and self._most <= self._limits.closable_sites:
             asked = self._asked(self._most, allow_empty=True)
-            return self._without_unused(asked, required(solve(asked, self._budget)))
+            return self._without_unused(asked, required(self._solve(asked)))
         if (k := self._least_objective()) is None:
             return self._insisting(self._most)
-        return self._asked(k), required(solve(self._asked(k), self._budget, self._tried[k].solution))
+        return self._asked(k), required(self._solve(self._asked(k), self._tried[k].solution))
 
     def _objective(self, k: int) -> tuple[float, ...]:
         if k not in self._tried and not self._run.expired():
             self._run.say(f"trying {k:,} clusters")
-            effort = max(_PARAMETERS.trial_effort * self._budget.settings.effort, 0.1)
-            with self._run.within(_PARAMETERS.time_share / 2):
-                self._tried[k] = solve(self._asked(k), self._budget.changed(insist=False, effort=effort))
+            effort = max(self._limits.trial_effort * self._budget.settings.effort, self._limits.least_trial_effort)
+            with self._run.within(self._limits.trial_time_share):
+                self._tried[k] = self._solve(self._asked(k), insist=False, effort=effort)
         found = self._tried[k].solution if k in self._tried else None
-        # Where nothing works, more clusters are the likelier cure.
+        # Of two numbers that do not work, the larger counts as better, since more clusters usually help.
         return tuple(found.score) if found is not None and found.valid else (math.inf, -k)
 
     def _least_objective(self) -> int | None:
-        """The objective falls and then rises with k, but for noise. Doubling brackets its least for a bisection."""
+        """The number with the least objective, or None if no number that was tried works.
+
+        Apart from noise, the objective falls and then rises with k. Doubling k brackets the least, and bisection
+        finds it.
+        """
         low = best = high = self._least
         while high < self._most and self._objective(high) <= self._objective(best):
             low, best, high = best, high, min(2 * high, self._most)
@@ -241,7 +244,10 @@ class _Chooser:
         return best if best in self._tried and self._tried[best].status is Status.SOLVED else None
 
     def _without_unused(self, asked: Problem, found: Solution) -> Chosen:
-        """The bound allowed for more centres and for unused ones, so it holds for fewer that are all used."""
+        """The problem and the solution without the clusters that are empty.
+
+        The solution's bound allowed for more centres, any of which could stay unused, so it still holds.
+        """
         run, k = self._run, asked.request.n_clusters
         is_used = asked.count(found.labels, run)[1].any(axis=0)
         used, renumbered = np.flatnonzero(is_used), np.r_[np.cumsum(is_used) - 1, -1].astype(np.int32)
@@ -257,7 +263,6 @@ class _Chooser:
         found = replace(found, labels=labels, centers=found.centers[used], multipliers=multipliers, used=None)
         if problem.worst_groups is not None:
             held = replace(problem, space=problem.space.with_fixed(found.centers))
-            return problem, required(solve(held, self._budget, found))
-        return problem, required(ItemBound().run(problem, found, self._budget)) if ItemBound().supports(
-            problem
-        ) else found
+            return problem, required(self._solve(held, found))
+        bound = ItemBound(self._parameters.item_bound)
+        return problem, required(bound.run(problem, found, self._budget)) if bound.supports(problem) else found

@@ -20,7 +20,7 @@ _ROUNDING = 1e-12
 
 
 def absolute(problem: Problem) -> Problem:
-    """Without the bounds that depend on the number of clusters."""
+    """The problem without the bounds that depend on the number of clusters."""
     return problem.changed(constraints=tuple(filter(None, (rule._absolute() for rule in problem.request.constraints))))
 
 
@@ -35,8 +35,8 @@ class NumberRange:
     """No number outside `least` to `most` has valid labels.
 
     Attributes:
-        capped: whether a hard upper bound or a radius asks for enough clusters. An `inf` in a matrix does not count.
-        floored: whether a hard lower bound asks for few enough.
+        capped: whether a hard upper bound or a radius rules out too few clusters. An `inf` in a matrix does not count.
+        floored: whether a hard lower bound rules out too many.
     """
 
     least: int
@@ -46,7 +46,7 @@ class NumberRange:
 
     @classmethod
     def of(cls, problem: Problem) -> "NumberRange":
-        """`problem` has one cluster."""
+        """The range that follows from the totals. `problem` must ask for one cluster."""
         request, links = absolute(problem).request, problem.links
         sides, bounds = summed_sides(request.rules), request.rules.bounds[:, 0]
         caps, floors = (bounds > 0) & (bounds < np.inf), bounds < 0
@@ -64,7 +64,7 @@ class NumberRange:
         return max(min(self.least, self.most) if self.capped and wanted == "auto" else self.most, 1)
 
     def tightened(self, problem: Problem, run: Run) -> tuple[int, int]:
-        """`least` and `most` in the light of whole items. Raises if the relations rule out every number."""
+        """`least` and `most`, given that items cannot be split. It raises if the relations rule out every number."""
         if not Items.fit_in_memory(problem) or problem.request.leave_out is not None:
             return self.least, self.most
         items = Items(absolute(problem).changed(n_clusters=max(self.least, 2)))
@@ -77,7 +77,7 @@ class NumberRange:
         counted = resources.hard & (resources.least == 0)
         resource, amounts = resources.amounts.indices, resources.amounts.data
         low, high = resources.low[0], resources.high[0]
-        # No two items of more than half a capacity share a cluster, and an item above a floor fills only one.
+        # No two items of more than half a capacity share a cluster, and an item above a lower bound meets only one.
         large = np.bincount(resource, 2 * amounts > high[resource], len(resources))
         filled = np.bincount(resource, np.minimum(amounts / np.maximum(low[resource], 1e-300), 1), len(resources))
         most = min(most, filled[counted & (low > 0)].min(initial=most) + 1e-6)

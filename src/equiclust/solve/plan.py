@@ -6,6 +6,7 @@ in a cluster, or with rules that the engine cannot see, the local search decides
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from equiclust._run import Run
@@ -27,54 +28,41 @@ from equiclust.phases.sampled.leaving_out import LeavingOut
 from equiclust.phases.sampled.phase import Engine, Refine
 from equiclust.phases.sampled.sketched import Sketched
 from equiclust.solve import conditions as when
+from equiclust.solve.parameters import DEFAULTS, PlanParameters
 from equiclust.solve.radius import LeastRadius
-from equiclust.solve.steps import Step, run_steps
-from equiclust.solve.traits import Thresholds, Traits
+from equiclust.solve.steps import Solve, Step, run_steps
+from equiclust.solve.traits import Traits
 from equiclust.solve.worst_group import ReweighGroups
+
+_QUICKLY = {"insist": False, "exact": False}
 
 
 @dataclass(frozen=True)
 class AsIfHard(Phase):
-    """Labels that keep every soft rule with no price, and leave no row out, cannot be beaten at those levels."""
+    """Solves the problem with every soft rule that has no price made hard, and with no row left out.
+
+    Valid labels for that problem have no breach, so only a lower cost could beat them.
+    """
 
     name = "all rules as hard"
-    time_share: float = 0.5
+    solve: Solve
+    time_share: float
 
     def run(self, problem: Problem, solution: Solution | None, budget: Budget) -> Outcome:
         with budget.run.within(self.time_share):
-            found = solve(problem.hardened(), budget.changed(insist=False)).solution
+            found = self.solve(problem.hardened(), budget.changed(insist=False), None).solution
         if found is None or not found.valid:
             return Outcome(Status.UNSOLVED)
-        # The multipliers are those of other rules.
+        # The multipliers belong to the hard problem's rules, which are not this problem's.
         return Outcome.of(replace(found, multipliers=None))
 
 
-def _nested(problem: Problem, budget: Budget, start: Solution | None = None) -> Outcome:
-    """`solve`, for the phases that solve other problems by this same plan."""
-    return solve(problem, budget, start)
-
-
-_QUICKLY = {"insist": False, "exact": False}
-_POLISH = LocalSearch(share=0.5, other_starts=False)
-_AS_IF_HARD = Step(AsIfHard(), when.UNPRICED, final=True)
-_SKETCH = Step(Sketched(), when.WIDE_ROWS, final=True)
-_CHECKS = (Step(CheckCounts(packing_trial), when.ALL_PLACED), Step(CheckRelations()))
-# Where nothing valid has been found, exact methods find something or prove that there is nothing.
-_RESCUE = (
-    Step(ExactItems(), when.UNSOLVED & when.BEYOND_SUMS & when.INSISTING, rescues=True),
-    Step(Mend(), when.UNSOLVED & when.BEYOND_SUMS & when.INSISTING, rescues=True),
-    Step(Assign(), when.UNSOLVED & when.ON_SUMS & when.HAS_CENTERS & (when.INSISTING | when.COUNTABLE), rescues=True),
-    Step(_POLISH, when.RESCUED, _QUICKLY),
-)
-_BOUNDS = (
-    Step(ExactItems(), when.SOLVED & (when.SOFT | when.EXACT & when.BEYOND_SUMS)),
-    Step(Refine(), when.UNBOUNDED & when.ENGINE_BOUNDS, _QUICKLY),
-    Step(ItemBound(), when.UNBOUNDED),
-)
-
-
 class Line(NamedTuple):
-    """With `searches`, the local search finds the first valid labels, and `Settings.any_valid` ends it there."""
+    """A line of the plan's table.
+
+    Attributes:
+        searches: whether the local search finds the first valid labels, so that `Settings.any_valid` ends it there.
+    """
 
     name: str
     applies: Callable[[Traits], bool]
@@ -82,124 +70,151 @@ class Line(NamedTuple):
     searches: bool = False
 
 
-# The first line that applies is taken.
-PLAN = (
-    Line("The least greatest distance", lambda t: t.problem.space.minimax, (Step(LeastRadius(_nested)),)),
-    Line(
-        "The worst group's cost is the aim",
-        lambda t: t.problem.worst_groups is not None,
-        (Step(ReweighGroups(_nested)),),
-    ),
-    Line(
-        "Clusters that are like each other",
-        lambda t: t.problem.space.alike,
-        (
-            _AS_IF_HARD,
-            *_CHECKS,
-            Step(Mend(), when.MANY_DEALT),
-            Step(LocalSearch(share=0.3, other_starts=False), when.UNSOLVED | when.SOFT | when.FEW_DEALT),
-            Step(ExactItems(), when.UNSOLVED & when.INSISTING),
-            Step(Mend(), when.UNSOLVED & when.INSISTING),
+def plan(parameters: PlanParameters) -> tuple[Line, ...]:
+    """The table, with each phase given its parameters. The first line that applies is taken."""
+    shares, nested = parameters.steps, partial(solve, parameters=parameters)
+    engine, assign, relaxation = Engine(), Assign(), Relaxation()
+    guide = replace(relaxation, share=shares.guide_effort, time_share=shares.guide_time)
+    search, mend = LocalSearch(parameters=parameters.local_search), Mend(parameters=parameters.local_search)
+    improve = replace(search, other_starts=False)
+    polish = replace(improve, share=shares.polish_effort)
+    exact, item_bound = ExactItems(parameters.exact), ItemBound(parameters.item_bound)
+
+    as_if_hard = Step(AsIfHard(nested, shares.as_if_hard_time), when.UNPRICED, final=True)
+    sketch = Step(Sketched(), when.WIDE_ROWS, final=True)
+    checks = (Step(CheckCounts(packing_trial), when.ALL_PLACED), Step(CheckRelations()))
+    # Where nothing valid has been found, exact methods find something or prove that there is nothing.
+    rescue = (
+        Step(exact, when.UNSOLVED & when.BEYOND_SUMS & when.INSISTING, rescues=True),
+        Step(mend, when.UNSOLVED & when.BEYOND_SUMS & when.INSISTING, rescues=True),
+        Step(assign, when.UNSOLVED & when.ON_SUMS & when.HAS_CENTERS & (when.INSISTING | when.COUNTABLE), rescues=True),
+        Step(polish, when.RESCUED, _QUICKLY),
+    )
+    bounds = (
+        Step(exact, when.SOLVED & (when.SOFT | when.EXACT & when.BEYOND_SUMS)),
+        Step(Refine(), when.UNBOUNDED & when.ENGINE_BOUNDS, _QUICKLY),
+        Step(item_bound, when.UNBOUNDED),
+    )
+
+    return (
+        Line(
+            "The least greatest distance", lambda t: t.problem.space.minimax, (Step(LeastRadius(nested, parameters)),)
         ),
-    ),
-    Line(
-        "Rows may be left out of large clusters",
-        lambda t: t.engine_leaves_out,
-        (
-            _AS_IF_HARD,
-            Step(CheckRelations()),
-            Step(LeavingOut()),
-            Step(Mend(), when.UNSOLVED & when.HAS_CENTERS),
-            Step(ItemBound(), when.UNBOUNDED),
-            Step(_POLISH, when.WIDE_GAP, _QUICKLY),
-            Step(LocalSearch(), when.UNSOLVED),
-            Step(ExactItems(), when.UNSOLVED & when.INSISTING),
-            Step(ExactItems(), when.SOLVED & when.EXACT & when.RELATED),
-            Step(ItemBound(), when.UNBOUNDED),
+        Line(
+            "The worst group's cost is the aim",
+            lambda t: t.problem.worst_groups is not None,
+            (Step(ReweighGroups(nested, parameters)),),
         ),
-    ),
-    Line(
-        "Given centres, and rules on sums that the engine meets exactly",
-        lambda t: t.given_centers and (t.engine_suffices or (t.on_sums and t.countable and not t.soft)),
-        (_AS_IF_HARD, Step(Assign())),
-    ),
-    Line(
-        "Given centres, and rows to pack",
-        lambda t: t.given_centers and t.on_sums and not t.problem.featureless,
-        (
-            _AS_IF_HARD,
-            Step(Assign(), settings=_QUICKLY),
-            Step(LocalSearch(other_starts=False), when.UNSOLVED),
-            Step(_POLISH, when.WIDE_GAP),
-            Step(Assign(), when.UNSOLVED | when.WIDE_GAP | when.EXACT),
-            Step(ExactItems(), when.SOFT & when.WIDE_GAP),
-            Step(ItemBound(), when.UNBOUNDED),
+        Line(
+            "Clusters that are like each other",
+            lambda t: t.problem.space.alike,
+            (
+                as_if_hard,
+                *checks,
+                Step(mend, when.MANY_DEALT),
+                Step(replace(improve, share=shares.alike_effort), when.UNSOLVED | when.SOFT | when.FEW_DEALT),
+                Step(exact, when.UNSOLVED & when.INSISTING),
+                Step(mend, when.UNSOLVED & when.INSISTING),
+            ),
         ),
-    ),
-    Line(
-        "Rows in chunks, a coreset, no rule, or many colours",
-        lambda t: t.engine_suffices,
-        (_AS_IF_HARD, _SKETCH, Step(Engine())),
-    ),
-    Line(
-        "Rules on sums, in large clusters or under shares",
-        lambda t: t.engine_first,
-        (
-            _AS_IF_HARD,
-            _SKETCH,
-            Step(Engine(), settings=_QUICKLY),
-            Step(_POLISH, when.SOLVED & (when.SMALL | when.PACKED & when.WIDE_GAP), _QUICKLY),
-            Step(LocalSearch(), when.UNSOLVED),
-            *_RESCUE,
-            *_BOUNDS,
+        Line(
+            "Rows may be left out of large clusters",
+            lambda t: t.engine_leaves_out,
+            (
+                as_if_hard,
+                Step(CheckRelations()),
+                Step(LeavingOut()),
+                Step(mend, when.UNSOLVED & when.HAS_CENTERS),
+                Step(item_bound, when.UNBOUNDED),
+                Step(polish, when.WIDE_GAP, _QUICKLY),
+                Step(search, when.UNSOLVED),
+                Step(exact, when.UNSOLVED & when.INSISTING),
+                Step(exact, when.SOLVED & when.EXACT & when.RELATED),
+                Step(item_bound, when.UNBOUNDED),
+            ),
         ),
-    ),
-    Line(
-        "Large clusters, and relations that a few changes may mend",
-        lambda t: t.mendable,
-        (
-            _AS_IF_HARD,
-            *_CHECKS,
-            Step(Relaxation()),
-            Step(Mend(), when.UNSOLVED),
-            Step(ItemBound(), when.UNBOUNDED),
-            Step(LocalSearch(other_starts=False), when.SOLVED & (when.DEARLY_MENDED | when.PACKED & when.WIDE_GAP)),
-            Step(LocalSearch(), when.UNSOLVED),
-            *_RESCUE,
-            *_BOUNDS,
+        Line(
+            "Given centres, and rules on sums that the engine meets exactly",
+            lambda t: t.problem.given_centers and (t.engine_suffices or (t.on_sums and t.countable and not t.soft)),
+            (as_if_hard, Step(assign)),
         ),
-    ),
-    Line(
-        "Small clusters, no features, or any other rules",
-        lambda t: True,
-        (
-            _AS_IF_HARD,
-            *_CHECKS,
-            Step(Relaxation(share=0.3, time_share=0.4), when.UNSOLVED & when.GUIDED & when.ROUNDS_WELL),
-            Step(Relaxation(share=0.3, time_share=0.4, labels=False), when.NO_CENTERS & when.GUIDED),
-            Step(LocalSearch()),
-            *_RESCUE,
-            *_BOUNDS,
+        Line(
+            "Given centres, and rows to pack",
+            lambda t: t.problem.given_centers and t.on_sums and not t.problem.featureless,
+            (
+                as_if_hard,
+                Step(assign, settings=_QUICKLY),
+                Step(improve, when.UNSOLVED),
+                Step(polish, when.WIDE_GAP),
+                Step(assign, when.UNSOLVED | when.WIDE_GAP | when.EXACT),
+                Step(exact, when.SOFT & when.WIDE_GAP),
+                Step(item_bound, when.UNBOUNDED),
+            ),
         ),
-        searches=True,
-    ),
-)
+        Line(
+            "Rows in chunks, a coreset, no rule, or many colours",
+            lambda t: t.engine_suffices,
+            (as_if_hard, sketch, Step(engine)),
+        ),
+        Line(
+            "Rules on sums, in large clusters or under shares",
+            lambda t: t.engine_first,
+            (
+                as_if_hard,
+                sketch,
+                Step(engine, settings=_QUICKLY),
+                Step(polish, when.SOLVED & (when.SMALL | when.PACKED & when.WIDE_GAP), _QUICKLY),
+                Step(search, when.UNSOLVED),
+                *rescue,
+                *bounds,
+            ),
+        ),
+        Line(
+            "Large clusters, and relations that a few changes may mend",
+            lambda t: t.mendable,
+            (
+                as_if_hard,
+                *checks,
+                Step(relaxation),
+                Step(mend, when.UNSOLVED),
+                Step(item_bound, when.UNBOUNDED),
+                Step(improve, when.SOLVED & (when.COSTLY_MENDING | when.PACKED & when.WIDE_GAP)),
+                Step(search, when.UNSOLVED),
+                *rescue,
+                *bounds,
+            ),
+        ),
+        Line(
+            "Small clusters, no features, or any other rules",
+            lambda t: True,
+            (
+                as_if_hard,
+                *checks,
+                Step(guide, when.UNSOLVED & when.GUIDED & when.ROUNDS_WELL),
+                Step(replace(guide, labels=False), when.NO_CENTERS & when.GUIDED),
+                Step(search),
+                *rescue,
+                *bounds,
+            ),
+            searches=True,
+        ),
+    )
 
 
-def line_for(traits: Traits) -> Line:
-    return next(line for line in PLAN if line.applies(traits))
+def line_for(traits: Traits, parameters: PlanParameters) -> Line:
+    return next(line for line in plan(parameters) if line.applies(traits))
 
 
 def solve(
-    problem: Problem, budget: Budget, start: Solution | None = None, thresholds: Thresholds | None = None
+    problem: Problem, budget: Budget, start: Solution | None = None, parameters: PlanParameters = DEFAULTS
 ) -> Outcome:
     """The best solution that the plan finds. It is never worse than a valid `start`."""
-    traits, run = Traits(problem, budget.settings, thresholds or Thresholds()), budget.run
+    traits, run = Traits(problem, budget.settings, parameters.thresholds), budget.run
     _require_supported(traits)
-    line = line_for(traits)
+    line = line_for(traits, parameters)
     if run.verbose:
         run.say("\n    ".join([f"plan: {line.name}", *map(str, line.steps)]))
-    if start is None and traits.given_centers:
+    if start is None and problem.given_centers:
         start = Solution(problem.space.fixed)
     outcome = run_steps(line.steps, traits, start, budget)
     if outcome.status is not Status.UNSOLVED or (outcome.cause and traits.on_sums):
@@ -212,7 +227,7 @@ def solve(
 
 
 def _in_the_way(problem: Problem, nearest: Solution | None, run: Run) -> str:
-    """The advice to soften the rules that the least broken labels still break."""
+    """Advice to soften the rules that the `nearest` labels found still break."""
     if nearest is None or nearest.labels is None:
         return ""
     verdict = problem.audit(nearest.labels, nearest.centers, problem.count(nearest.labels, run))
@@ -222,7 +237,7 @@ def _in_the_way(problem: Problem, nearest: Solution | None, run: Run) -> str:
 
 
 def _require_supported(traits: Traits) -> None:
-    """Refuse at once what only the phases on items can keep, where the rows cannot be had as items."""
+    """Refuse the rules that only the phases on items can keep, if the rows cannot be held as items."""
     if not (traits.on_sums or traits.engine_leaves_out or traits.has_items):
         raise ValueError(
             "Rules on particular rows or sites need all rows in memory, with shares of at most a few hundred "

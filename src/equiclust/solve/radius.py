@@ -1,12 +1,10 @@
 """The least greatest distance (k-center) under any rule: a search over the radius, and then for the least sum."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.aims import LeaveOut, WorstGroup
 from equiclust.constraints.links import Links
 from equiclust.constraints.relations import Radius
@@ -28,33 +26,11 @@ from equiclust.phases.local_search.phase import LocalSearch
 from equiclust.phases.presolve.items import items_of
 from equiclust.phases.presolve.radii import SAME_DISTANCE, Radii, Remote
 from equiclust.phases.presolve.radius_bound import CoverBound, nearest_bound, paired_bound
+from equiclust.solve.parameters import PlanParameters
+from equiclust.solve.steps import Solve
 
-Solve = Callable[[Problem, Budget, Solution | None], Outcome]
-# A bound on the weight beyond a radius that rounding cannot have caused.
+# A lower bound above this on the weight beyond a radius cannot be a rounding error, so it rules the radius out.
 _CLEARLY_BEYOND = 1e-6
-
-
-@dataclass(frozen=True)
-class RadiusParameters(Parameters):
-    """Each share of the time is a part of what is left when that stage begins."""
-
-    first_effort: float = fraction(0.1)  # The first labels need only be valid.
-    trial_effort: float = fraction(0.3)  # A search at one radius gets this part of the effort.
-    last_effort: float = fraction(0.2)  # Within the least radius few moves are open, so the last search needs less.
-    tolerance: float = fraction(4e-3)  # The searches at single radii end once their range is this narrow.
-    given_tolerance: float = fraction(1e-7)  # The same for the engine at given centres, which proves what it rules out.
-    remote_items: int = 300  # So many far-apart items start the cover and the bound, or `remote_each` for each centre.
-    remote_each: int = 4
-    remote_cells: float = 2e8  # Beyond k + 1 of them, finding them takes at most so many distances.
-    given_cells: int = 2**25  # The most rows × given centres for the engine's table.
-    exact_size: int = 400  # Up to so many items × given centres, a radius that the search missed is settled exactly.
-    first_share: float = fraction(0.2)
-    cover_share: float = fraction(0.4)
-    bound_share: float = fraction(0.3)
-    trials_share: float = fraction(0.7)
-
-
-_PARAMETERS = RadiusParameters()
 
 
 def summed(problem: Problem) -> Problem:
@@ -85,20 +61,24 @@ def _within(problem: Problem, radius: float) -> Problem:
 
 @dataclass(frozen=True)
 class LeastRadius(Phase):
-    """Its bound holds for any centres beside the fixed ones. `solve` is the plan, for the sum of the distances."""
+    """Finds valid labels, shrinks their radius, and then lowers the sum of the distances within that radius.
+
+    Its bound holds wherever the centres lie, apart from those that are fixed.
+    """
 
     name = "least radius"
     solve: Solve
+    parameters: PlanParameters
 
     def run(self, problem: Problem, solution: Solution | None, budget: Budget) -> Outcome:
-        plain, (settings, run), limits = summed(problem), budget, _PARAMETERS
+        plain, (settings, run), limits = summed(problem), budget, self.parameters.radius
         first, quick = Outcome.of(solution), max(limits.first_effort * settings.effort, limits.first_effort)
         if first.status is not Status.SOLVED:
-            with run.within(limits.first_share):
+            with run.within(limits.first_time):
                 first = self.solve(plain, budget.changed(effort=quick, exact=False), solution)
         if first.solution is None or first.status is not Status.SOLVED:
             return first
-        search = _RadiusSearch(problem, plain, first.solution, budget)
+        search = _RadiusSearch(problem, plain, first.solution, budget, self.parameters)
         if not problem.featureless:
             search.shrink()
             last = budget.changed(effort=limits.last_effort * settings.effort)
@@ -107,11 +87,18 @@ class LeastRadius(Phase):
 
 
 class _RadiusSearch:
-    """`best` has the best labels so far, whose objective is their radius. No labels have one below `bound`."""
+    """A search over the radius. `plain` is the `problem` with the sum of the distances as its objective.
 
-    def __init__(self, problem: Problem, plain: Problem, first: Solution, budget: Budget) -> None:
+    Attributes:
+        best: the best labels so far, with their radius as the objective.
+        bound: no valid labels have a smaller radius.
+    """
+
+    def __init__(
+        self, problem: Problem, plain: Problem, first: Solution, budget: Budget, parameters: PlanParameters
+    ) -> None:
+        self._parameters, self._limits = parameters, parameters.radius
         self._problem, self._plain, self._budget, self._run = problem, plain, budget, budget.run
-        self._given = len(problem.space.fixed) == problem.request.n_clusters
         self._work, self.bound, self.progress = 0.0, 0.0, list[tuple[float, float]]()
         self.best = Solution(first.centers)
         self.offer(first)
@@ -122,7 +109,7 @@ class _RadiusSearch:
         return replace(self.best, score=self._plain.score(self.best.labels, self.best.centers, self._run))
 
     def offer(self, found: Solution | None) -> None:
-        """Of two solutions with the same radius, the newer is kept."""
+        """Keep a solution if its radius is the least so far. Of two with the same radius, the newer is kept."""
         self._work += len(self._problem.rows) + (found.progress[-1][0] if found and found.progress else 0.0)
         if found is None or not found.valid:
             return
@@ -137,28 +124,31 @@ class _RadiusSearch:
 
     @property
     def _asked(self) -> Problem:
-        """Labels that breach nothing and leave nothing out can be matched only by others that do not."""
-        return self._plain if any(self.best.score[:-1]) else self._plain.hardened()
+        """The problem for further searches. Once some labels breach nothing and leave nothing out, all must."""
+        return self._plain if any(self.best.score.levels) else self._plain.hardened()
 
     def shrink(self) -> None:
-        items, limits, run = items_of(self._asked), _PARAMETERS, self._run
+        items, limits, run = items_of(self._asked), self._limits, self._run
         self._radii, outside = Radii(items), items.outside
+        # This much weight may be left out, and so may lie beyond any radius.
         spare = 0.0 if outside is None else self.best.score.left_out if outside.fewest else outside.most
-        if self._given:
+        if self._problem.given_centers:
             low = self.bound = nearest_bound(items, spare, run)
             self._assign_within()
         else:
             low = self._cover_and_bound(items, spare)
-        with run.within(limits.trials_share):
-            tolerance = limits.given_tolerance if self._budget.settings.exact else limits.tolerance
+        with run.within(limits.trials_time):
+            tolerance = limits.exact_tolerance if self._budget.settings.exact else limits.tolerance
             self._radii.bisect(max(low, self.bound), self.best.objective, self._search, tolerance)
 
     def _cover_and_bound(self, items: Items, spare: float) -> float:
-        """Find the best centres for the items alone, and the bound. Returns the least radius that is worth a search."""
-        limits, run, k, low = _PARAMETERS, self._run, items.n_clusters, 0.0
-        count = max(limits.remote_items, limits.remote_each * (k + min(spare / items.weight_unit, len(items))))
-        with run.within(limits.cover_share):
-            remote = Remote.of(items, max(int(min(count, limits.remote_cells / len(items.rows))), k + 1), run)
+        """Find centres that cover the items under no other rule, and the bound. Returns the least radius to try."""
+        limits, run, k, low = self._limits, self._run, items.n_clusters, 0.0
+        count = max(
+            limits.remote_items, limits.remote_items_per_center * (k + min(spare / items.weight_unit, len(items)))
+        )
+        with run.within(limits.cover_time):
+            remote = Remote.of(items, max(int(min(count, limits.remote_distances / len(items.rows))), k + 1), run)
             self.bound, hard, centers = paired_bound(items, remote.items, run), remote.items, self.best.centers
             if items.outside is None:
                 cover = KCenter(items, self.best.centers, remote, self._budget)
@@ -166,7 +156,7 @@ class _RadiusSearch:
                 low, hard, centers = cover.radius, cover.hard, cover.centers
         if items.outside is None and self._reached(low) is None:
             self._search(low, centers)
-        with run.within(limits.bound_share):
+        with run.within(limits.bound_time):
             if not run.expired():
                 top = min(low or np.inf, self.best.objective)
                 self.bound = CoverBound(items, hard, centers, spare, run).raised(self._radii, self.bound, top)
@@ -178,35 +168,35 @@ class _RadiusSearch:
         if self._run.expired() and centers is None:
             return None
         asked, settings = _within(self._asked, radius), self._budget.settings
-        budget = self._budget.changed(insist=False, any_valid=not any(self.best.score[:-1]))
-        start = (
-            Solution(centers) if centers is not None else replace(self.best, score=self.best.score._replace(broken=1))
-        )
-        found = LocalSearch(_PARAMETERS.trial_effort).run(asked, start, budget).solution
+        budget = self._budget.changed(insist=False, any_valid=not any(self.best.score.levels))
+        # The best labels so far reach beyond the radius, so they are marked as invalid.
+        invalid = replace(self.best, score=self.best.score._replace(broken=1))
+        start = invalid if centers is None else Solution(centers)
+        search = LocalSearch(self._limits.trial_effort, parameters=self._parameters.local_search)
+        found = search.run(asked, start, budget).solution
         self.offer(found)
-        small = len(asked.rows) * asked.request.n_clusters <= _PARAMETERS.exact_size
-        if self._given and self._reached(radius) is None and (small or settings.exact) and found and not found.valid:
-            outcome = ExactItems().run(asked, found, budget)
+        small = len(asked.rows) * asked.request.n_clusters <= self._limits.exact_size
+        missed = found is not None and not found.valid and self._reached(radius) is None
+        if missed and self._problem.given_centers and (small or settings.exact):
+            outcome = ExactItems(self._parameters.exact).run(asked, found, budget)
             self.offer(outcome.solution)
             if outcome.status is Status.INFEASIBLE:
                 self.bound = max(self.bound, min(self._radii.above(radius), self.best.objective))
         return self._reached(radius)
 
     def _assign_within(self) -> None:
-        """For given centres, let the engine minimise the distances beyond each radius. A bound above 0 rules it out."""
+        """For given centres, let the engine minimise the weight beyond each radius. A bound above 0 rules it out."""
         asked, centers, run = self._asked, self._problem.space.fixed, self._run
         rows, request = asked.rows, asked.request
         assert isinstance(rows, ArrayRows)
-        if request.leave_out or request.soft_sums or len(rows) * len(centers) > _PARAMETERS.given_cells:
+        if request.leave_out or request.soft_sums or len(rows) * len(centers) > self._limits.most_given_costs:
             return
         # The table numbers the centres from 0, so bounds that follow the sites must be numbered so too.
         if request.census.sites is not None and not np.array_equal(centers, np.arange(len(centers))):
             return
         table, relaxed = np.ascontiguousarray(asked.space.costs(rows.points, centers).T), on_sums(asked)
-        numbered, sites = (
-            ArrayRows(np.arange(len(rows)), rows.classes, rows.weights, rows.loads),
-            np.arange(len(centers)),
-        )
+        numbered = ArrayRows(np.arange(len(rows)), rows.classes, rows.weights, rows.loads)
+        sites = np.arange(len(centers))
 
         def attempt(radius: float) -> float | None:
             if run.expired():
@@ -220,5 +210,5 @@ class _RadiusSearch:
             self.offer(Solution(centers, found.labels, found.score))
             return None if found.bound > _CLEARLY_BEYOND else min(radius, self.best.objective)
 
-        with run.within(_PARAMETERS.cover_share):
-            self.bound = self._radii.bisect(self.bound, self.best.objective, attempt, _PARAMETERS.given_tolerance, 0.0)
+        with run.within(self._limits.cover_time):
+            self.bound = self._radii.bisect(self.bound, self.best.objective, attempt, self._limits.exact_tolerance, 0.0)

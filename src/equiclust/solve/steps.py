@@ -4,18 +4,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution, better
 from equiclust.phases.base import Budget, Outcome, Phase, Status
 from equiclust.solve.traits import Traits
 
+# The plan under its parameters, for the phases that use it to solve simpler problems.
+Solve = Callable[[Problem, Budget, Solution | None], Outcome]
+
 
 @dataclass
-class Progress:
+class State:
     """How far the steps have got.
 
     Attributes:
         best: the best solution so far.
-        first: the first that had labels.
+        first: the first solution that had labels.
         rescued: whether a step that `rescues` found the first valid labels.
     """
 
@@ -30,8 +34,10 @@ class Progress:
 
 
 class Condition(NamedTuple):
+    """A test of whether a step should run, and the words for it in the printed plan."""
+
     words: str
-    holds: Callable[[Progress], bool]
+    holds: Callable[[State], bool]
 
     def __and__(self, other: "Condition") -> "Condition":
         words = " and ".join(f"({each.words})" if " or " in each.words else each.words for each in (self, other))
@@ -46,9 +52,9 @@ class Step:
     """One phase in a line of the plan.
 
     Attributes:
-        settings: those that differ from the caller's in this step.
+        settings: the fields of `Settings` that differ from the caller's in this step.
         final: whether valid labels from it end the plan.
-        rescues: whether it seeks any valid labels, so that they are still worth a search.
+        rescues: whether it looks for valid labels without regard to their cost, so that a search should follow.
     """
 
     phase: Phase
@@ -62,17 +68,18 @@ class Step:
 
 
 def run_steps(steps: Sequence[Step], traits: Traits, start: Solution | None, budget: Budget) -> Outcome:
-    """Each step starts from the best solution so far, which a later one replaces only with a better."""
-    so_far, problem, cause = Progress(traits, start), traits.problem, ""
+    """Each step starts from the best solution so far, and replaces it only with a better one."""
+    so_far, problem, cause = State(traits, start), traits.problem, ""
     for step in steps:
         if not (step.when is None or step.when.holds(so_far)) or not step.phase.supports(problem):
             continue
         budget.run.say(f"phase: {step.phase.name}")
         outcome = step.phase.run(problem, so_far.best, budget.changed(**step.settings))
         if outcome.status is Status.INFEASIBLE and not so_far.solved:
-            # A phase that does not insist seeks no advice either, so it is asked again for the caller's message.
-            hurried = budget.settings.insist and step.settings.get("insist") is False
-            if not hurried or (outcome := step.phase.run(problem, so_far.best, budget)).status is Status.INFEASIBLE:
+            # A phase that does not insist works out no advice, so it runs again to give the user a full message.
+            if budget.settings.insist and step.settings.get("insist") is False:
+                outcome = step.phase.run(problem, so_far.best, budget)
+            if outcome.status is Status.INFEASIBLE:
                 return outcome
         was_solved, so_far.best, cause = so_far.solved, better(so_far.best, outcome.solution), outcome.cause or cause
         so_far.rescued |= step.rescues and so_far.solved and not was_solved

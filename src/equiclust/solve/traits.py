@@ -11,10 +11,13 @@ from equiclust.model.problem import Problem
 from equiclust.phases.base import Settings
 from equiclust.phases.sampled.sketched import Sketched
 
+# The first two rules are the greatest and the least size.
+_SIZE_RULES = 2
+
 
 @dataclass(frozen=True)
 class Thresholds(Parameters):
-    """`benchmarks/bench_plan.py` runs both sides of each."""
+    """The numbers that choose a route through the plan. `benchmarks/bench_plan.py` runs both sides of each."""
 
     # With fewer equal rows in a cluster, a row pulls its own centre so far that Lloyd steps stall.
     small_cluster: int = 40
@@ -40,28 +43,29 @@ class Thresholds(Parameters):
 
 @dataclass(frozen=True, eq=False)
 class Traits:
+    """The questions that the plan asks about a problem. Each is answered only when it is asked."""
+
     problem: Problem
     settings: Settings
     thresholds: Thresholds
 
     @property
-    def given_centers(self) -> bool:
-        return len(self.problem.space.fixed) == self.problem.request.n_clusters
+    def has_site_rules(self) -> bool:
+        """Whether there are opening costs, quotas among the centres, or bounds that follow the sites."""
+        problem = self.problem
+        return problem.opening is not None or problem.quotas is not None or problem.request.site_bounds is not None
 
     @cached_property
     def on_sums(self) -> bool:
         """Whether the engine sees all that is asked: rules on sums, hard or soft, and nothing else."""
-        problem, request = self.problem, self.problem.request
-        related = bool(problem.links) or bool(problem.soft_links)
-        by_site = problem.opening is not None or problem.quotas is not None or request.site_bounds is not None
-        return not (related or by_site or request.leave_out is not None)
+        problem = self.problem
+        return not (problem.links or problem.soft_links or self.has_site_rules or problem.request.leave_out is not None)
 
     @cached_property
     def engine_leaves_out(self) -> bool:
         """Whether rows may be left out, and the engine sees all else that is asked, or all but a few relations."""
         problem, request, limits = self.problem, self.problem.request, self.thresholds
-        by_site = problem.opening is not None or problem.quotas is not None or request.site_bounds is not None
-        if request.leave_out is None or by_site or problem.featureless or problem.space.alike:
+        if request.leave_out is None or self.has_site_rules or problem.featureless or problem.space.alike:
             return False
         if not self.has_items:
             return not (problem.links or problem.soft_links)
@@ -95,18 +99,22 @@ class Traits:
     def unpriced(self) -> bool:
         """Whether some soft rules or left-out rows come before the cost, and might well be kept as hard ones.
 
-        Many wishes cannot all be met, and an old plan is a better start than anything that a hard rule would get.
+        That is not tried for many soft pairs, which can seldom all be met, nor for soft pins or neighbours. Pins hold
+        an old plan, which is a better start than any that the hard rules would get.
         """
         problem = self.problem
-        wishes = [links for links, price in problem.soft_links if price is None]
-        on_pairs = all(links.pins is None and links.neighbors is None for links in wishes)
-        named = sum(links.together.size + links.apart.size + sum(map(np.size, links.with_one_of)) for links in wishes)
+        relations = [links for links, price in problem.soft_links if price is None]
+        on_pairs = all(links.pins is None and links.neighbors is None for links in relations)
+        named = sum(
+            links.together.size + links.apart.size + sum(map(np.size, links.with_one_of)) for links in relations
+        )
         return (
             problem.hardened() is not problem and on_pairs and named <= self.thresholds.few_related * len(problem.rows)
         )
 
     @property
     def countable(self) -> bool:
+        """Whether all rows weigh the same and carry no loads."""
         return self.problem.request.countable
 
     @property
@@ -136,16 +144,18 @@ class Traits:
         return len(self.problem.rows) / self.problem.request.n_clusters
 
     def small_clusters(self, effort: float = 1.0) -> bool:
-        """More effort makes larger clusters of equal rows worth a search."""
+        """Whether clusters are small enough for a local search to pay. For equal rows, the limit grows with effort."""
         limits = self.thresholds
         return self.cluster_rows <= (limits.small_cluster * max(effort, 1) if self.countable else limits.packed_cluster)
 
     @property
     def needs_matching(self) -> bool:
-        """Whole counts under shares are a puzzle that the engine solves exactly."""
+        """Whether equal rows have rules beyond sizes. The engine finds whole counts for those exactly."""
         request = self.problem.request
         return (
-            self.countable and len(request.rules.bounds) > 2 and request.n_clusters <= self.thresholds.priced_clusters
+            self.countable
+            and len(request.rules.bounds) > _SIZE_RULES
+            and request.n_clusters <= self.thresholds.priced_clusters
         )
 
     @cached_property
@@ -175,7 +185,7 @@ class Traits:
     @property
     def several_sums(self) -> bool:
         """Whether rows must be packed under several bounds at once. Prices then show a shape that a search misses."""
-        n_bounds = int(np.isfinite(self.problem.request.rules.bounds[2:, 0]).sum())
+        n_bounds = int(np.isfinite(self.problem.request.rules.bounds[_SIZE_RULES:, 0]).sum())
         return self.on_sums and not self.countable and n_bounds > 2
 
     @cached_property
@@ -183,6 +193,7 @@ class Traits:
         """Whether the engine should give the local search a start."""
         problem, limits, k = self.problem, self.thresholds, self.problem.request.n_clusters
         pins = [links.pins for links in (problem.links, *(rule.links for rule in problem.soft_links))]
+        # Where most rows are pinned, the pins are an old plan, and the search starts from that.
         old_plan = any(each is not None and np.mean(each >= 0) > 0.5 for each in pins)
         if old_plan or self.settings.starts or (problem.opening is not None and problem.request.allow_empty):
             return False
@@ -198,8 +209,8 @@ class Traits:
         )
 
     @property
-    def engine_bounds(self) -> bool:
-        """Whether the engine has the better bound. It is exact under sizes, and knows of closed clusters."""
+    def engine_has_best_bound(self) -> bool:
+        """Whether the engine's bound beats that on items. It is exact under sizes, and knows of closed clusters."""
         request = self.problem.request
         suits = (self.countable or request.closable) and request.n_clusters <= self.thresholds.priced_clusters
         return self.on_sums and suits and not self.problem.featureless and not self.unpriced
