@@ -107,19 +107,6 @@ def test_the_audit_is_that_of_the_whole(form, weights):
     assert found.checks == eq.audit(labels, frame, rules, sample_weight=weights, n_clusters=7).checks
 
 
-def test_narrow_windows_for_crowds_lose_nothing(monkeypatch):
-    from equiclust.phases.dual import costs
-    from equiclust.phases.rounding import rounding
-
-    X, groups = rows(60_000)
-    wide = eq.assign(X, X[::10_000], FAIR, sensitive_features=groups)
-    monkeypatch.setattr(rounding, "CORE", rounding.CoreParameters(many_rows=2000))
-    monkeypatch.setattr(costs, "_BLOCK_CELLS", 256)
-    narrow = eq.assign(X, X[::10_000], FAIR, sensitive_features=groups)
-    assert_fair(narrow.labels, groups)
-    assert narrow.lower_bound <= wide.cost and narrow.cost < (1 + 1e-4) * wide.cost
-
-
 def test_weights():
     (X, groups), weights = rows(), np.arange(N) % 4
     found = eq.assign(lazily(X), X[:3], FAIR, sensitive_features=groups, sample_weight=lazily(weights, (N,)))

@@ -19,7 +19,6 @@ from equiclust.model.solution import Score, Solution
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.gap.priced import priced_bound
 from equiclust.phases.rounding.core import Placement
-from equiclust.phases.rounding.program import Program
 from equiclust.phases.rounding.rounding import Rounder, possible
 
 # Sums of fractional weights that differ by this fraction of the whole count as equal.
@@ -133,7 +132,7 @@ def cost_by_overlapping_group(problem: Problem, centers: Centers, counts: np.nda
     bound = max(rounder.table.bound(prices), 0.0)
     while True:
         core = rounder.core(prices, reach)
-        cost = Program(core.items, rules, run).relax()
+        cost = rounder.program(core.items, rules).relax()
         if core.items.complete or (np.isfinite(cost) and cost - bound <= _ROUNDING * cost):
             return max(cost, 0.0) * float(census.unit)
         reach *= 4

@@ -11,9 +11,8 @@ from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.dual.prices import Prices
-from equiclust.phases.gap import tree
-from equiclust.phases.gap.openings import OpeningDual
-from equiclust.phases.gap.tree import SizeTree
+from equiclust.phases.gap.openings import OpeningDual, OpeningParameters
+from equiclust.phases.gap.tree import SizeTree, TreeParameters
 
 
 def solver_for(X, constraints, k, **options):
@@ -35,7 +34,7 @@ def test_branching_on_sizes_against_brute_force(allow_empty):
         best = brute_force(cdist(X, centers, "sqeuclidean"), rule, groups, allow_empty=allow_empty)
         solver = solver_for(X, rule, 3, sensitive_features=groups, allow_empty=allow_empty)
         # With a goal beyond the optimum, the tree goes as far as it can.
-        tree = SizeTree(solver.rules, True, best, 2 * best)
+        tree = SizeTree(solver.rules, True, best, 2 * best, TreeParameters())
         gained.append(tree.bound(solver.table(centers), Prices.of(solver.rules), allow_empty) / best)
     assert max(gained) <= 1 + 1e-12
     assert np.median(gained) > 0.99
@@ -65,7 +64,7 @@ def test_fractional_openings_against_brute_force(seed):
     X, rule = oracles.people(8, seed)[0], fleet(8, [1, 1, 2, 2])
     best = brute_force(cdist(X, X[:4] / 2, "sqeuclidean"), rule, None, allow_empty=True)
     solver = solver_for(X, rule, 4, allow_empty=True)
-    dual = OpeningDual(solver.table(X[:4] / 2), solver.rules, Prices.of(solver.rules), best)
+    dual = OpeningDual(solver.table(X[:4] / 2), solver.rules, Prices.of(solver.rules), best, OpeningParameters())
     assert 0.98 * best < dual.bound(np.inf) <= best
 
 
@@ -79,13 +78,13 @@ def test_a_mixed_fleet_is_assigned_and_proved_closely():
     assert 0.99 * best < solved.bound <= best <= solved.objective * (1 + 1e-9) < 1.01 * best
 
 
-def test_a_range_of_sizes_rounds_the_count_of_a_rare_group(monkeypatch):
+def test_a_range_of_sizes_rounds_the_count_of_a_rare_group():
     # Both remote rows are rare, so their cluster takes as many as its share allows: 1.6 of 29, but only 1 if whole.
     X = np.r_[np.random.default_rng(0).normal(size=(598, 1)), np.full((2, 1), 1000.0)]
     groups, centers = {"rare": np.arange(600) >= 570}, np.array([[0.0], [60.0]])
     rules = [eq.Shares(upper={True: 0.055}), eq.Size(0, [600, 29])]
     best = oracles.best_assignment(cdist(X, centers, "sqeuclidean"), rules, groups)
     solver = solver_for(X, rules, 2, sensitive_features=groups)
-    monkeypatch.setattr(tree, "TREE", tree.TreeParameters(fewest_branches=1, most_branches=1))
-    bound = SizeTree(solver.rules, True, best, 2 * best).bound(solver.table(centers), Prices.of(solver.rules), False)
+    tree = SizeTree(solver.rules, True, best, 2 * best, TreeParameters(fewest_branches=1, most_branches=1))
+    bound = tree.bound(solver.table(centers), Prices.of(solver.rules), False)
     assert 0.997 * best < bound <= best

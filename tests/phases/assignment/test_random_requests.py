@@ -17,7 +17,6 @@ from equiclust._run import Run
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
-from equiclust.phases.rounding import rounding
 
 SEEDS = range(3000 if os.environ.get("EQUICLUST_LONG_TESTS") else 40)
 
@@ -73,8 +72,9 @@ class Case:
         given = {"sensitive_features": self.groups, "sample_weight": self.weights, "attributes": self.attributes}
         return given | {"allow_empty": self.allow_empty}
 
-    def solver(self):
-        return Solver(Problem.of(Euclidean(2), self.X, self.constraints, len(self.centers), **self.options), Run())
+    def solver(self, parameters):
+        problem = Problem.of(Euclidean(2), self.X, self.constraints, len(self.centers), **self.options)
+        return Solver(problem, Run(), parameters=parameters)
 
 
 def random_rows(rng):
@@ -144,13 +144,13 @@ def on_loads(seed):
     return case
 
 
-def check(case):
+def check(case, parameters):
     best = case.optimum()
     if best == np.inf:
         with pytest.raises(eq.InfeasibleError):
-            case.solver().assign(case.centers)
+            case.solver(parameters).assign(case.centers)
         return
-    solver, costs = case.solver(), case.costs
+    solver, costs = case.solver(parameters), case.costs
     unit, noise = float(solver.problem.request.census.unit), 1e-9 * best + 1e-15 * costs.max()
     for options in ({}, {"exact": True}):
         solved = solver.proved(solver.assign(case.centers, **options))
@@ -183,11 +183,8 @@ def no_advice(monkeypatch):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("request_of", [on_counts, on_loads])
-def test_the_solver(request_of, seed, monkeypatch):
-    if seed % 2:
-        # As on many rows: prices first, and then a core of the rows near ties.
-        monkeypatch.setattr(rounding, "CORE", rounding.CoreParameters(few_costs=0, rows_per_cell=0.5))
-    check(request_of(seed))
+def test_the_solver(request_of, seed, parameters):
+    check(request_of(seed), parameters)
 
 
 @pytest.mark.parametrize("seed", SEEDS[::4])

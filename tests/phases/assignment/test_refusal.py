@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import equiclust as eq
+from equiclust._row_names import naming_rows
 
 
 def refuse(n, k, constraints, groups=None, **options):
@@ -151,3 +152,10 @@ def test_advice_keeps_to_parts_and_pins():
     assert "Use Total(" in message and "k ≤" not in message
     pins = {"pin": [3, *[None] * 99]}
     assert "k ≤" not in refuse(100, 4, [eq.Size(min=30), eq.Pin("pin")], attributes=pins)
+
+
+def test_a_refusal_of_pins_keeps_the_capitals_in_the_names_of_rows():
+    names, rules = ["Ada", "Bo", "Cy", "Di"], [eq.Pin("team"), eq.Connected([(0, 1), (2, 3)])]
+    with naming_rows(lambda row: f"pupil {names[row]}"), pytest.raises(eq.InfeasibleError) as refused:
+        eq.assign([[0], [1], [2], [3]], [[0], [3]], rules, attributes={"team": [0, None, 0, None]})
+    assert str(refused.value).startswith("Pupil Ada and pupil Cy are pinned to one cluster")

@@ -12,6 +12,7 @@ from equiclust.model.problem import Problem
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.rounding.core import Core
+from equiclust.phases.rounding.parameters import SizeParameters
 from equiclust.phases.rounding.rounding import Rounder
 from equiclust.phases.rounding.sizes import Admissibility, choose_sizes, with_admissible_floor
 
@@ -42,7 +43,7 @@ def test_the_floor_is_the_least_admissible_size(tolerance):
 @pytest.mark.parametrize("tolerance", [0.2, 0.05])
 def test_chosen_sizes_are_admissible_and_cover_every_group(tolerance):
     target = np.array([610.0, 790, 1500, 2100])
-    sizes = choose_sizes(rules_for(tolerance, 4), target).astype(int).tolist()
+    sizes = choose_sizes(rules_for(tolerance, 4), target, SizeParameters()).astype(int).tolist()
     assert sum(sizes) == 5000
     assert all(admissible(size, tolerance) for size in sizes)
     low, high = sum(intervals(size, tolerance) for size in sizes).T

@@ -142,10 +142,7 @@ class Case:
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_against_brute_force(seed, monkeypatch):
-    if seed % 2:
-        # As on many rows: prices first, and then a core of the rows near ties.
-        monkeypatch.setattr(rounding, "CORE", rounding.CoreParameters(few_costs=0, rows_per_cell=0.5))
+def test_against_brute_force(seed, parameters):
     rng = np.random.default_rng([seed, 1])
     case = Case(int(rng.integers(6, 9)), int(rng.integers(2, 4)), seed, rng.random() < 0.3, rng.random() < 0.3)
     for number, kind in enumerate(rng.choice(KINDS, rng.integers(1, 3), replace=False)):
@@ -156,7 +153,7 @@ def test_against_brute_force(seed, monkeypatch):
         assert not Assign().run(case.problem(), Solution(case.centers), Budget(Settings(0), Run())).solution.valid
         return
     for exact in (False, True):
-        found, paid, bound = case.solve(exact=exact)
+        found, paid, bound = case.solve(Assign(assignment=parameters), exact=exact)
         own = [each[0] for each in case.scores(found.labels[None])]
         assert own[0] and (found.score.breach, paid) == pytest.approx(own[1:], abs=1e-6)
         assert bound <= objective[valid & (breach <= own[1] + 1e-9)].min() * (1 + 1e-12)

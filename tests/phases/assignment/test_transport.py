@@ -12,6 +12,7 @@ from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.rounding import transport
 from equiclust.phases.rounding.core import Core
+from equiclust.phases.rounding.parameters import ScalingParameters
 from equiclust.phases.rounding.ties import Thresholds
 
 
@@ -30,7 +31,7 @@ def test_scaling_reaches_the_optimum_from_any_prices(seed):
     costs, groups = cdist(X, X[-k:], "sqeuclidean"), {"half": groups} if seed % 2 else None
     start = rng.normal(size=(1 + seed % 2, k)) * np.median(costs)
     items, box, prices = every_option(X, X[-k:], rule, start, groups)
-    found = transport._by_scaling(items, box, prices, np.zeros(k), Run())
+    found = transport._by_scaling(items, box, prices, np.zeros(k), Run(), ScalingParameters())
     counts = items.counts_with(found.flows)
     assert (found.flows >= 0).all() and (np.bincount(items.item, found.flows) == items.copies).all()
     assert (counts == 20).all() if seed % 2 else ((counts >= 35) & (counts <= 42)).all()
@@ -45,7 +46,10 @@ def test_scaling_says_when_the_options_cannot_fill_the_box():
     centers = np.array([[0.0], [1.0], [50.0]])
     solver = Solver(Problem.of(Euclidean(2), X, eq.Size(100, 100), 3), Run())
     items = Core(solver.table(centers), Thresholds(np.zeros((1, 3)), 5.0)).items
-    assert transport._by_scaling(items, solver.rules.box, np.zeros((1, 3)), np.zeros(3), Run()).flows is None
+    assert (
+        transport._by_scaling(items, solver.rules.box, np.zeros((1, 3)), np.zeros(3), Run(), ScalingParameters()).flows
+        is None
+    )
 
 
 def test_thousands_of_misplaced_rows_take_few_phases(monkeypatch):
@@ -53,7 +57,7 @@ def test_thousands_of_misplaced_rows_take_few_phases(monkeypatch):
     monkeypatch.setattr(transport, "_phase", lambda *arguments: phases.append(1) or phase(*arguments))
     centers = np.linspace(0, 20, k)[:, None]
     items, box, prices = every_option(X, centers, eq.Size(1000, 1000))
-    found = transport.transport(items, box, prices, np.zeros(k), Run())
+    found = transport.transport(items, box, prices, np.zeros(k), Run(), ScalingParameters())
     # On a line, the best assignment keeps the order.
     assert items.cost_with(found.flows) == pytest.approx(
         ((np.sort(X[:, 0]).reshape(k, -1) - centers) ** 2).sum(), 1e-12

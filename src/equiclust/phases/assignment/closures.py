@@ -4,35 +4,21 @@ A cluster is used if it has rows of positive weight, whatever they add up to in 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.constraints.rules import Rules
 from equiclust.model.problem import Request
-from equiclust.phases.dual.costs import CostTable
+from equiclust.phases.assignment.parameters import AssignmentParameters
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.exact.formulation import SUMMING
-from equiclust.phases.gap.openings import OPENINGS, OpeningDual, held_numbers
+from equiclust.phases.gap.openings import OpeningDual, held_numbers
 from equiclust.phases.gap.priced import priced_bound, rounding_allowance
 from equiclust.phases.presolve.counts import FeasibleCounts, has_weightless_loads
+from equiclust.phases.rounding.parameters import RoundingParameters
 from equiclust.phases.rounding.rounding import Rounder, possible
-
-
-@dataclass(frozen=True)
-class Closing(Parameters):
-    """How the clusters to close are chosen."""
-
-    most_trials: int = 24  # Closing is tried for this many clusters, each at the price of a relaxation.
-    unwanted: float = 0.5  # Centres that draw less weight than this are closed all at once.
-    rows_per_cluster: int = 5  # A sample with fewer rows is no guide to which clusters to use.
-    single_steps: int = 2  # Where whole rows do not fit, this many clusters are closed one by one, and then half.
-
-
-_CLOSING = Closing()
 
 
 class Closures:
@@ -41,12 +27,20 @@ class Closures:
     Attributes:
         prices: the best for the rules with their lower bounds waived, so that they hold whichever clusters close.
         sizes: the weight that each centre draws at those prices.
-        fullness: the least part of any of its lower bounds, hard or soft, that it then reaches.
+        fullness: for each cluster, the least fraction of any of its lower bounds, hard or soft, that it then reaches.
     """
 
-    def __init__(self, request: Request, rules: Rules, feasible: FeasibleCounts, table: CostTable) -> None:
-        self._request, self._rules, self._feasible, self._table = request, rules, feasible, table
-        self._run, self._rounder = table.run, Rounder(request, table)
+    def __init__(
+        self,
+        request: Request,
+        rules: Rules,
+        feasible: FeasibleCounts,
+        rounder: Rounder,
+        parameters: AssignmentParameters,
+    ) -> None:
+        self._request, self._rules, self._feasible, self._rounder = request, rules, feasible, rounder
+        self._table, self._run = rounder.table, rounder.table.run
+        self._parameters, self._openings = parameters.closing, parameters.gap.openings
         self.prices, self.sizes = Prices.of(rules), rules.most
         self.fullness = self.sizes / np.maximum(rules.least, 1)
         if not self._rounder.too_late:
@@ -84,12 +78,14 @@ class Closures:
         if not self._request.countable:
             sets += self._ever_fewer(fullest[np.isin(fullest, min(sets, key=len))])
         distinct = {clusters.tobytes(): clusters for clusters in sets}.values()
-        return (clusters for clusters in distinct if can_hold(rules, clusters, self._run))
+        return (clusters for clusters in distinct if self._can_hold(clusters))
 
-    @staticmethod
-    def _ever_fewer(fullest: np.ndarray) -> list[np.ndarray]:
+    def _can_hold(self, clusters: np.ndarray) -> bool:
+        return can_hold(self._rules, clusters, self._run, self._rounder.parameters)
+
+    def _ever_fewer(self, fullest: np.ndarray) -> list[np.ndarray]:
         """Whole rows may reach a lower bound in fewer clusters than divided ones, as when few rows carry the load."""
-        count, steps = len(fullest), _CLOSING.single_steps
+        count, steps = len(fullest), self._parameters.single_steps
         counts = {*range(count - steps, count), *((count - steps) >> shift for shift in range(count.bit_length()))}
         return [np.sort(fullest[:each]) for each in sorted(counts, reverse=True) if each > 0]
 
@@ -97,19 +93,20 @@ class Closures:
         """All clusters if there is room for all. Otherwise those that the fractional openings of some rows suggest."""
         rules, table, known = self._rules, self._table, self._feasible.clusters
         plain = np.sort(fullest[: len(known)]) if rules.symmetric else known
-        stride = -(-held_numbers(table, rules) // OPENINGS.guiding_costs)
-        too_few = len(table.rows) < stride * _CLOSING.rows_per_cluster * len(known)
+        stride = -(-held_numbers(table, rules) // self._openings.guiding_costs)
+        too_few = len(table.rows) < stride * self._parameters.rows_per_cluster * len(known)
         if len(known) == rules.n_clusters or too_few or self._run.expired() or (cost := table.bound(self.prices)) <= 0:
             return plain
-        guided = OpeningDual(table, rules, self.prices, cost, stride).clusters()
+        guided = OpeningDual(table, rules, self.prices, cost, self._openings, stride).clusters()
         return min(plain, guided, key=self._estimate)
 
     def _closing(self, clusters: np.ndarray, undersized: list[int]) -> list[np.ndarray]:
         """Close each undersized cluster whose closing pays: first all that no row wants, then the others in turn."""
         if not undersized or self._run.expired():
             return [clusters]
-        unwanted = [j for j in undersized if self.sizes[j] < _CLOSING.unwanted]
-        others = [[j] for j in undersized[: _CLOSING.most_trials] if self.sizes[j] >= _CLOSING.unwanted]
+        limits = self._parameters
+        unwanted = [j for j in undersized if self.sizes[j] < limits.unwanted_weight]
+        others = [[j] for j in undersized[: limits.most_trials] if self.sizes[j] >= limits.unwanted_weight]
         sets, best = [clusters], self._estimate(clusters)
         for closing in filter(None, [unwanted, *others]):
             fewer = np.setdiff1d(sets[0], closing)
@@ -118,13 +115,12 @@ class Closures:
         return sets
 
     def _estimate(self, clusters: np.ndarray) -> float:
-        if not can_hold(self._rules, clusters, self._run):
+        if not self._can_hold(clusters):
             return np.inf
-        rounder = Rounder(self._request, self._table.of_clusters(clusters))
-        relaxed = rounder.relax(self._rules.of_clusters(clusters), None)
+        relaxed = self._rounder.of_clusters(clusters).relax(self._rules.of_clusters(clusters), None)
         return relaxed.hard if relaxed.converged else np.inf
 
 
-def can_hold(rules: Rules, clusters: np.ndarray, run: Run) -> bool:
+def can_hold(rules: Rules, clusters: np.ndarray, run: Run, parameters: RoundingParameters) -> bool:
     """Whether these clusters could take all the weight, if it were divisible."""
-    return len(clusters) > 0 and possible(rules.of_clusters(clusters), run)
+    return len(clusters) > 0 and possible(rules.of_clusters(clusters), run, parameters)

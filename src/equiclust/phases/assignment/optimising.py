@@ -1,44 +1,24 @@
 """Closing the gap at fixed centres by branch and bound: to the end if that is asked for, and briefly on small input."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import Rules
 from equiclust.model.solution import Score
+from equiclust.phases.assignment.parameters import AssignmentParameters
 from equiclust.phases.assignment.penalties import Penalties, is_better
 from equiclust.phases.assignment.placing import Placed, Placer
-from equiclust.phases.exact.branching import BranchLimits, branch_and_bound, counts_hold
+from equiclust.phases.exact.branching import branch_and_bound, counts_hold
+from equiclust.phases.exact.highs import BranchLimits
 from equiclust.phases.gap.priced import priced_bound
 from equiclust.phases.rounding.core import Core, Placement
 from equiclust.phases.rounding.packing import audit_of
-from equiclust.phases.rounding.rounding import Rounder
 from equiclust.phases.rounding.ties import Thresholds
 
 # Floats cannot tell a smaller gap from none.
 CLOSED_GAP = 1e-9
-
-
-@dataclass(frozen=True)
-class BriefBranching(Parameters):
-    """The limits on a branch and bound that the caller did not ask for. They keep it to about a second."""
-
-    good_gap: float = fraction(1e-3)  # A smaller gap is not worth narrowing.
-    most_costs: int = 150_000  # Rows × centres. On larger input the gap is small, or the program too large.
-    options_per_gap: int = 150  # The program may have this many options for each `good_gap` that it could gain.
-    most_options: int = 1500  # Beyond this, HiGHS spends its second at the root.
-    work: int = 20_000  # The most nodes × options.
-    most_nodes: int = 500  # Further nodes seldom improve a small program's answer.
-
-    def limits(self, n_options: int, gap: float, seconds: float) -> BranchLimits | None:
-        if n_options > min(self.most_options, self.options_per_gap * gap / self.good_gap):
-            return None
-        return BranchLimits(seconds, self.good_gap / 2, min(self.work // (n_options + 1), self.most_nodes))
-
-
-BRIEF = BriefBranching()
 
 
 def optimised(
@@ -52,7 +32,7 @@ def optimised(
     if exact and penalties.breach_price:
         return _lexicographic(placer, penalties, known)
     core = _core_below(placer, value)
-    limits = BranchLimits(run.remaining) if exact else BRIEF.limits(core.items.n_options, gap, run.remaining)
+    limits = BranchLimits(run.remaining) if exact else _brief(core, gap, run.remaining, placer.parameters)
     if limits is None:
         return None, 0.0
     # The gap that is wanted is a fraction of the objective, which the price of a breach can dwarf.
@@ -62,6 +42,14 @@ def optimised(
     return placed, penalties.bound(bound, score if is_better(score, known) else known)
 
 
+def _brief(core: Core, gap: float, seconds: float, parameters: AssignmentParameters) -> BranchLimits | None:
+    """The limits on a search that was not asked for, or None if the core is too large for so small a gap."""
+    n_options, limits = core.items.n_options, parameters.branching
+    if n_options > limits.most_options or n_options * parameters.good_gap > limits.options_per_gap * gap:
+        return None
+    return BranchLimits(seconds, parameters.good_gap / 2, min(limits.work // (n_options + 1), limits.most_nodes))
+
+
 def _lexicographic(placer: Placer, penalties: Penalties, known: Score) -> tuple[Placed | None, float]:
     """The least breach, and then the least objective with that breach. No one price on a breach is sure to do that."""
     run, k, first = placer.table.run, placer.rules.n_clusters, None
@@ -69,7 +57,7 @@ def _lexicographic(placer: Placer, penalties: Penalties, known: Score) -> tuple[
         rules = replace(placer.rules, price=np.where(placer.rules.hard, np.inf, placer.rules.breach))
         cutoff = penalties.avoidable_breach(known) * (1 - CLOSED_GAP)
         core, limits = _core_below(placer, np.inf), BranchLimits(run.remaining / 2)
-        first = _branched(placer, core, rules, limits, cutoff, free=True)[0]
+        first = _branched(placer, core, rules, limits, cutoff, breach_only=True)[0]
         score = known if first is None else penalties.score(first.placement.cost, first.counts(k))
         first, known = (first, score) if is_better(score, known) else (None, known)
     core, cutoff = _core_below(placer, penalties.value(known)), penalties.value(known, breach_price=0.0)
@@ -86,7 +74,7 @@ def _core_below(placer: Placer, value: float) -> Core:
     request, table, prices = placer.request, placer.table, placer.prices
     slack = value * (1 + CLOSED_GAP) - priced_bound(table, placer.always, prices)
     width = slack / (1.0 if request.countable else request.weight_range.lightest)
-    return Core(table, Thresholds(prices.by_class, width, grain=Rounder(request, table).grain), request.divisible)
+    return Core(table, Thresholds(prices.by_class, width, grain=placer.rounder.grain), request.divisible)
 
 
 def _branched(
@@ -96,14 +84,14 @@ def _branched(
     limits: BranchLimits,
     cutoff: float,
     most_breach: float = np.inf,
-    free: bool = False,
+    breach_only: bool = False,
 ) -> tuple[Placed | None, float]:
-    """The best placement on a core with a value below `cutoff`, and a bound on the values. Distances may be `free`.
+    """The best placement on a core with a value below `cutoff`, and a bound on the values.
 
-    This is the paper's program, with the sizes left open.
+    This is the paper's program, with the sizes left open. With `breach_only`, the distances count for nothing.
     """
     request, items, prices = placer.request, core.items, placer.prices
-    audited = partial(placer.audited, placer.everyone)
+    audited = partial(placer.audited, placer.all_clusters)
     passes_audit = audit_of(core, rules, audited)
 
     def valid(flows: np.ndarray) -> bool:
@@ -112,21 +100,15 @@ def _branched(
             return False
         return counts_hold(rules, counts, request.closable) if request.countable else passes_audit(flows)
 
-    priced = replace(items, first_cost=0 * items.first_cost, extra=0 * items.extra, settled_cost=0.0) if free else items
-    best = branch_and_bound(
-        priced,
-        rules,
-        valid,
-        limits,
-        placer.table.run,
-        closable=request.closable,
-        cutoff=cutoff,
-        most_breach=most_breach,
-    )
+    if breach_only:
+        items = replace(items, first_cost=0 * items.first_cost, extra=0 * items.extra, settled_cost=0.0)
+    run, closable = placer.table.run, request.closable
+    best = branch_and_bound(items, rules, valid, limits, run, closable=closable, cutoff=cutoff, most_breach=most_breach)
     if best.flows is None:
         return None, best.bound
-    rounder = Rounder(request, placer.table)
-    placement = rounder.realise(core, rules, prices, best.flows) if request.countable else Placement(core, best.flows)
+    placement: Placement | None = Placement(core, best.flows)
+    if request.countable:
+        placement = placer.rounder.cheapest_with_counts(core, prices, best.flows)
     if placement is None or not (request.divisible or audited(placement)):
         return None, best.bound
-    return Placed(placement, placer.everyone, prices), best.bound
+    return Placed(placement, placer.all_clusters, prices), best.bound

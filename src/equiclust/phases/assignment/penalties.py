@@ -1,36 +1,26 @@
 """Soft rules on sums as the engine prices them, and the way back from its figures to a score and a bound.
 
-The engine minimises one number, the *value*: the cost plus what the soft rows pay. It differs from the objective in
-three ways. Rows with no price get a high one. Prices too high for floats to keep beside the costs are lowered. And the
-payment that no labels can avoid is left out, so that tolerances stay in proportion to the cost.
+The engine minimises one number, the *value*: the cost plus what the soft rules charge. It differs from the objective
+in three ways. Rules with no price get a high one. Prices too high for floats to keep beside the costs are lowered. And
+the payment that no labels can avoid is left out, so that tolerances stay in proportion to the cost.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from equiclust._parameters import Parameters
 from equiclust._run import Run
-from equiclust.constraints.rules import Rules
+from equiclust.constraints.rules import MOST, Rules
 from equiclust.data.rows import ArrayRows, Block, total
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Score
+from equiclust.phases.assignment.parameters import PenaltyParameters
 from equiclust.phases.gap.priced import ROUNDING
 from equiclust.phases.rounding.rounding import summed_sides
 
-
-@dataclass(frozen=True)
-class PenaltyScales(Parameters):
-    """Prices for a unit of weight, as multiples of the most that it can cost at any centre."""
-
-    breach: float = 1e3  # With no price, a breach of a thousandth of a row then outweighs any one move.
-    highest: float = 1e6  # Beyond this, costs are lost in HiGHS's tolerances, and the best labels hardly differ.
-
-
-_SCALES = PenaltyScales()
 # Two sums of the same costs can differ by the first fraction, and two of the same breaches by the second.
 _SAME_OBJECTIVE, _SAME_BREACH = 1e-12, 1e-9
 
@@ -72,13 +62,15 @@ class Penalties:
         breach_price: what a unit of `Score.breach` adds to the value.
     """
 
-    def __init__(self, problem: Problem, hard: Rules, run: Run, centers: Centers | None = None) -> None:
+    def __init__(
+        self, problem: Problem, hard: Rules, run: Run, centers: Centers | None, parameters: PenaltyParameters
+    ) -> None:
         self._problem, self._run, self._closable = problem, run, problem.request.closable
         self.rules, self.breach_price, self._unavoidable, self._allowance = hard, 0.0, Score(objective=0.0), 0.0
         self._given, self._reversed = hard, np.zeros(len(hard.bounds), bool)
         if not problem.request.soft_sums:
             return
-        given = self._given = problem.request.priced_rules.with_sizes(hard.least, hard.bounds[0])
+        given = self._given = problem.request.priced_rules.with_sizes(hard.least, hard.bounds[MOST])
         soft, surplus = ~given.hard, summed_sides(given) - given.bounds.sum(axis=1)
         self._reversed = soft & (surplus > 1e-9 * given.total * given.norms)
         if self._closable:
@@ -89,10 +81,10 @@ class Penalties:
         self._unavoidable = Score(breach=breach, objective=payment)
 
         largest = _largest_cost(problem, centers, run)
-        self._price = np.where(soft, np.minimum(given.price, _SCALES.highest * largest / given.norms), np.inf)
+        self._price = np.where(soft, np.minimum(given.price, parameters.highest * largest / given.norms), np.inf)
         if given.breach.any():
             row_weight = given.total / problem.request.weight_range.count
-            self.breach_price = _SCALES.breach * row_weight * (largest + (self._price * given.norms)[soft].max())
+            self.breach_price = parameters.unpriced * row_weight * (largest + (self._price * given.norms)[soft].max())
         self.rules = self.at(self.breach_price)
         self._allowance = ROUNDING * given.total * float(self.rules.price[soft] @ given.norms[soft])
 
@@ -112,11 +104,8 @@ class Penalties:
         return self.score(cost, self._counts(labels)) if self.rules.has_soft else Score(objective=cost)
 
     def _counts(self, labels: Any) -> np.ndarray:
-        rows, merged, (n, k) = (
-            self._problem.rows,
-            self._problem.request.merged,
-            (self.rules.n_classes, self.rules.n_clusters),
-        )
+        rows, merged = self._problem.rows, self._problem.request.merged
+        n, k = self.rules.n_classes, self.rules.n_clusters
 
         def of_block(block: Block, own: np.ndarray) -> np.ndarray:
             cells = merged[block.classes].astype(np.int64) * k + own
@@ -158,5 +147,9 @@ class Penalties:
         return np.where(self._reversed[:, None], self.rules.caps - multipliers, multipliers)
 
     def imported(self, multipliers: np.ndarray) -> np.ndarray:
-        """The way back. The caps may have been others, but the same change in every cluster alters no row's choice."""
+        """The engine's multipliers, from those for the request's own rows.
+
+        They may have been exported under other caps. That shifts them equally in every cluster, and so changes no
+        row's choice.
+        """
         return np.where(self._reversed[:, None], multipliers.max(axis=1, keepdims=True) - multipliers, multipliers)

@@ -1,12 +1,12 @@
 """The phase that labels rows for given centres, and what all of the engine's phases share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.base import Constraint
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Score, Solution
+from equiclust.phases.assignment.parameters import AssignmentParameters
 from equiclust.phases.assignment.penalties import is_better
 from equiclust.phases.assignment.solver import Solver, packing_trial
 from equiclust.phases.base import Budget, Outcome, Phase, Settings
@@ -14,22 +14,6 @@ from equiclust.phases.presolve.refusal import required, without_counts
 
 
 @dataclass(frozen=True)
-class HardStart(Parameters):
-    """When a problem with priced rules on sums is solved with those rules hard too, for a second start."""
-
-    # A rare group's hard share sets a least size, which the search for centres knows. A dear soft share has much the
-    # same effect on whole rows, and none on divided ones. That shows as a gap wider than this.
-    wide_gap: float = fraction(0.01)
-    # A hard rule draws centres across the data to where they are needed, where a cheap soft one is just paid for. That
-    # is suspected if the prices make up more than this part of the objective.
-    much_paid: float = fraction(0.01)
-    many_centers: int = 32  # Among fewer centres, the search's swaps make those moves anyway.
-    time_share: float = fraction(0.5)  # It takes as long again, so it is not begun after this share of a time limit.
-
-
-HARD_START = HardStart()
-
-
 class EnginePhase(Phase):
     """A phase that prices the rules on sums, hard and soft, and does not see the rules on particular rows.
 
@@ -37,20 +21,23 @@ class EnginePhase(Phase):
     to mend, and never take the place of better ones.
     """
 
+    assignment: AssignmentParameters = field(default_factory=AssignmentParameters, kw_only=True)
+
     def supports(self, problem: Problem) -> bool:
         return not problem.featureless and _bounds_hold(problem)
 
     def run(self, problem: Problem, solution: Solution | None, budget: Budget) -> Outcome:
         settings, run = budget
-        if failure := without_counts(problem.request, run, packing_trial(problem), settings.insist):
+        trial = packing_trial(problem, self.assignment)
+        if failure := without_counts(problem.request, run, trial, settings.insist, self.assignment.presolve):
             return failure._replace(solution=solution)
-        solver = Solver(problem, run, None if solution is None else solution.centers)
+        solver = Solver(problem, run, None if solution is None else solution.centers, self.assignment)
         outcome = self._solve(solver, solution, settings)
         found = outcome.solution
         if found is None or found.labels is None:
             return outcome
         priced = any(soft.price for soft, _ in problem.request.soft_limits)
-        if priced and not run.expired(HARD_START.time_share) and self._may_pay_too_much(solver, found):
+        if priced and not run.expired(self.assignment.hard_start.time_share) and self._may_pay_too_much(solver, found):
             found = self._from_hard_start(solver, found, solution, budget)
         if problem.plain and not problem.links and problem.request.census.sites is None:
             return outcome
@@ -62,7 +49,7 @@ class EnginePhase(Phase):
         return Outcome.of(min(replace(kept, bound=max(kept.bound, solution.bound)), found, key=lambda each: each.score))
 
     def _may_pay_too_much(self, solver: Solver, found: Solution) -> bool:
-        return found.gap > HARD_START.wide_gap
+        return found.gap > self.assignment.hard_start.wide_gap
 
     def _from_hard_start(self, solver: Solver, found: Solution, start: Solution | None, budget: Budget) -> Solution:
         """The better of `found` and what follows from this phase's answer with the priced rules on sums made hard."""
@@ -115,6 +102,7 @@ def proved(solver: Solver, outcome: Outcome) -> Outcome:
     return outcome if found is None or not found.valid else outcome._replace(solution=solver.proved(found))
 
 
+@dataclass(frozen=True)
 class Assign(EnginePhase):
     """The best labels for a solution's centres, with a bound. Valid labels are never replaced by worse ones."""
 

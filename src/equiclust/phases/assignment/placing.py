@@ -10,12 +10,12 @@ from equiclust._run import OutOfTime
 from equiclust.constraints.rules import Rules
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.closures import Closures
+from equiclust.phases.assignment.parameters import AssignmentParameters
 from equiclust.phases.base import Status
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.gap.priced import priced_bound, priced_out
 from equiclust.phases.presolve.counts import FeasibleCounts
-from equiclust.phases.presolve.refusal import PATIENCE
 from equiclust.phases.rounding.core import Placement
 from equiclust.phases.rounding.greedy import Labelled, fill
 from equiclust.phases.rounding.packing import pack, pack_at_once, pack_by_branching
@@ -52,17 +52,25 @@ class Placer:
         always: the rules that every cluster meets, whether it is used or not.
     """
 
-    def __init__(self, problem: Problem, rules: Rules, feasible: FeasibleCounts, table: CostTable) -> None:
-        self.request, self.rules, self.table = problem.request, rules, table
+    def __init__(
+        self,
+        problem: Problem,
+        rules: Rules,
+        feasible: FeasibleCounts,
+        table: CostTable,
+        parameters: AssignmentParameters,
+    ) -> None:
+        self.request, self.rules, self.table, self.parameters = problem.request, rules, table, parameters
+        self.rounder = Rounder(self.request, table, parameters.rounding)
         self._problem, self._feasible, self._run = problem, feasible, table.run
-        self.everyone = np.arange(rules.n_clusters)
+        self.all_clusters = np.arange(rules.n_clusters)
         self.always = rules.waived() if self.request.closable else rules
         self.prices = Prices.of(rules)
         self._unit_rows = self.request.countable and not self.request.divisible
 
     @cached_property
     def closures(self) -> Closures:
-        return Closures(self.request, self.rules, self._feasible, self.table)
+        return Closures(self.request, self.rules, self._feasible, self.rounder, self.parameters)
 
     def bound(self) -> float:
         """The bound of `prices`. It takes a pass, unless an earlier one has seen those prices."""
@@ -71,6 +79,7 @@ class Placer:
 
     @property
     def bound_is_free(self) -> bool:
+        """Whether `bound` would take no pass."""
         return not self.request.closable and self.prices.by_class.tobytes() in self.table.least_at
 
     def place(self, warm: Prices | None, preferred: np.ndarray | None, slack: float) -> Placed | None:
@@ -82,7 +91,7 @@ class Placer:
             slack: a flow need come no nearer to the optimum than this fraction of it.
         """
         if not self.request.closable:
-            found, self.prices = self._using(self.everyone, warm, slack)
+            found, self.prices = self._using(self.all_clusters, warm, slack)
             return found
         self.prices = self.closures.prices
         with suppress(OutOfTime):
@@ -91,13 +100,13 @@ class Placer:
                     return found
         return None
 
-    def _table_of(self, clusters: np.ndarray) -> CostTable:
-        return self.table if len(clusters) == len(self.everyone) else self.table.of_clusters(clusters)
+    def _rounder_of(self, clusters: np.ndarray) -> Rounder:
+        return self.rounder if len(clusters) == len(self.all_clusters) else self.rounder.of_clusters(clusters)
 
     def _using(self, clusters: np.ndarray, warm: Prices | None, slack: float = 0.0) -> tuple[Placed | None, Prices]:
         """A placement that uses all of these clusters and no others, and the prices that were reached."""
-        rules = self.rules if len(clusters) == len(self.everyone) else self.rules.of_clusters(clusters)
-        rounder = Rounder(self.request, self._table_of(clusters))
+        rules = self.rules if len(clusters) == len(self.all_clusters) else self.rules.of_clusters(clusters)
+        rounder = self._rounder_of(clusters)
         placement, prices = None, warm or Prices.of(rules)
         if warm is None and rounder.too_late and self._unit_rows:
             return None, prices
@@ -106,7 +115,8 @@ class Placer:
             if not self.request.countable:
                 relaxed = None if rules.free else rounder.relax(rules, warm)
                 prices = rounder.start(rules, warm) if relaxed is None else relaxed.prices
-                if relaxed is None or relaxed.converged or self._run.expired() or not priced_out(rounder.table, rules):
+                in_doubt = relaxed is not None and not relaxed.converged and not self._run.expired()
+                if not (in_doubt and priced_out(rounder.table, rules, self.parameters.runaway)):
                     placement = pack(rounder, rules, prices, relaxed, partial(self.audited, clusters))
             elif rules.box is not None:
                 prices = rounder.start(rules, warm)
@@ -139,19 +149,19 @@ class Placer:
             clusters = self._feasible.clusters
             rules = self.rules.of_clusters(clusters)
             prices = Prices.of(rules, self.prices.multipliers[:, clusters], self.prices.smoothing)
-            safe = partial(self._safe_counts, clusters)
-            return Placed(fill(self._table_of(clusters), rules, prices.by_class, safe, clusters), clusters, prices)
+            table, safe = self._rounder_of(clusters).table, partial(self._safe_counts, clusters)
+            return Placed(fill(table, rules, prices.by_class, safe, clusters), clusters, prices)
         found = Status.UNSOLVED if self.request.countable else self._packed(insist)
-        return found if isinstance(found, Status) else Placed(found, self.everyone, self.prices)
+        return found if isinstance(found, Status) else Placed(found, self.all_clusters, self.prices)
 
     def _packed(self, insist: bool) -> Placement | Status:
-        run, rounder, audited = self._run, Rounder(self.request, self.table), partial(self.audited, self.everyone)
+        run, rounder, audited = self._run, self.rounder, partial(self.audited, self.all_clusters)
         if run.overdue() and (placement := pack_at_once(rounder, self.rules, self.prices, audited)):
             return placement
         with suppress(OutOfTime):
-            if not run.expired() and priced_out(self.table, self.always):
+            if not run.expired() and priced_out(self.table, self.always, self.parameters.runaway):
                 return Status.INFEASIBLE
             if insist:
-                closable, seconds = self.request.closable, PATIENCE.seconds(run)
+                closable, seconds = self.request.closable, self.parameters.presolve.seconds(run)
                 return pack_by_branching(rounder, self.rules, self.prices, audited, closable, seconds)
         return Status.UNSOLVED

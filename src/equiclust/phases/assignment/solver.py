@@ -1,20 +1,20 @@
 """The best labels for fixed centres, with a proven lower bound."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime, Run
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem, Request
 from equiclust.model.solution import Score, Solution
 from equiclust.phases.assignment.closures import can_hold
-from equiclust.phases.assignment.optimising import BRIEF, CLOSED_GAP, optimised
+from equiclust.phases.assignment.optimising import CLOSED_GAP, optimised
+from equiclust.phases.assignment.parameters import DEFAULT_ASSIGNMENT, AssignmentParameters
 from equiclust.phases.assignment.penalties import Penalties, is_better
 from equiclust.phases.assignment.placing import Placed, Placer
 from equiclust.phases.base import Outcome, Status
@@ -26,22 +26,7 @@ from equiclust.phases.presolve.advice import Trial, soft_advice
 from equiclust.phases.presolve.causes import hard_sums, packing_cause
 from equiclust.phases.presolve.counts import used_rules
 from equiclust.phases.presolve.refusal import feasible_counts, refusal, require_counts, required
-from equiclust.phases.rounding.rounding import Rounder, wants_smoothing
-
-GOOD_GAP = BRIEF.good_gap
-
-
-@dataclass(frozen=True)
-class SolverParameters(Parameters):
-    """When the solver spends passes that it could do without."""
-
-    stale_gap: float = fraction(0.01)  # Prices that leave a wider gap at moved centres are found afresh.
-    trial_costs: int = 2_000_000  # Advice is tested on up to this many rows × centres, which takes about a second.
-    breach_prices: int = 10  # A bound under soft rules with no price tries up to this many prices for them.
-    breach_price_step: float = 8.0  # Each is lower by this factor. Together they span the range of `PenaltyScales`.
-
-
-_PARAMETERS = SolverParameters()
+from equiclust.phases.rounding.rounding import check_memory
 
 
 class Solver:
@@ -57,14 +42,21 @@ class Solver:
         rules: those of a cluster that is used, with the soft ones as `penalties` states them.
     """
 
-    def __init__(self, problem: Problem, run: Run, centers: Centers | None = None) -> None:
-        self.problem, self.run, request = problem, run, problem.request
-        wants_smoothing(request.rules, len(problem.rows))
-        self.feasible = require_counts(request, run, packing_trial(problem))
+    def __init__(
+        self,
+        problem: Problem,
+        run: Run,
+        centers: Centers | None = None,
+        parameters: AssignmentParameters = DEFAULT_ASSIGNMENT,
+    ) -> None:
+        self.problem, self.run, self.parameters, request = problem, run, parameters, problem.request
+        check_memory(request.rules)
+        self.feasible = require_counts(request, run, packing_trial(problem, parameters), parameters.presolve)
         all_used = len(self.feasible.clusters) == request.n_clusters
-        self.penalties = Penalties(problem, self.feasible.rules if all_used else used_rules(request), run, centers)
+        hard = self.feasible.rules if all_used else used_rules(request)
+        self.penalties = Penalties(problem, hard, run, centers, parameters.penalties)
         self.rules = self.penalties.rules
-        wants_smoothing(self.rules, len(problem.rows))
+        check_memory(self.rules)
         # How long the last fallback took. It is about one pass, and tells whether time is left for a bound.
         self._pass_seconds = 0.0
 
@@ -72,10 +64,10 @@ class Solver:
         return CostTable(self.problem.space, self.problem.rows, self.problem.request.merged, centers, self.run)
 
     def _placer(self, centers: Centers) -> Placer:
-        return Placer(self.problem, self.rules, self.feasible, self.table(centers))
+        return Placer(self.problem, self.rules, self.feasible, self.table(centers), self.parameters)
 
     def score(self, labels: Any, centers: Centers) -> Score:
-        """That of labels that keep the hard rules. It takes a pass."""
+        """The score of labels that keep the hard rules. It takes a pass."""
         return self.penalties.score_of_labels(self.problem.cost(centers, labels, self.run), labels)
 
     def prices_of(self, solution: Solution) -> Prices | None:
@@ -131,18 +123,17 @@ class Solver:
             placed = fallback
             self._pass_seconds = self.run.elapsed - began if self.problem.request.countable else 0.0
 
-        found = replace(start, bound=0.0)
-        found = self.with_prices(
-            found, *((placed.prices, placed.clusters) if placed else (placer.prices, placer.everyone))
-        )
+        prices, clusters = (placed.prices, placed.clusters) if placed else (placer.prices, placer.all_clusters)
+        found = self.with_prices(replace(start, bound=0.0), prices, clusters)
         if start.valid and (placed is None or not is_better(self._score_of(placed), start.score)):
             placed, found = None, replace(found, used=start.used)
         score = start.score if placed is None else self._score_of(placed)
-        branching = exact or (thorough and placer.table.cells <= BRIEF.most_costs)
+        branching = exact or (thorough and placer.table.cells <= self.parameters.branching.most_costs)
         if prove or branching or placed is None or placer.bound_is_free:
             found = replace(found, bound=self.penalties.bound(placer.bound(), score))
         gap = replace(found, score=score).gap
-        unproved = gap > (CLOSED_GAP if exact else GOOD_GAP) or not self.penalties.has_least_breach(score)
+        good_gap = CLOSED_GAP if exact else self.parameters.good_gap
+        unproved = gap > good_gap or not self.penalties.has_least_breach(score)
         if branching and unproved and not self.run.expired():
             with suppress(OutOfTime):
                 better, bound = optimised(placer, self.penalties, score, gap, exact)
@@ -160,9 +151,10 @@ class Solver:
 
     def _failure(self, placer: Placer, status: Status, insist: bool) -> Outcome:
         request = self.problem.request
-        reached = self.with_prices(Solution(placer.table.centers, steps=0), placer.prices, placer.everyone)
+        reached = self.with_prices(Solution(placer.table.centers, steps=0), placer.prices, placer.all_clusters)
         if status is Status.INFEASIBLE:
-            cause = refusal(request, self.run, packing_cause(request), packing_trial(self.problem), insist).cause
+            trial = packing_trial(self.problem, self.parameters)
+            cause = refusal(request, self.run, packing_cause(request), trial, insist, self.parameters.presolve).cause
         else:
             cause = (
                 f"No way to place the rows within the bounds was found in {self.run.elapsed:.1f} s, and none was ruled "
@@ -179,17 +171,14 @@ class Solver:
     def _bounded(self, solution: Solution, placer: Placer) -> Solution:
         placer.prices = self.prices_of(solution) or placer.prices
         solution = replace(solution, bound=self.penalties.bound(placer.bound(), solution.score))
-        stale = not solution.valid or solution.gap > _PARAMETERS.stale_gap
+        stale = not solution.valid or solution.gap > self.parameters.stale_gap
         if self.problem.request.closable or not stale or self.run.expired():
             return solution
         # Where groups lie far apart, a small move of the centres leaves the prices far behind.
-        placer.prices = Rounder(self.problem.request, placer.table).start(self.rules, placer.prices)
-        fresh = self.with_prices(
-            replace(solution, bound=self.penalties.bound(placer.bound(), solution.score)),
-            placer.prices,
-            placer.everyone,
-        )
-        return fresh if fresh.bound > solution.bound else solution
+        placer.prices = placer.rounder.start(self.rules, placer.prices)
+        if (bound := self.penalties.bound(placer.bound(), solution.score)) <= solution.bound:
+            return solution
+        return self.with_prices(replace(solution, bound=bound), placer.prices, placer.all_clusters)
 
     def proved(self, solution: Solution) -> Solution:
         """The solution with the best bound that is worth its passes, which can be many where the gap is wide."""
@@ -197,14 +186,15 @@ class Solver:
             return solution
         request, placer = self.problem.request, self._placer(solution.centers)
         solution = solution if solution.bound else self._bounded(solution, placer)
-        if not solution.valid or not worth_tightening(request, solution.bound, solution.objective, self.run):
+        effort = self.parameters.gap
+        if not solution.valid or not worth_tightening(request, solution.bound, solution.objective, self.run, effort):
             return solution
         prices = placer.closures.prices if request.closable else self.prices_of(solution) or placer.prices
         penalties, score, bound = self.penalties, solution.score, solution.bound
         if not penalties.has_least_breach(score):
             return replace(solution, bound=max(bound, self._bound_at_lower_prices(placer, prices, score)))
         value = penalties.value(score)
-        lowest = tightened(request, self.rules, placer.table, prices, value - (score.objective - bound), value)
+        lowest = tightened(request, self.rules, placer.table, prices, value - (score.objective - bound), value, effort)
         return replace(solution, bound=max(bound, penalties.bound(lowest, score)))
 
     def _bound_at_lower_prices(self, placer: Placer, prices: Prices, score: Score) -> float:
@@ -214,35 +204,36 @@ class Solver:
         """
         unpriced, best = self.rules.breach > 0, 0.0
         price = float((prices.multipliers[unpriced] / self.rules.breach[unpriced, None]).max())
-        for _ in range(_PARAMETERS.breach_prices):
+        for _ in range(self.parameters.penalties.bound_prices):
             rules = self.penalties.at(price).waived() if self.problem.request.closable else self.penalties.at(price)
             warm = Prices.of(rules, prices.multipliers, prices.smoothing)
-            prices = Rounder(self.problem.request, placer.table).relax(rules, warm).prices
+            prices = placer.rounder.relax(rules, warm).prices
             bound = self.penalties.bound(priced_bound(placer.table, rules, prices), score, price)
             if 0 < best >= bound or self.run.expired():
                 return max(best, bound)
-            best, price = bound, price / _PARAMETERS.breach_price_step
+            best, price = bound, price / self.parameters.penalties.bound_price_step
         return best
 
     def can_hold(self, clusters: np.ndarray) -> bool:
         """Whether these clusters could take all the weight, if it were divisible. False if there is no time to tell."""
         with suppress(OutOfTime):
-            return can_hold(self.rules, clusters, self.run)
+            return can_hold(self.rules, clusters, self.run, self.parameters.rounding)
         return False
 
 
-def packing_trial(problem: Problem) -> Trial | None:
+def packing_trial(problem: Problem, parameters: AssignmentParameters = DEFAULT_ASSIGNMENT) -> Trial | None:
     """A test of advice on the rows themselves, where that is quick and the engine sees all of the rules."""
     costs = len(problem.rows) * problem.request.n_clusters
-    few = isinstance(problem.rows, ArrayRows) and costs <= _PARAMETERS.trial_costs
-    return partial(_packs, problem) if few and not problem.links and not problem.featureless else None
+    few = isinstance(problem.rows, ArrayRows) and costs <= parameters.trial_costs
+    return partial(_packs, problem, parameters) if few and not problem.links and not problem.featureless else None
 
 
-def _packs(problem: Problem, request: Request, run: Run) -> bool:
+def _packs(problem: Problem, parameters: AssignmentParameters, request: Request, run: Run) -> bool:
     """Whether a short effort packs the rows under another request, with some of them as centres."""
     assert isinstance(problem.rows, ArrayRows)
-    if feasible_counts(request, run) is None:
+    if feasible_counts(request, run, parameters=parameters.presolve) is None:
         return False
     rows = np.linspace(0, len(problem.rows) - 1, request.n_clusters).astype(np.int64)
     start = Solution(problem.space.centers_at(problem.rows.points[rows], rows))
-    return Solver(replace(problem, request=request), run).solve(start, insist=False).status is Status.SOLVED
+    solver = Solver(replace(problem, request=request), run, parameters=parameters)
+    return solver.solve(start, insist=False).status is Status.SOLVED

@@ -1,6 +1,6 @@
 """Branch and bound on the core problem, with a bound that can be claimed.
 
-HiGHS's branch and bound is much the quicker, but its bound and its "infeasible" are believed only where the numbers are
+HiGHS's own branch and bound is quick, but its bound and its "infeasible" are believed only where the numbers are
 well scaled. Elsewhere it only finds solutions, and a plain search in which every step is rechecked does the proving.
 """
 
@@ -9,43 +9,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from equiclust._parameters import Parameters
 from equiclust._run import OutOfTime, Run
 from equiclust.constraints.rules import Rules
 from equiclust.phases.exact.core_items import WHOLE, CoreItems
-from equiclust.phases.exact.formulation import SECONDS_AN_OPTION, Model
-from equiclust.phases.exact.highs import Highs, LinearProgram
+from equiclust.phases.exact.formulation import SECONDS_PER_OPTION, Model
+from equiclust.phases.exact.highs import BranchLimits, Highs, LinearProgram
 
 # Whether flows meet the rules exactly.
 Valid = Callable[[np.ndarray], bool]
 
 
-@dataclass(frozen=True)
-class Trust(Parameters):
-    """When HiGHS is believed. Its tolerances are 1e-7 on rows and 1e-6 on the objective."""
-
-    smallest: float = 1e-5  # The least entry of the matrix: a hundred tolerances, so that no item is taken for nothing.
-    largest: float = 1e7  # The greatest entry or bound. Rounding errors at that size stay well below the tolerances.
-    slack: float = (
-        1e-5  # Hard rules on heavy items are loosened by this, so that no valid labels lie within a tolerance.
-    )
-    objective: float = 1e-6  # This is taken off its bound, in units of the objective.
-    cost_units: float = 1e3  # The cutoff is at least this many such units, so the loss is a billionth of it.
-
-
-_TRUST = Trust()
+# HiGHS's tolerances are 1e-7 on rows and 1e-6 on the objective. The next six numbers follow from those.
+# The least entry of a well-scaled matrix is a hundred tolerances, so that no item is taken for nothing.
+_SMALLEST_ENTRY = 1e-5
+# Up to this entry or bound, rounding errors stay well below the tolerances.
+_LARGEST_ENTRY = 1e7
+# Whole counts break a rule by at least one part in its largest factor, which must be ten tolerances or more.
+_LARGEST_FACTOR = 1e6
+# Hard rules on heavy items are loosened by this, so that no valid labels lie within a tolerance of a bound.
+_ROW_SLACK = 1e-5
+# This is taken off HiGHS's bound, in units of the objective.
+_OBJECTIVE_SLACK = 1e-6
+# The cutoff is at least this many such units, so that the bound loses at most a billionth of it.
+_CUTOFF_UNITS = 1e3
 # Costs that differ by this fraction count as equal.
 _SAME = 1e-9
-
-
-@dataclass(frozen=True)
-class BranchLimits:
-    """The search ends at a relative gap, after so many nodes or seconds, or at the `first` valid solution."""
-
-    seconds: float
-    gap: float = 0.0
-    nodes: int | None = None
-    first: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,17 +63,15 @@ def branch_and_bound(
     most_breach: float = np.inf,
 ) -> Branched:
     """Seek the cheapest valid flows among those that cost less than `cutoff`. Costs include the soft rules' prices."""
-    run.check(SECONDS_AN_OPTION * items.n_options)
+    run.check(SECONDS_PER_OPTION * items.n_options)
     deadline = run.elapsed + limits.seconds
-    model = Model(items, rules, closable, cutoff / _TRUST.cost_units, most_breach)
+    model = Model(items, rules, closable, cutoff / _CUTOFF_UNITS, most_breach)
     trusted = _well_scaled(model, cutoff)
     # Where HiGHS can prove nothing, it leaves half of the time to the search that can.
     seconds = limits.seconds if trusted else limits.seconds / 2
     highs, unit = Highs(_loosened(model) if trusted else model.program, run), model.cost_unit
-    report = highs.solve_whole(
-        model.whole, limits.gap, limits.nodes, seconds, cutoff * (1 + _SAME) / unit, limits.first
-    )
-    bound = min((report.bound - _TRUST.objective) * unit, cutoff) if trusted else -np.inf
+    report = highs.solve_whole(model.whole, replace(limits, seconds=seconds), cutoff * (1 + _SAME) / unit)
+    bound = min((report.bound - _OBJECTIVE_SLACK) * unit, cutoff) if trusted else -np.inf
 
     search = _CheckedSearch(model, valid, cutoff, run)
     misled = report.values is not None and not search.offer(report.values)
@@ -102,22 +88,26 @@ def counts_hold(rules: Rules, counts: np.ndarray, closable: bool) -> bool:
     return bool((counts >= 0).all() and (rules.excess(counts)[rules.hard][:, used] <= 0).all())
 
 
+def whole_counts_test(items: CoreItems, rules: Rules, closable: bool) -> Valid:
+    """`counts_hold` as a test of flows, which is exact for rows of one unit with no loads."""
+    return lambda flows: counts_hold(rules, items.counts_with(flows), closable)
+
+
 def _well_scaled(model: Model, cutoff: float) -> bool:
     program = model.program
     entries = np.abs(program.matrix.data)
-    if entries.min() < _TRUST.smallest or max(entries.max(), program.upper.max()) > _TRUST.largest:
+    if entries.min() < _SMALLEST_ENTRY or max(entries.max(), program.upper.max()) > _LARGEST_ENTRY:
         return False
-    # Whole counts break a rule by one part in its largest factor, or not at all.
-    if model.by_counts and model.rule_units.max() > _TRUST.largest / 10:
+    if model.by_counts and model.rule_units.max() > _LARGEST_FACTOR:
         return False
-    return bool(model.cost_unit <= cutoff / _TRUST.cost_units * (1 + _SAME) or not program.costs.any())
+    return bool(model.cost_unit <= cutoff / _CUTOFF_UNITS * (1 + _SAME) or not program.costs.any())
 
 
 def _loosened(model: Model) -> LinearProgram:
     if model.by_counts:
         return model.program
     upper = model.program.row_upper.copy()
-    upper[model.row_of[np.isfinite(model.rules.bounds) & ~model.soft]] += _TRUST.slack
+    upper[model.row_of[np.isfinite(model.rules.bounds) & ~model.soft]] += _ROW_SLACK
     return replace(model.program, row_upper=upper)
 
 

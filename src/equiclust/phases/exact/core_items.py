@@ -8,14 +8,15 @@ from scipy import sparse
 
 from equiclust.constraints.rules import Rules
 
-# A flow this near to a whole number is one.
+# A flow this near to a whole number counts as whole.
 WHOLE = 1e-6
+# The fields that have one entry for each item.
 _OF_ITEMS = ("classes", "copies", "weight", "loads", "first_cost")
 
 
 @dataclass(frozen=True, eq=False)
 class CoreItems:
-    """Items that may go to more than one centre. An item is `copies` alike rows, each weighing `weight`.
+    """Items that may go to more than one centre. An item is `copies` identical rows, each weighing `weight`.
 
     Item i's *options* are `starts[i]` to `starts[i + 1]`; the first is its cheapest at the prices. *Flows* are the
     copies that take each option.
@@ -50,8 +51,8 @@ class CoreItems:
     def anywhere(cls, rules: Rules) -> "CoreItems":
         """Items that may go anywhere at no cost, for asking what the rules allow.
 
-        Each class is one. Each load is two, of no weight: its positive and its negative values. The rules know only
-        their sum, but loads are scaled so that their magnitudes add up to no more than the weight.
+        Each class is one item. Each load is two items of no weight, for its positive and its negative values. The rules
+        know only the sum of the two, but loads are scaled so that their magnitudes add up to no more than the weight.
         """
         n_classes, n_loads, k = rules.n_classes, rules.n_loads, rules.n_clusters
         negative = np.full(n_loads, rules.total)

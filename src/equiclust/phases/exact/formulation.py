@@ -3,9 +3,9 @@
 It is written in changes from the assignment that leaves every item at its first option. The columns are, in order:
 
 - a *move* for each other option: how many copies take it;
-- the change in each count (class, centre) that a move touches, in heaviest copies;
-- the change in each cluster's sum of each load, in largest loads;
-- the change in each size, in heaviest copies;
+- the change in each count (class, centre) that a move touches, in units of the heaviest copy's weight;
+- the change in each cluster's sum of each load, in units of the largest such load;
+- the change in each size, in the same units as the counts;
 - whether each cluster is closed;
 - a *slack* for each finite bound of a soft rule: its excess, at its price.
 """
@@ -18,39 +18,14 @@ from scipy import sparse
 
 from equiclust.constraints.rules import Rules
 from equiclust.phases.exact.core_items import CoreItems
-from equiclust.phases.exact.highs import LinearProgram
+from equiclust.phases.exact.highs import ProgramRows
 
 # The relative error allowed for in a count that was added up over many rows.
 SUMMING = 1e-12
 # Costs are scaled to their median, but so that none passes this: HiGHS's tolerances are absolute.
-_DEAREST = 1e9
+_LARGEST_COST = 1e9
 # About how long it takes to lay out an option and hand it to HiGHS, which nothing can interrupt.
-SECONDS_AN_OPTION = 2e-6
-
-
-class _Rows:
-    """Rows of a matrix, added some at a time."""
-
-    def __init__(self) -> None:
-        self._entries: list[list[np.ndarray]] = []
-        self._bounds: list[list[np.ndarray]] = []
-        self._height = 0
-
-    def add(self, lower: np.ndarray | float, upper: np.ndarray, error: np.ndarray | float = 0.0) -> np.ndarray:
-        """The new rows' numbers."""
-        self._bounds.append([np.full(len(upper), lower, float), upper, np.full(len(upper), error, float)])
-        self._height += len(upper)
-        return np.arange(self._height - len(upper), self._height)
-
-    def put(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray | float) -> None:
-        self._entries.append([each.ravel() for each in np.broadcast_arrays(rows, columns, values)])
-
-    def program(self, costs: np.ndarray, offset: float, lower: np.ndarray, upper: np.ndarray) -> LinearProgram:
-        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        kept = values != 0
-        matrix = sparse.csc_array((values[kept], (rows[kept], columns[kept])), shape=(self._height, len(costs)))
-        row_lower, row_upper, row_error = map(np.concatenate, zip(*self._bounds, strict=True))
-        return LinearProgram(matrix, costs, offset, lower, upper, row_lower, row_upper, row_error)
+SECONDS_PER_OPTION = 2e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +86,7 @@ class Model:
             len(self.options), len(self._cells), items.loads.shape[1], items.n_clusters, int(self.soft.sum())
         )
 
-        rows = _Rows()
+        rows = ProgramRows()
         self._add_supplies(rows)
         self._add_sums(rows)
         self.used, self.rule_units = rules.left_sides(items.counts), self._rule_units()
@@ -137,7 +112,7 @@ class Model:
 
     @cached_property
     def leverage(self) -> np.ndarray:
-        """For each whole column, the largest share of the heaviest copy, or of a largest load, that one step moves."""
+        """For each whole column, how much a step of 1 moves, as a fraction of the heaviest copy or a largest load."""
         loads = np.abs(self.items.loads / self._load_units).max(axis=1, initial=0.0)
         leverage = np.ones(self.columns.width)
         leverage[self.columns.moves] = np.maximum(self.items.weight / self.heaviest, loads)[self._item]
@@ -157,28 +132,28 @@ class Model:
         flows[items.starts[:-1]] -= np.bincount(self._item, moved, len(items.copies))
         return flows
 
-    def _add_supplies(self, rows: _Rows) -> None:
+    def _add_supplies(self, rows: ProgramRows) -> None:
         """An item's moves take no more than its copies. For an item with one move, that move's bounds see to it."""
         several = np.diff(self.items.starts) > 2
         row_of_item = np.zeros(len(several), np.int64)
-        row_of_item[several] = rows.add(-np.inf, self.items.copies[several])
+        row_of_item[several] = rows.add(int(several.sum()), -np.inf, self.items.copies[several])
         listed = several[self._item]
         rows.put(row_of_item[self._item[listed]], self.columns.moves[listed], 1.0)
 
-    def _add_sums(self, rows: _Rows) -> None:
+    def _add_sums(self, rows: ProgramRows) -> None:
         """The changes in counts and loads are what arrives less what leaves, and those in sizes are their sums."""
         items, columns = self.items, self.columns
         weights = items.weight[self._item] / self.heaviest
-        counted = rows.add(0.0, np.zeros(len(columns.counts)))
+        counted = rows.add(len(columns.counts), 0.0, 0.0)
         rows.put(counted[self._count_of[self.options]], columns.moves, weights)
         rows.put(counted[self._count_of[items.starts[self._item]]], columns.moves, -weights)
         rows.put(counted, columns.counts, -1.0)
         for sums, loads in zip(columns.loads, (items.loads[self._item] / self._load_units).T, strict=True):
-            loaded = rows.add(0.0, np.zeros(items.n_clusters))
+            loaded = rows.add(items.n_clusters, 0.0, 0.0)
             rows.put(loaded[self._target], columns.moves, loads)
             rows.put(loaded[self._source], columns.moves, -loads)
             rows.put(loaded, sums, -1.0)
-        sized = rows.add(0.0, np.zeros(items.n_clusters))
+        sized = rows.add(items.n_clusters, 0.0, 0.0)
         rows.put(sized[self._cells % items.n_clusters], columns.counts, 1.0)
         rows.put(sized, columns.sizes, -1.0)
 
@@ -197,13 +172,13 @@ class Model:
         np.maximum.at(largest, rule, np.abs(factors))
         return np.where(largest > 0, largest, 1.0)
 
-    def _add_rules(self, rows: _Rows) -> np.ndarray:
+    def _add_rules(self, rows: ProgramRows) -> np.ndarray:
         """One row for each finite bound. Closing a cluster lifts its bounds to 0, which an empty cluster meets."""
         items, rules, columns = self.items, self.rules, self.columns
         finite, units = np.isfinite(rules.bounds), self.rule_units[:, None]
         row_of = np.zeros(finite.shape, np.int64)
         room, error = (rules.bounds - self.used) / units, summing_error(items, rules) / units
-        row_of[finite] = rows.add(-np.inf, room[finite], error[finite])
+        row_of[finite] = rows.add(int(finite.sum()), -np.inf, room[finite], error[finite])
 
         column_of = np.full(items.counts.shape, -1)
         column_of.ravel()[self._cells] = columns.counts
@@ -217,12 +192,12 @@ class Model:
         rows.put(row_of[self.soft], columns.slacks, -1.0)
         return row_of
 
-    def _add_breach(self, rows: _Rows, most: float) -> None:
+    def _add_breach(self, rows: ProgramRows, most: float) -> None:
         factors = (self.rules.breach * self.rule_units)[np.nonzero(self.soft)[0]]
         unit = factors.max(initial=0.0) or 1.0
-        rows.put(rows.add(-np.inf, np.array([most / unit])), self.columns.slacks, factors / unit)
+        rows.put(rows.add(1, -np.inf, most / unit), self.columns.slacks, factors / unit)
 
-    def _add_occupancy(self, rows: _Rows) -> None:
+    def _add_occupancy(self, rows: ProgramRows) -> None:
         """A closed cluster has no rows, and one that must be used has some.
 
         This counts rows and not weight, so that a light row is not lost in the solver's tolerance.
@@ -231,7 +206,7 @@ class Model:
         counted = ((items.weight[self._item] > 0) | items.pooled).astype(float)
         arrivals = np.bincount(self._target, counted * items.copies[self._item], items.n_clusters)
         fewest = -np.inf if self.closable else np.where(self.rules.least > 0, 1.0, 0.0) - items.occupants
-        occupied = rows.add(fewest, arrivals)
+        occupied = rows.add(items.n_clusters, fewest, arrivals)
         rows.put(occupied[self._target], columns.moves, counted)
         rows.put(occupied[self._source], columns.moves, -counted)
         if self.closable:
@@ -274,4 +249,4 @@ def _cost_unit(costs: np.ndarray, n_moves: int, largest: float) -> float:
     sizes = np.abs(costs[:n_moves] if costs[:n_moves].any() else costs)
     if not sizes.any():
         return 1.0
-    return max(min(float(np.median(sizes[sizes > 0])), largest), float(np.abs(costs).max()) / _DEAREST)
+    return max(min(float(np.median(sizes[sizes > 0])), largest), float(np.abs(costs).max()) / _LARGEST_COST)

@@ -70,6 +70,50 @@ class LinearProgram:
     row_error: np.ndarray
 
 
+class ProgramRows:
+    """The rows of a linear program, added some at a time."""
+
+    def __init__(self) -> None:
+        self._entries: list[list[np.ndarray]] = []
+        self._bounds: list[list[np.ndarray]] = []
+        self.count = 0
+
+    def add(
+        self,
+        shape: int | tuple[int, ...],
+        lower: np.ndarray | float,
+        upper: np.ndarray | float,
+        error: np.ndarray | float = 0.0,
+    ) -> np.ndarray:
+        """Add rows with these bounds, and return their numbers in the given shape."""
+        rows = self.count + np.arange(np.prod(shape)).reshape(shape)
+        self._bounds.append([np.full(shape, each, float).ravel() for each in (lower, upper, error)])
+        self.count += rows.size
+        return rows
+
+    def put(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray | float) -> None:
+        """Add entries to the matrix, from three arrays that broadcast together. Entries in one place are summed."""
+        self._entries.append([each.ravel() for each in np.broadcast_arrays(rows, columns, values)])
+
+    def program(self, costs: np.ndarray, offset: float, lower: np.ndarray, upper: np.ndarray) -> LinearProgram:
+        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
+        kept = values != 0
+        matrix = sparse.csc_array((values[kept], (rows[kept], columns[kept])), (self.count, len(costs)), dtype=float)
+        matrix.eliminate_zeros()
+        row_lower, row_upper, row_error = map(np.concatenate, zip(*self._bounds, strict=True))
+        return LinearProgram(matrix, costs, offset, lower, upper, row_lower, row_upper, row_error)
+
+
+@dataclass(frozen=True)
+class BranchLimits:
+    """A search ends after so many seconds or nodes, at a relative gap, or at the `first` valid solution."""
+
+    seconds: float
+    gap: float = 0.0
+    nodes: int | None = None
+    first: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class MipReport:
     """What HiGHS says of a mixed-integer program: its best solution, if any, and its own bound, unchecked."""
@@ -215,16 +259,14 @@ class Highs:
         error = _ROUNDING * abs(offset) + np.abs(duals) @ (_ROUNDING * np.abs(sides) + self._program.row_error)
         return float(bound - error - doubt @ np.maximum(at_lower, at_upper))
 
-    def solve_whole(
-        self, whole: np.ndarray, gap: float, nodes: int | None, seconds: float, cutoff: float, first: bool
-    ) -> MipReport:
+    def solve_whole(self, whole: np.ndarray, limits: BranchLimits, cutoff: float) -> MipReport:
         """Run HiGHS's own branch and bound, with the columns in `whole` integral. No other solve may follow."""
         kinds = np.full(len(whole), highspy.HighsVarType.kInteger)
         self._changed(self._highs.changeColsIntegrality(len(whole), whole.astype(np.int32), kinds))
-        self._set(presolve="on", mip_rel_gap=gap, mip_abs_gap=0.0, mip_feasibility_tolerance=1e-7)
-        self._set(mip_max_nodes=nodes or _UNLIMITED, mip_max_improving_sols=1 if first else _UNLIMITED)
+        self._set(presolve="on", mip_rel_gap=limits.gap, mip_abs_gap=0.0, mip_feasibility_tolerance=1e-7)
+        self._set(mip_max_nodes=limits.nodes or _UNLIMITED, mip_max_improving_sols=1 if limits.first else _UNLIMITED)
         self._set(objective_bound=cutoff)
-        self._start(seconds)
+        self._start(limits.seconds)
         if self._status in (_STATUS.kInfeasible, _STATUS.kObjectiveBound):
             return MipReport(None, cutoff)
         if self._status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kSolutionLimit):

@@ -14,8 +14,9 @@ from equiclust.model.items import Items
 
 # The most values that the partial partitions may hold between them.
 _MOST_VALUES = 2**24
+# Each item takes a step in Python that copies all partial partitions, so more would take too long.
 _MOST_ITEMS = 1000
-# The rows and edges of the copies of the graph of neighbours that are checked at a time.
+# Partitions are tested for connectedness in batches with about this many rows and edges between them.
 _CHECKED_AT_ONCE = 2**18
 
 

@@ -12,13 +12,15 @@ from equiclust.geometry.finite import Finite
 from equiclust.model.item_costs import costs_at_sites
 from equiclust.model.items import Items
 from equiclust.model.partition import Partition, recentred
-from equiclust.phases.exact.highs import Highs, LinearProgram
+from equiclust.phases.exact.highs import BranchLimits, Highs, LinearProgram
 
 
 @dataclass(frozen=True)
 class PartitioningParameters(Parameters):
-    steps: int = 300  # Of the subgradient method that prices the items, in order to rank the clusters.
-    first_pace: float = 0.3  # Its first step, as a part of the one that would close the gap.
+    """The effort on a choice among the clusters that were seen."""
+
+    steps: int = 300  # The subgradient method, which prices the items so as to rank the clusters, takes this many.
+    first_pace: float = 0.3  # Its first step is this fraction of the one that would close the gap.
     most_pace: float = 2.0  # Longer steps would not converge.
     faster: float = 1.2  # The factor on the pace after a step that raised the bound.
     slower: float = fraction(0.93)  # The factor after any other.
@@ -28,13 +30,13 @@ class PartitioningParameters(Parameters):
     most_sites: int = 2000  # With more, trying every site for every cluster takes too long.
 
 
-_PARAMETERS = PartitioningParameters()
+_DEFAULT = PartitioningParameters()
 
 
-def _costs(items: Items, clusters: sparse.csr_array) -> tuple[np.ndarray, np.ndarray | None] | None:
-    """Each cluster's cost at its best centre, and that centre if it is a site. None if that is not quickly had."""
+def _costs(items: Items, clusters: sparse.csr_array, most_sites: int) -> tuple[np.ndarray, np.ndarray | None] | None:
+    """Each cluster's cost at its best centre, and that centre if it is a site. None if that would be slow."""
     space, points, resources = items.problem.space, items.rows.points, items.resources
-    if isinstance(space, Finite) and space.n_sites <= _PARAMETERS.most_sites:
+    if isinstance(space, Finite) and space.n_sites <= most_sites:
         sites = np.arange(space.n_sites)
         costs, _, barred = costs_at_sites(items, sites, np.arange(len(items)))
         totals = clusters @ np.where(barred, np.inf, costs) + items.openings(sites)
@@ -51,45 +53,50 @@ def _costs(items: Items, clusters: sparse.csr_array) -> tuple[np.ndarray, np.nda
     return squares - (sums**2).sum(axis=1) / mass + items.openings(np.zeros(1))[0], None
 
 
-def _reduced_costs(matrix: sparse.csr_array, costs: np.ndarray, k: int, exactly: bool, upper: float) -> np.ndarray:
+def _reduced_costs(
+    matrix: sparse.csr_array, costs: np.ndarray, k: int, exactly: bool, upper: float, parameters: PartitioningParameters
+) -> np.ndarray:
     """The clusters' costs less their items' prices, which the volume algorithm finds. `upper` is a known total."""
-    by_item, sizes, limits = sparse.csr_array(matrix.T), np.diff(matrix.indptr), _PARAMETERS
+    by_item, sizes = sparse.csr_array(matrix.T), np.diff(matrix.indptr)
     each = (costs / sizes)[by_item.indices]
     prices = np.minimum.reduceat(np.r_[each, 0.0], by_item.indptr[:-1]) * (np.diff(by_item.indptr) > 0)
-    best, bound, direction, pace = prices, -np.inf, np.zeros(len(prices)), limits.first_pace
-    for _ in range(limits.steps):
+    best, bound, direction, pace = prices, -np.inf, np.zeros(len(prices)), parameters.first_pace
+    for _ in range(parameters.steps):
         reduced = costs - matrix @ prices
         chosen = np.argpartition(reduced, min(k, len(costs)) - 1)[:k]
         chosen = chosen if exactly else chosen[reduced[chosen] < 0]
         value = prices.sum() + reduced[chosen].sum()
         if value > bound:
-            best, bound, pace = prices, value, min(pace * limits.faster, limits.most_pace)
+            best, bound, pace = prices, value, min(pace * parameters.faster, parameters.most_pace)
         else:
-            pace *= limits.slower
+            pace *= parameters.slower
         taken = np.zeros(len(costs))
         taken[chosen] = 1
-        direction = limits.momentum * direction + (1 - limits.momentum) * (1 - by_item @ taken)
+        direction = parameters.momentum * direction + (1 - parameters.momentum) * (1 - by_item @ taken)
         if bound >= upper or not direction.any():
             break
         prices = best + pace * (upper - bound) / (direction @ direction) * direction
     return costs - matrix @ best
 
 
-def recombined(best: Partition, seen: sparse.csr_array, run: Run) -> Partition | None:
+def recombined(
+    best: Partition, seen: sparse.csr_array, run: Run, parameters: PartitioningParameters = _DEFAULT
+) -> Partition | None:
     """A partition into clusters that were `seen` (clusters × items) or are in `best`, if one may be better."""
     items, k, n = best.items, best.items.n_clusters, len(best.items)
     own = sparse.csr_array((np.ones(n), (best.labels, np.arange(n))), (k, n))
     own = own[np.flatnonzero((best.faults == 0) & (np.diff(own.indptr) > 0))]
     clusters = sparse.vstack([own, seen], format="csr")
-    if not clusters.nnz or (priced := _costs(items, clusters)) is None:
+    if not clusters.nnz or (priced := _costs(items, clusters, parameters.most_sites)) is None:
         return None
     usable, exactly = np.flatnonzero(np.isfinite(priced[0])), not items.problem.request.allow_empty
     if not len(usable):
         return None
     costs, upper = priced[0][usable], best.score.objective * (1 if best.valid else 2)
-    reduced = _reduced_costs(clusters[usable], costs, k, exactly, upper)
+    reduced = _reduced_costs(clusters[usable], costs, k, exactly, upper, parameters)
     order = np.argsort(np.where(usable < own.shape[0], -np.inf, reduced), kind="stable")
-    order = order[np.cumsum(np.diff(clusters.indptr)[usable[order]]) <= _PARAMETERS.entries]
+    order = order[np.cumsum(np.diff(clusters.indptr)[usable[order]]) <= parameters.entries]
+    # HiGHS's tolerances are absolute, so the costs are scaled to lie well above them.
     columns, unit = usable[order], (upper or 1.0) / 1e4
     sites = None if priced[1] is None else priced[1][columns]
 
@@ -103,8 +110,8 @@ def recombined(best: Partition, seen: sparse.csr_array, run: Run) -> Partition |
     program = LinearProgram(matrix, costs[order] / unit, 0.0, 0 * ones, ones, lows, highs, 0 * lows)
     cutoff, values = upper * (1 - 1e-7) / unit if best.valid else np.inf, None
     with suppress(OutOfTime):
-        whole = np.arange(len(columns))
-        values = Highs(program, run).solve_whole(whole, 0.0, _PARAMETERS.nodes, run.remaining, cutoff, False).values
+        limits = BranchLimits(run.remaining, nodes=parameters.nodes)
+        values = Highs(program, run).solve_whole(np.arange(len(columns)), limits, cutoff).values
     if values is None:
         return None
     chosen = np.flatnonzero(values > 0.5)

@@ -21,24 +21,26 @@ from equiclust.phases.presolve.items import items_of
 
 @dataclass(frozen=True)
 class ExactParameters(Parameters):
-    """Sizes count the items and the soft pairs, times the labels."""
+    """The limits on the exact methods. A problem's *size* is its items and soft pairs, times its labels."""
 
-    enumerated: int = 100_000  # The largest size at which every partition may be tried.
-    rescued: int = 4000  # The largest for an integer program where no valid labels are known.
-    rescue_nodes: int = 2000
+    enumerated: int = 100_000  # Up to this many items × labels, the phase runs and may try every partition.
+    rescued: int = 4000  # Up to this size, an integer program seeks valid labels where none are known.
+    rescue_nodes: int = 2000  # Each solve of that program ends after this many nodes.
     rescue_seconds: float = 5.0  # Nodes do not bound HiGHS's work at the root, so the clock must.
-    improved: int = 1500  # The largest for one that was not asked for, and that only may improve valid labels.
-    improve_nodes: int = 100
-    improved_pairs: int = 200  # The most of that size that may be soft pairs, whose relaxation is weak.
-    gap: float = fraction(1e-4)  # That program ends this near to its bound.
+    improved: int = 1500  # Up to this size, a program tries to improve valid labels even without `exact=True`.
+    improve_nodes: int = 100  # Since it was not asked for, it ends after this many nodes.
+    improved_pairs: int = 200  # At most this much of its size may be soft pairs, whose relaxation is weak.
+    gap: float = fraction(1e-4)  # It also ends this near to its bound.
     rounds: int = 12  # The most times that a program is solved again with further cuts for `Connected`.
     exact_rounds: int = 10_000  # The same under `exact=True`.
     well_scaled: float = 1e6  # HiGHS's bound is used only if no amount is more than so many times another.
+    # Better prices let the enumeration drop more partitions, so no gap is small enough to end their ascent.
+    prices: ItemPriceParameters = field(default_factory=lambda: ItemPriceParameters(good_gap=0.0))
 
 
 @dataclass(frozen=True)
 class ExactItems(Phase):
-    """It finds valid labels or proves that there are none. Given valid ones, it seeks the best for their centres."""
+    """Finds valid labels or proves that there are none. Given valid ones, it seeks the best for their centres."""
 
     name = "exact"
     parameters: ExactParameters = field(default_factory=ExactParameters)
@@ -61,15 +63,21 @@ class ExactItems(Phase):
         return Outcome.of(solution)
 
     def _rescued(self, start: Partition, costs: ItemCosts, run: Run) -> Outcome:
-        """Centres that may move bar nothing for sure, so the labels found may still need others."""
+        """Any valid labels, or a proof that there are none.
+
+        Where centres may move, an item that is out of their reach now proves nothing. Such items are then only
+        penalised, so the labels found may be valid only at other centres.
+        """
         items, resources = start.items, start.items.resources
         given = len(items.problem.space.fixed) == items.n_clusters
         barred = costs.barred if given else _barred_by_pins(items)
         ranges = resources.ranges_at(start.centers) if given else (resources.low, resources.high)
         alike = items.symmetric and items.outside is None and not barred.any() and ranges[0] is resources.low
         # Among labels that keep the other rules, those with the fewest items out of reach come first.
-        dear = costs.costs + (costs.barred & ~barred) * (costs.costs.max() or 1.0) * len(items)
-        tried = enumerate_partitions(items, Choices(np.where(barred, np.inf, 0.0), dear, np.inf, *ranges, alike), run)
+        penalised = costs.costs + (costs.barred & ~barred) * (costs.costs.max() or 1.0) * len(items)
+        tried = enumerate_partitions(
+            items, Choices(np.where(barred, np.inf, 0.0), penalised, np.inf, *ranges, alike), run
+        )
         if tried is not None and tried.labels is None:
             listed = " and ".join(map(repr, items.problem.request.constraints)) or "the pairs that the matrix forbids"
             cause = (
@@ -81,7 +89,8 @@ class ExactItems(Phase):
         if labels is None and _size(items) <= self.parameters.rescued and can_state(items):
             seconds = min(self.parameters.rescue_seconds, run.until_overdue / 2)
             limits = Limits(self.parameters.rescue_nodes, self.parameters.rounds, 0.0, seconds, first=True)
-            found = ItemProgram(items, start.centers, costs._replace(costs=dear, barred=barred), run).solve(limits)
+            costs = costs._replace(costs=penalised, barred=barred)
+            found = ItemProgram(items, start.centers, costs, run).solve(limits)
             labels = None if found is None else found.labels
         if labels is None:
             return Outcome(Status.UNSOLVED)
@@ -92,16 +101,11 @@ class ExactItems(Phase):
     def _improved(self, start: Partition, costs: ItemCosts, run: Run) -> Solution | None:
         items, limits = start.items, self.parameters
         pairs = _size(items) - len(items) * items.n_labels
-        if (
-            _size(items) > limits.improved
-            or pairs > limits.improved_pairs
-            or items.relations.connected
-            or run.expired()
-        ):
+        too_large = _size(items) > limits.improved or pairs > limits.improved_pairs
+        if too_large or items.relations.connected or run.expired():
             return None
-        found = ItemProgram(items, start.centers, costs, run).solve(
-            Limits(limits.improve_nodes, 1, limits.gap, run.remaining)
-        )
+        program = ItemProgram(items, start.centers, costs, run)
+        found = program.solve(Limits(limits.improve_nodes, 1, limits.gap, run.remaining))
         if found is None:
             return None
         return Partition.of(items, found.labels, recentred(items, found.labels, start.centers, run)).solution()
@@ -110,7 +114,7 @@ class ExactItems(Phase):
         """The optimum for these centres: by trying every partition that could be cheaper, or else by HiGHS."""
         items, resources, objective = start.items, start.items.resources, start.score.objective
         if not items.soft and items.problem.opening is None and items.problem.quotas is None:
-            prices, bound = best_prices(start, None, ItemPriceParameters(good_gap=0.0), run)
+            prices, bound = best_prices(start, None, self.parameters.prices, run)
             priced = np.where(costs.barred, np.inf, costs.costs + resources.amounts @ prices.T)
             reduced, cutoff = priced - priced.min(axis=1, keepdims=True), objective * (1 + 1e-9) - bound
             choices = Choices(reduced, costs.costs, cutoff, *resources.ranges_at(start.centers), False)
@@ -137,6 +141,7 @@ def _size(items: Items) -> int:
 
 
 def can_state(items: Items) -> bool:
+    """Whether `ItemProgram` can state every rule. It cannot state a soft `Connected`."""
     return items.relations.connected is None or items.links.neighbors is not None
 
 

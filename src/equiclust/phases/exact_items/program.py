@@ -15,16 +15,26 @@ from equiclust.geometry.base import Centers
 from equiclust.model.item_costs import ItemCosts
 from equiclust.model.items import Items
 from equiclust.model.relations import Entries
-from equiclust.phases.exact.highs import Highs, LinearProgram
+from equiclust.phases.exact.highs import BranchLimits, Highs, ProgramRows
 
 # The columns of the objectives: the levels of a score after the first.
 _LEFT_OUT, _BREACH, OBJECTIVE = range(3)
 # A level that has been minimised may rise by this much afterwards, which is about HiGHS's own tolerance.
-_GIVE = 1e-6
+_LEVEL_SLACK = 1e-6
+# Costs are scaled so that the largest is this, since HiGHS's tolerances are absolute.
+_LARGEST_COST = 1e3
 
 
 class Limits(NamedTuple):
-    """`nodes` holds for each solve, or is None, and `seconds` for all. With `first`, any valid labels will do."""
+    """When the search for labels ends.
+
+    Attributes:
+        nodes: the most in one solve, or None for no limit.
+        rounds: the most solves for one level, each with further cuts for `Connected`.
+        gap: a solve of the last level ends this near to its bound.
+        seconds: the time for all solves together.
+        first: whether any valid labels will do.
+    """
 
     nodes: int | None
     rounds: int
@@ -46,12 +56,11 @@ class ItemProgram:
     def __init__(self, items: Items, centers: Centers, costs: ItemCosts, run: Run) -> None:
         self._items, self._run, self._k = items, run, items.n_clusters
         self._levels, self._upper, self._whole = np.zeros((0, 3)), np.zeros(0), np.zeros(0, bool)
-        self._entries: list[tuple[np.ndarray, ...]] = []
-        self._low, self._high = np.zeros(0), np.zeros(0)
+        self._rows = ProgramRows()
         self.x = self._columns(costs.costs, costs.breaches, 1.0 * ~costs.barred, whole=True)
         if items.outside is not None and items.outside.fewest:
             self._levels[self.x[:, -1], _LEFT_OUT] = items.weights / items.weight_unit
-        self._add(self._rows(len(items), 1, 1)[:, None], self.x, 1)
+        self._rows.put(self._rows.add(len(items), 1, 1)[:, None], self.x, 1)
         used = self._used_clusters(centers)
         self._add_resources(centers, used)
         self._add_pairs()
@@ -66,30 +75,21 @@ class ItemProgram:
         self._upper = np.r_[self._upper, np.broadcast_to(upper, prices.shape).ravel()]
         return np.arange(len(self._upper) - len(levels), len(self._upper)).reshape(prices.shape)
 
-    def _rows(self, shape: int | tuple[int, ...], low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
-        first, (lows, highs) = len(self._low), (np.broadcast_to(side, shape) for side in (low, high))
-        self._low, self._high = np.r_[self._low, lows.ravel()], np.r_[self._high, highs.ravel()]
-        return np.arange(first, len(self._low)).reshape(lows.shape)
-
-    def _add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray | float) -> None:
-        """Entries of the matrix, from three arrays that broadcast together."""
-        self._entries.append(tuple(each.ravel() for each in np.broadcast_arrays(rows, columns, values)))
-
     def _used_clusters(self, centers: Centers) -> np.ndarray | None:
         """A column for each cluster that is 1 exactly if it is used, where that matters."""
         items, quotas = self._items, self._items.problem.quotas
         if not items.closable and items.problem.opening is None and quotas is None:
             return None
         used, opening = self._columns(items.openings(centers), 0.0, 1.0, whole=True), self.x[items.opens, : self._k]
-        rows = self._rows(opening.shape, -np.inf, 0)
-        self._add(rows, opening, 1)
-        self._add(rows, used, -1)
-        rows = self._rows(self._k, 0, np.inf)
-        self._add(rows, opening, 1)
-        self._add(rows, used, -1)
+        rows = self._rows.add(opening.shape, -np.inf, 0)
+        self._rows.put(rows, opening, 1)
+        self._rows.put(rows, used, -1)
+        rows = self._rows.add(self._k, 0, np.inf)
+        self._rows.put(rows, opening, 1)
+        self._rows.put(rows, used, -1)
         if quotas is not None:
-            self._add(
-                self._rows(len(quotas.low), quotas.low, quotas.high), used[:, None], 1.0 * quotas.members[centers]
+            self._rows.put(
+                self._rows.add(len(quotas.low), quotas.low, quotas.high), used[:, None], 1.0 * quotas.members[centers]
             )
         return used
 
@@ -101,13 +101,13 @@ class ItemProgram:
             scaled = np.zeros(bounds.shape)
             if self._items.closable and used is not None:
                 scaled[: self._k] = bounds[: self._k]
-            rows = self._rows(bounds.shape, -np.inf, bounds - scaled)
-            self._add(rows[:, resources.amounts.indices], self.x[resources.users].T, sign * resources.amounts.data)
+            rows = self._rows.add(bounds.shape, -np.inf, bounds - scaled)
+            self._rows.put(rows[:, resources.amounts.indices], self.x[resources.users].T, sign * resources.amounts.data)
             if used is not None:
-                self._add(rows[: self._k], used[:, None], -scaled[: self._k])
+                self._rows.put(rows[: self._k], used[:, None], -scaled[: self._k])
             prices = np.broadcast_to(resources.price[soft], (len(bounds), soft.sum()))
             most = (resources.most - resources.least + np.abs(bounds))[:, soft]
-            self._add(rows[:, soft], self._columns(prices, resources.breach[soft], most, whole=False), -1)
+            self._rows.put(rows[:, soft], self._columns(prices, resources.breach[soft], most, whole=False), -1)
 
     def _breaches(self, entries: Entries) -> np.ndarray:
         """A column for each entry that is 1 if its rule is broken, and that is held at 0 for a hard rule."""
@@ -118,21 +118,21 @@ class ItemProgram:
     def _add_pairs(self) -> None:
         relations, k = self._items.relations, self._k
         first, second = sparse.triu(relations.cannot_link).nonzero()
-        rows = self._rows((len(first), k), -np.inf, 1)
-        self._add(rows, self.x[first, :k], 1)
-        self._add(rows, self.x[second, :k], 1)
+        rows = self._rows.add((len(first), k), -np.inf, 1)
+        self._rows.put(rows, self.x[first, :k], 1)
+        self._rows.put(rows, self.x[second, :k], 1)
         for pairs, sign, count in ((relations.soft_apart, 1, k), (relations.soft_together, -1, self._items.n_labels)):
-            rows = self._rows((len(pairs.item), count), -np.inf, max(sign, 0))
-            self._add(rows, self.x[pairs.item, :count], 1)
-            self._add(rows, self.x[pairs.other, :count], sign)
-            self._add(rows, self._breaches(pairs)[:, None], -1)
+            rows = self._rows.add((len(pairs.item), count), -np.inf, max(sign, 0))
+            self._rows.put(rows, self.x[pairs.item, :count], 1)
+            self._rows.put(rows, self.x[pairs.other, :count], sign)
+            self._rows.put(rows, self._breaches(pairs)[:, None], -1)
 
     def _add_clauses(self) -> None:
         entries, partners = self._items.relations.clauses
-        rows, (clause, partner) = self._rows((len(entries.item), self._k), -np.inf, 0), partners.nonzero()
-        self._add(rows, self.x[entries.item, : self._k], 1)
-        self._add(rows[clause], self.x[partner, : self._k], -1)
-        self._add(rows, self._breaches(entries)[:, None], -1)
+        rows, (clause, partner) = self._rows.add((len(entries.item), self._k), -np.inf, 0), partners.nonzero()
+        self._rows.put(rows, self.x[entries.item, : self._k], 1)
+        self._rows.put(rows[clause], self.x[partner, : self._k], -1)
+        self._rows.put(rows, self._breaches(entries)[:, None], -1)
 
     def _cut_off_pieces(self, labels: np.ndarray) -> bool:
         """Forbid each stray piece of some labels in every cluster. Returns whether there was one."""
@@ -141,29 +141,23 @@ class ItemProgram:
         item, graph = self._items.relations.nodes
         own, edges = labels[item], np.column_stack(graph.nonzero())
         piece = components(edges[own[edges[:, 0]] == own[edges[:, 1]]], len(item))
-        firsts, count = np.unique(piece, return_index=True)[1], len(self._low)
+        firsts, count = np.unique(piece, return_index=True)[1], self._rows.count
         for node in firsts[own[firsts] < self._k]:
             rim = np.unique(item[edges[(piece[edges[:, 0]] == piece[node]) & (piece[edges[:, 1]] != piece[node]), 1]])
             for other in firsts[(own[firsts] == own[node]) & (firsts != node)]:
                 # A cluster that holds both nodes must hold some item on the rim of this piece.
-                rows = self._rows(self._k, -np.inf, 1)
-                self._add(rows, self.x[item[[node, other]], : self._k], 1)
-                self._add(rows, self.x[rim, : self._k], -1)
-        return len(self._low) > count
+                rows = self._rows.add(self._k, -np.inf, 1)
+                self._rows.put(rows, self.x[item[[node, other]], : self._k], 1)
+                self._rows.put(rows, self.x[rim, : self._k], -1)
+        return self._rows.count > count
 
-    def _minimised(self, costs: np.ndarray, limits: Limits) -> tuple[np.ndarray, float] | None:
+    def _minimised(self, costs: np.ndarray, limits: Limits, deadline: float) -> tuple[np.ndarray, float] | None:
         """The values of all columns, and the bound on these costs."""
-        unit = float(np.abs(costs[self._upper > 0]).max(initial=0) / 1e3) or 1.0
+        unit = float(np.abs(costs[self._upper > 0]).max(initial=0) / _LARGEST_COST) or 1.0
         for _ in range(limits.rounds):
-            rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-            matrix = sparse.csc_array((values.astype(float), (rows, columns)), (len(self._low), len(self._upper)))
-            matrix.eliminate_zeros()
-            lower, no_error = np.zeros(len(costs)), np.zeros(len(self._low))
-            program = LinearProgram(matrix, costs / unit, 0.0, lower, self._upper, self._low, self._high, no_error)
-            highs, seconds = Highs(program, self._run), max(self._deadline - self._run.elapsed, 0.0)
-            report = highs.solve_whole(
-                np.flatnonzero(self._whole), limits.gap, limits.nodes, seconds, np.inf, limits.first
-            )
+            highs = Highs(self._rows.program(costs / unit, 0.0, np.zeros(len(costs)), self._upper), self._run)
+            this_round = BranchLimits(max(deadline - self._run.elapsed, 0.0), limits.gap, limits.nodes, limits.first)
+            report = highs.solve_whole(np.flatnonzero(self._whole), this_round, np.inf)
             if report.values is None:
                 return None
             if not self._cut_off_pieces(report.values[self.x].argmax(axis=1)):
@@ -172,16 +166,17 @@ class ItemProgram:
 
     def solve(self, limits: Limits) -> Found | None:
         """None if no labels were found. That proves nothing, since HiGHS decides within its tolerances."""
-        found, proved, self._deadline = None, True, self._run.elapsed + limits.seconds
+        found, proved, deadline = None, True, self._run.elapsed + limits.seconds
         for level in (OBJECTIVE,) if limits.first else (_LEFT_OUT, _BREACH, OBJECTIVE):
             costs = self._levels[:, level]
             if not costs.any() and (level != OBJECTIVE or found):
                 continue
-            if (solved := self._minimised(costs, limits if level == OBJECTIVE else limits._replace(gap=0.0))) is None:
+            solved = self._minimised(costs, limits if level == OBJECTIVE else limits._replace(gap=0.0), deadline)
+            if solved is None:
                 break
             values, bound = solved
             is_bound = proved and level == OBJECTIVE and not limits.first
             found = Found(values[self.x].argmax(axis=1), max(bound, 0.0) if is_bound else 0.0)
-            proved &= bound >= costs @ values - _GIVE
-            self._add(self._rows(1, -np.inf, costs @ values + _GIVE), np.arange(len(costs)), costs)
+            proved &= bound >= costs @ values - _LEVEL_SLACK
+            self._rows.put(self._rows.add(1, -np.inf, costs @ values + _LEVEL_SLACK), np.arange(len(costs)), costs)
         return found

@@ -30,9 +30,9 @@ class WorstGroupProgram(ItemProgram):
         by_group = [items.summed(costs * each[:, None]) / unit for each in shares.T]
         worst = self._columns(np.ones(1), 0.0, max(each.max(axis=1).sum() for each in by_group) + 1, whole=False)
         for each in by_group:
-            row = self._rows(1, -np.inf, 0)
-            self._add(row, self._placed, each)
-            self._add(row, worst, -1)
+            row = self._rows.add(1, -np.inf, 0)
+            self._rows.put(row, self._placed, each)
+            self._rows.put(row, worst, -1)
 
     def solutions(self, limits: Limits) -> list[Found]:
         """The labels of the least objective, and then those of the least total with it. Both have the first's bound."""

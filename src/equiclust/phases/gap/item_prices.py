@@ -22,7 +22,7 @@ from equiclust.phases.base import Budget, Outcome, Phase
 from equiclust.phases.dual.item_options import Options, cheapest_clusters, suits_tree
 from equiclust.phases.presolve.items import items_of
 
-# An option that is so many smoothings above an item's best gets none of it.
+# An option whose cost lies this many ε above an item's best would get under a millionth of the item, and gets none.
 _CUT = 15.0
 # The fraction of the sum of all terms' sizes that rounding can amount to.
 _ROUNDING = 1e-12
@@ -30,20 +30,22 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class ItemPriceParameters(Parameters):
-    options: int = 10  # Those that an item keeps among many clusters. With up to twice as many, it keeps them all.
+    """The effort on the prices of whole items."""
+
+    options: int = 10  # An item sees this many of its cheapest clusters, or all if there are at most twice as many.
     smoothings: tuple[float, ...] = (0.1, 0.02, 0.004)  # One for each stage, in multiples of an item's usual cost.
     least_scale: float = fraction(0.02)  # No cluster's usual cost counts as less than this part of the median.
-    fewest_iterations: int = 10
-    most_iterations: int = 150
+    fewest_iterations: int = 10  # Even on large input, since L-BFGS needs a few to learn the curvature.
+    most_iterations: int = 150  # The limit on a stage where the input is small.
     work: float = 1.5e8  # Within those limits, a stage takes so many options × iterations.
     multiplier_work: int = 30  # L-BFGS takes as long for one multiplier as for so many options.
     good_gap: float = fraction(1e-3)  # No stage is begun once the gap is this small.
-    warm_gap: float = fraction(1e-2)  # Nor if the multipliers of an earlier phase prove this much.
-    warm_cells: int = 150_000  # That holds beyond so many items × clusters. Below, the stages take no time to speak of.
+    warm_gap: float = fraction(1e-2)  # No stage is begun if an earlier phase's multipliers leave this gap.
+    warm_cells: int = 150_000  # Up to this many items × clusters the stages are so quick that they run anyway.
     most_cells: float = 4e9  # With more items × clusters, a scan would take longer than the search. The bound is 0.
-    cells_a_second: float = 2e7  # A cautious count of the costs that one core works out, to keep to a time limit.
-    cells_a_search: int = 500  # A row's search in a tree counts as so many costs.
-    last_moment: float = fraction(0.95)  # The ascent stops at this part of a time limit.
+    cells_per_second: float = 2e7  # A cautious count of the costs that one core works out, to keep to a time limit.
+    cells_per_search: int = 500  # A row's search in a tree counts as so many costs.
+    time_share: float = fraction(0.95)  # The ascent stops at this part of a time limit.
 
 
 class ItemPrices(NamedTuple):
@@ -148,7 +150,7 @@ class _Dual:
             return -value / self._unit, -slope / self._unit
 
         def stop_when_late(intermediate_result: object) -> None:
-            if run.expired(limits.last_moment):
+            if run.expired(limits.time_share):
                 raise StopIteration
 
         size = options.costs.size + limits.multiplier_work * len(self.point)
@@ -174,8 +176,8 @@ def best_prices(partition: Partition, warm: np.ndarray | None, parameters: ItemP
     """Prices at the centres of a valid partition, and their bound. `warm` are prices for nearby centres."""
     items, objective, k = partition.items, partition.score.objective, partition.items.n_labels
     best = ItemPrices(np.zeros(items.resources.low.shape), 0.0)
-    cells = len(items.rows) * (min(k, parameters.cells_a_search) if suits_tree(items) else k)
-    pass_seconds = cells / parameters.cells_a_second / run.threads
+    cells = len(items.rows) * (min(k, parameters.cells_per_search) if suits_tree(items) else k)
+    pass_seconds = cells / parameters.cells_per_second / run.threads
     if not objective or cells > parameters.most_cells or not run.can_spare(pass_seconds):
         return best
     dual, count = _Dual(partition, parameters), k if k <= 2 * parameters.options else parameters.options
@@ -197,7 +199,7 @@ def best_prices(partition: Partition, warm: np.ndarray | None, parameters: ItemP
 
 
 def _with_own(partition: Partition, options: Options) -> Options:
-    """With each item's own cluster among its options, the prices cannot run away: valid labels are on offer."""
+    """The options with each item's own cluster added. They then allow valid labels, so the prices stay finite."""
     items, labels = partition.items, partition.labels
     by_row = np.minimum(labels, items.n_clusters - 1)[items.of_row].astype(np.int32)
     own = items.summed(items.problem.space.own_costs(items.rows.points, partition.centers, by_row) * items.row_masses)
@@ -222,10 +224,8 @@ class ItemBound(Phase):
     def run(self, problem: Problem, solution: Solution | None, budget: Budget) -> Outcome:
         assert solution is not None and solution.valid, "A bound is for valid labels."
         items = items_of(problem)
-        partition, resources = (
-            Partition.of(items, items.item_labels(solution.labels), solution.centers),
-            items.resources,
-        )
+        partition = Partition.of(items, items.item_labels(solution.labels), solution.centers)
+        resources = items.resources
         warm = None if solution.multipliers is None else resources.prices(solution.multipliers)
         prices, bound = best_prices(partition, warm, self.parameters, budget.run)
         return Outcome.of(

@@ -29,28 +29,26 @@ class OpeningParameters(Parameters):
     steps: int = 60  # L-BFGS takes this many in each stage.
     memory: int = 5  # It keeps this many earlier steps.
     work: int = 400_000  # The most branches × rows × centres.
-    most_branches: int = 24  # Further ones seldom gain.
+    most_branches: int = 24  # Further ones seldom raise the bound.
     decided: float = fraction(0.01)  # An opening this near to 0 or 1 is not branched on.
 
 
-OPENINGS = OpeningParameters()
 _CLOSED, _FREE, _OPEN = -1, 0, 1
 
 
 @dataclass(frozen=True, order=True)
 class _OpeningBranch:
-    """Each cluster's state, the bound for that, and the dual point and the fractional openings that gave it."""
+    """Each cluster's state, the bound for that, and the dual point and the fractional openings that gave it.
+
+    `most_doubtful` is the cluster to branch on, or None if every opening is nearly 0 or 1.
+    """
 
     bound: float
     states: np.ndarray = field(compare=False)
     values: np.ndarray = field(compare=False)
     multipliers: np.ndarray = field(compare=False)
     openings: np.ndarray = field(compare=False)
-
-    @property
-    def most_doubtful(self) -> int | None:
-        doubt = np.minimum(self.openings, 1 - self.openings)
-        return int(doubt.argmax()) if doubt.max() > OPENINGS.decided else None
+    most_doubtful: int | None = field(compare=False, default=None)
 
 
 def _soft_negative(values: np.ndarray, smoothing: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
@@ -88,8 +86,16 @@ class OpeningDual:
     `cost` is roughly that of the best labels. With a `stride`, only some rows are read, and nothing is proved.
     """
 
-    def __init__(self, table: CostTable, rules: Rules, prices: Prices, cost: float, stride: int = 1) -> None:
-        self._run, self._mean_cost = table.run, cost / rules.total
+    def __init__(
+        self,
+        table: CostTable,
+        rules: Rules,
+        prices: Prices,
+        cost: float,
+        parameters: OpeningParameters,
+        stride: int = 1,
+    ) -> None:
+        self._run, self._mean_cost, self._parameters = table.run, cost / rules.total, parameters
         self._weights, self._costs, self._effects = _held(table, rules, stride)
         finite = np.isfinite(rules.bounds.T)
         self._caps = np.where(finite, rules.caps.T, 0.0)
@@ -98,13 +104,13 @@ class OpeningDual:
         k, multipliers = rules.n_clusters, prices.multipliers.T
         values = self._margins(np.zeros(1), multipliers).min(axis=0)
         self._root = _OpeningBranch(0.0, np.full(k, _FREE), values, multipliers, np.ones(k))
-        for smoothing in OPENINGS.smoothings:
+        for smoothing in self._parameters.smoothings:
             self._root = self._climbed(self._root, self._root.states, smoothing)
 
     def bound(self, goal: float) -> float:
         """Best-first branching, until the bound reaches the goal or the budget is spent."""
         branches = [self._root]
-        for _ in range(min(OPENINGS.work // self._costs.size, OPENINGS.most_branches) // 2):
+        for _ in range(min(self._parameters.work // self._costs.size, self._parameters.most_branches) // 2):
             if branches[0].bound >= goal or branches[0].most_doubtful is None or self._run.expired():
                 break
             for child in self._children(heapq.heappop(branches)):
@@ -121,7 +127,7 @@ class OpeningDual:
     def _children(self, branch: _OpeningBranch) -> list[_OpeningBranch]:
         chosen = np.arange(len(branch.states)) == branch.most_doubtful
         each = (np.where(chosen, state, branch.states) for state in (_CLOSED, _OPEN))
-        return [self._climbed(branch, states, OPENINGS.smoothings[-1]) for states in each]
+        return [self._climbed(branch, states, self._parameters.smoothings[-1]) for states in each]
 
     def _margins(self, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """Centres × rows: priced cost less the row's value."""
@@ -169,7 +175,10 @@ class OpeningDual:
         free = np.full(n, np.inf)
         limits = optimize.Bounds(np.r_[-free, np.zeros(self._bounds.size)], np.r_[free, self._caps.ravel()] / scales)
         first = np.r_[start.values, start.multipliers.ravel()] / scales
-        options = {"maxiter": OPENINGS.steps, "maxcor": OPENINGS.memory}
+        options = {"maxiter": self._parameters.steps, "maxcor": self._parameters.memory}
         point = unpacked(optimize.minimize(loss, first, jac=True, method="L-BFGS-B", bounds=limits, options=options).x)
         bound = max(start.bound, self._proved(states, *point))
-        return _OpeningBranch(bound, states, *point, self._smoothed(states, *point, epsilon)[2])
+        openings = self._smoothed(states, *point, epsilon)[2]
+        doubt = np.minimum(openings, 1 - openings)
+        most_doubtful = int(doubt.argmax()) if doubt.max() > self._parameters.decided else None
+        return _OpeningBranch(bound, states, *point, openings, most_doubtful)

@@ -10,8 +10,6 @@ from equiclust.phases.dual.prices import Prices
 
 # The relative error allowed for in sums of prices: some tens of roundings.
 ROUNDING = 1e-14
-# Steps may double with each pass, so these take the prices far beyond any cost, unless the ascent finds a top.
-_RUNAWAY = Accuracy(passes=30, increase=1e-6)
 
 
 def rounding_allowance(rules: Rules, prices: Prices) -> float:
@@ -26,12 +24,12 @@ def priced_bound(table: CostTable, rules: Rules, prices: Prices) -> float:
     return table.bound(prices) - rounding_allowance(rules, prices)
 
 
-def priced_out(table: CostTable, rules: Rules) -> bool:
+def priced_out(table: CostTable, rules: Rules, runaway: Accuracy) -> bool:
     """Whether prices prove that no labels are valid, by a bound well above the most that any labels can cost.
 
-    Under rules that not even divided rows can meet, an ascent at one ε rises for ever.
+    Under rules that not even divided rows can meet, an ascent at one ε rises for ever. `runaway` limits that ascent.
     """
     largest, rules = table.largest(), rules.hard_rows()
     ascent = DualAscent(table.soft_sums, Newton(rules), table.run)
-    prices = ascent.ascend(Prices.of(rules).at(largest), _RUNAWAY).prices
+    prices = ascent.ascend(Prices.of(rules).at(largest), runaway).prices
     return priced_bound(table, rules, prices) > 2 * rules.total * largest

@@ -1,8 +1,8 @@
 """A bound that branches on the sizes of the few clusters in which whole rows matter.
 
 Under shares, a remote cluster of 290 divided people can be cheap where the nearest sizes that whole people allow, 276
-and 325, are both dear. Where clusters may be empty, one can be cheap at half of its least size, and dear both full and
-closed. Every valid assignment lies in one branch, so the least of the branches' bounds is a bound.
+and 325, both cost much more. Where clusters may be empty, one can be cheap at half of its least size, and costly both
+full and closed. Every valid assignment lies in one branch, so the least of the branches' bounds is a bound.
 """
 
 import heapq
@@ -32,15 +32,12 @@ class TreeParameters(Parameters):
     increase: float = 0.05  # A stage ends when a step would add less than this many ε for each unit of weight.
     # This many clusters must be able to explain half of the gap. If it is spread over more, as when all clusters are
     # small, the branches would multiply beyond any budget.
-    suspects: int = 4
-    short: float = fraction(0.01)  # A cluster may have to close if it misses a lower bound by this part.
+    clusters_at_fault: int = 4
+    shortfall: float = fraction(0.01)  # A cluster may have to close if it misses a lower bound by this part.
     branches_per_gap: int = 1200  # A wider gap gets more branches: 12 for 1%.
     work: int = 60_000_000  # The most branches × rows × centres, which takes a few seconds.
     fewest_branches: int = 6  # Two splits are made whatever the size, since the first often gains most.
-    most_branches: int = 48  # Further ones seldom gain.
-
-
-TREE = TreeParameters()
+    most_branches: int = 48  # Further ones seldom raise the bound.
 
 
 @dataclass(frozen=True, order=True)
@@ -77,7 +74,8 @@ class SizeTree:
         goal: a bound that is good enough.
     """
 
-    def __init__(self, rules: Rules, by_rows: bool, cost: float, goal: float) -> None:
+    def __init__(self, rules: Rules, by_rows: bool, cost: float, goal: float, parameters: TreeParameters) -> None:
+        self._parameters = parameters
         self._admissible = Admissibility(rules) if by_rows and rules.shares.any() else None
         self._shares = np.flatnonzero(rules.shares & by_rows)
         self._rules, self._cost, self._goal = _with_cut_rows(rules, self._shares), cost, goal
@@ -89,32 +87,31 @@ class SizeTree:
         k, rules = self._rules.n_clusters, self._rules.waived() if closable else self._rules
         prices = Prices.of(rules, np.vstack([prices.multipliers, np.zeros((len(self._shares), k))]))
         branches = [self._solved(_SizeBranch(0.0, table, np.arange(k), rules, np.full(k, closable), prices))]
-        wanted = min(TREE.branches_per_gap * (1 - branches[0].bound / self._cost), TREE.work / table.cells)
-        budget = min(max(wanted, TREE.fewest_branches), TREE.most_branches)
+        limits, gap = self._parameters, 1 - branches[0].bound / self._cost
+        wanted = min(limits.branches_per_gap * gap, limits.work / table.cells)
+        budget = min(max(wanted, limits.fewest_branches), limits.most_branches)
         while budget > 0 and branches[0].bound < self._goal and not table.run.expired():
             weakest = branches[0]
             nearest = self._nearest_sizes(weakest)
-            stakes = self._stakes(weakest, nearest)
-            if np.sort(stakes)[-TREE.suspects :].sum() <= (self._cost - weakest.bound) / 2:
+            gains = self._gains(weakest, nearest)
+            if np.sort(gains)[-limits.clusters_at_fault :].sum() <= (self._cost - weakest.bound) / 2:
                 break
             heapq.heappop(branches)
-            children = list(self._split(weakest, int(stakes.argmax()), nearest))
+            children = list(self._split(weakest, int(gains.argmax()), nearest))
+            settled = [child for child in children if child.bound >= self._goal]
             unsettled = [child for child in children if child.bound < self._goal]
             budget -= len(unsettled)
-            for child in [
-                *(child for child in children if child.bound >= self._goal),
-                *table.run.map(self._solved, unsettled),
-            ]:
+            for child in [*settled, *table.run.map(self._solved, unsettled)]:
                 heapq.heappush(branches, child)
         return branches[0].bound
 
     def _solved(self, branch: _SizeBranch) -> _SizeBranch:
         """The branch with prices of its own, found from those of its parent."""
         table, rules = branch.table, branch.rules
-        smoothing = TREE.precision * self._cost / rules.total
-        start = Prices.of(rules, branch.prices.multipliers, TREE.reheating * smoothing)
+        smoothing = self._parameters.precision * self._cost / rules.total
+        start = Prices.of(rules, branch.prices.multipliers, self._parameters.reheating * smoothing)
         ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
-        relaxed = EpsilonSchedule(0.0, floor=smoothing).scale(ascent, start, TREE.increase, self._cost)
+        relaxed = EpsilonSchedule(0.0, floor=smoothing).scale(ascent, start, self._parameters.increase, self._cost)
         least, losses = table.least(relaxed.prices.by_class)
         bound = max(branch.bound, least - relaxed.prices.offset - rounding_allowance(rules, relaxed.prices))
         return replace(branch, bound=bound, prices=relaxed.prices, counts=relaxed.sums.counts, losses=losses)
@@ -133,17 +130,17 @@ class SizeTree:
                 nearest[j] = np.nan if size is None else size
         return nearest
 
-    def _stakes(self, branch: _SizeBranch, nearest: np.ndarray) -> np.ndarray:
+    def _gains(self, branch: _SizeBranch, nearest: np.ndarray) -> np.ndarray:
         """Roughly the most that branching on each cluster can add to the bound.
 
         That is the rows to move, at the prices of its rules; or what closing it costs, if it is too small to be used.
         """
         rules = branch.rules
-        stakes = np.nan_to_num((np.abs(nearest - branch.sizes) + 1) * (rules.norms @ branch.prices.multipliers))
+        gains = np.nan_to_num((np.abs(nearest - branch.sizes) + 1) * (rules.norms @ branch.prices.multipliers))
         used = self._used_bounds(branch)
-        floors = np.where(used.bounds < 0, used.bounds * (1 - TREE.short), np.inf)
+        floors = np.where(used.bounds < 0, used.bounds * (1 - self._parameters.shortfall), np.inf)
         short = branch.undecided & (used.left_sides(branch.counts) > floors).any(axis=0)
-        return np.where(short, np.maximum(branch.losses, stakes), stakes)
+        return np.where(short, np.maximum(branch.losses, gains), gains)
 
     def _split(self, branch: _SizeBranch, j: int, nearest: np.ndarray) -> Iterator[_SizeBranch]:
         """Cluster j closed, if it may be; at the nearest size; at smaller sizes; and at larger ones."""

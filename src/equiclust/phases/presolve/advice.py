@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.constraints.amounts import Mean, Total
 from equiclust.constraints.base import Constraint
@@ -21,43 +20,20 @@ from equiclust.model.problem import Request
 from equiclust.phases.exact.formulation import SUMMING
 from equiclust.phases.presolve.causes import hard_sums, plain_causes
 from equiclust.phases.presolve.counts import FeasibleCounts, find_counts, most_clusters, used_rules
+from equiclust.phases.presolve.parameters import AdviceParameters, PresolveParameters
 from equiclust.phases.rounding.rounding import summed_sides
 
 # Whether the real rows could be packed under another request, within a run's time.
 Trial = Callable[[Request, Run], bool]
 
 
-@dataclass(frozen=True)
-class AdviceParameters(Parameters):
-    """How far advice is sought."""
-
-    seconds: float = 3.0  # A refusal should come at once, so all of the advice gets only this long.
-    late_seconds: float = 0.5  # It ends at most this long after the run is overdue.
-    trial_share: float = fraction(0.7)  # In this part of the time, settings are tested on the rows themselves.
-    branching_seconds: float = 0.2  # A setting whose counts take longer to find is no good advice.
-    # The round fractions by which a bound is loosened, or that a tolerance is set to.
-    steps: tuple[float, ...] = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, *(n / 10 for n in range(2, 10)))
-    packing_slack: float = fraction(0.02)  # Rows that must be packed need at least this much room to spare.
-    next_counts: int = 5  # This many numbers of clusters are tried one after the other.
-    count_factors: tuple[float, ...] = tuple(1.25**power for power in range(1, 40))  # Later ones differ by these.
-    most_clusters: int = 10_000  # More would take too long to test.
-
-    @property
-    def coarse_steps(self) -> list[float]:
-        """For bounds that are restated in whole numbers, where less than 1% would seldom change them."""
-        return [step for step in self.steps if step >= 0.01]
-
-
-ADVICE = AdviceParameters()
-
-
-def advice(request: Request, run: Run, trial: Trial | None) -> str:
+def advice(request: Request, run: Run, trial: Trial | None, parameters: PresolveParameters) -> str:
     """Sentences with settings that work, and then the rules to make soft. The result may be empty.
 
     Settings that were tested only on divided rows are ones to "try".
     """
-    seconds = min(ADVICE.seconds, run.until_overdue + ADVICE.late_seconds)
-    adviser = _Adviser(request, Run.brief(seconds), None if request.countable else trial)
+    seconds = min(parameters.advice.seconds, run.until_overdue + parameters.advice.late_seconds)
+    adviser = _Adviser(request, Run.brief(seconds), None if request.countable else trial, parameters)
     in_the_way = adviser.in_the_way()
     fixes = adviser.fixes(in_the_way)
     settings = f" {'Use' if adviser.sure else 'Try'} {' or '.join(fixes)}." if fixes else ""
@@ -72,9 +48,10 @@ def soft_advice(rules: Sequence[Constraint]) -> str:
 class _Adviser:
     """`sure` says whether every setting that it found was tested on whole rows."""
 
-    def __init__(self, request: Request, run: Run, trial: Trial | None) -> None:
+    def __init__(self, request: Request, run: Run, trial: Trial | None, parameters: PresolveParameters) -> None:
         self._request, self._run, self._trial = request, run, trial
-        self._trial_run = Run.brief(ADVICE.trial_share * run.until_overdue)
+        self._presolve, self._parameters = parameters, parameters.advice
+        self._trial_run = Run.brief(self._parameters.trial_share * run.until_overdue)
         self.sure = request.countable or trial is not None
 
     def in_the_way(self) -> list[Constraint]:
@@ -103,15 +80,14 @@ class _Adviser:
             changed = self._request.changed(**changes)
             if any(plain_causes(changed)):
                 return False
-            if not isinstance(find_counts(changed, self._run, ADVICE.branching_seconds), FeasibleCounts):
+            found = find_counts(changed, self._run, self._parameters.branching_seconds, self._presolve)
+            if not isinstance(found, FeasibleCounts):
                 return False
         except ValueError:
             return False
-        if (
-            self._trial is None
-            or not on_rows
-            or (not self._trial_run.overdue() and self._trial(changed, self._trial_run))
-        ):
+        if self._trial is None or not on_rows:
+            return True
+        if not self._trial_run.overdue() and self._trial(changed, self._trial_run):
             return True
         # A trial that was cut short refutes nothing.
         self.sure = self.sure and not self._trial_run.overdue()
@@ -123,7 +99,7 @@ class _Adviser:
 
     def _looser(self, position: int) -> Constraint | None:
         given = self._request.constraints[position]
-        forms = (form for form in _loosened(given, self._request) if form != given)
+        forms = (form for form in _loosened(given, self._request, self._parameters) if form != given)
         return next((form for form in forms if self._works_with(position, form)), None)
 
     def _other_count(self) -> list[str]:
@@ -131,11 +107,12 @@ class _Adviser:
         # Counts cannot tell whether pins, or rules on sites, hold with another number.
         if any(rule._clusters() or rule._site_columns() or isinstance(rule, Pin) for rule in request.constraints):
             return []
-        for count in _fewer(request):
+        for count in _fewer(request, self._parameters):
             if self._works(n_clusters=count):
                 fewer = f"k {'≤' if self._works(n_clusters=1) else '='} {count:,}"
                 return [fewer, "allow_empty"] if not request.allow_empty and self._may_close(count) else [fewer]
-        return next(([f"k = {count:,}"] for count in _more(request) if self._works(n_clusters=count)), [])
+        more = (count for count in _more(request, self._parameters) if self._works(n_clusters=count))
+        return next(([f"k = {count:,}"] for count in more), [])
 
     def _may_close(self, count: int) -> bool:
         """Whether empty clusters help, where `count` clusters work. Bounds such as total ÷ k stay those of all k."""
@@ -143,35 +120,34 @@ class _Adviser:
         return np.array_equal(fewer.bounds[:, 0], self._request.rules.bounds[:, 0]) or self._works(allow_empty=True)
 
 
-def _slacks(request: Request) -> list[float]:
+def _slacks(request: Request, parameters: AdviceParameters) -> list[float]:
     """Ever more room to leave beyond an even division."""
     if request.countable:
-        return [0, *ADVICE.coarse_steps]
-    return [step for step in ADVICE.steps if step >= ADVICE.packing_slack]
+        return [0, *parameters.coarse_steps]
+    return [step for step in parameters.steps if step >= parameters.packing_slack]
 
 
-def _fewer(request: Request) -> list[int]:
+def _fewer(request: Request, parameters: AdviceParameters) -> list[int]:
     """From the most clusters that the lower bounds allow: the next few, and then ever fewer."""
     rules = used_rules(request.changed(allow_empty=False))
     floors = rules.bounds[:, 0] < 0
     filled = (summed_sides(rules)[floors] / rules.bounds[floors, 0]).min() * (1 + SUMMING)
     top = int(min(request.n_clusters - 1, most_clusters(request), filled))
-    counts = {*range(top, top - ADVICE.next_counts, -1), *(int(top / factor) for factor in ADVICE.count_factors)}
+    counts = {*range(top, top - parameters.next_counts, -1)}
+    counts |= {int(top / factor) for factor in parameters.count_factors}
     return sorted((count for count in counts if count > 0), reverse=True)
 
 
-def _more(request: Request) -> list[int]:
+def _more(request: Request, parameters: AdviceParameters) -> list[int]:
     """From the fewest clusters that the upper bounds allow: the next few, and then ever more."""
     rules = request.rules
     caps = rules.bounds[:, 0] > 0
     needed = (summed_sides(rules)[caps] / rules.bounds[caps, 0]).max(initial=0) * (1 - SUMMING)
-    least = max(request.n_clusters + 1, math.ceil(needed * (1 + _slacks(request)[0])))
-    counts = {
-        *range(least, least + ADVICE.next_counts),
-        *(math.ceil(least * factor) for factor in ADVICE.count_factors),
-    }
+    least = max(request.n_clusters + 1, math.ceil(needed * (1 + _slacks(request, parameters)[0])))
+    counts = {*range(least, least + parameters.next_counts)}
+    counts |= {math.ceil(least * factor) for factor in parameters.count_factors}
     # Beyond twice as many, the number of clusters is not what is wrong.
-    most = min(2 * least, request.weight_range.count, ADVICE.most_clusters)
+    most = min(2 * least, request.weight_range.count, parameters.most_clusters)
     return sorted(count for count in counts if count <= most)
 
 
@@ -186,38 +162,38 @@ def _round(number: Any, direction: Callable[[Any], int]) -> int | float:
 
 
 @singledispatch
-def _loosened(constraint: Constraint, request: Request) -> Iterator[Constraint]:
-    """Ever looser forms of a constraint. A kind with none can still be left out."""
+def _loosened(constraint: Constraint, request: Request, parameters: AdviceParameters) -> Iterator[Constraint]:
+    """Ever looser forms of a constraint. For a kind that has none, the advice can still be to drop it."""
     return iter(())
 
 
-def _with_more_tolerance(constraint: Any) -> Iterator[Constraint]:
+def _with_more_tolerance(constraint: Any, parameters: AdviceParameters) -> Iterator[Constraint]:
     if constraint.tolerance is not None or getattr(constraint, "parts", None):
         floor = constraint.tolerance if isinstance(constraint.tolerance, int | float) else 0
-        yield from (replace(constraint, tolerance=step) for step in ADVICE.steps if step > floor)
+        yield from (replace(constraint, tolerance=step) for step in parameters.steps if step > floor)
 
 
 @_loosened.register
-def _(constraint: Proportional, request: Request) -> Iterator[Constraint]:
-    return _with_more_tolerance(constraint)
+def _(constraint: Proportional, request: Request, parameters: AdviceParameters) -> Iterator[Constraint]:
+    return _with_more_tolerance(constraint, parameters)
 
 
 @_loosened.register
-def _(constraint: Balance, request: Request) -> Iterator[Constraint]:
+def _(constraint: Balance, request: Request, parameters: AdviceParameters) -> Iterator[Constraint]:
     totals = request.census.totals
     ratios = [limit for _, limit in request.limits if limit.measure == "ratio" and totals[limit.per]]
     top = min(constraint.ratio, 1, *(totals[limit.group] / totals[limit.per] for limit in ratios))
-    for slack in (0, *ADVICE.steps):
+    for slack in (0, *parameters.steps):
         yield replace(constraint, ratio=math.floor(top * (1 - slack) * 1000) / 1000)
 
 
 @_loosened.register
-def _(constraint: Even, request: Request) -> Iterator[Constraint]:
+def _(constraint: Even, request: Request, parameters: AdviceParameters) -> Iterator[Constraint]:
     columns = list(request.census.table.columns)
     if len(columns) > 1 and constraint.columns is None:
         yield from (replace(constraint, columns=column) for column in columns)
     if constraint.columns is None and constraint.parts is None:
-        yield from (Proportional(step) for step in ADVICE.coarse_steps)
+        yield from (Proportional(step) for step in parameters.coarse_steps)
 
 
 def _widened(bound: Any, sign: int, due: Any, single: Any, k: int, rounded: Callable[..., Any]) -> Any:
@@ -239,17 +215,22 @@ def _widened(bound: Any, sign: int, due: Any, single: Any, k: int, rounded: Call
 
 
 def _with_wider_bounds(
-    constraint: Any, request: Request, total: Any, extremes: tuple[Any, Any], rounded: Callable[..., Any]
+    constraint: Any,
+    request: Request,
+    total: Any,
+    extremes: tuple[Any, Any],
+    rounded: Callable[..., Any],
+    parameters: AdviceParameters,
 ) -> Iterator[Constraint]:
     """For a bound on a sum. `extremes` are the least and the greatest sum that some cluster must be allowed."""
     k, (least, greatest) = request.n_clusters, extremes
-    for step in _slacks(request):
+    for step in _slacks(request, parameters):
         slack = Fraction(str(step))
         room = abs(total) * slack
         low = _widened(constraint.min, -1, total - room, least - abs(least) * slack, k, rounded)
         high = _widened(constraint.max, 1, total + room, greatest + abs(greatest) * slack, k, rounded)
         yield replace(constraint, min=low, max=high)
-    yield from _with_more_tolerance(constraint)
+    yield from _with_more_tolerance(constraint, parameters)
     if constraint.tolerance is not None and greatest > 0 and total > 0:
         # One row is so large that its cluster cannot be near an even share.
         yield replace(
@@ -258,21 +239,21 @@ def _with_wider_bounds(
 
 
 @_loosened.register
-def _(constraint: Size, request: Request) -> Iterator[Constraint]:
+def _(constraint: Size, request: Request, parameters: AdviceParameters) -> Iterator[Constraint]:
     census = request.census
     total = Fraction(census.totals[EVERYONE])
     heaviest = 0 if request.divisible else Fraction(request.weight_range.heaviest) * census.unit
     rounded = (lambda size, direction: direction(size)) if census.unit == 1 and census.whole else _round
-    return _with_wider_bounds(constraint, request, total, (total, heaviest), rounded)
+    return _with_wider_bounds(constraint, request, total, (total, heaviest), rounded, parameters)
 
 
 @_loosened.register
-def _(constraint: Total, request: Request) -> Iterator[Constraint]:
+def _(constraint: Total, request: Request, parameters: AdviceParameters) -> Iterator[Constraint]:
     load = request.census.load_at(request.census.position(*constraint._loads()))
     assert load is not None
     total, even = Fraction(load.total), Fraction(load.total) / request.n_clusters
     extremes = (load.least if load.greatest <= 0 else even, load.greatest if load.least >= 0 else even)
-    yield from _with_wider_bounds(constraint, request, total, extremes, _round)
+    yield from _with_wider_bounds(constraint, request, total, extremes, _round, parameters)
     # Where the total is small beside single values, fractions of it are no room at all.
     for rows in (Fraction(1, 4), 1):
         room = rows * Fraction(max(-load.least, load.greatest))
@@ -285,12 +266,12 @@ def _(constraint: Total, request: Request) -> Iterator[Constraint]:
 
 
 @_loosened.register
-def _(constraint: Mean, request: Request) -> Iterator[Constraint]:
+def _(constraint: Mean, request: Request, parameters: AdviceParameters) -> Iterator[Constraint]:
     term = request.census.position(*constraint._loads())
     load = request.census.load_at(term)
     assert load is not None
     mean = Fraction(load.total) / load.weight / request.census.unit
-    for step in ADVICE.coarse_steps:
+    for step in parameters.coarse_steps:
         # A round margin, and bounds with as many digits as it has.
         margin = Fraction(str(float(f"{step * float(load.greatest - load.least) or step:.1g}")))
         digit = Fraction(10) ** math.floor(math.log10(margin))

@@ -1,5 +1,6 @@
 """A problem's items, under the rules as the presolve has tightened them."""
 
+from equiclust.constraints.rules import MOST
 from equiclust.model.items import Items
 from equiclust.model.problem import Problem
 from equiclust.phases.presolve.counts import used_rules
@@ -11,4 +12,4 @@ def items_of(problem: Problem, strict: bool = False) -> Items:
     if request.leave_out is not None:
         return Items(problem, request.priced_rules, strict)
     used = used_rules(request)
-    return Items(problem, request.priced_rules.with_sizes(used.least, used.bounds[0]), strict)
+    return Items(problem, request.priced_rules.with_sizes(used.least, used.bounds[MOST]), strict)

@@ -9,13 +9,12 @@ import numpy as np
 from equiclust._run import OutOfTime, Run
 from equiclust.model.outside import OutsideRequest
 from equiclust.model.problem import Request
-from equiclust.phases.exact.branching import BranchLimits, branch_and_bound, counts_hold
+from equiclust.phases.exact.branching import branch_and_bound
 from equiclust.phases.exact.core_items import CoreItems
-from equiclust.phases.presolve.counts import FeasibleCounts, has_weightless_loads, used_rules
-from equiclust.phases.presolve.refusal import PATIENCE, feasible_counts, settle
-
-# The best counts come from the root or the first few nodes. Later ones only try the clusters in other orders.
-_NODES = 200
+from equiclust.phases.exact.highs import BranchLimits
+from equiclust.phases.presolve.counts import FeasibleCounts, counts_test, has_weightless_loads, used_rules
+from equiclust.phases.presolve.parameters import DEFAULT_PRESOLVE, PresolveParameters
+from equiclust.phases.presolve.refusal import feasible_counts, settle
 
 
 class ForcedOut(NamedTuple):
@@ -41,22 +40,22 @@ class ForcedOut(NamedTuple):
         return request
 
 
-def forced_out(request: Request, run: Run, insist: bool) -> ForcedOut:
-    """Whatever limit the request's `LeaveOut` sets."""
+def forced_out(
+    request: Request, run: Run, insist: bool, parameters: PresolveParameters = DEFAULT_PRESOLVE
+) -> ForcedOut:
+    """Counts that leave out the least weight found. The limit that the request's `LeaveOut` sets is ignored."""
     unlimited = OutsideRequest.of(request, np.inf)
-    if whole := feasible_counts(request.changed(constraints=unlimited.constraints), run, insist=False):
+    all_placed = request.changed(constraints=unlimited.constraints)
+    if whole := feasible_counts(all_placed, run, insist=False, parameters=parameters):
         counts = None if whole.counts is None else np.column_stack([np.zeros(len(whole.counts)), whole.counts])
         return ForcedOut(0.0, 0.0, np.r_[0, whole.clusters + 1], counts)
     rules, closable = unlimited.extended(used_rules(request)), request.closable
     everyone, items = np.arange(rules.n_clusters), CoreItems.anywhere(rules)
     # The first option of each item is the outside cluster.
     items = replace(items, first_cost=np.ones(len(items.copies)), extra=-1.0 * (items.center > 0))
-
-    def valid(flows: np.ndarray) -> bool:
-        return not request.countable or counts_hold(rules, items.counts_with(flows), closable)
-
+    valid = counts_test(request, items, rules)
     with suppress(OutOfTime):
-        limits = BranchLimits(PATIENCE.seconds(run, insist), nodes=_NODES)
+        limits = BranchLimits(parameters.seconds(run, insist), nodes=parameters.outside_nodes)
         found = branch_and_bound(items, rules, valid, limits, run, closable=closable, cutoff=rules.total + 1)
         least = np.inf if found.bound > rules.total + 0.5 else 0.0 if has_weightless_loads(request) else found.bound
         if found.flows is None:

@@ -1,10 +1,12 @@
 """What the searches for the least radius share: distances of items, and bisection among the radii that can occur."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.data.rows import take_points
 from equiclust.geometry.base import Centers
@@ -14,12 +16,19 @@ from equiclust.phases.presolve.reach import BLOCK_CELLS
 
 # The most distances in one table.
 _TABLE_CELLS = 2**23
-# So few radii are all worth trying, however near to each other they are.
-_FEW_RADII = 8
-# A bisection ends after so many attempts, since halving would never reach a radius of 0.
-_MOST_HALVINGS = 48
 # Distances that agree to this fraction are one distance, rounded in two ways.
 SAME_DISTANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class BisectionParameters(Parameters):
+    """When a bisection for the least radius ends."""
+
+    few_radii: int = 8  # This few radii are all worth trying, however near to each other they are.
+    most_halvings: int = 48  # Without a limit, halving would never reach a radius of 0.
+
+
+_DEFAULT_BISECTION = BisectionParameters()
 
 
 def table_cells(items: Items) -> int:
@@ -79,8 +88,8 @@ class Remote(NamedTuple):
 class Radii:
     """The least radius is a distance from a row to a site. Where those are few, bisection tries no other number."""
 
-    def __init__(self, items: Items) -> None:
-        space, self._values = items.problem.space, None
+    def __init__(self, items: Items, parameters: BisectionParameters = _DEFAULT_BISECTION) -> None:
+        space, self._values, self._parameters = items.problem.space, None, parameters
         sites = space.fixed if len(space.fixed) == items.n_clusters else np.arange(getattr(space, "n_sites", 0))
         if len(sites) * len(items.rows) <= table_cells(items) // 2:
             self._values = np.unique(distances(items, sites, np.arange(len(items))))
@@ -93,7 +102,7 @@ class Radii:
         return float(self._values[place]) if place < len(self._values) else np.inf
 
     def within(self, low: float, high: float, fraction: float, tolerance: float) -> float | None:
-        """A radius from `low` to just below `high`, about that fraction of the way up. None if they are as one.
+        """A radius from `low` to just below `high`, about that fraction of the way up. None if none is left to try.
 
         Among known distances, the `tolerance` does not count once only a few of them are left.
         """
@@ -102,7 +111,7 @@ class Radii:
         if self._values is None:
             return None if close else min(target, highest)
         left = self._values[slice(*np.searchsorted(self._values, np.array([low, high]) * (1 - SAME_DISTANCE)))]
-        if not len(left) or (close and len(left) > _FEW_RADII):
+        if not len(left) or (close and len(left) > self._parameters.few_radii):
             return None
         return float(left[max(int(np.searchsorted(left, target, side="right")) - 1, 0)])
 
@@ -113,7 +122,7 @@ class Radii:
 
         An attempt gives the radius that it reached, or None if it failed.
         """
-        for number in range(_MOST_HALVINGS):
+        for number in range(self._parameters.most_halvings):
             if (radius := self.within(low, high, 0.5 if number else first, tolerance)) is None:
                 break
             reached = attempt(radius)

@@ -26,15 +26,17 @@ _CLEAR_SHORTFALL = 1e-6
 
 @dataclass(frozen=True)
 class RadiusBoundParameters(Parameters):
+    """The effort on a bound for the least radius."""
+
     most_items: int = 2500  # The most rows of the linear program. Its time grows faster than their square.
     entries: int = 60_000  # It starts with sites that have so many entries between them.
     added_sites: int = 300  # Each further round adds so many of the sites that its multipliers favour.
-    rounds: int = 12
+    rounds: int = 12  # A radius that this many rounds do not rule out is taken to be possible.
     tolerance: float = fraction(2e-3)  # The bisection ends once its range is this narrow.
     paired_cells: float = 1e9  # The most distances for the bound from k + 1 remote items.
 
 
-_PARAMETERS = RadiusBoundParameters()
+_DEFAULT = RadiusBoundParameters()
 
 
 def nearest_bound(items: Items, spare: float, run: Run) -> float:
@@ -47,13 +49,13 @@ def nearest_bound(items: Items, spare: float, run: Run) -> float:
     return float(least[kept[0]]) if len(kept) else 0.0
 
 
-def paired_bound(items: Items, remote: np.ndarray, run: Run) -> float:
+def paired_bound(items: Items, remote: np.ndarray, run: Run, parameters: RadiusBoundParameters = _DEFAULT) -> float:
     """Two of any k + 1 items share a centre, so some site is within the radius of two of them."""
     space, some = items.problem.space, remote[: items.n_clusters + 1]
     assert isinstance(space, Finite)
     if items.outside is not None or len(some) <= items.n_clusters:
         return 0.0
-    if len(some) * space.n_sites > _PARAMETERS.paired_cells:
+    if len(some) * space.n_sites > parameters.paired_cells:
         return 0.0
     step = max(BLOCK_CELLS // len(some), 1)
 
@@ -67,16 +69,24 @@ def paired_bound(items: Items, remote: np.ndarray, run: Run) -> float:
 
 
 class CoverBound:
-    """The linear program on the `hard` items, or on those of them that good `centers` reach worst.
+    """The linear program on the items that are `hard` to reach, or if they are many, on those farthest from `centers`.
 
     At most `spare` weight is left out.
     """
 
-    def __init__(self, items: Items, hard: np.ndarray, centers: Centers, spare: float, run: Run) -> None:
+    def __init__(
+        self,
+        items: Items,
+        hard: np.ndarray,
+        centers: Centers,
+        spare: float,
+        run: Run,
+        parameters: RadiusBoundParameters = _DEFAULT,
+    ) -> None:
         space = items.problem.space
         assert isinstance(space, Finite)
-        self._items, self._spare, self._run = items, spare, run
-        room = max(min(table_cells(items) // space.n_sites, _PARAMETERS.most_items), 1)
+        self._items, self._spare, self._run, self._parameters = items, spare, run, parameters
+        room = max(min(table_cells(items) // space.n_sites, self._parameters.most_items), 1)
         self._hard = farthest(items, hard, centers, room)
         self._table = distances(items, np.arange(space.n_sites), self._hard)
 
@@ -89,10 +99,10 @@ class CoverBound:
                     return None
             return radius
 
-        return radii.bisect(low, high, attempt, _PARAMETERS.tolerance, first=1.0)
+        return radii.bisect(low, high, attempt, self._parameters.tolerance, first=1.0)
 
     def _program(self, radius: float) -> tuple[sparse.csc_array, np.ndarray]:
-        """Rows of the form `matrix @ x ≥ needed`, over shares from 0 to 1: of each site, then of each item left out."""
+        """Rows of the form `matrix @ x ≥ needed`, over fractions x: of each site, then of each item left out."""
         items, quotas = self._items, self._items.problem.quotas
         fixed, (n_sites, n) = items.problem.space.fixed, self._table.shape
         free = np.ones((1, n_sites))
@@ -112,7 +122,7 @@ class CoverBound:
 
     def _rules_out(self, radius: float) -> bool:
         """Whether the rows must fall short, by column generation."""
-        (matrix, needed), limits = self._program(radius), _PARAMETERS
+        (matrix, needed), limits = self._program(radius), self._parameters
         columns = np.random.default_rng(0).permutation(matrix.shape[1])
         columns = columns[: np.searchsorted(np.cumsum(np.diff(matrix.indptr)[columns]), limits.entries) + 1]
         for _ in range(limits.rounds):

@@ -13,11 +13,11 @@ from equiclust.model.item_costs import costs_at_sites
 from equiclust.model.items import Items
 from equiclust.phases.presolve.relations import named
 
-# Distances that are worked out at a time.
+# This many distances are worked out at a time, which bounds the memory.
 BLOCK_CELLS = 2**21
-# Distances that are worked out in all, for work that could be done without.
+# The most distances that an optional step may work out in all.
 SPARE_CELLS = 2**24
-# Rows that are checked against their own sites at a time.
+# This many rows at a time are checked against their own sites.
 _DIAGONAL = 32
 # Distances refute a radius only if they pass it by this factor, which is far beyond their rounding.
 _CLEARLY = 1 + 1e-6
@@ -63,9 +63,8 @@ def unreached(items: Items, fixed: Centers, run: Run) -> Iterator[str]:
 def too_many_remote(items: Items, run: Run) -> Iterator[str]:
     """More items than clusters of which no two can share a centre. They are picked greedily."""
     space, k, n_rows = items.problem.space, items.n_clusters, len(items.rows)
-    if items.links.radius == np.inf or n_rows * (space.n_sites if isinstance(space, Finite) else k) > SPARE_CELLS:
-        return
-    if items.outside is not None:
+    n_distances = n_rows * (space.n_sites if isinstance(space, Finite) else k)
+    if items.links.radius == np.inf or n_distances > SPARE_CELLS or items.outside is not None:
         return
     remote = _sharing_no_site(items, space, run) if isinstance(space, Finite) else _far_apart(items)
     if len(remote) > k:
@@ -77,7 +76,7 @@ def too_many_remote(items: Items, run: Run) -> Iterator[str]:
 
 
 def _sharing_no_site(items: Items, space: Finite, run: Run) -> list[int]:
-    """Items that the fewest sites reach come first."""
+    """Items of which no site reaches two, picked greedily. Those that the fewest sites reach come first."""
     by_site = reach_of(items, np.arange(space.n_sites), run)
     by_item, free, chosen = sparse.csr_array(by_site.T), np.ones(len(items), bool), list[int]()
     counts = np.diff(by_item.indptr)

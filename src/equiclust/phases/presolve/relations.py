@@ -12,20 +12,20 @@ from equiclust.constraints.exact import show
 from equiclust.constraints.links import components, graph_of
 from equiclust.model.items import Items
 from equiclust.phases.presolve.islands import Islands
+from equiclust.phases.presolve.parameters import DEFAULT_PRESOLVE, PresolveParameters
 
-# Rows that one message names.
+# The most rows that one message names.
 _MOST_NAMED = 12
-# A clique is grown greedily from so many of the items with the most cannot-links.
-_CLIQUE_SEEDS = 20
 
 
-def named(rows: Iterable[int], joint: str = ", ") -> str:
+def named(rows: Iterable[int], joint: str = ", ", capital: bool = False) -> str:
+    """The rows as a message lists them. With `capital`, the list begins a sentence."""
     listed = list(rows)
-    if len(listed) <= _MOST_NAMED:
-        return joint.join(map(row_name, listed))
-    return joint.join(
-        [*map(row_name, listed[: _MOST_NAMED - 1]), f"… {len(listed) - _MOST_NAMED:,} more …", row_name(listed[-1])]
-    )
+    shown = listed if len(listed) <= _MOST_NAMED else [*listed[: _MOST_NAMED - 1], listed[-1]]
+    names = [row_name(row, capital=capital and place == 0) for place, row in enumerate(shown)]
+    if len(shown) < len(listed):
+        names.insert(-1, f"… {len(listed) - _MOST_NAMED:,} more …")
+    return joint.join(names)
 
 
 def _path(graph: sparse.csr_array, first: int, last: int) -> list[int]:
@@ -36,29 +36,29 @@ def _path(graph: sparse.csr_array, first: int, last: int) -> list[int]:
 
 
 def contradictions(items: Items, run: Run) -> Iterator[str]:
-    """What no number of clusters could mend."""
+    """The causes of infeasibility that hold for every number of clusters."""
     if items.outside is not None:
         return
-    yield from _contradictions(items)
+    yield from _contradictory_pairs(items)
     yield from _overweight(items, run)
     islands = Islands.of(items)
     if len(islands) > 1 and len(unserved := np.flatnonzero(islands.fewest > islands.most)):
         rows = np.flatnonzero(islands.of_item[items.of_row] == unserved[0])
-        others = f" So it is with {len(unserved) - 1:,} more." if len(unserved) > 1 else ""
+        others = f" The same holds for {len(unserved) - 1:,} more." if len(unserved) > 1 else ""
         yield (
             f"The island of {named(rows)} has no neighbour elsewhere, and cannot be divided into clusters that meet "
             f"the other constraints.{others} Add a pair of neighbours that joins it to the rest, or widen the bounds."
         )
 
 
-def wrong_number(items: Items) -> Iterator[str]:
-    """What another number of clusters might mend."""
+def wrong_number(items: Items, parameters: PresolveParameters) -> Iterator[str]:
+    """The causes of infeasibility that another number of clusters might remove."""
     k, count, exactly = items.n_clusters, np.count_nonzero(items.weights), not items.problem.request.allow_empty
     if count < k and exactly:
         yield f"The rows that stay together form {count:,} sets, too few for {k:,} clusters. Use k ≤ {count:,}."
     if items.outside is not None:
         return
-    fewest, cause = fewest_clusters(items)
+    fewest, cause = fewest_clusters(items, parameters)
     if fewest > k:
         yield f"{cause}, but k is {k:,}. Try k ≥ {fewest:,}."
     islands = Islands.of(items)
@@ -91,7 +91,7 @@ def broken_pins(items: Items, run: Run) -> Iterator[str]:
         first[pins[rows]] = rows
         for row in rows[island[rows] != island[first[pins[rows]]]][:1]:
             yield (
-                f"{named([row, first[pins[row]]], ' and ').capitalize()} are pinned to one cluster, but no path of "
+                f"{named([row, first[pins[row]]], ' and ', capital=True)} are pinned to one cluster, but no path of "
                 "neighbours leads from one to the other. Remove one of their pins, or add such neighbours."
             )
     for cluster in np.flatnonzero(_too_much(items, labels, items.n_clusters, each=True))[:1]:
@@ -140,38 +140,28 @@ def _overweight(items: Items, run: Run) -> Iterator[str]:
             yield f"Together joins {named(np.flatnonzero(rows))}, {what}. Raise that bound, or part these rows."
 
 
-def fewest_clusters(items: Items) -> tuple[int, str]:
+def fewest_clusters(items: Items, parameters: PresolveParameters = DEFAULT_PRESOLVE) -> tuple[int, str]:
     """How many clusters the cannot-links and the islands need at least, and why."""
     reasons, islands = [(1, "")], Islands.of(items)
-    if len(islands.fewest) > 1:
-        firsts = np.unique(islands.of_item[items.of_row], return_index=True)[1][
-            np.argsort(np.bincount(islands.of_item), kind="stable")
-        ]
+    if len(islands) > 1:
+        smallest_first = np.argsort(np.bincount(islands.of_item), kind="stable")
+        firsts = np.unique(islands.of_item[items.of_row], return_index=True)[1][smallest_first]
         count = int(islands.fewest.sum())
-        reasons.append(
-            (
-                count,
-                f"The {len(firsts):,} islands of the graph of neighbours ({named(firsts)}) need {count:,} clusters",
-            )
-        )
+        why = f"The {len(firsts):,} islands of the graph of neighbours ({named(firsts)}) need {count:,} clusters"
+        reasons.append((count, why))
     if items.relations.cannot_link.nnz:
-        merged = ", or rows that stay together with them," * items.merged
-        clique = items.first_rows[_clique(items.relations.cannot_link)]
-        reasons.append(
-            (
-                len(clique),
-                f"No two of {named(np.sort(clique))}{merged} may share a cluster, so they need {len(clique):,}",
-            )
-        )
+        merged = ", or rows that stay together with them," if items.merged else ""
+        clique = items.first_rows[_clique(items.relations.cannot_link, parameters.clique_seeds)]
+        why = f"No two of {named(np.sort(clique))}{merged} may share a cluster, so they need {len(clique):,}"
+        reasons.append((len(clique), why))
         if len(clique) < 3 and (cycle := _odd_cycle(items.relations.cannot_link)):
             ring = named(items.first_rows[cycle], " ≠ ")
-            reasons.append(
-                (3, f"The rows {ring}{merged} are kept apart in a ring of odd length, which needs 3 clusters")
-            )
+            why = f"The rows {ring}{merged} are kept apart in a ring of odd length, which needs 3 clusters"
+            reasons.append((3, why))
     return max(reasons, key=lambda reason: reason[0])
 
 
-def _contradictions(items: Items) -> Iterator[str]:
+def _contradictory_pairs(items: Items) -> Iterator[str]:
     links, n_rows = items.links, len(items.of_row)
     for first, second in links.apart[items.of_row[links.apart[:, 0]] == items.of_row[links.apart[:, 1]]][:1]:
         if first == second:
@@ -191,16 +181,15 @@ def _contradictions(items: Items) -> Iterator[str]:
             )
 
 
-def _clique(graph: sparse.csr_array) -> list[int]:
+def _clique(graph: sparse.csr_array, n_seeds: int) -> list[int]:
     """Some items of which no two may share a cluster: as many as a greedy choice finds."""
     degrees, best = np.diff(graph.indptr), list[int]()
-    for seed in np.argsort(-degrees, kind="stable")[:_CLIQUE_SEEDS]:
+    for seed in np.argsort(-degrees, kind="stable")[:n_seeds]:
         clique, others = [int(seed)], graph.indices[graph.indptr[seed] : graph.indptr[seed + 1]]
         while len(others) and len(clique) + len(others) > len(best):
             clique.append(int(others[degrees[others].argmax()]))
-            others = np.intersect1d(
-                others, graph.indices[graph.indptr[clique[-1]] : graph.indptr[clique[-1] + 1]], True
-            )
+            adjacent = graph.indices[graph.indptr[clique[-1]] : graph.indptr[clique[-1] + 1]]
+            others = np.intersect1d(others, adjacent, assume_unique=True)
         best = max(best, clique, key=len)
     return best
 

@@ -1,1 +1,1 @@
-"""From prices to whole rows: the core problem near ties, as a flow or a mixed-integer program."""
+"""From prices to whole rows: the core problem of the rows near ties, solved as a flow or by a dive."""

@@ -1,7 +1,7 @@
 """The core problem: the rows near a tie at given prices, which are all that a whole-number solver has to decide.
 
 Rows with the same options are bundled, so that a million identical rows are one item. Rows beyond memory are not
-collected: the pass that writes their labels finds the same items again, and hands out each one's share.
+collected: the pass that writes their labels finds the same items again, and divides their rows as the flows say.
 """
 
 from dataclasses import dataclass, replace
@@ -13,21 +13,12 @@ from scipy import sparse
 
 from equiclust.constraints.rules import Rules
 from equiclust.data.rows import ArrayRows, Block
-from equiclust.phases.dual.costs import CostBlock, CostTable
+from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.exact.core_items import CoreItems
-from equiclust.phases.rounding.ties import Thresholds, ties_in
+from equiclust.phases.rounding.ties import BlockCore, Thresholds, ties_in
 
 # The multipliers of the SplitMix64 hash.
 _MIX = np.array([0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
-
-
-@dataclass(frozen=True, eq=False)
-class _BlockCore:
-    """A block's items, each row's cheapest centre, and the rows of the items, in order."""
-
-    items: CoreItems
-    choice: np.ndarray
-    rows: np.ndarray
 
 
 class Core:
@@ -43,7 +34,7 @@ class Core:
     ) -> None:
         self._table, self._thresholds, self.divisible = table, thresholds, divisible
         # For rows in memory, a label for each is cheaper to keep than to find again.
-        self._kept: dict[int, _BlockCore] = {}
+        self._kept: dict[int, BlockCore] = {}
         keep = isinstance(table.rows, ArrayRows)
 
         def of_block(block: Block) -> tuple[int, CoreItems]:
@@ -56,10 +47,11 @@ class Core:
         self.items = CoreItems.joined(list(parts))
         ends = np.cumsum([part.n_options for part in parts]).tolist()
         self._options = dict(zip(starts, map(slice, [0, *ends], ends), strict=False))
+        # This pass has found the least priced cost, which saves a pass for the bound.
         priced = self.items.cost_with(self.items.unmoved()) + float((self.items.counts * thresholds.prices).sum())
         table.least_at[thresholds.prices.tobytes()] = priced
 
-    def _of_block(self, block: Block, optional: bool = False) -> _BlockCore:
+    def _of_block(self, block: Block, optional: bool = False) -> BlockCore:
         if block.start in self._kept:
             return self._kept[block.start]
         choice = np.empty(len(block), np.min_scalar_type(len(self._table.centers)))
@@ -67,36 +59,12 @@ class Core:
         for costs in self._table.screened(block, self._thresholds.prices, self._thresholds.width):
             if optional:
                 self._table.run.check()
-            found = self._of_costs(costs)
+            found = ties_in(costs, self._thresholds)
             choice[costs.rows] = found.choice
             parts.append(found.items)
             rows.append(costs.rows[found.rows])
-        found = _BlockCore(CoreItems.joined(parts), choice, np.concatenate(rows))
+        found = BlockCore(CoreItems.joined(parts), choice, np.concatenate(rows))
         return _divided(found) if self.divisible else _bundled(found)
-
-    def _of_costs(self, block: CostBlock) -> _BlockCore:
-        """Each tied row as an item of its own."""
-        ties, weights, k = ties_in(block, self._thresholds), block.weights, len(block.costs)
-        loads = np.zeros((0, len(weights))) if block.loads is None else block.loads
-        counts = np.bincount(ties.classes * k + ties.choice, weights, (len(block.starts) - 1) * k).reshape(-1, k)
-        settled = weights.copy()
-        settled[ties.tied] = 0
-        movable = np.count_nonzero((weights > 0) | loads.any(axis=0))
-        items = CoreItems(
-            classes=ties.classes[ties.tied],
-            copies=np.ones(len(ties.tied)),
-            weight=weights[ties.tied],
-            loads=loads[:, ties.tied].T,
-            first_cost=ties.cost[ties.tied],
-            starts=np.concatenate([[0], np.cumsum(ties.lengths)]),
-            center=ties.center,
-            extra=ties.extra,
-            counts=np.vstack([counts, *(np.bincount(ties.choice, load, k) for load in loads)]),
-            occupants=np.bincount(ties.choice, weights > 0, k),
-            settled_cost=float(settled @ ties.cost),
-            complete=k == 1 or self._thresholds.width == np.inf or len(ties.center) == k * movable,
-        )
-        return _BlockCore(items, ties.choice, ties.tied)
 
     def labels(self, flows: np.ndarray, names: np.ndarray) -> Any:
         """Every row's label under the given flows. Centre j has the label `names[j]`."""
@@ -124,7 +92,7 @@ class Core:
         return sparse.vstack(list(self._table.rows.map(of_block, self._table.run)), format="csr")
 
 
-def _divided(found: _BlockCore) -> _BlockCore:
+def _divided(found: BlockCore) -> BlockCore:
     """Each unit of weight as a copy of its own."""
     items = found.items
     units = replace(items, copies=items.weight, weight=items.copies, loads=items.loads / items.weight[:, None])
@@ -147,8 +115,8 @@ def _hashes(items: CoreItems) -> np.ndarray:
     return hashes
 
 
-def _bundled(found: _BlockCore) -> _BlockCore:
-    """Alike rows as copies of one item."""
+def _bundled(found: BlockCore) -> BlockCore:
+    """Identical rows as copies of one item."""
     items = found.items
     if len(items.copies) < 2:
         return found
@@ -158,7 +126,7 @@ def _bundled(found: _BlockCore) -> _BlockCore:
     bundles = replace(
         items.taken(leaders), copies=copies.astype(float), first_cost=np.bincount(bundle, items.first_cost) / copies
     )
-    return _BlockCore(bundles, found.choice, found.rows[np.argsort(bundle, kind="stable")])
+    return BlockCore(bundles, found.choice, found.rows[np.argsort(bundle, kind="stable")])
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,9 +144,9 @@ class Placement:
     def counts(self) -> np.ndarray:
         return self.core.items.counts_with(self.flows)
 
-    def value(self, rules: Rules, closable: bool = False) -> float:
+    def value(self, rules: Rules) -> float:
         """The cost, and what the soft rules add to it."""
-        return self.cost + (rules.payment(self.counts, closable) if rules.has_soft else 0.0)
+        return self.cost + (rules.payment(self.counts) if rules.has_soft else 0.0)
 
     @property
     def sizes(self) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Valid labels in about one pass, for when time is up: rows of one unit are dealt into counts that meet the rules.
 
 The pass finds every row's cheapest centre. Rows stay there while their cell has room, those with most to lose first.
-The others take the cheapest cell that is short. Each block is given its share of both in advance, so blocks need not
-wait for each other.
+The others take the cheapest cell that is short. Each block is given its portion of both in advance, so blocks need
+not wait for each other.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ class Labelled:
     counts: np.ndarray
 
     def labels(self, names: np.ndarray) -> Any:
-        """They already have their names."""
+        """The labels were made with these names, so they are returned as they are."""
         return self.given
 
 
@@ -68,7 +68,7 @@ def _deal(costs: np.ndarray, classes: np.ndarray, prices: np.ndarray, short: np.
 
 
 def _portion(pool: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    """From each line of whole numbers, a whole amount taken in proportion to them."""
+    """Divide each amount into whole numbers, in proportion to its line of the pool."""
     running = np.cumsum(pool, axis=-1)
     whole = np.maximum(running[..., -1:], 1)
     exact = np.int64 if float(whole.max()) ** 2 < 2**63 else object
@@ -109,7 +109,7 @@ def fill(
     wanted = found.sum(axis=0).astype(float)
     target = found if rules.hold(found) else _counts_near(rules, wanted)
     target = safe(wanted).astype(np.int64) if target is None else target
-    # Counts that mirror the data can cost several times as much, so they are for soft rules that cost more still.
+    # Even sizes can multiply the cost, so they are tried only if the soft rules charge more than the whole cost.
     if rules.payment(target) > sum(costs) and (even := _counts_near(rules, np.full(k, wanted.mean()))) is not None:
         target = min(target, even, key=rules.payment)
     room = _room_by_block(by_block, target)

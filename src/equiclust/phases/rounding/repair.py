@@ -2,12 +2,12 @@
 
 This is local search with growing penalties (as in guided local search and Feasibility Jump). A move is judged by its
 cost plus the penalties on what it breaks or mends. Where no move helps a cluster, the penalties on its broken rules
-rise, until it pays to pass the trouble on. So it needs no room between the bounds, and takes loads of any sign.
+rise, until a move pays even though it breaks a rule in another cluster. So it needs no room between the bounds,
+and takes loads of any sign.
 
 A soft rule's penalty stops at its price. From then on its excess is paid for, and no longer counts as broken.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,30 +15,13 @@ import numpy as np
 from scipy import sparse
 
 from equiclust._jit import inner_kernel, kernel
-from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.constraints.rules import Rules
 from equiclust.phases.dual.costs import sort_by_key
 from equiclust.phases.exact.core_items import CoreItems
 from equiclust.phases.exact.formulation import summing_error
+from equiclust.phases.rounding.parameters import RepairParameters
 
-
-@dataclass(frozen=True)
-class RepairParameters(Parameters):
-    """How penalties grow, and how long a repair goes on."""
-
-    first_penalty: float = 0.03  # For a typical copy's excess, in median reduced costs. Cheap moves are tried first.
-    growth: float = 1.02  # Each sweep's rise over the last one's. Old penalties fade against new ones in 50 sweeps.
-    flat: float = (
-        0.3  # Breaking a hard rule at all counts as this much of a copy, so that a small excess is mended too.
-    )
-    most_sweeps: int = 1600  # By then the penalties have outgrown any cost by many orders of magnitude.
-    sweeps_per_call: int = 20  # The clock is read between calls of the kernel.
-    polishing_sweeps: int = 20  # Once the hard rules hold, at most this many only lower the objective.
-    most_visits: int = 5_000_000  # The options that may be visited in all, which bounds the work on a large core.
-
-
-_REPAIR = RepairParameters()
 # A reduced cost below this fraction of the largest cost is a tie.
 _TIE = 1e-12
 # A pair of moves must gain by more than rounding.
@@ -64,7 +47,7 @@ class _State(NamedTuple):
 
     Attributes:
         excess: how far each left-hand side lies above its bound.
-        multiplier: the relaxation's.
+        multiplier: what a unit of excess costs in the relaxation.
         penalty: what a unit of excess costs beyond that.
         cap: the most that it costs in all.
         usual: what a usual copy adds to the left-hand side.
@@ -82,8 +65,11 @@ class _State(NamedTuple):
 
 
 @inner_kernel
-def _change(options: _Options, state: _State, source: int, target: int, flat: float) -> float:
-    """What moving a copy between two options of an item adds to the cost and the penalties."""
+def _change(options: _Options, state: _State, source: int, target: int, charge: float) -> float:
+    """What moving a copy between two options of an item adds to the cost and the penalties.
+
+    `charge` is `RepairParameters.fixed_charge`.
+    """
     change, item = options.cost[target] - options.cost[source], options.item[source]
     for entry in range(options.firsts[item], options.firsts[item + 1]):
         rule = options.rule[entry]
@@ -94,7 +80,7 @@ def _change(options: _Options, state: _State, source: int, target: int, flat: fl
                 penalty, cap = state.penalty[cluster, rule], state.cap[cluster, rule]
                 change += min(state.multiplier[cluster, rule] + penalty, cap) * (max(after, 0.0) - max(before, 0.0))
                 if (before <= 0 or after <= 0) and cap == np.inf:
-                    change += (flat if after > 0 else -flat) * penalty * state.usual[cluster, rule]
+                    change += (charge if after > 0 else -charge) * penalty * state.usual[cluster, rule]
     return change
 
 
@@ -110,7 +96,7 @@ def _mends(options: _Options, state: _State, source: int, cluster: int) -> bool:
 
 @inner_kernel
 def _best_move(
-    options: _Options, flows: np.ndarray, state: _State, cluster: int, flat: float, mending: bool
+    options: _Options, flows: np.ndarray, state: _State, cluster: int, charge: float, mending: bool
 ) -> tuple[float, int, int]:
     """The least change by a move into or out of a cluster, and its two options. `mending` moves must help it."""
     best, best_source, best_target = np.inf, -1, -1
@@ -119,7 +105,7 @@ def _best_move(
         for there in range(options.starts[options.item[here]], options.starts[options.item[here] + 1]):
             for source, target in ((here, there), (there, here)):
                 if source != target and flows[source] > 0 and (not mending or _mends(options, state, source, cluster)):
-                    change = _change(options, state, source, target, flat)
+                    change = _change(options, state, source, target, charge)
                     if change < best:
                         best, best_source, best_target = change, source, target
     return best, best_source, best_target
@@ -136,17 +122,17 @@ def _move(options: _Options, flows: np.ndarray, state: _State, source: int, targ
 
 
 @inner_kernel
-def _improves(options: _Options, flows: np.ndarray, state: _State, cluster: int, flat: float, broken: bool) -> bool:
-    """Make a cluster's best move if it pays, alone or with the best answer to it in the other cluster."""
-    change, source, target = _best_move(options, flows, state, cluster, flat, broken)
+def _improves(options: _Options, flows: np.ndarray, state: _State, cluster: int, charge: float, broken: bool) -> bool:
+    """Make a cluster's best move if it pays, alone or followed by the best move in the other cluster."""
+    change, source, target = _best_move(options, flows, state, cluster, charge, broken)
     if source < 0 or (change >= 0 and not broken):
         return False
     _move(options, flows, state, source, target)
     if change < 0:
         return True
     other = options.center[source] + options.center[target] - cluster
-    answer, next_source, next_target = _best_move(options, flows, state, other, flat, False)
-    if answer < -change * _CLEARLY and next_source != target:
+    next_change, next_source, next_target = _best_move(options, flows, state, other, charge, False)
+    if next_change < -change * _CLEARLY and next_source != target:
         _move(options, flows, state, next_source, next_target)
         return True
     _move(options, flows, state, target, source)
@@ -155,7 +141,7 @@ def _improves(options: _Options, flows: np.ndarray, state: _State, cluster: int,
 
 @kernel
 def _sweeps(
-    options: _Options, flows: np.ndarray, state: _State, rises: np.ndarray, flat: float, everywhere: bool
+    options: _Options, flows: np.ndarray, state: _State, rises: np.ndarray, charge: float, everywhere: bool
 ) -> int:
     """For each rise: improve every cluster that breaks a rule, or else raise its penalties by that much.
 
@@ -172,9 +158,9 @@ def _sweeps(
             if not broken and not everywhere:
                 continue
             visits += 1
-            improved = _improves(options, flows, state, cluster, flat, broken)
+            improved = _improves(options, flows, state, cluster, charge, broken)
             if exceeded and not broken and not improved:
-                _improves(options, flows, state, cluster, flat, exceeded)
+                _improves(options, flows, state, cluster, charge, exceeded)
             elif not improved:
                 for rule in range(state.excess.shape[1]):
                     if state.excess[cluster, rule] > 0:
@@ -183,10 +169,10 @@ def _sweeps(
 
 
 class Repairer:
-    """Mends flows on one core, with every cluster in play."""
+    """Mends flows on one core, with every cluster used."""
 
-    def __init__(self, items: CoreItems, rules: Rules, run: Run) -> None:
-        self._items, self._rules, self._run = items, rules, run
+    def __init__(self, items: CoreItems, rules: Rules, run: Run, parameters: RepairParameters) -> None:
+        self._items, self._rules, self._run, self._parameters = items, rules, run, parameters
         effects = sparse.csr_array(items.amounts @ rules.by_class.T)
         self._options = _Options(
             items.starts,
@@ -207,7 +193,7 @@ class Repairer:
 
     @cached_property
     def bulk(self) -> np.ndarray:
-        """For a copy of each item, its largest share of what all rows add to a rule. Rare groups count much."""
+        """For a copy of each item, the largest fraction that it makes up of what all rows add to one rule."""
         rules, effects = self._rules, self._effects
         in_all = abs(rules.by_class.copy()) @ np.r_[rules.totals, np.full(rules.n_loads, rules.total)]
         bulk = np.zeros(effects.shape[0])
@@ -217,14 +203,16 @@ class Repairer:
 
     def mended(self, flows: np.ndarray, multipliers: np.ndarray) -> np.ndarray | None:
         """Whole flows near the given ones that meet the rules, or None. `multipliers` are the relaxation's."""
-        items, rules = self._items, self._rules
-        flows, rise = flows.copy(), _REPAIR.first_penalty * self._usual_reduced_cost(multipliers)
-        state, rises = self._state(flows, multipliers, rise), rise * _REPAIR.growth ** np.arange(_REPAIR.most_sweeps)
-        visits = _REPAIR.most_visits * items.n_clusters / max(items.n_options, 1)
+        items, rules, parameters = self._items, self._rules, self._parameters
+        flows, rise = flows.copy(), parameters.first_penalty * self._usual_reduced_cost(multipliers)
+        state = self._state(flows, multipliers, rise)
+        rises = rise * parameters.growth ** np.arange(parameters.most_sweeps)
+        visits = parameters.most_visits * items.n_clusters / max(items.n_options, 1)
         best, least = None, np.inf
-        for some in rises.reshape(-1, _REPAIR.sweeps_per_call):
+        for first in range(0, len(rises), parameters.sweeps_per_call):
             self._run.check()
-            visits -= _sweeps(self._options, flows, state, some, _REPAIR.flat, False)
+            some = rises[first : first + parameters.sweeps_per_call]
+            visits -= _sweeps(self._options, flows, state, some, parameters.fixed_charge, False)
             if (state.excess[:, rules.hard] <= 0).all() and (value := items.value_with(flows, rules)) < least:
                 best, least = flows.copy(), value
             if visits < 0 or not state.broken.any():
@@ -245,7 +233,7 @@ class Repairer:
     def _polished(self, flows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """Make the moves that lower the objective and break no hard rule."""
         state = self._state(flows, multipliers, np.finfo(float).max ** 0.5)
-        for _ in range(_REPAIR.polishing_sweeps):
+        for _ in range(self._parameters.polishing_sweeps):
             before = flows.copy()
             _sweeps(self._options, flows, state, np.zeros(1), 1.0, True)
             if np.array_equal(flows, before):

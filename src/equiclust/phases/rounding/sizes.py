@@ -5,33 +5,28 @@ bounds on counts and what remains is nearly a flow, so sizes are chosen first.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
-from equiclust.constraints.rules import NO_GROUP, Rules
+from equiclust.constraints.rules import MOST, NO_GROUP, Rules
+from equiclust.phases.rounding.parameters import SizeParameters
 
-
-@dataclass(frozen=True)
-class SizeScan(Parameters):
-    """How many sizes are tested."""
-
-    first_batch: int = 8  # The nearest admissible size is as a rule among this many on each side.
-    batch: int = 2**17  # The most groups × sizes that are tested at once.
-    # The most groups × sizes for one cluster, which takes about a second. If that could not cover every size, as with
-    # very large weights, only one batch is tested.
-    most_tests: int = 2**25
-    window_fraction: float = fraction(1 / 3)  # A judge sees the sizes within this part of the wanted one.
-    window_rows: int = 150  # It sees at most this many rows around it: about one more member of a group of 1%.
-
-
-_SCAN = SizeScan()
+# Sizes are tested in batches. The first has this many on each side, which as a rule include an admissible one.
+_FIRST_BATCH = 8
+# The most groups × sizes in one batch, which bounds the memory.
+_BATCH_CELLS = 2**17
+# A scan of this many groups × sizes takes about a second. If that could not cover every size, as with very large
+# weights, the scan ends after one full batch.
+_SCAN_CELLS = 2**25
+# Stands in for a divisor of 0.
 _TINY = 1e-300
 
 
 class Admissibility:
-    """Tests sizes against the bands of every slot that has a share rule."""
+    """Tests sizes against the bounds on the groups of every slot that has a share rule.
+
+    A *slot* is a set of groups that partition the rows, such as those of one column.
+    """
 
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
@@ -55,13 +50,13 @@ class Admissibility:
     def outward(self, middle: float, least: float, most: float) -> Iterator[np.ndarray]:
         """Whole sizes from `least` to `most` in ever longer runs, those nearest to `middle` first."""
         start = min(max(round(middle), least), most)
-        done, step, groups = 0, _SCAN.first_batch, len(self.group_totals)
-        budget = _SCAN.most_tests if (most - least) * groups <= _SCAN.most_tests else _SCAN.batch
+        done, step, groups = 0, _FIRST_BATCH, len(self.group_totals)
+        budget = _SCAN_CELLS if (most - least) * groups <= _SCAN_CELLS else _BATCH_CELLS
         while least <= most and done <= max(start - least, most - start) and done * groups <= budget:
             sizes = np.r_[start + np.arange(done, done + step), start - np.arange(max(done, 1), done + step)]
             sizes = sizes[(least <= sizes) & (sizes <= most)]
             yield sizes[np.argsort(np.abs(sizes - middle), kind="stable")].astype(float)
-            done, step = done + step, min(4 * step, max(_SCAN.batch // groups, _SCAN.first_batch))
+            done, step = done + step, min(4 * step, max(_BATCH_CELLS // groups, _FIRST_BATCH))
 
     def nearest(self, cluster: int, middle: float, least: float, most: float) -> float | None:
         """No admissible size from `least` to `most` is nearer to `middle` than this one. None if there is none.
@@ -96,7 +91,7 @@ def with_admissible_floor(rules: Rules, floor: float = 1.0) -> Rules:
             size = admissible.nearest(cluster, least[cluster], least[cluster], most[cluster])
             least[cluster] = max(least[cluster], most[cluster] + 1) if size is None else size
         least = np.full_like(least, least[0]) if rules.symmetric else least
-    return rules.with_sizes(least, rules.bounds[0])
+    return rules.with_sizes(least, rules.bounds[MOST])
 
 
 def spread_within(target: np.ndarray, least: np.ndarray, most: np.ndarray, total: float) -> np.ndarray:
@@ -108,17 +103,17 @@ def spread_within(target: np.ndarray, least: np.ndarray, most: np.ndarray, total
 
 
 # Given a cluster and some sizes that it may take, nearest first: the position of the one to take, and the sizes that
-# all clusters would then like; or None if none will do.
+# the relaxation then gives the clusters; or None if none will do.
 Judge = Callable[[int, np.ndarray], tuple[int, np.ndarray] | None]
-# Given a cluster, some sizes and the one that it would like: an estimate of what each adds to the objective.
+# Given a cluster, some sizes and its size in the relaxation: an estimate of what each adds to the objective.
 Losses = Callable[[int, np.ndarray, float], np.ndarray]
 
 
 class _Sizing:
     """Sizes chosen one cluster at a time, so that the clusters still to come can always take what is left."""
 
-    def __init__(self, rules: Rules) -> None:
-        self._rules, self._admissible = rules, Admissibility(rules)
+    def __init__(self, rules: Rules, parameters: SizeParameters) -> None:
+        self._rules, self._admissible, self._parameters = rules, Admissibility(rules), parameters
         self.remaining = rules.total
         # Each group's least and greatest count in the clusters that have their sizes.
         self._low = self._high = np.zeros_like(self._admissible.group_totals)
@@ -140,8 +135,8 @@ class _Sizing:
             options = np.r_[options, sizes[fits]]
             if not len(options):
                 continue
-            far_enough = 2 * abs(options[0] - wanted) + min(_SCAN.window_fraction * wanted, _SCAN.window_rows)
-            if not several or np.abs(sizes - wanted).max() > far_enough:
+            window = min(self._parameters.window_fraction * wanted, self._parameters.window_rows)
+            if not several or np.abs(sizes - wanted).max() > 2 * abs(options[0] - wanted) + window:
                 break
         return options
 
@@ -153,14 +148,18 @@ class _Sizing:
 
 
 def choose_sizes(
-    rules: Rules, target: np.ndarray, judge: Judge | None = None, losses: Losses | None = None
+    rules: Rules,
+    target: np.ndarray,
+    parameters: SizeParameters,
+    judge: Judge | None = None,
+    losses: Losses | None = None,
 ) -> np.ndarray | None:
     """Admissible sizes near the target, smallest cluster first; or None.
 
     Each cluster takes the size that the `judge` picks, or else that with the least of the `losses`, or the nearest.
     """
     # A cluster with no rule on groups comes first, since until then nothing limits what the rest can take.
-    sizing = _Sizing(rules)
+    sizing = _Sizing(rules, parameters)
     order = np.lexsort((target, ~sizing.unruled))
     target, chosen = target.copy(), np.zeros(len(target))
     for done, cluster in enumerate(order[:-1], 1):

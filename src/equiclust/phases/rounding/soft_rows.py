@@ -1,4 +1,4 @@
-"""Soft rules where counts are whole numbers: what they then cost, and what a cluster's size has to do with it."""
+"""What soft rules cost when counts are whole numbers, and how that depends on a cluster's size."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import numpy as np
 from equiclust.constraints.rules import LEAST, MOST, Rules
 from equiclust.phases.dual.prices import Prices
 
-# A bound this near to a whole number, for its size, is one. A share times a size is seldom exact in floats.
+# A bound within this fraction of a whole number counts as whole, since a share times a size is seldom exact in floats.
 _NEARLY_WHOLE = 1e-13
 
 
@@ -52,7 +52,7 @@ def in_whole_steps(rules: Rules, prices: Prices) -> tuple[Rules, Prices]:
     return stepped, Prices.of(stepped, np.vstack([first, (prices.multipliers - first)[split]]), prices.smoothing)
 
 
-def with_firm_sizes(rules: Rules, multipliers: np.ndarray) -> Rules:
+def with_hardened_sizes(rules: Rules, multipliers: np.ndarray) -> Rules:
     """Hard bounds that keep each size on the side of its soft bounds on which the relaxation has it.
 
     A soft rule is exceeded only where its multiplier is at the cap.

@@ -14,9 +14,6 @@ from equiclust.phases.exact.core_items import CoreItems
 # Multiples of these, less their whole parts, are spread more evenly than random numbers, and independently.
 _GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
 
-# The part of the allowed options that is left free. Ties make a linear program slow, so it is well below the limit.
-_LEFT_FREE = 0.2
-
 
 @dataclass(frozen=True, eq=False)
 class Thinned:
@@ -33,13 +30,13 @@ class Thinned:
         return whole
 
 
-def thinned(items: CoreItems, prices: Prices, most_options: float) -> Thinned:
-    """A core with no more than `most_options` stays as it is."""
+def thinned(items: CoreItems, prices: Prices, most_options: float, left_free: float) -> Thinned:
+    """A core with more than `most_options` keeps about the fraction `left_free` of that number. Others stay whole."""
     if items.n_options <= most_options:
         return Thinned(items, items.unmoved(), np.ones(items.n_options, bool))
     # Alike items get numbers that are far apart, so that each centre gets its share of every kind.
     rank = np.argsort(np.lexsort((*items.loads.T, items.weight, items.classes)))
-    is_free = (rank * _SILVER % 1 < _LEFT_FREE * most_options / items.n_options) | (items.copies > 1)
+    is_free = (rank * _SILVER % 1 < left_free * most_options / items.n_options) | (items.copies > 1)
     free = is_free[items.item]
     drawn = np.where(free, items.unmoved(), _drawn(items, prices, rank * _GOLDEN % 1))
     weighted = np.where(items.weight[items.item] > 0, drawn - items.unmoved(), 0.0)

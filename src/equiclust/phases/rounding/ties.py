@@ -9,19 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from equiclust._jit import inner_kernel, kernel, uint64, vector_kernel
-from equiclust._parameters import Parameters
 from equiclust.phases.dual.costs import CostBlock, sort_by_key, two_best
-
-
-@dataclass(frozen=True)
-class QuotaSampling(Parameters):
-    """A block whose part of a cell's quota is less than one row offers a row by chance."""
-
-    oversampling: float = 64.0  # All blocks together offer this many times the quota, to catch a remote cell's nearest.
-    many: int = 50  # With more classes or centres than this, that would make the core too large, and is left out.
-
-
-_SAMPLING = QuotaSampling()
+from equiclust.phases.exact.core_items import CoreItems
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +23,7 @@ class Thresholds:
         grain: the weight by which a row that has a load and no weight is judged. It is at least the lightest row's.
         exits: the rows that make up a cell's quota for leaving get at least this many options. Two remote clusters are
             each other's second choice, and could not both shrink otherwise.
+        oversampling: a block whose part of a quota is less than one row offers one with this many times that chance.
     """
 
     prices: np.ndarray
@@ -41,28 +31,16 @@ class Thresholds:
     quotas: np.ndarray | None = None
     grain: float = 1.0
     exits: int = 0
+    oversampling: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Ties:
-    """One block's rows at the prices, and the options of those that have several.
+class BlockCore:
+    """The items of some rows, each row's cheapest centre, and the rows of the items, in order."""
 
-    Attributes:
-        choice: each row's cheapest centre.
-        cost: each row's cost there, for a unit of weight.
-        tied: the rows that have several options.
-        lengths: how many options each of those has. The first is its choice.
-        center: each option's centre.
-        extra: each option's cost less that of the row's choice.
-    """
-
-    classes: np.ndarray
+    items: CoreItems
     choice: np.ndarray
-    cost: np.ndarray
-    tied: np.ndarray
-    lengths: np.ndarray
-    center: np.ndarray
-    extra: np.ndarray
+    rows: np.ndarray
 
 
 @inner_kernel
@@ -122,7 +100,7 @@ def _quotas_in(block: CostBlock, thresholds: Thresholds) -> np.ndarray | None:
     if thresholds.quotas is None or not 0 < thresholds.width < np.inf:
         return None
     quotas = thresholds.quotas * np.diff(block.starts)[:, None]
-    chance = quotas * (1 if max(quotas.shape) > _SAMPLING.many else _SAMPLING.oversampling)
+    chance = quotas * thresholds.oversampling
     if chance.min() >= 1:
         return quotas
     return np.where(np.random.default_rng(block.key).random(quotas.shape) < chance, quotas, 0.0)
@@ -149,7 +127,8 @@ def _weightless_choices(block: CostBlock, rows: np.ndarray, prices: np.ndarray) 
     return costs.argmin(axis=0)
 
 
-def ties_in(block: CostBlock, thresholds: Thresholds) -> Ties:
+def ties_in(block: CostBlock, thresholds: Thresholds) -> BlockCore:
+    """Each row that has several options as an item of its own."""
     n_classes, k = len(block.starts) - 1, len(block.costs)
     classes, prices = np.repeat(np.arange(n_classes), np.diff(block.starts)), thresholds.prices[:n_classes]
     costs = _with_loads(block, classes, thresholds)
@@ -177,8 +156,26 @@ def ties_in(block: CostBlock, thresholds: Thresholds) -> Ties:
         within[rows[:, None], np.argsort(reduced[rows], axis=1, kind="stable")[:, : thresholds.exits]] = True
     # An infinite cost marks a centre that the row cannot go to.
     lengths, center = _listed(within & (reduced < np.inf), choice[tied])
+
+    weights, loads = block.weights, np.zeros((0, len(choice))) if block.loads is None else block.loads
     cost, row = block.costs[choice, np.arange(len(choice))], np.repeat(tied, lengths)
-    return Ties(classes, choice, cost, tied, lengths, center, block.exact(center, row) - cost[row])
+    counts = np.bincount(cell, weights, n_classes * k).reshape(-1, k)
+    movable = np.count_nonzero((weights > 0) | loads.any(axis=0))
+    items = CoreItems(
+        classes=classes[tied],
+        copies=np.ones(len(tied)),
+        weight=weights[tied],
+        loads=loads[:, tied].T,
+        first_cost=cost[tied],
+        starts=np.concatenate([[0], np.cumsum(lengths)]),
+        center=center,
+        extra=block.exact(center, row) - cost[row],
+        counts=np.vstack([counts, *(np.bincount(choice, load, k) for load in loads)]),
+        occupants=np.bincount(choice, weights > 0, k),
+        settled_cost=float(np.where(is_tied, 0, weights) @ cost),
+        complete=k == 1 or thresholds.width == np.inf or len(center) == k * movable,
+    )
+    return BlockCore(items, choice, tied)
 
 
 def _ranks(cells: np.ndarray, margins: np.ndarray) -> np.ndarray:

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from equiclust._jit import inner_kernel, kernel
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.constraints.rules import Box
 from equiclust.phases.dual.costs import sort_by_key
 from equiclust.phases.exact.core_items import CoreItems
 from equiclust.phases.rounding.boxes import BoundArcs
+from equiclust.phases.rounding.parameters import ScalingParameters
 
 _STUCK, _MOVED = 0, 1
 # A path counts as shortest if it is longer by at most this fraction of the prices.
@@ -24,24 +24,6 @@ _SHORTEST = 1e-14
 _NO_PRICE = 1e-12
 # Floats cannot hold a grid that is finer than this fraction of the prices.
 _FINEST = 1e-15
-
-
-@dataclass(frozen=True)
-class CostScaling(Parameters):
-    """When a flow turns to cost scaling, and on which grids."""
-
-    few_options: int = 2000  # A smaller flow ends soon whatever its prices.
-    phases_per_check: int = 8  # Progress is measured over this many phases.
-    slow: int = 16  # Scaling takes over if the flow would need this many times as many again.
-    first_quantile: float = fraction(
-        0.9
-    )  # The first grid is this quantile of the reduced costs, so that most paths tie.
-    refinement: int = 8  # Each grid is this many times finer than the last.
-    kept_steps: int = 4  # It sees the options within this many of the last one's steps. Prices seldom move further.
-    items_per_cell: int = 4  # With this few items left for each cell, the exact flow is quick.
-
-
-_SCALING = CostScaling()
 
 
 @inner_kernel
@@ -153,23 +135,31 @@ class Transport:
     size_prices: np.ndarray
 
 
-def transport(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.ndarray, run: Run) -> Transport:
+def transport(
+    items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.ndarray, run: Run, scaling: ScalingParameters
+) -> Transport:
     """Solve exactly, for items whose copies weigh one unit. The items must have been found at these prices."""
     if (box.low > box.high).any() or (box.least > box.most).any():
         return Transport(None, prices, size_prices)
+    fallback = scaling if items.n_options > scaling.few_options else None
     try:
-        return _solve(
-            items, box, BoundArcs.of(box), prices, size_prices, run, impatient=len(items.center) > _SCALING.few_options
-        )
+        return _solve(items, box, BoundArcs.of(box), prices, size_prices, run, fallback)
     except _FarOff:
-        return _by_scaling(items, box, prices, size_prices, run)
+        return _by_scaling(items, box, prices, size_prices, run, scaling)
+
+
+def any_flows(items: CoreItems, box: Box, run: Run, scaling: ScalingParameters) -> np.ndarray | None:
+    """Flows that fill the box, for items that cost the same everywhere. None proves that there are none."""
+    return transport(items, box, np.zeros(items.counts.shape), np.zeros(items.n_clusters), run, scaling).flows
 
 
 class _FarOff(Exception):
     """The prices leave too many rows out of place to move them a few at a time."""
 
 
-def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.ndarray, run: Run) -> Transport:
+def _by_scaling(
+    items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.ndarray, run: Run, scaling: ScalingParameters
+) -> Transport:
     """Solve from prices that were found with the costs rounded to an ever finer grid, on ever fewer options.
 
     A phase moves about one row for each cluster, unless paths tie. On a grid they do, and it moves thousands.
@@ -177,9 +167,7 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
     reduced, near, bounds = items.reduced_costs(prices), items, BoundArcs.of(box)
     finest = _FINEST * max(np.abs(prices).max(), np.abs(items.extra).max())
     # Sums of multiples of a power of two are exact.
-    grid = (
-        2.0 ** np.floor(np.log2(np.quantile(reduced[reduced > 0], _SCALING.first_quantile))) if reduced.any() else 0.0
-    )
+    grid = 2.0 ** np.floor(np.log2(np.quantile(reduced[reduced > 0], scaling.first_quantile))) if reduced.any() else 0.0
     while grid > finest:
         prices, size_prices, extra = (np.rint(each / grid) * grid for each in (prices, size_prices, near.extra))
         on_grid = bounds._replace(cost=np.rint(bounds.cost / grid) * grid)
@@ -187,8 +175,8 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
         if found.flows is None and near is items:
             return found
         prices, size_prices = found.prices, found.size_prices
-        near, grid = _repriced(items, prices, _SCALING.kept_steps * grid)[0], grid / _SCALING.refinement
-        if len(near.copies) <= _SCALING.items_per_cell * items.counts.size:
+        near, grid = _repriced(items, prices, scaling.kept_steps * grid)[0], grid / scaling.refinement
+        if len(near.copies) <= scaling.items_per_cell * items.counts.size:
             break
     repriced, options = _repriced(items, prices)
     found = _solve(repriced, box, bounds, prices, size_prices, run)
@@ -196,9 +184,10 @@ def _by_scaling(items: CoreItems, box: Box, prices: np.ndarray, size_prices: np.
 
 
 def _repriced(items: CoreItems, prices: np.ndarray, width: float = np.inf) -> tuple[CoreItems, np.ndarray]:
-    """As much of the items at other prices as `_solve` reads, and where each of their options stood before.
+    """The items with their cheapest option at these prices first, and where each option stood before.
 
-    With a width, only the options within it stay, and only the items that then have a choice.
+    Only the fields that `_solve` reads are updated. With a width, only the options within it stay, and only the items
+    that then have a choice.
     """
     above, firsts, options = items.reduced_costs(prices), items.starts[:-1], np.arange(len(items.center))
     cheapest = np.minimum.reduceat(np.where(above == 0, options, len(options)), firsts)
@@ -227,9 +216,9 @@ def _solve(
     prices: np.ndarray,
     size_prices: np.ndarray,
     run: Run,
-    impatient: bool = False,
+    fallback: ScalingParameters | None = None,
 ) -> Transport:
-    """Successive shortest paths. If `impatient`, it raises `_FarOff` rather than take long."""
+    """Successive shortest paths. With a `fallback`, it raises `_FarOff` when that would be quicker."""
     n_cells, k = items.counts.size, items.counts.shape[1]
     clusters, sink = n_cells + np.arange(k), n_cells + k
     potential = np.concatenate([prices.ravel(), size_prices, [0.0], prices.ravel()[items.cell[items.starts[:-1]]]])
@@ -255,12 +244,13 @@ def _solve(
     phases, state, left = 0, _MOVED, np.abs(excess).sum()
     while state == _MOVED and excess.any():
         run.check()
-        # Searching from the few ends gives each of the many a path of its own; taking turns serves both cases.
+        # A search from a few surpluses finds a path to each of many deficits, and a backward search does the reverse.
+        # Either case may hold, so the two take turns.
         state = _phase(firsts, arcs, head, cost, room, potential, excess, phases % 2)
         phases += 1
-        if impatient and state == _MOVED and phases % _SCALING.phases_per_check == 0:
+        if fallback and state == _MOVED and phases % fallback.phases_per_check == 0:
             left, before = np.abs(excess).sum(), left
-            if left > _SCALING.slow * (before - left):
+            if left > fallback.most_checks_left * (before - left):
                 raise _FarOff
     potential -= potential[sink]
     flows = room[1 : 2 * len(unmoved) : 2].copy() if state == _MOVED else None

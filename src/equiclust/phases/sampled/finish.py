@@ -12,7 +12,7 @@ from equiclust._run import Run
 from equiclust.data.rows import Sweep
 from equiclust.model.solution import Solution
 from equiclust.phases.assignment.penalties import is_better
-from equiclust.phases.assignment.solver import GOOD_GAP, Solver
+from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Outcome
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.presolve.refusal import required
@@ -73,7 +73,7 @@ def finish(
 def polished(solver: Solver, found: Solution, most_steps: int, parameters: LloydSteps) -> Solution:
     """Where the gap is wide, a few steps with branch and bound, and then plain ones until nothing changes."""
     found = solver.bounded(found)
-    if found.gap <= GOOD_GAP or solver.run.expired():
+    if found.gap <= solver.parameters.good_gap or solver.run.expired():
         return found
     last_step = found.steps + most_steps
     thorough_steps = min(parameters.thorough_steps, most_steps)

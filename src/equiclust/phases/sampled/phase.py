@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from equiclust.model.solution import Solution
-from equiclust.phases.assignment.phase import HARD_START, EnginePhase, proved, start_from
+from equiclust.phases.assignment.phase import EnginePhase, proved, start_from
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Outcome, Settings
 from equiclust.phases.sampled.finalists import finalists, finish_plan, usable_clusters
@@ -26,10 +26,11 @@ class Engine(EnginePhase):
     def _may_pay_too_much(self, solver: Solver, found: Solution) -> bool:
         if super()._may_pay_too_much(solver, found):
             return True
-        if len(found.centers) < HARD_START.many_centers:
+        if len(found.centers) < self.assignment.hard_start.many_centers:
             return False
         return (
-            solver.problem.cost(found.centers, found.labels, solver.run) < (1 - HARD_START.much_paid) * found.objective
+            solver.problem.cost(found.centers, found.labels, solver.run)
+            < (1 - self.assignment.hard_start.much_paid) * found.objective
         )
 
     def _go_on(self, solver: Solver, solution: Solution, settings: Settings) -> Outcome:

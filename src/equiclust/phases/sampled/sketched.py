@@ -68,7 +68,9 @@ class Sketched(EnginePhase):
         first = rows.points[:1], np.zeros(1, int)
         space = _SketchSpace(problem.space.oracle(*first).effort)
         rough = replace(settings, tolerance=self.looseness * settings.tolerance)
-        outcome = cluster(Solver(replace(problem, space=space, rows=narrow), run), rough, self.parameters)
+        outcome = cluster(
+            Solver(replace(problem, space=space, rows=narrow), run, parameters=self.assignment), rough, self.parameters
+        )
         if (found := outcome.solution) is None or not found.valid:
             return outcome._replace(solution=None)
         centers = problem.space.recenter(
