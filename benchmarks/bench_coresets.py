@@ -10,6 +10,7 @@ from harness import Lines, benchmark, duration, header, mixture, note, row, time
 import equiclust as eq
 from equiclust._run import Run
 from equiclust.coresets.faithful import ring_sample
+from equiclust.coresets.parameters import CoresetParameters
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.euclidean import Euclidean
 
@@ -33,7 +34,7 @@ def rings(X: np.ndarray, classes: np.ndarray, size: int, objective: str, seed: i
     space, rows, low, high = Euclidean(2 if objective == "means" else 1), ArrayRows(X, classes), 1, size // 8
 
     def sample(draws: int):
-        return ring_sample(space, rows, classes.max() + 1, len(X), True, K, draws, seed, Run())[0]
+        return ring_sample(space, rows, classes.max() + 1, len(X), True, K, draws, seed, Run(), CoresetParameters())[0]
 
     while low < high:
         middle = (low + high) // 2

@@ -12,7 +12,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
-from equiclust.coresets import faithful, partition
+from equiclust.coresets import faithful
+from equiclust.coresets.parameters import CellParameters, SummarySizes
 
 
 def class_weights(groups, weights):
@@ -69,9 +70,9 @@ def test_many_rows_are_thinned_without_losing_a_rare_class_or_a_remote_row():
 
 
 @pytest.mark.parametrize("thinned", [False, True])
-def test_the_errors_of_the_cells_cancel(monkeypatch, thinned):
+def test_the_errors_of_the_cells_cancel(use_parameters, thinned):
     if thinned:
-        monkeypatch.setattr(partition, "cut_at_once", lambda size, width: 8 * size)
+        use_parameters(cells=CellParameters(cached_rows=0, rows_per_cell=8))
     X = np.random.default_rng(0).normal(size=(8000, 6))
     costs = cdist(X, X[:50], "sqeuclidean")
     coreset = eq.build_coreset(X, 3, size=200, random_state=0)
@@ -127,9 +128,9 @@ def test_identical_rows_need_few():
 
 def test_sample_sizes_are_the_papers():
     log_n = math.log(10**6)
-    assert faithful.draws_per_cell(10, 10**6, 0.1, 1, 0) == 138_156
-    assert faithful.draws_per_cell(2, 10**6, 0.5, 1, 7) == math.ceil(2 * (log_n + 7 * math.log(2)) * 8)
-    assert faithful.draws_per_cell(2, 10**6, 0.5, 2, 0) == pytest.approx((2 * log_n) ** 6 * 32, rel=1e-9)
+    assert faithful.draws_per_cell(10, 10**6, 0.1, 1, 0, 1.0) == 138_156
+    assert faithful.draws_per_cell(2, 10**6, 0.5, 1, 7, 1.0) == math.ceil(2 * (log_n + 7 * math.log(2)) * 8)
+    assert faithful.draws_per_cell(2, 10**6, 0.5, 2, 0, 1.0) == pytest.approx((2 * log_n) ** 6 * 32, rel=1e-9)
     X = people(3000)[0]
     assert len(eq.build_coreset(X, 3, epsilon=0.1, objective="median")) == 3000
     assert len(eq.build_coreset(X, 1, epsilon=1, objective="means")) == 3000
@@ -231,3 +232,15 @@ def test_unlike_coresets_are_not_merged():
         eq.Coreset.merge(*(eq.build_coreset(part, 2, metric="seuclidean") for part in (X[:25], X[25:])))
     with pytest.raises(ValueError, match="cannot be merged"):
         eq.Coreset.merge(*[eq.build_coreset(cdist(X, X), 2, metric="precomputed")] * 2)
+
+
+def test_the_default_size_follows_the_parameters(use_parameters):
+    use_parameters(sizes=SummarySizes(fewest_rows=50, rows_per_cluster=20))
+    X = np.random.default_rng(0).normal(size=(500, 2))
+    assert [len(eq.build_coreset(X, k, random_state=0)) for k in (2, 4)] == [50, 80]
+
+
+def test_a_coreset_of_every_row_shares_no_memory_with_the_data():
+    X = np.random.default_rng(0).normal(size=(50, 2))
+    coreset = eq.build_coreset(X, 2)
+    assert np.array_equal(coreset.points, X) and not np.shares_memory(coreset.points, X)

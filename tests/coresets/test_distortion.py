@@ -11,7 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import equiclust as eq
-from equiclust.coresets import partition, stream, summarise
+from equiclust.coresets import stream, summarise
+from equiclust.coresets.parameters import CellParameters
 
 POWERS = {"median": 1, "means": 2}
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -36,10 +37,10 @@ def data():
 @pytest.mark.parametrize("thinned", [False, True])
 @pytest.mark.parametrize("objective", POWERS)
 @pytest.mark.parametrize("metric", ["euclidean", "cityblock", "canberra", "precomputed", "sparse"])
-def test_a_built_coreset(data, monkeypatch, metric, objective, thinned):
+def test_a_built_coreset(data, use_parameters, metric, objective, thinned):
     X, groups = data
     if thinned:
-        monkeypatch.setattr(partition, "cut_at_once", lambda size, width: size)
+        use_parameters(cells=CellParameters(cached_rows=0, rows_per_cell=1))
     given = {"precomputed": cdist(X, X), "sparse": sparse.csr_array(X)}.get(metric, X)
     options = {"metric": "euclidean" if metric == "sparse" else metric, "objective": objective}
     coreset = eq.build_coreset(given, 2, size=60, sensitive_features=groups, random_state=0, **options)
@@ -56,7 +57,7 @@ def test_weights_count_as_copies(data):
 
 
 @pytest.mark.parametrize("objective", POWERS)
-def test_merged_reduced_streamed_and_saved(data, monkeypatch, tmp_path, objective):
+def test_merged_reduced_streamed_and_saved(data, use_parameters, tmp_path, objective):
     X, groups = data
     options = {"objective": objective, "random_state": 0}
     halves = [
@@ -65,7 +66,7 @@ def test_merged_reduced_streamed_and_saved(data, monkeypatch, tmp_path, objectiv
     ]
     merged = halves[0].merge(halves[1])
     assert merged.distortion == halves[0].distortion + halves[1].distortion
-    monkeypatch.setattr(stream, "cut_at_once", lambda size, width: 90)
+    use_parameters(cells=CellParameters(cached_rows=90, rows_per_cell=1, unthinned_factor=10))
     flowing = eq.StreamingCoreset(2, size=15, **options).partial_fit(X[:300], sensitive_features=groups[:300])
     flowing.save(tmp_path / "stream")
     resumed = [
@@ -109,12 +110,12 @@ class Moves:
 
 
 @pytest.mark.parametrize(("thinned", "shift", "unit"), [(False, 0, 1), (True, 0, 0.25), (False, 1e7, 1)])
-def test_for_k_means_it_stays_exact_through_every_reduction(monkeypatch, tmp_path, thinned, shift, unit):
+def test_for_k_means_it_stays_exact_through_every_reduction(
+    monkeypatch, use_parameters, tmp_path, thinned, shift, unit
+):
     X, groups = people(1500)
     X, weights = X + shift, unit * np.random.default_rng(0).integers(1, 5, 1500)
-    monkeypatch.setattr(stream, "cut_at_once", lambda size, width: 200)
-    if thinned:
-        monkeypatch.setattr(partition, "cut_at_once", lambda size, width: size)
+    use_parameters(cells=CellParameters(cached_rows=200, unthinned_factor=0.5 if thinned else 10))
     flowing, moves = eq.StreamingCoreset(2, size=20, random_state=0), Moves(monkeypatch, 1500)
     for rows in np.array_split(np.arange(1500), 4):
         flowing.partial_fit(X[rows], sensitive_features=groups["sex"][rows], sample_weight=weights[rows])

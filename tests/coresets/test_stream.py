@@ -10,11 +10,12 @@ from scipy import sparse
 
 import equiclust as eq
 from equiclust.coresets import faithful, stream
+from equiclust.coresets.parameters import CellParameters, PaperSampling
 
 
 @pytest.fixture(autouse=True)
-def small_levels(monkeypatch):
-    monkeypatch.setattr(stream, "cut_at_once", lambda size, width: 4 * size)
+def small_levels(use_parameters):
+    use_parameters(cells=CellParameters(cached_rows=0, unthinned_factor=100))
 
 
 def hostile(n):
@@ -117,11 +118,11 @@ def test_a_row_that_the_metric_refuses_is_rejected_at_once():
     assert summary.n_rows == 9
 
 
-def test_the_error_schedule(monkeypatch):
+def test_the_error_schedule(monkeypatch, use_parameters):
     for epsilon in (0.01, 0.3, 1):
         assert math.prod(1 + stream.level_error(epsilon, level) for level in range(1, 200)) <= 1 + epsilon
     asked, draws_per_cell = [], faithful.draws_per_cell
-    monkeypatch.setattr(faithful, "CONSTANT", 1e-6)
+    use_parameters(paper=PaperSampling(constant=1e-6))
     monkeypatch.setattr(
         "equiclust.coresets.summarise.draws_per_cell", lambda *given: asked.append(given[1:3]) or draws_per_cell(*given)
     )

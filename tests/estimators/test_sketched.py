@@ -1,6 +1,7 @@
 """k-means on a sketch: whatever it reports is true of the full rows."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +17,8 @@ FAIR = eq.Proportional(0.1)
 
 @pytest.fixture(autouse=True)
 def few_rows_suffice(monkeypatch):
-    monkeypatch.setattr(sketch, "SKETCHING", sketch.Sketching(fewest_rows=0))
+    any_rows = partial(sketch.sketch_width, parameters=sketch.Sketching(fewest_rows=0))
+    monkeypatch.setattr("equiclust.phases.sampled.sketched.sketch_width", any_rows)
 
 
 def wide(n=3000, d=160, separation=1.0):

@@ -9,6 +9,7 @@ from equiclust._run import Run
 from equiclust.bounds.clock import Deadline
 from equiclust.bounds.semidefinite.spectral import centred
 from equiclust.coresets.distortion import moving_costs
+from equiclust.coresets.parameters import CellParameters
 from equiclust.coresets.partition import Located, Partition
 from equiclust.coresets.summarise import one_row_a_cell
 from equiclust.data.rows import ArrayRows
@@ -21,7 +22,9 @@ _CELLS_PER_CLASS = 64
 def partition_of(problem: Problem, size: int, by_class: bool, run: Run) -> Partition:
     request = problem.request
     classes = request.merged if by_class else np.zeros_like(request.merged)
-    return Partition.of(problem.space, problem.rows, classes, request.rules.total, request.n_clusters, size, 0, run)
+    return Partition.of(
+        problem.space, problem.rows, classes, request.rules.total, request.n_clusters, size, 0, run, CellParameters()
+    )
 
 
 def cell_means(partition: Partition, origin: np.ndarray, run: Run) -> tuple[np.ndarray, np.ndarray]:

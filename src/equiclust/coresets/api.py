@@ -53,8 +53,9 @@ def build_coreset(
     """
     target, geometry = Target.of(n_clusters, size, epsilon, error), Geometry.of(objective, metric, metric_params)
     X, sensitive_features, sample_weight = read_together(X, sensitive_features, sample_weight, ordered=False)
-    space, points = geometry.read(X)
     with running(n_jobs) as run:
+        # Checking the rows uses BLAS. Outside a run that would wake its threads, which then spin while ours work.
+        space, points = geometry.read(X)
         problem = unconstrained(space, points, target.n_clusters, sensitive_features, sample_weight)
         census = problem.request.census
         totals = census.units.astype(np.float64)

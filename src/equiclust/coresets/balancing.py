@@ -7,13 +7,8 @@ therefore errs little wherever it keeps the first and second moments of a run of
 import numpy as np
 
 from equiclust._jit import kernel, uint64
-from equiclust.coresets.cells import Cells
-from equiclust.coresets.partition import Located
-
-# How much an error in the first moment counts beside one in the second, in variances of the data along one axis.
-# In theory it is 4, for centres that are spread like the rows. A higher value keeps the chosen rows nearer to the
-# middle of their cells, which gave smaller errors.
-_FIRST_MOMENT_WEIGHT = 50.0
+from equiclust.coresets.partition import Located, Partition
+from equiclust.coresets.sample import Sample
 
 
 @kernel
@@ -74,8 +69,9 @@ def cell_moments(rows: Located, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(rows.cells, weights, n_cells), moments
 
 
-def balanced_rows(cells: Cells, weights: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """For each cell, the position of its row in the cells' ordered sample, from the `cell_moments` of all rows."""
+def balanced_sample(partition: Partition, weights: np.ndarray, moments: np.ndarray) -> Sample:
+    """One row of each cell with the cell's weight, from the `cell_moments` of all rows."""
+    cells = partition.cells
     assert cells.columns is not None
     n_axes = len(cells.columns)
     # Medians, so that a remote row does not set the scale for all the others.
@@ -83,5 +79,6 @@ def balanced_rows(cells: Cells, weights: np.ndarray, moments: np.ndarray) -> np.
     middle = np.median(means, axis=0)
     variance = float(np.median(np.square(means - middle).mean(axis=1)))
     chosen, limits = cells.starts.copy(), np.append(cells.starts, len(cells.order))
-    _choose(cells.columns, limits, weights, moments, middle, _FIRST_MOMENT_WEIGHT * variance, np.zeros(n_axes), chosen)
-    return chosen
+    drift_weight = partition.parameters.first_moment_weight * variance
+    _choose(cells.columns, limits, weights, moments, middle, drift_weight, np.zeros(n_axes), chosen)
+    return cells.unordered.take(cells.order[chosen], weights)

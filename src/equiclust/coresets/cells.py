@@ -10,23 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from equiclust._jit import uint64, vector_kernel
-from equiclust._parameters import Parameters, fraction
-from equiclust.coresets.rings import N_RINGS, RINGS, nearest_anchor, one_from_each
+from equiclust.coresets.parameters import DEFAULT_CELLS, CellParameters
+from equiclust.coresets.rings import N_RINGS, nearest_anchor, one_from_each
 from equiclust.coresets.sample import Sample, anchors_of
 from equiclust.coresets.tree import CutTree, Rings
 from equiclust.data.rows import take_points
 from equiclust.geometry.base import Space
-
-
-@dataclass(frozen=True)
-class Cutting(Parameters):
-    """How the cells start."""
-
-    fewest_anchors: int = 8  # The anchors only start the cuts off, so a few will do.
-    ring_share: float = fraction(0.25)  # The rings may take this part of the cells. Cuts go where the variance is.
-
-
-CUTTING = Cutting()
 
 
 @vector_kernel
@@ -122,28 +111,39 @@ class Cells:
 
     def draw(self, rng: np.random.Generator) -> Sample:
         """One row of each cell, with the cell's weight and loads."""
-        drawn = one_from_each(self.unordered.weights[self.order], self.starts, rng)[0]
+        drawn = one_from_each(self.unordered.weights[self.order], self.starts, rng)
         return self.unordered.standing_for(self.order[drawn], self.order, self.starts)
 
 
-def cut_into_cells(space: Space, sample: Sample, k: int, size: int, rng: np.random.Generator) -> Cells:
+def cut_into_cells(
+    space: Space,
+    sample: Sample,
+    k: int,
+    size: int,
+    rng: np.random.Generator,
+    parameters: CellParameters = DEFAULT_CELLS,
+) -> Cells:
     """At most `size` cells, or one for each class if there are more. Weights must be positive."""
-    pilot = sample.take(np.arange(0, len(sample), len(sample) // RINGS.pilot_rows + 1))
-    anchors = anchors_of(space, pilot, min(max(k, CUTTING.fewest_anchors), RINGS.most_anchors), rng)
+    pilot = sample.take(np.arange(0, len(sample), len(sample) // parameters.pilot_rows + 1))
+    anchors = anchors_of(space, pilot, min(max(k, parameters.fewest_anchors), parameters.most_anchors), rng)
     anchor, cost = nearest_anchor(space, sample.points, anchors)
     rings = Rings(space, anchors, float(np.average(cost, weights=sample.weights)))
     keys = rings.keys(sample.classes, anchor, cost)
     order = np.argsort(keys.astype(np.uint16) if keys.max() < 2**16 else keys, kind="stable")
     if len(sample) <= size:
         return Cells(sample, order, np.arange(len(sample)))
-    # With many classes the rings alone would use up the budget; they then merge, and then the anchors do.
+    # With many classes the rings alone would use up the budget. Rings are then merged, and if need be anchors too.
+    keys = keys[order]
+    by_ring = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
     for divisor in (1, N_RINGS, rings.keys_per_class):
-        first = np.flatnonzero(np.diff(keys[order] // divisor, prepend=-1))
-        if len(first) <= CUTTING.ring_share * size:
+        first = by_ring[np.diff(keys[by_ring] // divisor, prepend=-1) > 0]
+        if len(first) <= parameters.ring_share * size:
             break
-    roots = keys[order[first]] // divisor * divisor
+    roots = keys[first] // divisor * divisor
 
-    embedded = sample.beside_loads(space.embed(sample.points, anchors), np.median(cost) ** (1 / space.power))
+    embedded = space.embed(sample.points, anchors)
+    if sample.loads is not None:
+        embedded = sample.beside_loads(embedded, np.median(cost) ** (1 / space.power))
     scale = 1 / (max(embedded.max(), -embedded.min()) or 1.0)
     narrowed = np.multiply(embedded, scale, out=np.empty(embedded.shape, np.float32), casting="same_kind")
     columns = np.ascontiguousarray(narrowed.take(order, axis=0).T)

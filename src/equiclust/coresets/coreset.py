@@ -14,6 +14,7 @@ from equiclust.coresets.distortion import Distortion, cost_range
 from equiclust.coresets.error import ErrorEstimate, estimate_error
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
 from equiclust.coresets.lifting import lift, matched, unconstrained
+from equiclust.coresets.parameters import Probing
 from equiclust.coresets.sample import Sample
 from equiclust.coresets.summarise import Summary, Target, reduced
 from equiclust.data.together import read_together
@@ -273,7 +274,7 @@ class Coreset(PickledAsSaved):
             classes = matched(problem, self._origin.table, np.bincount(sample.classes, sample.weights))
             own = self.indices if self.metric == "precomputed" else self.points
             sample = replace(sample, points=own, classes=classes[sample.classes])
-            return estimate_error(problem, sample, int(trials), seed_from(random_state), run)
+            return estimate_error(problem, sample, int(trials), seed_from(random_state), run, Probing())
 
     def save(self, path: archive.FilePath, metadata: dict[str, Any] | None = None) -> None:
         """Write a file for `load`, with any JSON `metadata` of yours."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.constraints.groups import Groups
 from equiclust.coresets.lifting import cost_by_class, unconstrained
+from equiclust.coresets.parameters import Probing
 from equiclust.coresets.rings import nearest_anchor
 from equiclust.coresets.sample import Sample, anchors_of, draw
 from equiclust.data.rows import ArrayRows, Block, Points, Rows, total
@@ -16,18 +16,6 @@ from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import Finite
 from equiclust.model.problem import Problem
 from equiclust.storage.pickling import Picklable
-
-
-@dataclass(frozen=True)
-class Probing(Parameters):
-    """The centres and prices on which an error is measured."""
-
-    fitting_steps: int = 5  # Lloyd steps that fit centres to a sample. Most of their gain comes in the first few.
-    probes: int = 48  # Enough to meet each kind of centres under each kind of prices several times.
-    price_scales: tuple[float, ...] = (1.0, 0.0, 1.0)  # Taken in turn. At 0 every row goes to its nearest centre.
-
-
-PROBING = Probing()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +45,14 @@ class ErrorEstimate(Picklable):
     counts: np.ndarray = field(repr=False)
 
 
-def _centers(number: int, space: Space, sample: Sample, k: int, rng: np.random.Generator) -> Centers:
-    """In turn: centres fitted to the sample, where it understates the cost most; remote, heavy and random rows."""
+def _centers(
+    number: int, space: Space, sample: Sample, k: int, fitting_steps: int, rng: np.random.Generator
+) -> Centers:
+    """Four kinds in turn: centres fitted to the sample, where it understates most, and remote, heavy or random rows."""
     kind = ("fitted", "remote", "heavy", "random")[number % 4]
     if kind == "fitted":
         centers = space.distinct(anchors_of(space, sample, k, rng))
-        for _ in range(PROBING.fitting_steps):
+        for _ in range(fitting_steps):
             labels = nearest_anchor(space, sample.points, centers)[0].astype(np.int32)
             centers = space.recenter(ArrayRows(sample.points, labels, sample.weights).sweep(labels, Run()), centers)
         return centers
@@ -75,7 +65,7 @@ def _centers(number: int, space: Space, sample: Sample, k: int, rng: np.random.G
     return space.centers_at(sample.points[rows], sample.indices[rows])
 
 
-def probed_error(space: Space, rows: Rows, sample: Sample, k: int, seed: int, run: Run) -> float:
+def probed_error(space: Space, rows: Rows, sample: Sample, k: int, seed: int, run: Run, parameters: Probing) -> float:
     """A quicker estimate of the worst error, from one pass over the rows.
 
     Any counts are met by sending each row to its least cost + price, for some prices on classes × centres. So a probe
@@ -86,14 +76,14 @@ def probed_error(space: Space, rows: Rows, sample: Sample, k: int, seed: int, ru
     def probe(number: int) -> tuple[Centers, np.ndarray]:
         """At full prices, a random row of each class is on the border of all clusters."""
         rng = np.random.default_rng([seed, number])
-        centers = _centers(number, space, sample, k, rng)
-        by_luck = np.argsort(rng.exponential(size=len(sample)) / sample.weights)
-        present, first = np.unique(sample.classes[by_luck], return_index=True)
+        centers = _centers(number, space, sample, k, parameters.fitting_steps, rng)
+        shuffled = np.argsort(rng.exponential(size=len(sample)) / sample.weights)
+        present, first = np.unique(sample.classes[shuffled], return_index=True)
         prices = np.zeros((k, n_classes))
-        prices[:, present] = -space.costs(sample.points, centers, by_luck[first])
-        return centers, PROBING.price_scales[number % len(PROBING.price_scales)] * prices
+        prices[:, present] = -space.costs(sample.points, centers, shuffled[first])
+        return centers, parameters.price_scales[number % len(parameters.price_scales)] * prices
 
-    probes = list(run.map(probe, range(PROBING.probes)))
+    probes = list(run.map(probe, range(parameters.probes)))
 
     def costs(points: Points, classes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each probe, the rows' priced cost and their plain cost."""
@@ -126,7 +116,9 @@ def _nearest_counts(problem: Problem, centers: Centers, run: Run) -> np.ndarray:
     return total(sums).reshape(shape)
 
 
-def estimate_error(problem: Problem, sample: Sample, trials: int, seed: int, run: Run) -> ErrorEstimate:
+def estimate_error(
+    problem: Problem, sample: Sample, trials: int, seed: int, run: Run, parameters: Probing
+) -> ErrorEstimate:
     """Weighted rows must be divisible, and the sample's classes must be the problem's."""
     space, census, k = problem.space, problem.request.census, problem.request.n_clusters
     totals, unit = census.units.astype(np.float64), float(census.unit)
@@ -135,7 +127,7 @@ def estimate_error(problem: Problem, sample: Sample, trials: int, seed: int, run
 
     def trial(number: int) -> tuple[float, Centers, np.ndarray]:
         rng = np.random.default_rng([seed, number])
-        centers, kind = _centers(number, space, sample, k, rng), number % 5
+        centers, kind = _centers(number, space, sample, k, parameters.fitting_steps, rng), number % 5
         if kind < 2:  # what suits the coreset best, and what suits the data best
             shares = _nearest_counts((small, problem)[kind], centers, run)
         elif kind == 2:  # proportional

@@ -6,33 +6,41 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.coresets.distortion import in_turn, is_metric
+from equiclust.coresets.parameters import CoresetParameters
 from equiclust.coresets.rings import nearest_anchor, ring_of, thin
 from equiclust.coresets.sample import Sample, anchors_of
 from equiclust.data.rows import Block, Rows, total
 from equiclust.geometry.base import Space
 
-# The paper leaves the constant in its Θ open.
-CONSTANT = 1.0
 
-
-def draws_per_cell(k: int, n: float, epsilon: float, power: int, dimension: int) -> int:
-    """The paper's s. `dimension` is 0 for a finite metric."""
+def draws_per_cell(k: int, n: float, epsilon: float, power: int, dimension: int, constant: float) -> int:
+    """The paper's s, with this `constant` in its Θ. `dimension` is 0 for a finite metric."""
     log_n = math.log(max(n, 3))
-    draws = CONSTANT * k * (log_n + dimension * math.log(1 / epsilon))
+    draws = constant * k * (log_n + dimension * math.log(1 / epsilon))
     # The analysis of squared distances loses a factor of k log n in ε.
     shrink, exponent = (1 / epsilon, 3) if power == 1 else (k * log_n / epsilon, 5)
     return math.ceil(min(draws * min(shrink, 1e18) ** exponent, 2.0**62))
 
 
 def ring_sample(
-    space: Space, rows: Rows, n_classes: int, weight: float, whole: bool, k: int, draws: int, seed: int, run: Run
+    space: Space,
+    rows: Rows,
+    n_classes: int,
+    weight: float,
+    whole: bool,
+    k: int,
+    draws: int,
+    seed: int,
+    run: Run,
+    parameters: CoresetParameters,
 ) -> tuple[Sample, float | None]:
     """Cells of more than `draws` rows are sampled, and the others kept. A row of whole weight w counts as w copies.
 
     Also returns a bound on the distortion: weight that leaves a row goes to its anchor, and from there to a draw.
     """
     rng = np.random.default_rng(seed)
-    pilot = thin(space, rows, np.zeros(n_classes, np.int32), weight, k, max(8192, 64 * k), seed, run)
+    pilot_rows = max(parameters.paper.pilot_rows, parameters.paper.pilot_rows_per_cluster * k)
+    pilot = thin(space, rows, np.zeros(n_classes, np.int32), weight, k, pilot_rows, seed, run, parameters.cells)
     anchors = anchors_of(space, pilot, 2 * k, rng)
     mean_cost = total(rows.map(lambda block: block.full_weights @ nearest_anchor(space, block.points, anchors)[1], run))
     mean_cost, n_rings = mean_cost / weight, math.ceil(math.log2(max(weight, 2))) + 1
@@ -63,7 +71,7 @@ def ring_sample(
     origins = np.cumsum(weights) - weights
     drawn = [_marks(weights[cell], draws, whole, rng) for cell in np.flatnonzero(sampled)]
     marks = np.concatenate([[], *(origin + spots for origin, (spots, _) in zip(origins[sampled], drawn, strict=True))])
-    worth = np.concatenate([[], *(shares for _, shares in drawn)])
+    running = np.r_[0, np.cumsum(np.concatenate([[], *(shares for _, shares in drawn)]))]
 
     def of_block(block: Block) -> tuple[Sample, np.ndarray]:
         order, keys, starts, lengths = by_cell(block)
@@ -77,11 +85,10 @@ def ring_sample(
         costs = nearest_anchor(space, block.points, anchors)[1][order]
         return sample, np.maximum([own_weights - kept, kept - own_weights], 0) @ costs
 
-    running = np.r_[0, np.cumsum(worth)]
     samples, moves = zip(*rows.map(of_block, run), strict=True)
     to_anchors, from_anchors = np.sum(moves, axis=0).tolist()
     distortion = in_turn(to_anchors, from_anchors, space.power) if is_metric(space) or not to_anchors else None
-    return Sample.join(space, list(samples)), distortion
+    return Sample.join(space.join, samples), distortion
 
 
 def _marks(weight: float, draws: int, whole: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -9,19 +9,12 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.coresets.cells import Cells, cut_into_cells
+from equiclust.coresets.parameters import CellParameters
 from equiclust.coresets.rings import thin
 from equiclust.data.rows import ArrayRows, Block, Points, Rows
 from equiclust.geometry.base import Space
 
 _Result = TypeVar("_Result")
-# The most rows, and the most values, whose cuts stay within the cache.
-_CACHED_ROWS = 2**16
-_CACHED_VALUES = 2**20
-
-
-def cut_at_once(size: int, width: float) -> int:
-    """How many rows are cut into `size` cells in one go: few enough for the cache, but several for each cell."""
-    return max(int(min(_CACHED_ROWS, _CACHED_VALUES // width)), 4 * size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +47,29 @@ class Partition:
     classes: np.ndarray
     cells: Cells
     thinned: bool
+    parameters: CellParameters
     located: dict[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, space: Space, rows: Rows, classes: np.ndarray, weight: float, k: int, size: int, seed: int, run: Run
+        cls,
+        space: Space,
+        rows: Rows,
+        classes: np.ndarray,
+        weight: float,
+        k: int,
+        size: int,
+        seed: int,
+        run: Run,
+        parameters: CellParameters,
     ) -> "Partition":
         """At most `size` cells, or one for each class if there are more, for rows of this total weight."""
-        most = 2 * cut_at_once(size, rows.width)
-        sample, thinned = thin(space, rows, classes, weight, k, most, seed, run), len(rows) > most
-        # Rows that were thinned away need a tree to follow, which only fewer cells than rows have.
+        most = int(parameters.unthinned_factor * parameters.cut_at_once(size, rows.width))
+        sample, thinned = thin(space, rows, classes, weight, k, most, seed, run, parameters), len(rows) > most
+        # Rows that were thinned away need a tree to follow, and a tree is made only if there are more rows than cells.
         size = min(size, len(sample) - 1) if thinned else size
-        return cls(rows, classes, cut_into_cells(space, sample, k, size, np.random.default_rng(seed)), thinned)
+        cells = cut_into_cells(space, sample, k, size, np.random.default_rng(seed), parameters)
+        return cls(rows, classes, cells, thinned, parameters)
 
     def __len__(self) -> int:
         return len(self.cells.starts)

@@ -1,6 +1,6 @@
 """A weighted sample of rows, and D²-sampling from one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -48,19 +48,19 @@ class Sample:
 
         Prices tell rows apart by their load for a unit of weight, so rows that stand for each other should share it.
         """
-        if self.loads is None:
-            return coordinates
+        assert self.loads is not None
         density = load_density(self.loads, self.weights)
         density -= density.mean(axis=0)
         deviation = density.std(axis=0) * density.shape[1] ** 0.5
         return np.column_stack([coordinates, density * (spread / np.where(deviation > 0, deviation, np.inf))])
 
     @classmethod
-    def join(cls, space: Space, samples: list["Sample"]) -> "Sample":
+    def join(cls, join_sets: Callable[[list[Points]], Points], samples: Sequence["Sample"]) -> "Sample":
+        """Samples laid end to end. `join_sets` does that for their points."""
         columns = (
             np.concatenate([getattr(each, name) for each in samples]) for name in ("indices", "classes", "weights")
         )
-        joined = cls(space.join([each.points for each in samples]), *columns)
+        joined = cls(join_sets([each.points for each in samples]), *columns)
         loads = [each.loads for each in samples if each.loads is not None]
         return replace(joined, loads=np.concatenate(loads)) if loads else joined
 

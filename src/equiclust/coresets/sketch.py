@@ -21,33 +21,32 @@ class Sketching(Parameters):
 
     most_values: int = 2**27  # The sketch is held in memory.
     fewest_rows: int = 20_000  # With fewer rows, finding the directions takes longer than it saves.
-    fewest_features: int = 128  # The same holds for fewer features,
-    least_shrinkage: int = 4  # and for a sketch that is not this many times narrower.
-    rows_per_direction: int = 30  # The directions come from a sample of so many rows for each,
-    fewest_sampled: int = 2048  # and of at least so many.
+    fewest_features: int = 128  # The same holds for fewer features.
+    least_shrinkage: int = 4  # A sketch must be this many times narrower than the rows to pay.
+    rows_per_direction: int = 30  # The directions come from a sample of this many rows for each.
+    fewest_sampled: int = 2048  # That sample has at least this many rows.
     unusual_loss: float = 8.0  # A row is hidden if the projection takes this many times the usual amount off it.
     most_hidden: float = fraction(0.005)  # Hidden rows may lose at most this part of the cost.
 
 
-SKETCHING = Sketching()
-
-
-def sketch_width(rows: Rows, k: int, epsilon: float) -> int | None:
+def sketch_width(rows: Rows, k: int, epsilon: float, parameters: Sketching = Sketching()) -> int | None:
     """⌈k/ε⌉ where a sketch pays, which is for many dense rows in memory that are several times as wide."""
     if type(rows) is not ArrayRows or not isinstance(rows.points, np.ndarray) or k > epsilon * rows.width:
         return None
     width = math.ceil(k / epsilon - 1e-9)
-    wide = rows.width >= max(SKETCHING.least_shrinkage * width, SKETCHING.fewest_features)
-    fewest_rows = max(SKETCHING.fewest_rows, 2 * SKETCHING.rows_per_direction * width)
-    return width if wide and fewest_rows <= len(rows) <= SKETCHING.most_values / width else None
+    wide = rows.width >= max(parameters.least_shrinkage * width, parameters.fewest_features)
+    fewest_rows = max(parameters.fewest_rows, 2 * parameters.rows_per_direction * width)
+    return width if wide and fewest_rows <= len(rows) <= parameters.most_values / width else None
 
 
-def sketched(rows: ArrayRows, k: int, width: int, seed: int, run: Run) -> ArrayRows | None:
+def sketched(
+    rows: ArrayRows, k: int, width: int, seed: int, run: Run, parameters: Sketching = Sketching()
+) -> ArrayRows | None:
     """The rows in `width` dimensions, or None if that would hide remote rows.
 
     The directions come from a sample, since centring all of X for the SVD would copy it.
     """
-    rng, count = np.random.default_rng(seed), max(SKETCHING.rows_per_direction * width, SKETCHING.fewest_sampled)
+    rng, count = np.random.default_rng(seed), max(parameters.rows_per_direction * width, parameters.fewest_sampled)
     chosen = rng.integers(len(rows), size=count) if rows.weights is None else draw(rows.weights, count, rng)
     sample = rows.points[np.sort(chosen)]
     origin = sample.mean(axis=0, dtype=np.float64).astype(sample.dtype)
@@ -72,6 +71,6 @@ def sketched(rows: ArrayRows, k: int, width: int, seed: int, run: Run) -> ArrayR
         cost = np.average(lengths - np.einsum("ij,ij->i", points[:, :k], points[:, :k]), weights=rows.weights)
         # A few remote rows that the sample missed may deserve a centre, and the sketch would put them among the rest.
         usual = np.median(lost[chosen])
-        hidden = np.average(np.where(lost > SKETCHING.unusual_loss * usual, lost, 0), weights=rows.weights)
-        sound = np.isfinite(lengths).all() and hidden <= SKETCHING.most_hidden * cost
+        hidden = np.average(np.where(lost > parameters.unusual_loss * usual, lost, 0), weights=rows.weights)
+        sound = np.isfinite(lengths).all() and hidden <= parameters.most_hidden * cost
     return ArrayRows(points, rows.classes, rows.weights, rows.loads) if sound else None

@@ -19,7 +19,6 @@ from equiclust.coresets.classes import united
 from equiclust.coresets.coreset import Coreset, Origin
 from equiclust.coresets.distortion import Distortion
 from equiclust.coresets.geometry import Geometry, feature_names, require_same_features
-from equiclust.coresets.partition import cut_at_once
 from equiclust.coresets.sample import Sample
 from equiclust.coresets.summarise import Summary, Target, reduced
 from equiclust.data.chunks import is_dask
@@ -29,8 +28,6 @@ from equiclust.model.problem import Problem
 from equiclust.storage import archive
 from equiclust.storage.pickling import PickledAsSaved
 
-# Levels hold this many times the rows of the summary, so that their errors are small beside its own.
-_LEVEL_FACTOR = 4
 # Tiny batches are joined once there are this many.
 _MOST_WAITING = 256
 # The buffer's size takes sparse rows and objects to be this wide. Their real width would depend on the batch.
@@ -46,7 +43,7 @@ def level_error(epsilon: float, level: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _State:
-    """`waiting` is level 0, and `levels` are the others from 1 up. A batch makes a new state, or none."""
+    """`waiting` is level 0, and `levels` are the others from 1 up. A batch that fails leaves the old state."""
 
     origin: Origin
     waiting: tuple[Summary, ...] = ()
@@ -165,7 +162,7 @@ class StreamingCoreset(PickledAsSaved):
             )
 
         if not weightless:
-            self._target.rows(table.n_classes)
+            self._target.rows(table.n_classes)  # This raises if `size` is too small for the new classes.
             for sample in problem.rows.map(of_block, run):
                 state = self._added(state, sample)
         return replace(state, origin=replace(state.origin, n_rows=seen + len(problem.rows), feature_names=names))
@@ -176,7 +173,8 @@ class StreamingCoreset(PickledAsSaved):
         width = sample.points.shape[1] if dense else _USUAL_WIDTH
         if target.epsilon is not None:
             return math.ceil(min(target.n_clusters**2 / max(target.epsilon, 1e-6) ** 3, 2.0**62))
-        return cut_at_once(_LEVEL_FACTOR * target.rows(1) // 2, width)
+        level_rows = target.parameters.sizes.level_factor * target.rows(1)
+        return target.parameters.cells.cut_at_once(level_rows // 2, width)
 
     def _added(self, state: _State, sample: Sample) -> _State:
         capacity, start = self._capacity(sample), 0
@@ -195,7 +193,8 @@ class StreamingCoreset(PickledAsSaved):
         full = state.below(empty)
         target, n = self._target, int(full.sample.indices[-1]) + 1
         if target.epsilon is None:
-            target = replace(target, size=_LEVEL_FACTOR * target.rows(len(renumber(full.sample.classes)[0])))
+            n_classes = len(renumber(full.sample.classes)[0])
+            target = replace(target, size=target.parameters.sizes.level_factor * target.rows(n_classes))
         else:
             target = replace(target, epsilon=level_error(target.epsilon, empty + 1))
         level = self._reduced(full, target, n)
@@ -203,7 +202,8 @@ class StreamingCoreset(PickledAsSaved):
 
     def _reduced(self, summary: Summary, target: Target, n: int) -> Summary:
         """Each reduction has a seed of its own, so no generator's state has to be kept."""
-        seed = int(np.random.default_rng([self._seed, n, target is self._target]).integers(2**31))
+        is_final = target is self._target
+        seed = int(np.random.default_rng([self._seed, n, is_final]).integers(2**31))
         with running(1) as run:
             return reduced(self._state.origin.geometry, summary, target, seed, run, n)
 

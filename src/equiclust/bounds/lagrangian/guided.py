@@ -10,6 +10,7 @@ from equiclust.bounds.clock import TimedRows, require_time
 from equiclust.bounds.lagrangian.ascent import Pool
 from equiclust.bounds.lagrangian.boxes import Boxes
 from equiclust.bounds.lagrangian.relaxation import Relaxation, RowPrices
+from equiclust.coresets.parameters import CellParameters
 from equiclust.coresets.partition import Partition
 from equiclust.coresets.summarise import one_row_a_cell
 from equiclust.data.rows import ArrayRows
@@ -36,7 +37,9 @@ class GuidedBoxes(Boxes):
     ) -> None:
         space, rows = Euclidean(power), TimedRows(ArrayRows(points, relaxation.classes, relaxation.weights))
         classes, run = np.arange(len(relaxation.starts) - 1, dtype=np.int32), relaxation.run
-        partition = Partition.of(space, rows, classes, relaxation.total, len(anchors), GUIDING.sample_rows, 0, run)
+        partition = Partition.of(
+            space, rows, classes, relaxation.total, len(anchors), GUIDING.sample_rows, 0, run, CellParameters()
+        )
         sample = one_row_a_cell(space, partition, run).sample
         sample = sample.take(np.argsort(sample.indices))
         self.rows = sample.indices
