@@ -16,7 +16,7 @@ from harness import Lines, at_best_threads, benchmark, chosen, duration, header,
 import equiclust as eq
 
 # The peers' time grows much faster than their rows, so each case takes only so many rows of Adult.
-_ROWS_UNDER_SHARES, _ROWS_OF_EACH_SEX, _ROWS_UNDER_SIZES = 5000, 400, 5000
+_ROWS_UNDER_SHARES, _ROWS_OF_EACH_SEX, _ROWS_UNDER_SIZES = 5000, 750, 5000
 _MINILM = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 # The lowest cost of any method in Mantuano, Kammermann and Baumann (arXiv 2605.13759), at these (k, slack).
 _SETTINGS = [(5, 0.01), (10, 0.01), (10, 0.1), (15, 0.01)]

@@ -79,7 +79,8 @@ def run(name: str, package: str, path: str) -> tuple[list[int], float, str]:
         X, groups, case = saved["X"], saved["groups"], json.loads(str(saved["case"]))
     few = np.r_[: min(len(X) // 2, 60), -min(len(X) // 2, 60) : 0]
     warm_up = case | {"bounds": [1, len(few)] if case["rule"] == "sizes" else [0.9]}
-    globals()[name](X[few][:, few].copy() if case["rule"] == "medoids" else X[few], groups[few], 2, warm_up)
+    # Only the first column of groups is used, since so few rows may hold a single member of a rare group.
+    globals()[name](X[few][:, few].copy() if case["rule"] == "medoids" else X[few], groups[few, :1], 2, warm_up)
     if name == "equiclust" and case["k"] >= 64 and case["rule"] == "sizes":
         # Many centres have kernels of their own.
         equiclust(X[:35_000], groups[:35_000], 64, case | {"bounds": [1, 1000], "effort": 0.1})
