@@ -5,14 +5,14 @@ import pytest
 from sklearn.metrics import pairwise_distances
 
 import equiclust as eq
-from equiclust.geometry.finite import SITES, Finite
+from equiclust.geometry.finite import MANY_SITES, Finite
 from equiclust.geometry.metrics import Named
 
 METRICS = ["haversine", "euclidean"]
 
 
 def space_of(X, metric, power=1):
-    assert len(X) >= SITES.many_sites
+    assert len(X) >= MANY_SITES
     return Finite(Named(metric, X), X, power, True)
 
 

@@ -14,12 +14,15 @@ from equiclust._run import Run
 
 _Result = TypeVar("_Result")
 
-# The most rows in a block. Sums are added block by block, so each of these three numbers affects their rounding.
+# The most rows in a block. Sums are added block by block, so each of these numbers affects their rounding.
 BLOCK_ROWS = 2**16
 # Small input is still cut into up to this many blocks, so that threads can share it.
 _FEW_BLOCKS = 8
 # Those blocks have at least this many rows.
 _SMALL_BLOCK_ROWS = 6000
+# Wide rows are more work, so their blocks need only this many values, but never fewer rows than the next number.
+_SMALL_BLOCK_VALUES = 2**18
+_FEWEST_BLOCK_ROWS = 1000
 
 # Anything that `points[rows]` selects from: an array, a sparse matrix, objects, or row numbers of a distance matrix.
 Points = Any
@@ -174,7 +177,8 @@ class ArrayRows(Rows):
         self.points, self.classes, self.weights, self.loads = points, classes, weights, loads
         n = len(classes)
         self.width = max(points.size / n, 1.0)
-        self._slices = even_slices(n, max(min(n // _SMALL_BLOCK_ROWS, _FEW_BLOCKS), -(-n // BLOCK_ROWS), 1))
+        least = int(np.clip(_SMALL_BLOCK_VALUES / self.width, _FEWEST_BLOCK_ROWS, _SMALL_BLOCK_ROWS))
+        self._slices = even_slices(n, max(min(n // least, _FEW_BLOCKS), -(-n // BLOCK_ROWS), 1))
 
     def __len__(self) -> int:
         return len(self.classes)

@@ -83,6 +83,10 @@ class Space(ABC):
         """`costs` for many blocks of rows. What depends on the centres alone is done once."""
         return partial(self.costs, centers=centers)
 
+    def uses_products(self, centers: Centers) -> bool:
+        """Whether costs at these centres come from matrix products, which are quick only for many rows at a time."""
+        return False
+
     def weighed(self, costs: np.ndarray, centers: Centers, factors: np.ndarray | float) -> np.ndarray:
         """Costs at some centres (centres × rows), with each row's distances multiplied in place by its factor."""
         costs *= factors

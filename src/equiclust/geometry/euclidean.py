@@ -1,37 +1,34 @@
 """Euclidean space, dense or sparse, with centres anywhere: means for power 2, geometric medians for power 1."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime
 from equiclust.data.rows import Points, Sweep, even_slices, total
 from equiclust.geometry import kernels
 from equiclust.geometry.base import Centers, CostFunction, CostOracle, RoughCosts, Space
 
-
-@dataclass(frozen=True)
-class EuclideanParameters(Parameters):
-    """How distances and medians are computed."""
-
-    wide: int = 48  # From this many features on, a matrix product beats taking differences.
-    gathered_values: int = 2**16  # Rows are copied this many values at a time, so that the copies stay in the cache,
-    fewest_gathered_rows: int = 256  # but a product of fewer rows than this is slow.
-    origin_rows: int = 64  # The origin is the median of about this many points.
-    median_steps: int = 100  # The most Weiszfeld steps.
-    median_gain: float = fraction(1e-9)  # They end when one gains less than this share of the cost.
-    # In a plain Weiszfeld step a distance counts as at least this share of its cluster's mean, so that a centre can
-    # leave the row that it started on.
-    nearest_distance: float = fraction(0.1)
-    rough_gap: float = fraction(1e-4)  # Float32 tells centres apart if their squared gap ÷ squared spread is this.
-    rough_range: float = 1e15  # That gap must be within this factor of 1, to leave room for outliers and for ε.
-    features_per_cost: int = 24  # In a step on a sample, this many dense features take as long as pricing one cost.
-    sparse_center_work: int = 4  # With sparse rows, a feature of a centre takes as long as this many stored values.
-
-
-EUCLIDEAN = EuclideanParameters()
+# From this many features on, a matrix product beats taking differences.
+_WIDE = 48
+# Rows are copied this many values at a time, so that the copies stay in the cache.
+_GATHERED_VALUES = 2**16
+# At least this many rows are copied at a time, since a product of fewer is slow.
+_FEWEST_GATHERED_ROWS = 512
+# The origin is the median of about this many points.
+_ORIGIN_ROWS = 64
+# Weiszfeld steps end after this many, or when one gains less than this share of the cost.
+_MEDIAN_STEPS, _MEDIAN_GAIN = 100, 1e-9
+# In a plain Weiszfeld step a distance counts as at least this share of its cluster's mean, so that a centre can leave
+# the row that it started on.
+NEAREST_DISTANCE = 0.1
+# Float32 tells centres apart if the squared gap between them is this share of their squared spread.
+_ROUGH_GAP = 1e-4
+# That gap must be within this factor of 1, to leave room in float32 for outliers and for ε.
+_ROUGH_RANGE = 1e15
+# In a step on a sample, this many dense features take as long as pricing one cost.
+_FEATURES_PER_COST = 24
+# With sparse rows, a feature of a centre takes as long as this many stored values.
+_SPARSE_CENTER_WORK = 4
 _EVERY_ROW = np.empty(0, np.int64)
 
 
@@ -55,7 +52,7 @@ def _dense(points: Points) -> np.ndarray:
 
 def _middle(points: Points) -> np.ndarray:
     """A point among the others, wherever a few outliers lie."""
-    some = np.sort(_dense(points[:: points.shape[0] // EUCLIDEAN.origin_rows + 1]), axis=0)
+    some = np.sort(_dense(points[:: points.shape[0] // _ORIGIN_ROWS + 1]), axis=0)
     return some[len(some) // 2]
 
 
@@ -85,7 +82,7 @@ class _Products:
         if sparse.issparse(points):
             return self._space.costs(points, self._centers, rows)
         squared, d = np.empty((len(self._norms), len(rows)), self._scaled.dtype), len(self._origin)
-        step = max(EUCLIDEAN.gathered_values // d, EUCLIDEAN.fewest_gathered_rows)
+        step = max(_GATHERED_VALUES // d, _FEWEST_GATHERED_ROWS)
         for start in range(0, len(rows), step):
             some = rows[start : start + step]
             centred, norms = np.empty((len(some), d), self._scaled.dtype), np.empty(len(some))
@@ -108,27 +105,24 @@ class Euclidean(Space):
             chosen = (points if rows is None else points[rows]).astype(np.float64, copy=False)
             return self.from_squared(_by_product(chosen, _squared_norms(chosen), centers))
         rows = np.arange(len(points)) if rows is None else rows
-        if points.shape[1] >= EUCLIDEAN.wide:
+        if points.shape[1] >= _WIDE:
             return _Products(self, centers, np.float64)(points, rows)
         squared = np.empty((len(centers), len(rows)))
         kernels.row_distances(points, rows, np.ascontiguousarray(centers), squared)
         return self.from_squared(squared)
 
+    def uses_products(self, centers: Centers) -> bool:
+        return centers.shape[1] >= _WIDE
+
     def cost_function(self, centers: Centers) -> CostFunction:
-        return (
-            _Products(self, centers, np.float64)
-            if centers.shape[1] >= EUCLIDEAN.wide
-            else super().cost_function(centers)
-        )
+        return _Products(self, centers, np.float64) if self.uses_products(centers) else super().cost_function(centers)
 
     def rough_costs(self, points: Points, centers: Centers) -> RoughCosts | None:
-        if sparse.issparse(points) or centers.shape[1] < EUCLIDEAN.wide or len(centers) < 2:
+        if sparse.issparse(points) or centers.shape[1] < _WIDE or len(centers) < 2:
             return None
         squared = Euclidean(2).costs(centers, centers[:: len(centers) // 8 + 1])
         gap = np.median(np.partition(squared, 1, axis=1)[:, 1])
-        told_apart = (
-            gap > EUCLIDEAN.rough_gap * squared.max() and 1 / EUCLIDEAN.rough_range < gap < EUCLIDEAN.rough_range
-        )
+        told_apart = gap > _ROUGH_GAP * squared.max() and 1 / _ROUGH_RANGE < gap < _ROUGH_RANGE
         return _Products(self, centers, np.float32).with_errors() if told_apart else None
 
     def own_costs(self, points: Points, centers: Centers, labels: np.ndarray) -> np.ndarray:
@@ -196,7 +190,7 @@ class Euclidean(Space):
             return offsets, mass, np.bincount(labels, weights * on_pivot, k), weights @ distances
 
         previous = np.inf
-        for _ in range(EUCLIDEAN.median_steps):
+        for _ in range(_MEDIAN_STEPS):
             closest, pivots = np.full(k, np.inf), centers.copy()
             try:
                 for least, rows in sweep(nearest):
@@ -209,7 +203,7 @@ class Euclidean(Space):
             moving = force > pivot_weight
             stride = np.divide(force - pivot_weight, force * mass, out=np.zeros(k), where=moving)
             centers = self.distinct(pivots + stride[:, None] * offsets)
-            if previous - cost <= EUCLIDEAN.median_gain * cost:
+            if previous - cost <= _MEDIAN_GAIN * cost:
                 break
             previous = cost
         return centers
@@ -218,7 +212,7 @@ class Euclidean(Space):
         return _EuclideanOracle(points, self.power, len(self.fixed))
 
     def embed(self, points: Points, anchors: Centers) -> np.ndarray:
-        if sparse.issparse(points) or points.shape[1] > max(len(anchors), EUCLIDEAN.wide):
+        if sparse.issparse(points) or points.shape[1] > max(len(anchors), _WIDE):
             return super().embed(points, anchors)
         return points - np.median(anchors, axis=0)
 
@@ -234,12 +228,10 @@ class _EuclideanOracle(CostOracle):
         centred = points if is_sparse else points - self._origin
         self._scale = float(max(centred.max(), -centred.min())) or 1.0
         self._points = (centred * (1 / self._scale)).astype(np.float32)
-        self._columns = None if is_sparse or d >= EUCLIDEAN.wide else np.ascontiguousarray(self._points.T)
+        self._columns = None if is_sparse or d >= _WIDE else np.ascontiguousarray(self._points.T)
         self._norms = _squared_norms(self._points)
         self.unit = self._scale**power
-        self.effort = 1 + (
-            (points.nnz + EUCLIDEAN.sparse_center_work * d) / rows if is_sparse else d / EUCLIDEAN.features_per_cost
-        )
+        self.effort = 1 + ((points.nnz + _SPARSE_CENTER_WORK * d) / rows if is_sparse else d / _FEATURES_PER_COST)
 
     def _local(self, centers: Centers) -> np.ndarray:
         return ((centers - self._origin) / self._scale).astype(np.float32)
@@ -257,9 +249,7 @@ class _EuclideanOracle(CostOracle):
             # A Weiszfeld step.
             distances = self.costs(centers)
             typical = np.einsum("ji,ji->j", shares, distances) / (shares.sum(axis=1) + 1e-30)
-            shares = shares / np.maximum(
-                distances, (EUCLIDEAN.nearest_distance * typical + 1e-12)[:, None], out=distances
-            )
+            shares = shares / np.maximum(distances, (NEAREST_DISTANCE * typical + 1e-12)[:, None], out=distances)
         step = over_relaxation * self._scale
         if self._columns is None:
             mass = shares.sum(axis=1)[:, None]

@@ -1,14 +1,12 @@
 """A metric space whose centres are picked from a finite set of sites (the paper's F). A centre is a site's number."""
 
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
-from equiclust._parameters import Parameters, fraction
 from equiclust.data.chunks import Chunks
 from equiclust.data.rows import Points, Sweep, total
 from equiclust.geometry.base import Centers, CostOracle, Space
@@ -19,20 +17,16 @@ from equiclust.geometry.metrics import Matrix, Metric
 _AT_ONCE = 2**20
 # A centre moves only for this relative gain, which is above the rounding in float32.
 _LEAST_GAIN = 1e-7
-
-
-@dataclass(frozen=True)
-class SiteParameters(Parameters):
-    """How many distances to sites are worth computing."""
-
-    table_budgets: int = 4  # A table of all distances may take this many of the metric's budgets, as it is read often.
-    fewest_tried: int = 24  # A centre that is moved tries at least this many sites.
-    tried_share: float = fraction(0.25)  # They are drawn from its nearest sites: this share of the sites ÷ k.
-    many_sites: int = 5000  # From here on, sites that have coordinates are kept in a k-d tree.
-    sites_per_cost: int = 40  # In a step on a sample, this many sites take as long as pricing one cost.
-
-
-SITES = SiteParameters()
+# A table of all distances may take this many of the metric's budgets, since it is read often.
+_TABLE_BUDGETS = 4
+# A centre that is moved tries at least this many sites.
+_FEWEST_TRIED = 24
+# They are drawn from its nearest sites, whose number is this share of all sites ÷ k.
+_TRIED_SHARE = 0.25
+# From this many sites on, those that have coordinates are kept in a k-d tree.
+MANY_SITES = 5000
+# In a step on a sample, this many sites take as long as pricing one cost.
+_SITES_PER_COST = 40
 
 
 def _cheapest_distinct(totals: np.ndarray, current: np.ndarray, n_fixed: int = 0) -> np.ndarray:
@@ -69,7 +63,7 @@ class Finite(Space):
     @cached_property
     def _tree(self) -> KDTree | None:
         """Many sites by their `Metric.coordinates`."""
-        coordinates = self.metric.coordinates(self.sites) if self.n_sites >= SITES.many_sites else None
+        coordinates = self.metric.coordinates(self.sites) if self.n_sites >= MANY_SITES else None
         return None if coordinates is None else KDTree(coordinates, balanced_tree=False, copy_data=True)
 
     @property
@@ -98,7 +92,7 @@ class Finite(Space):
         if (
             isinstance(self.metric, Matrix)
             or isinstance(points, Chunks)
-            or n * self.n_sites > min(SITES.table_budgets * self.metric.budget, _AT_ONCE)
+            or n * self.n_sites > min(_TABLE_BUDGETS * self.metric.budget, _AT_ONCE)
         ):
             return self, points
         table = Matrix(np.ascontiguousarray(self.metric.between(self.sites, points).T))
@@ -148,10 +142,10 @@ class Finite(Space):
 
     def _shortlists(self, centers: Centers, n_rows: int) -> np.ndarray:
         """The sites that each centre may move to: all if that is affordable, else its neighbours at all scales."""
-        count = max(self.metric.budget // n_rows, SITES.fewest_tried)
+        count = max(self.metric.budget // n_rows, _FEWEST_TRIED)
         if count >= self.n_sites or isinstance(self.metric, Matrix):
             return np.broadcast_to(np.arange(self.n_sites), (len(centers), self.n_sites))
-        n_near = min(self.n_sites, max(count, int(SITES.tried_share * self.n_sites / len(centers))))
+        n_near = min(self.n_sites, max(count, int(_TRIED_SHARE * self.n_sites / len(centers))))
         ranks = np.arange(count) + np.floor(np.geomspace(1, n_near - count + 1, count) - 1 + 1e-9).astype(int)
         if self._tree is not None:
             return np.column_stack([centers, self._tree.query(self._tree.data[centers], ranks + 1)[1]])
@@ -201,7 +195,7 @@ class SiteOracle(CostOracle):
         self.unit = float(costs.max()) or 1.0
         self.table = np.divide(costs, self.unit, out=costs).astype(np.float32)
         self._nearest = self.sites[self.table.argmin(axis=0)]
-        self.effort = 1 + len(self.sites) / SITES.sites_per_cost
+        self.effort = 1 + len(self.sites) / _SITES_PER_COST
 
     def _positions(self, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
         """Where centres are in the shortlist, and which are not."""

@@ -15,6 +15,7 @@ from equiclust.data.rows import ArrayRows
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.phases.dual.costs import CostTable
+from equiclust.phases.dual.parameters import DualParameters, ShortlistParameters
 from equiclust.phases.dual.relax import relax
 from equiclust.phases.dual.shortlists import Shortlists
 from equiclust.phases.dual.sums import LoadedCosts, hessian_layout
@@ -45,7 +46,7 @@ def textbook(rows, costs, prices, smoothing):
 def test_the_soft_pass_matches_scipy(listed):
     rows, prices, smoothing = loaded_rows(), np.random.default_rng(1).normal(size=(CLASSES + LOADS, K)), 0.2
     table, costs = table_of(rows), cdist(rows.points, rows.points[:K], "sqeuclidean")
-    sums = (Shortlists(table) if listed else table.soft_sums)(prices, smoothing)
+    sums = (Shortlists(table, ShortlistParameters()) if listed else table.soft_sums)(prices, smoothing)
     features, reduced, masses, shares = textbook(rows, costs, prices, smoothing)
     soft = -smoothing * masses @ logsumexp(-reduced / masses[:, None] / smoothing, axis=1)
     assert (sums.soft, sums.hard) == pytest.approx((soft, reduced.min(axis=1).sum()), abs=0.02)
@@ -77,7 +78,9 @@ def test_the_bound_is_just_below_the_linear_program():
     attributes = {"kg": kg, "score": score}
     problem = Problem.of(Euclidean(2), rows.points, constraints, K, sample_weight=rows.weights, attributes=attributes)
     table = CostTable(problem.space, problem.rows, problem.request.merged, rows.points[:K].copy(), Run())
-    bound = table.bound(relax(table, problem.request.rules, None, 2.0).prices) * float(problem.request.census.unit)
+    bound = table.bound(relax(table, problem.request.rules, None, 2.0, DualParameters()).prices) * float(
+        problem.request.census.unit
+    )
     sides = sparse.kron([kg, rows.weights * (score - 0.5), rows.weights * (-0.5 - score)], sparse.eye(K))
     costs = rows.weights[:, None] * cdist(rows.points, rows.points[:K], "sqeuclidean")
     one_each = sparse.kron(sparse.eye(N), np.ones((1, K)))

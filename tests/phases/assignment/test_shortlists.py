@@ -12,15 +12,16 @@ from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
-from equiclust.phases.dual import shortlists
+from equiclust.phases.dual import costs, shortlists
 from equiclust.phases.dual.costs import CostBlock, CostTable
 from equiclust.phases.dual.listed import ListedBlock, ListRule, lists_of
+from equiclust.phases.dual.parameters import DualParameters, ShortlistParameters
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.dual.relax import relax
 from equiclust.phases.sampled.finalists import SearchParameters, finalists
 from equiclust.phases.sampled.workload import SampleSizes
 
-K = 70
+K, LISTS = 70, ShortlistParameters()
 
 
 @pytest.fixture
@@ -42,11 +43,11 @@ def test_sums_are_those_of_the_full_soft_minimum_however_far_prices_move(d, apar
     rng, smoothing = np.random.default_rng(0), 0.01
     X, classes, weights = rng.normal(size=(900, d)), rng.integers(2, size=900).astype(np.int32), rng.random(900)
     X += 1e6 + apart * (np.arange(900) % 2)[:, None]
-    evaluate = shortlists.Shortlists(table_of(X, X[:K].copy(), classes, weights))
+    evaluate = shortlists.Shortlists(table_of(X, X[:K].copy(), classes, weights), LISTS)
     for spread in (0, 0.05, 3, 30):
         prices = spread * rng.normal(size=(2, K))
         # A long move is at first taken for an overshoot, and the lists are kept.
-        for _ in range(shortlists.SHORTLISTS.most_overshoots + 1):
+        for _ in range(LISTS.most_overshoots + 1):
             evaluate(prices, smoothing)
         evaluate.renew_in_doubt(prices)
         sums = evaluate(prices, smoothing)
@@ -77,7 +78,9 @@ def test_each_row_lists_its_cheapest_centres(k, unit):
 def test_lists_follow_small_moves_of_the_centres_and_are_made_again_after_large_ones(listing):
     rng, prices = np.random.default_rng(0), np.zeros((2, K))
     X = rng.normal(size=(900, 3))
-    evaluate = shortlists.MovingShortlists(table_of(X, X[:K].copy(), np.arange(900, dtype=np.int32) % 2, np.ones(900)))
+    evaluate = shortlists.MovingShortlists(
+        table_of(X, X[:K].copy(), np.arange(900, dtype=np.int32) % 2, np.ones(900)), LISTS
+    )
     evaluate(prices, 0.01)
     for centers, n_lists in ((X[:K] + 0.02 * rng.normal(size=(K, 3)), 1), (X[K : 2 * K].copy(), 2)):
         evaluate.follow(centers)
@@ -106,7 +109,7 @@ def test_a_listed_search_finds_planted_clusters_on_any_number_of_threads(listing
 
 def test_identical_rows_are_shared_out_among_more_equal_centres_than_a_list_holds():
     X, classes = np.ones((100 * K, 2)), np.arange(100 * K, dtype=np.int32) % 2
-    sums = shortlists.MovingShortlists(table_of(X, X[:K].copy(), classes, None))(np.zeros((2, K)), 1.0)
+    sums = shortlists.MovingShortlists(table_of(X, X[:K].copy(), classes, None), LISTS)(np.zeros((2, K)), 1.0)
     assert sums.sizes == pytest.approx(np.full(K, 100), rel=0.15)
 
 
@@ -125,7 +128,7 @@ def test_only_the_lists_that_prices_may_have_closed_are_renewed(monkeypatch):
     rng, renewed, renew = np.random.default_rng(0), [], ListedBlock.renew
     monkeypatch.setattr(ListedBlock, "renew", lambda *a: (renewed.append(a[2].sum()), renew(*a)))
     X, centers, prices = rng.normal(size=(3000, 8)), 0.5 * rng.normal(size=(K, 8)), np.zeros((2, K))
-    evaluate = shortlists.Shortlists(plain_table(X, centers))
+    evaluate = shortlists.Shortlists(plain_table(X, centers), LISTS)
     evaluate(prices, 1e-5)
     prices[:, :3] = 50
     evaluate.renew_in_doubt(prices)
@@ -138,7 +141,7 @@ def test_a_remote_centre_is_listed_by_the_rows_that_it_costs_least():
     rng, prices = np.random.default_rng(0), np.zeros((2, K))
     X = rng.normal(size=(30 * K, 5))
     centers = np.vstack([np.full(5, 9.0), X[1:K]])
-    evaluate = shortlists.Shortlists(plain_table(X, centers))
+    evaluate = shortlists.Shortlists(plain_table(X, centers), LISTS)
     evaluate(prices, 1e-4)
     costs, lists = cdist(X, centers, "sqeuclidean"), evaluate.blocks[0].lists
     wanted = np.argsort(costs[:, 0] - costs.min(axis=1))[:60]
@@ -148,7 +151,7 @@ def test_a_remote_centre_is_listed_by_the_rows_that_it_costs_least():
 
 def test_a_price_that_overshoots_lowers_the_dual_and_makes_no_lists(listing):
     X, prices = np.random.default_rng(0).normal(size=(500, 5)), np.zeros((2, K))
-    evaluate = shortlists.MovingShortlists(plain_table(X, X[:K].copy()))
+    evaluate = shortlists.MovingShortlists(plain_table(X, X[:K].copy()), LISTS)
     evaluate(prices, 1e-4)
     prices[:, 0] = -30
     hard = (cdist(X, X[:K], "sqeuclidean") + prices[0]).min(axis=1).sum()
@@ -160,7 +163,7 @@ def test_near_duplicates_list_all_their_centres_whatever_the_prices():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2000, 5))
     X[::2] = 1e-4 * rng.normal(size=(1000, 5))
-    evaluate = shortlists.Shortlists(plain_table(X, X[:K].copy()))
+    evaluate = shortlists.Shortlists(plain_table(X, X[:K].copy()), LISTS)
     evaluate(1e-3 * rng.random((2, K)), 1e-6)
     lists = evaluate.blocks[0].lists
     assert np.bincount(lists.center[lists.rows % 2 == 0].ravel(), minlength=K)[::2].min() > 100
@@ -176,9 +179,9 @@ def test_neither_near_duplicates_nor_a_high_warm_smoothing_bring_dense_passes(li
     centers = 0.3 * X[::20]
     rules = Problem.of(Euclidean(2), X, eq.Size(20, 20), K).request.rules
     table = CostTable(Euclidean(2), ArrayRows(X, np.zeros(len(X), np.int32)), np.zeros(1, np.int32), centers, Run())
-    relaxed = relax(table, rules, Prices.of(rules).at(100.0), 1.0)
-    costs = np.repeat(cdist(X, centers, "sqeuclidean"), 20, axis=1)
-    assert table.bound(relaxed.prices) == pytest.approx(costs[linear_sum_assignment(costs)].sum(), rel=1e-4)
+    relaxed = relax(table, rules, Prices.of(rules).at(100.0), 1.0, DualParameters())
+    seats = np.repeat(cdist(X, centers, "sqeuclidean"), 20, axis=1)
+    assert table.bound(relaxed.prices) == pytest.approx(seats[linear_sum_assignment(seats)].sum(), rel=1e-4)
 
 
 def test_centres_from_a_thin_sample_are_refined_on_all_rows_before_the_exact_step(listing):
@@ -189,3 +192,32 @@ def test_centres_from_a_thin_sample_are_refined_on_all_rows_before_the_exact_ste
     found = eq.assign(X, centers, eq.Size(80, 80))
     # Centres that fit only the sample would gain about 4% by moving to their clusters' means.
     assert oracles.sse(X, found.labels) > 0.999 * found.cost
+
+
+@pytest.mark.parametrize("moved", [0, 0.5, 50])
+def test_lists_spare_the_rounding_a_pass_wherever_they_prove_the_costs(listing, monkeypatch, moved):
+    monkeypatch.setattr(costs, "KEPT_CELLS", 0)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20 * K, 50))
+    X[:60] *= 1e-3  # Near-duplicates, whose lists prove nothing.
+    centers, rules = 0.4 * X[::5][:K], Problem.of(Euclidean(2), X, eq.Size(20, 20), K).request.rules
+    table = CostTable(Euclidean(2), ArrayRows(X, np.zeros(len(X), np.int32)), np.zeros(1, np.int32), centers, Run())
+    found = relax(table, rules, None, 1.0, DualParameters()).prices
+    prices, width = found.by_class + moved * (np.arange(K) % 3 == 0), 4 * found.smoothing
+    (block,) = next(table.rows.map(lambda block: list(table.screened(block, prices, width)), table.run))
+    true = cdist(centers, X[block.rows], "sqeuclidean")
+    near = true + prices.T <= (true + prices.T).min(axis=0) + width
+    np.testing.assert_allclose(block.costs[near], true[near], rtol=1e-10, atol=1e-10)
+    assert np.isinf(block.costs).any() == (moved < 50)
+
+
+def test_the_rows_that_are_cheapest_for_a_centre_are_those_of_a_full_sort():
+    rng = np.random.default_rng(0)
+    X, classes, prices = rng.normal(size=(3000, 4)), rng.integers(2, size=3000).astype(np.int32), rng.random((2, K))
+    table, some = table_of(X, X[:K].copy(), classes, None), np.array([3, 40])
+    block = next(table.rows.map(lambda block: ListedBlock(table, block, ListRule(prices, 1e-9)), table.run))
+    positions, losses = block.cheapest_for(table, some, prices, 150)
+    priced = cdist(X, X[:K], "sqeuclidean") + prices[classes]
+    true = (priced - priced.min(axis=1, keepdims=True))[:, some].T
+    np.testing.assert_allclose(np.sort(losses), np.sort(true)[:, :150], atol=1e-9)
+    np.testing.assert_allclose(np.take_along_axis(true, block.lists.rows[positions], axis=1), losses, atol=1e-9)

@@ -116,7 +116,10 @@ class Placer:
                 relaxed = None if rules.free else rounder.relax(rules, warm)
                 prices = rounder.start(rules, warm) if relaxed is None else relaxed.prices
                 in_doubt = relaxed is not None and not relaxed.converged and not self._run.expired()
-                if not (in_doubt and priced_out(rounder.table, rules, self.parameters.runaway)):
+                if not (
+                    in_doubt
+                    and priced_out(rounder.table, rules, self.parameters.runaway, self.parameters.rounding.dual)
+                ):
                     placement = pack(rounder, rules, prices, relaxed, partial(self.audited, clusters))
             elif rules.box is not None:
                 prices = rounder.start(rules, warm)
@@ -159,7 +162,9 @@ class Placer:
         if run.overdue() and (placement := pack_at_once(rounder, self.rules, self.prices, audited)):
             return placement
         with suppress(OutOfTime):
-            if not run.expired() and priced_out(self.table, self.always, self.parameters.runaway):
+            if not run.expired() and priced_out(
+                self.table, self.always, self.parameters.runaway, self.parameters.rounding.dual
+            ):
                 return Status.INFEASIBLE
             if insist:
                 closable, seconds = self.request.closable, self.parameters.presolve.seconds(run)

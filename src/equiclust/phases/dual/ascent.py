@@ -1,29 +1,14 @@
 """Dual ascent at one ε: a pass over the rows, a Newton step, and a shorter step if that one went too far."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime, Run
 from equiclust.phases.dual.newton import Newton, Residuals
+from equiclust.phases.dual.parameters import LineSearch
 from equiclust.phases.dual.prices import Prices, Relaxed
 from equiclust.phases.dual.sums import SoftPass, SoftSums
-
-
-@dataclass(frozen=True)
-class LineSearch(Parameters):
-    """How a step that lowered the dual is cut."""
-
-    shortest: float = fraction(
-        0.02
-    )  # A cut keeps at least this part of the step, or it would be too short to learn from.
-    longest: float = fraction(0.6)  # It keeps at most this part, so that few cuts are needed.
-    most_cuts: int = 4  # The step is then taken as it is. Shortlists that were made again lower the dual all along it.
-
-
-_LINE_SEARCH = LineSearch()
 
 
 class Accuracy(NamedTuple):
@@ -61,6 +46,7 @@ class DualAscent:
 
     def __init__(self, soft_pass: SoftPass, newton: Newton, run: Run, share: float = 1.0) -> None:
         self.soft_pass, self.rules, self.passes = soft_pass, newton.rules, 0
+        self.parameters = newton.parameters
         self._newton, self._run, self._share = newton, run, share
 
     def out_of_time(self) -> bool:
@@ -98,18 +84,18 @@ class DualAscent:
         trial, step = self._visit(ahead), (ahead.multipliers - here.prices.multipliers).ravel()
         self._newton.adapt_radii(here.prices, step, here.residuals, trial.residuals)
         noise = here.sums.noise(here.prices.offset)
-        for _ in range(_LINE_SEARCH.most_cuts):
+        for _ in range(self.parameters.line_search.most_cuts):
             rise = trial.value - here.value
             if rise >= -noise or (slope := float(here.residuals.gradient @ step)) <= noise:
                 break
             if self.out_of_time():
                 return here
-            part = _turning_point(rise, slope, float(trial.residuals.gradient @ step))
+            part = _turning_point(rise, slope, float(trial.residuals.gradient @ step), self.parameters.line_search)
             trial, step = self._visit(here.prices.towards(trial.prices, part)), part * step
         return trial
 
 
-def _turning_point(rise: float, slope: float, end_slope: float) -> float:
+def _turning_point(rise: float, slope: float, end_slope: float, limits: LineSearch) -> float:
     """Where along a step the dual turned down: where its two tangents cross, or sooner if it looks like a parabola."""
     kink = (rise - end_slope) / (slope - end_slope) if end_slope < rise else 0.5
-    return min(max(min(kink, slope / (slope - rise)), _LINE_SEARCH.shortest), _LINE_SEARCH.longest)
+    return min(max(min(kink, slope / (slope - rise)), limits.shortest), limits.longest)

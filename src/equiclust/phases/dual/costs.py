@@ -18,8 +18,12 @@ from equiclust.phases.dual.sums import DenseCosts, LoadedCosts, ReducedCosts, So
 
 _Result = TypeVar("_Result")
 
-# The costs in one block, which then fits the second-level cache; and the most that are kept from pass to pass.
-_BLOCK_CELLS, KEPT_CELLS = 2**17, 2**21
+# The costs in one block, which then fits the second-level cache.
+_BLOCK_CELLS = 2**17
+# A matrix product first rearranges all centres, so blocks of wide rows are larger, up to this many rows and costs.
+_PRODUCT_ROWS, _PRODUCT_CELLS = 512, 2**20
+# The most costs that are kept from pass to pass.
+KEPT_CELLS = 2**21
 # Narrowed costs are cut off here, which leaves float32 room for sums and prices.
 _LARGEST_NARROW = 1e20
 # Prices that span this many times ε are rounded in float32 by about a hundredth of it.
@@ -185,7 +189,7 @@ class CostTable:
 
     def __init__(self, space: Space, rows: Rows, classes: np.ndarray, centers: Centers, run: Run) -> None:
         self.space, self.rows, self.classes, self.centers, self.run = space, rows, classes, centers, run
-        self._costs = space.cost_function(centers)
+        self.exact_costs = space.cost_function(centers)
         self.n_classes = int(classes.max()) + 1
         self.cells = len(rows) * len(centers)
         self._kept: dict[int, list[CostBlock]] | None = {} if self.cells <= KEPT_CELLS else None
@@ -193,6 +197,8 @@ class CostTable:
         self.least_at: dict[bytes, float] = {}
         self._base: np.ndarray | None = None
         self._rough: list[RoughCosts | None] = []
+        # What an ascent's shortlists know of a block at some prices and width, if anything. See `listed.KnownCosts`.
+        self.known: Callable[[CostTable, Block, np.ndarray, float], CostFunction | None] | None = None
 
     def of_clusters(self, clusters: np.ndarray) -> "CostTable":
         return CostTable(self.space, self.rows, self.classes, self.centers[clusters], self.run)
@@ -201,9 +207,12 @@ class CostTable:
         self, block: Block, costs_of: CostFunction | None = None, chosen: np.ndarray | None = None
     ) -> Iterator[CostBlock]:
         """The costs of a block's rows, or of those that are `chosen`. By default they are exact."""
-        costs_of, n_rows = costs_of or self._costs, len(block if chosen is None else chosen)
+        costs_of, n_rows = costs_of or self.exact_costs, len(block if chosen is None else chosen)
+        most = _BLOCK_CELLS // len(self.centers)
+        if self.space.uses_products(self.centers):
+            most = max(most, min(_PRODUCT_ROWS, _PRODUCT_CELLS // len(self.centers)))
         # A few rows left over would cost a kernel nearly as much as a whole strip.
-        most = max(_BLOCK_CELLS // len(self.centers) // STRIP, 1) * STRIP
+        most = max(most // STRIP, 1) * STRIP
         for span in even_slices(n_rows, -(-n_rows // most)):
             self.run.poll()
             if chosen is None and len(self.rows) > most:
@@ -238,12 +247,14 @@ class CostTable:
     def screened(self, block: Block, prices: np.ndarray, width: float) -> Iterator[CostBlock]:
         """Like `blocks`, but a cost may be rough if, with its price, it is more than `width` above its row's least.
 
-        Such a cost is proved to be that far above, both as it is given and as it truly is.
+        Such a cost is proved to be that far above, both as it is given and as it truly is. It may be given as `inf`.
         """
         pays = self._kept is None and block.loads is None and len(self.centers) >= 2 * _RECHECK_WORK and width < np.inf
         rough = self.rough_costs(block.points) if pays else None
         if rough is None:
             return self.blocks(block)
+        if self.known and (known := self.known(self, block, prices, width)):
+            return self.compute(block, known)
         rechecked = partial(self._rechecked, block.points, rough, np.ascontiguousarray(prices), width)
         return map(rechecked, self.compute(block, rough.function))
 
@@ -255,7 +266,7 @@ class CostTable:
         found = np.empty((2, block.costs.size // _RECHECK_WORK), np.int64)
         count = _doubtful(block.costs, block.starts, prices, rough.relative, width + 2 * rough.absolute, found)
         if count > found.shape[1]:
-            return replace(block, costs=self._costs(points, rows=block.rows))
+            return replace(block, costs=self.exact_costs(points, rows=block.rows))
 
         def recheck(rows: np.ndarray, centers: np.ndarray) -> np.ndarray:
             return self.space.listed_costs(points, self.centers, block.rows[rows], centers.astype(np.int32))

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equiclust._jit import lesser, uint64, vector_kernel
-from equiclust.data.rows import Block
+from equiclust._jit import kernel, lesser, uint64, vector_kernel
+from equiclust.data.rows import Block, Points
+from equiclust.geometry.base import CostFunction
 from equiclust.phases.dual.costs import CostBlock, CostTable
 from equiclust.phases.dual.softmin import COST, HARD, MARGIN, SOFT, STRIP
 from equiclust.phases.dual.sums import SoftSums, amounts_and_masses, hessian_layout
@@ -18,6 +19,10 @@ _OFFERED = LENGTH // 2
 CUT = 10.0
 # An odd number that scatters consecutive ones over 32 bits: 2³² ÷ the golden ratio.
 _SCATTER = np.uint32(0x9E3779B9)
+# This covers the few float32 roundings between a cost and its place in a list.
+_ROUNDING = 2.0**-21
+# Rows whose lists prove nothing are priced in float64. If they are more than this share, screening all is quicker.
+_MOST_UNPROVED = 0.3
 
 
 class _Found(NamedTuple):
@@ -145,6 +150,33 @@ def _add_soft_sums(
             scalars[COST] += shares[i, at] * cost[i, at]
 
 
+@kernel
+def _keep_least(
+    costs: np.ndarray,
+    starts: np.ndarray,
+    prices: np.ndarray,
+    best: np.ndarray,
+    names: np.ndarray,
+    kept: np.ndarray,
+    losses: np.ndarray,
+) -> None:
+    """Update each centre's rows of least cost + price − `best`. A line of `losses` is a heap, the greatest first."""
+    count = losses.shape[1]
+    for j in range(len(costs)):
+        for t in range(len(starts) - 1):
+            for i in range(uint64(starts[t]), uint64(starts[t + 1])):
+                loss = costs[uint64(j), i] + prices[t, j] - best[i]
+                if loss < losses[j, 0]:
+                    at, child = 0, 1
+                    while child < count:
+                        child += child + 1 < count and losses[j, child + 1] > losses[j, child]
+                        if losses[j, child] <= loss:
+                            break
+                        losses[j, at], kept[j, at] = losses[j, child], kept[j, child]
+                        at, child = child, 2 * child + 1
+                    losses[j, at], kept[j, at] = loss, names[i]
+
+
 class ListRule(NamedTuple):
     """A row lists the centres of least cost + price, with ties within ε broken at random.
 
@@ -196,10 +228,11 @@ class ListedBlock:
         shares: rows × length: the weight that each option got in the last pass.
         closed: for each row, the most by which prices have since closed its list's width. While that is less than the
             width, no centre outside the list can be the row's best.
+        error: the most by which rounding and the random breaking of ties have overstated any width.
     """
 
     def __init__(self, table: CostTable, block: Block, rule: ListRule) -> None:
-        self._block, self.points = block, block.points
+        self._block, self.start, self.points, self.error = block, block.start, block.points, 0.0
         self.lists = self._listed(table, rule)
         self.shares, self.closed = np.empty(self.lists.cost.shape), np.zeros(len(block))
 
@@ -209,7 +242,11 @@ class ListedBlock:
             table.run.check()
             parts.append(lists_of(costs, rule))
         lists = Lists(*map(np.concatenate, zip(*parts, strict=True)))
-        return self._measured(table, lists) if rough else lists
+        lists = self._measured(table, lists) if rough else lists
+        relative, absolute = (rough.relative, rough.absolute) if rough else (0.0, 0.0)
+        largest = float(np.max(lists.cost[:, 0] + lists.widths)) + 2 * float(np.abs(rule.prices).max())
+        self.error = max(self.error, 2 * (rule.smoothing + absolute + (relative + _ROUNDING) * largest))
+        return lists
 
     def _measured(self, table: CostTable, lists: Lists) -> Lists:
         cost = table.space.listed_costs(self.points, table.centers, *lists.options())
@@ -241,18 +278,44 @@ class ListedBlock:
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each of some centres, the `count` lists whose rows would lose least by going there, and their losses.
 
-        Both are centres × count. The prices of loads are left out.
+        Both are centres × count, and a loss is `inf` where there are too few lists. The prices of loads are left out.
         """
         lists, among = self.lists, table.of_clusters(centers)
         best = (lists.cost + prices[lists.classes[:, None], lists.center]).min(axis=1)
-        positions, losses = np.empty(len(best), np.int64), np.empty((len(centers), len(best)))
-        positions[lists.rows] = np.arange(len(best))
-        rough = among.rough_costs(self.points)
+        rough, positions = among.rough_costs(self.points), self._positions()
+        chosen, losses = np.zeros((len(centers), count), np.int64), np.full((len(centers), count), np.inf)
+        own_prices = np.ascontiguousarray(prices[:, centers])
         for costs in among.compute(self._block, rough.function if rough else None):
             at = positions[costs.rows]
-            losses[:, at] = costs.costs + prices[:, centers][costs.classes].T - best[at]
-        chosen = np.argpartition(losses, min(count, len(best)) - 1, axis=1)[:, :count]
-        return chosen, np.take_along_axis(losses, chosen, axis=1)
+            _keep_least(
+                costs.costs.astype(np.float64, copy=False), costs.starts, own_prices, best[at], at, chosen, losses
+            )
+        return chosen, losses
+
+    def _positions(self) -> np.ndarray:
+        """For each row of the block, the position of its list."""
+        positions = np.empty(len(self.closed), np.int64)
+        positions[self.lists.rows] = np.arange(len(positions))
+        return positions
+
+    def known_costs(self, table: CostTable, gains: np.ndarray, width: float) -> CostFunction | None:
+        """Exact costs, with `inf` outside the lists that prove all other centres to lie more than `width` above.
+
+        `gains` are those of `closed_after`. The result is None if too few lists prove that.
+        """
+        lists, positions = self.lists, self._positions()
+        proved = lists.widths - self.closed_after(gains) - self.error > width
+        if np.count_nonzero(~proved) > _MOST_UNPROVED * len(proved):
+            return None
+
+        def costs_of(points: Points, rows: np.ndarray) -> np.ndarray:
+            at, costs = positions[rows], np.full((len(table.centers), len(rows)), np.inf)
+            costs[lists.center[at], np.arange(len(rows))[:, None]] = lists.cost[at]
+            if len(unproved := np.flatnonzero(~proved[at])):
+                costs[:, unproved] = table.exact_costs(points, rows=rows[unproved])
+            return costs
+
+        return costs_of
 
     def offer(self, table: CostTable, positions: np.ndarray, centers: np.ndarray) -> None:
         """Put each centre in the list at the position beside it, in place of one of that list's last."""
@@ -270,3 +333,28 @@ class ListedBlock:
         layout = hessian_layout(sums.n_classes, self.lists.amounts.shape[1] - 1)
         fields = _Sums(sums.counts, sums.hessian, sums.spent, sums.scalars)
         _add_soft_sums(self.lists, layout, prices, smoothing, self.shares, fields)
+
+
+def price_gains(moves: np.ndarray, n_classes: int) -> np.ndarray:
+    """Classes × centres: the most that any other centre has gained on each, when prices have moved by `moves`."""
+    gains = moves[:n_classes] - moves[:n_classes].min(axis=1, keepdims=True)
+    return gains + np.ptp(moves[n_classes:], axis=1).sum()
+
+
+class KnownCosts(NamedTuple):
+    """The lists of a finished ascent, which spare `CostTable.screened` a pass over all centres.
+
+    Attributes:
+        blocks: the lists of each block, by its first row.
+        prices: those at which each block's `closed` holds.
+        most_width: a wider screening looks for remote options, which no list has.
+    """
+
+    blocks: dict[int, ListedBlock]
+    prices: np.ndarray
+    most_width: float
+
+    def __call__(self, table: CostTable, block: Block, prices: np.ndarray, width: float) -> CostFunction | None:
+        if width > self.most_width:
+            return None
+        return self.blocks[block.start].known_costs(table, price_gains(prices - self.prices, table.n_classes), width)

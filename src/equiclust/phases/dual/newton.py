@@ -1,6 +1,5 @@
 """Damped, projected Newton steps on the multipliers, within a trust region."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -8,67 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from equiclust._jit import brief_kernel
-from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import Rules
+from equiclust.phases.dual.parameters import DualParameters
 from equiclust.phases.dual.prices import Prices, Relaxed
 from equiclust.phases.dual.quadratic import DualRules, Matrix, maximise, measure
 from equiclust.phases.dual.sums import SoftSums, hessian_layout
 
-
-@dataclass(frozen=True)
-class TrustRegion(Parameters):
-    """How far a step may move each multiplier's prices, in multiples of ε.
-
-    A rare group's price at a remote centre must travel thousands of ε while others barely move, so each has its own
-    radius.
-    """
-
-    first: float = 8.0  # Rows within a few ε of a tie are the ones that the Hessian sees.
-    least_at_start: float = 3.0  # With less, an ascent could not follow centres that have moved.
-    # An ascent starts with at most this part of its cluster's mean cost, or the first radius if that is more. After a
-    # long step, another of the same length could draw every row into the cluster.
-    most_of_cost: float = fraction(0.1)
-    least: float = 2.0  # Within this, the quadratic model is always good.
-    most: float = 1e12  # This keeps prices finite under rules that cannot be met.
-    fell_short: float = fraction(
-        0.3
-    )  # A radius grows if the step used this part of it and left this part of the slope.
-    growth: float = 3.0
-    used: float = fraction(0.1)  # A radius can shrink only if the step used this part of it.
-    overshot: float = fraction(0.5)  # It shrinks if the slope has turned, to this part of what it was.
-    shrinkage: float = 2.5  # It differs from the growth, so that a radius does not alternate between two values.
-
-
-@dataclass(frozen=True)
-class Damping(Parameters):
-    """What is added to the Hessian's diagonal: a rule's own residual ÷ its radius.
-
-    That bounds the step where no row is near a tie. It fades as the prices converge, so the last steps are Newton's.
-    """
-
-    mean_residual: float = fraction(
-        0.02
-    )  # Rules that hold get this part of the mean residual, to bound their steps too.
-    weight: float = fraction(1e-8)  # They also get this part of the total weight, for when every residual is 0.
-    drift_curvature: float = fraction(1e-3)  # A drift is countered with this part of each cluster's own curvature.
-    drift_weight: float = fraction(1e-6)  # This part of the total weight ÷ ε is added, for clusters that share no rows.
-
-
-@dataclass(frozen=True)
-class ResidualScales(Parameters):
-    """What residuals are measured against."""
-
-    least_size: float = fraction(1e-3)  # A nearly empty cluster counts as this part of the mean size.
-    # Multipliers on rules with room to spare make the dual too low. A loss of ε × weight + `slack_cost` × cost counts
-    # as this relative residual.
-    slack_residual: float = fraction(0.1)
-    slack_cost: float = fraction(0.01)
-
-
-_TRUST, _DAMPING, _SCALES = TrustRegion(), Damping(), ResidualScales()
-# Kernels read only plain names.
-_FELL_SHORT, _GROWTH, _MOST = _TRUST.fell_short, _TRUST.growth, _TRUST.most
-_USED, _OVERSHOT, _SHRINKAGE, _LEAST = _TRUST.used, _TRUST.overshot, _TRUST.shrinkage, _TRUST.least
 # Up to this many, room is made for every exchange that there could be, which is quicker than counting them.
 _FEW_EXCHANGES = 2**12
 _NO_DRIFT = np.empty(0)
@@ -90,16 +34,34 @@ class Residuals(NamedTuple):
     relative: float
 
 
+class _RadiusRule(NamedTuple):
+    """The fields of `TrustRegion` that its kernel reads."""
+
+    fell_short: float
+    growth: float
+    most: float
+    used: float
+    overshot: float
+    shrinkage: float
+    least: float
+
+
 @brief_kernel
 def _adapt_radii(
-    step: np.ndarray, before: np.ndarray, after: np.ndarray, norms: np.ndarray, smoothing: float, radii: np.ndarray
+    step: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    norms: np.ndarray,
+    smoothing: float,
+    rule: _RadiusRule,
+    radii: np.ndarray,
 ) -> None:
     for i in range(len(step)):
         slope, end_slope, move = before[i] * step[i], after[i] * step[i], abs(step[i]) * norms[i]
-        if end_slope > _FELL_SHORT * slope and slope > 0 and move > _FELL_SHORT * radii[i]:
-            radii[i] = min(radii[i] * _GROWTH, _MOST * smoothing)
-        elif end_slope < -_OVERSHOT * abs(slope) and move > _USED * radii[i]:
-            radii[i] = max(min(radii[i], move) / _SHRINKAGE, _LEAST * smoothing)
+        if end_slope > rule.fell_short * slope and slope > 0 and move > rule.fell_short * radii[i]:
+            radii[i] = min(radii[i] * rule.growth, rule.most * smoothing)
+        elif end_slope < -rule.overshot * abs(slope) and move > rule.used * radii[i]:
+            radii[i] = max(min(radii[i], move) / rule.shrinkage, rule.least * smoothing)
 
 
 def _matrix(terms: sparse.csr_array, per_size: np.ndarray, n_classes: int) -> Matrix:
@@ -135,8 +97,9 @@ def _squares(rules: Rules, blocks: np.ndarray) -> Matrix:
 class Newton:
     """Newton steps under one set of rules. Threads may share one."""
 
-    def __init__(self, rules: Rules) -> None:
-        self.rules = rules
+    def __init__(self, rules: Rules, parameters: DualParameters) -> None:
+        self.rules, self.parameters = rules, parameters
+        self._radius_rule = _RadiusRule(*(float(getattr(parameters.trust, name)) for name in _RadiusRule._fields))
         self._bounds, self._caps = rules.bounds.ravel(), rules.caps.ravel()
         self._norms = np.repeat(rules.norms, rules.n_clusters)
         matrix = _matrix(rules.terms, rules.per_size, rules.n_classes)
@@ -144,16 +107,17 @@ class Newton:
         self._record = DualRules(matrix, _squares(rules, blocks), blocks, self._bounds, self._caps, self._norms)
         self._most_exchanges = len(blocks) * rules.n_clusters * (rules.n_clusters - 1) // 2
         self._squared_norms = self._norms**2
-        self._least_size = _SCALES.least_size * rules.total / rules.n_clusters
+        self._least_size = parameters.residuals.least_size * rules.total / rules.n_clusters
 
     def with_radii(self, prices: Prices, sums: SoftSums) -> Prices:
         """The same prices with a trust region of their own, for an ascent to change."""
-        first = _TRUST.first * prices.smoothing
+        trust = self.parameters.trust
+        first = trust.first * prices.smoothing
         if prices.radii is None:
             return prices.at(prices.smoothing, np.full(len(self._bounds), first))
-        radii = np.maximum(prices.radii, _TRUST.least_at_start * prices.smoothing)
+        radii = np.maximum(prices.radii, trust.least_at_start * prices.smoothing)
         if radii.max() > first:
-            most = np.maximum(_TRUST.most_of_cost * sums.spent / (sums.sizes + self._least_size), first)
+            most = np.maximum(trust.most_of_cost * sums.spent / (sums.sizes + self._least_size), first)
             radii = np.minimum(radii.reshape(-1, len(most)), most).ravel()
         return prices.at(prices.smoothing, radii)
 
@@ -162,28 +126,32 @@ class Newton:
         total, relative, slack = measure(
             self._record, prices.multipliers.ravel(), sums.counts.ravel(), self._least_size, gradient, each
         )
-        scale = prices.smoothing * self.rules.total + _SCALES.slack_cost * sums.cost
-        return Residuals(gradient, each, total, max(relative, _SCALES.slack_residual * abs(slack) / scale))
+        scales = self.parameters.residuals
+        scale = prices.smoothing * self.rules.total + scales.slack_cost * sums.cost
+        return Residuals(gradient, each, total, max(relative, scales.slack_residual * abs(slack) / scale))
 
     def step(self, prices: Prices, sums: SoftSums, residuals: Residuals) -> tuple[Prices, float]:
         """Better prices, and the increase in the dual that is predicted for them."""
-        floor = _DAMPING.mean_residual * residuals.total / len(self._bounds) + _DAMPING.weight * self.rules.total
+        parts = self.parameters.damping
+        floor = parts.mean_residual * residuals.total / len(self._bounds) + parts.weight * self.rules.total
         damping = (residuals.each + floor) * self._squared_norms / prices.radii
         return self._maximise(prices, sums, damping, residuals.gradient, _NO_DRIFT)
 
     def counter(self, relaxed: Relaxed, drift: np.ndarray) -> Prices:
         """Prices that offset an expected `drift` in the counts, by the least change in the multipliers that can."""
-        prices = relaxed.ahead
+        prices, parts = relaxed.ahead, self.parameters.damping
         room = np.minimum(relaxed.gradient, 0.0) * (prices.multipliers.ravel() == 0)
         if self.rules.has_soft:
             room += np.maximum(relaxed.gradient, 0.0) * (prices.multipliers.ravel() >= self._caps)
-        by_cluster = _DAMPING.drift_curvature * relaxed.sums.shared + _DAMPING.drift_weight * self.rules.total
+        by_cluster = parts.drift_curvature * relaxed.sums.shared + parts.drift_weight * self.rules.total
         damping = self._squared_norms.reshape(prices.multipliers.shape) * (by_cluster / prices.smoothing)
         return self._maximise(prices, relaxed.sums, damping.ravel(), room, drift.ravel())[0]
 
     def adapt_radii(self, prices: Prices, step: np.ndarray, before: Residuals, after: Residuals) -> None:
         """Widen the radii of multipliers that a step left short, and narrow those that it overshot."""
-        _adapt_radii(step, before.gradient, after.gradient, self._norms, prices.smoothing, prices.radii)
+        _adapt_radii(
+            step, before.gradient, after.gradient, self._norms, prices.smoothing, self._radius_rule, prices.radii
+        )
 
     def _maximise(
         self, prices: Prices, sums: SoftSums, damping: np.ndarray, gradient: np.ndarray, drift: np.ndarray

@@ -4,44 +4,15 @@ Making a row's list takes its cost at every centre, so most of this module decid
 found this way are only a starting point. Labels and bounds always come from the full costs.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust.data.rows import ArrayRows, even_slices, total
 from equiclust.geometry.base import Centers
 from equiclust.phases.dual.costs import KEPT_CELLS, CostTable, two_least
-from equiclust.phases.dual.listed import CUT, LENGTH, ListedBlock, ListRule, crowded, lists_of
+from equiclust.phases.dual.listed import LENGTH, KnownCosts, ListedBlock, ListRule, crowded, lists_of, price_gains
+from equiclust.phases.dual.parameters import ShortlistParameters
 from equiclust.phases.dual.softmin import HARD, SOFT
 from equiclust.phases.dual.sums import SoftPass, SoftSums, n_hessian_blocks
-
-
-@dataclass(frozen=True)
-class ShortlistParameters(Parameters):
-    """When rows get shortlists, and how long they keep them.
-
-    A list's width is how far its last centre lies above its first.
-    """
-
-    fewest_centers: int = 64  # From here on, lists beat vectorised passes over costs that are too many to keep.
-    most_rows: int = 2**20  # Lists take about 300 bytes a row.
-    safety: float = CUT / 2  # A list is in doubt once prices may have closed its width to less than this many ε.
-    least_move: float = CUT  # A list that was never that wide is kept until they may have closed it by this many ε.
-    doubtful_share: float = fraction(0.25)  # The lists in doubt are renewed when they are this share of all.
-    retry: float = 16.0  # Lists that were narrower than ε are made again when ε has fallen by this factor.
-    most_softness: float = 0.15  # Above this ε ÷ the mean margin, rows in many dimensions spread beyond their lists.
-    least_margin: float = fraction(0.01)  # That margin counts as at least this share of the mean cost.
-    dense_softness: float = 0.3  # Above this ε ÷ the mean margin, narrow lists give way to passes over all centres.
-    alike: float = 0.1  # Centres are alike to a row if its costs there differ by less than this much of that margin.
-    cover: float = 2.0  # Each centre is listed by at least this many times the rows of a mean cluster.
-    most_covered: float = fraction(0.25)  # At most this share of the centres are added to lists for that.
-    overshoot: float = 0.3  # Prices at which the lists lose this much of the mean margin have probably overshot.
-    most_overshoots: int = 4  # If they stay there for more passes than this, they have not, and the lists are stale.
-    checked_rows: int = 512  # This many rows are priced in full, to see their margins and what the lists lose.
-
-
-SHORTLISTS = ShortlistParameters()
 
 
 class Shortlists:
@@ -50,7 +21,7 @@ class Shortlists:
     # Whether it can serve an ε far above the useful one, by passes over all centres.
     any_smoothing = True
 
-    def __init__(self, table: CostTable, parameters: ShortlistParameters = SHORTLISTS) -> None:
+    def __init__(self, table: CostTable, parameters: ShortlistParameters) -> None:
         self._table, self._parameters, rows = table, parameters, table.rows
         self.blocks: list[ListedBlock] = []
         assert isinstance(rows, ArrayRows)
@@ -113,7 +84,7 @@ class Shortlists:
         losses = np.hstack([each for _, each in found])
         limits = np.partition(losses, count - 1, axis=1)[:, count - 1, None]
         for block, (positions, own) in zip(self.blocks, found, strict=True):
-            which, at = np.nonzero(own <= limits)
+            which, at = np.nonzero((own <= limits) & (own < np.inf))
             block.offer(table, positions[which, at], rare[which])
 
     def _regret(self, prices: np.ndarray) -> float:
@@ -145,9 +116,7 @@ class Shortlists:
 
     def _closed(self, prices: np.ndarray) -> list[np.ndarray]:
         """Each block's `closed` at these prices."""
-        moves, n_classes = prices - self._listed_prices, self._table.n_classes
-        gains = moves[:n_classes] - moves[:n_classes].min(axis=1, keepdims=True)
-        gains += np.ptp(moves[n_classes:], axis=1).sum()
+        gains = price_gains(prices - self._listed_prices, self._table.n_classes)
         return [block.closed_after(gains) for block in self.blocks]
 
     def _in_doubt(self, closed: list[np.ndarray], smoothing: float, least_move: float) -> list[np.ndarray]:
@@ -190,6 +159,13 @@ class Shortlists:
         if self.blocks and not self._dense:
             closed, smoothing = self._closed(prices), self._last_smoothing
             self._renew(closed, self._in_doubt(closed, smoothing, 1.0), prices, smoothing)
+
+    def known_costs(self) -> KnownCosts | None:
+        """What the lists tell of the costs. Rounding among several classes needs rows that no list has."""
+        if not self.blocks or self._dense or self._table.n_classes > 1:
+            return None
+        blocks = {block.start: block for block in self.blocks}
+        return KnownCosts(blocks, self._listed_prices, self._parameters.safety * self._last_smoothing)
 
     def __call__(self, prices: np.ndarray, smoothing: float) -> SoftSums:
         lost = 0.0
@@ -243,11 +219,11 @@ class MovingShortlists(Shortlists):
         list(table.run.map(lambda block: block.measure(table), self.blocks))
 
 
-def worth_listing(n_rows: int, n_centers: int) -> bool:
-    return n_centers >= SHORTLISTS.fewest_centers and n_rows * n_centers > KEPT_CELLS and n_rows <= SHORTLISTS.most_rows
+def worth_listing(n_rows: int, n_centers: int, parameters: ShortlistParameters) -> bool:
+    return n_centers >= parameters.fewest_centers and n_rows * n_centers > KEPT_CELLS and n_rows <= parameters.most_rows
 
 
-def quickest_pass(table: CostTable) -> SoftPass:
+def quickest_pass(table: CostTable, parameters: ShortlistParameters) -> SoftPass:
     """Rows that lie elsewhere send back sums, and never their lists."""
-    listed = isinstance(table.rows, ArrayRows) and worth_listing(len(table.rows), len(table.centers))
-    return Shortlists(table) if listed and table.rows.factors is None else table.soft_sums
+    listed = isinstance(table.rows, ArrayRows) and worth_listing(len(table.rows), len(table.centers), parameters)
+    return Shortlists(table, parameters) if listed and table.rows.factors is None else table.soft_sums

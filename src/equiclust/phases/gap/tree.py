@@ -13,12 +13,11 @@ import numpy as np
 
 from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import LEAST, MOST, Rules
-from equiclust.phases.dual.ascent import DualAscent
 from equiclust.phases.dual.costs import CostTable
-from equiclust.phases.dual.newton import Newton
+from equiclust.phases.dual.parameters import DualParameters
 from equiclust.phases.dual.prices import Prices
+from equiclust.phases.dual.relax import ascent_on
 from equiclust.phases.dual.schedule import EpsilonSchedule
-from equiclust.phases.dual.shortlists import quickest_pass
 from equiclust.phases.gap.priced import priced_bound, rounding_allowance
 from equiclust.phases.rounding.sizes import Admissibility, rounded_bands
 
@@ -38,6 +37,7 @@ class TreeParameters(Parameters):
     work: int = 60_000_000  # The most branches × rows × centres, which takes a few seconds.
     fewest_branches: int = 6  # Two splits are made whatever the size, since the first often gains most.
     most_branches: int = 48  # Further ones seldom raise the bound.
+    dual: DualParameters = field(default_factory=DualParameters)
 
 
 @dataclass(frozen=True, order=True)
@@ -110,8 +110,10 @@ class SizeTree:
         table, rules = branch.table, branch.rules
         smoothing = self._parameters.precision * self._cost / rules.total
         start = Prices.of(rules, branch.prices.multipliers, self._parameters.reheating * smoothing)
-        ascent = DualAscent(quickest_pass(table), Newton(rules), table.run)
-        relaxed = EpsilonSchedule(0.0, floor=smoothing).scale(ascent, start, self._parameters.increase, self._cost)
+        schedule = EpsilonSchedule(self._parameters.dual.scaling, 0.0, floor=smoothing)
+        relaxed = schedule.scale(
+            ascent_on(table, rules, self._parameters.dual), start, self._parameters.increase, self._cost
+        )
         least, losses = table.least(relaxed.prices.by_class)
         bound = max(branch.bound, least - relaxed.prices.offset - rounding_allowance(rules, relaxed.prices))
         return replace(branch, bound=bound, prices=relaxed.prices, counts=relaxed.sums.counts, losses=losses)

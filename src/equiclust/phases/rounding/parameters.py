@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from equiclust._parameters import Parameters, fraction
+from equiclust.phases.dual.parameters import DualParameters
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,7 @@ class PackingParameters(Parameters):
 class RoundingParameters(Parameters):
     """All tuned numbers on the way from prices to whole rows."""
 
+    dual: DualParameters = field(default_factory=DualParameters)
     core: CoreParameters = field(default_factory=CoreParameters)
     scaling: ScalingParameters = field(default_factory=ScalingParameters)
     dive: DiveParameters = field(default_factory=DiveParameters)

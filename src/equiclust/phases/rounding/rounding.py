@@ -95,7 +95,7 @@ class Rounder:
 
     def relax(self, rules: Rules, warm: Prices | None) -> Relaxed:
         """The best fractional assignment, nearly."""
-        return relax(self.table, rules, warm, self.grain)
+        return relax(self.table, rules, warm, self.grain, self.parameters.dual)
 
     def core(self, prices: Prices, scale: float, moving: np.ndarray | float = 0.0) -> Core:
         """`moving` is how many rows each cluster is expected to gain or lose."""

@@ -71,7 +71,7 @@ class ShareRounder:
     def _with_sizes(self, sizes: np.ndarray, nearby: bool = False) -> Placement | None:
         rounder, (rules, start) = self._rounder, pinned(self._rules, self._relaxed.prices, sizes)
         if not rounder.is_small and np.abs(sizes - self.sizes).max() > 2 * self._rows_per_cell:
-            start = reprice(rounder.table, rules, start, rounder.grain)
+            start = reprice(rounder.table, rules, start, rounder.grain, rounder.parameters.dual)
         return rounder.whole(rules, start, nearby)
 
     def _judged(self, moving: np.ndarray | float, effort: int = 1) -> Placement | None:

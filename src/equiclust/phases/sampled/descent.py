@@ -9,15 +9,17 @@ from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime, Run
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.sample import Sample
+from equiclust.data.rows import ArrayRows
 from equiclust.geometry.base import Centers, CostOracle, Space
-from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import SiteOracle
 from equiclust.model.solution import Score, Solution
 from equiclust.phases.dual.ascent import Accuracy, DualAscent
+from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.dual.listed import LENGTH
 from equiclust.phases.dual.newton import Newton
+from equiclust.phases.dual.parameters import DualParameters
 from equiclust.phases.dual.prices import Prices, Relaxed
-from equiclust.phases.dual.schedule import MARGINS, SCALING, EpsilonSchedule, first_prices
+from equiclust.phases.dual.schedule import EpsilonSchedule, first_prices
 from equiclust.phases.dual.shortlists import worth_listing
 from equiclust.phases.sampled.walks import DenseWalk, ListedWalk, WalkParameters
 
@@ -74,6 +76,7 @@ class DescentParameters(Parameters):
     final: Accuracy = Accuracy(passes=12, increase=0.002, relative_residual=0.01)  # noqa: RUF009  (a tuple)
     off_target: float = 3.0  # An estimate at this many times the target ε cannot be compared with others.
     time_share: float = fraction(0.6)  # Descents may use this share of a time limit. The rest is for the labels.
+    dual: DualParameters = field(default_factory=DualParameters)
     walks: WalkParameters = field(default_factory=WalkParameters)
 
 
@@ -91,9 +94,9 @@ class SampledProblem:
 
     def __init__(self, space: Space, sample: Sample, rules: Rules, run: Run, parameters: DescentParameters) -> None:
         self.space, self.rules, self.run, self.parameters = space, rules, run, parameters
-        self.newton = Newton(rules)
+        self.newton = Newton(rules, parameters.dual)
         self.sample = sample if rules.n_loads else replace(sample, loads=None)
-        self.listed = not space.finite and worth_listing(len(sample), rules.n_clusters)
+        self.listed = not space.finite and worth_listing(len(sample), rules.n_clusters, parameters.dual.shortlists)
         if self.listed:
             self.listed = _heaviest_point(sample) * rules.n_clusters <= _HEAVIEST_LISTED * rules.total
         self.weights = sample.weights.astype(np.float32)
@@ -110,8 +113,11 @@ class SampledProblem:
 
     def walk_from(self, centers: Centers) -> DenseWalk | ListedWalk:
         if self.listed:
-            assert isinstance(self.space, Euclidean)
-            return ListedWalk(self.space, self.sample, self.rules.n_classes, centers, self.run, self.parameters.walks)
+            rows = ArrayRows(
+                self.sample.points, self.sample.classes, self.sample.weights.astype(np.float64), self.sample.loads
+            )
+            table = CostTable(self.space, rows, np.arange(self.rules.n_classes, dtype=np.int32), centers, self.run)
+            return ListedWalk(table, self.parameters.walks, self.parameters.dual.shortlists)
         return DenseWalk(self.oracle, self.sample, self.starts, centers, self.run, self.parameters.walks)
 
     def descend(self, start: Solution, depth: Depth, to_beat: float = np.inf) -> Solution:
@@ -142,8 +148,11 @@ class _Descent:
         # Under shares, a small remote cluster draws a few of thousands of alike rows, and its prices are too hard to
         # find at an ε that suits tight clusters. ε then suits the costly clusters, and tight ones move by hard labels.
         capped = sampled.listed or not self.rules.has_shares
-        separations = SCALING.most_separations if depth.separate and not self.rules.has_shares else 0
-        self.schedule = EpsilonSchedule(depth.softness, self.parameters.pace, capped=capped, separations=separations)
+        self.scaling = self.parameters.dual.scaling
+        separations = self.scaling.most_separations if depth.separate and not self.rules.has_shares else 0
+        self.schedule = EpsilonSchedule(
+            self.scaling, depth.softness, self.parameters.pace, capped=capped, separations=separations
+        )
         self.leniency = max(self.rules.n_clusters / self.parameters.few_clusters, 1.0) ** 0.5
         self.cost, self.gain, self.setbacks = start.objective if start.objective < np.inf else 0.0, np.inf, 0
 
@@ -195,12 +204,12 @@ class _Descent:
         self.schedule.note_failure(prices.smoothing)
         # After a long move of a remote centre, no prices are a better start than the old ones.
         lost = relaxed.predicted_increase > self.parameters.lost_increase * prices.smoothing * self.rules.total
-        return self._rescaled(None if lost else relaxed.prices.at(SCALING.sharpening * prices.smoothing))
+        return self._rescaled(None if lost else relaxed.prices.at(self.scaling.sharpening * prices.smoothing))
 
     def _rescaled(self, prices: Prices | None) -> Relaxed:
         """Prices by ε-scaling, from none if none are given."""
         softness = self.parameters.fresh_softness
-        schedule = EpsilonSchedule(softness, capped=self.schedule.capped, floor=self.schedule.floor)
+        schedule = EpsilonSchedule(self.scaling, softness, capped=self.schedule.capped, floor=self.schedule.floor)
         return schedule.scale(self.ascent, prices or first_prices(self.ascent, self.walk.unit), self.parameters.loosest)
 
     def _outcome(self, relaxed: Relaxed) -> Solution:
@@ -219,13 +228,13 @@ class _Descent:
         return estimated(self.walk.centers, prices, cost, self.ascent.passes * len(self.sampled.sample))
 
     def _on_target(self, relaxed: Relaxed) -> bool:
-        margin = MARGINS.typical(relaxed.sums, self.rules.total, self.schedule.capped)
+        margin = self.schedule.typical_margin(relaxed.sums, self.rules.total)
         return relaxed.prices.smoothing <= self.parameters.off_target * self.depth.softness * margin
 
     def _sharpened(self, relaxed: Relaxed) -> Relaxed:
         """The same centres with accurate prices, if possible at the ε that other descents end on."""
         if not self._on_target(relaxed):
-            schedule = EpsilonSchedule(self.depth.softness, capped=self.schedule.capped)
+            schedule = EpsilonSchedule(self.scaling, self.depth.softness, capped=self.schedule.capped)
             relaxed = schedule.scale(self.ascent, relaxed.ahead, self.parameters.loosest)
         final = self.parameters.final
         accuracy = final._replace(relative_residual=final.relative_residual * self.leniency)

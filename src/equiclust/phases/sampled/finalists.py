@@ -19,7 +19,7 @@ from equiclust.geometry.finite import Finite
 from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
-from equiclust.phases.dual.shortlists import SHORTLISTS, worth_listing
+from equiclust.phases.dual.shortlists import worth_listing
 from equiclust.phases.sampled.descent import Depth, DescentParameters, SampledProblem, estimated
 from equiclust.phases.sampled.explore import ExploreParameters, best_distinct, explore
 from equiclust.phases.sampled.seeding import seeded
@@ -140,7 +140,7 @@ class _Search:
         if not (isinstance(space, Finite) and space.on_rows and isinstance(rows, ArrayRows)):
             return None
         many = (
-            k >= SHORTLISTS.fewest_centers
+            k >= self.parameters.sizes.many_centers
             and len(rows) == space.n_sites >= self.parameters.ranking.sites_per_center * k
         )
         if not many or self.settings.starts or len(space.fixed) or space.coordinates is None:
@@ -231,7 +231,7 @@ class _Search:
         rows = self.rows
         if not isinstance(rows, ArrayRows) or not isinstance(rows.points, np.ndarray) or rows.factors:
             return None
-        if not worth_listing(len(rows), self.rules.n_clusters):
+        if not worth_listing(len(rows), self.rules.n_clusters, self.parameters.descent.dual.shortlists):
             return None
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights
         sample = Sample(rows.points, np.arange(len(rows)), self.merged[rows.classes], weights, rows.loads)

@@ -10,7 +10,6 @@ from equiclust.coresets.sample import draw, spread_out
 from equiclust.data.rows import even_slices
 from equiclust.geometry.base import Centers
 from equiclust.model.solution import Solution
-from equiclust.phases.dual.shortlists import SHORTLISTS
 from equiclust.phases.sampled.descent import SampledProblem
 
 
@@ -19,6 +18,7 @@ class SeedingParameters(Parameters):
     """Greedy draws suit free clusters. Plain ones find other shapes, and constraints often favour those."""
 
     greedy: float = fraction(0.5)  # The chance that a start among few centres is greedy. Among many, all are.
+    many_centers: int = 64  # From here on, drawing one centre at a time takes too many passes.
     rounds: int = 16  # Many centres are chosen in this many rounds, each from one matrix product.
     draws_per_center: int = 8  # A round draws this many rows for each centre that it keeps.
     most_costs: int = 2**22  # A round holds at most this many costs, which bounds its memory.
@@ -32,7 +32,7 @@ def seeded(sampled: SampledProblem, rng: np.random.Generator, parameters: Seedin
     if len(fixed) == k:
         return Solution(fixed.copy())
     nearest = oracle.costs(fixed).min(axis=0) if len(fixed) else None
-    if k >= SHORTLISTS.fewest_centers:
+    if k >= parameters.many_centers:
         rows = _in_rounds(sampled, k - len(fixed), nearest, rng, parameters)
     else:
         tries = 2 + int(np.log(k)) if rng.random() < parameters.greedy else 1

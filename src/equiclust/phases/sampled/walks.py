@@ -9,9 +9,10 @@ from equiclust._run import Run
 from equiclust.coresets.sample import Sample
 from equiclust.data.rows import ArrayRows, total
 from equiclust.geometry.base import Centers, CostOracle
-from equiclust.geometry.euclidean import EUCLIDEAN, Euclidean
+from equiclust.geometry.euclidean import NEAREST_DISTANCE, Euclidean
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.dual.listed import ListedBlock
+from equiclust.phases.dual.parameters import ShortlistParameters
 from equiclust.phases.dual.shortlists import MovingShortlists
 from equiclust.phases.dual.sums import DenseCosts, LoadedCosts
 
@@ -73,14 +74,13 @@ class DenseWalk:
 class ListedWalk:
     """Holds the costs of each row at a shortlist of centres, and so nothing of size rows × centres."""
 
-    def __init__(
-        self, space: Euclidean, sample: Sample, n_classes: int, centers: Centers, run: Run, parameters: WalkParameters
-    ) -> None:
-        self._space, self._run, self._parameters, self.centers = space, run, parameters, centers
+    def __init__(self, table: CostTable, parameters: WalkParameters, lists: ShortlistParameters) -> None:
+        assert isinstance(table.space, Euclidean)
+        assert isinstance(table.rows, ArrayRows)
+        self._space, self._run, self._parameters, self.centers = table.space, table.run, parameters, table.centers
         self.looseness = parameters.listed_looseness
-        rows = ArrayRows(sample.points, sample.classes, sample.weights.astype(np.float64), sample.loads)
-        self.soft_pass = MovingShortlists(CostTable(space, rows, np.arange(n_classes, dtype=np.int32), centers, run))
-        self.unit = float(space.costs(sample.points[:1], centers).max()) or 1.0
+        self.soft_pass = MovingShortlists(table, lists)
+        self.unit = float(table.space.costs(table.rows.points[:1], table.centers).max()) or 1.0
 
     def tolerate(self, increase: float, negligible: float) -> None:
         self.soft_pass.tolerance = self._parameters.list_tolerance * increase
@@ -91,7 +91,7 @@ class ListedWalk:
         if self._space.power == 1:
             # A Weiszfeld step.
             spent, mass = np.bincount(labels, weights * costs), np.bincount(labels, weights)
-            floors = EUCLIDEAN.nearest_distance * spent / np.where(mass > 0, mass, 1) + 1e-12 * self.unit
+            floors = NEAREST_DISTANCE * spent / np.where(mass > 0, mass, 1) + 1e-12 * self.unit
             weights = weights / np.maximum(costs, floors[labels])
         return self._space.pull(block.points, self.centers, labels, weights, rows)
 

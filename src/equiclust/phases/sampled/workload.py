@@ -13,7 +13,7 @@ from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.rules import Rules
 from equiclust.geometry.base import Space
 from equiclust.phases.base import Settings
-from equiclust.phases.dual.shortlists import SHORTLISTS
+from equiclust.phases.dual.parameters import ShortlistParameters
 from equiclust.phases.dual.sums import n_hessian_blocks
 from equiclust.phases.sampled.descent import Depth
 from equiclust.phases.sampled.explore import Trials
@@ -35,6 +35,7 @@ class SampleSizes(Parameters):
     large_values: int = 2**20  # Its most rows × features.
     growth_from_rows: int = 2**21  # On more rows it grows with the data, which spares a step on all rows.
     most_growth: float = 4.0
+    many_centers: int = ShortlistParameters.fewest_centers  # From here on, the large sample has shortlists.
     listed_rows: int = 2**17  # The same three limits with shortlists, whose steps are far cheaper.
     listed_costs: int = 2**27
     listed_values: int = 2**24
@@ -51,7 +52,7 @@ def sample_sizes(
     """The rows to search on, and the rows to judge the finalists on. `width` is the number of values in a row."""
     k = rules.n_clusters
     small = min(max(sizes.small_rows, sizes.wanted_per_cluster(rules) * k), sizes.small_costs // k)
-    listed = not space.finite and k >= SHORTLISTS.fewest_centers
+    listed = not space.finite and k >= sizes.many_centers
     shrinkage = min(settings.effort, 1.0) ** sizes.effort_power if listed else 1.0
     small = max(
         int(shrinkage * small), sizes.fewest_rows_per_cluster * k, sizes.fewest_rows_per_class * rules.n_classes
