@@ -1,6 +1,6 @@
 """The engine on the rules that it can see, as a start for the phases that know the others."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from equiclust.model.merged import merged_problem
 from equiclust.model.partition import Partition, recentred
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution
+from equiclust.phases.assignment.parameters import AssignmentParameters
 from equiclust.phases.assignment.phase import Assign
 from equiclust.phases.base import Budget, Outcome, Phase, Status
 from equiclust.phases.presolve.items import items_of
 from equiclust.phases.sampled.phase import Engine, SampledCenters
+from equiclust.phases.sampled.pipeline import EngineParameters
 
 
 def on_sums(problem: Problem) -> Problem:
@@ -45,6 +47,8 @@ class Relaxation(Phase):
     labels: bool = True
     merged_share: float = 0.01
     merged_resources: int = 24
+    engine: EngineParameters = field(default_factory=EngineParameters)
+    assignment: AssignmentParameters = field(default_factory=AssignmentParameters)
 
     def supports(self, problem: Problem) -> bool:
         return Items.fit_in_memory(problem) and not problem.featureless
@@ -58,9 +62,11 @@ class Relaxation(Phase):
         own = budget.changed(insist=False, exact=False, effort=max(self.share * budget.settings.effort, 0.1))
         with run.within(self.time_share):
             if len(fixed) < items.n_clusters:
-                found = (Engine() if self.labels else SampledCenters()).run(relaxed, None, own).solution
+                kind = Engine if self.labels else SampledCenters
+                found = kind(self.engine, assignment=self.assignment).run(relaxed, None, own).solution
             else:
-                found = Assign().run(relaxed.at(fixed), Solution(fixed), own).solution if self.labels else None
+                assign = Assign(assignment=self.assignment)
+                found = assign.run(relaxed.at(fixed), Solution(fixed), own).solution if self.labels else None
         if found is None or not found.valid:
             return Outcome(Status.UNSOLVED, found and Solution(found.centers))
         labels = np.asarray(found.labels, np.int64)

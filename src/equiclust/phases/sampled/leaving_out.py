@@ -12,6 +12,7 @@ from equiclust.geometry.outside import WithOutside
 from equiclust.model.outside import OutsideProblem, shifted
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution
+from equiclust.phases.assignment.parameters import AssignmentParameters
 from equiclust.phases.assignment.phase import Assign
 from equiclust.phases.base import Budget, Outcome, Phase, Status
 from equiclust.phases.presolve.outside import ForcedOut, forced_out
@@ -29,7 +30,6 @@ class LeavingOutParameters(Parameters):
     price_factor: float = 100.0  # A unit of weight that is left out costs this many times a sample's largest cost.
     spare: float = 0.05  # The search for centres may leave out this part more, since a summary evens out the loads.
     trimming: Trimming = field(default_factory=Trimming)
-    engine: EngineParameters = field(default_factory=EngineParameters)
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,18 @@ class LeavingOut(Phase):
     name = "engine with an outside cluster"
     search: bool = True
     parameters: LeavingOutParameters = field(default_factory=LeavingOutParameters)
+    engine: EngineParameters = field(default_factory=EngineParameters)
+    assignment: AssignmentParameters = field(default_factory=AssignmentParameters)
 
     def run(self, problem: Problem, solution: Solution | None, budget: Budget) -> Outcome:
         outside, run = problem.request.leave_out, budget.run
         assert outside is not None
         on_sums = problem.on_sums()
-        forced = forced_out(on_sums.request, run, budget.settings.insist)
+        forced = forced_out(on_sums.request, run, budget.settings.insist, self.assignment.presolve)
         if forced.weight > outside.most or forced.weight == np.inf:
             return _too_many(problem, forced)
         known = None if self.search or solution is None else solution.centers
-        engine = _Engine(on_sums, forced, known, budget, self.parameters)
+        engine = _Engine(on_sums, forced, known, budget, self)
         if outside.fewest and not problem.request.countable:
             found = engine.packed()
         else:
@@ -68,16 +70,14 @@ class _Engine:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        forced: ForcedOut,
-        known: Centers | None,
-        budget: Budget,
-        parameters: LeavingOutParameters,
+        self, problem: Problem, forced: ForcedOut, known: Centers | None, budget: Budget, phase: LeavingOut
     ) -> None:
         self._problem, self._forced, self._known, self._budget = problem, forced, known, budget
-        self._parameters, rows, request = parameters, problem.rows, problem.request
-        stride = len(rows) // parameters.trimming.pilot_rows + 1
+        self._assign = Assign(assignment=phase.assignment)
+        self._refine = Refine(parameters=phase.engine, assignment=phase.assignment)
+        self._search = SampledCenters(phase.engine, assignment=phase.assignment)
+        self._parameters, rows, request = phase.parameters, problem.rows, problem.request
+        stride = len(rows) // phase.parameters.trimming.pilot_rows + 1
         self._pilot = everything(problem.space, rows, request.merged, budget.run, stride)
         self._given = len(problem.space.fixed) == request.n_clusters
 
@@ -102,7 +102,7 @@ class _Engine:
         inliers = None if dropped is None else self._without_outliers(most, search_price, dropped)
         searched = self._under(most, search_price) if inliers is None else replace(inliers, rows=rows)
         budget = self._budget.changed(starts=tuple(map(self._extended, settings.starts)))
-        found = SampledCenters(self._parameters.engine).run(searched, None, budget).solution
+        found = self._search.run(searched, None, budget).solution
         assert found is not None
         if found.multipliers is not None:
             found.multipliers[MOST, 0] += search_price - price
@@ -114,15 +114,16 @@ class _Engine:
         weight = dropped[: inner.rules.n_classes].sum()
         for count in range(len(forced.clusters), 1 if inner.closable else len(forced.clusters) - 1, -1):
             request = forced._replace(clusters=forced.clusters[:count]).request(inner, max(most - weight, 0), dropped)
-            rules = require_counts(request, run).rules
-            if possible(rules, run):
+            assignment = self._assign.assignment
+            rules = require_counts(request, run, parameters=assignment.presolve).rules
+            if possible(rules, run, assignment.rounding):
                 run.say(f"outliers set aside: {weight * float(inner.census.unit):,.8g} {inner.census.noun}")
                 return OutsideProblem.beside(self._problem, request, price, self._pilot.points)
         return None
 
     def labelled(self, most: float, price: float, start: Solution) -> Solution:
         """Labels from a start. Those that it has are kept unless others beat them."""
-        phase = Assign() if self._given else Refine(parameters=self._parameters.engine)
+        phase = self._assign if self._given else self._refine
         # Whether packed rows fit at all is for the phases on items to settle, which can word the refusal.
         found = phase.run(self._under(most, price), start, self._budget.changed(insist=False)).solution
         return found or start
@@ -150,7 +151,7 @@ class _Engine:
 
     def _assigned(self, price: float, start: Solution) -> Solution:
         budget = self._budget.changed(insist=False, exact=False)
-        return Assign().run(self._under(np.inf, price), Solution(start.centers), budget).solution or start
+        return self._assign.run(self._under(np.inf, price), Solution(start.centers), budget).solution or start
 
     def _left_out(self, found: Solution) -> float:
         units = self._problem.population.count(found.labels, len(found.centers), self._budget.run)[0]

@@ -34,7 +34,7 @@ class Engine(EnginePhase):
         )
 
     def _go_on(self, solver: Solver, solution: Solution, settings: Settings) -> Outcome:
-        return Refine(parameters=self.parameters)._solve(solver, solution, settings)
+        return Refine(parameters=self.parameters, assignment=self.assignment)._solve(solver, solution, settings)
 
 
 @dataclass(frozen=True)

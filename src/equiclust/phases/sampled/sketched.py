@@ -78,4 +78,5 @@ class Sketched(EnginePhase):
         )
         found = replace(found, centers=centers, score=solver.score(found.labels, centers))
         run.say(f"centres restored: cost {found.objective * problem.objective_unit:.8g}")
-        return Refine(good_gap=self.good_gap, parameters=self.parameters).run(problem, found, Budget(settings, run))
+        refine = Refine(good_gap=self.good_gap, parameters=self.parameters, assignment=self.assignment)
+        return refine.run(problem, found, Budget(settings, run))
