@@ -1,15 +1,19 @@
 """The plan's parameters reach every phase, also where one plan runs inside another."""
 
 import re
+from dataclasses import fields
 
 import numpy as np
 import pytest
 
 import equiclust as eq
+from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.geometry.euclidean import Euclidean
+from equiclust.geometry.inputs import finite_space
 from equiclust.model.problem import Problem
 from equiclust.phases.base import Budget, Settings
+from equiclust.phases.presolve.parameters import DEFAULT_PRESOLVE
 from equiclust.solve.finish import fit_problem
 from equiclust.solve.parameters import PlanParameters
 from equiclust.solve.traits import Thresholds
@@ -39,3 +43,55 @@ def test_a_changed_threshold_changes_the_route_of_an_inner_plan(k, rules, capsys
 
     assert "Small clusters" in lines(Thresholds())
     assert lines(Thresholds(small_cluster=5)) == {"Rules on sums"}
+
+
+class Given:
+    """Marks the parameters that a test passed in. A copy by `dataclasses.replace` keeps the mark."""
+
+
+def marked(parameters, kinds):
+    """Equal parameters in which every nested part is `Given`. Their classes are added to `kinds`."""
+    kinds.add(kind := type(parameters))
+    values = {each.name: getattr(parameters, each.name) for each in fields(parameters)}
+    parts = {name: marked(value, kinds) for name, value in values.items() if isinstance(value, Parameters)}
+    return type(kind.__name__, (kind, Given), {})(**values | parts)
+
+
+def at_given_centers(points):
+    return Euclidean(2).with_fixed(points[:3] / 4), points
+
+
+def least_radius(points):
+    return finite_space(points, "center", "euclidean", None, None)
+
+
+ROUTES = {
+    "engine": (300, 3, [eq.Proportional(0.1)], None),
+    "soft rule with a price": (300, 3, [eq.Soft(eq.Size(tolerance=0), price=1)], None),
+    "given centres": (40, 3, [eq.Total("kg", tolerance=0.02)], at_given_centers),
+    "mending": (1500, 3, [eq.Size(tolerance=0), eq.Apart([(0, 1), (1, 2), (2, 3), (0, 2)])], None),
+    "local search": (40, 10, [eq.Size(4, 4)], None),
+    "rows left out": (1500, 2, [eq.LeaveOut(max=5)], None),
+    "worst group": (300, 2, [eq.WorstGroup()], None),
+    "least radius": (30, 3, [eq.Size(max=11)], least_radius),
+    "choosing k": (30, "auto", [eq.Size(min=7), eq.Apart([(0, 1)])], None),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_fit_reads_no_default_in_place_of_what_the_plan_holds(route, monkeypatch):
+    n, k, rules, space = ROUTES[route]
+    kinds, read = set(), {}
+    given = marked(PlanParameters(), kinds)
+
+    def noting(self, name):
+        read[id(self)] = self
+        return object.__getattribute__(self, name)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Parameters, "__getattribute__", noting)
+        fit(n, k, rules, given, space)
+    # The constructors of first labels take no parameters, and so find their feasible counts under the defaults.
+    others = [each for each in read.values() if not isinstance(each, Given) and each is not DEFAULT_PRESOLVE]
+    assert len(read) - len(others) > 3
+    assert not {type(each) for each in others} & kinds

@@ -48,7 +48,7 @@ from equiclust.data.rows import ArrayRows, Block, Points, Rows, total
 from equiclust.geometry.base import Centers, Space
 from equiclust.geometry.finite import Finite
 from equiclust.model.request import Request as Request
-from equiclust.model.request import WeightRange as WeightRange
+from equiclust.model.request import WeightRange
 from equiclust.model.solution import Score
 
 

@@ -18,11 +18,11 @@ from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution
 from equiclust.phases.base import Budget, Outcome, Status
 from equiclust.phases.construct.covering import cover
-from equiclust.phases.gap.item_prices import ItemBound
 from equiclust.phases.presolve.items import items_of
 from equiclust.phases.presolve.refusal import required
 from equiclust.solve.number_range import NumberRange, absolute, impossible_for_all
 from equiclust.solve.parameters import PlanParameters
+from equiclust.solve.phases import Phases
 from equiclust.solve.plan import line_for, solve
 from equiclust.solve.traits import Traits
 
@@ -101,7 +101,7 @@ class _Chooser:
     def __init__(self, problem: Problem, numbers: NumberRange, budget: Budget, parameters: PlanParameters) -> None:
         self._parameters, self._limits = parameters, parameters.number
         self._problem, self._budget, self._run = problem, budget, budget.run
-        self._least, self._most = numbers.tightened(problem, self._run)
+        self._least, self._most = numbers.tightened(problem, self._run, parameters.assignment.presolve)
         self._tried: dict[int, Outcome] = {}
 
     def _asked(self, k: int, allow_empty: bool = False) -> Problem:
@@ -264,5 +264,5 @@ class _Chooser:
         if problem.worst_groups is not None:
             held = replace(problem, space=problem.space.with_fixed(found.centers))
             return problem, required(self._solve(held, found))
-        bound = ItemBound(self._parameters.item_bound)
+        bound = Phases(self._parameters).item_bound
         return problem, required(bound.run(problem, found, self._budget)) if bound.supports(problem) else found

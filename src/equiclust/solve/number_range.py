@@ -12,6 +12,7 @@ from equiclust.model.items import Items
 from equiclust.model.problem import Problem
 from equiclust.phases.presolve.causes import plain_causes
 from equiclust.phases.presolve.counts import most_clusters, summed_sides, used_rules
+from equiclust.phases.presolve.parameters import PresolveParameters
 from equiclust.phases.presolve.reach import unreached
 from equiclust.phases.presolve.relations import contradictions, fewest_clusters
 
@@ -63,7 +64,7 @@ class NumberRange:
     def likeliest(self, wanted: str) -> int:
         return max(min(self.least, self.most) if self.capped and wanted == "auto" else self.most, 1)
 
-    def tightened(self, problem: Problem, run: Run) -> tuple[int, int]:
+    def tightened(self, problem: Problem, run: Run, parameters: PresolveParameters) -> tuple[int, int]:
         """`least` and `most`, given that items cannot be split. It raises if the relations rule out every number."""
         if not Items.fit_in_memory(problem) or problem.request.leave_out is not None:
             return self.least, self.most
@@ -72,7 +73,7 @@ class NumberRange:
         if problem.links:
             for cause in (*contradictions(items, run), *unreached(items, problem.space.fixed[:0], run)):
                 raise InfeasibleError(cause)
-            least = max(least, fewest_clusters(items)[0])
+            least = max(least, fewest_clusters(items, parameters)[0])
         resources = items.resources
         counted = resources.hard & (resources.least == 0)
         resource, amounts = resources.amounts.indices, resources.amounts.data

@@ -3,9 +3,15 @@
 from dataclasses import dataclass, field
 
 from equiclust._parameters import Parameters, fraction
+from equiclust.phases.assignment.parameters import AssignmentParameters
 from equiclust.phases.exact_items.phase import ExactParameters
 from equiclust.phases.gap.item_prices import ItemPriceParameters
 from equiclust.phases.local_search.parameters import SearchParameters
+from equiclust.phases.presolve.radii import BisectionParameters
+from equiclust.phases.presolve.radius_bound import RadiusBoundParameters
+from equiclust.phases.sampled.group_costs import ClassSampling
+from equiclust.phases.sampled.leaving_out import LeavingOutParameters
+from equiclust.phases.sampled.pipeline import EngineParameters
 from equiclust.solve.traits import Thresholds
 
 
@@ -37,6 +43,9 @@ class NumberParameters(Parameters):
 @dataclass(frozen=True)
 class RadiusParameters(Parameters):
     """The search for the least radius. A share of the time is a part of what is left when that stage begins."""
+
+    bisection: BisectionParameters = field(default_factory=BisectionParameters)
+    bound: RadiusBoundParameters = field(default_factory=RadiusBoundParameters)
 
     first_effort: float = fraction(0.1)  # The first labels need only be valid, so they get this part of the effort.
     trial_effort: float = fraction(0.3)  # A search at one radius gets this part.
@@ -80,6 +89,7 @@ class WorstGroupParameters(Parameters):
     """How long the groups are reweighed. `solve.worst_group` says what a search and a round are."""
 
     multipliers: MultiplierParameters = field(default_factory=MultiplierParameters)
+    sample: ClassSampling = field(default_factory=ClassSampling)
 
     searches: int = 3  # The most searches after the first. It is multiplied by the square root of the effort.
     search_effort: float = fraction(0.6)  # Each of those has this part of the effort.
@@ -118,6 +128,9 @@ class PlanParameters(Parameters):
     radius: RadiusParameters = field(default_factory=RadiusParameters)
     worst_group: WorstGroupParameters = field(default_factory=WorstGroupParameters)
 
+    assignment: AssignmentParameters = field(default_factory=AssignmentParameters)
+    engine: EngineParameters = field(default_factory=EngineParameters)
+    leaving_out: LeavingOutParameters = field(default_factory=LeavingOutParameters)
     local_search: SearchParameters = field(default_factory=SearchParameters)
     exact: ExactParameters = field(default_factory=ExactParameters)
     item_bound: ItemPriceParameters = field(default_factory=ItemPriceParameters)

@@ -14,21 +14,11 @@ from equiclust.constraints.aims import LeaveOut
 from equiclust.constraints.site_rules import CenterCounts
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution
-from equiclust.phases.assignment.phase import Assign
-from equiclust.phases.assignment.solver import packing_trial
 from equiclust.phases.base import Budget, Outcome, Phase, Status
-from equiclust.phases.construct.relaxation import Relaxation
-from equiclust.phases.exact_items.phase import ExactItems
-from equiclust.phases.gap.item_prices import ItemBound
-from equiclust.phases.local_search.phase import LocalSearch, Mend
 from equiclust.phases.presolve.advice import soft_advice
-from equiclust.phases.presolve.phase import CheckRelations
-from equiclust.phases.presolve.refusal import CheckCounts
-from equiclust.phases.sampled.leaving_out import LeavingOut
-from equiclust.phases.sampled.phase import Engine, Refine
-from equiclust.phases.sampled.sketched import Sketched
 from equiclust.solve import conditions as when
 from equiclust.solve.parameters import DEFAULTS, PlanParameters
+from equiclust.solve.phases import Phases
 from equiclust.solve.radius import LeastRadius
 from equiclust.solve.steps import Solve, Step, run_steps
 from equiclust.solve.traits import Traits
@@ -72,17 +62,15 @@ class Line(NamedTuple):
 
 def plan(parameters: PlanParameters) -> tuple[Line, ...]:
     """The table, with each phase given its parameters. The first line that applies is taken."""
-    shares, nested = parameters.steps, partial(solve, parameters=parameters)
-    engine, assign, relaxation = Engine(), Assign(), Relaxation()
-    guide = replace(relaxation, share=shares.guide_effort, time_share=shares.guide_time)
-    search, mend = LocalSearch(parameters=parameters.local_search), Mend(parameters=parameters.local_search)
+    phases, shares, nested = Phases(parameters), parameters.steps, partial(solve, parameters=parameters)
+    assign, search, mend, exact = phases.assign, phases.search, phases.mend, phases.exact
+    guide = replace(phases.relaxation, share=shares.guide_effort, time_share=shares.guide_time)
     improve = replace(search, other_starts=False)
     polish = replace(improve, share=shares.polish_effort)
-    exact, item_bound = ExactItems(parameters.exact), ItemBound(parameters.item_bound)
 
     as_if_hard = Step(AsIfHard(nested, shares.as_if_hard_time), when.UNPRICED, final=True)
-    sketch = Step(Sketched(), when.WIDE_ROWS, final=True)
-    checks = (Step(CheckCounts(packing_trial), when.ALL_PLACED), Step(CheckRelations()))
+    sketch = Step(phases.sketched, when.WIDE_ROWS, final=True)
+    checks = (Step(phases.check_counts, when.ALL_PLACED), Step(phases.check_relations))
     # Where nothing valid has been found, exact methods find something or prove that there is nothing.
     rescue = (
         Step(exact, when.UNSOLVED & when.BEYOND_SUMS & when.INSISTING, rescues=True),
@@ -92,8 +80,8 @@ def plan(parameters: PlanParameters) -> tuple[Line, ...]:
     )
     bounds = (
         Step(exact, when.SOLVED & (when.SOFT | when.EXACT & when.BEYOND_SUMS)),
-        Step(Refine(), when.UNBOUNDED & when.ENGINE_BOUNDS, _QUICKLY),
-        Step(item_bound, when.UNBOUNDED),
+        Step(phases.refine, when.UNBOUNDED & when.ENGINE_BOUNDS, _QUICKLY),
+        Step(phases.item_bound, when.UNBOUNDED),
     )
 
     return (
@@ -122,15 +110,15 @@ def plan(parameters: PlanParameters) -> tuple[Line, ...]:
             lambda t: t.engine_leaves_out,
             (
                 as_if_hard,
-                Step(CheckRelations()),
-                Step(LeavingOut()),
+                Step(phases.check_relations),
+                Step(phases.leaving_out),
                 Step(mend, when.UNSOLVED & when.HAS_CENTERS),
-                Step(item_bound, when.UNBOUNDED),
+                Step(phases.item_bound, when.UNBOUNDED),
                 Step(polish, when.WIDE_GAP, _QUICKLY),
                 Step(search, when.UNSOLVED),
                 Step(exact, when.UNSOLVED & when.INSISTING),
                 Step(exact, when.SOLVED & when.EXACT & when.RELATED),
-                Step(item_bound, when.UNBOUNDED),
+                Step(phases.item_bound, when.UNBOUNDED),
             ),
         ),
         Line(
@@ -148,13 +136,13 @@ def plan(parameters: PlanParameters) -> tuple[Line, ...]:
                 Step(polish, when.WIDE_GAP),
                 Step(assign, when.UNSOLVED | when.WIDE_GAP | when.EXACT),
                 Step(exact, when.SOFT & when.WIDE_GAP),
-                Step(item_bound, when.UNBOUNDED),
+                Step(phases.item_bound, when.UNBOUNDED),
             ),
         ),
         Line(
             "Rows in chunks, a coreset, no rule, or many colours",
             lambda t: t.engine_suffices,
-            (as_if_hard, sketch, Step(engine)),
+            (as_if_hard, sketch, Step(phases.engine)),
         ),
         Line(
             "Rules on sums, in large clusters or under shares",
@@ -162,7 +150,7 @@ def plan(parameters: PlanParameters) -> tuple[Line, ...]:
             (
                 as_if_hard,
                 sketch,
-                Step(engine, settings=_QUICKLY),
+                Step(phases.engine, settings=_QUICKLY),
                 Step(polish, when.SOLVED & (when.SMALL | when.PACKED & when.WIDE_GAP), _QUICKLY),
                 Step(search, when.UNSOLVED),
                 *rescue,
@@ -175,9 +163,9 @@ def plan(parameters: PlanParameters) -> tuple[Line, ...]:
             (
                 as_if_hard,
                 *checks,
-                Step(relaxation),
+                Step(phases.relaxation),
                 Step(mend, when.UNSOLVED),
-                Step(item_bound, when.UNBOUNDED),
+                Step(phases.item_bound, when.UNBOUNDED),
                 Step(improve, when.SOLVED & (when.COSTLY_MENDING | when.PACKED & when.WIDE_GAP)),
                 Step(search, when.UNSOLVED),
                 *rescue,

@@ -17,16 +17,14 @@ from equiclust.geometry.metrics import Matrix
 from equiclust.model.items import Items
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution, better
-from equiclust.phases.assignment.phase import Assign
 from equiclust.phases.base import Budget, Outcome, Phase, Status
 from equiclust.phases.construct.k_center import KCenter
 from equiclust.phases.construct.relaxation import on_sums
-from equiclust.phases.exact_items.phase import ExactItems
-from equiclust.phases.local_search.phase import LocalSearch
 from equiclust.phases.presolve.items import items_of
 from equiclust.phases.presolve.radii import SAME_DISTANCE, Radii, Remote
 from equiclust.phases.presolve.radius_bound import CoverBound, nearest_bound, paired_bound
 from equiclust.solve.parameters import PlanParameters
+from equiclust.solve.phases import Phases
 from equiclust.solve.steps import Solve
 
 # A lower bound above this on the weight beyond a radius cannot be a rounding error, so it rules the radius out.
@@ -97,7 +95,7 @@ class _RadiusSearch:
     def __init__(
         self, problem: Problem, plain: Problem, first: Solution, budget: Budget, parameters: PlanParameters
     ) -> None:
-        self._parameters, self._limits = parameters, parameters.radius
+        self._phases, self._limits = Phases(parameters), parameters.radius
         self._problem, self._plain, self._budget, self._run = problem, plain, budget, budget.run
         self._work, self.bound, self.progress = 0.0, 0.0, list[tuple[float, float]]()
         self.best = Solution(first.centers)
@@ -129,7 +127,7 @@ class _RadiusSearch:
 
     def shrink(self) -> None:
         items, limits, run = items_of(self._asked), self._limits, self._run
-        self._radii, outside = Radii(items), items.outside
+        self._radii, outside = Radii(items, limits.bisection), items.outside
         # This much weight may be left out, and so may lie beyond any radius.
         spare = 0.0 if outside is None else self.best.score.left_out if outside.fewest else outside.most
         if self._problem.given_centers:
@@ -149,7 +147,8 @@ class _RadiusSearch:
         )
         with run.within(limits.cover_time):
             remote = Remote.of(items, max(int(min(count, limits.remote_distances / len(items.rows))), k + 1), run)
-            self.bound, hard, centers = paired_bound(items, remote.items, run), remote.items, self.best.centers
+            self.bound = paired_bound(items, remote.items, run, limits.bound)
+            hard, centers = remote.items, self.best.centers
             if items.outside is None:
                 cover = KCenter(items, self.best.centers, remote, self._budget)
                 cover.improve(self._radii, self.bound)
@@ -159,7 +158,8 @@ class _RadiusSearch:
         with run.within(limits.bound_time):
             if not run.expired():
                 top = min(low or np.inf, self.best.objective)
-                self.bound = CoverBound(items, hard, centers, spare, run).raised(self._radii, self.bound, top)
+                bound = CoverBound(items, hard, centers, spare, run, limits.bound)
+                self.bound = bound.raised(self._radii, self.bound, top)
         run.say(f"no radius is below {self.bound:.8g}")
         return low
 
@@ -172,13 +172,13 @@ class _RadiusSearch:
         # The best labels so far reach beyond the radius, so they are marked as invalid.
         invalid = replace(self.best, score=self.best.score._replace(broken=1))
         start = invalid if centers is None else Solution(centers)
-        search = LocalSearch(self._limits.trial_effort, parameters=self._parameters.local_search)
+        search = replace(self._phases.search, share=self._limits.trial_effort)
         found = search.run(asked, start, budget).solution
         self.offer(found)
         small = len(asked.rows) * asked.request.n_clusters <= self._limits.exact_size
         missed = found is not None and not found.valid and self._reached(radius) is None
         if missed and self._problem.given_centers and (small or settings.exact):
-            outcome = ExactItems(self._parameters.exact).run(asked, found, budget)
+            outcome = self._phases.exact.run(asked, found, budget)
             self.offer(outcome.solution)
             if outcome.status is Status.INFEASIBLE:
                 self.bound = max(self.bound, min(self._radii.above(radius), self.best.objective))
@@ -204,7 +204,7 @@ class _RadiusSearch:
             beyond = 1.0 * (table > radius * (1 + SAME_DISTANCE))
             space = Finite(Matrix(beyond), sites, 1, False).with_fixed(sites)
             problem, budget = replace(relaxed, space=space, rows=numbered), self._budget.changed(insist=False)
-            found = Assign().run(problem, Solution(sites), budget).solution
+            found = self._phases.assign.run(problem, Solution(sites), budget).solution
             if found is None or not found.valid:
                 return radius
             self.offer(Solution(centers, found.labels, found.score))

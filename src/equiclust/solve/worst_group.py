@@ -16,7 +16,6 @@ from equiclust.data.rows import Factors
 from equiclust.model.items import Items
 from equiclust.model.problem import Problem
 from equiclust.model.solution import SAME_OBJECTIVE, Solution, better
-from equiclust.phases.assignment.phase import Assign
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Budget, Outcome, Phase, Status
 from equiclust.phases.exact_items.phase import can_state
@@ -24,11 +23,10 @@ from equiclust.phases.exact_items.program import Limits
 from equiclust.phases.exact_items.worst_group import WorstGroupProgram
 from equiclust.phases.presolve.items import items_of
 from equiclust.phases.sampled.group_costs import ClassCosts
-from equiclust.phases.sampled.leaving_out import LeavingOut
-from equiclust.phases.sampled.phase import Refine
 from equiclust.solve.even_means import can_even_means, even_means
 from equiclust.solve.multipliers import Ascent, ComparedGroups, hardest
 from equiclust.solve.parameters import PlanParameters
+from equiclust.solve.phases import Phases
 from equiclust.solve.steps import Solve
 from equiclust.solve.traits import Traits
 
@@ -73,7 +71,7 @@ class ReweighGroups(Phase):
 class _Reweighing:
     def __init__(self, problem: Problem, solve: Solve, budget: Budget, parameters: PlanParameters) -> None:
         self._problem, self._solve, self._run = problem, solve, budget.run
-        self._parameters, self._limits = parameters, parameters.worst_group
+        self._parameters, self._phases, self._limits = parameters, Phases(parameters), parameters.worst_group
         self._budget, self._exact = budget.changed(exact=False), budget.settings.exact
         self._groups, self._plain = ComparedGroups(problem, self._limits.multipliers), problem.without_worst_group()
         self._traits = traits = Traits(self._plain, budget.settings, parameters.thresholds)
@@ -171,9 +169,10 @@ class _Reweighing:
             start = replace(start, labels=known.labels, score=problem.score(known.labels, known.centers, self._run))
             found = self._solve(problem, self._budget.changed(starts=(known.centers,), effort=effort), start).solution
         elif self._traits.engine_leaves_out:
-            found = LeavingOut(search=False).run(problem, start, budget).solution
+            found = replace(self._phases.leaving_out, search=False).run(problem, start, budget).solution
         else:
-            found = (Assign() if self._held else Refine(bounded=False)).run(problem, start, budget).solution
+            phase = self._phases.assign if self._held else replace(self._phases.refine, bounded=False)
+            found = phase.run(problem, start, budget).solution
         if found is None or not found.valid:
             return None
         if self._held and (strict or self._groups.hold_every_row):
@@ -244,10 +243,10 @@ class _Reweighing:
             return None
         groups, best = self._groups, self._best.solution
         even = groups.factors(np.full(len(groups.by_size), 1 / len(groups.by_size)))
-        solver = Solver(self._weighed(even), self._run, best.centers)
+        solver = Solver(self._weighed(even), self._run, best.centers, self._parameters.assignment)
         used = not self._problem.request.closable or self._problem.count(best.labels, self._run)[1].any(axis=0).all()
-        suits = used and ClassCosts.suits(solver, self._budget.settings)
-        return ClassCosts(solver, self._budget.settings.seed) if suits else None
+        suits = used and ClassCosts.suits(solver, self._budget.settings, self._limits.sample)
+        return ClassCosts(solver, self._budget.settings.seed, self._limits.sample) if suits else None
 
     def _search_again(self, count: int) -> None:
         """Further searches, each followed by up to `count` rounds.
