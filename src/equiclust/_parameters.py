@@ -1,7 +1,8 @@
 """The base of the frozen classes that hold tuned numbers."""
 
-from dataclasses import Field, dataclass, field, fields
-from numbers import Real
+import math
+from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any
 
 
@@ -15,10 +16,12 @@ class Parameters:
     """Tuned numbers, one field a line with its reason. None may be negative or NaN, and a `fraction` is at most 1."""
 
     def __post_init__(self) -> None:
-        for each in fields(self):
-            self._check(each, getattr(self, each.name))
+        for name, most in _upper_limits(type(self)):
+            value = getattr(self, name)
+            if isinstance(value, float | int) and not 0 <= value <= most:
+                raise ValueError(f"{type(self).__name__}.{name} must lie between 0 and {most}; got {value!r}.")
 
-    def _check(self, declared: Field, value: Any) -> None:
-        most = declared.metadata.get("most", float("inf"))
-        if isinstance(value, Real) and not 0 <= float(value) <= most:
-            raise ValueError(f"{type(self).__name__}.{declared.name} must lie between 0 and {most}; got {value!r}.")
+
+@cache
+def _upper_limits(kind: type) -> list[tuple[str, float]]:
+    return [(each.name, each.metadata.get("most", math.inf)) for each in fields(kind)]

@@ -214,9 +214,13 @@ class Rules:
             return 0.0
         return float((self.paid_excess(counts, closable)[~self.hard] * self.caps[~self.hard]).sum())
 
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.terms.T
+
     def prices(self, multipliers: np.ndarray) -> np.ndarray:
         """What each class, and a unit of each load, pays at each centre: π = Aᵀλ."""
-        return self.terms.T @ multipliers + np.outer(self.in_size, self.per_size @ multipliers)
+        return self._transposed @ multipliers + self.in_size[:, None] * (self.per_size @ multipliers)
 
     def offset(self, multipliers: np.ndarray) -> float:
         """bᵀλ: the least priced cost less this is a lower bound, for any λ ≥ 0."""
