@@ -26,6 +26,16 @@ def test_help_has_examples_and_loads_no_engine(name):
     assert f"equiclust {name} " in out.split("Examples:")[1] and out.endswith("loaded []\n") and "<bool>" not in out
 
 
+def test_a_fit_loads_no_plotting_and_collects_garbage_only_among_new_objects(people):
+    prelude = """
+import atexit, gc, sys
+from equiclust.cli.messages import Messages
+Messages.result = lambda *_: print(gc.isenabled(), gc.get_freeze_count() > len(gc.get_objects()) / 2)
+atexit.register(lambda: print("matplotlib" in sys.modules, len(gc.get_objects()) < 1000))
+"""
+    assert started(prelude, FIT).communicate(timeout=120)[0].split() == ["True", "True", "False", "True"]
+
+
 @posix
 @pytest.mark.parametrize(("sent", "code"), [("SIGKILL", -9), ("SIGINT", 130), ("SIGTERM", 143)])
 def test_a_run_stopped_while_writing_leaves_the_old_output(people, sent, code):

@@ -9,6 +9,7 @@ import signal
 import sys
 from typing import Any, NoReturn
 
+from equiclust.cli.collector import sparing_libraries
 from equiclust.cli.exits import Exit
 
 
@@ -43,9 +44,10 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(Exit.TERMINATED))
     sys.unraisablehook = _unraisable
     try:
-        from equiclust.cli.program import app
+        with sparing_libraries():
+            from equiclust.cli.program import app
 
-        app(prog_name="equiclust")
+            app(prog_name="equiclust")
     except KeyboardInterrupt:
         _leave(Exit.INTERRUPTED)
     except SystemExit as stop:

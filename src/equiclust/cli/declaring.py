@@ -20,6 +20,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from equiclust.cli.collector import libraries_loaded
 from equiclust.cli.failures import reporting_failures
 
 Text = str | None
@@ -76,6 +77,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                 name: group.build(**{flag: given.pop(flag) for flag in group.parameters})
                 for name, group in groups.items()
             }
+            libraries_loaded()  # Building the flags' values has imported the engine.
             function(**given, **built)
 
     run.__name__, run.__doc__ = function.__name__, function.__doc__

@@ -1,10 +1,11 @@
 """Numbers as people write them have one right value, or are refused."""
 
 import numpy as np
+import polars as pl
 import pytest
 
-from equiclust.cli.tables import TableError, prepare, read_table
-from equiclust.cli.tables.numbers import read_numbers
+from equiclust.cli.tables import Table, TableError, prepare, read_table
+from equiclust.cli.tables.numbers import has_leading_zeros, read_numbers
 
 
 def column(cells, separator=";", other="a"):
@@ -67,3 +68,11 @@ def test_a_true_number_among_decimal_commas_is_not_taken_for_thousands(workbook)
 def test_a_row_of_units_is_named(read, units):
     with pytest.raises(TableError, match="units"):
         prepare(read(f"x,y\n{units}\n1,2\n3,4\n5,6\n"))
+
+
+@pytest.mark.parametrize(
+    ("cell", "is_code"),
+    [("00", True), ("0999", True), (" 07", True), ("\u00a007 ", True), ("0", False), ("0.5", False), ("01a", False)],
+)
+def test_one_value_with_a_leading_zero_marks_a_code(cell, is_code):
+    assert has_leading_zeros(Table(pl.DataFrame({"x": ["12", None, "0.25", cell]})), "x") == is_code

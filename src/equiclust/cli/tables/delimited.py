@@ -51,7 +51,7 @@ def read_delimited(data: bytes, source: Table) -> Table:
         body = _after_lines(data, start)
         frame = _parse_regular(body, separator, width)
         if frame is None:
-            frame, more = _parse_irregular(body, separator, width, start, source.name)
+            frame, more = _parse_irregular(bytes(body), separator, width, start, source.name)
             notices += [] if options.ragged else more
     grid = replace(source, frame=frame, separator=separator, notices=(*source.notices, *notices))
     return tidy(grid, header, start)
@@ -70,8 +70,8 @@ def _lines(data: bytes) -> io.TextIOWrapper:
     return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
 
 
-def _after_lines(data: bytes, count: int) -> bytes:
-    return data[sum(len(line.encode()) for line in islice(_lines(data), count)) :]
+def _after_lines(data: bytes, count: int) -> memoryview:
+    return memoryview(data)[sum(len(line.encode()) for line in islice(_lines(data), count)) :]
 
 
 def _head(data: bytes, separator: str, count: int) -> tuple[list[list[str]], list[int]]:
@@ -108,20 +108,21 @@ def _schema(width: int) -> dict[str, type[pl.String]]:
 
 def _padded(body: bytes, separator: str) -> bool:
     """Whether spaces before a field must be skipped to read it: they separate the fields, or hide an opening quote."""
-    if separator == " " or b' "' not in body:
+    # One byte is found far more quickly than two.
+    if separator == " " or b'"' not in body or b' "' not in body:
         return separator == " "
     field_start = rb"(?<![^\r\n%s])" % re.escape(separator.encode())
     outside_quotes = re.sub(field_start + rb'"[^"]*+(?:""[^"]*+)*+"', b"x", body)
     return re.search(field_start + rb' +"', outside_quotes) is not None
 
 
-def _parse_regular(body: bytes, separator: str, width: int) -> pl.DataFrame | None:
+def _parse_regular(rows: memoryview, separator: str, width: int) -> pl.DataFrame | None:
     """The rows, or None for text that Polars would refuse or read differently from a spreadsheet."""
     sign = separator.encode()
+    # A first row of our own fixes the width, and keeps Polars from taking the text for a compressed stream.
+    body = sign.join([b"x"] * width) + b"\n" + rows
     if _padded(body, separator) or (b"\r" in body and body.count(b"\r") != body.count(b"\r\n")):
         return None
-    # A first row of our own fixes the width, and keeps Polars from taking the text for a compressed stream.
-    body = sign.join([b"x"] * width) + b"\n" + body
     try:
         frame = pl.read_csv(body, separator=separator, has_header=False, schema=_schema(width))
     except pl.exceptions.PolarsError:

@@ -53,9 +53,14 @@ class Spread:
         if span == 0:
             return cls(weight, low, high, low, 0.0)
         # Working between 0 and 1 keeps the squares from overflowing or vanishing.
-        fractions = (np.clip(means, low, high) - low) / span
+        fractions = np.clip(means, low, high)
+        fractions -= low
+        fractions /= span
         mean = float(np.average(fractions, weights=weights))
-        variance = np.average((deviations / span) ** 2 + (fractions - mean) ** 2, weights=weights)
+        fractions -= mean
+        squares = np.square(fractions, out=fractions)
+        squares += (deviations / span) ** 2
+        variance = np.average(squares, weights=weights)
         return cls(weight, low, high, low + mean * span, math.sqrt(variance) * span)
 
 

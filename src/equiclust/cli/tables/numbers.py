@@ -75,7 +75,11 @@ def holds_numbers(table: Table, column: str) -> bool:
 def has_leading_zeros(table: Table, column: str) -> bool:
     """Whether a column has values like 01234, which mark a code rather than an amount."""
     values = table.frame[column]
-    return values.dtype == pl.String and values.str.contains(r"^\s*0[0-9]+\s*$").any()
+    if values.dtype != pl.String:
+        return False
+    # Comparing texts is far quicker than matching them. These start with 0 and a digit, or with a space of any kind.
+    suspects = ((values >= "00") & (values < "0:")) | (values < "!") | (values > "~")
+    return values.filter(suspects).str.contains(r"^\s*0[0-9]+\s*$").any()
 
 
 def read_numbers(table: Table, column: str, advice: str = "", *, infinite: bool = False) -> NDArray[np.float64]:
@@ -98,8 +102,13 @@ def read_numbers(table: Table, column: str, advice: str = "", *, infinite: bool 
 
 
 def _parse(table: Table, column: str, advice: str) -> pl.Series:
-    text = as_text(table, column)
-    numbers = text.cast(pl.Float64, strict=False)
+    text = table.frame[column]
+    # Most columns hold nothing but bare numbers, and trimming them would take as long as parsing them.
+    is_bare = text.dtype == pl.String and not table.options.missing_values
+    numbers = text.cast(pl.Float64, strict=False) if is_bare else None
+    if numbers is None or numbers.null_count() > text.null_count():
+        text = as_text(table, column)
+        numbers = text.cast(pl.Float64, strict=False)
     if numbers.null_count() == text.null_count() and _decimal(table, column, text) == ".":
         return numbers
     text = text.set(text.str.to_lowercase().is_in(MISSING_MARKS).fill_null(False), None)
@@ -150,12 +159,13 @@ def _decimal(table: Table, column: str, text: pl.Series) -> str:
     """A column's decimal sign: the one given, or the one that its values or else the other columns prove."""
     if table.options.decimal:
         return table.options.decimal
-    if not text.str.contains("[.,]").any():
-        return "."
-    for values in (text.head(RECOGNITION.top_values), text):
-        point, comma = _votes(values)
-        if point or comma:
-            return "." if point >= comma else ","
+    point, comma = _votes(text.head(RECOGNITION.top_values))
+    if not (point or comma):
+        if not text.str.contains("[.,]").any():
+            return "."
+        point, comma = _votes(text)
+    if point or comma:
+        return "." if point >= comma else ","
     doubtful = text.str.contains(_TWO_WAYS)
     if not doubtful.any():
         return "."

@@ -14,6 +14,9 @@ from .source import TableSource
 from .surveying import survey
 from .table import Table
 
+# The matrix is filled a column at a time. So many of its rows stay in the processor's cache meanwhile.
+_ROWS_AT_ONCE = 8192
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
@@ -65,12 +68,17 @@ def _groups(protected: Protected, values: pl.Series, *, is_colour: bool) -> pl.S
 
 def _matrix(columns: ColumnValues, recipe: Recipe) -> NDArray[np.float64]:
     matrix, start = np.zeros((int(columns.kept.sum()), len(recipe.feature_names))), 0
+    numeric = []
     for feature, values in zip(recipe.features, columns.features, strict=True):
         if feature.categories is None:
-            matrix[:, start] = (values.to_numpy() - feature.offset) / feature.unit
+            numeric.append((start, feature, values.to_numpy()))
         else:
             codes = encode(values, feature.categories)
             known = np.flatnonzero(codes < len(feature.categories))
             matrix[known, start + codes[known]] = 1
         start += len(feature.names)
+    for first in range(0, len(matrix), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        for position, feature, numbers in numeric:
+            matrix[rows, position] = (numbers[rows] - feature.offset) / feature.unit
     return matrix
