@@ -1,6 +1,5 @@
 """Totals, means, even groups and rules on rows, from flags and TOML, checked on the written file."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +28,7 @@ def written(name="out.csv"):
 
 @pytest.mark.parametrize("large", ["", "--memory-limit 1MB"])
 def test_totals_and_means(run, orders, monkeypatch, large):
-    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, cells=2**9))
+    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**9)
     pl.concat([pl.from_pandas(orders)] * 3).write_parquet("in.parquet")
     record = run(f"fit in.parquet -k 3 -o out.csv --json --total KG:5% --mean kg:0.5 {large}").json
     totals, means = written().kg.sum(), written().kg.mean()

@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import time
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -21,13 +20,14 @@ from equiclust.cli import resources as resources_module
 from equiclust.cli.commands.fit import _fitted
 from equiclust.cli.describing import Clustered
 from equiclust.cli.loading import load
+from equiclust.cli.maps.reading import read_table_or_map
 from equiclust.cli.messages import Messages
 from equiclust.cli.method import Method
 from equiclust.cli.outputs import Outputs
 from equiclust.cli.resources import Resources, cut_into_chunks, in_chunks, needs_memory
 from equiclust.cli.rules import Rule
 from equiclust.cli.softening import Softening
-from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, cutting, prepare, read_table
+from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, cutting, prepare
 
 FAIR = [Rule("proportional", {"tolerance": 0.1})]
 COLUMNS = PrepareOptions(features=["x", "y"], protect=["sex"])
@@ -35,8 +35,8 @@ COLUMNS = PrepareOptions(features=["x", "y"], protect=["sex"])
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, text_bytes=2**15))
-    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, cells=2**13))
+    monkeypatch.setattr(cutting, "CHUNK_BYTES", 2**15)
+    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**13)
 
 
 def people(n=6000):
@@ -69,7 +69,7 @@ def run(source, output=None, columns=COLUMNS, read=None, resources=None, stage=l
         if table:
             stage("Writing")
             table.write({"cluster": model.labels_})
-        return model.labels_[:], found, say.heard
+        return model.labels_[:], found, say.given_notices
 
 
 def assert_fair(groups, labels):
@@ -101,7 +101,7 @@ def test_text_comes_back_as_it_would_from_memory(write_labelled, tmp_path, form)
     source = tmp_path / "in.csv"
     source.write_bytes(TEXTS[form](people().write_csv()))
     labels, found, _ = run(source, tmp_path / "out.csv")
-    table = read_table(source)
+    table = read_table_or_map(source)
     assert found.n_chunks > 3
     assert_same_recipe(found.recipe, prepare(table, COLUMNS).recipe)
     assert_fair(people()["sex"].to_numpy(), labels)
@@ -121,7 +121,7 @@ def test_gaps_bands_categories_and_weights(write_labelled, tmp_path, source, out
     (frame.write_csv if source == "in.csv" else frame.write_parquet)(tmp_path / source)
     columns = PrepareOptions(features=["x", "job"], protect=["sex", "y:50"], weight="w", missing="drop")
     labels, found, heard = run(tmp_path / source, tmp_path / output, columns)
-    table = read_table(tmp_path / source)
+    table = read_table_or_map(tmp_path / source)
     whole = prepare(table, columns)
     assert_same_recipe(found.recipe, whole.recipe)
     assert_fair(*(np.repeat(each, whole.weights.astype(int)) for each in (whole.groups["sex"].to_numpy(), labels)))
@@ -130,7 +130,9 @@ def test_gaps_bands_categories_and_weights(write_labelled, tmp_path, source, out
     means = [np.average(whole.features[labels == j], 0, whole.weights[labels == j]) for j in range(3)]
     np.testing.assert_allclose(found.profile.means, means, atol=1e-9)
     write_labelled(tmp_path / f"whole-{output}", table, labels, whole.kept)
-    assert_frame_equal(read_table(tmp_path / output).frame, read_table(tmp_path / f"whole-{output}").frame)
+    assert_frame_equal(
+        read_table_or_map(tmp_path / output).frame, read_table_or_map(tmp_path / f"whole-{output}").frame
+    )
 
 
 def test_a_folder_is_one_table(tmp_path):
@@ -159,7 +161,7 @@ def test_a_late_fault_is_placed_as_in_the_whole_file(tmp_path, fault):
     start = text.index("\n5007,") + 6
     (tmp_path / "in.csv").write_text(text[:start] + fault + text[text.index(",", start) :], "utf-8")
     with pytest.raises(TableError) as whole:
-        prepare(read_table(tmp_path / "in.csv"), COLUMNS)
+        prepare(read_table_or_map(tmp_path / "in.csv"), COLUMNS)
     with pytest.raises(TableError) as cut:
         run(tmp_path / "in.csv", tmp_path / "out.csv")
     assert str(cut.value).startswith(str(whole.value).split(" If the column")[0])
@@ -170,7 +172,7 @@ def test_a_table_that_starts_with_gaps(tmp_path):
     people().with_columns(x=pl.when(pl.int_range(pl.len()) > 2000).then("x")).write_parquet(tmp_path / "in.parquet")
     columns = PrepareOptions(protect=["sex"], missing="drop", scale="minmax")
     labels, found, _ = run(tmp_path / "in.parquet", tmp_path / "out.parquet", columns)
-    assert_same_recipe(found.recipe, prepare(read_table(tmp_path / "in.parquet"), columns).recipe)
+    assert_same_recipe(found.recipe, prepare(read_table_or_map(tmp_path / "in.parquet"), columns).recipe)
     assert pl.read_parquet(tmp_path / "out.parquet")["cluster"].to_list() == [None] * 2001 + labels.tolist()
 
 
@@ -178,7 +180,9 @@ def test_the_first_rows_settle_the_decimal_sign(tmp_path):
     rows = [f"{row % 7},5\t{row % 5}\t{'FM'[row % 2]}" for row in range(300)]
     rows += [f"1.{100 + row % 900}\t{row % 5}\t{'FM'[row % 2]}" for row in range(9000)]
     (tmp_path / "in.tsv").write_text("\n".join(["x\ty\tsex", *rows]))
-    assert_same_recipe(run(tmp_path / "in.tsv")[1].recipe, prepare(read_table(tmp_path / "in.tsv"), COLUMNS).recipe)
+    assert_same_recipe(
+        run(tmp_path / "in.tsv")[1].recipe, prepare(read_table_or_map(tmp_path / "in.tsv"), COLUMNS).recipe
+    )
 
 
 @pytest.mark.parametrize("when", ["Preparing", "Clustering", "Writing"])
@@ -210,8 +214,8 @@ def test_a_file_added_to_the_folder_is_noticed(tmp_path):
 
 
 def test_workers_give_the_same_file_and_listen_on_loopback_only(tmp_path, monkeypatch):
-    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, text_bytes=2**24))
-    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, cells=2**17))
+    monkeypatch.setattr(cutting, "CHUNK_BYTES", 2**24)
+    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**17)
     psutil, hosts = pytest.importorskip("psutil"), set()
     pytest.importorskip("distributed")
 

@@ -1,7 +1,6 @@
 """Soft rules, rows left out, parts, cells that name rows, and groups that are alike, checked on the written file."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +81,7 @@ def test_rows_left_out_have_empty_cells_that_audit_reads_back(run, people):
 
 
 def test_names_blanks_and_rows_left_out_in_chunks(run, people, monkeypatch):
-    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, cells=2**7))
+    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**7)
     table = people.to_pandas()
     table.assign(x=table.x.where(table.index != 50, 99), mark=table.y.where(table.index != 40)).to_parquet("in.parquet")
     flags = "--features x,y --names A,B --leave-out 2% --mean mark:100 --memory-limit 1MB --effort 0.1 --json"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import equiclust as eq
+from equiclust.report import shown
 from equiclust.report.areas import Areas
 from equiclust.report.page_map import page_map
-from equiclust.report.parameters import Shown
 
 shapely = pytest.importorskip("shapely")
 
@@ -28,14 +28,15 @@ def test_a_square_across_the_date_line_is_still_a_square(audited):
     assert drawn.scale[1] == "2 km" and drawn.scale[0] / side == pytest.approx(2 / 11.12, rel=0.01)
 
 
-def test_shapes_that_are_invalid_absent_or_tiny(audited):
+def test_shapes_that_are_invalid_absent_or_tiny(audited, monkeypatch):
     bow_tie = shapely.Polygon([(0, 0), (2, 2), (2, 0), (0, 2)])
     mixed = shapely.GeometryCollection([shapely.box(2, 0, 3, 2), shapely.Point(9, 9)])
     shapes = np.array([bow_tie, None, shapely.Point(1, 1), mixed, shapely.box(4, 0, 4 + 1e-9, 1e-9)], object)
     findings = audited([0, 0, 1, 1, 2], [], areas=Areas.of(shapes, degrees=False))
     assert shapely.area(findings.territories) == pytest.approx([2, 2, 0])
     assert [spot.name for spot in page_map(findings).spots] == ["row 1", "row 4", "row 5"]
-    assert not page_map(findings, shown=Shown(map_areas=4)).spots
+    monkeypatch.setattr(shown, "MAP_AREAS", 4)
+    assert not page_map(findings).spots
     assert Areas.of(shapes[1:3], degrees=False) is None
 
 

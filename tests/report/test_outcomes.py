@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import equiclust as eq
-from equiclust.report import outcomes, wording
+from equiclust.report import outcomes, shown, wording
 from equiclust.report.findings import Baseline, Costs, OldPlan, Profile
 from equiclust.report.page import page
-from equiclust.report.parameters import Shown
 from equiclust.report.table import Cell, ClusterTable, balance
 from equiclust.report.units import CostMeasure, FeatureUnits
 
@@ -121,7 +120,7 @@ def test_the_table_measures_totals_against_their_parts(audited):
     assert columns["kg", "total"].cells[0].state == "violated"
     assert [cell.text for cell in columns["kg", "from target"].cells] == ["−20.0%", "+60.0%"]
     assert [cell.note for cell in columns["", "rows"].cells] == ["at most 4", "at most 2"]
-    assert balance(findings.scorecard, 1)[1].endswith("off by +60.0%.")
+    assert balance(findings.scorecard)[1].endswith("off by +60.0%.")
     capacity = columns_of(audited([0, 0, 0, 1], [eq.Total("kg", max=8)], attributes=COLUMNS))
     assert [cell.text for cell in capacity["kg", "of the limit"].cells] == ["75.0%", "50.0%"]
 
@@ -142,12 +141,14 @@ def test_a_bound_that_follows_the_site_names_its_column(audited):
     assert [cell.note for cell in columns_of(findings)["", "rows"].cells] == ["1", "1 to 2"]
 
 
-def test_a_class_list_counts_its_groups_down_the_page(audited):
+def test_a_class_list_counts_its_groups_down_the_page(audited, monkeypatch):
     findings = audited(np.arange(43) % 3, [eq.Even(), eq.Size(tolerance=0)], {"school": np.arange(43) % 14})
     table = ClusterTable.of(findings)
     assert table.turned and [column.heading for column in table.columns] == ["rows", *map(str, range(14))]
     assert [cell.text for cell in table.columns[1].cells] == ["2", "1", "1"] and table.columns[1].allowed == "1 to 2"
-    assert ClusterTable.of(findings, Shown(groups=10, table_clusters=2)).hidden == {"clusters": 1, "measures": 4}
+    monkeypatch.setattr(shown, "GROUPS", 10)
+    monkeypatch.setattr(shown, "TABLE_CLUSTERS", 2)
+    assert ClusterTable.of(findings).hidden == {"clusters": 1, "measures": 4}
 
 
 @pytest.mark.parametrize(

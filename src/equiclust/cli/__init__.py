@@ -22,7 +22,7 @@ def __getattr__(name: str) -> Any:
 
 
 def _leave(code: int) -> NoReturn:
-    """A worker thread may be compiling, and an ordinary exit would wait for it."""
+    """End the process at once. A worker thread may be compiling, and an ordinary exit would wait for it."""
     if code == Exit.INTERRUPTED:
         print("Interrupted.", file=sys.stderr, flush=True)
     os._exit(code)
@@ -40,7 +40,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    # As an exception, it lets scratch files be removed.
+    # SIGTERM becomes an exception, so that scratch files are removed on the way out.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(Exit.TERMINATED))
     sys.unraisablehook = _unraisable
     try:

@@ -1,29 +1,22 @@
 """The clusters that `audit` finds in a column of labels, and the sites that those labels name."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from equiclust._parameters import Parameters
 from equiclust.cli.loading import Dataset, read
-from equiclust.cli.naming import Naming, are_positions, is_number
+from equiclust.cli.naming import NO_CLUSTER, Naming, are_positions, is_number
 from equiclust.cli.plans import cluster_columns, with_naming
 from equiclust.cli.rules import Rule
 from equiclust.cli.site_columns import SiteColumns
 from equiclust.cli.tables import ReadOptions, TableError
-from equiclust.cli.tables.categories import encode, name_categories, positions_among, spellings_of
+from equiclust.cli.tables.categories import encode, known_positions, name_categories, positions_among, spellings_of
 from equiclust.cli.tables.numbers import as_text
 from equiclust.cli.tables.table import quoted
 from equiclust.constraints.aims import LEFT_OUT
-from equiclust.constraints.groups import suggestion
 
-
-@dataclass(frozen=True)
-class AuditLimits(Parameters):
-    """How large an audit may be."""
-
-    most_cells: int = 20_000_000  # Clusters × classes. Each is counted exactly, as a Python number.
+_MOST_CELLS = 20_000_000  # Clusters × classes. Each is counted exactly, as a Python number.
 
 
 def with_candidates(data: Dataset, file: str | None) -> Dataset:
@@ -47,12 +40,12 @@ def read_labels(data: Dataset, rules: Sequence[Rule], given: Sequence[str]) -> t
     text = held.labels
     placed = text.is_not_null()
     if any(rule.kind.weight for rule in rules):
-        placed &= ~text.is_in(["-1", "-1.0"])
+        placed &= ~text.is_in(NO_CLUSTER)
     found, _ = name_categories(text.name, spellings_of(text.filter(placed)), exact=True)
-    if classes is not None and len(found) * max(classes.n_classes, len(classes.names)) > AuditLimits().most_cells:
+    if classes is not None and len(found) * max(classes.n_classes, len(classes.names)) > _MOST_CELLS:
         raise ValueError(
             f"Column {text.name!r} has {len(found):,} different labels, too many to check against these groups: the "
-            f"limit is {AuditLimits().most_cells:,} for clusters × classes. Is it the right column for --label?"
+            f"limit is {_MOST_CELLS:,} for clusters × classes. Is it the right column for --label?"
         )
     if not found:
         raise TableError(f"Column {text.name!r} gives no row a cluster. Is it the right column for --label?")
@@ -68,11 +61,11 @@ def read_labels(data: Dataset, rules: Sequence[Rule], given: Sequence[str]) -> t
                 names += [
                     name for name, at in zip(column.names, positions_among(column.names, names), strict=True) if at < 0
                 ]
-    positions = np.array(list(map(int, found))) if are_positions(found, names) else positions_among(found, names)
-    if (positions < 0).any():
-        unknown = found[int(positions.argmin())]
-        raise TableError(
-            f"Column {text.name!r} has {quoted(unknown)}, which is not in --names. {suggestion(unknown, names)}"
+    if are_positions(found, names):
+        positions = np.array(list(map(int, found)))
+    else:
+        positions = known_positions(
+            found, names, lambda name: f"Column {text.name!r} has {quoted(name)}, which is not in --names."
         )
     labels = np.full(len(text), LEFT_OUT)
     labels[placed.to_numpy()] = positions[encode(text.filter(placed), found, exact=True)]
@@ -97,13 +90,9 @@ def sites_of(data: Dataset) -> np.ndarray | None:
     sites, clusters = data.binder.sites, data.binder.naming.names
     if not sites.columns or sites.names is None:
         return None
-    positions = positions_among(clusters, sites.names)
-    if (positions < 0).any():
-        unknown = clusters[int(positions.argmin())]
-        raise TableError(
-            f"The cluster {quoted(unknown)} is not a site of {sites.source}. {suggestion(unknown, sites.names)}"
-        )
-    return positions
+    return known_positions(
+        clusters, sites.names, lambda name: f"The cluster {quoted(name)} is not a site of {sites.source}."
+    )
 
 
 def own_distances(data: Dataset, column: str, labels: np.ndarray) -> np.ndarray:

@@ -16,9 +16,8 @@ from equiclust.cli.row_ids import RowIds
 from equiclust.cli.rules import Rule
 from equiclust.cli.site_columns import SiteColumns
 from equiclust.cli.softening import Softening, offer_for
-from equiclust.cli.tables import Extras, PrepareOptions, Recipe, Table
+from equiclust.cli.tables import Extras, PrepareOptions, Recipe, Table, limits
 from equiclust.cli.tables.choosing import choose_protected, split_names
-from equiclust.cli.tables.parameters import LIMITS
 from equiclust.cli.tables.recipe import Protected
 from equiclust.cli.tables.storing import StoredRows
 from equiclust.cli.tables.table import fold, listing
@@ -37,21 +36,21 @@ def _named_columns(rule: Rule, table: Table) -> tuple[Protected, ...]:
 def with_their_columns(
     plan: PrepareOptions | Recipe, rules: Sequence[Rule], table: Table
 ) -> tuple[PrepareOptions | Recipe, set[str]]:
-    """The plan with the columns that rules bring among its protected ones; and those columns."""
+    """Protect the columns that rules such as --even name. Returns the new plan, and the columns that were added."""
     own = plan.protected if isinstance(plan, Recipe) else choose_protected(table, plan.protect)
     protected = {fold(each.column) for each in own}
     named = [each for rule in rules if rule.kind.protects for each in _named_columns(rule, table)]
-    brought = {each.column: each for each in named if fold(each.column) not in protected}
+    rule_columns = {each.column: each for each in named if fold(each.column) not in protected}
     limited = plan.limit_groups and not any(rule.kind.colours for rule in rules)
     colours = tuple(dict.fromkeys([*plan.colours, *_only_colours(rules, own, table)]))
     plan = replace(plan, limit_groups=limited, colours=colours)
     if isinstance(plan, Recipe):
-        return replace(plan, protected=(*own, *brought.values())), set(brought)
-    return replace(plan, also_protect=tuple(brought.values())), set(brought)
+        return replace(plan, protected=(*own, *rule_columns.values())), set(rule_columns)
+    return replace(plan, also_protect=tuple(rule_columns.values())), set(rule_columns)
 
 
 def _only_colours(rules: Sequence[Rule], protected: Sequence[Protected], table: Table) -> list[str]:
-    """The columns that serve as colours, and that no other rule brings."""
+    """The columns of chromatic rules that no other rule names."""
     colours: list[str] = []
     others: set[str] = set()
     for rule in rules:
@@ -136,7 +135,7 @@ class Binder:
     """Makes the constraints for one table.
 
     Attributes:
-        brought: the columns that are protected only for a rule's sake.
+        rule_columns: the columns that are protected only because a rule names them, and that are not in --protect.
         named_features: whether the user listed the features.
         sites: what rules can read about the sites.
         naming: the clusters' names, as far as they are known before the search.
@@ -144,7 +143,7 @@ class Binder:
     """
 
     rows: StoredRows
-    brought: set[str]
+    rule_columns: set[str]
     ids: RowIds | None
     say: Messages
     named_features: bool
@@ -166,18 +165,22 @@ class Binder:
         names = _Names(self.rows.classes.names if self.rows.classes else ())
         self.say.notices(notice for rule in rules for notice in self._notices(rule))
         rules = [rule for rule in rules if not self._has_only_blanks(rule, names)]
-        apart = set(self.brought)
+        set_aside = set(self.rule_columns)
         for rule in rules:
             if rule.kind.colours:
-                apart.update(self._columns(rule, names) or names.groups)
-        usual = [column for column in names.groups if column not in apart]
-        self._check_counts(names, usual)
+                set_aside.update(self._columns(rule, names) or names.groups)
+        default_columns = [column for column in names.groups if column not in set_aside]
+        self._check_counts(names, default_columns)
         has_own_default = implied_by is not None and not any(rule.kind.on_groups for rule in rules)
-        by_default = usual and not has_own_default and not any(self._is_about(rule, usual, names) for rule in rules)
+        by_default = (
+            default_columns
+            and not has_own_default
+            and not any(self._is_about(rule, default_columns, names) for rule in rules)
+        )
         if by_default:
             rules = [Rule("proportional", {"tolerance": DEFAULT_TOLERANCE}), *rules]
         softened = softening.of_rules(rules)
-        constraints = [rule.build(self._settings(rule, names, usual), self.cost_unit) for rule in softened]
+        constraints = [rule.build(self._settings(rule, names, default_columns), self.cost_unit) for rule in softened]
         if by_default:
             quote_as(repr(unwrapped(constraints[0])), f"the default --tolerance {DEFAULT_TOLERANCE}")
         implied = [] if implied_by is None else implied_by(constraints)
@@ -227,19 +230,20 @@ class Binder:
     def check_classes(self) -> None:
         """Refuse more classes than the solver can handle. Colours have no limit, as there are usually many."""
         count = self.rows.classes.n_classes if self.rows.classes else 0
-        if count > LIMITS.classes and self.rows.survey.recipe.limit_groups:
+        if count > limits.MOST_CLASSES and self.rows.survey.recipe.limit_groups:
             raise ValueError(
-                f"The protected columns' values occur in {count:,} combinations, and the limit is {LIMITS.classes:,}. "
-                "Protect fewer columns, or cut numbers into bands, as in --protect age:18,30,65."
+                f"The protected columns' values occur in {count:,} combinations, and the limit is "
+                f"{limits.MOST_CLASSES:,}. Protect fewer columns, or cut numbers into bands, as in "
+                "--protect age:18,30,65."
             )
 
     @staticmethod
     def _check_counts(names: _Names, columns: list[str]) -> None:
         for column in columns:
-            if len(names.groups[column]) > LIMITS.groups + 1:
+            if len(names.groups[column]) > limits.MOST_GROUPS + 1:
                 raise ValueError(
                     f"Column {column!r} has {len(names.groups[column]):,} different values, and the limit is "
-                    f"{LIMITS.groups:,} groups. Cut it into bands, as in --protect {column}:18,30,65."
+                    f"{limits.MOST_GROUPS:,} groups. Cut it into bands, as in --protect {column}:18,30,65."
                 )
 
     def _columns(self, rule: Rule, names: _Names) -> list[str]:
@@ -258,9 +262,9 @@ class Binder:
             return False
         return not rule.columns or not set(self._columns(rule, names)).isdisjoint(columns)
 
-    def _settings(self, rule: Rule, names: _Names, usual: list[str]) -> dict[str, Any]:
+    def _settings(self, rule: Rule, names: _Names, default_columns: list[str]) -> dict[str, Any]:
         kind = rule.kind
-        settings = self._on_groups(rule, names, usual) if kind.on_groups else dict(rule.settings)
+        settings = self._on_groups(rule, names, default_columns) if kind.on_groups else dict(rule.settings)
         for setting in (kind.amounts, kind.keys, kind.clusters):
             if setting in settings:
                 settings[setting] = str(settings[setting])
@@ -283,24 +287,24 @@ class Binder:
             settings[kind.distance] /= EARTH_RADIUS_KM
         return settings
 
-    def _on_groups(self, rule: Rule, names: _Names, usual: list[str]) -> dict[str, Any]:
+    def _on_groups(self, rule: Rule, names: _Names, default_columns: list[str]) -> dict[str, Any]:
         if not names.groups:
             raise ValueError(f"{rule.title} needs groups. Name their columns with --protect.")
         settings = dict(rule.settings)
-        narrowed = not rule.kind.colours and 0 < len(usual) < len(names.groups)
+        narrowed = not rule.kind.colours and 0 < len(default_columns) < len(names.groups)
         if rule.columns:
             settings[rule.kind.group_columns] = self._columns(rule, names)
         elif narrowed and hasattr(unwrapped(rule.build(settings)), rule.kind.group_columns):
-            settings[rule.kind.group_columns] = usual
+            settings[rule.kind.group_columns] = default_columns
         if rule.name == "proportional":
             tolerance = settings.get("tolerance", DEFAULT_TOLERANCE)
             if isinstance(tolerance, Mapping):
                 settings["tolerance"] = {names.column(column): value for column, value in tolerance.items()}
             elif narrowed and isinstance(tolerance, int | float):
-                settings["tolerance"] = dict.fromkeys(usual, tolerance)
+                settings["tolerance"] = dict.fromkeys(default_columns, tolerance)
         for key in rule.kind.by_group:
             if isinstance(value := settings.get(key), Mapping):
                 settings[key] = {names.group(group): each for group, each in value.items()}
             elif narrowed and rule.name == "shares" and isinstance(value, int | float):
-                settings[key] = {group: value for column in usual for group in names.groups[column]}
+                settings[key] = {group: value for column in default_columns for group in names.groups[column]}
         return settings

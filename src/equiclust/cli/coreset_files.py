@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from equiclust.cli.tables import Recipe, TableError
+from equiclust.cli.tables import Recipe, TableError, check_path
 from equiclust.coresets.coreset import Coreset
 from equiclust.coresets.stream import StreamingCoreset
 from equiclust.estimators.storage import load
@@ -46,12 +46,7 @@ def check_files(sources: Sequence[str], output: str, overwrite: bool) -> None:
     """Raise now, before the work, what would keep the output from being written."""
     if list(sources).count("-") > 1:
         raise TableError("Only one file can come from standard input. Give the others by name.")
-    if output == "-":
-        return
-    target = Path(os.path.realpath(output))
-    if not target.parent.is_dir():
-        raise TableError(f"Cannot write {output}: the folder {target.parent} does not exist. Create it first.")
-    if not overwrite and target.exists() and any(os.path.exists(each) and target.samefile(each) for each in sources):
+    if output != "-" and check_path(output, "-o", sources) and not overwrite:
         raise TableError(f"{output} is an input file. Choose another name with -o, or give --overwrite.")
 
 

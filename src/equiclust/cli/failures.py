@@ -95,7 +95,7 @@ _SOFT_NAMES: dict[str, str] = {}
 _CLUSTER_NAMES: list[str] = []
 # How the engine's advice on soft rules starts. It ends a message.
 AS_NEAR = " To come as near as possible,"
-# No soft rule would help with these.
+# No soft rule would help with these refusals.
 _ABOUT_CENTRES = re.compile(r"is more than the number of rows|candidates are too few|CenterCounts")
 _CLASS_AS_SUBJECT = re.compile(r"\b[A-Z][a-z]+(?= (?:has bounds|pairs|separates|joins|counts every) )")
 _ABOUT_ISLANDS = re.compile(r"\bislands?\b.*\bneighbours?\b|\bneighbours\b.*\bislands\b|no path of neighbours")
@@ -122,7 +122,7 @@ def offer_soft(constraint: str, name: str) -> None:
 
 
 def _soft_advice(message: str) -> str:
-    """For the rules that a refusal names in full, or else by their class. If it names none, any may be at fault."""
+    """Suggest --soft for the rules that a refusal names, in full or by class. If it names none, suggest all."""
     if not _SOFT_NAMES or _ABOUT_CENTRES.search(message):
         return ""
     named = [name for rule, name in _SOFT_NAMES.items() if rule in message]

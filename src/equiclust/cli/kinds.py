@@ -13,11 +13,12 @@ class Kind:
 
     Attributes:
         name: its class in `equiclust`. In lower case, its table in a TOML file.
-        flags: its entry.
+        flags: the function that turns its flags into settings.
         on_groups: whether it is about the groups of protected columns, and `group_columns` the setting that picks some.
         by_group: its settings that may have a value for each group.
         protects: whether the `columns` that it names become protected ones, if they are not.
-        colours: whether those may have any number of values. Other constraints then leave them alone.
+        colours: whether those hold the colours of a chromatic rule, of which there may be any number. Other
+            constraints then leave those columns alone.
         amounts: its setting that names a column of numbers, and `keys` one that names a column of any values.
         clusters: its setting that names a column whose values are clusters.
         by_cluster: its settings that may have a value for each cluster, each with the value that means no bound.

@@ -126,7 +126,7 @@ class LabelledOutput:
             found = survey.head.find(name)
             if header and not found:
                 header = (*header, name)
-            cells = _spread_out(self.rows.of_chunk(values, number), kept, self.names)
+            cells = _cells_for_all_rows(self.rows.of_chunk(values, number), kept, self.names)
             column = Table(cells.to_frame(found[0] if found else name))
             frame = frame.with_columns(column.frame)
             names += column.frame.columns
@@ -139,14 +139,14 @@ class LabelledOutput:
     def _columns(self, table: Table) -> pl.DataFrame:
         if self.schema is None:
             return _with_types(table, self.typed)
-        table = _alike(table, self.schema.names())
+        table = _with_columns(table, self.schema.names())
         return pl.DataFrame(
             (_typed(table, name) if table.separator and dtype != pl.String else table.frame[name]).cast(dtype)
             for name, dtype in self.schema.items()
         )
 
 
-def _spread_out(values: np.ndarray, kept: np.ndarray, names: Sequence[str | int] | None) -> pl.Series:
+def _cells_for_all_rows(values: np.ndarray, kept: np.ndarray, names: Sequence[str | int] | None) -> pl.Series:
     is_cluster = values.dtype.kind != "f"
     column = (
         pl.Series(values, dtype=pl.Int64).replace(LEFT_OUT, None) if is_cluster else pl.Series(values).fill_nan(None)
@@ -158,7 +158,7 @@ def _spread_out(values: np.ndarray, kept: np.ndarray, names: Sequence[str | int]
     return column if names is None else pl.Series(names).gather(column)
 
 
-def _alike(table: Table, names: list[str]) -> Table:
+def _with_columns(table: Table, names: list[str]) -> Table:
     """The table with the first file's columns, in their order."""
     if odd := set(table.frame.columns) ^ set(names):
         raise TableError(
@@ -173,9 +173,9 @@ def _with_types(table: Table, typed: bool) -> pl.DataFrame:
     return pl.DataFrame([_typed(table, name) for name in table.frame.columns])
 
 
-def _shell(chunk: Chunk, names: list[str], typed: bool) -> pl.DataFrame:
+def _empty_frame(chunk: Chunk, names: list[str], typed: bool) -> pl.DataFrame:
     """No rows, with the types that a chunk's columns need. An empty column of a text file needs none."""
-    table = _alike(chunk.shell(), names)
+    table = _with_columns(chunk.for_schema(), names)
     frame = _with_types(table, typed)
     vacant = [name for name in names if table.separator and frame[name].is_null().all()]
     return frame.clear().with_columns(pl.Series(name, [], pl.Null) for name in vacant)
@@ -184,9 +184,9 @@ def _shell(chunk: Chunk, names: list[str], typed: bool) -> pl.DataFrame:
 def _common_schema(survey: Survey, typed: bool) -> pl.Schema:
     names = survey.head.frame.columns
     asked = [each.chunk for each in survey.chunks if each.chunk.may_change_types(typed)]
-    shells = list(survey.source.map(lambda chunk: _shell(chunk, names, typed), asked))
+    frames = list(survey.source.map(lambda chunk: _empty_frame(chunk, names, typed), asked))
     try:
-        frame = pl.concat(shells, how="vertical_relaxed")
+        frame = pl.concat(frames, how="vertical_relaxed")
     except pl.exceptions.PolarsError as error:
         name = survey.source.name
         raise TableError(f"The files of {name} hold different kinds of values in one column ({error}).") from None

@@ -90,7 +90,7 @@ class Dataset:
 
 
 def read(file: str, options: ReadOptions, say: Messages) -> Table:
-    """A table, whose notices are heard before anything else can go wrong."""
+    """Read a table and give its notices at once, since they may explain a later error."""
     table = read_table_or_map(file, options)
     say.notices(table.notices)
     return table
@@ -158,13 +158,13 @@ def _prepared(
     say: Messages,
 ) -> Binder:
     named_features = isinstance(plan, Recipe) or bool(plan.features)
-    plan, brought = with_their_columns(plan, rules, first)
+    plan, rule_columns = with_their_columns(plan, rules, first)
     surveyed = survey(source, first, plan, attributes_for(rules, extras, first))
     say.notices(surveyed.notices)
     say.stage(f"Preparing {surveyed.rows:,} rows")
     rows = store(surveyed)
     ids = RowIds(first, extras.ids[0], rows.kept(0)) if extras.ids and source.scratch is None else None
-    return Binder(rows, brought, ids, say, named_features)
+    return Binder(rows, rule_columns, ids, say, named_features)
 
 
 def _with_sites(data: Dataset, method: Method, rules: Sequence[Rule], finder: SiteFinder) -> Dataset:

@@ -16,11 +16,11 @@ class Messages:
 
     def __init__(self, as_json: bool = False, quiet: bool = False) -> None:
         self.as_json, self.quiet = as_json, quiet
-        self.heard: list[str] = []
+        self.given_notices: list[str] = []
         self._table_on_stdout = False
         self._progress: Any = None
 
-    def make_way(self, output: str | None) -> None:
+    def reserve_stdout(self, output: str | None) -> None:
         """With `-o -`, standard output is the table's, and the summary goes to standard error."""
         self._table_on_stdout = output == "-"
         if self._table_on_stdout and self.as_json:
@@ -29,8 +29,8 @@ class Messages:
     def notices(self, notices: Iterable[str]) -> None:
         """Say each once. They are repeated in the JSON result and the report."""
         for notice in notices:
-            if notice not in self.heard:
-                self.heard.append(notice)
+            if notice not in self.given_notices:
+                self.given_notices.append(notice)
                 self.aside(f"Note: {notice}")
 
     def aside(self, text: str) -> None:
@@ -70,7 +70,7 @@ class Messages:
     def result(self, lines: Iterable[str], record: dict[str, Any]) -> None:
         """Print the summary, or the record with `--json`."""
         if self.as_json:
-            print(json.dumps(record | {"notices": self.heard}, indent=2, allow_nan=False), flush=True)
+            print(json.dumps(record | {"notices": self.given_notices}, indent=2, allow_nan=False), flush=True)
         elif not self.quiet:
             stream = sys.stderr if self._table_on_stdout else sys.stdout
             print("\n".join(map(printable, lines)), file=stream, flush=True)

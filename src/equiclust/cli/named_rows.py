@@ -1,14 +1,11 @@
 """Cells that name other rows, as a teacher lists each pupil's friends. Case and spaces do not matter."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._words import counted
 from equiclust.cli import row_details
-from equiclust.cli.row_ids import RowIds, Suggestions
+from equiclust.cli.row_ids import MOST_IDS_COMPARED, RowIds
 from equiclust.cli.tables import TableError
 from equiclust.cli.tables.categories import loosely
 from equiclust.cli.tables.numbers import as_text
@@ -16,12 +13,8 @@ from equiclust.cli.tables.storing import StoredRows
 from equiclust.cli.tables.table import listing, quoted
 from equiclust.constraints.groups import suggestion
 
-
-@dataclass(frozen=True)
-class IdSpotting(Parameters):
-    """When a column of keys is taken to hold other rows' ids."""
-
-    matching: float = fraction(0.8)  # A few names may be misspelt, and a few keys may equal an id by chance.
+# A column of keys is taken to hold other rows' ids if this fraction of its names match one.
+_LEAST_MATCHING = 0.8  # A few names may be misspelt, and a few keys may equal an id by chance.
 
 
 def _key(text: pl.Expr) -> pl.Expr:
@@ -73,7 +66,7 @@ def _matched(ids: RowIds, column: str, known: pl.DataFrame, asker: str) -> pl.Da
     for row, name, _, others in found.filter((matches != 1) | (first == pl.col("row"))).head(1).iter_rows():
         place = f"{asker}: column {column!r} has {quoted(name)} on {table.where(row)}"
         if not others:
-            hint = suggestion(name, known["id"].head(Suggestions().most_ids))
+            hint = suggestion(name, known["id"].head(MOST_IDS_COMPARED))
             raise TableError(f"{place}, which is not in column {ids.column!r}. {hint}")
         if len(others) == 1:
             raise TableError(f"{place}, which is that row itself. Remove it.")
@@ -93,7 +86,7 @@ def notices_of_ids(rows: StoredRows, typed: str, asker: str) -> list[str]:
     column, known = table.resolve(typed, asker), _keyed(names)
     found = _names_in(as_text(table, column).filter(rows.kept(0)), known["key"])
     others = found.join(known.unique("key"), on="key").filter(pl.col("row") != pl.col("other"))
-    if found.is_empty() or len(others) < IdSpotting().matching * len(found):
+    if found.is_empty() or len(others) < _LEAST_MATCHING * len(found):
         return []
     return [
         f"Column {column!r} seems to name other rows, but {asker} only joins rows whose cells are the same. "

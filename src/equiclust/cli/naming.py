@@ -10,12 +10,15 @@ import polars as pl
 
 from equiclust._words import counted
 from equiclust.cli.tables import Table, TableError
-from equiclust.cli.tables.categories import encode, name_categories, positions_among, spellings_of
+from equiclust.cli.tables.categories import encode, known_positions, name_categories, positions_among, spellings_of
 from equiclust.cli.tables.numbers import as_text
 from equiclust.cli.tables.table import listing, quoted
 from equiclust.constraints.aims import LEFT_OUT
 from equiclust.constraints.groups import suggestion
 from equiclust.report.findings import OldPlan
+
+# How a column of clusters may spell the label of a row that has none, besides leaving it blank.
+NO_CLUSTER = ["-1", "-1.0"]
 
 
 def is_number(name: str) -> bool:
@@ -55,7 +58,7 @@ class ClusterColumn:
     def read(cls, table: Table, kept: np.ndarray, typed: str, asker: str, is_plan: bool) -> "ClusterColumn":
         column = table.resolve(typed, asker)
         text = as_text(table, column).filter(kept)
-        filled = (~text.is_in(["-1", "-1.0"])).fill_null(False)
+        filled = (~text.is_in(NO_CLUSTER)).fill_null(False)
         names, notices = name_categories(column, spellings_of(text.filter(filled)))
         codes = np.full(len(text), LEFT_OUT)
         if names:
@@ -205,10 +208,10 @@ def choose_sites(
 ) -> list[int]:
     """The sites that must be centres, as positions: the `fixed` ones, those of the pins, and the old plan's largest."""
     pinned, old = _pinned_and_old(columns, ())
-    needed, wanted = (positions_among(names, sites).tolist() for names in (pinned, old))
-    if -1 in needed:
-        unknown = pinned[needed.index(-1)]
-        raise TableError(f"A row is pinned to {quoted(unknown)}, which is not a site. {suggestion(unknown, sites)}")
+    needed = known_positions(
+        pinned, sites, lambda name: f"A row is pinned to {quoted(name)}, which is not a site."
+    ).tolist()
+    wanted = positions_among(old, sites).tolist()
     if k is not None and needed and len({*fixed, *needed}) > k:
         raise ValueError(f"The pins and --fixed need {len({*fixed, *needed}):,} sites, but -k is {k:,}. Raise it.")
     return list(dict.fromkeys([*fixed, *needed, *(at for at in wanted if at >= 0)]))[: k and max(k, len(fixed))]

@@ -9,7 +9,7 @@ from equiclust.cli.describing import areas_of
 from equiclust.cli.loading import Dataset
 from equiclust.cli.maps.extra import geo_module
 from equiclust.cli.maps.writing import write_map
-from equiclust.cli.spreadsheet import cluster_columns
+from equiclust.cli.spreadsheet import cluster_table
 from equiclust.cli.tables import Table, TableError
 from equiclust.cli.tables.table import Layer, unique_names
 from equiclust.cli.tables.writing import format_of
@@ -44,7 +44,7 @@ def outlines(path: str, data: Dataset, findings: Findings, column: str) -> tuple
     assert findings.labels is not None
     scorecard = findings.scorecard
     shapes, used = _areas(data).territories(findings.labels, len(scorecard.clusters)), scorecard.rows > 0
-    properties = pl.DataFrame(cluster_columns(findings, column), strict=False)
+    properties = pl.DataFrame(cluster_table(findings, column), strict=False)
     renamed = _short_names(properties.columns) if format_of(path)[0] == "shapefile" else {}
     key = "; ".join(f"{short} is {name}" for name, short in renamed.items())
     notices = [f"A shapefile holds only short names, so in {path}, {key}."] if renamed else []

@@ -47,7 +47,7 @@ class Outputs:
         from equiclust.cli.tables import check_output, check_path
         from equiclust.cli.tables.writing import GEOGRAPHIC
 
-        say.make_way(self.output)
+        say.reserve_stdout(self.output)
         ruled = [name for rule in rules for name in rule.files]
         read = [name for name in (*inputs, *ruled) if name not in (None, "-") and name]
         if self.output is not None:
@@ -131,7 +131,7 @@ class Outputs:
                 say.stage("Drawing the report")
                 from equiclust.report.page import page
 
-                html = page(findings, _settings(rules), say.heard)
+                html = page(findings, _settings(rules), say.given_notices)
             if self.outlines is not None:
                 say.stage("Joining the polygons")
                 territories, notices = outlines(self.outlines, data, findings, self.column)

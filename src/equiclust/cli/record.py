@@ -1,13 +1,11 @@
 """A run's findings as plain values, for `--json`."""
 
 import math
-from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from equiclust._parameters import Parameters
 from equiclust.constraints.aims import LEFT_OUT
 from equiclust.estimators.burden import GroupBurden
 from equiclust.report import wording
@@ -17,15 +15,9 @@ from equiclust.report.scorecard import Miss, Scorecard, SoftResult
 
 VERSION = 1
 
-
-@dataclass(frozen=True)
-class Listing(Parameters):
-    """How long the record's lists may be. Their counts are always given in full."""
-
-    most: int = 10_000  # For violations, the breaches of each rule, changes and rows left out. More take megabytes.
-
-
-_LISTING = Listing()
+# The record's lists of violations, breaches, changes and rows left out are cut here, since longer ones take megabytes.
+# Their counts are given in full.
+_MOST_LISTED = 10_000
 
 
 def plain(value: Any) -> int | float | None:
@@ -49,7 +41,7 @@ def record(findings: Findings) -> dict[str, Any]:
         "violations": [
             {"cluster": check.cluster, "measure": check.measure, "group": check.group or None}
             | {side: plain(getattr(check, side)) for side in ("value", "lower", "upper")}
-            for check in scorecard.violations(_LISTING.most)
+            for check in scorecard.violations(_MOST_LISTED)
         ],
         "soft_rules": [_soft_rule(result, findings) for result in scorecard.soft_results],
         "unplaced": _unplaced(findings),
@@ -100,7 +92,7 @@ def _soft_rule(result: SoftResult, findings: Findings) -> dict[str, Any]:
         "constraint": wording.rule(result.soft, scorecard),
         "breach": plain(result.total),
         "places": result.n_misses,
-        "breaches": [_breach(each, findings) for each in scorecard.misses(result, _LISTING.most)],
+        "breaches": [_breach(each, findings) for each in scorecard.misses(result, _MOST_LISTED)],
     }
 
 
@@ -116,9 +108,9 @@ def _breach(miss: Miss, findings: Findings) -> dict[str, Any]:
 
 
 def _unplaced(findings: Findings) -> dict[str, Any]:
-    """Those that --leave-out left out. The rows of a table in chunks are counted, and not listed."""
+    """The rows that --leave-out left out. The rows of a table in chunks are counted, and not listed."""
     scorecard, labels = findings.scorecard, findings.labels
-    listed = None if labels is None else np.flatnonzero(labels == LEFT_OUT)[: _LISTING.most]
+    listed = None if labels is None else np.flatnonzero(labels == LEFT_OUT)[:_MOST_LISTED]
     return {
         "count": scorecard.rows_left_out,
         "weight": plain(scorecard.weight_left_out),
@@ -133,7 +125,7 @@ def _changes(findings: Findings) -> dict[str, Any] | None:
         return None
     rows = [
         _row(row, findings) | {"from": _cluster(old.labels[row], findings), "to": _cluster(new[row], findings)}
-        for row in findings.changed_rows[: _LISTING.most]
+        for row in findings.changed_rows[:_MOST_LISTED]
     ]
     return {"count": len(findings.changed_rows), "new_rows": int((old.labels == LEFT_OUT).sum()), "rows": rows}
 
@@ -170,11 +162,11 @@ def _groups(findings: Findings) -> list[dict[str, Any]]:
     ]
     if findings.costs is not None:
         for group, burden in zip(groups, findings.burdens or repeat(None), strict=False):
-            group |= _borne(burden, findings.costs)
+            group |= _burden(burden, findings.costs)
     return groups
 
 
-def _borne(burden: GroupBurden | None, costs: Costs) -> dict[str, Any]:
+def _burden(burden: GroupBurden | None, costs: Costs) -> dict[str, Any]:
     if burden is None:
         return dict.fromkeys(("moved", "mean_cost", "mean_nearest_cost"))
     own, nearest = (plain(costs.measure.shown(cost)) for cost in (burden.cost, burden.nearest_cost))
@@ -195,7 +187,7 @@ def _costs(costs: Costs) -> dict[str, Any]:
         "price_of_fairness": costs.price,
         "guarantee": plain(costs.guarantee),
         "lower_bound": costs.lower_bound,
-        **_borne(None if costs.burden is None else costs.burden.everyone, costs),
+        **_burden(None if costs.burden is None else costs.burden.everyone, costs),
         "binding": [
             {"constraint": each.constraint, "measure": each.measure, "group": each.group or None, "side": each.side}
             | {"clusters": list(map(int, each.clusters)), "estimated_saving": plain(measure.shown(each.saving))}

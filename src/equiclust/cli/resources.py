@@ -11,7 +11,6 @@ from typing import Any
 
 import psutil
 
-from equiclust._parameters import Parameters
 from equiclust._run import running
 from equiclust._threads import usable_cores
 from equiclust.cli.messages import Messages
@@ -21,17 +20,9 @@ from equiclust.cli.tables import PrepareOptions, ReadOptions
 from equiclust.cli.tables.cutting import FileSource, files_in, is_geoparquet, kind_of, memory_to_hold
 from equiclust.data.on_disk import Scratch, scratch_in
 
-
-@dataclass(frozen=True)
-class Overheads(Parameters):
-    """What a run needs beside its rows."""
-
-    process_bytes: int = 500 * 10**6  # The interpreter, the libraries and the kernels, before any row is read.
-    thread_bytes: int = 250 * 10**6  # One chunk, with its parsed and prepared copies.
-    cluster_seconds: int = 30  # How long Dask's scheduler and its first worker may take to answer.
-
-
-_OVERHEADS = Overheads()
+_PROCESS_BYTES = 500 * 10**6  # The interpreter, the libraries and the kernels, before any row is read.
+_THREAD_BYTES = 250 * 10**6  # One chunk, with its parsed and prepared copies.
+_CLUSTER_SECONDS = 30  # How long Dask's scheduler and its first worker may take to answer.
 
 
 @dataclass(frozen=True)
@@ -95,14 +86,14 @@ def in_chunks(
         return False
     folder = os.path.isdir(file or "")
     needed = memory_to_hold(Path(file), read) if file and os.path.isfile(file) else 0
-    if not (folder or resources.on_cluster or (needed and _OVERHEADS.process_bytes + needed > resources.budget)):
+    if not (folder or resources.on_cluster or (needed and _PROCESS_BYTES + needed > resources.budget)):
         return False
     obstacle = obstacle or _cannot_be_cut(file, read, by_place)
     if obstacle and (folder or resources.on_cluster):
         fix = "Give a single file" if folder else "Leave out --workers and --scheduler"
         raise ValueError(f"{obstacle} needs the whole table in memory. {fix}, or do without it.")
     if obstacle and resources.memory_limit is not None and needed > resources.memory_limit:
-        gigabytes = (_OVERHEADS.process_bytes + needed) / 1e9
+        gigabytes = (_PROCESS_BYTES + needed) / 1e9
         raise ValueError(
             f"{obstacle} needs the whole table in memory, which takes about {gigabytes:.1f} GB. "
             "Raise --memory-limit, or do without it."
@@ -138,8 +129,8 @@ def _cluster(resources: Resources, scratch: Scratch, files: list[Path]) -> Itera
             )
             address = stack.enter_context(local)
         try:
-            client = stack.enter_context(Client(address, timeout=_OVERHEADS.cluster_seconds))
-            client.wait_for_workers(1, timeout=_OVERHEADS.cluster_seconds)
+            client = stack.enter_context(Client(address, timeout=_CLUSTER_SECONDS))
+            client.wait_for_workers(1, timeout=_CLUSTER_SECONDS)
         except (OSError, TimeoutError, ValueError) as error:
             raise ValueError(
                 f"No Dask scheduler with a worker answers at {address} ({error}). Check --scheduler, which takes an "
@@ -162,10 +153,8 @@ def cut_into_chunks(
     """The table's chunks. Their scratch files, which lie beside the `output`, and any workers last for the block."""
     if resources.on_cluster and not (find_spec("dask") and find_spec("distributed")):
         raise ValueError("--workers and --scheduler need Dask. Install it with: pip install 'equiclust[dask]'")
-    threads = min(
-        threads or usable_cores(), max((resources.budget - _OVERHEADS.process_bytes) // _OVERHEADS.thread_bytes, 1)
-    )
-    least = (_OVERHEADS.process_bytes + _OVERHEADS.thread_bytes) * (1 + (resources.workers or 0))
+    threads = min(threads or usable_cores(), max((resources.budget - _PROCESS_BYTES) // _THREAD_BYTES, 1))
+    least = (_PROCESS_BYTES + _THREAD_BYTES) * (1 + (resources.workers or 0))
     if resources.memory_limit is not None and resources.memory_limit < least:
         say.notices(
             [f"This run can take about {least / 1e6:,.0f} MB whatever the table's size, which is over --memory-limit."]

@@ -1,24 +1,14 @@
 """What the summary and the report say of a single row of a table in memory: its name, and its values."""
 
-from dataclasses import dataclass
-
 import polars as pl
 
-from equiclust._parameters import Parameters, fraction
 from equiclust.cli.tables.numbers import as_text, holds_numbers
 from equiclust.cli.tables.storing import StoredRows
 from equiclust.cli.tables.table import fold
 
-
-@dataclass(frozen=True)
-class NameSearch(Parameters):
-    """How a column of names is recognised where there is no --id."""
-
-    sampled_rows: int = 2_000  # The top of a column shows well enough whether its values repeat.
-    distinct: float = fraction(0.5)  # A column headed "name" may repeat some values, as the names of counties do.
-
-
-_SEARCH = NameSearch()
+# These recognise a column of names where there is no --id.
+_SAMPLED_ROWS = 2_000  # The top of a column shows well enough whether its values repeat.
+_LEAST_DISTINCT = 0.5  # A column headed "name" may repeat some values, as the names of counties do.
 
 
 def names(rows: StoredRows) -> pl.Series | None:
@@ -34,9 +24,9 @@ def _name_column(rows: StoredRows) -> str | None:
     for column, dtype in table.frame.schema.items():
         if dtype != pl.String or column in taken:
             continue
-        top = table.frame[column].head(_SEARCH.sampled_rows)
+        top = table.frame[column].head(_SAMPLED_ROWS)
         distinct = top.drop_nulls().n_unique()
-        if "name" in fold(column) and distinct > _SEARCH.distinct * len(top):
+        if "name" in fold(column) and distinct > _LEAST_DISTINCT * len(top):
             return column
         if unique is None and distinct == len(top) and not holds_numbers(table, column):
             unique = column

@@ -1,30 +1,22 @@
 """Rows by the values of the --id column: in files of pairs, in flags and in messages."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from equiclust._parameters import Parameters
 from equiclust._words import counted
 from equiclust.cli.maps.reading import read_table_or_map
 from equiclust.cli.tables import ReadOptions, Table, TableError
 from equiclust.cli.tables.categories import loosely, without_zero_decimals
+from equiclust.cli.tables.layout import HEAD_ROWS
 from equiclust.cli.tables.numbers import as_text
-from equiclust.cli.tables.parameters import RECOGNITION
 from equiclust.cli.tables.table import listing, quoted
 from equiclust.constraints.groups import suggestion
 
 _DROPPED = -1
-
-
-@dataclass(frozen=True)
-class Suggestions(Parameters):
-    """The search for an id that resembles an unknown one."""
-
-    most_ids: int = 10_000  # Comparing spellings is slow, and an error should come at once.
+MOST_IDS_COMPARED = 10_000  # Comparing spellings is slow, and an error should come at once.
 
 
 def _ids(text: pl.Series) -> pl.Series:
@@ -80,7 +72,7 @@ class RowIds:
             spaced = line + 1 < len(listed.positions) and listed.positions[line + 1] > listed.positions[line] + 1
             if None not in cells and not spaced:
                 return line + 1
-            if line >= RECOGNITION.head_rows:
+            if line >= HEAD_ROWS:
                 return 0
         return 0
 
@@ -89,7 +81,7 @@ class RowIds:
             return TableError(f"{place} lacks one row of its pair. Fill it in, or delete the line.")
         alike = self._spelled_like(value)
         hint = f"Did you mean {alike[0]!r}?" if len(alike) else None
-        hint = hint or suggestion(value, self._positions["id"].head(Suggestions().most_ids))
+        hint = hint or suggestion(value, self._positions["id"].head(MOST_IDS_COMPARED))
         return TableError(
             f"{place} has {quoted(value)}, which is not in column {self.column!r} of {self.table.name}. {hint}"
         )

@@ -9,9 +9,8 @@ import polars as pl
 
 from equiclust.cli.rules import Rule
 from equiclust.cli.tables import Table, TableError
-from equiclust.cli.tables.categories import encode, name_categories, positions_among, spellings_of
+from equiclust.cli.tables.categories import encode, known_positions, name_categories, spellings_of
 from equiclust.cli.tables.numbers import as_text, read_numbers
-from equiclust.constraints.groups import suggestion
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,9 @@ class SiteColumns:
             changed[kind.site_keys] = column
             for side in ("min", "max"):
                 if isinstance(by_group := rule.settings.get(side), Mapping):
-                    positions = _positions(list(by_group), groups, f"{rule.title}: no site's {column} is")
+                    positions = known_positions(
+                        list(by_group), groups, lambda name: f"{rule.title}: no site's {column} is {name!r}."
+                    )
                     changed[side] = {groups[at]: bound for at, bound in zip(positions, by_group.values(), strict=True)}
         return changed
 
@@ -57,7 +58,8 @@ class SiteColumns:
         """Add a column from bounds that go by the sites' names, and return its name."""
         names = self.names or ()
         values = np.full(len(names) + self.unlisted, unbounded, np.float64)
-        values[_positions(list(by_name), names, f"The {title}: no site is called")] = list(by_name.values())
+        positions = known_positions(list(by_name), names, lambda name: f"The {title}: no site is called {name!r}.")
+        values[positions] = list(by_name.values())
         self.columns[title] = values
         return title
 
@@ -97,11 +99,3 @@ class SiteColumns:
         codes[text.is_not_null().to_numpy()] = encode(text.drop_nulls(), groups)
         self.columns[column] = np.array([*groups, None], object)[codes]
         return column, groups
-
-
-def _positions(wanted: Sequence[str], known: Sequence[str], problem: str) -> np.ndarray:
-    positions = positions_among(wanted, known)
-    if (positions < 0).any():
-        unknown = wanted[int(positions.argmin())]
-        raise TableError(f"{problem} {unknown!r}. {suggestion(unknown, known)}")
-    return positions

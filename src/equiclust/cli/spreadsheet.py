@@ -9,13 +9,13 @@ from equiclust.report import wording
 from equiclust.report.findings import Findings
 
 
-def cluster_columns(findings: Findings, heading: str = "cluster") -> dict[str, list[Any]]:
+def cluster_table(findings: Findings, heading: str = "cluster") -> dict[str, list[Any]]:
     """Each cluster's name, size, bounded measures and shares of groups, by heading."""
     scorecard, costs = findings.scorecard, findings.costs
     numbers = [("rows", scorecard.rows), *[("weight", scorecard.sizes)] * scorecard.weighted]
     numbers += {wording.heading(gauge, scorecard): gauge.values for gauge in scorecard.others}.items()
     numbers += zip((f"share of {group}" for group in scorecard.group_labels), scorecard.shares.T, strict=True)
-    if costs is None and findings.profile is not None:
+    if findings.made_alike and findings.profile is not None:
         means = findings.units.restored(findings.profile.means)
         numbers += zip((f"mean of {name}" for name in findings.units.names), means.T, strict=True)
     columns: list[tuple[str, list[Any]]] = [(heading, list(scorecard.clusters))]
@@ -27,6 +27,6 @@ def cluster_columns(findings: Findings, heading: str = "cluster") -> dict[str, l
 
 def summary_sheet(findings: Findings) -> list[list[Any]]:
     """The table of clusters, and below it the rules, the verdict and the costs in words."""
-    columns = cluster_columns(findings)
+    columns = cluster_table(findings)
     rows = map(list, zip(*columns.values(), strict=True))
     return [list(columns), *rows, [], *([sentence] for sentence in sentences(findings))]

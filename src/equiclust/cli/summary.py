@@ -1,14 +1,12 @@
 """A run's findings as lines for the terminal."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
 
 import numpy as np
 
-from equiclust._parameters import Parameters
 from equiclust._words import counted
 from equiclust.cli.text_table import Column, table
 from equiclust.constraints.aims import WorstGroup
@@ -17,20 +15,13 @@ from equiclust.report.findings import Costs, Findings
 from equiclust.report.gauges import Gauge
 from equiclust.report.scorecard import Scorecard
 
-
-@dataclass(frozen=True)
-class Brevity(Parameters):
-    """How much the summary lists. The rest is in --json."""
-
-    clusters: int = 50  # So many fit on a screen.
-    few_clusters: int = 10  # Of more than fit, these show what they are like.
-    columns: int = 40  # Also the groups that get a line. A wider table is folded too often to read.
-    lines: int = 20  # For the violations, the breaches of each rule, and the kinds of change.
-    names: int = 40  # The rows that are named as changing cluster, and as many as left out.
-    uneven_cost: float = 1.25  # A group whose mean cost is this many times the overall one is worth a hint.
-
-
-BREVITY = Brevity()
+# These limit what the summary lists. The rest is in --json.
+_MOST_CLUSTERS = 50  # This many fit on a screen.
+_SAMPLE_CLUSTERS = 10  # If there are more, only this many are listed, as examples.
+_MOST_COLUMNS = 40  # It limits the groups too. A wider table wraps too often to be read.
+_MOST_LINES = 20  # It limits the violations, the breaches of each rule, and the kinds of change.
+_MOST_NAMES = 40  # It limits the rows that are named as changing cluster, and those named as left out.
+_UNEVEN_COST = 1.25  # A group whose mean cost is this many times the overall one is worth a hint.
 
 
 def summary(findings: Findings) -> Iterator[str]:
@@ -40,8 +31,8 @@ def summary(findings: Findings) -> Iterator[str]:
     yield from _ClusterTable(findings).lines()
     hidden = {
         "clusters": len(scorecard.clusters) - _clusters_shown(scorecard),
-        "groups": len(scorecard.groups) - BREVITY.columns,
-        "measures": len(scorecard.others) - BREVITY.columns,
+        "groups": len(scorecard.groups) - _MOST_COLUMNS,
+        "measures": len(scorecard.others) - _MOST_COLUMNS,
     }
     yield from (f"{count:,} more {noun} are listed by --json." for noun, count in hidden.items() if count > 0)
     yield wording.verdict(scorecard) + (" Values out of bounds are marked *." if _marked(scorecard) else "")
@@ -74,18 +65,18 @@ def _request(findings: Findings) -> Iterator[str]:
 def _outcome(findings: Findings) -> Iterator[str]:
     """What is broken, what is not met, who changes, who is left out, and the costs."""
     scorecard = findings.scorecard
-    yield from _listed(map(wording.violation, scorecard.violations(BREVITY.lines)), scorecard.n_failed)
+    yield from _listed(map(wording.violation, scorecard.violations(_MOST_LINES)), scorecard.n_failed)
     for result in outcomes.missed_rules(findings):
         yield f"{outcomes.shortfall(result).removesuffix('.')}: {wording.rule(result.soft, scorecard)}."
-        yield from (f"  {line}" for line in outcomes.misses(result, findings, BREVITY.lines))
+        yield from (f"  {line}" for line in outcomes.misses(result, findings, _MOST_LINES))
     if findings.old_plan is not None:
         yield outcomes.changes_in_short(findings)
-        changes = outcomes.changes(findings, BREVITY.names)
+        changes = outcomes.changes(findings, _MOST_NAMES)
         moves = (f"From {each.old} to {each.new}: {_rows(each.names, each.n_rows)}." for each in changes)
         yield from _listed(moves, len(changes))
     if scorecard.rows_left_out:
-        yield f"Left out: {_rows(outcomes.left_out_names(findings, BREVITY.names), scorecard.rows_left_out)}."
-        for group, size, left_out in outcomes.left_out_by_group(scorecard, BREVITY.columns)[:-1]:
+        yield f"Left out: {_rows(outcomes.left_out_names(findings, _MOST_NAMES), scorecard.rows_left_out)}."
+        for group, size, left_out in outcomes.left_out_by_group(scorecard, _MOST_COLUMNS)[:-1]:
             part = f" ({wording.percent(left_out / size)})" if size else ""
             yield f"  {group}: {wording.weight(float(left_out), scorecard)} of {wording.figure(size, 8)}{part}."
     if findings.has_cost:
@@ -95,9 +86,9 @@ def _outcome(findings: Findings) -> Iterator[str]:
 
 
 def _listed(lines: Iterable[str], total: int) -> Iterator[str]:
-    yield from (f"  {line}" for line in islice(lines, BREVITY.lines))
-    if total > BREVITY.lines:
-        yield f"  … and {total - BREVITY.lines:,} more."
+    yield from (f"  {line}" for line in islice(lines, _MOST_LINES))
+    if total > _MOST_LINES:
+        yield f"  … and {total - _MOST_LINES:,} more."
 
 
 def _rows(names: Sequence[str], total: int) -> str:
@@ -111,7 +102,7 @@ def _worst_group_hint(findings: Findings) -> Iterator[str]:
     worst = max((each for each in groups if each.cost > 0), key=lambda each: each.cost, default=None)
     if worst is None or any(isinstance(each, WorstGroup) for each in findings.scorecard.constraints):
         return
-    if worst.cost >= BREVITY.uneven_cost * everyone.cost:
+    if worst.cost >= _UNEVEN_COST * everyone.cost:
         yield (
             f"The mean cost of {worst.group} is {worst.cost / everyone.cost:.1f} times that of all rows. "
             "To serve the worst-off group as well as possible, give --worst-group."
@@ -120,7 +111,7 @@ def _worst_group_hint(findings: Findings) -> Iterator[str]:
 
 def _clusters_shown(scorecard: Scorecard) -> int:
     """All of them if they fit on a screen, and otherwise just enough to show what they are like."""
-    return BREVITY.clusters if len(scorecard.clusters) <= BREVITY.clusters else BREVITY.few_clusters
+    return _MOST_CLUSTERS if len(scorecard.clusters) <= _MOST_CLUSTERS else _SAMPLE_CLUSTERS
 
 
 def _marked(scorecard: Scorecard) -> bool:
@@ -133,7 +124,7 @@ def _group_name(column: object, value: object) -> str:
 
 def _burden_table(findings: Findings, costs: Costs) -> Iterator[str]:
     *groups, everyone = findings.burdens
-    shown, unit = [*groups[: BREVITY.columns], everyone], f" ({costs.measure.unit})" if costs.measure.unit else ""
+    shown, unit = [*groups[:_MOST_COLUMNS], everyone], f" ({costs.measure.unit})" if costs.measure.unit else ""
     columns = [
         ["not at nearest centre", *(wording.percent(each.moved) for each in shown)],
         [f"mean cost{unit}", *(wording.mean_cost(each.cost, costs.measure) for each in shown)],
@@ -157,10 +148,9 @@ class _ClusterTable:
         if scorecard.weighted:
             blocks.append([self._plain("rows", scorecard.rows, "{:,}".format, f"{self._findings.rows:,}")])
         blocks.append(list(self._gauge("weight" if scorecard.weighted else "rows", scorecard.size)))
-        others = scorecard.others[: BREVITY.columns]
-        for gauge in others:
+        for gauge in scorecard.others[:_MOST_COLUMNS]:
             blocks.append(list(self._gauge(wording.shortened(wording.heading(gauge, scorecard), 48), gauge)))
-        single = *self._shares({gauge.group for gauge in others}), *self._means(), *self._centers()
+        single = *self._shares(), *self._means(), *self._centers()
         blocks += [[column] for column in single]
         names = (wording.shortened(name, 30) for name in scorecard.clusters[: self._shown])
         footer = ["all", "at least", "at most"]
@@ -169,7 +159,7 @@ class _ClusterTable:
     def _plain(self, heading: str, values: Any, form: Callable[..., str], overall: str = "") -> Column:
         return [heading, *map(form, values[: self._shown]), overall, "", ""]
 
-    def _judged(
+    def _marked_column(
         self, heading: str, values: np.ndarray, held: np.ndarray, below: Sequence[float], form: Callable[..., str]
     ) -> Column:
         blank = self._blank
@@ -179,21 +169,19 @@ class _ClusterTable:
     def _gauge(self, heading: str, gauge: Gauge) -> Iterator[Column]:
         """Bounds that differ from cluster to cluster get columns of their own."""
         form = partial(wording.reading, gauge)
-        yield self._judged(heading, gauge.values, gauge.held, [gauge.overall, *gauge.common_bounds], form)
+        yield self._marked_column(heading, gauge.values, gauge.held, [gauge.overall, *gauge.common_bounds], form)
         for name, side, common in zip(("at least", "at most"), gauge.bounds, gauge.common_bounds, strict=True):
             if np.isnan(common) and not np.isnan(side).all():
                 yield self._plain(name, side, form)
 
-    def _shares(self, counted: set[str]) -> Iterator[Column]:
-        """A group that is already `counted` in a column needs no share, unless that is bounded too."""
+    def _shares(self) -> Iterator[Column]:
         scorecard = self._scorecard
         shares, overall = scorecard.shares, scorecard.overall_shares
-        for group, name in enumerate(scorecard.groups[: BREVITY.columns]):
-            bounds, held = scorecard.share_bounds[:, group], scorecard.share_held[:, group]
-            if scorecard.group_labels[group] not in counted or not np.isnan(bounds).all():
-                yield self._judged(
-                    _group_name(*name), shares[:, group], held, [overall[group], *bounds], wording.percent
-                )
+        for group in takewhile(lambda group: group < _MOST_COLUMNS, scorecard.groups_with_shares):
+            below, held = [overall[group], *scorecard.share_bounds[:, group]], scorecard.share_held[:, group]
+            yield self._marked_column(
+                _group_name(*scorecard.groups[group]), shares[:, group], held, below, wording.percent
+            )
 
     def _means(self) -> Iterator[Column]:
         profile, units = self._findings.profile, self._findings.units
@@ -201,7 +189,7 @@ class _ClusterTable:
             return
         means, overall = units.restored(profile.means), units.restored(profile.overall)
         bounded = {wording.heading(gauge, self._scorecard) for gauge in self._scorecard.others}
-        for at, name in enumerate(units.names[: BREVITY.columns]):
+        for at, name in enumerate(units.names[:_MOST_COLUMNS]):
             if f"mean of {name}" in bounded:
                 continue
             form: Any = wording.percent if units.one_hot[at] else partial(wording.figure, digits=5)

@@ -9,7 +9,7 @@ from equiclust.cli.failures import printable
 
 # A heading, and then a text for each line.
 Column = list[str]
-_GAP = "  "
+_DIGIT_SPACE = "  "
 
 
 def table(names: Column, blocks: Sequence[Sequence[Column]], footer: int = 0) -> Iterator[str]:
@@ -20,7 +20,10 @@ def table(names: Column, blocks: Sequence[Sequence[Column]], footer: int = 0) ->
     room = shutil.get_terminal_size((120, 24)).columns
     part = [names]
     for block in blocks:
-        if len(part) > 1 and sum(_width(column) + len(_GAP) for column in [*part, *block]) - len(_GAP) > room:
+        if (
+            len(part) > 1
+            and sum(_width(column) + len(_DIGIT_SPACE) for column in [*part, *block]) - len(_DIGIT_SPACE) > room
+        ):
             yield from _lines(part, footer)
             part = [names]
         part += block
@@ -38,7 +41,7 @@ def _lines(columns: list[Column], footer: int) -> Iterator[str]:
     lines[body:] = [cells for cells in lines[body:] if any(cell.strip() not in ("", "-") for cell in cells[1:])]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     for cells in lines:
-        yield _GAP.join(
+        yield _DIGIT_SPACE.join(
             " " * (width - cell_len(cell)) + cell for cell, width in zip(cells, widths, strict=True)
         ).rstrip()
     yield ""

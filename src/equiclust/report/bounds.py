@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from equiclust.report import style
+from equiclust.report import shown, style
 from equiclust.report.gauges import Gauge
-from equiclust.report.parameters import SHOWN
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.wording import figure as written
 from equiclust.report.wording import heading
@@ -21,12 +20,12 @@ from equiclust.report.wording import heading
 def shown_groups(scorecard: Scorecard, baseline: Scorecard | None) -> np.ndarray:
     """All groups, or those that are most often out of bounds, in their own order."""
     failures = [(~each.share_held).sum(axis=0) for each in (baseline or scorecard, scorecard)]
-    return np.sort(np.lexsort([-count for count in failures])[: SHOWN.groups])
+    return np.sort(np.lexsort([-count for count in failures])[: shown.GROUPS])
 
 
 def plotted_gauges(scorecard: Scorecard) -> list[Gauge]:
     """Even counts are left to the table: they differ by one row at most, and would take a panel for every group."""
-    return [gauge for gauge in scorecard.others if gauge.measure != "even"][: SHOWN.groups]
+    return [gauge for gauge in scorecard.others if gauge.measure != "even"][: shown.GROUPS]
 
 
 def _dots(axes: Axes, own: np.ndarray, held: np.ndarray, other: np.ndarray | None) -> None:
@@ -74,7 +73,7 @@ def _across(count: int, k: int) -> int:
 
 def _panels(new: style.NewFigure, count: int, scorecard: Scorecard) -> tuple[Figure, list[Axes]]:
     across = _across(count, len(scorecard.clusters))
-    down, height = math.ceil(count / across), 3.1 if style.wordy(scorecard.clusters) else 2.4
+    down, height = math.ceil(count / across), 3.1 if style.has_long_names(scorecard.clusters) else 2.4
     figure = new(figsize=(style.WIDTH, 0.4 + height * down), layout="constrained")
     panels = [figure.add_subplot(down, across, place + 1) for place in range(count)]
     for axes in panels:

@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 
 from equiclust.estimators.burden import GroupBurden
-from equiclust.report import style, wording
+from equiclust.report import shown, style, wording
 from equiclust.report.findings import Costs
-from equiclust.report.parameters import SHOWN
 from equiclust.report.units import CostMeasure
 
 
@@ -18,7 +17,7 @@ def most_moved(burdens: Sequence[GroupBurden]) -> list[GroupBurden]:
     """All groups, or those that are most often moved or left out, in their own order; and last, everyone."""
     *groups, everyone = burdens
     order = np.argsort([-np.nan_to_num([each.moved, each.left_out]).sum() for each in groups], kind="stable")
-    return [*(groups[place] for place in np.sort(order[: SHOWN.groups])), everyone]
+    return [*(groups[place] for place in np.sort(order[: shown.GROUPS])), everyone]
 
 
 def _bars(axes: Axes, parts: Sequence[float], title: str) -> None:
@@ -33,17 +32,17 @@ def _bars(axes: Axes, parts: Sequence[float], title: str) -> None:
 
 def draw_burden(new: style.NewFigure, burdens: Sequence[GroupBurden], measure: CostMeasure) -> Figure:
     """For each group, the parts that are moved and left out, and its mean cost at its own centres and the nearest."""
-    shown = most_moved(burdens)
-    lines, any_left_out = np.arange(len(shown)), bool(shown[-1].left_out)
-    figure = new(figsize=(style.WIDTH, 1.3 + 0.32 * len(shown)), layout="constrained")
+    drawn = most_moved(burdens)
+    lines, any_left_out = np.arange(len(drawn)), bool(drawn[-1].left_out)
+    figure = new(figsize=(style.WIDTH, 1.3 + 0.32 * len(drawn)), layout="constrained")
     left, *middle, right = figure.subplots(1, 2 + any_left_out, sharey=True)
-    _bars(left, [each.moved for each in shown], "not at the nearest centre")
+    _bars(left, [each.moved for each in drawn], "not at the nearest centre")
     if any_left_out:
-        _bars(middle[0], [each.left_out for each in shown], "left out")
-    left.set_yticks(lines, [style.label(each.group, 36) for each in shown])
-    left.set_ylim(len(shown) - 0.5, -0.5)
-    own = [measure.shown(each.cost) for each in shown]
-    nearest = [measure.shown(each.nearest_cost) for each in shown]
+        _bars(middle[0], [each.left_out for each in drawn], "left out")
+    left.set_yticks(lines, [style.label(each.group, 36) for each in drawn])
+    left.set_ylim(len(drawn) - 0.5, -0.5)
+    own = [measure.shown(each.cost) for each in drawn]
+    nearest = [measure.shown(each.nearest_cost) for each in drawn]
     right.hlines(lines, nearest, own, color="#BBBBBB", zorder=1)
     right.scatter(
         nearest, lines, 34, "white", marker="D", edgecolors=style.UNCONSTRAINED, label="at the nearest centre"

@@ -9,10 +9,9 @@ from matplotlib.lines import Line2D
 from sklearn.decomposition import PCA
 
 from equiclust.constraints.aims import LEFT_OUT
-from equiclust.report import style, wording
+from equiclust.report import shown, style, wording
 from equiclust.report.findings import DrawnRows, Profile
 from equiclust.report.maps import draw_map
-from equiclust.report.parameters import SHOWN, Shown
 from equiclust.report.units import FeatureUnits
 
 # A mean this many standard deviations from the overall one gets the deepest shade.
@@ -50,10 +49,10 @@ def most_different(profile: Profile, most: int) -> np.ndarray:
     return np.sort(np.argsort(-np.square(np.nan_to_num(profile.contrasts)).sum(axis=0), kind="stable")[:most])
 
 
-def traits(profile: Profile, units: FeatureUnits, shown: Shown = SHOWN) -> list[list[Trait]]:
+def traits(profile: Profile, units: FeatureUnits) -> list[list[Trait]]:
     """For each of the first clusters, the features whose means lie farthest from the overall ones, farthest first."""
-    contrasts = np.nan_to_num(profile.contrasts[: shown.described_clusters])
-    strongest = np.argsort(-np.abs(contrasts), axis=1, kind="stable")[:, : shown.traits]
+    contrasts = np.nan_to_num(profile.contrasts[: shown.DESCRIBED_CLUSTERS])
+    strongest = np.argsort(-np.abs(contrasts), axis=1, kind="stable")[:, : shown.TRAITS]
     used = np.unique(strongest)
     written = written_means(profile, units, used)
 
@@ -63,7 +62,7 @@ def traits(profile: Profile, units: FeatureUnits, shown: Shown = SHOWN) -> list[
         return Trait(direction, units.names[feature], written[cluster][place], written[-1][place])
 
     return [
-        [trait(cluster, feature) for feature in own if abs(contrasts[cluster, feature]) >= shown.notable]
+        [trait(cluster, feature) for feature in own if abs(contrasts[cluster, feature]) >= shown.LEAST_CONTRAST]
         for cluster, own in enumerate(strongest)
     ]
 
@@ -71,10 +70,10 @@ def traits(profile: Profile, units: FeatureUnits, shown: Shown = SHOWN) -> list[
 def draw_profiles(new: style.NewFigure, profile: Profile, units: FeatureUnits, clusters: Sequence[Any]) -> Figure:
     """A table of means, shaded by how far each lies from the overall mean, for the features that differ most."""
     contrasts = np.nan_to_num(profile.contrasts)
-    features = most_different(profile, SHOWN.features)
+    features = most_different(profile, shown.FEATURES)
     written = written_means(profile, units, features)
-    written = [*written[:-1][: SHOWN.plotted_clusters], written[-1]]
-    shades = np.vstack([contrasts[: SHOWN.plotted_clusters, features], np.zeros(len(features))])
+    written = [*written[:-1][: shown.PLOTTED_CLUSTERS], written[-1]]
+    shades = np.vstack([contrasts[: shown.PLOTTED_CLUSTERS, features], np.zeros(len(features))])
     width = min(style.WIDTH, 3 + 1.8 * len(features))
     names = [style.label(units.names[each], 44) for each in features]
     longest = max(map(len, names))
@@ -90,7 +89,7 @@ def draw_profiles(new: style.NewFigure, profile: Profile, units: FeatureUnits, c
     axes.xaxis.tick_top()
     axes.set_xticks(np.arange(len(features)) + 0.5, names, **slant)
     axes.set_yticks(
-        np.arange(len(shades)) + 0.5, [*(style.label(name, 16) for name in clusters[: SHOWN.plotted_clusters]), "all"]
+        np.arange(len(shades)) + 0.5, [*(style.label(name, 16) for name in clusters[: shown.PLOTTED_CLUSTERS]), "all"]
     )
     axes.set_ylabel("cluster", fontsize=9)
     axes.invert_yaxis()
@@ -137,7 +136,7 @@ def draw_clusters(new: style.NewFigure, drawn: DrawnRows, units: FeatureUnits, c
         (x, y), inks = places[own].T, list(colours[drawn.labels[own]])
         axes.scatter(x, y, s=size, c=inks, marker=marker, alpha=0.7, linewidths=0, rasterized=True)
     any_left_out = style.mark_left_out(axes, places[~placed], size)
-    if k <= SHOWN.plotted_clusters:
+    if k <= shown.PLOTTED_CLUSTERS:
         names = [style.label(name, 16) for name in clusters]
         middles = np.full((k, 2), np.nan)
         for cluster in np.unique(drawn.labels[placed]):

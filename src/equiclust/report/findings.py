@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.constraints.aims import LEFT_OUT
 from equiclust.data.rows import Block, Rows, total
@@ -19,22 +18,12 @@ from equiclust.report.areas import Areas, compactness
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.units import CostMeasure, FeatureUnits
 
-
-@dataclass(frozen=True)
-class Sampling(Parameters):
-    """How many rows stand for a large table."""
-
-    rows: int = 5_000  # More dots only hide each other in a plot.
-    rows_per_match: int = (
-        100  # So many rows for each cluster tell which cluster of another clustering it overlaps most.
-    )
-    most_matched: int = 2_000  # Matching takes time that is cubic in the clusters, so more keep their own order.
+_SAMPLED_ROWS = 5_000  # More dots only hide each other in a plot.
+_ROWS_PER_MATCH = 100  # So many rows of each cluster tell which cluster of another clustering it overlaps most.
+_MOST_MATCHED = 2_000  # Matching takes time that is cubic in the clusters, so beyond this they keep their order.
 
 
-SAMPLING = Sampling()
-
-
-def sampled_rows(n_rows: int, most: int = SAMPLING.rows) -> np.ndarray:
+def sampled_rows(n_rows: int, most: int = _SAMPLED_ROWS) -> np.ndarray:
     """The rows to draw: all of a small table, and the same ones each time of a large one."""
     return np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, most), replace=False))
 
@@ -48,9 +37,9 @@ def price(cost: float, unconstrained: float) -> float | None:
 
 def matching(labels: Any, others: Any, k: int) -> np.ndarray:
     """For each cluster of `labels`, the one in `others` that it overlaps most on a sample. None is taken twice."""
-    if k > SAMPLING.most_matched:
+    if k > _MOST_MATCHED:
         return np.arange(k)
-    rows = sampled_rows(len(labels), max(SAMPLING.rows, SAMPLING.rows_per_match * k))
+    rows = sampled_rows(len(labels), max(_SAMPLED_ROWS, _ROWS_PER_MATCH * k))
     own, other = labels[rows].astype(np.int64), others[rows]
     placed = (own != LEFT_OUT) & (other != LEFT_OUT)
     overlaps = np.bincount(own[placed] * k + other[placed], minlength=k * k).reshape(k, k)

@@ -63,10 +63,6 @@ class Gauge:
         )
 
     @property
-    def soft(self) -> bool:
-        return isinstance(self.constraint, Soft)
-
-    @property
     def has_targets(self) -> bool:
         return not np.isnan(self.targets).all()
 
@@ -76,7 +72,7 @@ class Gauge:
         return np.where((self.bounds == self.bounds[:, :1]).all(axis=1), self.bounds[:, 0], np.nan)
 
     @property
-    def telling(self) -> bool:
+    def worth_showing(self) -> bool:
         """False for a count of faults, such as pairs that are split, when there are none."""
         return bool(self.group) or self.measure == "radius" or not self.held.all()
 

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 from scipy.spatial import KDTree, Voronoi
 
-from equiclust._parameters import Parameters, fraction
 from equiclust.constraints.aims import LEFT_OUT
 from equiclust.report import style
 from equiclust.report.findings import DrawnRows
@@ -20,20 +19,13 @@ from equiclust.report.units import FeatureUnits, plane_of
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
-
-@dataclass(frozen=True)
-class Land(Parameters):
-    """How far a territory of points extends. Points of a grid that lie far from every row mark the land beyond it."""
-
-    grid: int = 48  # The grid's points along each side. Fewer give a jagged coast.
-    spacing_quantile: float = fraction(0.9)  # The usual distance between rows ignores the most isolated tenth.
-    spacings: float = 2.0  # Land is empty at this many usual distances from every row, so territories have no gaps.
-    grid_steps: float = 3.0  # It is also at least this many steps of the grid away, so that the grid does not show.
-    overhang: float = 1.2  # The grid extends so much beyond that distance, so that it surrounds every row.
-    least_cosine: float = fraction(0.2)  # Near a pole, the true stretch of latitude would make the map a sliver.
-
-
-LAND = Land()
+# Points of a grid that lie far from every row mark the empty land, where territories end.
+_GRID_POINTS = 48  # The grid's points along each side. Fewer give a jagged coast.
+_SPACING_QUANTILE = 0.9  # The usual distance between rows ignores the most isolated tenth.
+_EMPTY_SPACINGS = 2.0  # Land is empty at this many usual distances from every row, so territories have no gaps.
+_EMPTY_GRID_STEPS = 3.0  # It is also at least this many steps of the grid away, so that the grid does not show.
+_GRID_OVERHANG = 1.2  # The grid extends so much beyond that distance, so that it surrounds every row.
+_LEAST_COSINE = 0.2  # Near a pole, the true stretch of latitude would make the map a sliver.
 
 
 def colouring(neighbors: np.ndarray, k: int) -> np.ndarray:
@@ -64,9 +56,9 @@ def ink(colour: int, palette: Sequence[str] = style.PALETTE) -> str:
     return to_hex(colorsys.hls_to_rgb(colour * _GOLDEN_RATIO % 1, 0.3 + 0.1 * (colour % 3), 0.7))
 
 
-def stretch_at(latitude: float, land: Land = LAND) -> float:
+def stretch_at(latitude: float) -> float:
     """How many times as long a degree of latitude is as one of longitude."""
-    return 1 / max(np.cos(np.radians(latitude)), land.least_cosine)
+    return 1 / max(np.cos(np.radians(latitude)), _LEAST_COSINE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +77,12 @@ class Cells:
     neighbors: np.ndarray
 
     @classmethod
-    def of(cls, places: np.ndarray, labels: np.ndarray, stretch: float, land: Land = LAND) -> "Cells":
+    def of(cls, places: np.ndarray, labels: np.ndarray, stretch: float) -> "Cells":
         """A unit of y is `stretch` times as long as one of x."""
         distinct, firsts, place_of_row = np.unique(places, axis=0, return_index=True, return_inverse=True)
         origin, scale = distinct.mean(axis=0), np.array([1, stretch])
         flat = (distinct - origin) * scale
-        diagram = Voronoi(np.vstack([flat, _empty_land(flat, land)]))
+        diagram = Voronoi(np.vstack([flat, _empty_land(flat)]))
         vertices = diagram.vertices / scale + origin
         owners = np.full(diagram.npoints, LEFT_OUT)
         owners[: len(flat)] = labels[firsts]
@@ -104,14 +96,14 @@ class Cells:
         )
 
 
-def _empty_land(places: np.ndarray, land: Land) -> np.ndarray:
+def _empty_land(places: np.ndarray) -> np.ndarray:
     """Points around and between the places, whose cells close off those of the places."""
     tree = KDTree(places)
     extent = np.ptp(places, axis=0).max() or 1.0
-    spacing = np.quantile(tree.query(places, 2)[0][:, 1], land.spacing_quantile) if len(places) > 1 else extent
-    distance = max(land.spacings * spacing, land.grid_steps * extent / land.grid)
-    margin = land.overhang * distance
-    sides = np.linspace(places.min(axis=0) - margin, places.max(axis=0) + margin, land.grid).T
+    spacing = np.quantile(tree.query(places, 2)[0][:, 1], _SPACING_QUANTILE) if len(places) > 1 else extent
+    distance = max(_EMPTY_SPACINGS * spacing, _EMPTY_GRID_STEPS * extent / _GRID_POINTS)
+    margin = _GRID_OVERHANG * distance
+    sides = np.linspace(places.min(axis=0) - margin, places.max(axis=0) + margin, _GRID_POINTS).T
     grid = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
     return grid[tree.query(grid)[0] > distance]
 

@@ -13,11 +13,10 @@ from matplotlib.figure import Figure
 
 from equiclust import __version__
 from equiclust._words import counted
-from equiclust.report import bounds, features, outcomes, wording
+from equiclust.report import bounds, features, outcomes, shown, wording
 from equiclust.report.costs import draw_burden, draw_progress, most_moved
 from equiclust.report.findings import Findings
 from equiclust.report.page_map import page_map
-from equiclust.report.parameters import SHOWN, Shown
 from equiclust.report.scorecard import Scorecard
 from equiclust.report.table import ClusterTable, balance
 
@@ -25,7 +24,7 @@ from equiclust.report.table import ClusterTable, balance
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "equiclust", "font.sans-serif": ["DejaVu Sans", "Arial", "Helvetica"]}
 
 
-def page(findings: Findings, settings: Mapping[str, str], notices: Sequence[str], shown: Shown = SHOWN) -> str:
+def page(findings: Findings, settings: Mapping[str, str], notices: Sequence[str]) -> str:
     """`settings` is what it takes to repeat the run, by heading."""
     scorecard, costs, name = findings.scorecard, findings.costs, PurePath(findings.source).name
     baseline = costs.baseline.scorecard if costs and costs.baseline else None
@@ -41,13 +40,13 @@ def page(findings: Findings, settings: Mapping[str, str], notices: Sequence[str]
         scorecard=scorecard,
         costs=costs,
         baseline=baseline,
-        map=page_map(findings, shown=shown),
-        traits=[] if findings.profile is None else features.traits(findings.profile, findings.units, shown),
-        table=ClusterTable.of(findings, shown),
-        balance=balance(scorecard, shown.summed_up_totals),
-        changes=outcomes.changes(findings, shown.named_rows),
+        map=page_map(findings),
+        traits=[] if findings.profile is None else features.traits(findings.profile, findings.units),
+        table=ClusterTable.of(findings),
+        balance=balance(scorecard),
+        changes=outcomes.changes(findings, shown.NAMED_ROWS),
         missed=outcomes.missed_rules(findings),
-        members=outcomes.members(findings, shown.member_rows),
+        members=outcomes.members(findings, shown.MEMBER_ROWS),
         burdens=most_moved(findings.burdens) if findings.burdens and scorecard.constraints else [],
         plots=_plots(findings, baseline),
         settings=settings,

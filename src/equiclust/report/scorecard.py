@@ -137,7 +137,14 @@ class Scorecard:
     @property
     def others(self) -> list[Gauge]:
         """The gauges that are worth a column and a plot, beside sizes and shares."""
-        return [gauge for gauge in self.gauges if gauge.measure != "size" and gauge.telling]
+        return [gauge for gauge in self.gauges if gauge.measure != "size" and gauge.worth_showing]
+
+    @property
+    def groups_with_shares(self) -> list[int]:
+        """The groups whose shares a table lists. One that `Even` counts needs none, unless that is bounded too."""
+        counted = {gauge.group for gauge in self.gauges if gauge.measure == "even"}
+        bounded = ~np.isnan(self.share_bounds).all(axis=0)
+        return [group for group, label in enumerate(self.group_labels) if label not in counted or bounded[group]]
 
     @property
     def shares(self) -> np.ndarray:

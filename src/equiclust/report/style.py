@@ -34,7 +34,7 @@ def tidy(axes: Axes) -> None:
     axes.tick_params(labelsize=9, color="#888888")
 
 
-def wordy(clusters: Sequence[Any]) -> bool:
+def has_long_names(clusters: Sequence[Any]) -> bool:
     """Whether the clusters' names may have to slant."""
     return any(len(str(cluster)) > 4 for cluster in clusters)
 
@@ -44,7 +44,7 @@ def name_clusters(axes: Axes, clusters: Sequence[Any], inches: float) -> None:
     names = [label(cluster, 16) for cluster in clusters]
     # An inch holds about 11 letters, or 5 slanted names.
     longest, k = max(map(len, names)), len(names)
-    slanted = wordy(clusters) and longest * k > 11 * inches
+    slanted = has_long_names(clusters) and longest * k > 11 * inches
     room = max(int(inches * (5 if slanted else 11 / (longest + 1))), 2)
     spread = MaxNLocator(room, integer=True, steps=[1, 2, 5, 10]).tick_values(0, k - 1) if k > room else range(k)
     ticks = [int(tick) for tick in spread if 0 <= tick < k]
@@ -74,7 +74,7 @@ def mark_left_out(axes: Axes, places: np.ndarray, size: float) -> bool:
     return bool(len(places))
 
 
-def uncrowded(middles: np.ndarray, boxes: np.ndarray) -> list[int]:
+def names_that_fit(middles: np.ndarray, boxes: np.ndarray) -> list[int]:
     """The clusters whose names can be written: each has a middle, and its box (width, height) covers no other."""
     kept: list[int] = []
     for cluster in np.flatnonzero(~np.isnan(middles[:, 0])).tolist():
@@ -89,7 +89,7 @@ def name_places(axes: Axes, middles: np.ndarray, clusters: Sequence[Any], inks: 
     names = [label(cluster, 16) for cluster in clusters]
     # Each name's box, as parts of the plot's width and height.
     boxes = np.array([(0.016 + 0.011 * len(name), 0.042) for name in names])
-    for cluster in uncrowded(middles, boxes * axes.dataLim.size):
+    for cluster in names_that_fit(middles, boxes * axes.dataLim.size):
         (x, y), ink = middles[cluster], inks[cluster]
         box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": ink, "linewidth": 1.5}
         axes.text(x, y, names[cluster], ha="center", va="center", fontsize=9, bbox=box)

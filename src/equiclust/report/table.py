@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equiclust.report import features, wording
+from equiclust.report import features, shown, wording
 from equiclust.report.findings import Findings
 from equiclust.report.gauges import Gauge
-from equiclust.report.parameters import SHOWN, Shown
 from equiclust.report.scorecard import Scorecard
 
 # Formats one number.
@@ -61,30 +60,24 @@ class ClusterTable:
     hidden: dict[str, int]
 
     @classmethod
-    def of(cls, findings: Findings, shown: Shown = SHOWN) -> "ClusterTable":
+    def of(cls, findings: Findings) -> "ClusterTable":
         scorecard = findings.scorecard
-        k, gauges = min(len(scorecard.clusters), shown.table_clusters), joined_gauges(scorecard)
-        counted = {gauge.group for gauge in gauges if gauge.measure == "even"}
-        # A group that is counted in a column needs no share, unless that is bounded too.
-        groups = [
-            group
-            for group, label in enumerate(scorecard.group_labels)
-            if label not in counted or not np.isnan(scorecard.share_bounds[:, group]).all()
-        ]
-        worst = np.argsort(-(~scorecard.share_held[:, groups]).sum(axis=0), kind="stable")[: shown.groups]
+        k, gauges = min(len(scorecard.clusters), shown.TABLE_CLUSTERS), joined_gauges(scorecard)
+        groups = scorecard.groups_with_shares
+        worst = np.argsort(-(~scorecard.share_held[:, groups]).sum(axis=0), kind="stable")[: shown.GROUPS]
         columns = [
             *_sizes(findings, k),
-            *(column for gauge in gauges[: shown.groups] for column in _measure(gauge, scorecard, k)),
+            *(column for gauge in gauges[: shown.GROUPS] for column in _measure(gauge, scorecard, k)),
             *(_share(scorecard, groups[place], k) for place in np.sort(worst)),
-            *_alike_means(findings, k, shown.features),
+            *_alike_means(findings, k),
             *_places(findings, k),
         ]
         hidden = {
             "clusters": len(scorecard.clusters) - k,
-            "groups": len(groups) - shown.groups,
-            "measures": len(gauges) - shown.groups,
+            "groups": len(groups) - shown.GROUPS,
+            "measures": len(gauges) - shown.GROUPS,
         }
-        turned = len(columns) > max(shown.table_columns, k)
+        turned = len(columns) > max(shown.TABLE_COLUMNS, k)
         return cls(
             columns,
             list(map(str, scorecard.clusters[:k])),
@@ -211,20 +204,20 @@ def _measure(gauge: Gauge, scorecard: Scorecard, k: int) -> Iterator[Column]:
 def _share(scorecard: Scorecard, group: int, k: int) -> Column:
     (column, value), sizes = scorecard.groups[group], scorecard.sizes
     states = _states(scorecard.share_held[:k, group], scorecard.share_violated[:k, group])
-    shares = scorecard.counts[:k, group] / np.where(sizes[:k] > 0, sizes[:k], np.nan)
+    shares = scorecard.shares[:k, group]
     cells = [Cell(wording.percent(share), state) for share, state in zip(shares, states, strict=True)]
     overall = scorecard.counts[:, group].sum() / (sizes.sum() or np.nan)
     allowed = _range(scorecard.share_bounds[:, group], wording.percent)
     return Column(f"share by {column}", str(value), cells, wording.percent(overall), "", allowed)
 
 
-def _alike_means(findings: Findings, k: int, most: int) -> Iterator[Column]:
+def _alike_means(findings: Findings, k: int) -> Iterator[Column]:
     """Where the clusters were made alike, their means are the result. Otherwise the descriptions give them."""
     if findings.profile is None or not findings.made_alike:
         return
-    shown = features.most_different(findings.profile, most)
-    *means, overall = features.written_means(findings.profile, findings.units, shown)
-    for place, feature in enumerate(shown):
+    chosen = features.most_different(findings.profile, shown.FEATURES)
+    *means, overall = features.written_means(findings.profile, findings.units, chosen)
+    for place, feature in enumerate(chosen):
         yield Column("mean", findings.units.names[feature], [Cell(own[place]) for own in means[:k]], overall[place])
 
 
@@ -244,7 +237,7 @@ def _places(findings: Findings, k: int) -> Iterator[Column]:
         yield Column("", "centre", [Cell(center) for center in centers[:k]])
 
 
-def balance(scorecard: Scorecard, most: int) -> list[str]:
+def balance(scorecard: Scorecard) -> list[str]:
     """In sentences, the range of the sizes, and how far the first totals lie from their targets at most."""
     used = scorecard.rows[scorecard.rows > 0]
     if len(used) < 2:
@@ -253,7 +246,7 @@ def balance(scorecard: Scorecard, most: int) -> list[str]:
     sizes = f"{least:,}" if least == greatest else f"{least:,} to {greatest:,}"
     sentences = [f"The clusters have {sizes} row{'s' * (greatest != 1)} each."]
     aimed = [each for each in joined_gauges(scorecard) if each.measure == "total" and (np.abs(each.targets) > 0).all()]
-    for gauge in aimed[:most]:
+    for gauge in aimed[: shown.TOTALS_IN_WORDS]:
         parts = ((gauge.values - gauge.targets) / np.abs(gauge.targets))[scorecard.rows > 0]
         farthest = wording.signed_percents(parts)[np.abs(parts).argmax()]
         sentences.append(f"The total of {gauge.group} that is farthest from its target is off by {farthest}.")

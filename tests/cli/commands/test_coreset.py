@@ -81,6 +81,7 @@ def test_export_of_a_coreset_from_python(frame):
     ("line", "message"),
     [
         ("build all.csv -k 2 --features age -o all.csv", "is an input file"),
+        ("build absent.csv -k 2 -o .", "it is a folder or a device"),
         ("build all.csv -k 2 --features age --protect race --size 2 -o c", "Use --size 3 or more"),
         ("build all.csv -k 2 --features age --size 9 --epsilon 0.1 -o c", "Give one of them"),
         ("build all.csv -k 2 --like c --scale none -o d", "Leave those flags out"),

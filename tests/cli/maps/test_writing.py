@@ -49,7 +49,7 @@ def test_a_geopackage_keeps_its_other_layers_and_tables(run, save_map):
 
 
 def test_a_locked_geopackage_or_another_database_is_left_alone(run, save_map, monkeypatch):
-    monkeypatch.setattr(geopackage, "Patience", lambda patience=geopackage.Patience(0.01): patience)  # noqa: B008
+    monkeypatch.setattr(geopackage, "_LOCK_SECONDS", 0.01)
     save_map("wards.shp")
     save_map("project.gpkg", layer="roads")
     with closing(sqlite3.connect("project.gpkg")) as editor, closing(sqlite3.connect("other.gpkg")) as other:

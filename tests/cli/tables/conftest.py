@@ -2,7 +2,8 @@
 
 import pytest
 
-from equiclust.cli.tables import ReadOptions, read_table
+from equiclust.cli.maps.reading import read_table_or_map
+from equiclust.cli.tables import ReadOptions
 
 
 @pytest.fixture
@@ -17,7 +18,7 @@ def saved(tmp_path):
 
 @pytest.fixture
 def read(saved):
-    return lambda content, **options: read_table(saved(content), ReadOptions(**options))
+    return lambda content, **options: read_table_or_map(saved(content), ReadOptions(**options))
 
 
 @pytest.fixture

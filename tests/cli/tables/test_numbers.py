@@ -4,7 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from equiclust.cli.tables import Table, TableError, prepare, read_table
+from equiclust.cli.maps.reading import read_table_or_map
+from equiclust.cli.tables import Table, TableError, prepare
 from equiclust.cli.tables.numbers import has_leading_zeros, read_numbers
 
 
@@ -61,7 +62,7 @@ def test_lines_count_titles_blank_rows_and_breaks_in_values(read):
 
 def test_a_true_number_among_decimal_commas_is_not_taken_for_thousands(workbook):
     with pytest.raises(TableError, match="stored as text"):
-        read_numbers(read_table(workbook(Data=[["x"], ["2,5"], [1.234], ["3,5"]])), "x")
+        read_numbers(read_table_or_map(workbook(Data=[["x"], ["2,5"], [1.234], ["3,5"]])), "x")
 
 
 @pytest.mark.parametrize("units", ["kg,cm", "-,-"])

@@ -15,7 +15,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, prepare, read_table
+from equiclust.cli.maps.reading import read_table_or_map
+from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, prepare
 
 PLAIN = "age,income,town\n31,1200.5,Köln\n45,980.25,Paris\n27,15000,Köln\n52,2100.75,Paris\n"
 ROWS = [
@@ -83,9 +84,9 @@ def test_every_form_is_the_same_table(read, form):
 def test_standard_input_and_names_like_patterns(monkeypatch, saved):
     buffer = io.BytesIO()
     pl.DataFrame(ROWS[1:], ROWS[0], orient="row").write_parquet(buffer)
-    assert_is_the_sample(read_table(saved(buffer.getvalue(), "a[1]*.parquet")))
+    assert_is_the_sample(read_table_or_map(saved(buffer.getvalue(), "a[1]*.parquet")))
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(PLAIN.encode()))))
-    assert_is_the_sample(read_table("-"))
+    assert_is_the_sample(read_table_or_map("-"))
 
 
 @pytest.mark.parametrize(
@@ -194,23 +195,32 @@ def test_whatever_the_standard_library_writes_comes_back(read, cells, quoting):
 def test_sheets(workbook):
     path = workbook(Notes=[["Read me"]], Data=[[], [None, "Survey"], [], *([None, *row] for row in ROWS)])
     for sheet in (None, "data", "2"):
-        assert_is_the_sample(read_table(path, ReadOptions(sheet=sheet)))
-    assert "'Data'" in read_table(path).notices[0]
-    assert read_table(path, ReadOptions(header_row=4)).where(1) == "row 2 (row 6 of the sheet)"
+        assert_is_the_sample(read_table_or_map(path, ReadOptions(sheet=sheet)))
+    assert "'Data'" in read_table_or_map(path).notices[0]
+    assert read_table_or_map(path, ReadOptions(header_row=4)).where(1) == "row 2 (row 6 of the sheet)"
     with pytest.raises(TableError, match="'Notes', 'Data'"):
-        read_table(path, ReadOptions(sheet="Date"))
+        read_table_or_map(path, ReadOptions(sheet="Date"))
 
 
 def test_cells_keep_their_types_and_digits(workbook):
     day = datetime.date(2024, 1, 31)
     rows = [["n", "code", "day", "mixed"], [1, "007", day, 1.5e-12], [2, "010", day, "n/a"], [3, "011", day, 2.5]]
-    frame = read_table(workbook(Data=rows)).frame
+    frame = read_table_or_map(workbook(Data=rows)).frame
     assert frame.row(0) == (1, "007", day, "1.5e-12")
     assert frame["n"].dtype == pl.Int64
-    assert read_table(workbook(Data=[["land", "n"], ["NA", 1], ["NA", 2]])).frame["land"].to_list() == ["NA", "NA"]
+    assert read_table_or_map(workbook(Data=[["land", "n"], ["NA", 1], ["NA", 2]])).frame["land"].to_list() == [
+        "NA",
+        "NA",
+    ]
 
 
 def test_reading_text_loads_no_excel_library(saved):
-    script = "import sys, equiclust.cli.tables as t; t.prepare(t.read_table(sys.argv[1])); print(*sys.modules)"
+    script = """
+import sys
+from equiclust.cli.maps.reading import read_table_or_map
+from equiclust.cli.tables import prepare
+prepare(read_table_or_map(sys.argv[1]))
+print(*sys.modules)
+"""
     loaded = subprocess.run([sys.executable, "-c", script, saved(PLAIN)], capture_output=True, text=True, check=True)
     assert not {"fastexcel", "xlsxwriter"} & set(loaded.stdout.split())

@@ -3,7 +3,6 @@
 import csv
 import json
 import zlib
-from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 
@@ -16,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from equiclust.cli.maps.reading import read_table_or_map
-from equiclust.cli.tables import Table, TableError, cutting, parquet, read_table
+from equiclust.cli.tables import Table, TableError, cutting, parquet
 
 INDIA = pa.timestamp("us", "+05:30")
 # A value, and its text in a CSV file.
@@ -44,7 +43,7 @@ if hasattr(pa, "json_"):  # PyArrow 19 is the first to have both types.
 
 def test_every_arrow_type(write_labelled, tmp_path):
     pq.write_table(pa.table({name: values for name, (values, _) in ARROW.items()}), tmp_path / "in.parquet")
-    table = read_table(tmp_path / "in.parquet")
+    table = read_table_or_map(tmp_path / "in.parquet")
     for extension in ("parquet", "csv", "jsonl", "xlsx"):
         write_labelled(tmp_path / f"out.{extension}", table, [0])
     assert pq.read_table(tmp_path / "out.parquet").drop_columns("cluster").equals(pq.read_table(table.path))
@@ -55,8 +54,8 @@ def test_every_arrow_type(write_labelled, tmp_path):
 
 @pytest.mark.parametrize("flags", ["", "--memory-limit 1MB"])
 def test_a_pandas_frame_comes_back_whole(run, monkeypatch, flags):
-    monkeypatch.setattr(cutting, "CHUNKING", replace(cutting.CHUNKING, cells=2**9))
-    monkeypatch.setattr(parquet, "CHUNKING", replace(parquet.CHUNKING, parquet_rows_at_once=50))
+    monkeypatch.setattr(cutting, "CHUNK_CELLS", 2**9)
+    monkeypatch.setattr(parquet, "_ROWS_AT_ONCE", 50)
     frame = pd.DataFrame({"x": np.arange(300) ** 0.5, "grade": pd.Categorical(["b", "a"] * 150, ["b", "c", "a"], True)})
     frame = frame.assign(seen=pd.date_range("2020", periods=300, tz="+05:30")).set_axis(np.arange(300) ** 2)
     frame.to_parquet("in.parquet", row_group_size=170)
@@ -67,12 +66,12 @@ def test_a_pandas_frame_comes_back_whole(run, monkeypatch, flags):
 def test_the_last_year_in_an_old_timestamp(tmp_path):
     last = datetime(9999, 12, 31)
     pq.write_table(pa.table({"until": [last]}), tmp_path / "in.parquet", use_deprecated_int96_timestamps=True)
-    assert read_table(tmp_path / "in.parquet").frame.item() == last
+    assert read_table_or_map(tmp_path / "in.parquet").frame.item() == last
     assert parquet.read_rows(tmp_path / "in.parquet", range(1), None, Table(pl.DataFrame())).frame.item() == last
 
 
 def test_truth_values_among_json_numbers(saved):
-    assert read_table(saved('{"a": true}\n{"a": 2}')).frame["a"].to_list() == ["true", "2"]
+    assert read_table_or_map(saved('{"a": true}\n{"a": 2}')).frame["a"].to_list() == ["true", "2"]
 
 
 def test_each_cell_of_a_sheet_keeps_its_kind(write_labelled, tmp_path):
@@ -96,7 +95,7 @@ def test_each_cell_of_a_sheet_keeps_its_kind(write_labelled, tmp_path):
     book.active["I5"].data_type = "s"
     book.save(tmp_path / "in.xlsx")
     for extension in ("xlsx", "csv"):
-        write_labelled(tmp_path / f"out.{extension}", read_table(tmp_path / "in.xlsx"), [0, 1, 2])
+        write_labelled(tmp_path / f"out.{extension}", read_table_or_map(tmp_path / "in.xlsx"), [0, 1, 2])
     cells = {
         name: list(values)
         for name, *values in openpyxl.load_workbook(tmp_path / "out.xlsx").active.iter_cols(values_only=True)
@@ -115,7 +114,7 @@ def test_a_cell_is_limited_in_utf16_units(write_labelled, tmp_path):
 
 def test_json_records_keep_their_text(write_labelled, saved, tmp_path):
     lines = ['{"x": 1, "n": 123456789012345678901234, "v": {"a": [1, "b"]}}', '{"x":2.50,"v":7,"s":"\\ud800"}', "{ }"]
-    table = read_table(saved("\n\n".join(lines)))
+    table = read_table_or_map(saved("\n\n".join(lines)))
     write_labelled(tmp_path / "out.jsonl", table, [0, 1, 2])
     expected = [lines[0][:-1] + ',"cluster":0}', lines[1][:-1] + ',"cluster":1}', '{"cluster":2}']
     assert (tmp_path / "out.jsonl").read_text().splitlines() == expected
@@ -132,7 +131,7 @@ def test_json_that_nests_too_deeply(saved, form):
 
 def test_json_that_nests_as_deeply_as_it_may(write_labelled, saved, tmp_path):
     nested = "[" * 99 + '"]]"' + "]" * 99
-    write_labelled(tmp_path / "out.csv", read_table(saved(f'{{"a":{nested}}}')), [0])
+    write_labelled(tmp_path / "out.csv", read_table_or_map(saved(f'{{"a":{nested}}}')), [0])
     assert pl.read_csv(tmp_path / "out.csv")["a"][0] == nested
 
 

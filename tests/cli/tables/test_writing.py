@@ -10,12 +10,12 @@ import openpyxl
 import polars as pl
 import pytest
 
+from equiclust.cli.maps.reading import read_table_or_map
 from equiclust.cli.tables import (
     PrepareOptions,
     Table,
     TableError,
     prepare,
-    read_table,
     write_frame,
 )
 
@@ -55,7 +55,7 @@ def test_typed_formats_get_numbers_and_keep_codes(write_labelled, read, tmp_path
 def test_a_frame_survives_each_format(tmp_path, name):
     frame = pl.DataFrame({"x": [0.1, 1 / 3], "weight": [3, 4]})
     write_frame(tmp_path / f"out.{name}", frame)
-    assert read_table(tmp_path / f"out.{name}").frame.cast(frame.schema).equals(frame)
+    assert read_table_or_map(tmp_path / f"out.{name}").frame.cast(frame.schema).equals(frame)
 
 
 def test_values_that_plain_cells_cannot_hold(write_labelled, tmp_path):
@@ -105,7 +105,7 @@ def test_a_failed_write_leaves_the_old_file(write_labelled, read, saved, tmp_pat
 def test_a_sheet_comes_back_as_it_was(write_labelled, workbook, tmp_path):
     day = datetime.datetime(2024, 1, 31)
     rows = [("pay", "code", "day", "ok"), (1.5, "12", day, True), ("n/a", "34", day, False), (7, "56", None, True)]
-    table = read_table(workbook(Data=rows))
+    table = read_table_or_map(workbook(Data=rows))
     write_labelled(tmp_path / "out.xlsx", table, [0, 1, 2])
     assert [row[:-1] for row in openpyxl.load_workbook(tmp_path / "out.xlsx").active.values] == rows
     with pytest.raises(TableError, match="other sheets"):
@@ -118,4 +118,4 @@ def test_names_that_look_like_patterns(write_labelled, read, tmp_path, extension
     data = prepare(table, PrepareOptions(features=["*", "^a.*$"], protect=["^a.*$", "text"], scale="none"))
     assert data.features.tolist() == [[1.5, 1, 0], [2.5, 0, 1]]
     write_labelled(tmp_path / f"out.{extension}", table, [0, 1])
-    assert read_table(tmp_path / f"out.{extension}").plain_frame().columns == ["*", "^a.*$", "text", "cluster"]
+    assert read_table_or_map(tmp_path / f"out.{extension}").plain_frame().columns == ["*", "^a.*$", "text", "cluster"]

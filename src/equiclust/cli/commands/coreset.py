@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from equiclust.cli import options
-from equiclust.cli.constraints import number
 from equiclust.cli.declaring import Command, CommandGroup, command, flags
+from equiclust.cli.flag_values import number
 from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
@@ -68,8 +68,8 @@ def _naming_size() -> Iterator[None]:
         raise
 
 
-def _make_way(output: str, say: Messages) -> None:
-    say.make_way(output)
+def _reserve_stdout(output: str, say: Messages) -> None:
+    say.reserve_stdout(output)
     if output == "-" and sys.stdout.isatty():
         raise ValueError("A coreset is not text. Give -o the name of a file, or send the output through a pipe.")
 
@@ -119,7 +119,7 @@ def build(
     from equiclust.cli import coreset_files
     from equiclust.cli.method import Method
 
-    _make_way(output, say)
+    _reserve_stdout(output, say)
     coreset_files.check_files([*files, *filter(None, [like])], output, overwrite)
     method = Method(objective=objective, metric=metric)
     target = {"size": size, "epsilon": epsilon, "error": None if error is None else number(error, "--error")}
@@ -158,7 +158,7 @@ def merge(
     """
     from equiclust.cli import coreset_files
 
-    _make_way(output, say)
+    _reserve_stdout(output, say)
     coreset_files.check_files(files, output, overwrite)
     with say.working(), _naming_size():
         saved = _merged(files, {"size": size, "epsilon": epsilon}, seed)
@@ -188,7 +188,7 @@ def export(
     from equiclust.cli import coreset_files
     from equiclust.cli.tables import check_output, check_plain_output, write_frame
 
-    say.make_way(output)
+    say.reserve_stdout(output)
     check_output(output, inputs=[file], overwrite=overwrite)
     check_plain_output(output)
     with say.working():

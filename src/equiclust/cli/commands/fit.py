@@ -2,10 +2,9 @@
 
 import re
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
-from equiclust._parameters import Parameters
 from equiclust.cli import options
 from equiclust.cli.alike import Alike
 from equiclust.cli.declaring import command, flags
@@ -24,13 +23,8 @@ if TYPE_CHECKING:
     from equiclust.estimators.base import FairClusterer
     from equiclust.report.findings import Baseline, Costs, Findings
 
-
-@dataclass(frozen=True)
-class ExtraWork(Parameters):
-    """Limits on what `fit` does after the fit itself."""
-
-    proving_seconds: float = 30.0  # What --certify may take if there is no --time-limit.
-    most_clusters_compared: int = 2_000  # With more, the unconstrained fit takes far longer than the fit.
+_PROVING_SECONDS = 30.0  # What --certify may take if there is no --time-limit.
+_MOST_CLUSTERS_COMPARED = 2_000  # With more, the unconstrained fit takes far longer than the fit.
 
 
 @command
@@ -159,8 +153,8 @@ def _costs(clustered: "Clustered", certify: bool, say: Messages) -> "Costs":
         costs = replace(costs, center_rows=rows, center_names=names, among_candidates=among_candidates)
     # A clustering of all rows is no yardstick for one that leaves some out, and a matrix may even forbid it.
     comparable = clustered.has_features and not (costs.burden is not None and costs.burden.everyone.left_out)
-    comparable &= clustered.measure.objective != "center"  # The comparison is of sums, which that does not minimise.
-    if model.constraints_ and comparable and clustered.k <= ExtraWork().most_clusters_compared:
+    comparable &= clustered.measure.objective != "center"  # The comparison is of sums, and k-center minimises none.
+    if model.constraints_ and comparable and clustered.k <= _MOST_CLUSTERS_COMPARED:
         say.stage("Clustering without constraints, for comparison")
         costs = replace(costs, baseline=_baseline(clustered))
     if certify and clustered.has_features:
@@ -180,7 +174,7 @@ def _center_rows(medoids: Any, data: "Dataset", among_candidates: bool) -> Any:
 
 
 def _baseline(clustered: "Clustered") -> "Baseline":
-    """The model's twin with no constraint. If its search ends above the model's cost, it starts from the model."""
+    """Fit the same model with no constraint. If that costs more than the model, refit from the model's centres."""
     from sklearn.base import clone
 
     from equiclust.cli.describing import Clustered
@@ -204,7 +198,7 @@ def _certified(costs: "Costs", model: "FairClusterer", data: "Dataset") -> "Cost
     """The costs with a lower bound for any centres, and the better of their guarantee and what that bound proves."""
     from equiclust.estimators.bounds import lower_bound
 
-    seconds = model.time_limit or ExtraWork().proving_seconds
+    seconds = model.time_limit or _PROVING_SECONDS
     bound = lower_bound(
         model, data.points, **data.per_row, **data.candidates, **data.site_attributes, time_limit=seconds
     )

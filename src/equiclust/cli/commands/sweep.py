@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from equiclust._errors import InfeasibleError, TimeLimitError
-from equiclust._parameters import Parameters
 from equiclust.cli import options
 from equiclust.cli.declaring import command, flags
 from equiclust.cli.exits import Exit
@@ -28,16 +27,8 @@ if TYPE_CHECKING:
     from equiclust.constraints.base import Constraint
     from equiclust.model.result import Assignment
 
-
-@dataclass(frozen=True)
-class SweepParameters(Parameters):
-    """What a sweep tries."""
-
-    most_trials: int = 1_000  # Each is a fit, so more are most likely a mistyped range.
-    tolerances: tuple[float, ...] = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)  # Each about twice the last, around the default.
-
-
-_SWEEP = SweepParameters()
+_MOST_TRIALS = 1_000  # Each is a fit, so more are most likely a mistyped range.
+_DEFAULT_TOLERANCES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)  # Each about twice the last, around the default.
 
 
 @dataclass(frozen=True)
@@ -54,14 +45,12 @@ class Grid:
             found = re.fullmatch(r"\s*([0-9]+)\s*(?:-\s*([0-9]+)\s*)?", entry)
             if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]):
                 raise ValueError(f"-k takes whole numbers from 1 up, as in 5, or 2,4,8, or 2-10, and not {entry!r}.")
-            ks.update(range(int(found[1]), int(found[2] or found[1]) + 1)[: _SWEEP.most_trials + 1])
-        tried: Sequence[float | None] = _SWEEP.tolerances if len(ks) == 1 else [None]
+            ks.update(range(int(found[1]), int(found[2] or found[1]) + 1)[: _MOST_TRIALS + 1])
+        tried: Sequence[float | None] = _DEFAULT_TOLERANCES if len(ks) == 1 else [None]
         if tolerances is not None:
             tried = sorted({float(number(entry, "--tolerance")) for entry in tolerances.split(",")})
-        if len(ks) * len(tried) > _SWEEP.most_trials:
-            raise ValueError(
-                f"A sweep tries at most {_SWEEP.most_trials:,} settings. Give fewer values of k or --tolerance."
-            )
+        if len(ks) * len(tried) > _MOST_TRIALS:
+            raise ValueError(f"A sweep tries at most {_MOST_TRIALS:,} settings. Give fewer values of k or --tolerance.")
         return cls(sorted(ks), tried)
 
 

@@ -8,7 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from equiclust._parameters import Parameters
 from equiclust.cli.tables.parquet import from_arrow, to_arrow
 from equiclust.cli.tables.plain_values import flattened
 from equiclust.cli.tables.table import Layer, Table, TableError, fold, listing
@@ -24,12 +23,8 @@ from equiclust.cli.tables.table import Layer, Table, TableError, fold, listing
 from .extra import geo_module
 from .layers import geometry_types, shapes_of, with_places, with_wkb
 
-
-@dataclass(frozen=True)
-class Fidelity(Parameters):
-    """When a value that was read back counts as the one that was written."""
-
-    relative_error: float = 1e-9  # A shapefile has 15 decimals, which keep nine digits of a number above a millionth.
+# A value that is read back counts as the one that was written if it is within this.
+_RELATIVE_ERROR = 1e-9  # A shapefile has 15 decimals, which keep nine digits of a number above a millionth.
 
 
 @contextmanager
@@ -101,7 +96,6 @@ class Draft:
     driver: str
     layer: str
     options: dict[str, str]
-    fidelity: Fidelity = field(default_factory=Fidelity)
 
     def write(self, table: Table) -> list[str]:
         """Write the table, with text in place of any column that the format would change. Returns notices."""
@@ -168,7 +162,7 @@ class Draft:
     def _is_same(self, written: pl.Series, read: pl.Series) -> bool:
         if written.dtype.is_float() and read.dtype.is_numeric():
             before, after = (each.cast(pl.Float64).to_numpy() for each in (written, read))
-            return bool(np.allclose(after, before, rtol=self.fidelity.relative_error, atol=0, equal_nan=True))
+            return bool(np.allclose(after, before, rtol=_RELATIVE_ERROR, atol=0, equal_nan=True))
         if written.dtype in (pl.String, pl.Categorical, pl.Enum):
             return written.cast(pl.String).fill_null("").equals(read.cast(pl.String).fill_null(""))
         if written.dtype == read.dtype:

@@ -38,8 +38,10 @@ def from_collection(document: Any, source: Table) -> Table:
     shapes = [feature.get("geometry") for feature in features]
     geometry = pl.Series(names[-1], [None if shape is None else as_json(shape) for shape in shapes], pl.String)
     # What is written back: the document, with each feature's properties and geometry left to the table.
-    hollow = [feature | {"properties": None, "geometry": None} for feature in features]
-    layer = Layer(geometry.name, crs=_crs(document, source.name), details={"document": document | {"features": hollow}})
+    emptied = [feature | {"properties": None, "geometry": None} for feature in features]
+    layer = Layer(
+        geometry.name, crs=_crs(document, source.name), details={"document": document | {"features": emptied}}
+    )
     native = JsonRecords(pl.Series(list(map(as_json, properties)), dtype=pl.String))
     table = replace(source, frame=pl.DataFrame([*frame.iter_columns(), geometry]), native=native, layer=layer)
     if all(shape is None or (isinstance(shape, dict) and shape.get("type") == "Point") for shape in shapes):

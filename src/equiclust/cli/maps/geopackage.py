@@ -5,12 +5,11 @@ import shutil
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain, count
 from pathlib import Path
 
 from equiclust._files import replacing
-from equiclust._parameters import Parameters
 from equiclust.cli.tables.formats import binary_format
 from equiclust.cli.tables.table import Table, TableError
 
@@ -20,16 +19,13 @@ from .gdal import Draft, as_table, choose_layer, private_folder, read_layer
 # SQLite keeps recent commits in the first of these, and what undoes an unfinished one in the second.
 _JOURNALS = ("-wal", "-journal")
 
-
-@dataclass(frozen=True)
-class Patience(Parameters):
-    lock_seconds: float = 5.0  # Long enough for a GIS program to finish saving an edit.
+_LOCK_SECONDS = 5.0  # Long enough for a GIS program to finish saving an edit.
 
 
 @contextmanager
 def _opened(path: Path, problem: str) -> Iterator[sqlite3.Connection]:
     try:
-        with closing(sqlite3.connect(path, timeout=Patience().lock_seconds)) as database:
+        with closing(sqlite3.connect(path, timeout=_LOCK_SECONDS)) as database:
             yield database
     except sqlite3.Error as error:
         raise TableError(f"{problem} ({error}).") from error

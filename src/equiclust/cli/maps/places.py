@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equiclust._parameters import Parameters
 from equiclust.cli.tables.storing import StoredRows
 from equiclust.cli.tables.table import fold
 from equiclust.constraints.links import pieces
@@ -14,12 +13,7 @@ from .neighbors import delaunay_pairs, nearest_points, nearest_shapes, shortest_
 
 _PLANE_AXES = ({"x", "y"}, {"easting", "northing"})
 
-
-@dataclass(frozen=True)
-class PiecesNotice(Parameters):
-    """When to tell the user, unasked, that clusters are in several pieces."""
-
-    most_rows: int = 200_000  # A triangulation of more rows takes too long for a notice.
+_MOST_ROWS_FOR_NOTICE = 200_000  # A triangulation of more rows takes too long for a notice.
 
 
 def is_map(rows: StoredRows) -> bool:
@@ -78,7 +72,7 @@ class Places:
 
 
 def notices_of_pieces(rows: StoredRows, labels: np.ndarray, k: int) -> list[str]:
-    if not is_map(rows) or len(labels) > PiecesNotice().most_rows:
+    if not is_map(rows) or len(labels) > _MOST_ROWS_FOR_NOTICE:
         return []
     try:
         neighbors = Places.of(rows).neighbors()

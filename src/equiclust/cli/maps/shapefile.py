@@ -26,7 +26,6 @@ _COMPANIONS = (".shx", ".dbf", ".prj", ".cpg")
 # Indexes and descriptions that GIS programs add. They would be wrong for a new file of the same name.
 _DERIVED = (".qix", ".sbn", ".sbx", ".fbn", ".fbx", ".ain", ".aih", ".ixs", ".mxs", ".idm", ".ind", ".qpj")
 # dBASE, which holds a shapefile's columns, would cut longer names and texts short.
-# The format's own limits.
 NAME_BYTES = 10
 _TEXT_BYTES = 254
 # One byte of a dBASE header can name its code page. Many programs write 0x57, "ANSI", whatever the text is.

@@ -16,7 +16,6 @@ from .choosing import PrepareOptions
 from .columns import Extras
 from .distances import Distances, read_distances
 from .preparing import Prepared, prepare
-from .reading import read_table
 from .recipe import Recipe
 from .source import TableSource
 from .table import ReadOptions, Table, TableError
@@ -37,6 +36,5 @@ __all__ = [
     "check_plain_output",
     "prepare",
     "read_distances",
-    "read_table",
     "write_frame",
 ]

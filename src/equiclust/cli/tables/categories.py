@@ -1,6 +1,6 @@
 """Turning a column into categories: one for all spellings of a value, or one for each band of numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -8,9 +8,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from equiclust._words import counted
+from equiclust.constraints.groups import suggestion
 
 from .numbers import MISSING_MARKS
-from .table import listing
+from .table import TableError, listing
 
 MISSING_GROUP = "(missing)"
 
@@ -74,6 +75,15 @@ def positions_among(wanted: Sequence[str], names: Sequence[str]) -> NDArray[np.i
     loose = {key: position for position, key in enumerate(_keyed(names, False)["key"])}
     keys = _keyed(wanted, False)["key"]
     return np.array([exact.get(text, loose.get(key, -1)) for text, key in zip(wanted, keys, strict=True)], np.int64)
+
+
+def known_positions(wanted: Sequence[str], names: Sequence[str], problem: Callable[[str], str]) -> NDArray[np.int64]:
+    """The same, but an unknown text is an error. `problem` words it, and a suggestion of a name follows."""
+    positions = positions_among(wanted, names)
+    if (positions < 0).any():
+        unknown = wanted[int(positions.argmin())]
+        raise TableError(f"{problem(unknown)} {suggestion(unknown, names)}")
+    return positions
 
 
 def _notices(column: str, spellings: pl.DataFrame) -> list[str]:

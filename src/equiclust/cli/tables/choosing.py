@@ -9,10 +9,13 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from .numbers import as_text, has_leading_zeros, holds_numbers, read_numbers
-from .parameters import RECOGNITION
+from .numbers import TOP_VALUES, as_text, has_leading_zeros, holds_numbers, read_numbers
 from .recipe import MISSING_POLICIES, SCALES, Feature, Protected, Recipe
 from .table import Table, TableError, fold, listing
+
+_LEAST_IDS = 10  # Fewer whole numbers can all differ by chance.
+_MOST_UNIT_CATEGORIES = 12  # Up to so many values with one unit, such as "36 months", pass as categories.
+_MOST_NAME_PARTS = 10  # A column's name is looked for among at most so many parts between commas.
 
 NUMBER_ADVICE = " If the column holds categories, give --categorical; to leave it out, list the others in --features."
 _IDENTIFIER = re.compile(
@@ -114,9 +117,7 @@ def split_names(table: Table, entries: Iterable[str]) -> list[str]:
         parts = entry.split(",")
         while parts:
             whole = (
-                n
-                for n in range(min(len(parts), RECOGNITION.name_parts), 1, -1)
-                if _is_column(table, ",".join(parts[:n]))
+                n for n in range(min(len(parts), _MOST_NAME_PARTS), 1, -1) if _is_column(table, ",".join(parts[:n]))
             )
             length = next(whole, 1)
             names.append(",".join(parts[:length]))
@@ -171,7 +172,7 @@ def named_features(table: Table, columns: list[str], categorical: list[str]) -> 
                     f"Column {column!r} is read as numbers. If its leading zeros matter, give --categorical."
                 )
             continue
-        sample = as_text(table, column).drop_nulls().head(RECOGNITION.top_values)
+        sample = as_text(table, column).drop_nulls().head(TOP_VALUES)
         if column not in categorical and len(sample) and sample.str.contains(_DATE).sum() > len(sample) / 2:
             raise TableError(
                 f"Column {column!r} holds dates, such as {listing(sample[:1])}. Turn them into numbers, such as days "
@@ -191,7 +192,7 @@ def _are_measurements(sample: pl.Series) -> bool:
     units = sample.str.extract(_MEASURED).drop_nulls()
     if units.is_empty() or max(units.unique_counts()) <= len(sample) / 2:
         return False
-    return sample.n_unique() > RECOGNITION.unit_categories or bool(sample.str.contains(r"\d[.,]\d").any())
+    return sample.n_unique() > _MOST_UNIT_CATEGORIES or bool(sample.str.contains(r"\d[.,]\d").any())
 
 
 def automatic_features(table: Table, taken: set[str]) -> tuple[list[Feature], list[str]]:
@@ -218,14 +219,8 @@ def _is_identifier(table: Table, column: str) -> bool:
     words = _words(column)
     if _IDENTIFIER.search(words) or has_leading_zeros(table, column):
         return True
-    top = (
-        table.frame[column]
-        .head(RECOGNITION.top_values)
-        .cast(pl.String)
-        .str.strip_chars()
-        .cast(pl.Float64, strict=False)
-    )
-    if len(top) < RECOGNITION.least_ids or top.has_nulls() or top.n_unique() < len(top) or (top != top.round()).any():
+    top = table.frame[column].head(TOP_VALUES).cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False)
+    if len(top) < _LEAST_IDS or top.has_nulls() or top.n_unique() < len(top) or (top != top.round()).any():
         return False
     # Distinct whole numbers are identifiers if they count up from 0 or 1, or if the name is like "geonameid".
     # Four letters must come before "id", so that "paid" and "grid" do not match.

@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from . import limits
 from .choosing import NUMBER_ADVICE
 from .numbers import as_text, holds_numbers, read_numbers
-from .parameters import LIMITS
 from .recipe import Protected, Recipe
 from .table import Table, TableError
 
@@ -43,7 +43,7 @@ class Extras:
 
 
 @dataclass(frozen=True)
-class Gap:
+class MissingCells:
     """A column's missing values. The first is at the index `row`, and `line` is its `Table.line_of`."""
 
     column: str
@@ -63,8 +63,8 @@ class ColumnValues:
     labels: pl.Series | None
     attributes: dict[str, pl.Series]
     kept: NDArray[np.bool_]
-    gaps: list[Gap]
-    blanks: list[Gap]  # Those of optional amounts.
+    absences: list[MissingCells]
+    blanks: list[MissingCells]  # Those of optional amounts.
 
 
 def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool = False) -> ColumnValues:
@@ -112,24 +112,26 @@ def read_columns(table: Table, recipe: Recipe, extras: Extras, *, choosing: bool
         next((values.filter(mask) for values in labels.values()), None),
         {name: values.filter(mask) for name, values in (keys | amounts).items()},
         kept,
-        _gaps(table, needed, grouped),
-        _gaps(table, [values for name, values in amounts.items() if name in optional], []),
+        _missing_cells(table, needed, grouped),
+        _missing_cells(table, [values for name, values in amounts.items() if name in optional], []),
     )
 
 
-def _gaps(table: Table, needed: list[pl.Series], groups: list[pl.Series]) -> list[Gap]:
-    gaps: dict[str, Gap] = {}
+def _missing_cells(table: Table, needed: list[pl.Series], groups: list[pl.Series]) -> list[MissingCells]:
+    absences: dict[str, MissingCells] = {}
     for only_protected, columns in ((False, needed), (True, groups)):
         for values in columns:
-            if values.has_nulls() and values.name not in gaps:
+            if values.has_nulls() and values.name not in absences:
                 first = values.is_null().arg_true()[0]
-                gaps[values.name] = Gap(values.name, values.null_count(), first, table.line_of(first), only_protected)
-    return list(gaps.values())
+                absences[values.name] = MissingCells(
+                    values.name, values.null_count(), first, table.line_of(first), only_protected
+                )
+    return list(absences.values())
 
 
 def _check_group_count(table: Table, protected: Protected, values: pl.Series) -> None:
     count = len(protected.edges) + 1 if protected.edges else values.drop_nulls().n_unique()
-    if count <= LIMITS.groups:
+    if count <= limits.MOST_GROUPS:
         return
     fix = "Protect a column with broader groups."
     if not protected.edges and holds_numbers(table, values.name):
@@ -139,7 +141,7 @@ def _check_group_count(table: Table, protected: Protected, values: pl.Series) ->
     elif not protected.edges:
         fix += f" A column of numbers can be cut into bands, as in {values.name}:18,30,65."
     raise TableError(
-        f"Column {values.name!r} has {count:,} different values, and the limit is {LIMITS.groups:,} groups. {fix}"
+        f"Column {values.name!r} has {count:,} different values, and the limit is {limits.MOST_GROUPS:,} groups. {fix}"
     )
 
 

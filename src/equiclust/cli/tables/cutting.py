@@ -20,12 +20,23 @@ import polars as pl
 from equiclust._run import Run
 from equiclust.data.on_disk import Scratch
 
-from .encodings import _MARKS, COMPRESSIONS, _unmarked
+from .encodings import COMPRESSIONS, START_BYTES, encoding_of
 from .formats import binary_format, is_kml
-from .parameters import CHUNKING, MEMORY_USE
 from .reading import parse_table
 from .source import Chunk, TableSource
 from .table import ReadOptions, Table, TableError, check_width, listing
+
+CHUNK_CELLS = 2**22  # A chunk of so many cells, with its parsed and prepared copies, fits one thread's memory.
+CHUNK_BYTES = 2**24  # About the same for a chunk of text.
+_LEAST_COLUMNS = 4  # A row needs room for its label and class too, so a narrower table counts as this wide.
+_MOST_UNCUT = 1.5  # A file of up to so many chunks stays whole, so that no tiny chunk is left over.
+_LEAD_RECORDS = 220  # These are put above each chunk of text, so that all find the same header and columns.
+_LONGEST_RECORD = 2**28  # A longer one has a quote that is never closed.
+# These estimate the bytes that a table takes in memory, with its features and their copies.
+_MEMORY_PER_TEXT_BYTE = 10  # Each short number becomes a string's view and then several floats.
+_MEMORY_PER_PACKED_BYTE = 40  # Compressed text and workbooks are about a quarter of their plain size.
+_MEMORY_PER_PARQUET_BYTE = 2  # The file's bytes are held beside what they decode to.
+_MEMORY_PER_PARQUET_CELL = 40  # About five floats.
 
 _NAMES = re.compile(r"\.(parquet|pq|parq|(csv|tsv|tab|txt)(\.(gz|bz2|xz|zst))?)$", re.IGNORECASE)
 # A quote opens a value only at the start of a field. Elsewhere, as in 5'11", it is a character like any other.
@@ -82,7 +93,7 @@ def _reading(name: object) -> Iterator[None]:
 def _start(path: Path) -> bytes:
     module = _unpacker(path)
     with _reading(path), (importlib.import_module(module).open if module else open)(path, "rb") as file:
-        return file.read(4096)
+        return file.read(START_BYTES)
 
 
 def kind_of(path: Path, options: ReadOptions) -> str | None:
@@ -119,9 +130,9 @@ def memory_to_hold(path: Path, options: ReadOptions) -> int:
     size = path.stat().st_size
     if kind_of(path, options) == "parquet":
         rows, columns = _parquet_shape(path)
-        return MEMORY_USE.per_parquet_byte * size + MEMORY_USE.per_parquet_cell * rows * (columns + 2)
+        return _MEMORY_PER_PARQUET_BYTE * size + _MEMORY_PER_PARQUET_CELL * rows * (columns + 2)
     packed = _unpacker(path) or _start(path).startswith(b"PK")
-    return size * (MEMORY_USE.per_packed_byte if packed else MEMORY_USE.per_text_byte)
+    return size * (_MEMORY_PER_PACKED_BYTE if packed else _MEMORY_PER_TEXT_BYTE)
 
 
 def checksum(columns: Sequence[pl.Series]) -> int:
@@ -172,7 +183,7 @@ class FileChunk(Chunk):
         header = table.header and (*table.header, *(key.meta.output_name() for key in keys))
         return replace(table, frame=table.frame.with_columns(keys), header=header), digest
 
-    def shell(self) -> Table:
+    def for_schema(self) -> Table:
         return (replace(self, stop=self.start) if self.lead is None else self).read()[0]
 
     def with_decimal(self, sign: str | None) -> "FileChunk":
@@ -257,8 +268,8 @@ def _cut_parquet(whole: FileChunk) -> list[FileChunk]:
     rows, columns = _parquet_shape(whole.path)
     check_width(columns, whole.name)
     most = min(
-        CHUNKING.cells // max(columns, CHUNKING.least_columns),
-        2 * CHUNKING.text_bytes * rows // whole.path.stat().st_size,
+        CHUNK_CELLS // max(columns, _LEAST_COLUMNS),
+        2 * CHUNK_BYTES * rows // whole.path.stat().st_size,
     )
     # Row groups usually hold a power of two.
     step = 2 ** (max(most, 64).bit_length() - 1)
@@ -267,14 +278,13 @@ def _cut_parquet(whole: FileChunk) -> list[FileChunk]:
 
 def _plain(whole: FileChunk, copy: Path) -> FileChunk:
     """The same text in a file that is not compressed, and whose line ends are single bytes."""
-    module, start, given = _unpacker(whole.path), _start(whole.path), whole.options.encoding
-    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), given or _unmarked(start))
+    module, encoding = _unpacker(whole.path), encoding_of(_start(whole.path), whole.options.encoding)
     wide = encoding if encoding and re.match(r"(?i)utf.?(16|32)", encoding) else None
     if module is None and wide is None:
         return whole
     decoder = codecs.getincrementaldecoder(wide)() if wide else None
     with (importlib.import_module(module).open if module else open)(whole.path, "rb") as file, open(copy, "wb") as out:
-        while data := file.read(CHUNKING.text_bytes):
+        while data := file.read(CHUNK_BYTES):
             out.write(decoder.decode(data).encode() if decoder else data)
         if decoder:
             decoder.decode(b"", final=True)
@@ -290,7 +300,7 @@ def _cut_text(whole: FileChunk, copy: Path) -> list[FileChunk]:
 
         def records(start: int, length: int, count: int | None = None) -> bytes:
             """The whole records in the next `length` bytes, or the first `count`. It reads on to finish one."""
-            while length <= CHUNKING.longest_record:
+            while length <= _LONGEST_RECORD:
                 file.seek(start)
                 data = file.read(length)
                 end = data.rfind(b"\n") + 1 if count is None and b'"' not in data else 0
@@ -300,14 +310,14 @@ def _cut_text(whole: FileChunk, copy: Path) -> list[FileChunk]:
                 length *= 4
             raise TableError(f"{whole.name} has a quote that is never closed, after byte {start:,}. Close it.")
 
-        if size <= CHUNKING.uncut * CHUNKING.text_bytes:
+        if size <= _MOST_UNCUT * CHUNK_BYTES:
             return [replace(whole, stop=size, lead=(0, 0))] if size else []
-        lead = records(0, CHUNKING.text_bytes, CHUNKING.lead_records + (whole.options.header_row or 0))
+        lead = records(0, CHUNK_BYTES, _LEAD_RECORDS + (whole.options.header_row or 0))
         lead_rows = replace(whole, options=inner, stop=len(lead), lead=(0, 0)).read()[0].frame.height
         chunks, start, lines = [], 0, -_lines(lead)
         while start < size:
-            length = CHUNKING.text_bytes + len(lead) * (start == 0)
-            data = records(start, length) if size - start > 1.5 * length else None
+            length = CHUNK_BYTES + len(lead) * (start == 0)
+            data = records(start, length) if size - start > _MOST_UNCUT * length else None
             stop = size if data is None else start + len(data)
             options = whole.options if stop == size else inner
             above = (len(lead), lead_rows) if start else (0, 0)

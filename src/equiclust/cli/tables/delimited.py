@@ -13,10 +13,11 @@ import polars as pl
 
 from equiclust._words import counted
 
-from .layout import blank_rows, find_header, tidy
+from .layout import HEAD_ROWS, blank_rows, find_header, tidy
 from .numbers import looks_like_number
-from .parameters import CHUNKING, RECOGNITION
 from .table import Table, TableError, check_width
+
+_ROWS_AT_ONCE = 50_000  # The slow reader holds so many rows as Python lists.
 
 # On a tie the comma loses, since it also occurs inside numbers.
 _SEPARATORS = "\t;|,"
@@ -33,7 +34,7 @@ def read_delimited(data: bytes, source: Table) -> Table:
         data = fence[0].split(b"`")[0] + data[fence.end() :].rstrip().removesuffix(b"```")
     data = data.removesuffix(b"\x1a")
     with _long_fields():
-        count = RECOGNITION.head_rows + (options.header_row or 0)
+        count = HEAD_ROWS + (options.header_row or 0)
         separator = options.separator or (
             declared[1].decode() if declared else _find_separator(data, count, options.ragged)
         )
@@ -165,7 +166,7 @@ def _parse_strictly(body: bytes, separator: str, width: int, start: int, name: s
 
     frames, stream = [pl.DataFrame(schema=_schema(width))], rows()
     try:
-        while some := list(islice(stream, CHUNKING.text_rows_at_once)):
+        while some := list(islice(stream, _ROWS_AT_ONCE)):
             frames.append(pl.DataFrame(some, schema=_schema(width), orient="row"))
     except csv.Error as error:
         raise TableError(

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from equiclust._words import counted
 
 from .numbers import as_text, looks_like_number, read_numbers
-from .parameters import RECOGNITION
 from .reading import load, parse_table
 from .table import ReadOptions, Table, TableError, fold, quoted
+
+_ZERO_DIAGONAL = 1e-6  # A distance this small beside the greatest is a rounding error of 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,7 @@ def _square(matrix: NDArray[np.float64], names: list[str] | None, empty: Table) 
     name = empty.name
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise TableError(f"A distance matrix is square, but {name} is {' × '.join(map(str, matrix.shape))}.")
-    noise = RECOGNITION.zero_diagonal * matrix.max(initial=0, where=np.isfinite(matrix))
+    noise = _ZERO_DIAGONAL * matrix.max(initial=0, where=np.isfinite(matrix))
     for wrong, rule in (
         (np.isnan(matrix), "every pair needs a distance, or inf if it cannot be travelled"),
         (matrix < 0, "a distance cannot be negative"),
@@ -119,12 +120,12 @@ def _square(matrix: NDArray[np.float64], names: list[str] | None, empty: Table) 
             row, column = divmod(int(wrong.argmax()), len(matrix))
             value = "no value" if np.isnan(matrix[row, column]) else f"{matrix[row, column]:g}"
             raise TableError(f"The matrix in {name} has {value} in row {row + 1:,}, column {column + 1:,}: {rule}.")
-    lopsided = (
+    asymmetry = (
         () if np.allclose(matrix, matrix.T, atol=0) else (f"The distances in {name} are not the same both ways.",)
     )
     labels = pl.Series("name", np.arange(1, len(matrix) + 1) if names is None else names)
     table = replace(empty, frame=labels.to_frame(), options=ReadOptions(), notices=())
-    return Distances(matrix, table, (*empty.notices, *lopsided))
+    return Distances(matrix, table, (*empty.notices, *asymmetry))
 
 
 def _from_table(table: Table) -> tuple[NDArray[np.float64], list[str] | None]:

@@ -9,8 +9,10 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .parameters import RECOGNITION
 from .table import TableError, listing, quoted
+
+START_BYTES = 4096  # A format's marks and any binary bytes show within the first block.
+_UTF16_BYTES = 2_000  # A thousand characters show whether every second byte is 0.
 
 _ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
 # Extension: how the file starts, the module that handles it, and its settings for writing.
@@ -73,18 +75,22 @@ def decompress(data: bytes, name: str) -> bytes:
     raise TableError(f"{name} is an archive of several files: {listing(members)}. Unpack the one you want.")
 
 
+def encoding_of(data: bytes, given: str | None = None) -> str | None:
+    """The encoding that a byte-order mark shows, or else the `given` one, or else UTF-16 if the bytes look like it."""
+    return next((marked for mark, marked in _MARKS.items() if data.startswith(mark)), given or _unmarked(data))
+
+
 def start_as_utf8(data: bytes) -> bytes:
     """The start of a text, well enough decoded to recognise its format."""
-    encoding = next((marked for mark, marked in _MARKS.items() if data.startswith(mark)), _unmarked(data) or "utf-8")
-    return data[: RECOGNITION.start_bytes].decode(encoding, "ignore").encode()
+    return data[:START_BYTES].decode(encoding_of(data) or "utf-8", "ignore").encode()
 
 
 def decode(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str, list[str]]:
     """Text as UTF-8 without a byte-order mark, the encoding that it had, and a notice if that was a guess."""
     notices = []
-    encoding = next((marked for mark, marked in _MARKS.items() if data.startswith(mark)), encoding or _unmarked(data))
+    encoding = encoding_of(data, encoding)
     if encoding is None:
-        start = data[: RECOGNITION.start_bytes]
+        start = data[:START_BYTES]
         if b"\0" in start and re.search(rb"[\x01-\x08]", start):
             raise TableError(f"{name} is not text, Parquet or Excel. Save it as one of those, or give --encoding.")
         try:
@@ -104,7 +110,7 @@ def decode(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str, li
 
 def _unmarked(data: bytes) -> str | None:
     """UTF-16 without a mark shows in the zero half of each digit and separator."""
-    even, odd = (data[first : RECOGNITION.utf16_bytes : 2] for first in (0, 1))
+    even, odd = (data[first:_UTF16_BYTES:2] for first in (0, 1))
     for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return encoding

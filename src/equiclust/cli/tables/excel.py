@@ -9,8 +9,7 @@ from typing import IO, Any
 
 import polars as pl
 
-from .layout import find_header, tidy
-from .parameters import RECOGNITION
+from .layout import HEAD_ROWS, find_header, tidy
 from .plain_values import flattened
 from .table import Table, TableError, check_width, fold, listing
 
@@ -73,7 +72,7 @@ def _load(book: Any, sheet: str, start: int, **settings: Any) -> pl.DataFrame:
 def _choose_sheet(book: Any, source: Table) -> tuple[str, pl.DataFrame, list[str]]:
     """The sheet asked for, or else the first visible one with a table on it; its first rows as text; and notices."""
     wanted, names = source.options.sheet, book.sheet_names
-    top = {"n_rows": RECOGNITION.head_rows + (source.options.header_row or 0), "dtypes": "string"}
+    top = {"n_rows": HEAD_ROWS + (source.options.header_row or 0), "dtypes": "string"}
     if wanted is not None:
         found = [name for name in names if fold(name) == fold(wanted)]
         if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(names):

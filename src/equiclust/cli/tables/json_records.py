@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from .parameters import LIMITS
+from . import limits
 from .plain_values import with_plain_leaves
 from .table import Table, TableError, check_width
 
@@ -32,9 +32,9 @@ def check_depth(data: bytes, name: str) -> int:
     """How deeply arrays and objects nest. Parsers call themselves for each level, so too many would crash them."""
     brackets = np.frombuffer(_STRING.sub(b"", data).translate(None, _NOT_BRACKETS), np.uint8)
     depth = int(np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max(initial=0))
-    if depth > LIMITS.json_depth:
+    if depth > limits.MOST_JSON_DEPTH:
         raise TableError(
-            f"{name} has arrays or objects nested {depth:,} deep, and the limit is {LIMITS.json_depth}. "
+            f"{name} has arrays or objects nested {depth:,} deep, and the limit is {limits.MOST_JSON_DEPTH}. "
             "Flatten them, or close any bracket that was left open."
         )
     return depth

@@ -11,8 +11,10 @@ import polars as pl
 from equiclust._words import counted
 
 from .numbers import MISSING_MARKS, holds_numbers, looks_like_number, read_numbers
-from .parameters import RECOGNITION
 from .table import ReadOptions, Table, TableError, listing, quoted, unique_names
+
+HEAD_ROWS = 100  # Titles above a header are taken to be fewer than this.
+_TOTAL_TOLERANCE = 1e-4  # A last row of totals may be off by this much, since its terms are rounded.
 
 _TOTAL = re.compile(r"(grand |sub)?totals?|totale|totaal|sum|summe|gesamt(summe)?|итого|合计|合計", re.IGNORECASE)
 
@@ -90,8 +92,8 @@ def _holds_names(row: Row, below: Sequence[Row], numeric: list[int]) -> bool | N
     counting = len(numbers) > 1 and any(numbers == [str(i + start) for i in range(len(numbers))] for start in (0, 1))
     texts = [(row[c], [_cell(other, c) for other in below]) for c in range(len(row)) if row[c] and c not in numeric]
     repeating = [(cell, values) for cell, values in texts if len(set(values)) < len(values) / 2]
-    stranger = repeating and all(cell not in values for cell, values in repeating)
-    return None if years or counting or stranger else False
+    unlike_the_rest = repeating and all(cell not in values for cell, values in repeating)
+    return None if years or counting or unlike_the_rest else False
 
 
 def _blank(column: str, dtype: pl.DataType) -> pl.Expr:
@@ -160,7 +162,7 @@ def _without_footer(table: Table) -> Table:
 
 
 def _is_category(table: Table, label: str) -> bool:
-    """A word that also occurs higher up is one of a column's values."""
+    """Whether a label such as "Total" also occurs higher up, and so is an ordinary value of its column."""
     return any(table.frame.head(-1).select((pl.col(pl.String).str.strip_chars() == label).any()).row(0))
 
 
@@ -169,6 +171,4 @@ def _adds_up(table: Table, column: str) -> bool:
         values = read_numbers(table, column) if holds_numbers(table, column) else np.zeros(1)
     except TableError:
         return False
-    return bool(
-        values[-1] != 0 and np.isclose(np.nansum(values[:-1]), values[-1], rtol=RECOGNITION.total_tolerance, atol=0)
-    )
+    return bool(values[-1] != 0 and np.isclose(np.nansum(values[:-1]), values[-1], rtol=_TOTAL_TOLERANCE, atol=0))

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from . import limits
 from .categories import MISSING_GROUP, band, name_categories, spellings_of
 from .columns import ColumnValues
-from .parameters import LIMITS
 from .recipe import Feature, Protected, Recipe
 from .table import TableError, listing
 
 
 @dataclass(frozen=True)
-class Spread:
+class Moments:
     """Some numbers' total weight, extremes, mean and deviation. A row of weight 2 counts as two rows."""
 
     weight: float
@@ -25,15 +25,15 @@ class Spread:
     deviation: float
 
     @classmethod
-    def of(cls, column: str, values: np.ndarray, weights: np.ndarray | None) -> "Spread":
+    def of(cls, column: str, values: np.ndarray, weights: np.ndarray | None) -> "Moments":
         present = values if weights is None else values[weights > 0]
         if not len(present):
             return cls(0.0, math.inf, -math.inf, 0.0, 0.0)
         return cls._pooled(column, float(present.min()), float(present.max()), values, 0.0, weights)
 
     @classmethod
-    def merged(cls, column: str, spreads: Sequence["Spread"]) -> "Spread":
-        filled = [(each.weight, each.low, each.high, each.mean, each.deviation) for each in spreads if each.weight]
+    def merged(cls, column: str, parts: Sequence["Moments"]) -> "Moments":
+        filled = [(each.weight, each.low, each.high, each.mean, each.deviation) for each in parts if each.weight]
         weights, lows, highs, means, deviations = np.array(filled).T
         return cls._pooled(column, float(lows.min()), float(highs.max()), means, deviations, weights)
 
@@ -46,7 +46,7 @@ class Spread:
         means: np.ndarray,
         deviations: np.ndarray | float,
         weights: np.ndarray | None,
-    ) -> "Spread":
+    ) -> "Moments":
         weight, span = len(means) if weights is None else float(weights.sum()), high - low
         if not math.isfinite(span):
             raise TableError(f"The values of column {column!r} are too far apart to scale. Check its extremes.")
@@ -66,30 +66,30 @@ class Spread:
 
 @dataclass(frozen=True, eq=False)
 class ChunkSums:
-    """What a recipe has to know of one chunk. `spreads` and the two kinds of spellings go by column."""
+    """What a recipe has to know of one chunk. `moments` and the two kinds of spellings go by column."""
 
     rows: int
     weight: float
-    spreads: dict[str, Spread]
+    moments: dict[str, Moments]
     categories: dict[str, pl.DataFrame]
     groups: dict[str, pl.DataFrame]
 
     @classmethod
     def of(cls, columns: ColumnValues, recipe: Recipe, *, fitted: bool) -> "ChunkSums":
-        rows, spreads, categories, groups = int(columns.kept.sum()), {}, {}, {}
+        rows, moments, categories, groups = int(columns.kept.sum()), {}, {}, {}
         for feature, values in zip(recipe.features, columns.features, strict=True):
             if feature.categories is not None:
                 categories[feature.column] = spellings = spellings_of(values)
-                if not fitted and len(spellings) > LIMITS.spellings_per_category * LIMITS.categories:
+                if not fitted and len(spellings) > limits.MOST_SPELLINGS_PER_CATEGORY * limits.MOST_CATEGORIES:
                     _check_category_count(feature.column, len(spellings), rows)
             elif not fitted and recipe.scale != "none":
-                spreads[feature.column] = Spread.of(feature.column, values.to_numpy(), columns.weights)
+                moments[feature.column] = Moments.of(feature.column, values.to_numpy(), columns.weights)
         for protected, values in zip(recipe.protected, columns.groups, strict=True):
             # Of a column that is cut into bands, all that matters is whether a value is missing.
             text = values.filter(values.is_null()).cast(pl.String) if protected.edges else values
             text = text.drop_nulls() if protected.column in recipe.colours else text.fill_null(MISSING_GROUP)
             groups[protected.column] = spellings_of(text)
-        return cls(rows, rows if columns.weights is None else float(columns.weights.sum()), spreads, categories, groups)
+        return cls(rows, rows if columns.weights is None else float(columns.weights.sum()), moments, categories, groups)
 
 
 def learn(recipe: Recipe, sums: Sequence[ChunkSums], *, fitted: bool) -> tuple[Recipe, list[str]]:
@@ -106,9 +106,9 @@ def learn(recipe: Recipe, sums: Sequence[ChunkSums], *, fitted: bool) -> tuple[R
             feature = _with_scaling(feature, sums, recipe.scale)
         features.append(feature)
     recipe = replace(recipe, features=tuple(features), protected=tuple(protected))
-    if (count := len(recipe.feature_names)) > LIMITS.features:
+    if (count := len(recipe.feature_names)) > limits.MOST_FEATURES:
         raise TableError(
-            f"There are {count:,} features, and the limit is {LIMITS.features:,}. List fewer in --features."
+            f"There are {count:,} features, and the limit is {limits.MOST_FEATURES:,}. List fewer in --features."
         )
     return recipe, notices
 
@@ -118,10 +118,10 @@ def _added_up(spellings: list[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _with_scaling(feature: Feature, sums: Sequence[ChunkSums], scale: str) -> Feature:
-    spread = Spread.merged(feature.column, [each.spreads[feature.column] for each in sums])
-    if scale == "minmax" or not spread.deviation:
-        return replace(feature, offset=spread.low, unit=spread.high - spread.low or 1.0)
-    return replace(feature, offset=spread.mean, unit=spread.deviation)
+    merged = Moments.merged(feature.column, [each.moments[feature.column] for each in sums])
+    if scale == "minmax" or not merged.deviation:
+        return replace(feature, offset=merged.low, unit=merged.high - merged.low or 1.0)
+    return replace(feature, offset=merged.mean, unit=merged.deviation)
 
 
 def _with_categories(feature: Feature, sums: Sequence[ChunkSums], fitted: bool, notices: list[str]) -> Feature:
@@ -138,7 +138,7 @@ def _with_categories(feature: Feature, sums: Sequence[ChunkSums], fitted: bool, 
 
 
 def _check_category_count(column: str, count: int, rows: int) -> None:
-    limit = min(LIMITS.categories, LIMITS.one_hot_cells // rows)
+    limit = min(limits.MOST_CATEGORIES, limits.MOST_ONE_HOT_CELLS // rows)
     if count > limit:
         raise TableError(
             f"Column {column!r} has {count:,} different values, and one-hot encoding takes at most {limit:,}. "
@@ -156,9 +156,9 @@ def _with_groups(protected: Protected, sums: Sequence[ChunkSums], limited: bool,
     else:
         names, more = name_categories(column, spellings, known)
         notices += more
-    if limited and len(set(names) - {MISSING_GROUP}) > LIMITS.groups:
+    if limited and len(set(names) - {MISSING_GROUP}) > limits.MOST_GROUPS:
         raise TableError(
-            f"Column {column!r} has {len(names):,} different values, and the limit is {LIMITS.groups:,} groups. "
+            f"Column {column!r} has {len(names):,} different values, and the limit is {limits.MOST_GROUPS:,} groups. "
             f"Merge them into fewer, or cut numbers into bands, as in {column}:18,30,65."
         )
     if known and (new := names[len(known) :]):

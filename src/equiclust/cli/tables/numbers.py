@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 from equiclust._words import counted
 
-from .parameters import RECOGNITION
 from .table import Table, TableError, quoted
+
+TOP_VALUES = 100  # The top of a column usually shows whether it holds numbers, dates or ids.
+_SAMPLED_VALUES = 1_000  # Where it does not, so many more values decide.
 
 # What stands for "no value" among numbers. Among texts these are values like any other: NA is Namibia.
 MISSING_MARKS = (
@@ -17,7 +19,7 @@ MISSING_MARKS = (
     *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 )
 _SYMBOL = "[$€£¥₹%]"
-_GAP = "[ '’\u00a0\u202f\u2009]"
+_SPACE = "[ '’\u00a0\u202f\u2009]"
 _LOOKALIKES = dict(zip("０１２３４５６７８９．，－−–\0", [*"0123456789.,---", ""], strict=True))
 _TWO_WAYS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
@@ -25,7 +27,7 @@ _TWO_WAYS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 def _pattern(decimal: str) -> str:
     group = "," if decimal == "." else r"\."
     # The second form is India's, 12,34,567.
-    whole = rf"[1-9][0-9]{{0,2}}(?:(?:{group}|{_GAP})[0-9]{{3}})+|[1-9][0-9]?(?:{group}[0-9]{{2}})+{group}[0-9]{{3}}"
+    whole = rf"[1-9][0-9]{{0,2}}(?:(?:{group}|{_SPACE})[0-9]{{3}})+|[1-9][0-9]?(?:{group}[0-9]{{2}})+{group}[0-9]{{3}}"
     return rf"^[+-]?(?:(?:{whole}|[0-9]+)(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?$"
 
 
@@ -60,8 +62,8 @@ def holds_numbers(table: Table, column: str) -> bool:
         return values.dtype.is_numeric() and values.null_count() < len(values)
     values = values.drop_nulls()
     for sample in (
-        values.head(RECOGNITION.top_values),
-        values.gather_every(max(len(values) // RECOGNITION.spread_values, 1)),
+        values.head(TOP_VALUES),
+        values.gather_every(max(len(values) // _SAMPLED_VALUES, 1)),
     ):
         if sample.cast(pl.Float64, strict=False).is_finite().sum() > len(sample) / 2:
             return True
@@ -135,7 +137,7 @@ def _parse(table: Table, column: str, advice: str) -> pl.Series:
             f"Column {column!r} has numbers stored as text, so {quoted(text[unsure[0]])} on {table.where(unsure[0])} "
             f"could have thousands or decimals. Convert the column to numbers in the workbook."
         )
-    grouping = f"{_GAP}|," if decimal == "." else rf"{_GAP}|\."
+    grouping = f"{_SPACE}|," if decimal == "." else rf"{_SPACE}|\."
     return text.str.replace_all(grouping, "").str.replace(",", ".", literal=True).cast(pl.Float64)
 
 
@@ -159,7 +161,7 @@ def _decimal(table: Table, column: str, text: pl.Series) -> str:
     """A column's decimal sign: the one given, or the one that its values or else the other columns prove."""
     if table.options.decimal:
         return table.options.decimal
-    point, comma = _votes(text.head(RECOGNITION.top_values))
+    point, comma = _votes(text.head(TOP_VALUES))
     if not (point or comma):
         if not text.str.contains("[.,]").any():
             return "."
@@ -171,7 +173,7 @@ def _decimal(table: Table, column: str, text: pl.Series) -> str:
         return "."
     row = doubtful.arg_true()[0]
     proved = set()
-    for other in table.frame.head(RECOGNITION.spread_values).select(pl.col(pl.String)).iter_columns():
+    for other in table.frame.head(_SAMPLED_VALUES).select(pl.col(pl.String)).iter_columns():
         point, comma = _votes(_undecorated(other.str.strip_chars()))
         if (point or comma) and holds_numbers(table, other.name):
             proved.add("." if point >= comma else ",")

@@ -18,8 +18,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from polars.io.plugins import register_io_source
 
-from .parameters import CHUNKING
 from .table import Table, TableError, check_width, unique_names
+
+_ROWS_AT_ONCE = 2**14  # Rows before a chunk's start are read and dropped in batches of this size.
+_BUFFER_BYTES = 2**20  # Without a buffer, Arrow reads a row group's whole column at once.
 
 # A thread's place in the row group that it read last.
 _place = threading.local()
@@ -92,9 +94,7 @@ def from_arrow(arrow: pa.Table, source: Table) -> Table:
 
 def _opened(source: Any) -> pq.ParquetFile:
     """Spark's old timestamps reach the year 9999, which would overflow in nanoseconds."""
-    return pq.ParquetFile(
-        source, buffer_size=CHUNKING.parquet_buffer_bytes, pre_buffer=False, coerce_int96_timestamp_unit="us"
-    )
+    return pq.ParquetFile(source, buffer_size=_BUFFER_BYTES, pre_buffer=False, coerce_int96_timestamp_unit="us")
 
 
 def read_parquet(data: bytes, source: Table) -> Table:
@@ -153,28 +153,28 @@ def read_rows(path: Path, rows: range, wanted: Sequence[str] | None, source: Tab
         scan = pl.scan_parquet(path, glob=False, hive_partitioning=False).slice(rows.start, len(rows))
         return replace(source, frame=(scan if len(chosen) == len(names) else scan.select(pl.nth(chosen))).collect())
     columns = [schema.names[at] for at in chosen] if distinct and len(chosen) < len(names) else None
-    runs = list(_runs(path, rows, columns))
-    return from_arrow(pa.Table.from_batches(runs) if runs else schema.empty_table(), source)
+    batches = list(_batches(path, rows, columns))
+    return from_arrow(pa.Table.from_batches(batches) if batches else schema.empty_table(), source)
 
 
-def _runs(path: Path, rows: range, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
+def _batches(path: Path, rows: range, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
     """The batches of some rows. Arrow cannot seek within a row group, so each thread resumes its last reader."""
     file, start = _opened(path), 0
     for group in range(file.num_row_groups):
         stop = start + file.metadata.row_group(group).num_rows
         if max(start, rows.start) < min(stop, rows.stop):
             key = (path, path.stat().st_mtime_ns, group, columns)
-            known, at, runs = vars(_place).pop("last", (None, 0, None))
+            known, at, batches = vars(_place).pop("last", (None, 0, None))
             if known != key or at > rows.start:
-                at, runs = start, file.iter_batches(CHUNKING.parquet_rows_at_once, [group], columns, use_threads=False)
-            for run in runs:
-                if at + len(run) > rows.start:
-                    yield run[max(rows.start - at, 0) : rows.stop - at]
-                if at + len(run) >= rows.stop:
+                at, batches = start, file.iter_batches(_ROWS_AT_ONCE, [group], columns, use_threads=False)
+            for batch in batches:
+                if at + len(batch) > rows.start:
+                    yield batch[max(rows.start - at, 0) : rows.stop - at]
+                if at + len(batch) >= rows.stop:
                     if rows.stop < stop:
-                        _place.last = key, at, chain([run], runs)
+                        _place.last = key, at, chain([batch], batches)
                     break
-                at += len(run)
+                at += len(batch)
         start = stop
 
 
@@ -208,7 +208,7 @@ def write_parquet(file: IO[bytes], tables: Iterator[Table]) -> None:
         return
     schema = to_arrow(ahead[0]).schema
     if len(ahead) > 1:
-        schema = pa.schema(map(_roomy, schema), schema.metadata)
+        schema = pa.schema(map(_widened, schema), schema.metadata)
     try:
         with pq.ParquetWriter(file, schema, compression="zstd") as writer:
             for arrow in map(to_arrow, everything):
@@ -217,7 +217,7 @@ def write_parquet(file: IO[bytes], tables: Iterator[Table]) -> None:
         raise OSError(str(error)) from error
 
 
-def _roomy(field: pa.Field) -> pa.Field:
+def _widened(field: pa.Field) -> pa.Field:
     """A later file can have more categories than the first, or missing values."""
     if pa.types.is_dictionary(field.type):
         field = field.with_type(pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered))

@@ -18,11 +18,6 @@ from .table import ReadOptions, Table, TableError, check_width
 _FORMATS = ("csv", "tsv", "parquet", "excel", "jsonl", "geojson", "kml")
 
 
-def read_table(source: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
-    """Read the file at a path, or standard input for "-". The content decides the format, not the name."""
-    return parse_table(*load(source, options or ReadOptions()))
-
-
 def load(source: str | os.PathLike[str], options: ReadOptions) -> tuple[bytes, Table]:
     """A source's bytes, decompressed, and a table that has its name and no rows yet."""
     if options.format not in (None, *_FORMATS):

@@ -19,7 +19,7 @@ class Chunk(ABC):
     def read(self, used: Sequence[str] | None = None, *, whole: bool = True) -> tuple[Table, int]:
         """The rows, and a checksum that covers at least the `used` columns. Unless `whole`, others may be left out."""
 
-    def shell(self) -> Table:
+    def for_schema(self) -> Table:
         """A table with this chunk's columns. It needs no rows if the file states the columns' types."""
         return self.read()[0]
 

@@ -157,7 +157,7 @@ def _spill(survey: Survey, source: FileSource) -> StoredRows:
     _check_room(survey, source)
     recipe, extras, used, scratch = survey.recipe, survey.extras, survey.used, source.scratch
     width = len(recipe.feature_names)
-    counts = [max(chunk.rows * width // cutting.CHUNKING.cells, 1) for chunk in survey.chunks]
+    counts = [max(chunk.rows * width // cutting.CHUNK_CELLS, 1) for chunk in survey.chunks]
     numbers = [range(stop - count, stop) for count, stop in zip(counts, np.cumsum(counts).tolist(), strict=True)]
     features, groups, weights, masks = (scratch.new() for _ in range(4))
     amounts = {name: scratch.new() for name in extras.amounts}

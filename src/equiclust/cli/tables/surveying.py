@@ -7,31 +7,22 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from equiclust._parameters import Parameters
 from equiclust._words import counted
 
 from .categories import MISSING_GROUP, notices_of_exact_values
 from .choosing import PrepareOptions, check_choice, choose
-from .columns import ColumnValues, Extras, Gap, read_columns
+from .columns import ColumnValues, Extras, MissingCells, read_columns
 from .learning import ChunkSums, learn
 from .numbers import read_numbers
 from .recipe import MISSING_POLICIES, Recipe
 from .source import Chunk, TableSource
 from .table import Table, TableError
 
-
-@dataclass(frozen=True)
-class SurveyLimits(Parameters):
-    """How much of a table in chunks is sampled, and how much is said about it."""
-
-    sampled_chunks: int = 4  # Columns are chosen from several chunks, since a sorted table can start with gaps.
-    sampled_rows: int = 10_000  # From the top of each of those chunks.
-    decimal_rows: int = 1_000  # The rows that settle the decimal sign for all chunks.
-    most_notices: int = 10  # Each chunk can add notices of its own.
-    most_gaps: int = 5  # The columns with missing values that one message names.
-
-
-_LIMITS = SurveyLimits()
+_SAMPLED_CHUNKS = 4  # Columns are chosen from several chunks, since a sorted table can start with missing values.
+_SAMPLED_ROWS = 10_000  # From the top of each of those chunks.
+_DECIMAL_ROWS = 1_000  # The rows that settle the decimal sign for all chunks.
+_MOST_NOTICES = 10  # Each chunk can add notices of its own.
+_MOST_COLUMNS_NAMED = 5  # The columns with missing values that one message names.
 
 
 @dataclass(frozen=True)
@@ -76,8 +67,8 @@ class _Reading:
     rows: int
     checksum: int
     sums: ChunkSums
-    gaps: list[Gap]
-    blanks: list[Gap]
+    absences: list[MissingCells]
+    blanks: list[MissingCells]
     encoding: str
     notices: tuple[str, ...]
     held: ColumnValues | None
@@ -106,7 +97,7 @@ class _Reader:
             raise TableError(f"{error} (The table is read in chunks, and any count here covers {rows}.)") from None
         held = columns if self.held else None
         return _Reading(
-            table.frame.height, checksum, sums, columns.gaps, columns.blanks, table.encoding, table.notices, held
+            table.frame.height, checksum, sums, columns.absences, columns.blanks, table.encoding, table.notices, held
         )
 
 
@@ -135,13 +126,13 @@ def survey(source: TableSource, first: Table, plan: PrepareOptions | Recipe, ext
         rows += reading.rows
 
     later = dict.fromkeys(notice for each in readings for notice in each.notices if notice not in first.notices)
-    notices += list(later)[: _LIMITS.most_notices]
+    notices += list(later)[:_MOST_NOTICES]
     kept = sum(chunk.kept for chunk in surveyed)
-    gaps = _merged_gaps(surveyed, [each.gaps for each in readings], first.rows_before)
-    if blanks := _merged_gaps(surveyed, [each.blanks for each in readings], first.rows_before):
+    absences = _merged_missing(surveyed, [each.absences for each in readings], first.rows_before)
+    if blanks := _merged_missing(surveyed, [each.blanks for each in readings], first.rows_before):
         notices.append(f"Rows with a blank are left out of that column's mean: {_described(blanks)}.")
     labels = [first.resolve(*asked) for asked in extras.labels.items()]
-    notices += _apply_policy(source.name, gaps, recipe.missing, rows - kept, labels)
+    notices += _apply_policy(source.name, absences, recipe.missing, rows - kept, labels)
     if not kept and not reader.fitted:
         raise TableError(f"No row of {source.name} is left. {notices[-1]}")
     recipe, learned = learn(recipe, [each.sums for each in readings], fitted=reader.fitted)
@@ -161,12 +152,12 @@ def _without_rows(first: Table, name: str, readings: Sequence[_Reading]) -> Tabl
 
 
 def _choose(source: TableSource, first: Table, options: PrepareOptions, taken: list[str]) -> tuple[Recipe, list[str]]:
-    spaced = np.unique(np.linspace(0, len(source.chunks) - 1, _LIMITS.sampled_chunks).astype(int))[1:]
+    spaced = np.unique(np.linspace(0, len(source.chunks) - 1, _SAMPLED_CHUNKS).astype(int))[1:]
     if not len(spaced):
         return choose(first, options, taken)
     try:
-        tops = (source.chunks[number].read()[0].frame.head(_LIMITS.sampled_rows) for number in spaced)
-        frame = pl.concat([first.frame.head(_LIMITS.sampled_rows), *tops], how="diagonal_relaxed")
+        tops = (source.chunks[number].read()[0].frame.head(_SAMPLED_ROWS) for number in spaced)
+        frame = pl.concat([first.frame.head(_SAMPLED_ROWS), *tops], how="diagonal_relaxed")
         return choose(replace(first, frame=frame.select(first.frame.columns), positions=None), options, taken)
     except (TableError, pl.exceptions.PolarsError):  # Only a real chunk can say on which row a fault lies.
         return choose(first, options, taken)
@@ -179,7 +170,7 @@ def _decimal_sign(table: Table, recipe: Recipe, extras: Extras) -> str | None:
     columns += [table.resolve(*asked) for asked in extras.amounts.items()]
 
     def reads(sign: str) -> bool:
-        top = Table(table.frame.head(_LIMITS.decimal_rows), options=replace(table.options, decimal=sign))
+        top = Table(table.frame.head(_DECIMAL_ROWS), options=replace(table.options, decimal=sign))
         try:
             for column in columns:
                 read_numbers(top, column)
@@ -191,41 +182,46 @@ def _decimal_sign(table: Table, recipe: Recipe, extras: Extras) -> str | None:
     return signs[0] if len(signs) == 1 else None
 
 
-def _merged_gaps(chunks: Sequence[SurveyedChunk], found: Sequence[list[Gap]], rows_before: int) -> list[Gap]:
-    merged: dict[str, Gap] = {}
-    for chunk, gaps in zip(chunks, found, strict=True):
-        for gap in gaps:
-            known = merged.get(gap.column) or replace(gap, count=0, row=rows_before + chunk.rows_before + gap.row)
-            merged[gap.column] = replace(known, count=known.count + gap.count)
+def _merged_missing(
+    chunks: Sequence[SurveyedChunk], found: Sequence[list[MissingCells]], rows_before: int
+) -> list[MissingCells]:
+    merged: dict[str, MissingCells] = {}
+    for chunk, absences in zip(chunks, found, strict=True):
+        for absence in absences:
+            known = merged.get(absence.column) or replace(
+                absence, count=0, row=rows_before + chunk.rows_before + absence.row
+            )
+            merged[absence.column] = replace(known, count=known.count + absence.count)
     return list(merged.values())
 
 
-def _described(gaps: Sequence[Gap]) -> str:
+def _described(absences: Sequence[MissingCells]) -> str:
     clauses = [
-        f"column {gap.column!r} has {counted(gap.count, 'missing value')}, the first on row {gap.row + 1:,}{gap.line}"
-        for gap in gaps[: _LIMITS.most_gaps]
+        f"column {each.column!r} has {counted(each.count, 'missing value')}, "
+        f"the first on row {each.row + 1:,}{each.line}"
+        for each in absences[:_MOST_COLUMNS_NAMED]
     ]
-    if len(gaps) > _LIMITS.most_gaps:
-        clauses.append(f"and the like in {counted(len(gaps) - _LIMITS.most_gaps, 'more column')}")
+    if len(absences) > _MOST_COLUMNS_NAMED:
+        clauses.append(f"and the like in {counted(len(absences) - _MOST_COLUMNS_NAMED, 'more column')}")
     return "; ".join(clauses)
 
 
-def _apply_policy(name: str, gaps: list[Gap], policy: str, dropped: int, labels: list[str]) -> list[str]:
+def _apply_policy(name: str, absences: list[MissingCells], policy: str, dropped: int, labels: list[str]) -> list[str]:
     """The notices about missing values, or the error if the policy is to stop at them."""
-    needed = [gap for gap in gaps if not gap.only_protected]
+    needed = [absence for absence in absences if not absence.only_protected]
     if policy == "drop":
-        return [f"Left {counted(dropped, 'row')} without a cluster: {_described(gaps)}."] if gaps else []
+        return [f"Left {counted(dropped, 'row')} without a cluster: {_described(absences)}."] if absences else []
     if policy == "group" and not needed:
-        return [f"Missing values form the group {MISSING_GROUP}: {_described(gaps)}."] if gaps else []
-    if not gaps:
+        return [f"Missing values form the group {MISSING_GROUP}: {_described(absences)}."] if absences else []
+    if not absences:
         return []
     other = "" if needed else ", or --missing group to make them a group"
     only = " --missing group covers only protected columns." if policy == "group" else ""
-    if len(needed) > 1 and all(gap.row == 0 and gap.line for gap in needed):
+    if len(needed) > 1 and all(absence.row == 0 and absence.line for absence in needed):
         only += " If the row below the header holds units, delete it."
-    if any(gap.column in labels for gap in needed):
+    if any(absence.column in labels for absence in needed):
         only += " If those rows were left out on purpose, give --leave-out."
     raise TableError(
-        f"In {name}, {_described(needed if policy == 'group' else gaps)}.{only} "
+        f"In {name}, {_described(needed if policy == 'group' else absences)}.{only} "
         f"Fill them in, or give --missing drop to leave those rows without a cluster{other}."
     )

@@ -11,7 +11,7 @@ from typing import Any
 
 import polars as pl
 
-from .parameters import LIMITS
+from . import limits
 
 _PATTERN = re.compile(r"\*|\^.*\$", re.DOTALL)
 
@@ -206,7 +206,7 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 
 def check_width(width: int, name: str) -> None:
     """Refuse a table with too many columns, before any work is done for each."""
-    if width > LIMITS.columns:
+    if width > limits.MOST_COLUMNS:
         raise TableError(
-            f"{name} has {width:,} columns, and the limit is {LIMITS.columns:,}. Keep only those you need."
+            f"{name} has {width:,} columns, and the limit is {limits.MOST_COLUMNS:,}. Keep only those you need."
         )

@@ -1,9 +1,7 @@
 """A fit's cost, the price of its rules and what was proved, in words."""
 
 import math
-from dataclasses import dataclass
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._words import counted
 from equiclust.constraints.aims import WorstGroup
 from equiclust.constraints.base import Constraint
@@ -16,17 +14,9 @@ from equiclust.report.units import CostMeasure
 from equiclust.report.wording.numbers import figure, percent, proven_percent, some
 from equiclust.report.wording.rules import measured
 
-
-@dataclass(frozen=True)
-class Mentions(Parameters):
-    """What is worth a sentence."""
-
-    costly_bounds: int = 5  # The savings fall off quickly after the first few.
-    search_gain: float = fraction(1e-4)  # A smaller gain would be printed as 0.00%.
-    closed_gap: float = fraction(1e-6)  # A gap this narrow proves the labels best, as `Assignment.optimal` has it.
-
-
-MENTIONS = Mentions()
+_MOST_LIMITS_LISTED = 5  # The savings fall off quickly after the first few.
+_LEAST_SEARCH_GAIN = 1e-4  # A smaller gain would be printed as 0.00%.
+_CLOSED_GAP = 1e-6  # A gap this narrow proves the labels best, as `Assignment.optimal` has it.
 
 
 def amount(cost: float, measure: CostMeasure) -> str:
@@ -73,7 +63,7 @@ def _unseen_by_bounds(constraint: Constraint) -> str | None:
 def _caveat(width: float, scorecard: Scorecard, verb: str) -> str:
     """A sentence to follow a bound that is `width` from the result, if the bound ignores some of the rules."""
     unseen = dict.fromkeys(filter(None, map(_unseen_by_bounds, scorecard.constraints)))
-    if not unseen or width <= MENTIONS.closed_gap:
+    if not unseen or width <= _CLOSED_GAP:
         return ""
     return f" This bound {verb} {' and '.join(unseen)}, so a wide gap does not mean a poor result."
 
@@ -130,7 +120,7 @@ def binding(findings: Findings) -> list[str]:
     """The bounds that cost most, each with what loosening it by 1% would save."""
     costs, lines = findings.costs, []
     assert costs is not None
-    for each in costs.binding[: MENTIONS.costly_bounds]:
+    for each in costs.binding[:_MOST_LIMITS_LISTED]:
         side, saving = "least" if each.side == "lower" else "greatest", costs.measure.shown(each.saving)
         clusters = (
             f"cluster{'s' if len(each.clusters) > 1 else ''} {some(map(findings.cluster_name, each.clusters), 6)}"
@@ -151,7 +141,7 @@ def search(costs: Costs) -> str:
 
 def has_progress(costs: Costs) -> bool:
     """Whether the search did enough to be worth a word."""
-    return len(costs.progress) > 1 and costs.progress[-1][0] > 0 and _fall(costs) >= MENTIONS.search_gain
+    return len(costs.progress) > 1 and costs.progress[-1][0] > 0 and _fall(costs) >= _LEAST_SEARCH_GAIN
 
 
 def cost_lines(findings: Findings) -> dict[str, str]:
