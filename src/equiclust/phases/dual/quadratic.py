@@ -12,6 +12,9 @@ from equiclust._jit import brief_kernel, inner_kernel, uint64, vector_kernel
 
 # A Newton step need not be exact. It takes at most this many products with the Hessian.
 _MOST_PRODUCTS = 120
+# Among many centres, that would take longer than the passes that it spares. The products then visit about this many
+# exchanges in all, but are never fewer than the second number.
+_MOST_VISITS, _FEWEST_PRODUCTS = 3_000_000, 30
 # It ends sooner once the squared residual has fallen to this fraction of the first.
 _RESIDUAL = 1e-4
 
@@ -197,7 +200,7 @@ def _conjugate_gradients(
     for i in range(n):
         step[i], direction[i] = 0, 0
     previous, goal = 0.0, -1.0
-    for _ in range(_MOST_PRODUCTS):
+    for _ in range(min(max(_MOST_VISITS // (model.n_exchanges + 1), _FEWEST_PRODUCTS), _MOST_PRODUCTS)):
         inside = leaving = 0.0
         for i in range(n):
             size = residual[i] * residual[i] * scaling[i]
