@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import equiclust as eq
 from equiclust._run import Run
+from equiclust.bounds.parameters import DEFAULT_BOUNDS
 from equiclust.bounds.prover import Prover
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import finite_space
@@ -99,10 +100,10 @@ class Tiny:
         start = Solution(self.X[: self.k].copy() if self.free else np.arange(self.k))
         return finish(self.solver, start, 0.0, 1).solution
 
-    def prover(self):
+    def prover(self, parameters=DEFAULT_BOUNDS):
         """It is asked for more than is true, so only its own validity keeps it below the optimum."""
         found = self.poor_clustering()
-        return Prover(self.solver.problem, found, 2 * found.objective, self.solver.run)
+        return Prover(self.solver.problem, found, 2 * found.objective, self.solver.run, parameters=parameters)
 
     def valid(self, labels):
         valid = oracles.valid(labels, self.constraints, self.groups, self.k, self.weights, self.allow_empty)

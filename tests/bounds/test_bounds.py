@@ -1,6 +1,7 @@
 """`lower_bound` never exceeds the optimum, and comes near it."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import oracles
@@ -10,21 +11,27 @@ from scipy import sparse
 import equiclust as eq
 from equiclust._run import Run
 from equiclust.bounds import plan, prover
-from equiclust.bounds.lagrangian import guided, sites
-from equiclust.bounds.semidefinite import admm
-from equiclust.coresets import partition
+from equiclust.bounds.parameters import Admm, BoundParameters, Guiding, MethodLimits, SiteSearch
+from equiclust.coresets.parameters import CellParameters
 
 SPACES = [(1, "rows"), (2, "rows"), (1, "anywhere"), (2, "anywhere")]
+# Thins the rows however few they are.
+THINNING = CellParameters(cached_rows=0, rows_per_cell=2)
 
 
-def check(case, least):
-    assert least * case.optimum <= case.prover().prove() * case.unit <= case.optimum
+def check(case, least, **parts):
+    assert least * case.optimum <= case.prover(BoundParameters(**parts)).prove() * case.unit <= case.optimum
 
 
 @pytest.fixture
-def shrink(monkeypatch):
-    """Makes tiny problems count as large ones."""
-    return lambda **limits: monkeypatch.setattr(plan, "LIMITS", plan.MethodLimits(**limits))
+def use_parameters(monkeypatch):
+    """`lower_bound` takes no tuned numbers, so these go to the prover that it makes."""
+
+    def use(**parts):
+        given = partial(prover.Prover, parameters=BoundParameters(**parts))
+        monkeypatch.setattr("equiclust.estimators.bounds.Prover", given)
+
+    return use
 
 
 def best_split(numbers):
@@ -141,26 +148,24 @@ def test_in_the_units_of_the_weights(tiny, power, centers):
 
 
 @pytest.mark.parametrize("power", [1, 2])
-def test_sites_that_are_too_many_for_a_table(tiny, monkeypatch, power):
-    monkeypatch.setattr(sites, "TABLE_COSTS", 0)
-    check(tiny.of("overlapping", power, "rows"), 0.8)
+def test_sites_that_are_too_many_for_a_table(tiny, power):
+    check(tiny.of("overlapping", power, "rows"), 0.8, sites=SiteSearch(table_costs=0))
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cityblock"])
 @pytest.mark.parametrize("power", [1, 2])
-def test_sites_that_are_too_many_for_a_pass(tiny, shrink, power, metric):
-    shrink(many_pairs=0, most_pairs=0)
-    check(tiny.of("size", power, "rows", metric=metric, weights=[1, 3, 0, 2, 1, 1, 2, 4]), 0.3)
+def test_sites_that_are_too_many_for_a_pass(tiny, power, metric):
+    limits = MethodLimits(many_pairs=0, most_pairs=0)
+    check(tiny.of("size", power, "rows", metric=metric, weights=[1, 3, 0, 2, 1, 1, 2, 4]), 0.3, limits=limits)
 
 
 @pytest.mark.parametrize("power", [1, 2])
-def test_a_sample_guides_the_proof_but_is_no_part_of_it(tiny, monkeypatch, power):
-    monkeypatch.setattr(guided, "GUIDING", guided.Guiding(sample_rows=7, fewest_rows=0))
-    check(tiny.of("proportional", power, "anywhere"), 0.1)
+def test_a_sample_guides_the_proof_but_is_no_part_of_it(tiny, power):
+    check(tiny.of("proportional", power, "anywhere"), 0.1, guiding=Guiding(sample_rows=7, fewest_rows=0))
 
 
-def test_a_sample_guides_the_proof_to_near_the_optimum(monkeypatch):
-    monkeypatch.setattr(guided, "GUIDING", guided.Guiding(sample_rows=500, fewest_rows=0))
+def test_a_sample_guides_the_proof_to_near_the_optimum(use_parameters):
+    use_parameters(guiding=Guiding(sample_rows=500, fewest_rows=0))
     X = np.random.default_rng(0).normal(size=(2000, 1))
     assert 0.9 * best_split(X[:, 0]) <= eq.lower_bound(eq.FairKMeans(2), X) <= best_split(X[:, 0])
 
@@ -178,19 +183,16 @@ def test_a_sample_guides_the_proof_to_near_the_optimum(monkeypatch):
         (1, np.random.default_rng(1).normal(size=(5, 2)), {}, 0.5),
     ],
 )
-def test_rows_that_are_too_many_to_hold(tiny, shrink, monkeypatch, power, centers, options, least):
+def test_rows_that_are_too_many_to_hold(tiny, power, centers, options, least):
     case = tiny.of("size", power, centers, **options)
     case.X[4:] = case.X[:4] + 0.05 * case.X[4:]
-    shrink(held_values=90, held_centers=6, cells=6, cells_at_sites=6, many_pairs=40)
-    monkeypatch.setattr(admm, "ADMM", admm.Admm(most_rows=6))
-    assert not plan.fits_in_memory(case.solver.problem)
-    check(case, least)
+    limits = MethodLimits(held_values=90, held_centers=6, cells=6, cells_at_sites=6, many_pairs=40)
+    assert not plan.fits_in_memory(case.solver.problem, limits)
+    check(case, least, limits=limits, admm=Admm(most_rows=6))
 
 
-def test_a_summary_of_thinned_rows_comes_near_the_optimum(shrink, monkeypatch):
-    shrink(held_values=8000, cells=200)
-    monkeypatch.setattr(admm, "ADMM", admm.Admm(most_clusters=0))
-    monkeypatch.setattr(partition, "cut_at_once", lambda size, width: 2 * size)
+def test_a_summary_of_thinned_rows_comes_near_the_optimum(use_parameters):
+    use_parameters(limits=MethodLimits(held_values=8000, cells=200), admm=Admm(most_clusters=0), cells=THINNING)
     X = np.random.default_rng(0).normal(size=(3000, 1))
     assert 0.9 * best_split(X[:, 0]) <= eq.lower_bound(eq.FairKMeans(2), X) <= best_split(X[:, 0])
 
@@ -204,19 +206,17 @@ def test_a_bound_that_is_too_high_is_an_error(monkeypatch):
         eq.FairKMeans(2, algorithm="guaranteed").fit(X)
 
 
-def test_chords_stand_in_for_many_arcs(shrink):
+def test_chords_stand_in_for_many_arcs(use_parameters):
     X = np.random.default_rng(0).uniform(-0.5, 0.5, (1100, 2))
     model = eq.FairKMedoids(3, metric="haversine", random_state=0).fit(X)
-    shrink(many_pairs=0)
+    use_parameters(limits=MethodLimits(many_pairs=0))
     assert 0.97 * model.inertia_ <= eq.lower_bound(model, X) <= model.inertia_
 
 
 @pytest.mark.parametrize("estimator", [eq.FairKMeans, eq.FairKMedian])
-def test_rows_that_stay_on_dask(shrink, monkeypatch, estimator):
+def test_rows_that_stay_on_dask(use_parameters, estimator):
     da = pytest.importorskip("dask.array")
-    shrink(held_values=10**5, cells=300)
-    monkeypatch.setattr(admm, "ADMM", admm.Admm(most_rows=64))
-    monkeypatch.setattr(partition, "cut_at_once", lambda size, width: 2 * size)
+    use_parameters(limits=MethodLimits(held_values=10**5, cells=300), admm=Admm(most_rows=64), cells=THINNING)
     X = np.repeat([-4.0, -2.0, 3.0, 4.0], 9000)[:, None] + np.tile([-0.01, 0, 0.01], 12_000)[:, None]
     middles = np.where(X < 0, -3.0, 3.5)
     optimum = (np.abs(X - middles) ** (2 if estimator is eq.FairKMeans else 1)).sum()

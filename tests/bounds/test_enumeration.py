@@ -14,6 +14,7 @@ from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.lists import CenterList, by_grid, by_leaders, by_subsets, obeys_triangles
 from equiclust.bounds.enumeration.sets import Enumeration
 from equiclust.bounds.lagrangian.relaxation import Relaxation
+from equiclust.bounds.parameters import BoundParameters, Polishing
 
 FEW_KINDS = ["proportional", "size", "sizes by cluster", "chromatic"]
 
@@ -24,11 +25,11 @@ class Unpolished(Incumbent):
 
 
 def relaxed(case):
-    return Relaxation(case.solver.problem, case.solver.run)
+    return Relaxation(case.solver.problem, case.solver.run, BoundParameters())
 
 
 def check(case, listing, factor, prices=None):
-    incumbent = Unpolished(case.solver)
+    incumbent = Unpolished(case.solver, Polishing())
     enumeration = Enumeration(incumbent, relaxed(case), listing, 1.0, prices)
     bound, cost = enumeration.finish() * case.unit, incumbent.cost * case.unit
     assert enumeration.remaining == 0
@@ -95,7 +96,7 @@ def test_three_clusters_of_weighted_rows(tiny, least, allow_empty, pruned):
 def test_every_set_comes_once(tiny, monkeypatch, least, orders):
     case, tried = tiny(oracles.people(6)[0], eq.Size(min=least), None, 3, 1, "rows"), []
     monkeypatch.setattr(Enumeration, "_try", lambda self, centers: tried.append(tuple(centers)))
-    Enumeration(Incumbent(case.solver), relaxed(case), CenterList("all", np.arange(6), 1), 1.0).finish()
+    Enumeration(Incumbent(case.solver, Polishing()), relaxed(case), CenterList("all", np.arange(6), 1), 1.0).finish()
     assert len(tried) == len(set(tried)) == 20 * orders
     assert {frozenset(each) for each in tried} == set(map(frozenset, itertools.combinations(range(6), 3)))
 

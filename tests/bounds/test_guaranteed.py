@@ -1,5 +1,7 @@
 """`algorithm="guaranteed"`: optimum ≤ cost ≤ guarantee × optimum, and no claim beyond what was proved."""
 
+from functools import partial
+
 import numpy as np
 import oracles
 import pytest
@@ -8,6 +10,7 @@ import equiclust as eq
 from equiclust.bounds import guaranteed
 from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.sampling import try_samples
+from equiclust.bounds.parameters import BoundParameters, Polishing, ProofTimes, SetSampling
 from equiclust.phases.base import Settings
 
 SPACES = [(1, "rows"), (2, "rows"), (1, "anywhere"), (2, "anywhere")]
@@ -67,7 +70,8 @@ def test_a_cut_short_enumeration_proves_nothing(tiny):
 
 
 def test_it_ends_without_a_time_limit(monkeypatch):
-    monkeypatch.setattr(guaranteed, "TIMES", guaranteed.ProofTimes(patience=1e-9))
+    impatient = partial(guaranteed.prove, parameters=BoundParameters(times=ProofTimes(patience=1e-9)))
+    monkeypatch.setattr("equiclust.solve.finish.prove", impatient)
     with pytest.warns(RuntimeWarning, match="proved none"):
         model = eq.FairKMeans(3, algorithm="guaranteed", random_state=0).fit(oracles.people(200)[0])
     assert model.guarantee_ is None
@@ -76,8 +80,8 @@ def test_it_ends_without_a_time_limit(monkeypatch):
 @pytest.mark.parametrize(("power", "centers"), SPACES)
 def test_sampled_lists_alone(tiny, power, centers):
     case = tiny.of("proportional", power, centers, n=120, k=3)
-    incumbent, default = Incumbent(case.solver), case.model().fit(case.X, **case.arguments)
-    try_samples(incumbent, Settings(0), 1.03 * default.inertia_)
+    incumbent, default = Incumbent(case.solver, Polishing()), case.model().fit(case.X, **case.arguments)
+    try_samples(incumbent, Settings(0), 1.03 * default.inertia_, SetSampling())
     assert case.valid(incumbent.best.labels)
     assert incumbent.cost <= 1.03 * default.inertia_
 

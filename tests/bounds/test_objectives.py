@@ -14,8 +14,8 @@ import pytest
 import equiclust as eq
 from equiclust._run import Run
 from equiclust.bounds import plan
-from equiclust.bounds.lagrangian import guided
 from equiclust.bounds.objective import objectives_of
+from equiclust.bounds.parameters import DEFAULT_BOUNDS, BoundParameters, GroupWeighting, Guiding, MethodLimits
 from equiclust.bounds.plan import Method
 from equiclust.bounds.prover import Prover
 from equiclust.geometry.euclidean import Euclidean
@@ -105,7 +105,7 @@ class Case:
             allow_empty=self.allow_empty,
         )
 
-    def proved(self, monkeypatch, method):
+    def proved(self, monkeypatch, method, parameters=DEFAULT_BOUNDS):
         """The part of the optimum that a method proves. It is asked for more than is true."""
         at_sites = method in (Method.PRICES_AT_SITES, Method.PRICES_ON_CELLS, Method.CENTERS_ANYWHERE)
         problem, (optimum, centers, labels) = self.problem(at_sites), self.best(at_sites)
@@ -115,12 +115,13 @@ class Case:
             if method is not None:
                 usual = plan.plan_of
 
-                def only(given, objective, width, of_cells):
+                def only(given, objective, width, of_cells, parameters):
                     relaxed = of_cells or given.space is not problem.space
-                    return usual(given, objective, width, of_cells) if relaxed else [(method, 1.0)]
+                    return usual(given, objective, width, of_cells, parameters) if relaxed else [(method, 1.0)]
 
                 patch.setattr(plan, "plan_of", only)
-            bound = Prover(problem, guide, 2 * guide.objective, Run()).prove() * problem.objective_unit
+            prover = Prover(problem, guide, 2 * guide.objective, Run(), parameters=parameters)
+            bound = prover.prove() * problem.objective_unit
         assert bound <= optimum
         return bound / optimum
 
@@ -231,7 +232,7 @@ def test_any_number_of_clusters(name, at_sites):
 def test_numbers_are_compared_only_under_the_same_rules(rule, most):
     problem = Case([eq.OpeningCost(10), rule]).problem(False)
     guide = Solution(X[:2], None, Score(objective=45 / problem.objective_unit))
-    assert objectives_of(problem, guide, True, Run())[0].most_clusters == most
+    assert objectives_of(problem, guide, True, Run(), GroupWeighting())[0].most_clusters == most
 
 
 @pytest.mark.filterwarnings("ignore:algorithm='guaranteed' was to prove")
@@ -255,12 +256,11 @@ HARDEST = ["left out with pairs", "worst group and sizes", "closing"]
 @pytest.mark.parametrize("name", ANYWHERE if os.environ.get("EQUICLUST_LONG_TESTS") else HARDEST)
 @pytest.mark.parametrize("method", ROUGH)
 def test_the_methods_for_large_data(monkeypatch, method, name):
-    monkeypatch.setattr(plan, "LIMITS", plan.MethodLimits(cells=6, cells_at_sites=6))
-    monkeypatch.setattr(guided, "GUIDING", guided.Guiding(sample_rows=6, fewest_rows=0))
+    tiny = BoundParameters(MethodLimits(cells=6, cells_at_sites=6), guiding=Guiding(sample_rows=6, fewest_rows=0))
     if name != "left out of the worst group":
         # Rows that are left out cost so little that the distortion of the cells' means takes all.
         least = 0 if ALL[name].leaves_out and method is Method.PRICES_ON_CELL_MEANS else 0.05
-        assert ALL[name].proved(monkeypatch, method) >= least
+        assert ALL[name].proved(monkeypatch, method, tiny) >= least
 
 
 @pytest.mark.parametrize("name", ["some left out", "worst group", "pairs and sizes"])

@@ -11,6 +11,7 @@ import pytest
 import equiclust as eq
 from equiclust._run import Run
 from equiclust.bounds.lagrangian.relaxation import Relaxation
+from equiclust.bounds.parameters import BoundParameters
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
 
@@ -92,7 +93,7 @@ def test_loads_in_bins_never_add_more_than_the_rows_do():
     X, loads = rng.normal(size=(2000, 1)), {"a": rng.lognormal(size=2000).round(2), "b": rng.normal(size=2000).round(2)}
     rules = [eq.Total("a", tolerance=0.05), eq.Mean("b", within=0.1)]
     problem = Problem.of(Euclidean(2), X, rules, 4, attributes=loads)
-    relaxation = Relaxation(problem, Run())
+    relaxation = Relaxation(problem, Run(), BoundParameters())
     assert len(relaxation.starts) <= 513
     met = []
     for size in rng.integers(100, 900, 300):

@@ -7,6 +7,7 @@ import pytest
 
 from equiclust._run import Run
 from equiclust.bounds.lagrangian.relaxation import Relaxation
+from equiclust.bounds.parameters import Admm, BoundParameters, Folding, Separation
 from equiclust.bounds.semidefinite import folds
 from equiclust.bounds.semidefinite.compressed import compressed_program
 from equiclust.bounds.semidefinite.inequalities import CuttingPlanes
@@ -17,10 +18,10 @@ WEIGHTS = [1, 3, 0, 2, 1, 1, 2, 4]
 
 
 def program_of(case, with_rules=True):
-    rows = Relaxation(case.solver.problem, Run())
+    rows = Relaxation(case.solver.problem, Run(), BoundParameters())
     if with_rules:
         return constrained_program(rows, case.solver.problem.space.fixed, case.power, 3 * case.optimum)
-    return unconstrained_program(rows.points, rows.weights, case.power, case.k, 3 * case.optimum, Run())
+    return unconstrained_program(rows.points, rows.weights, case.power, case.k, 3 * case.optimum, Run(), Admm())
 
 
 @pytest.mark.parametrize("power", [1, 2])
@@ -47,10 +48,10 @@ def test_valid_after_any_step(tiny, with_rules):
 
 
 @pytest.mark.parametrize(("seed", "power", "least"), [(0, 2, 0.6), (1, 2, 0.6), (2, 2, 0.6), (0, 1, 0.4)])
-def test_in_folds(tiny, monkeypatch, seed, power, least):
-    monkeypatch.setattr(folds, "FOLDING", folds.Folding(shared=0.4))
+def test_in_folds(tiny, seed, power, least):
+    parameters = BoundParameters(folding=Folding(shared=0.4))
     case = tiny.of("none", power, "anywhere", d=9, seed=seed, weights=[1, 3, 5, 2, 1, 1, 2, 4])
-    dealer = folds.Folds(case.X, case.weights.astype(float), np.ones(8), power, 2, Run())
+    dealer = folds.Folds(case.X, case.weights.astype(float), np.ones(8), power, 2, Run(), parameters)
     dealt = dealer.deal(6)
     assert len(dealt) == 2
     np.testing.assert_allclose(sum(np.bincount(rows, weights, 8) for rows, weights in dealt), case.weights)
@@ -66,7 +67,7 @@ def test_compressed_to_any_cells(tiny, d, seed):
     for cells in (np.random.default_rng(seed).permutation(8) % 5, np.arange(8)):
         held = (cells == np.unique(cells)[:, None]) * case.weights
         offsets = held @ case.X / held.sum(axis=1)[:, None] - spectrum.mean
-        program = compressed_program(held.sum(axis=1), offsets, spectrum, case.k, case.optimum)
+        program = compressed_program(held.sum(axis=1), offsets, spectrum, case.k, case.optimum, Admm())
         bounds.append(program.solve(1e-3, np.inf, Run()))
     assert 0.99 * spectrum.beyond(case.k - 1) <= bounds[0] <= case.optimum
     assert 0.8 * case.optimum <= bounds[1] <= case.optimum
@@ -81,7 +82,7 @@ def test_cutting_planes_close_the_gap_and_never_pass_it(tiny, seed):
 
 def test_every_cut_holds_for_every_clustering():
     rng, root = np.random.default_rng(0), np.sqrt(np.array([1, 3, 5, 2, 1, 40]) / 52)
-    cuts, noise = CuttingPlanes(root), rng.random((6, 6))
+    cuts, noise = CuttingPlanes(root, Separation()), rng.random((6, 6))
     cuts.renew((noise + noise.T) * np.outer(root, root))
     clusterings = []
     for labels in itertools.product(range(3), repeat=6):

@@ -7,13 +7,13 @@ from decimal import Decimal
 import numpy as np
 
 from equiclust._errors import TimeLimitError
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.bounds.clock import stage
 from equiclust.bounds.enumeration.incumbent import Incumbent
 from equiclust.bounds.enumeration.lists import CenterList, by_grid, by_leaders, by_subsets
 from equiclust.bounds.enumeration.sampling import try_samples
 from equiclust.bounds.enumeration.sets import Enumeration
+from equiclust.bounds.parameters import DEFAULT_BOUNDS, BoundParameters
 from equiclust.bounds.plan import fits_in_memory
 from equiclust.bounds.prover import Prover, require_below
 from equiclust.geometry.base import Space
@@ -23,19 +23,6 @@ from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
 
-
-@dataclass(frozen=True)
-class ProofTimes(Parameters):
-    """How the time of a guaranteed fit is shared between the bound, the enumeration and the sampled sets."""
-
-    patience: float = 60.0  # Seconds for the proof, where no time limit is set.
-    few_rows: int = 2000  # With more rows, no list can be finished.
-    bound_share: float = fraction(0.6)  # The bound's part of the time where a list could be finished,
-    bound_share_alone: float = fraction(0.9)  # and where none could.
-    enumeration_share: float = fraction(0.8)  # Of the time that the bound leaves. The rest is for sampled sets.
-
-
-TIMES = ProofTimes()
 _ALL_REMAINED = "All of the enumeration remained."
 _ONLY_THE_BOUND = "Under these rules, or with fixed centres, only the lower bound can prove it."
 
@@ -51,7 +38,7 @@ class Proof:
 
     @property
     def factor(self) -> float | None:
-        """The bound was checked against the cost, so it can exceed it only by rounding."""
+        """The proven factor, or None if there is no bound. A bound can exceed the objective only by rounding."""
         if self.objective <= self.bound:
             return 1.0
         return self.objective / self.bound if self.bound > 0 else None
@@ -63,7 +50,7 @@ def papers_factor(space: Space, epsilon: float) -> float:
 
 def _listing(solver: Solver, prover: Prover, factor: float) -> CenterList | None:
     space, found = solver.problem.space, prover.guide
-    if not fits_in_memory(solver.problem):
+    if not fits_in_memory(solver.problem, prover.parameters.limits):
         return None
     if isinstance(space, Finite):
         return by_leaders(solver, prover.relaxation, space, factor, found.objective)
@@ -90,7 +77,7 @@ def _enumerate(incumbent: Incumbent, prover: Prover, bound: float, factor: float
     """The bound after trying a complete list for as long as there is time, and a sentence on what remained of it."""
     solver, enumeration = incumbent.solver, None
     remained = _ALL_REMAINED
-    with stage(solver.run, TIMES.enumeration_share * solver.run.remaining), suppress(TimeLimitError):
+    with stage(solver.run, prover.parameters.times.enumeration_share * solver.run.remaining), suppress(TimeLimitError):
         if listing := _listing(solver, prover, factor):
             enumeration = Enumeration(incumbent, prover.relaxation, listing, factor, prover.prices)
             solver.run.say(f"trying {_count(enumeration.total)} sets of centres ({listing.name})")
@@ -109,24 +96,30 @@ def _enumerable(problem: Problem) -> bool:
 
 
 def prove(
-    problem: Problem, found: Solution, settings: Settings, factor: float, run: Run, any_number: bool = False
+    problem: Problem,
+    found: Solution,
+    settings: Settings,
+    factor: float,
+    run: Run,
+    any_number: bool = False,
+    parameters: BoundParameters = DEFAULT_BOUNDS,
 ) -> Proof:
     """The result is never worse than `found`, and is `found` itself unless it is better. See `Prover` for the rest."""
     guide = found if problem.plain else replace(found, score=problem.score(found.labels, found.centers, run))
     if _only_rounding(problem, guide, run):
         return Proof(found, guide.objective, guide.objective)
-    wanted, enumerable = guide.objective / factor * (1 + 1e-12), _enumerable(problem)
-    share = TIMES.bound_share if enumerable and len(problem.rows) <= TIMES.few_rows else TIMES.bound_share_alone
+    wanted, enumerable, times = guide.objective / factor * (1 + 1e-12), _enumerable(problem), parameters.times
+    share = times.bound_share if enumerable and len(problem.rows) <= times.few_rows else times.bound_share_alone
     bound, remained, incumbent = 0.0, _ALL_REMAINED if enumerable else _ONLY_THE_BOUND, None
-    with stage(run, TIMES.patience if run.time_limit == np.inf else np.inf), suppress(TimeLimitError):
-        prover = Prover(problem, guide, wanted, run, any_number=any_number)
+    with stage(run, times.patience if run.time_limit == np.inf else np.inf), suppress(TimeLimitError):
+        prover = Prover(problem, guide, wanted, run, any_number=any_number, parameters=parameters)
         with stage(run, share * run.remaining):
             bound = prover.prove()
         if enumerable and bound < wanted and not run.expired():
-            incumbent = Incumbent(Solver(problem, run), found)
+            incumbent = Incumbent(Solver(problem, run), parameters.polishing, found)
             bound, remained = _enumerate(incumbent, prover, bound, factor)
             if incumbent.cost > factor * bound:
-                try_samples(incumbent, settings, factor * bound)
+                try_samples(incumbent, settings, factor * bound, parameters.sampling)
     if incumbent is not None and incumbent.best is not None and incumbent.best is not found:
         found = guide = incumbent.solver.proved(incumbent.best)
     require_below(bound, guide.objective)

@@ -5,35 +5,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.bounds.clock import TimedRows, stage
+from equiclust.bounds.parameters import GroupWeighting
 from equiclust.constraints.aims import Outside
 from equiclust.model.problem import Problem
 from equiclust.model.solution import Solution
 
 # Every price and factor gives up this part of itself, which covers the rounding in working it out.
 _ROUNDING = 1e-12
-
-
-@dataclass(frozen=True)
-class GroupWeighting(Parameters):
-    """How the groups' multipliers are chosen under `WorstGroup`. Any choice gives a true bound."""
-
-    steps: int = 15  # Each moves the centres once or twice. A handful of groups need about ten.
-    time_share: float = fraction(0.15)  # Of the time that is left.
-    by_size: float = fraction(
-        0.02
-    )  # This part follows the groups' sizes, as a row of nearly no weight is hard to price.
-    drawn_back: tuple[float, ...] = (
-        0.0,
-        0.5,
-        1.0,
-    )  # Other labels may suit them, so they are tried nearer the sizes too.
-    first_share: float = fraction(0.75)  # The part of the time for each try but the last.
-
-
-WEIGHTING = GroupWeighting()
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +52,13 @@ class Objective:
         return float(np.resize(np.sort(self.opening), n_used).sum())
 
 
-def objectives_of(problem: Problem, guide: Solution, any_number: bool, run: Run) -> list[Objective]:
-    """Each bounds the clusterings that are no worse than `guide` at the earlier levels of the score. The best is first.
+def objectives_of(
+    problem: Problem, guide: Solution, any_number: bool, run: Run, weighting: GroupWeighting
+) -> list[Objective]:
+    """The objectives to bound, the most promising first.
 
-    There are several only under `WorstGroup`, where the greatest mean is at least any weighted average of the means.
+    Each holds for the clusterings that are no worse than `guide` at the earlier levels of the score. There are
+    several only under `WorstGroup`, where the greatest mean is at least any weighted average of the means.
     """
     members, census = problem.worst_groups, problem.request.census
     most_clusters = _most_clusters(problem, guide) if any_number else None
@@ -86,9 +69,9 @@ def objectives_of(problem: Problem, guide: Solution, any_number: bool, run: Run)
     per_row, by_size = members * (totals.sum() / sizes), sizes / sizes.sum()
     best, means = by_size, np.zeros(len(sizes))
     if guide.labels is not None and guide.objective > 0 and len(sizes) > 1:
-        best = _multipliers(problem, per_row, by_size, guide, run)
+        best = _multipliers(problem, per_row, by_size, guide, run, weighting)
         means = problem.class_costs(guide.centers, guide.labels, run) @ members / sizes
-    tries = [best + part * (by_size - best) for part in (WEIGHTING.drawn_back if means.any() else [0])]
+    tries = [best + part * (by_size - best) for part in (weighting.drawn_back if means.any() else [0])]
     return [
         replace(
             priced,
@@ -101,7 +84,10 @@ def objectives_of(problem: Problem, guide: Solution, any_number: bool, run: Run)
 
 
 def _most_clusters(problem: Problem, guide: Solution) -> int | None:
-    """More centres cost more to open than the guide costs in all. None if numbers cannot be compared in one bound."""
+    """The most centres that cost no more to open than the guide costs in all.
+
+    It is None if one bound cannot cover every number of clusters, since the rules depend on that number.
+    """
     request = problem.request
     if problem.opening is None:
         return None
@@ -112,7 +98,7 @@ def _most_clusters(problem: Problem, guide: Solution) -> int | None:
     else:
         affordable = guide.objective / cheapest[0] if cheapest[0] else np.inf
     most = max(int(min(affordable, limit)), request.n_clusters)
-    # A bound that is a share of 1 ÷ k falls as k grows, so it shows at the two ends.
+    # A bound that is a share of 1 ÷ k falls as k grows, so comparing the least and the greatest k finds it.
     own = request.priced_rules
     for other in (request.changed(n_clusters=count).priced_rules for count in (1, most)):
         same_terms = other.by_class.shape == own.by_class.shape and not abs(other.by_class - own.by_class).max()
@@ -130,7 +116,9 @@ def _with_prices(problem: Problem, guide: Solution, factor: float, most_clusters
     return Objective(None, outside, opening, factor, most_clusters=most_clusters)
 
 
-def _multipliers(problem: Problem, per_row: np.ndarray, by_size: np.ndarray, guide: Solution, run: Run) -> np.ndarray:
+def _multipliers(
+    problem: Problem, per_row: np.ndarray, by_size: np.ndarray, guide: Solution, run: Run, weighting: GroupWeighting
+) -> np.ndarray:
     """The multipliers that make the guide's clusters dearest, once their centres have adapted to them.
 
     `per_row` is classes × groups: the total weight ÷ the group's, for the classes in the group.
@@ -138,16 +126,13 @@ def _multipliers(problem: Problem, per_row: np.ndarray, by_size: np.ndarray, gui
     best, highest, total = by_size, -np.inf, problem.request.rules.total
 
     def mixed(multipliers: np.ndarray) -> np.ndarray:
-        multipliers = np.maximum(multipliers, 0) + WEIGHTING.by_size * by_size
+        multipliers = np.maximum(multipliers, 0) + weighting.by_size * by_size
         return multipliers / multipliers.sum()
 
     def negated_cost(multipliers: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, highest
         sweep = TimedRows(problem.rows, factors=per_row @ mixed(multipliers)).sweep(guide.labels, run)
-        centers = problem.space.recenter(
-            lambda function: sweep(lambda x, weights, own: function(x, weights * (own >= 0), np.maximum(own, 0))),
-            guide.centers,
-        )
+        centers = problem.space.recenter(sweep, guide.centers)
         means = problem.class_costs(centers, guide.labels, run) @ per_row / (total * guide.objective)
         if (cost := float(means @ mixed(multipliers))) > highest:
             best, highest = mixed(multipliers), cost
@@ -155,7 +140,7 @@ def _multipliers(problem: Problem, per_row: np.ndarray, by_size: np.ndarray, gui
         return -100 * cost, -100 * means
 
     simplex = {"bounds": [(0, 1)] * len(best), "constraints": {"type": "eq", "fun": lambda each: each.sum() - 1}}
-    options = {"maxiter": WEIGHTING.steps, "ftol": 1e-3}
-    with stage(run, WEIGHTING.time_share * run.remaining):
+    options = {"maxiter": weighting.steps, "ftol": 1e-3}
+    with stage(run, weighting.time_share * run.remaining):
         minimize(negated_cost, by_size, jac=True, method="SLSQP", options=options, **simplex)
     return best

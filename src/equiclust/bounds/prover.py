@@ -1,22 +1,21 @@
 """The best lower bound that can be proved on the objective of any clustering, by the methods of the plan."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.bounds import plan
 from equiclust.bounds.clock import TimedRows, require_time, stage
-from equiclust.bounds.lagrangian import guided
 from equiclust.bounds.lagrangian.ascent import Domain, Start, ascend
 from equiclust.bounds.lagrangian.boxes import Boxes
+from equiclust.bounds.lagrangian.guided import GuidedBoxes
 from equiclust.bounds.lagrangian.relaxation import Relaxation, RowPrices
 from equiclust.bounds.lagrangian.sites import RowDomain, SiteDomain
-from equiclust.bounds.objective import WEIGHTING, Objective, objectives_of
+from equiclust.bounds.objective import Objective, objectives_of
+from equiclust.bounds.parameters import DEFAULT_BOUNDS, BoundParameters
 from equiclust.bounds.plan import Method
-from equiclust.bounds.semidefinite import admm
 from equiclust.bounds.semidefinite.compressed import compressed_program
 from equiclust.bounds.semidefinite.folds import Folds
 from equiclust.bounds.semidefinite.of_rows import constrained_program
@@ -33,18 +32,6 @@ from equiclust.model.solution import Score, Solution
 
 # A bound may exceed a known cost by this part of it, which rounding can take off that cost.
 _COST_ROUNDING = 1e-7
-
-
-@dataclass(frozen=True)
-class Stopping(Parameters):
-    """When a semidefinite program is of no more use, in parts of the guide's objective."""
-
-    tolerance: float = fraction(1e-4)  # It goes on until its bound moves by less than this.
-    tolerance_on_cells: float = fraction(1e-3)  # On cells, the bound is too rough to be worth more.
-    least_gap: float = fraction(0.005)  # It is not started to close a smaller gap.
-
-
-STOPPING = Stopping()
 
 
 def require_below(bound: float, objective: float) -> None:
@@ -80,11 +67,13 @@ class Prover:
         objective: Objective | None = None,
         of_cells: bool = False,
         any_number: bool = False,
+        parameters: BoundParameters = DEFAULT_BOUNDS,
     ) -> None:
+        self.parameters, self._limits = parameters, parameters.limits
         self._other_objectives: list[Objective] = []
         if objective is None:
             problem = problem if guide.score.left_out or guide.score.breach else problem.hardened()
-            objective, *self._other_objectives = objectives_of(problem, guide, any_number, run)
+            objective, *self._other_objectives = objectives_of(problem, guide, any_number, run, parameters.weighting)
         self.guide, self.run, self._objective, self._of_cells = guide, run, objective, of_cells
         self._problem = replace(problem, rows=TimedRows(problem.rows))
         self._k, self._power = problem.request.n_clusters, problem.space.power
@@ -98,13 +87,15 @@ class Prover:
     def prove(self) -> float:
         """The bound, in the units of a `Score`."""
         run, guide, wanted = self.run, self.guide, self._wanted * self._objective.scale
-        with stage(run, (WEIGHTING.first_share if self._other_objectives else 1) * run.remaining):
+        first_share = self.parameters.weighting.first_share
+        with stage(run, (first_share if self._other_objectives else 1) * run.remaining):
             self._follow_plan()
         bound = self._bound * self._objective.scale
         for other in self._other_objectives:
             if bound < min(wanted, guide.objective - other.shortfall):
-                with stage(run, (1 if other is self._other_objectives[-1] else WEIGHTING.first_share) * run.remaining):
-                    bound = max(bound, Prover(self._problem, guide, wanted, run, other).prove())
+                with stage(run, (1 if other is self._other_objectives[-1] else first_share) * run.remaining):
+                    prover = Prover(self._problem, guide, wanted, run, other, parameters=self.parameters)
+                    bound = max(bound, prover.prove())
         return bound
 
     def _follow_plan(self) -> None:
@@ -120,7 +111,8 @@ class Prover:
             Method.CENTERS_ON_ROWS: self._on_rows,
             Method.CENTERS_ANYWHERE: self._without_sites,
         }
-        for method, share in plan.plan_of(self._problem, self._objective, self.guide.centers.shape[-1], self._of_cells):
+        n_features = self.guide.centers.shape[-1]
+        for method, share in plan.plan_of(self._problem, self._objective, n_features, self._of_cells, self.parameters):
             if self._bound >= self._wanted or self.run.expired():
                 break
             with stage(self.run, share * self.run.remaining):
@@ -128,7 +120,7 @@ class Prover:
 
     @cached_property
     def relaxation(self) -> Relaxation:
-        return Relaxation(self._problem, self.run, self._objective, self.guide.centers)
+        return Relaxation(self._problem, self.run, self.parameters, self._objective, self.guide.centers)
 
     @cached_property
     def _in_passes(self) -> Problem:
@@ -140,14 +132,14 @@ class Prover:
 
     @cached_property
     def _labels(self) -> np.ndarray:
-        """The guide's, for the relaxation's rows."""
+        """The guide's labels, in the order of the relaxation's rows."""
         if self.guide.labels is None:
             return nearest_anchor(self._problem.space, self.relaxation.points, self.guide.centers)[0].astype(np.int32)
         found = self._problem.rows.map_labelled(lambda block, own: own, self.guide.labels, self.run)
         return np.concatenate(list(found))[self.relaxation.order]
 
     def _start(self, own_costs: np.ndarray) -> Start:
-        """From each row's cost at the centre of its `_placed_labels`."""
+        """The ascent's start, from each row's cost at the centre of its `_placed_labels`."""
         rows, opening, outside = self.relaxation, self._objective.opening, self._objective.outside
         placed, labels = self._labels >= 0, self._placed_labels
         if outside is not None:
@@ -162,6 +154,7 @@ class Prover:
 
     @cached_property
     def _placed_labels(self) -> np.ndarray:
+        """The same, with the rows that are left out in cluster 0."""
         return np.maximum(self._labels, 0)
 
     @cached_property
@@ -179,12 +172,12 @@ class Prover:
         self._bound = max(self._bound, bound)
 
     def _raise_distances(self, bound: float, method: str) -> None:
-        """For a bound that leaves the prices out."""
+        """Take up a bound that leaves the prices out, with the least opening costs added."""
         self._raise(bound + self._least_opening, method)
 
     @property
     def _distances(self) -> tuple[float, float]:
-        """What such a bound cannot exceed, and what it should reach."""
+        """For a bound that leaves the prices out: what it cannot exceed, and what it should reach."""
         return max(self._cost - self._least_opening, _COST_ROUNDING * self._cost), self._wanted - self._least_opening
 
     def _spectral(self) -> None:
@@ -192,43 +185,45 @@ class Prover:
 
     def _semidefinite(self) -> None:
         rows, (cost, wanted) = self.relaxation, self._distances
-        if len(rows.pairs.item_weights) <= self._k or self._bound >= (1 - STOPPING.least_gap) * self._cost:
+        stopping = self.parameters.stopping
+        if len(rows.pairs.item_weights) <= self._k or self._bound >= (1 - stopping.least_gap) * self._cost:
             return
         program = constrained_program(rows, self._problem.space.fixed, self._power, cost)
-        for bound in program.tightened(STOPPING.tolerance, self.run, wanted):
+        for bound in program.tightened(stopping.tolerance, self.run, wanted):
             self._raise_distances(bound, "semidefinite")
 
     def _in_folds(self) -> None:
         rows, (cost, wanted) = self.relaxation, self._distances
         if len(rows) <= self._k or not self._own_costs.any():
             return
-        folds = Folds(rows.points, rows.weights, self._own_costs, self._power, self._k, self.run)
+        folds = Folds(rows.points, rows.weights, self._own_costs, self._power, self._k, self.run, self.parameters)
         for size in folds.sizes(wanted / cost):
             if self._bound < self._wanted:
                 self._raise_distances(folds.bound(size), f"semidefinite, in folds of {size:,} rows")
 
     def _compressed(self) -> None:
-        size = admm.ADMM.most_rows if plan.has_many_rows(self._problem) else admm.ADMM.most_rows // 4
-        partition, (cost, wanted) = partition_of(self._in_passes, size, False, self.run), self._distances
+        admm, (cost, wanted) = self.parameters.admm, self._distances
+        size = admm.most_rows if plan.has_many_rows(self._problem, self._limits) else self._limits.fallback_cells
+        partition = partition_of(self._in_passes, size, False, self.run, self.parameters.cells)
         if partition.cells.tree is None or len(partition) <= self._k:
             return
         weights, offsets = cell_means(partition, self._spectrum.mean, self.run)
-        program = compressed_program(weights[weights > 0], offsets[weights > 0], self._spectrum, self._k, cost)
-        bound = program.solve(STOPPING.tolerance_on_cells, self.run.remaining, self.run, wanted)
+        program = compressed_program(weights[weights > 0], offsets[weights > 0], self._spectrum, self._k, cost, admm)
+        bound = program.solve(self.parameters.stopping.tolerance_on_cells, self.run.remaining, self.run, wanted)
         self._raise_distances(bound, "semidefinite, on cells")
 
     def _on_cells(self) -> None:
-        summary = summarised(self._in_passes, plan.LIMITS.cells_at_sites, None, self.run)
+        summary = summarised(self._in_passes, self._limits.cells_at_sites, None, self.run, self.parameters)
         self._through_summary(summary, self.guide.centers)
 
     def _on_cell_means(self) -> None:
-        problem, centers, moved, few_axes = self._in_passes, self.guide.centers, 0.0, plan.LIMITS.few_axes
-        if centers.shape[1] > plan.LIMITS.most_axes:
+        problem, centers, moved, few_axes = self._in_passes, self.guide.centers, 0.0, self._limits.few_axes
+        if centers.shape[1] > self._limits.most_axes:
             placed, fixed = partial(self._spectrum.project, n_axes=few_axes), problem.space.fixed
             space = problem.space.with_fixed(placed(fixed)) if len(fixed) else problem.space
             problem = replace(problem, space=space, rows=TimedRows(problem.rows, placed, few_axes))
             centers, moved = placed(centers), 2 * self._spectrum.projection_error
-        summary = summarised(problem, plan.LIMITS.cells, np.median(centers, axis=0), self.run)
+        summary = summarised(problem, self._limits.cells, np.median(centers, axis=0), self.run, self.parameters)
         self._through_summary(summary, centers, moved)
 
     def _through_summary(self, summary: tuple[Problem, float] | None, centers: Centers, moved: float = 0.0) -> None:
@@ -237,7 +232,7 @@ class Prover:
         problem, distortion = summary
         wanted, guide = cost_range(self._wanted, distortion, self._power)[1], Solution(centers, None, self._score)
         objective = replace(self._objective, factors=None, scale=1.0)
-        bound = Prover(problem, guide, wanted, self.run, objective, of_cells=True).prove()
+        bound = Prover(problem, guide, wanted, self.run, objective, of_cells=True, parameters=self.parameters).prove()
         bound = cost_range(bound, distortion * (1 + _COST_ROUNDING), self._power)[0]
         self._raise(self._less_rounding(bound, moved), "prices on a summary, less its distortion")
 
@@ -279,8 +274,8 @@ class Prover:
     def _in_boxes(self) -> None:
         """On many features, a projection shortens every distance. Squares add up, so other axes keep their bound."""
         rows, centers, elsewhere, moved = self.relaxation, self.guide.centers, 0.0, 0.0
-        points, few_axes, n_fixed = rows.points, plan.LIMITS.few_axes, len(self._problem.space.fixed)
-        if centers.shape[1] > plan.LIMITS.most_axes:
+        points, few_axes, n_fixed = rows.points, self._limits.few_axes, len(self._problem.space.fixed)
+        if centers.shape[1] > self._limits.most_axes:
             points, centers = (self._spectrum.project(each, few_axes) for each in (points, centers))
             moved = 2 * self._spectrum.projection_error
             if self._power == 2 and self._objective.all_rows_in_k:
@@ -296,8 +291,8 @@ class Prover:
         require_time(self.run)
         rows = rows.with_fixed(space.costs(points, centers[:n_fixed])) if n_fixed else rows
         domain: Domain = Boxes(rows, points, self._power, centers)
-        if len(points) > guided.GUIDING.fewest_rows:
-            domain = guided.GuidedBoxes(rows, points, self._power, centers, start.own_costs)
+        if len(points) > self.parameters.guiding.fewest_rows:
+            domain = GuidedBoxes(rows, points, self._power, centers, start.own_costs)
             start = start.take(domain.rows)
         for bound, prices in ascend(domain, start, self._wanted - elsewhere):
             self.prices = prices if len(prices.values) == len(points) else None
@@ -306,7 +301,7 @@ class Prover:
     def _on_rows(self) -> None:
         """Some row of a cluster serves it for at most twice what any centre does, or 4 times for a metric's squares."""
         rows, space = self.relaxation, self._problem.space
-        if not self._k <= len(rows) <= plan.LIMITS.most_pairs**0.5 or not is_metric(space):
+        if not self._k <= len(rows) <= self._limits.most_pairs**0.5 or not is_metric(space):
             return
         metric = space.metric if isinstance(space, Finite) else Named("euclidean", rows.points)
         factor = 2**self._power if space.finite else 2

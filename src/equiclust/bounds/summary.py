@@ -7,6 +7,7 @@ from scipy import sparse
 
 from equiclust._run import Run
 from equiclust.bounds.clock import Deadline
+from equiclust.bounds.parameters import BoundParameters
 from equiclust.bounds.semidefinite.spectral import centred
 from equiclust.coresets.distortion import moving_costs
 from equiclust.coresets.parameters import CellParameters
@@ -15,15 +16,12 @@ from equiclust.coresets.summarise import one_row_a_cell
 from equiclust.data.rows import ArrayRows
 from equiclust.model.problem import Problem
 
-# Cells are divided by class only if each class then gets this many on average. Fewer would be too wide to prove much.
-_CELLS_PER_CLASS = 64
 
-
-def partition_of(problem: Problem, size: int, by_class: bool, run: Run) -> Partition:
+def partition_of(problem: Problem, size: int, by_class: bool, run: Run, parameters: CellParameters) -> Partition:
     request = problem.request
     classes = request.merged if by_class else np.zeros_like(request.merged)
     return Partition.of(
-        problem.space, problem.rows, classes, request.rules.total, request.n_clusters, size, 0, run, CellParameters()
+        problem.space, problem.rows, classes, request.rules.total, request.n_clusters, size, 0, run, parameters
     )
 
 
@@ -42,14 +40,16 @@ def cell_means(partition: Partition, origin: np.ndarray, run: Run) -> tuple[np.n
     return weights, offsets / np.where(weights > 0, weights, 1)[:, None]
 
 
-def summarised(problem: Problem, size: int, origin: np.ndarray | None, run: Run) -> tuple[Problem, float] | None:
+def summarised(
+    problem: Problem, size: int, origin: np.ndarray | None, run: Run, parameters: BoundParameters
+) -> tuple[Problem, float] | None:
     """The problem on a stand-in for each cell, whose weight may be divided, and the distortion, if that is known.
 
     Given an `origin` near the rows, the stand-ins are the cells' means. Otherwise they are rows.
     """
     request, space = problem.request, problem.space
-    by_class = request.rules.n_classes * _CELLS_PER_CLASS <= size
-    partition = partition_of(problem, size, by_class, run)
+    by_class = request.rules.n_classes * parameters.limits.cells_per_class <= size
+    partition = partition_of(problem, size, by_class, run, parameters.cells)
     if origin is None or partition.cells.tree is None:
         summary = one_row_a_cell(space, partition, run)
         sample, distortion = summary.sample, summary.distortion.bound

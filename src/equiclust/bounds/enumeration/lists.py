@@ -8,7 +8,8 @@ import numpy as np
 
 from equiclust._run import Run
 from equiclust.bounds.clock import require_time
-from equiclust.bounds.lagrangian.relaxation import TABLE_COSTS, Relaxation
+from equiclust.bounds.lagrangian.relaxation import Relaxation
+from equiclust.bounds.parameters import TABLE_COSTS
 from equiclust.geometry.base import Centers
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.finite import Finite

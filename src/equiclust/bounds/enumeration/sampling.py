@@ -4,13 +4,12 @@ This can find a better clustering. It proves nothing.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from equiclust._parameters import Parameters
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.enumeration.incumbent import Incumbent
+from equiclust.bounds.parameters import SetSampling
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.rings import thin
 from equiclust.coresets.sample import Sample, draw, spread_out
@@ -19,38 +18,21 @@ from equiclust.geometry.finite import SiteOracle
 from equiclust.model.solution import Solution
 from equiclust.phases.base import Settings
 from equiclust.phases.sampled.descent import SampledProblem
-from equiclust.phases.sampled.finalists import SearchParameters
 from equiclust.phases.sampled.workload import sample_sizes
 
 
-@dataclass(frozen=True)
-class SetSampling(Parameters):
-    """How many sets of centres are drawn, and how."""
-
-    descents: int = 48  # Each starts from the best of a few sets.
-    sets_per_descent: int = 4  # Scoring a set takes far less than a descent.
-    draws: int = 64  # Rows that are drawn for each centre.
-    subset: int = 8  # The centre is that of so many of them, which lie near each other.
-    most_prices: int = 200_000  # With more classes × k², a descent that prices the classes is too slow,
-    most_classes: int = 4000  # as it is with more classes. Only sizes are then kept.
-    search: SearchParameters = field(default_factory=SearchParameters)
-
-
-SAMPLING = SetSampling()
-
-
-def _from_subsets(space: Space, sample: Sample, k: int, rng: np.random.Generator) -> Centers:
+def _from_subsets(space: Space, sample: Sample, k: int, rng: np.random.Generator, parameters: SetSampling) -> Centers:
     """One path through the tree of Bhattacharya, Jaiswal and Kumar.
 
     Each centre is that of a small subset of D²-sampled rows and copies of the centres so far.
     """
     centers, nearest = np.empty((0, sample.points.shape[1])), np.ones(len(sample))
     for place in range(k):
-        rows = draw(sample.weights * nearest, SAMPLING.draws, rng)
+        rows = draw(sample.weights * nearest, parameters.draws, rng)
         drawn = np.vstack(
-            [space.centers_at(sample.points[rows], rows), np.repeat(centers, SAMPLING.subset // 2, axis=0)]
+            [space.centers_at(sample.points[rows], rows), np.repeat(centers, parameters.subset // 2, axis=0)]
         )
-        subset = drawn[np.argsort(space.costs(drawn, drawn[:1])[0], kind="stable")[: SAMPLING.subset]]
+        subset = drawn[np.argsort(space.costs(drawn, drawn[:1])[0], kind="stable")[: parameters.subset]]
         center = _center_of(space, subset)
         costs = space.costs(sample.points, center)[0]
         centers, nearest = np.vstack([centers, center]), np.minimum(nearest, costs) if place else costs
@@ -71,41 +53,41 @@ def _from_leaders(space: Space, oracle: SiteOracle, weights: np.ndarray, k: int,
     )
 
 
-def sampled_sets(sampled: SampledProblem, sample: Sample, rng: np.random.Generator) -> Iterator[Centers]:
+def _sampled_sets(sampled: SampledProblem, rng: np.random.Generator, parameters: SetSampling) -> Iterator[Centers]:
     space, oracle, k = sampled.space, sampled.oracle, sampled.rules.n_clusters
     while True:
         require_time(sampled.run)
         if isinstance(oracle, SiteOracle):
             yield _from_leaders(space, oracle, sampled.weights, k, rng)
         else:
-            yield _from_subsets(space, sample, k, rng)
+            yield _from_subsets(space, sampled.sample, k, rng, parameters)
 
 
-def try_samples(incumbent: Incumbent, settings: Settings, enough: float) -> None:
+def try_samples(incumbent: Incumbent, settings: Settings, enough: float, parameters: SetSampling) -> None:
     """Descend from the best of every few sets. Stop after a fixed number, or at a cost of `enough`."""
     solver, rng = incumbent.solver, np.random.default_rng([settings.seed, 2**31])
     problem, run, rules, k = solver.problem, solver.run, solver.rules, solver.rules.n_clusters
     space, merged = problem.space, problem.request.merged
     if len(solver.feasible.clusters) < k:
         rules = rules.waived()
-    if len(rules.totals) * k * k > SAMPLING.most_prices or len(rules.totals) > SAMPLING.most_classes:
+    if len(rules.totals) * k * k > parameters.most_prices or len(rules.totals) > parameters.most_classes:
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     require_time(run)
-    size, larger = sample_sizes(space, rules, problem.rows.width, settings, 0, SAMPLING.search.sizes)
+    size, larger = sample_sizes(space, rules, problem.rows.width, settings, 0, parameters.search.sizes)
     thinned = thin(space, problem.rows, merged, rules.total, k, larger, settings.seed, run)
     sample = cut_into_cells(space, thinned, k, size, rng).draw(rng)
-    sampled = SampledProblem(space, sample, rules, run, SAMPLING.search.descent)
-    sets, to_beat = sampled_sets(sampled, sample, rng), np.inf
+    sampled = SampledProblem(space, sample, rules, run, parameters.search.descent)
+    sets, to_beat = _sampled_sets(sampled, rng, parameters), np.inf
 
     def descended(centers: Centers) -> Solution:
-        return sampled.descend(Solution(centers), SAMPLING.search.trials.depth, to_beat)
+        return sampled.descend(Solution(centers), parameters.search.trials.depth, to_beat)
 
     if incumbent.best is not None:
         to_beat = descended(incumbent.best.centers).objective
-    for _ in range(SAMPLING.descents):
-        drawn = [next(sets) for _ in range(SAMPLING.sets_per_descent)]
+    for _ in range(parameters.descents):
+        drawn = [next(sets) for _ in range(parameters.sets_per_descent)]
         found = descended(min(drawn, key=lambda centers: sampled.oracle.costs(centers).min(axis=0) @ sampled.weights))
-        if found.objective < to_beat * (1 - 1e-4):
+        if found.objective < to_beat * (1 - parameters.least_gain):
             to_beat = found.objective
             incumbent.offer(solver.assign(found.centers, found.prices))
         if incumbent.cost <= enough:

@@ -8,33 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.lagrangian.ascent import Domain, Pool
 from equiclust.bounds.lagrangian.pricing import N_AXES, ball_costs
-from equiclust.bounds.lagrangian.relaxation import BLOCK_COSTS, TABLE_COSTS, Relaxation, RowPrices
+from equiclust.bounds.lagrangian.relaxation import BLOCK_COSTS, Relaxation, RowPrices
+from equiclust.bounds.parameters import TABLE_COSTS
 
-
-@dataclass(frozen=True)
-class BoxSearch(Parameters):
-    """How boxes are halved, and where the search for a new pool starts."""
-
-    slack: float = fraction(0.0005)  # Halving stops this near to the best bound that the prices allow,
-    least_slack: float = fraction(1e-4)  # or as near as this, if that proves what is wanted.
-    pricing_slack: float = fraction(0.02)  # Of what a box's size takes off a cluster's cost. No more is worth a step.
-    turn_share: float = fraction(0.25)  # Each turn halves this part of the open boxes, worst first,
-    least_turn: int = 64  # and at least so many, which is work enough for every core.
-    boxes_per_round: int = 30  # A round takes as long as pricing so many boxes for each centre in the pool.
-    # The starts for a new pool, as parts of it. A row's stake is its weight × price.
-    top_share: float = fraction(1 / 16)  # The rows with the highest stakes.
-    drawn_share: float = fraction(1 / 4)  # Rows drawn by stake.
-    stray_share: float = fraction(1 / 4)  # Centres of the last pool, moved part of the way towards those rows.
-    lowest_share: float = fraction(1 / 2)  # The last pool's centres of lowest reduced cost.
-    lloyd_steps: int = 2  # Each start takes so many steps. The next round goes on from there.
-
-
-BOXES = BoxSearch()
 # Centres whose distances to all others are held at once.
 _COMPARED = 256
 
@@ -102,10 +82,10 @@ class Boxes(Domain):
     def __init__(self, relaxation: Relaxation, points: np.ndarray, power: int, anchors: np.ndarray) -> None:
         super().__init__(relaxation)
         self._points, self._columns = points, np.ascontiguousarray(_padded(points).T)
-        self._power, self._anchors = power, anchors
+        self._power, self._anchors, self._search = power, anchors, relaxation.parameters.boxes
         # Where the last proof found its lowest reduced costs. The next pool starts from there too.
         self._lowest_found = anchors[:0]
-        # Halving rounds a box's middle; so much more radius covers what that leaves out.
+        # Halving rounds a box's middle, so each radius grows by this much to cover the whole box.
         self._blur = 1e-13 * float(np.linalg.norm(np.abs(points).max(axis=0)))
 
     def costs(self, middles: np.ndarray, squared_radii: np.ndarray | None = None) -> np.ndarray:
@@ -132,7 +112,7 @@ class Boxes(Domain):
                 return np.full(multipliers[:, block].shape[:2], -np.inf)
             costs = self.costs(middles[block], squared_radii[block])
             understated = (squared_distance + squared_radii[block].min()) ** (self._power / 2) - usual_cost
-            slack = BOXES.pricing_slack * understated * relaxation.total / relaxation.n_clusters
+            slack = self._search.pricing_slack * understated * relaxation.total / relaxation.n_clusters
             return relaxation.reduced_costs(costs, prices, multipliers[:, block], ceilings, slack=slack)[0]
 
         return np.hstack(list(relaxation.run.map(of_block, relaxation.blocks(len(middles)))))
@@ -161,22 +141,22 @@ class Boxes(Domain):
     def _starts(self, pool: Pool | None, prices: RowPrices, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Centres from which to look for low reduced costs, and their multipliers."""
         stakes = self.relaxation.weights * np.maximum(prices.values, prices.smoothing)
-        top = np.argsort(-stakes)[: int(BOXES.top_share * self.pool_size)]
-        drawn = rng.choice(len(stakes), int(BOXES.drawn_share * self.pool_size), p=stakes / stakes.sum())
+        top = np.argsort(-stakes)[: int(self._search.top_share * self.pool_size)]
+        drawn = rng.choice(len(stakes), int(self._search.drawn_share * self.pool_size), p=stakes / stakes.sum())
         centers = np.vstack([self._anchors, self._lowest_found, self._points[np.union1d(top, drawn)]])
         multipliers = self.relaxation.no_multipliers(len(centers))
         if pool is None:
             return centers, multipliers
-        some = rng.integers(len(pool.centers), size=int(BOXES.stray_share * self.pool_size))
+        some = rng.integers(len(pool.centers), size=int(self._search.shifted_share * self.pool_size))
         towards = centers[rng.integers(len(centers), size=len(some))] - pool.centers[some]
-        strays = pool.centers[some] + rng.uniform(0, 0.5, (len(some), 1)) * towards
-        lowest = slice(int(BOXES.lowest_share * self.pool_size))
+        shifted = pool.centers[some] + rng.uniform(0, 0.5, (len(some), 1)) * towards
+        lowest = slice(int(self._search.lowest_share * self.pool_size))
         multipliers = np.concatenate([multipliers, pool.multipliers[:, some], pool.multipliers[:, lowest]], axis=1)
-        return np.vstack([centers, strays, pool.centers[lowest]]), np.ascontiguousarray(multipliers)
+        return np.vstack([centers, shifted, pool.centers[lowest]]), np.ascontiguousarray(multipliers)
 
     def renew(self, pool: Pool | None, prices: RowPrices, rng: np.random.Generator) -> Pool:
         centers, multipliers = self._starts(pool, prices, rng)
-        for _ in range(BOXES.lloyd_steps):
+        for _ in range(self._search.lloyd_steps):
             centers = self._lloyd_step(centers, multipliers, prices)
         if pool is not None:
             centers = np.vstack([centers, pool.centers])
@@ -196,7 +176,8 @@ class Boxes(Domain):
         """For each kind, the reduced cost at which a box needs no more halving, given the lowest of any one centre."""
         estimate = self.relaxation.bound(prices, attained[:, None], False)
         spare = estimate - wanted * (1 + 1e-9)
-        slack = spare if spare > BOXES.least_slack * wanted else BOXES.slack * max(estimate, wanted / 1000)
+        usual = self._search.slack * max(estimate, wanted / 1000)
+        slack = spare if spare > self._search.least_slack * wanted else usual
         return attained - slack / self.relaxation.counts.sum()
 
     def _tighten(self, boxes: _OpenBoxes, prices: RowPrices, ceilings: np.ndarray) -> np.ndarray:
@@ -205,7 +186,8 @@ class Boxes(Domain):
         found = self._reduced_costs(boxes.middles, squared_radii, prices, boxes.multipliers, ceilings)
         np.maximum(boxes.reduced, found, out=boxes.reduced)
         worst = boxes.take(boxes.reduced.argmin(axis=1))
-        self._lowest_found = np.vstack([worst.middles, self._lowest_found])[: int(BOXES.top_share * self.pool_size)]
+        n_kept = int(self._search.top_share * self.pool_size)
+        self._lowest_found = np.vstack([worst.middles, self._lowest_found])[:n_kept]
         return self.relaxation.reduced_costs(self.costs(worst.middles), prices, worst.multipliers)[0].min(axis=1)
 
     def prove(self, pool: Pool, prices: RowPrices, wanted: float, rounds: float) -> float:
@@ -214,7 +196,7 @@ class Boxes(Domain):
             return max(relaxation.base(prices), 0.0)
         attained = relaxation.reduced_costs(pool.costs, prices, pool.multipliers)[0].min(axis=1)
         attained = np.minimum(attained, 0) if relaxation.allow_empty else attained
-        closed, budget = np.full(len(attained), np.inf), BOXES.boxes_per_round * self.pool_size * rounds
+        closed, budget = np.full(len(attained), np.inf), self._search.boxes_per_round * self.pool_size * rounds
         most_boxes = TABLE_COSTS // (2 * boxes.middles.size + boxes.multipliers.size + boxes.reduced.size)
         while budget > 0 and len(boxes) < most_boxes and not relaxation.run.expired():
             ceilings = self._ceilings(attained, prices, wanted)
@@ -223,7 +205,7 @@ class Boxes(Domain):
             worst_first = np.argsort(-lack, kind="stable")[: np.count_nonzero(lack > 0)]
             if not len(worst_first) or boxes.halves[worst_first[0]].max() <= self._blur:
                 break
-            count = max(int(BOXES.turn_share * len(worst_first)), BOXES.least_turn)
+            count = max(int(self._search.turn_share * len(worst_first)), self._search.least_turn)
             halves = boxes.take(worst_first[:count]).halved()
             attained = np.minimum(attained, self._tighten(halves, prices, ceilings))
             boxes, budget = boxes.take(worst_first[count:]).joined(halves), budget - len(halves)

@@ -5,25 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from equiclust._parameters import Parameters
 from equiclust.bounds.pairs import Pairs
+from equiclust.bounds.parameters import RuleLimits
 from equiclust.constraints.rules import MOST, Rules
 from equiclust.model.problem import Request
 from equiclust.phases.presolve.counts import used_rules
-
-
-@dataclass(frozen=True)
-class RuleLimits(Parameters):
-    """How many rules and classes the pricing of a centre can afford."""
-
-    many_rules: int = 256  # Each centre has a multiplier for each rule. With more rules than this,
-    most_rules_by_rows: int = 2**23  # and more rules × rows than this, they would not fit in memory.
-    most_kinds: int = 12  # Each set of bounds is priced apart, so with more every cluster gets the loosest.
-    most_load_classes: int = 512  # The classes that loads may be sorted into. Pricing takes time for each.
-    most_cannot_links: int = 128  # Each is a rule, and makes classes of its rows.
-
-
-LIMITS = RuleLimits()
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +35,17 @@ class ClusterRules:
     size_scale: float = 1.0
 
     @classmethod
-    def of(cls, request: Request, classes: np.ndarray, weights: np.ndarray, loads: np.ndarray | None) -> "ClusterRules":
+    def of(
+        cls, request: Request, classes: np.ndarray, weights: np.ndarray, loads: np.ndarray | None, limits: RuleLimits
+    ) -> "ClusterRules":
         """From each row's class in the data. Soft rules with no price are dropped, as are loads without `loads`."""
         hard, rules, classes = used_rules(request), request.priced_rules, request.merged[classes]
         rules = replace(rules, bounds=np.vstack([hard.bounds, rules.bounds[len(hard.bounds) :]]))
-        if len(rules.bounds) > LIMITS.many_rules and len(rules.bounds) * len(weights) > LIMITS.most_rules_by_rows:
+        if len(rules.bounds) > limits.many_rules and len(rules.bounds) * len(weights) > limits.most_rules_by_rows:
             rules, classes = hard.sizes_only(), np.zeros_like(classes)
         terms, room, kept = sparse.csr_array(rules.by_class), np.zeros(len(rules.bounds)), rules.price > 0
         if rules.n_loads and loads is not None:
-            classes, terms, room = _loads_as_classes(rules, classes, weights, loads)
+            classes, terms, room = _loads_as_classes(rules, classes, weights, loads, limits.most_load_classes)
         elif rules.n_loads:
             kept &= np.diff(terms[:, rules.n_classes :].indptr) == 0
             terms = terms[:, : rules.n_classes]
@@ -113,7 +101,7 @@ class ClusterRules:
             size_scale=self.size_scale * float(scales[MOST]),
         )
 
-    def by_kind(self, n_skipped: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def by_kind(self, most_kinds: int, n_skipped: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Clusters with the same bounds are of one *kind*: each kind's bounds, each cluster's kind, and their counts.
 
         The first so many clusters are skipped. If that leaves none, there is one kind with a count of 0.
@@ -121,7 +109,7 @@ class ClusterRules:
         bounds = self.bounds[n_skipped:]
         if not len(bounds):
             return self.bounds[:1], np.zeros(0, np.int64), np.zeros(1, np.int64)
-        if len(np.unique(bounds, axis=0)) > LIMITS.most_kinds:
+        if len(np.unique(bounds, axis=0)) > most_kinds:
             bounds = np.broadcast_to(bounds.max(axis=0), bounds.shape)
         by_kind, kinds, counts = np.unique(bounds, axis=0, return_inverse=True, return_counts=True)
         return np.ascontiguousarray(by_kind), kinds.ravel(), counts
@@ -134,7 +122,7 @@ class ClusterRules:
 
 
 def _loads_as_classes(
-    rules: Rules, classes: np.ndarray, weights: np.ndarray, loads: np.ndarray
+    rules: Rules, classes: np.ndarray, weights: np.ndarray, loads: np.ndarray, most_classes: int
 ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
     """Finer classes of rows with similar loads for their weight, their terms, and the room to add to each bound.
 
@@ -143,7 +131,8 @@ def _loads_as_classes(
     by_class, weighed = sparse.csr_array(rules.by_class), weights > 0
     on_loads = by_class[:, rules.n_classes :].toarray()
     rates = loads[weighed] / weights[weighed, None]
-    _, first, finer = np.unique(_alike(classes[weighed], rates), return_index=True, return_inverse=True)
+    keys = _alike(classes[weighed], rates, most_classes)
+    _, first, finer = np.unique(keys, return_index=True, return_inverse=True)
     least = np.zeros((len(on_loads), len(first)))
     room = np.zeros(len(on_loads))
     for rule in np.flatnonzero(on_loads.any(axis=1)):
@@ -159,12 +148,12 @@ def _loads_as_classes(
     return all_classes, sparse.csr_array(by_class[:, classes[weighed][first]] + sparse.csr_array(least)), room
 
 
-def _alike(classes: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def _alike(classes: np.ndarray, rates: np.ndarray, most_classes: int) -> np.ndarray:
     """A number for each row, which only rows of one class with similar rates share. Few rows get one each."""
-    if len(classes) <= LIMITS.most_load_classes:
+    if len(classes) <= most_classes:
         return np.arange(len(classes))
     keys = classes.astype(np.int64)
-    n_bins = max(int((LIMITS.most_load_classes / len(np.unique(classes))) ** (1 / rates.shape[1])), 1)
+    n_bins = max(int((most_classes / len(np.unique(classes))) ** (1 / rates.shape[1])), 1)
     for column in rates.T:
         # Half of the edges follow the rows and half the amounts, so that a long tail gets its share.
         ordered, steps = np.sort(column), np.linspace(0, 1, n_bins // 2, endpoint=False)

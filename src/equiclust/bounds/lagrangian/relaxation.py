@@ -17,7 +17,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from equiclust._run import Run
-from equiclust.bounds.lagrangian.cluster_rules import LIMITS, ClusterRules
+from equiclust.bounds.lagrangian.cluster_rules import ClusterRules
 from equiclust.bounds.lagrangian.pricing import (
     CLASS_LINES,
     CenterLines,
@@ -30,13 +30,12 @@ from equiclust.bounds.lagrangian.pricing import (
 )
 from equiclust.bounds.objective import Objective
 from equiclust.bounds.pairs import Pairs
+from equiclust.bounds.parameters import BoundParameters
 from equiclust.constraints.links import Links
 from equiclust.constraints.rules import MOST
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
 
-# Costs that are held at once (64 MB).
-TABLE_COSTS = 2**23
 # Costs that are handled between two looks at the clock.
 BLOCK_COSTS = 2**19
 # A centre's multipliers are good enough once a step would add less than this × smoothing × a cluster's mean weight.
@@ -72,24 +71,29 @@ class Relaxation:
     """
 
     def __init__(
-        self, problem: Problem, run: Run, objective: Objective | None = None, centers: Centers | None = None
+        self,
+        problem: Problem,
+        run: Run,
+        parameters: BoundParameters,
+        objective: Objective | None = None,
+        centers: Centers | None = None,
     ) -> None:
         request, blocks = problem.request, list(problem.rows.map(lambda block: block, run))
         self.objective = objective = objective or Objective()
-        self.run, self.n_clusters = run, request.n_clusters
+        self.run, self.parameters, self.n_clusters = run, parameters, request.n_clusters
         self.allow_empty = request.allow_empty or objective.most_clusters is not None
         points = problem.space.join([block.points for block in blocks])
         weights = np.concatenate([block.full_weights for block in blocks]).astype(np.float64)
         loads = [block.loads for block in blocks if block.loads is not None]
         classes = np.concatenate([block.classes for block in blocks])
-        rules = ClusterRules.of(request, classes, weights, np.concatenate(loads) if loads else None)
+        rules = ClusterRules.of(request, classes, weights, np.concatenate(loads) if loads else None, parameters.rules)
         if objective.factors is not None:
             factors = np.where(weights > 0, objective.factors[classes], 1.0)
             rules, weights = rules.reweighted(factors), weights * factors
         kept, pairs = np.flatnonzero(weights), Pairs.of(problem.links, weights)
         rules = replace(rules, classes=rules.classes[kept])
         if centers is not None and len(pairs.apart):
-            apart = pairs.closest(problem.space.costs(points, centers, kept), LIMITS.most_cannot_links)
+            apart = pairs.closest(problem.space.costs(points, centers, kept), parameters.rules.most_cannot_links)
             rules = rules.with_cannot_links(pairs, apart)
         if objective.most_clusters is not None:
             rules = replace(rules, bounds=np.repeat(rules.bounds[:1], objective.most_clusters, axis=0))
@@ -98,7 +102,7 @@ class Relaxation:
         self.order, self.classes, self.pairs = kept[order], rules.classes[order], pairs.take(order)
         self.points, self.weights = points[self.order], weights[self.order]
         self.total, self.terms = float(self.weights.sum()), rules.terms
-        self.bounds, self.kinds, self.counts = rules.by_kind()
+        self.bounds, self.kinds, self.counts = rules.by_kind(parameters.rules.most_kinds)
         self.starts = np.searchsorted(self.classes, np.arange(self.terms.shape[1] + 1))
         self._by_class, terms = sparse.csr_array(self.terms.T), self.terms
         self._terms = RuleTerms(terms.indptr.astype(np.int64), terms.indices.astype(np.int64), terms.data, rules.prices)
@@ -123,7 +127,7 @@ class Relaxation:
     def with_fixed(self, costs: np.ndarray, sites: np.ndarray | None = None) -> "Relaxation":
         """The same, where the first clusters have centres with these costs (centres × rows), and perhaps sites."""
         fixed, n_fixed = copy.copy(self), len(costs)
-        fixed.bounds, fixed.kinds, fixed.counts = self.rules.by_kind(n_fixed)
+        fixed.bounds, fixed.kinds, fixed.counts = self.rules.by_kind(self.parameters.rules.most_kinds, n_fixed)
         multipliers = np.zeros((n_fixed, self.terms.shape[0]))
         lines = self._lines(self.pairs.averaged(costs), self.rules.bounds[:n_fixed], multipliers, sites)
         fixed._known = CenterLines(*map(np.concatenate, zip(self._known, lines, strict=True)))
@@ -131,7 +135,7 @@ class Relaxation:
         return fixed
 
     def of_rows(self, rows: np.ndarray, weights: np.ndarray) -> "Relaxation":
-        """Some rows, in order, with the weights of those that they stand for. Its bounds are not this one's."""
+        """The same for some rows, in order, with the weights that they stand for. It proves nothing of all rows."""
         sample, classes = copy.copy(self), self.classes[rows]
         sample.order, sample.points, sample.classes = self.order[rows], self.points[rows], classes
         sample.weights = weights.astype(np.float64)

@@ -1,26 +1,11 @@
 """The relaxation over a finite set of sites. A proof prices every site, a few at a time."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.lagrangian.ascent import Domain, Pool
-from equiclust.bounds.lagrangian.relaxation import BLOCK_COSTS, TABLE_COSTS, Relaxation, RowPrices
+from equiclust.bounds.lagrangian.relaxation import BLOCK_COSTS, Relaxation, RowPrices
 from equiclust.geometry.finite import Finite
-
-
-@dataclass(frozen=True)
-class SiteSearch(Parameters):
-    """Where a new pool comes from, if the sites are too many to price in every round."""
-
-    drawn: int = 2  # Random sites for each centre in the pool.
-    remote: float = fraction(0.25)  # The sites of the rows with the highest prices, as a part of the pool.
-    sites_per_round: int = 16  # A round takes as long as pricing so many sites for each centre in the pool.
-
-
-SITE_SEARCH = SiteSearch()
 
 
 class SiteDomain(Domain):
@@ -28,7 +13,7 @@ class SiteDomain(Domain):
 
     def __init__(self, relaxation: Relaxation, space: Finite, anchors: np.ndarray, distinct: bool = True) -> None:
         super().__init__(relaxation)
-        self.distinct = distinct
+        self.distinct, self._search = distinct, relaxation.parameters.sites
         self._space, self._anchors, self._all = space, anchors, np.arange(space.n_sites)
         self._multipliers = relaxation.no_multipliers(space.n_sites)
         self._block_costs = min(BLOCK_COSTS, space.metric.budget)
@@ -36,7 +21,7 @@ class SiteDomain(Domain):
         self._proven = 0.0
         # The lowest sites of the last proof, which the next pool starts from too.
         self._lowest_found = self._all[:0]
-        if space.n_sites * len(relaxation) <= TABLE_COSTS:
+        if space.n_sites * len(relaxation) <= self._search.table_costs:
             self._table = self._costs(self._all)
             self.small = True
 
@@ -76,17 +61,12 @@ class SiteDomain(Domain):
     def renew(self, pool: Pool | None, prices: RowPrices, rng: np.random.Generator) -> Pool:
         sites = self._all
         if not self.small:
-            drawn = [
-                rng.choice(sites, min(SITE_SEARCH.drawn * self.pool_size, len(sites)), replace=False),
-                self._anchors,
-            ]
-            drawn.append(self._lowest_found)
+            n_drawn = min(self._search.drawn * self.pool_size, len(sites))
+            drawn = [rng.choice(sites, n_drawn, replace=False), self._anchors, self._lowest_found]
             if self._space.on_rows:
                 # A remote row has a high price, and nothing but its own site keeps that in check.
-                remote = np.argsort(-prices.values * self.relaxation.weights)[
-                    : int(SITE_SEARCH.remote * self.pool_size)
-                ]
-                drawn.append(self.relaxation.order[remote])
+                by_price = np.argsort(-prices.values * self.relaxation.weights)
+                drawn.append(self.relaxation.order[by_price[: int(self._search.remote * self.pool_size)]])
             sites = np.unique(np.concatenate(drawn if pool is None else [*drawn, pool.centers]))
         reduced = self._reduced_costs(sites, prices, pool)
         if self.small:
@@ -97,7 +77,7 @@ class SiteDomain(Domain):
     def prove(self, pool: Pool, prices: RowPrices, wanted: float, rounds: float) -> float:
         if self.small:
             return self._proven
-        if len(self._all) > SITE_SEARCH.sites_per_round * self.pool_size * rounds:
+        if len(self._all) > self._search.sites_per_round * self.pool_size * rounds:
             return 0.0
         reduced = self._reduced_costs(self._all, prices, pool)
         self._lowest_found = self.ranked(reduced)[: self.pool_size]

@@ -7,39 +7,15 @@ into a proof, so the search may be rough: only that last step needs float64.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.lagrangian.relaxation import summing_error
+from equiclust.bounds.parameters import Admm
 from equiclust.bounds.semidefinite.inequalities import CuttingPlanes, RowRules
-
-
-@dataclass(frozen=True)
-class Admm(Parameters):
-    """How the multipliers are sought. None of this bears on the proof."""
-
-    most_rows: int = 2048  # A matrix then takes 200 MB a thread, and its eigenvalues a second that nothing interrupts.
-    most_clusters: int = 100  # With more, the rank is so high that a single step takes as long.
-    most_rules: int = 32  # Each takes a pass over the matrix.
-    over_relaxation: float = 1.6  # The usual value for ADMM.
-    spare_vectors: int = 8  # Eigenvectors that are followed beyond those in use, so that the rank can grow.
-    check_every: int = 20  # Steps between two estimates of the bound, each of which may also rebalance the penalty.
-    most_steps: int = 3000  # For one set of inequalities.
-    imbalance: float = 3.0  # The ratio of the residuals at which the penalty is doubled or halved.
-    single_precision_range: float = 1000.0  # float32 serves while the objective's norm is within so many costs.
-    before_cuts: float = 10.0  # The first cuts come once the bound has settled to this many times the tolerance.
-    steps_between_cuts: int = 100  # Enough for the matrix to feel the last cuts, so that the next ones are new.
-    cut_patience: int = 5  # Cutting ends once so many rounds together
-    least_gap_closed: float = fraction(0.01)  # have closed less than this part of the gap that is left.
-    fixed_center_weight: float = 50.0  # In mean clusters. A heavier centre gives way less, but converges more slowly.
-
-
-ADMM = Admm()
 
 
 def _capped(values: np.ndarray, most: int) -> np.ndarray:
@@ -82,18 +58,20 @@ class SemidefiniteProgram:
         root: np.ndarray,
         k: int,
         cost: float,
+        parameters: Admm,
         constant: float = 0.0,
         rules: RowRules | None = None,
         apart: np.ndarray | None = None,
     ) -> None:
         self._objective, self._root, self._k, self._rules = objective / cost, root, k, rules
-        self._cost, self._constant, self._cuts = cost, constant, CuttingPlanes(root)
+        self._cost, self._constant, self._cuts = cost, constant, CuttingPlanes(root, parameters.separation)
+        self._parameters = parameters
         apart = np.zeros((0, 2), np.int64) if apart is None else apart
         self._zeros = tuple(np.vstack([apart, apart[:, ::-1]]).T)
         self._n_signed = int(np.count_nonzero(root))
         assert root[: self._n_signed].all()
         deflated, self._along = _deflated(self._objective, root)
-        dtype: Any = np.float32 if np.linalg.norm(deflated) <= ADMM.single_precision_range else np.float64
+        dtype: Any = np.float32 if np.linalg.norm(deflated) <= parameters.single_precision_range else np.float64
         self._penalty = 1 / k
         self._axis: np.ndarray = root.astype(dtype)[:, None]
         self._pull: np.ndarray = (deflated / -self._penalty).astype(dtype)
@@ -103,7 +81,7 @@ class SemidefiniteProgram:
         self._iterate, self._work = self._inside.copy(), np.empty_like(self._inside)
         self._signs = None if rules is None else np.zeros_like(self._inside)
         self._rng = np.random.default_rng(0)
-        drawn = self._rng.normal(size=(len(root), 2 * k + ADMM.spare_vectors)).astype(dtype)
+        drawn = self._rng.normal(size=(len(root), 2 * k + parameters.spare_vectors)).astype(dtype)
         self._vectors = _orthonormal(drawn, self._axis)
         self._factor = self._axis
 
@@ -115,7 +93,7 @@ class SemidefiniteProgram:
         values, turns = np.linalg.eigh(basis.T @ np.hstack([image, matrix @ further]))
         values = _capped(values[::-1].astype(np.float64), self._k - 1)
         rank = int(np.count_nonzero(values))
-        vectors = basis @ turns[:, ::-1][:, : rank + ADMM.spare_vectors]
+        vectors = basis @ turns[:, ::-1][:, : rank + self._parameters.spare_vectors]
         # One Newton–Schulz step keeps rounding from building up in the vectors.
         vectors -= self._axis @ (self._axis.T @ vectors)
         self._vectors = 1.5 * vectors - vectors @ (0.5 * vectors.T @ vectors)
@@ -144,7 +122,7 @@ class SemidefiniteProgram:
         self._factor = self._project_eigenvalues(work if self._rules is None else (work + work.T) / 2)
         np.matmul(self._factor, self._factor.T.copy(), out=work)
         work -= self._inside
-        work *= ADMM.over_relaxation
+        work *= self._parameters.over_relaxation
         self._iterate += work
         self._project_signs()
 
@@ -155,7 +133,7 @@ class SemidefiniteProgram:
         scaled_dual = self._iterate - self._inside
         primal = np.linalg.norm(self._factor @ self._factor.T - self._inside) / np.linalg.norm(self._inside)
         dual = np.linalg.norm(self._inside - before) / (np.linalg.norm(scaled_dual) or 1.0)
-        if max(primal, dual) <= ADMM.imbalance * min(primal, dual):
+        if max(primal, dual) <= self._parameters.imbalance * min(primal, dual):
             return
         ratio = 2.0 if primal > dual else 0.5
         self._penalty *= ratio
@@ -194,11 +172,11 @@ class SemidefiniteProgram:
         """A proven bound, once the estimate reaches `wanted`, moves by under `tolerance` × the cost, or time is up."""
         require_time(run)
         best, estimates, until = 0.0, [], run.elapsed + seconds
-        for step in range(1, ADMM.most_steps + 1):
+        for step in range(1, self._parameters.most_steps + 1):
             run.poll()
             if run.elapsed >= until:
                 break
-            if step % ADMM.check_every:
+            if step % self._parameters.check_every:
                 self.step()
                 continue
             self._step_and_rebalance()
@@ -214,20 +192,20 @@ class SemidefiniteProgram:
 
         The program must have rules, though they may be none.
         """
-        best = [self.solve(ADMM.before_cuts * tolerance, run.remaining / 2, run, wanted)]
+        best = [self.solve(self._parameters.before_cuts * tolerance, run.remaining / 2, run, wanted)]
         yield best[-1]
         while best[-1] < wanted and not run.expired():
             n_new = self._cuts.renew((self._factor @ self._factor.T).astype(np.float64))
-            for step in range(1, ADMM.steps_between_cuts + 1):
+            for step in range(1, self._parameters.steps_between_cuts + 1):
                 if run.expired():
                     break
-                if step % ADMM.check_every:
+                if step % self._parameters.check_every:
                     self.step()
                 else:
                     self._step_and_rebalance()
             best.append(max(best[-1], self.proven()))
             yield best[-1]
-            least_gain = max(tolerance * self._cost, ADMM.least_gap_closed * (self._cost - best[-1]))
-            patience = ADMM.cut_patience if n_new else 1
+            least_gain = max(tolerance * self._cost, self._parameters.least_gap_closed * (self._cost - best[-1]))
+            patience = self._parameters.cut_patience if n_new else 1
             if len(best) > patience and best[-1] - best[-1 - patience] < least_gain:
                 return

@@ -7,14 +7,14 @@ near the true optimum if every fold mirrors the data, since no fold then has bet
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from equiclust._parameters import Parameters, fraction
 from equiclust._run import OutOfTime, Run
 from equiclust.bounds.clock import TimedRows, require_time
-from equiclust.bounds.semidefinite.admm import ADMM, SemidefiniteProgram
+from equiclust.bounds.parameters import BoundParameters
+from equiclust.bounds.semidefinite.admm import SemidefiniteProgram
 from equiclust.bounds.semidefinite.of_rows import unconstrained_program
 from equiclust.coresets.cells import cut_into_cells
 from equiclust.coresets.sample import Sample, anchors_of
@@ -22,56 +22,42 @@ from equiclust.data.rows import ArrayRows, Points
 from equiclust.geometry.euclidean import Euclidean
 
 
-@dataclass(frozen=True)
-class Folding(Parameters):
-    """How large the folds are. Larger ones prove more, but from some size on they take longer for each row."""
-
-    sizes: tuple[int, ...] = (256, 512, 768, 1024, 1536, ADMM.most_rows)  # The sizes that are tried, in rows.
-    rows_per_cluster: int = 6  # A fold with fewer says little about k clusters.
-    shared: float = fraction(0.2)  # The part of a fold that holds the remotest rows, which all folds share.
-    steps: int = 120  # The ADMM steps that a fold should have time for. They come within about 1% of its bound.
-    steps_given_up: float = fraction(0.7)  # Failing that, a larger size needs this part of the most that any size has.
-    fewest_steps: int = 30  # A size with time for fewer is not tried.
-    trial_steps: int = 8  # The steps that are timed to choose a size.
-    proof_share: float = fraction(0.2)  # The part of a fold's time that is kept for its eigenvalues.
-    tolerance: float = fraction(1e-3)  # A fold ends early once its bound moves by less than this part of its cost.
-    modest_aim: float = fraction(0.8)  # The part of the cost that the smallest folds prove on easy data.
-    rows_per_cell: int = 4  # In the tree that orders the rows. Neighbours in that order go to different folds.
-    anchors: int = 24  # Wide rows are ordered by their distances to so many anchors,
-    pilot_rows: int = 512  # which are drawn from so many rows.
-
-
-FOLDING = Folding()
-
-
 class Folds:
     """Weighted rows, ready to be dealt into folds. `own_costs` are theirs in a good clustering."""
 
     def __init__(
-        self, points: Points, weights: np.ndarray, own_costs: np.ndarray, power: int, k: int, run: Run
+        self,
+        points: Points,
+        weights: np.ndarray,
+        own_costs: np.ndarray,
+        power: int,
+        k: int,
+        run: Run,
+        parameters: BoundParameters,
     ) -> None:
+        folding = self._folding = parameters.folding
+        self._admm = parameters.admm
         self._points, self._weights, self._power, self._k, self._run = points, weights, power, k, run
         self._mean_cost = float(weights @ own_costs / weights.sum())
         n, space, rng = len(weights), Euclidean(power), np.random.default_rng(0)
         sample = Sample(points, np.arange(n), np.zeros(n, np.int32), weights)
-        anchors = anchors_of(space, sample.take(sample.indices[:: n // FOLDING.pilot_rows + 1]), FOLDING.anchors, rng)
+        anchors = anchors_of(space, sample.take(sample.indices[:: n // folding.pilot_rows + 1]), folding.anchors, rng)
         rows = TimedRows(ArrayRows(points, sample.classes, weights))
         mean = rows.total(lambda block: block.full_weights @ block.points, run)[None] / weights.sum()
         from_mean = np.concatenate(list(rows.map(lambda block: space.costs(block.points, mean)[0], run)))
         self._remotest_first = np.argsort(-weights * from_mean, kind="stable")
         # Wide rows are narrowed here, in a pass that watches the clock.
-        narrow = replace(
-            sample, points=np.vstack(list(rows.map(lambda block: space.embed(block.points, anchors), run)))
-        )
-        self._order = cut_into_cells(space, narrow, k, max(n // FOLDING.rows_per_cell, 1), rng).order
+        narrow = np.vstack(list(rows.map(lambda block: space.embed(block.points, anchors), run)))
+        n_cells = max(n // folding.rows_per_cell, 1)
+        self._order = cut_into_cells(space, replace(sample, points=narrow), k, n_cells, rng, parameters.cells).order
 
     def _count(self, size: int) -> int:
-        n_shared = int(FOLDING.shared * size)
+        n_shared = int(self._folding.shared * size)
         return max(math.ceil((len(self._weights) - n_shared) / (size - n_shared)), 1)
 
     def deal(self, size: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each fold's rows and their weights. The remotest rows are divided among all folds, to keep them alike."""
-        count, shared = self._count(size), self._remotest_first[: int(FOLDING.shared * size)]
+        count, shared = self._count(size), self._remotest_first[: int(self._folding.shared * size)]
         others, weights = self._order[~np.isin(self._order, shared)], self._weights.copy()
         weights[shared] /= count
         folds = (np.r_[shared, others[number::count]] for number in range(count))
@@ -80,15 +66,15 @@ class Folds:
     def _program(self, rows: np.ndarray, weights: np.ndarray) -> SemidefiniteProgram:
         require_time(self._run)
         cost = self._mean_cost * float(weights.sum())
-        return unconstrained_program(self._points[rows], weights, self._power, self._k, cost, self._run)
+        return unconstrained_program(self._points[rows], weights, self._power, self._k, cost, self._run, self._admm)
 
     def _seconds_each(self, n_folds: int) -> float:
         """The time that each of so many folds can iterate for, if they are to end with the run."""
-        return (1 - FOLDING.proof_share) * self._run.remaining / math.ceil(n_folds / self._run.threads)
+        return (1 - self._folding.proof_share) * self._run.remaining / math.ceil(n_folds / self._run.threads)
 
     def _affordable_steps(self, size: int) -> float:
         program = self._program(*self.deal(size)[0])
-        for _ in range(FOLDING.trial_steps):
+        for _ in range(self._folding.trial_steps):
             require_time(self._run)
             began = self._run.elapsed
             program.step()
@@ -101,9 +87,9 @@ class Folds:
         for size in sizes:
             steps = self._affordable_steps(size)
             most_steps = max(most_steps, steps)
-            if steps < min(FOLDING.steps, FOLDING.steps_given_up * most_steps):
+            if steps < min(self._folding.steps, self._folding.steps_given_up * most_steps):
                 break
-            if steps >= FOLDING.fewest_steps:
+            if steps >= self._folding.fewest_steps:
                 best = size
         return best
 
@@ -112,10 +98,10 @@ class Folds:
 
         Where little is wanted, and the smallest folds take a small part of the time, those come first.
         """
-        sizes = [size for size in FOLDING.sizes if size >= FOLDING.rows_per_cluster * self._k]
+        sizes = [size for size in self._folding.sizes if size >= self._folding.rows_per_cluster * self._k]
         largest = self._largest_in_time(sizes)
-        modest = wanted <= FOLDING.modest_aim
-        if largest and modest and largest > sizes[0] and self._affordable_steps(sizes[0]) >= 4 * FOLDING.steps:
+        modest = wanted <= self._folding.modest_aim and largest and largest > sizes[0]
+        if modest and self._affordable_steps(sizes[0]) >= self._folding.modest_steps:
             yield sizes[0]
             largest = self._largest_in_time(sizes[1:])
         if largest:
@@ -128,7 +114,7 @@ class Folds:
         def of_fold(number: int) -> float:
             with suppress(OutOfTime):
                 program = self._program(*folds[number])
-                return program.solve(FOLDING.tolerance, self._seconds_each(len(folds) - number), run)
+                return program.solve(self._folding.tolerance, self._seconds_each(len(folds) - number), run)
             return 0.0
 
         return math.fsum(run.map(of_fold, range(len(folds))))

@@ -4,13 +4,12 @@ Each set holds its multipliers. `price` adds Σ multiplier × G to a matrix, and
 which finds the multipliers that project a matrix on the inequalities.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from equiclust._jit import kernel
-from equiclust._parameters import Parameters
+from equiclust.bounds.parameters import Separation
 
 
 class RowRules:
@@ -52,22 +51,6 @@ class RowRules:
     def size(self) -> float:
         """At least the norm of what `price` adds."""
         return float((self.multipliers * (1 + np.abs(self._own))).sum())
-
-
-@dataclass(frozen=True)
-class Separation(Parameters):
-    """Which cutting planes are added, and how well the matrix is projected on them."""
-
-    new_per_row: int = (
-        20  # The most violated cuts of each row that one round adds. More of them only repeat each other.
-    )
-    most_per_row: int = 150  # This limits all cuts together, so that a step stays cheap.
-    neighbors: int = 192  # A row's triangles are sought among a sample of so many, as the work is their square.
-    least_violation: float = 1e-3  # As a part of the row's diagonal entry. Smaller ones are the solver's own error.
-    sweeps: int = 2  # Over the cuts in each step. The multipliers change little from one step to the next.
-
-
-SEPARATION = Separation()
 
 
 class _Cuts(NamedTuple):
@@ -128,8 +111,8 @@ class CuttingPlanes:
     Y[i, j] ≤ Y[i, i]. And if i is with both j and h, they are together too: Y[i, j] + Y[i, h] ≤ Y[i, i] + Y[j, h].
     """
 
-    def __init__(self, root: np.ndarray) -> None:
-        self._root, self._rng = root, np.random.default_rng(0)
+    def __init__(self, root: np.ndarray, parameters: Separation) -> None:
+        self._root, self._parameters, self._rng = root, parameters, np.random.default_rng(0)
         self._cuts = _Cuts(np.zeros((0, 3), np.int64), np.zeros((0, 4)), np.zeros(0))
 
     def __len__(self) -> int:
@@ -146,7 +129,7 @@ class CuttingPlanes:
     def fit(self, matrix: np.ndarray) -> None:
         """Improve the multipliers for a matrix that they have been taken off, and keep it so."""
         if len(self):
-            for _ in range(SEPARATION.sweeps):
+            for _ in range(self._parameters.sweeps):
                 _sweep(matrix, self._cuts, -1.0, True)
 
     @property
@@ -160,7 +143,7 @@ class CuttingPlanes:
         n, found = len(matrix), self._violated(matrix)
         keys = np.ravel_multi_index(tuple(np.vstack([kept.corners, found]).T), (n, n, n))
         firsts = np.sort(np.unique(keys, return_index=True)[1])
-        new = found[firsts[len(kept.corners) : SEPARATION.most_per_row * n] - len(kept.corners)]
+        new = found[firsts[len(kept.corners) : self._parameters.most_per_row * n] - len(kept.corners)]
         added = new, self._coefficients(new), np.zeros(len(new))
         joined = [np.concatenate(both) for both in zip(kept, added, strict=True)]
         # Cuts of one row work on the same entries, which then stay in the cache.
@@ -171,17 +154,17 @@ class CuttingPlanes:
     def _violated(self, matrix: np.ndarray) -> np.ndarray:
         """The corners of each row's most violated cuts, worst first."""
         shared = matrix / np.outer(self._root, self._root)
-        luck = np.maximum(shared, 0) * self._rng.random(shared.shape)
-        count = min(SEPARATION.neighbors, len(shared))
-        near = np.sort(np.argpartition(-luck, count - 1, axis=1)[:, :count], axis=1)
+        priority = np.maximum(shared, 0) * self._rng.random(shared.shape)
+        count = min(self._parameters.neighbors, len(shared))
+        near = np.sort(np.argpartition(-priority, count - 1, axis=1)[:, :count], axis=1)
         violations, thirds = np.empty(near.shape), np.empty_like(near)
         _most_violated(shared, near, violations, thirds)
         violations /= np.maximum(shared.diagonal(), 1)[:, None]
-        places = np.argsort(-violations, axis=1, kind="stable")[:, : SEPARATION.new_per_row]
+        places = np.argsort(-violations, axis=1, kind="stable")[:, : self._parameters.new_per_row]
         rows, places = np.repeat(np.arange(len(near)), places.shape[1]), places.ravel()
         ends = np.sort(np.column_stack([near[rows, places], thirds[rows, places]]))
         worst = violations[rows, places]
-        order = np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > SEPARATION.least_violation)]
+        order = np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > self._parameters.least_violation)]
         return np.column_stack([rows, ends])[order]
 
     def _coefficients(self, corners: np.ndarray) -> np.ndarray:

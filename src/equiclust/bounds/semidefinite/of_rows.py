@@ -6,7 +6,8 @@ from scipy import sparse
 from equiclust._run import Run
 from equiclust.bounds.clock import require_time
 from equiclust.bounds.lagrangian.relaxation import Relaxation
-from equiclust.bounds.semidefinite.admm import ADMM, SemidefiniteProgram
+from equiclust.bounds.parameters import Admm
+from equiclust.bounds.semidefinite.admm import SemidefiniteProgram
 from equiclust.bounds.semidefinite.inequalities import RowRules
 from equiclust.coresets.sample import join_points
 from equiclust.data.rows import Points
@@ -37,9 +38,9 @@ def _objective(costs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def unconstrained_program(
-    points: Points, weights: np.ndarray, power: int, k: int, cost: float, run: Run
+    points: Points, weights: np.ndarray, power: int, k: int, cost: float, run: Run, parameters: Admm
 ) -> SemidefiniteProgram:
-    return SemidefiniteProgram(*_objective(_pair_costs(points, power, run), weights), k, cost)
+    return SemidefiniteProgram(*_objective(_pair_costs(points, power, run), weights), k, cost, parameters)
 
 
 def constrained_program(rows: Relaxation, fixed: np.ndarray, power: int, cost: float) -> SemidefiniteProgram:
@@ -49,16 +50,16 @@ def constrained_program(rows: Relaxation, fixed: np.ndarray, power: int, cost: f
     that centre, so any valid clustering stays valid and costs no more.
     """
     pairs, k, n_fixed = rows.pairs, rows.n_clusters, len(fixed)
-    n_items = len(pairs.item_weights)
-    weights = np.r_[pairs.item_weights, np.full(n_fixed, ADMM.fixed_center_weight * rows.total / k)]
+    n_items, parameters = len(pairs.item_weights), rows.parameters.admm
+    weights = np.r_[pairs.item_weights, np.full(n_fixed, parameters.fixed_center_weight * rows.total / k)]
     lines = np.r_[pairs.items, n_items + np.arange(n_fixed)]
     shares = np.r_[rows.weights, weights[n_items:]] / weights[lines]
     means = sparse.csr_array((shares, (lines, np.arange(len(lines)))))
     costs = _pair_costs(join_points([rows.points, fixed]) if n_fixed else rows.points, power, rows.run)
 
     terms, bounds = rows.rules.hard_sums()
-    rates = terms[: ADMM.most_rules].toarray()[:, rows.classes] @ means[:, : len(rows)].T
-    rules = RowRules(rates, bounds[: ADMM.most_rules], weights, n_items)
+    rates = terms[: parameters.most_rules].toarray()[:, rows.classes] @ means[:, : len(rows)].T
+    rules = RowRules(rates, bounds[: parameters.most_rules], weights, n_items)
     apart = np.vstack([pairs.apart, n_items + np.column_stack(np.triu_indices(n_fixed, 1))])
     objective, root = _objective(np.ascontiguousarray(means @ (means @ costs).T), weights)
-    return SemidefiniteProgram(objective, root, k, cost, rules=rules, apart=apart)
+    return SemidefiniteProgram(objective, root, k, cost, parameters, rules=rules, apart=apart)
