@@ -14,6 +14,8 @@ from equiclust.phases.assignment.parameters import AssignmentParameters
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.dual import costs
 from equiclust.phases.exact import branching
+from equiclust.phases.presolve import counts
+from equiclust.phases.rounding import rounding
 from equiclust.phases.rounding.parameters import CoreParameters, DiveParameters, RepairParameters, RoundingParameters
 
 
@@ -70,6 +72,21 @@ def test_the_steps_of_a_dive_improve_on_one_repair_and_come_near_the_optimum():
         repaired += assigned(X, groups, eq.Even(), 4, dive=DiveParameters(repair_steps=(0,))).objective
         best += best_even(X, groups, 4)
     assert best * (1 - 1e-6) <= found < min(repaired, 1.005 * best)
+
+
+def test_counts_for_a_thousand_classes_need_no_linear_program(monkeypatch):
+    monkeypatch.setattr(counts, "Program", None)
+    monkeypatch.setattr(rounding, "Program", None)
+    rng = np.random.default_rng(0)
+    groups = {name: rng.integers(size, size=3000) for name, size in (("town", 12), ("job", 10), ("age", 8))}
+    problem = Problem.of(Euclidean(2), np.zeros((3000, 1)), eq.Even(), 8, sensitive_features=groups)
+    solver = Solver(problem, Run())
+    labels, classes = np.empty(3000, int), problem.request.merged[problem.rows.classes]
+    labels[np.argsort(classes)] = np.repeat(
+        np.tile(range(8), classes.max() + 1), solver.feasible.counts.ravel().astype(int)
+    )
+    assert_even(labels, groups, 8)
+    assert solver.can_hold(np.arange(8))
 
 
 def test_a_repair_takes_any_number_of_sweeps():

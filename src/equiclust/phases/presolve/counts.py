@@ -18,6 +18,7 @@ from equiclust.phases.presolve.parameters import PresolveParameters
 from equiclust.phases.rounding.dive import dive
 from equiclust.phases.rounding.parameters import RoundingParameters
 from equiclust.phases.rounding.program import Program
+from equiclust.phases.rounding.repair import Repairer
 from equiclust.phases.rounding.rounding import possible, summed_sides
 from equiclust.phases.rounding.sizes import choose_sizes, spread_within, with_admissible_floor
 from equiclust.phases.rounding.transport import any_flows
@@ -125,7 +126,7 @@ def _construct(
     if (rules.least > rules.most * (1 + SUMMING)).any() or not _reached(rules, rules.bounds.sum(axis=1)[:, None]):
         return Status.INFEASIBLE
     if request.countable:
-        dealt = _dealt(rules, parameters.dealt_columns)
+        dealt = _dealt(rules, run, parameters)
         counts = _solved(rules, run, parameters.rounding) if dealt is None else dealt
         return counts if isinstance(counts, Status) else FeasibleCounts(clusters, rules, counts)
     # Under bounds that are alike, every cluster can take an equal part of each row.
@@ -134,15 +135,23 @@ def _construct(
     return FeasibleCounts(clusters, rules, None)
 
 
-def _dealt(rules: Rules, n_columns: int) -> np.ndarray | None:
-    """Dealing the rows out like cards, class by class, is enough for most requests."""
+def _dealt(rules: Rules, run: Run, parameters: PresolveParameters) -> np.ndarray | None:
+    """Dealing the rows out like cards, class by class, is enough for most requests.
+
+    With many classes, single moves then repair what it breaks. That takes a fraction of a second, where a linear
+    program on a thousand classes can take ten.
+    """
     k = rules.n_clusters
-    for order in _dealing_orders(rules, n_columns):
+    for order in _dealing_orders(rules, parameters.dealt_columns):
         dealt_so_far = (np.r_[0, np.cumsum(rules.totals[order])][:, None] + np.arange(k)) // k
         counts = np.diff(dealt_so_far, axis=0)[np.argsort(order)]
         if rules.hold(counts):
             return counts
-    return None
+    if rules.box is not None or counts.size <= parameters.few_counts:
+        return None
+    repairer = Repairer(CoreItems.anywhere(rules), rules, run, parameters.rounding.dive.repair)
+    flows = repairer.mended(counts.ravel().astype(float), np.zeros(rules.bounds.shape))
+    return flows.reshape(counts.shape) if flows is not None and rules.hold(flows.reshape(counts.shape)) else None
 
 
 def _solved(rules: Rules, run: Run, parameters: RoundingParameters) -> np.ndarray | Status:

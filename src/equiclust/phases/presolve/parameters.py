@@ -36,6 +36,7 @@ class PresolveParameters(Parameters):
 
     next_counts: int = 8  # Where clusters may close, this many numbers of them are tried in turn, and then ever half.
     dealt_columns: int = 4  # Rows are dealt out in the order of this many columns, those with most groups first.
+    few_counts: int = 2000  # Up to this many classes × clusters, a linear program finds counts quickly.
     unlimited_seconds: float = 60.0  # A search gets this long if there is no time limit. Otherwise it may use it all.
     brief_seconds: float = 5.0  # It gets this long if the caller has other requests to try, as when k is chosen.
     # The search for counts that leave out the least weight ends after this many nodes. The best counts come from the

@@ -53,7 +53,9 @@ def possible(rules: Rules, run: Run, parameters: RoundingParameters = DEFAULT_RO
     rules = rules.hard_rows()
     items = CoreItems.anywhere(rules)
     if rules.box is None:
-        return not Program(items, rules, run, parameters.dive).ruled_out()
+        # With many classes the program can take seconds, so an equal part of every row for each cluster is tried first.
+        fits_evenly = (summed_sides(rules)[:, None] / rules.n_clusters <= rules.bounds).all()
+        return bool(fits_evenly) or not Program(items, rules, run, parameters.dive).ruled_out()
     return any_flows(items, rules.box, run, parameters.scaling) is not None
 
 
