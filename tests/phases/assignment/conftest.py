@@ -16,4 +16,4 @@ def serial_blas():
 def parameters(seed):
     """On odd seeds, a few rows are solved as many are: prices come first, and then a core of the rows near ties."""
     core = CoreParameters(few_costs=0, rows_per_cell=0.5) if seed % 2 else CoreParameters()
-    return AssignmentParameters(rounding=RoundingParameters(core))
+    return AssignmentParameters(rounding=RoundingParameters(core=core))
