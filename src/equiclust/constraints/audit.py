@@ -91,15 +91,16 @@ class Audit(Picklable):
         rows: np.ndarray,
         allow_empty: bool,
         clusters: Sequence[Hashable] | None = None,
-        observed: Observed | None = None,
+        observed: Sequence[tuple[Constraint, Limit, np.ndarray]] = (),
+        broken: Sequence[RowBreaches] = (),
     ) -> None:
         """`units` and `rows` are the tables of `Population.count`.
 
-        Relations are judged only if they are `observed`, and quotas among the centres only if the census knows the
-        chosen sites.
+        Relations are judged only by `observed` and `broken`, the two parts of an `Observed`. Quotas among the centres
+        are judged only if the census knows the chosen sites.
         """
-        n_clusters, observed = units.shape[1], observed or Observed()
-        self._constraints, self._soft_relations = constraints, observed.soft
+        n_clusters = units.shape[1]
+        self._constraints, self._soft_relations = constraints, broken
         self._census = census
         self._clusters = range(n_clusters) if clusters is None else clusters
         self._weights = census.by_term(units)
@@ -111,8 +112,8 @@ class Audit(Picklable):
         if not any(limit.measure == "size" for _, limit in self._limits):
             self._limits = limits_of([Size()], census, n_clusters) + self._limits
         self._values = [self._measured(limit) for _, limit in self._limits]
-        self._limits += [(constraint, limit) for constraint, limit, _ in observed.hard]
-        self._values += [figures.astype(object) for *_, figures in observed.hard]
+        self._limits += [(constraint, limit) for constraint, limit, _ in observed]
+        self._values += [figures.astype(object) for *_, figures in observed]
         self._held = np.array([self._holds(limit, v) for (_, limit), v in zip(self._limits, self._values, strict=True)])
         self._overall = list(self._overall_checks())
 

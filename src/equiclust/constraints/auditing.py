@@ -85,7 +85,7 @@ def audit(
     if any(map(is_relation, rules)):
         own = _own_distances(distances, [value for _, value in table.names], codes, placed)
         observed = _observed(rules, columns, clusters, Labelling(positions[codes], len(clusters), own))
-    return Audit(rules, census, units, rows, allow_empty, clusters, observed)
+    return Audit(rules, census, units, rows, allow_empty, clusters, *observed)
 
 
 def _observed(

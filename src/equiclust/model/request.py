@@ -128,4 +128,4 @@ class Request:
 
     def audit(self, units: np.ndarray, rows: np.ndarray, observed: Observed | None = None) -> Audit:
         """The exact verdict on the tables of `Problem.count`. For relations and sites, see `Problem.audit`."""
-        return Audit(self.constraints, self.census, units, rows, self.allow_empty, observed=observed)
+        return Audit(self.constraints, self.census, units, rows, self.allow_empty, None, *(observed or Observed()))
