@@ -16,10 +16,11 @@ class Parameters:
     """Tuned numbers, one field a line with its reason. None may be negative or NaN, and a `fraction` is at most 1."""
 
     def __post_init__(self) -> None:
-        for name, most in _upper_limits(type(self)):
+        kind: type = type(self)
+        for name, most in _upper_limits(kind):
             value = getattr(self, name)
             if isinstance(value, float | int) and not 0 <= value <= most:
-                raise ValueError(f"{type(self).__name__}.{name} must lie between 0 and {most}; got {value!r}.")
+                raise ValueError(f"{kind.__name__}.{name} must lie between 0 and {most}; got {value!r}.")
 
 
 @cache

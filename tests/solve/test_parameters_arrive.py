@@ -9,11 +9,14 @@ import pytest
 import equiclust as eq
 from equiclust._parameters import Parameters
 from equiclust._run import Run
+from equiclust.bounds.guaranteed import prove
+from equiclust.coresets.parameters import DEFAULT_CELLS
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import finite_space
 from equiclust.model.problem import Problem
 from equiclust.phases.base import Budget, Settings
 from equiclust.phases.presolve.parameters import DEFAULT_PRESOLVE
+from equiclust.solve import finish
 from equiclust.solve.finish import fit_problem
 from equiclust.solve.parameters import PlanParameters
 from equiclust.solve.traits import Thresholds
@@ -22,13 +25,13 @@ RNG = np.random.default_rng(0)
 X, KG = RNG.random((1500, 2)), RNG.integers(1, 9, 1500)
 
 
-def fit(n, k, rules, parameters, space=None, verbose=0):
+def fit(n, k, rules, parameters, space=None, verbose=0, algorithm="auto"):
     number = k if isinstance(k, str) else None
     beside = {"sensitive_features": KG[:n] > 4, "attributes": {"kg": KG[:n]}}
     space, points = (Euclidean(2), X[:n]) if space is None else space(X[:n])
     problem = Problem.of(space, points, rules, 1 if number else k, **beside)
     budget = Budget(Settings(0, effort=0.1), Run(verbose=verbose))
-    return fit_problem(problem, budget, number=number, parameters=parameters)
+    return fit_problem(problem, budget, algorithm, number=number, parameters=parameters)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +94,16 @@ def test_a_fit_reads_no_default_in_place_of_what_the_plan_holds(route, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(Parameters, "__getattribute__", noting)
         fit(n, k, rules, given, space)
-    # The constructors of first labels take no parameters, and so find their feasible counts under the defaults.
-    others = [each for each in read.values() if not isinstance(each, Given) and each is not DEFAULT_PRESOLVE]
+    # Two defaults are still read: the constructors of first labels find feasible counts under one, and the engine
+    # draws its samples under the other.
+    known = {id(DEFAULT_PRESOLVE), id(DEFAULT_CELLS)}
+    others = [each for key, each in read.items() if not isinstance(each, Given) and key not in known]
     assert len(read) - len(others) > 3
     assert not {type(each) for each in others} & kinds
+
+
+def test_a_guaranteed_fit_proves_under_the_plans_parameters(monkeypatch):
+    given, arrived = PlanParameters(), []
+    monkeypatch.setattr(finish, "prove", lambda *arguments: arrived.append(arguments[-1]) or prove(*arguments))
+    assert fit(12, 2, [eq.Size(max=7)], given, algorithm="guaranteed").guarantee is not None
+    assert len(arrived) == 1 and arrived[0] is given.proof

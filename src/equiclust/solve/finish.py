@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from equiclust._run import Run
 from equiclust.bounds.guaranteed import Proof, papers_factor, prove
+from equiclust.bounds.parameters import BoundParameters
 from equiclust.geometry.base import Centers
 from equiclust.model.problem import Problem
 from equiclust.model.result import Assignment, audited
@@ -71,7 +72,7 @@ def fit_problem(
     guarantee = None
     if algorithm == "guaranteed":
         factor = papers_factor(problem.space, float(epsilon))
-        found, guarantee = _proved(problem, found, budget, factor, any_number=number == "auto")
+        found, guarantee = _proved(problem, found, budget, factor, number == "auto", parameters.proof)
     assignment = audited(problem, found, budget.run)
     budget.run.say(f"done: {_verdict(problem, assignment)}")
     progress = [(work, objective * problem.objective_unit) for work, objective in found.progress]
@@ -97,10 +98,10 @@ def assign_problem(
 
 
 def _proved(
-    problem: Problem, found: Solution, budget: Budget, factor: float, any_number: bool
+    problem: Problem, found: Solution, budget: Budget, factor: float, any_number: bool, parameters: BoundParameters
 ) -> tuple[Solution, float | None]:
     """The same solution or a better one, and the factor that was proved for it."""
-    proof = prove(problem, found, budget.settings, factor, budget.run, any_number)
+    proof = prove(problem, found, budget.settings, factor, budget.run, any_number, parameters)
     if proof.factor is None or proof.factor > factor:
         warnings.warn(_shortfall(proof, factor, budget.run), RuntimeWarning, stacklevel=3)
     if proof.found is found:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from equiclust._parameters import Parameters, fraction
+from equiclust.bounds.parameters import BoundParameters
 from equiclust.phases.assignment.parameters import AssignmentParameters
 from equiclust.phases.exact_items.phase import ExactParameters
 from equiclust.phases.gap.item_prices import ItemPriceParameters
@@ -134,6 +135,7 @@ class PlanParameters(Parameters):
     local_search: SearchParameters = field(default_factory=SearchParameters)
     exact: ExactParameters = field(default_factory=ExactParameters)
     item_bound: ItemPriceParameters = field(default_factory=ItemPriceParameters)
+    proof: BoundParameters = field(default_factory=BoundParameters)  # For `algorithm="guaranteed"`.
 
 
 # Only the entry points of `solve` name this, as the default of their last argument.
