@@ -85,9 +85,9 @@ def _floats(X: Any, name: str, least_rows: int = 1) -> Points:
 def _first_unusable(points: Points, allow_nan: bool) -> tuple[int, int, float] | None:
     values = points.data if sparse.issparse(points) else points
     with np.errstate(all="ignore"):
-        # One pass at the speed of memory clears nearly all input.
+        # One quick pass clears nearly all input. It avoids BLAS, whose threads would go on spinning beside ours.
         flat = values.ravel("K") if isinstance(values, np.ndarray) and values.flags.forc else None
-        if flat is not None and np.isfinite(norm := flat @ flat) and float(norm) < _LARGEST**2:
+        if flat is not None and np.isfinite(norm := np.einsum("i,i->", flat, flat)) and float(norm) < _LARGEST**2:
             return None
         return _first_where(
             points, lambda some: ~(np.abs(some, dtype=np.float64) <= _LARGEST) & ~(allow_nan & np.isnan(some))

@@ -7,9 +7,11 @@ from scipy.special import logsumexp, softmax
 
 import equiclust as eq
 from equiclust._run import Run
+from equiclust.coresets.sample import Sample
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.model.problem import Problem
+from equiclust.model.solution import Solution
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
 from equiclust.phases.dual import costs, shortlists
@@ -18,6 +20,7 @@ from equiclust.phases.dual.listed import ListedBlock, ListRule, lists_of
 from equiclust.phases.dual.parameters import DualParameters, ShortlistParameters
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.dual.relax import relax
+from equiclust.phases.sampled.descent import Depth, DescentParameters, SampledProblem
 from equiclust.phases.sampled.finalists import SearchParameters, finalists
 from equiclust.phases.sampled.workload import SampleSizes
 
@@ -221,3 +224,15 @@ def test_the_rows_that_are_cheapest_for_a_centre_are_those_of_a_full_sort():
     true = (priced - priced.min(axis=1, keepdims=True))[:, some].T
     np.testing.assert_allclose(np.sort(losses), np.sort(true)[:, :150], atol=1e-9)
     np.testing.assert_allclose(np.take_along_axis(true, block.lists.rows[positions], axis=1), losses, atol=1e-9)
+
+
+def test_a_descent_goes_on_without_lists_where_they_cannot_hold_a_family_of_rows(listing):
+    X = np.random.default_rng(0).normal(size=(10 * K, 200))
+    X[:350] = 0.5 * X[:350] + 20
+    rules = Problem.of(Euclidean(2), X, eq.Size(10, 10), K).request.rules
+    sample = Sample(X, np.arange(len(X)), np.zeros(len(X), np.int32), np.ones(len(X)), None)
+    sampled = SampledProblem(Euclidean(2), sample, rules, Run(), DescentParameters())
+    # Half of the rows lie far from the rest, and get only 24 of the 70 first centres.
+    found = sampled.descend(Solution(X[326 : 326 + K].copy()), Depth(0.03, 1e-3, 20))
+    assert listing
+    assert found.objective < oracles.sse(X, np.arange(len(X)) // 10)

@@ -81,7 +81,7 @@ class EpsilonSchedule:
 
         If an ε on the way proves too low, the stage before it is the last. So is one whose bound reaches `goal`.
         """
-        relaxed, earlier = _first_stage(ascent, prices, increase), None
+        relaxed, earlier = _first_stage(ascent, prices, increase, self.parameters), None
         for _ in range(self.parameters.most_stages if relaxed.converged else 0):
             smoothing = self.after(relaxed, ascent.rules.total)
             if smoothing is None or smoothing > relaxed.prices.smoothing or ascent.out_of_time():
@@ -111,8 +111,8 @@ def _predicted(rules: Rules, earlier: Prices | None, last: Prices, smoothing: fl
     return Prices.of(rules, np.maximum(multipliers, 0.0), smoothing)
 
 
-def _first_stage(ascent: DualAscent, prices: Prices, increase: float) -> Relaxed:
-    highest, scaling = np.inf, ascent.parameters.scaling
+def _first_stage(ascent: DualAscent, prices: Prices, increase: float, scaling: EpsilonScaling) -> Relaxed:
+    highest = np.inf
     if isinstance(lists := ascent.soft_pass, Shortlists):
         # A higher ε would need passes over all centres, so it is kept for prices that turn out to have far to go.
         useful = lists.useful_smoothing(prices.by_class)

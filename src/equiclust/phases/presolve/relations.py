@@ -126,7 +126,8 @@ def _exceeded(items: Items, row_labels: np.ndarray, cluster: int, run: Run) -> I
     for check in problem.request.audit(*problem.count(row_labels, run)).violations:
         summed = check.measure not in ("share", "ratio", "mean")
         if check.cluster == cluster and summed and check.value and check.upper and check.value > check.upper:
-            what = f"{check.measure} of {check.group}" if check.group else check.measure
+            measure = "count" if check.measure == "even" else check.measure
+            what = f"{measure} of {check.group}" if check.group else measure
             yield f"whose {what} is {show(check.value)}: more than {check.constraint} allows"
 
 

@@ -68,6 +68,9 @@ class DescentParameters(Parameters):
     # Over shortlists, ε is kept so high that about this many of a cluster's rows are near a tie. With fewer, a price
     # has no slope to follow until it draws rows from everywhere.
     soft_rows: float = 4.0
+    # Where shortlists yield no prices in this many attempts, a sample of up to so many costs descends without them.
+    listed_attempts: int = 3
+    most_dense_costs: int = 2**25
     tight: float = 2.0  # A cluster is tight if its mean cost is below this many ε. Centres merge at about 0.5.
     most_setbacks: int = 4  # A descent that has lost ground in this many steps is going round in circles.
     patience: int = 3  # After this many steps, a descent that cannot become the best is dropped.
@@ -99,6 +102,7 @@ class SampledProblem:
         self.listed = not space.finite and worth_listing(len(sample), rules.n_clusters, parameters.dual.shortlists)
         if self.listed:
             self.listed = _heaviest_point(sample) * rules.n_clusters <= _HEAVIEST_LISTED * rules.total
+        self.can_be_dense = len(sample) * rules.n_clusters <= parameters.most_dense_costs
         self.weights = sample.weights.astype(np.float32)
         self.starts = np.searchsorted(sample.classes, np.arange(rules.n_classes + 1)).astype(np.int64)
 
@@ -111,8 +115,8 @@ class SampledProblem:
         """Whether centres are picked from a table of sites under no constraint."""
         return self.space.finite and self.rules.free and isinstance(self.oracle, SiteOracle)
 
-    def walk_from(self, centers: Centers) -> DenseWalk | ListedWalk:
-        if self.listed:
+    def walk_from(self, centers: Centers, listed: bool) -> DenseWalk | ListedWalk:
+        if listed:
             rows = ArrayRows(
                 self.sample.points, self.sample.classes, self.sample.weights.astype(np.float64), self.sample.loads
             )
@@ -125,7 +129,19 @@ class SampledProblem:
         if self.listed and not self.rules.free:
             least = self.parameters.soft_rows * self.rules.n_clusters / len(self.sample)
             depth = replace(depth, softness=max(depth.softness, min(least, self.parameters.fresh_softness)))
-        descent = _Descent(self, start, depth, to_beat)
+        found = self._descended(start, depth, to_beat, self.listed)
+        if (
+            self.listed
+            and found.prices is None
+            and self.can_be_dense
+            and not self.run.expired(self.parameters.time_share)
+        ):
+            # In many dimensions, a large family of rows can list only a few first centres, which cannot hold them all.
+            found = self._descended(found, depth, to_beat, listed=False)
+        return found
+
+    def _descended(self, start: Solution, depth: Depth, to_beat: float, listed: bool) -> Solution:
+        descent = _Descent(self, start, depth, to_beat, listed)
         try:
             return descent.run(start.prices)
         except OutOfTime:
@@ -141,14 +157,16 @@ class _Descent:
         setbacks: how many steps have had a negative gain.
     """
 
-    def __init__(self, sampled: SampledProblem, start: Solution, depth: Depth, to_beat: float) -> None:
+    def __init__(self, sampled: SampledProblem, start: Solution, depth: Depth, to_beat: float, listed: bool) -> None:
         self.sampled, self.rules, self.depth, self.to_beat = sampled, sampled.rules, depth, to_beat
-        self.parameters, self.walk = sampled.parameters, sampled.walk_from(start.centers)
+        self.parameters, self.walk = sampled.parameters, sampled.walk_from(start.centers, listed)
         self.ascent = DualAscent(self.walk.soft_pass, sampled.newton, sampled.run, self.parameters.time_share)
         # Under shares, a small remote cluster draws a few of thousands of alike rows, and its prices are too hard to
         # find at an ε that suits tight clusters. ε then suits the costly clusters, and tight ones move by hard labels.
-        capped = sampled.listed or not self.rules.has_shares
+        capped = listed or not self.rules.has_shares
         self.scaling = self.parameters.dual.scaling
+        if listed and sampled.can_be_dense:
+            self.scaling = replace(self.scaling, most_rises=self.parameters.listed_attempts)
         separations = self.scaling.most_separations if depth.separate and not self.rules.has_shares else 0
         self.schedule = EpsilonSchedule(
             self.scaling, depth.softness, self.parameters.pace, capped=capped, separations=separations

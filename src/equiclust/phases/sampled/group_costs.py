@@ -61,7 +61,7 @@ class ClassCosts:
         if found.prices is None or solver.rules.free:
             own = costs.min(axis=0)
         else:
-            walk = sampled.walk_from(found.centers).soft_pass
+            walk = sampled.walk_from(found.centers, listed=False).soft_pass
             assert isinstance(walk, DenseCosts)
             walk(found.prices.by_class, found.prices.smoothing)
             own = np.einsum("ji,ji->i", walk.shares, costs) / np.maximum(walk.shares.sum(axis=0), 1e-300)
