@@ -24,7 +24,7 @@ from equiclust.cli.maps.reading import read_table_or_map
 from equiclust.cli.messages import Messages
 from equiclust.cli.method import Method
 from equiclust.cli.outputs import Outputs
-from equiclust.cli.resources import Resources, cut_into_chunks, in_chunks, needs_memory
+from equiclust.cli.resources import MachineResources, cut_into_chunks, in_chunks, needs_memory
 from equiclust.cli.rules import Rule
 from equiclust.cli.softening import Softening
 from equiclust.cli.tables import PrepareOptions, ReadOptions, TableError, cutting, prepare
@@ -59,7 +59,7 @@ def run(source, output=None, columns=COLUMNS, read=None, resources=None, stage=l
     """The steps of `fit`, with a hook at each stage."""
     say, outputs = Messages(quiet=True), Outputs(output and str(output))
     say.stage, read, method = stage, read or ReadOptions(), Method(n_init=2)
-    with cut_into_chunks(str(source), read, resources or Resources(), None, outputs.output, say) as chunks:
+    with cut_into_chunks(str(source), read, resources or MachineResources(), None, outputs.output, say) as chunks:
         data = load(chunks, read, columns, rules, say, check=outputs.check_table)
         table = outputs.plan_table(data, say)
         model = _fitted(data, 3, rules, Softening(), method, say)
@@ -226,8 +226,8 @@ def test_workers_give_the_same_file_and_listen_on_loopback_only(tmp_path, monkey
                 hosts.update(each.laddr.ip for each in connections() if each.status == "LISTEN")
 
     people(36_000).write_parquet(tmp_path / "in.parquet")
-    labels = run(tmp_path / "in.parquet", tmp_path / "one.csv", resources=Resources(memory_limit=1))[0]
-    run(tmp_path / "in.parquet", tmp_path / "two.csv", resources=Resources(workers=2), stage=look)
+    labels = run(tmp_path / "in.parquet", tmp_path / "one.csv", resources=MachineResources(memory_limit=1))[0]
+    run(tmp_path / "in.parquet", tmp_path / "two.csv", resources=MachineResources(workers=2), stage=look)
     assert_fair(people(36_000)["sex"].to_numpy(), labels)
     assert (tmp_path / "one.csv").read_bytes() == (tmp_path / "two.csv").read_bytes()
     assert hosts == {"127.0.0.1"}
@@ -238,7 +238,7 @@ def test_joining_a_cluster(tmp_path):
     people().write_parquet(tmp_path / "in.parquet")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster:
-        labels = run(tmp_path / "in.parquet", resources=Resources(scheduler=cluster.scheduler_address))[0]
+        labels = run(tmp_path / "in.parquet", resources=MachineResources(scheduler=cluster.scheduler_address))[0]
         assert cluster.scheduler.n_tasks > 0
     assert_fair(people()["sex"].to_numpy(), labels)
 
@@ -246,7 +246,7 @@ def test_joining_a_cluster(tmp_path):
 def test_without_dask_the_error_gives_the_install_line(tmp_path, monkeypatch):
     monkeypatch.setattr(resources_module, "find_spec", lambda _: None)
     with pytest.raises(ValueError, match=r"pip install 'equiclust\[dask\]'"):
-        run(tmp_path / "in.csv", resources=Resources(workers=2))
+        run(tmp_path / "in.csv", resources=MachineResources(workers=2))
 
 
 def test_too_little_disk_is_said_before_it_fills(tmp_path, monkeypatch):
@@ -280,7 +280,7 @@ def test_the_switch(tmp_path):
 
     def switches(name, method=None, **resources):
         obstacle = needs_memory(COLUMNS, FAIR, method or Method())
-        return in_chunks(str(tmp_path / name), ReadOptions(), Resources(**resources), obstacle)
+        return in_chunks(str(tmp_path / name), ReadOptions(), MachineResources(**resources), obstacle)
 
     assert not switches("in.csv") and not switches("absent.csv", workers=2)
     assert switches("in.csv", memory_limit=10**6) and switches("in.csv", workers=1) and switches("")
@@ -309,4 +309,4 @@ def test_scratch_files_go_even_if_the_process_is_killed(tmp_path):
 def test_the_budget_is_half_the_memory_where_there_is_no_sysconf(monkeypatch):
     monkeypatch.delattr(os, "sysconf", raising=False)
     monkeypatch.setattr(resources_module.psutil, "virtual_memory", lambda: SimpleNamespace(total=10**8))
-    assert Resources().budget == 5 * 10**7
+    assert MachineResources().budget == 5 * 10**7

@@ -10,7 +10,6 @@ import equiclust as eq
 from equiclust._parameters import Parameters
 from equiclust._run import Run
 from equiclust.bounds.guaranteed import prove
-from equiclust.coresets.parameters import DEFAULT_CELLS
 from equiclust.geometry.euclidean import Euclidean
 from equiclust.geometry.inputs import finite_space
 from equiclust.model.problem import Problem
@@ -94,9 +93,8 @@ def test_a_fit_reads_no_default_in_place_of_what_the_plan_holds(route, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(Parameters, "__getattribute__", noting)
         fit(n, k, rules, given, space)
-    # Two defaults are still read: the constructors of first labels find feasible counts under one, and the engine
-    # draws its samples under the other.
-    known = {id(DEFAULT_PRESOLVE), id(DEFAULT_CELLS)}
+    # The constructors of first labels find feasible counts under a default.
+    known = {id(DEFAULT_PRESOLVE)}
     others = [each for key, each in read.items() if not isinstance(each, Given) and key not in known]
     assert len(read) - len(others) > 3
     assert not {type(each) for each in others} & kinds

@@ -116,7 +116,7 @@ def prove(
         with stage(run, share * run.remaining):
             bound = prover.prove()
         if enumerable and bound < wanted and not run.expired():
-            incumbent = Incumbent(Solver(problem, run), parameters.polishing, found)
+            incumbent = Incumbent(Solver(problem, run, parameters=parameters.assignment), parameters.polishing, found)
             bound, remained = _enumerate(incumbent, prover, bound, factor)
             if incumbent.cost > factor * bound:
                 try_samples(incumbent, settings, factor * bound, parameters.sampling)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from equiclust._parameters import Parameters, fraction
 from equiclust.bounds.lagrangian.pricing import N_AXES
 from equiclust.coresets.parameters import CellParameters
-from equiclust.phases.sampled.finalists import SearchParameters
+from equiclust.phases.assignment.parameters import AssignmentParameters
+from equiclust.phases.sampled.finalists import CenterSearchParameters
 
 # The costs that are held at once (64 MB).
 TABLE_COSTS = 2**23
@@ -58,7 +59,7 @@ class RuleLimits(Parameters):
 
 
 @dataclass(frozen=True)
-class Ascent(Parameters):
+class AscentParameters(Parameters):
     """How the prices are sought. ε is the smoothing, as a part of a row's mean cost, and is halved at each stall."""
 
     first_epsilon: float = 0.2
@@ -204,7 +205,7 @@ class SetSampling(Parameters):
     least_gain: float = fraction(1e-4)  # A result is assigned on all rows if it beats the best by this part.
     most_prices: int = 200_000  # With more classes × k², pricing the classes is too slow, and only sizes are kept.
     most_classes: int = 4000  # The same holds with more classes than this.
-    search: SearchParameters = field(default_factory=SearchParameters)
+    search: CenterSearchParameters = field(default_factory=CenterSearchParameters)
 
 
 @dataclass(frozen=True)
@@ -228,14 +229,14 @@ class Polishing(Parameters):
 
 @dataclass(frozen=True)
 class BoundParameters(Parameters):
-    """Every tuned number of the bounds. The last three parts serve only `algorithm="guaranteed"`."""
+    """Every tuned number of the bounds. The last four parts serve only `algorithm="guaranteed"`."""
 
     limits: MethodLimits = field(default_factory=MethodLimits)
     stopping: Stopping = field(default_factory=Stopping)
     weighting: GroupWeighting = field(default_factory=GroupWeighting)
     cells: CellParameters = field(default_factory=CellParameters)
     rules: RuleLimits = field(default_factory=RuleLimits)
-    ascent: Ascent = field(default_factory=Ascent)
+    ascent: AscentParameters = field(default_factory=AscentParameters)
     proving: Proving = field(default_factory=Proving)
     boxes: BoxSearch = field(default_factory=BoxSearch)
     sites: SiteSearch = field(default_factory=SiteSearch)
@@ -244,6 +245,7 @@ class BoundParameters(Parameters):
     folding: Folding = field(default_factory=Folding)
     times: ProofTimes = field(default_factory=ProofTimes)
     sampling: SetSampling = field(default_factory=SetSampling)
+    assignment: AssignmentParameters = field(default_factory=AssignmentParameters)
     polishing: Polishing = field(default_factory=Polishing)
 
 

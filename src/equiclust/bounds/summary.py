@@ -11,21 +11,21 @@ from equiclust.bounds.parameters import BoundParameters
 from equiclust.bounds.semidefinite.spectral import centred
 from equiclust.coresets.distortion import moving_costs
 from equiclust.coresets.parameters import CellParameters
-from equiclust.coresets.partition import Located, Partition
+from equiclust.coresets.partition import CellPartition, Located
 from equiclust.coresets.summarise import one_row_a_cell
 from equiclust.data.rows import ArrayRows
 from equiclust.model.problem import Problem
 
 
-def partition_of(problem: Problem, size: int, by_class: bool, run: Run, parameters: CellParameters) -> Partition:
+def partition_of(problem: Problem, size: int, by_class: bool, run: Run, parameters: CellParameters) -> CellPartition:
     request = problem.request
     classes = request.merged if by_class else np.zeros_like(request.merged)
-    return Partition.of(
+    return CellPartition.of(
         problem.space, problem.rows, classes, request.rules.total, request.n_clusters, size, 0, run, parameters
     )
 
 
-def cell_means(partition: Partition, origin: np.ndarray, run: Run) -> tuple[np.ndarray, np.ndarray]:
+def cell_means(partition: CellPartition, origin: np.ndarray, run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's weight, and its mean less `origin`; 0 for a cell that has no weight."""
     n_cells, deadline = len(partition), Deadline.of(run)
 

@@ -11,7 +11,7 @@ from equiclust.cli.messages import Messages
 
 if TYPE_CHECKING:
     from equiclust.cli.method import Method
-    from equiclust.cli.resources import Resources
+    from equiclust.cli.resources import MachineResources
     from equiclust.cli.tables import PrepareOptions, ReadOptions
 
 
@@ -179,12 +179,12 @@ def resources(
     scheduler: Annotated[
         Text, _large("--scheduler", "ADDRESS", "Join a Dask cluster whose workers see the same files.")
     ] = None,
-) -> "Resources":
-    from equiclust.cli.resources import Resources
+) -> "MachineResources":
+    from equiclust.cli.resources import MachineResources
 
     if workers is not None and scheduler is not None:
         raise ValueError("--workers starts a cluster, and --scheduler joins one. Give one of them.")
-    return Resources(None if memory_limit is None else _bytes(memory_limit), workers, scheduler)
+    return MachineResources(None if memory_limit is None else _bytes(memory_limit), workers, scheduler)
 
 
 def messages(

@@ -26,7 +26,7 @@ _CLUSTER_SECONDS = 30  # How long Dask's scheduler and its first worker may take
 
 
 @dataclass(frozen=True)
-class Resources:
+class MachineResources:
     """The flags of the same names. `memory_limit` is in bytes."""
 
     memory_limit: int | None = None
@@ -76,7 +76,7 @@ def _cannot_be_cut(file: str | None, read: ReadOptions, by_place: bool) -> str:
 
 
 def in_chunks(
-    file: str | None, read: ReadOptions, resources: Resources, obstacle: str = "", *, by_place: bool = False
+    file: str | None, read: ReadOptions, resources: MachineResources, obstacle: str = "", *, by_place: bool = False
 ) -> bool:
     """Whether to cut the table: for a folder, on a cluster, or if it would not fit in the budget.
 
@@ -102,7 +102,7 @@ def in_chunks(
 
 
 @contextmanager
-def _cluster(resources: Resources, scratch: Scratch, files: list[Path]) -> Iterator[None]:
+def _cluster(resources: MachineResources, scratch: Scratch, files: list[Path]) -> Iterator[None]:
     """A Dask client, which is the default scheduler while it is open."""
     import dask
     from distributed import Client, LocalCluster
@@ -148,7 +148,7 @@ def _cluster(resources: Resources, scratch: Scratch, files: list[Path]) -> Itera
 
 @contextmanager
 def cut_into_chunks(
-    file: str, read: ReadOptions, resources: Resources, threads: int | None, output: str | None, say: Messages
+    file: str, read: ReadOptions, resources: MachineResources, threads: int | None, output: str | None, say: Messages
 ) -> Iterator[FileSource]:
     """The table's chunks. Their scratch files, which lie beside the `output`, and any workers last for the block."""
     if resources.on_cluster and not (find_spec("dask") and find_spec("distributed")):

@@ -7,7 +7,7 @@ therefore errs little wherever it keeps the first and second moments of a run of
 import numpy as np
 
 from equiclust._jit import kernel, uint64
-from equiclust.coresets.partition import Located, Partition
+from equiclust.coresets.partition import CellPartition, Located
 from equiclust.coresets.sample import Sample
 
 
@@ -69,7 +69,7 @@ def cell_moments(rows: Located, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(rows.cells, weights, n_cells), moments
 
 
-def balanced_sample(partition: Partition, weights: np.ndarray, moments: np.ndarray) -> Sample:
+def balanced_sample(partition: CellPartition, weights: np.ndarray, moments: np.ndarray) -> Sample:
     """One row of each cell with the cell's weight, from the `cell_moments` of all rows."""
     cells = partition.cells
     assert cells.columns is not None

@@ -34,7 +34,7 @@ class Located:
 
 
 @dataclass(frozen=True, eq=False)
-class Partition:
+class CellPartition:
     """Cells that each hold rows of one class. Many rows are thinned to make the cuts, and then follow them in a pass.
 
     Attributes:
@@ -62,7 +62,7 @@ class Partition:
         seed: int,
         run: Run,
         parameters: CellParameters,
-    ) -> "Partition":
+    ) -> "CellPartition":
         """At most `size` cells, or one for each class if there are more, for rows of this total weight."""
         most = int(parameters.unthinned_factor * parameters.cut_at_once(size, rows.width))
         sample, thinned = thin(space, rows, classes, weight, k, most, seed, run, parameters), len(rows) > most

@@ -16,7 +16,7 @@ from equiclust.coresets.error import probed_error
 from equiclust.coresets.faithful import draws_per_cell, ring_sample
 from equiclust.coresets.geometry import Geometry
 from equiclust.coresets.parameters import CoresetParameters
-from equiclust.coresets.partition import Located, Partition
+from equiclust.coresets.partition import CellPartition, Located
 from equiclust.coresets.rings import everything
 from equiclust.coresets.sample import Sample, join_points
 from equiclust.data.rows import ArrayRows, Rows, take_points
@@ -139,11 +139,11 @@ def _of_size(
     if len(rows) <= size:
         sample = everything(space, rows, classes, run)
         return Summary(sample, carried.take(sample.indices))
-    partition = Partition.of(space, rows, classes, float(totals.sum()), k, size, seed, run, parameters.cells)
+    partition = CellPartition.of(space, rows, classes, float(totals.sum()), k, size, seed, run, parameters.cells)
     return one_row_a_cell(space, partition, run, carried)
 
 
-def one_row_a_cell(space: Space, partition: Partition, run: Run, carried: Distortion = _UNMOVED) -> Summary:
+def one_row_a_cell(space: Space, partition: CellPartition, run: Run, carried: Distortion = _UNMOVED) -> Summary:
     """A row of each cell that has any weight, which stands for all of the cell's rows."""
     cells = partition.cells
     if cells.tree is None:
@@ -155,7 +155,7 @@ def one_row_a_cell(space: Space, partition: Partition, run: Run, carried: Distor
     return found.take(np.flatnonzero(found.sample.weights))
 
 
-def _with_moving_costs(space: Space, partition: Partition, carried: Distortion, run: Run) -> Summary:
+def _with_moving_costs(space: Space, partition: CellPartition, carried: Distortion, run: Run) -> Summary:
     """One pass chooses the rows, and another measures the moves to them."""
     n_cells = len(partition)
     weights, moments = partition.total(lambda rows: cell_moments(rows, n_cells), run)
@@ -168,7 +168,7 @@ def _with_moving_costs(space: Space, partition: Partition, carried: Distortion, 
     return Summary(sample, carried.then(partition.total(moved, run) if measurable(space) else None, space.power))
 
 
-def _with_offsets(partition: Partition, carried: Distortion, run: Run) -> Summary:
+def _with_offsets(partition: CellPartition, carried: Distortion, run: Run) -> Summary:
     """With offsets one pass is enough: rows move to the first of their cell, and from there to the chosen row."""
     cells, n_cells = partition.cells, len(partition)
     firsts = take_points(cells.unordered.points, cells.order[cells.starts]).astype(np.float64, order="C")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from equiclust.solve.steps import Condition, State
+from equiclust.solve.steps import Condition, PlanState
 from equiclust.solve.traits import Traits
 
 
@@ -10,18 +10,18 @@ def _trait(words: str, test: Callable[[Traits], object]) -> Condition:
     return Condition(words, lambda so_far: bool(test(so_far.traits)))
 
 
-def _wide_gap(so_far: State) -> bool:
+def _wide_gap(so_far: PlanState) -> bool:
     traits, best = so_far.traits, so_far.best
     return best is not None and best.valid and best.gap > traits.thresholds.wide_gap / traits.settings.effort
 
 
-def _costly_mending(so_far: State) -> bool:
+def _costly_mending(so_far: PlanState) -> bool:
     best, first, traits = so_far.best, so_far.first, so_far.traits
     margin = traits.thresholds.dear_mending / traits.settings.effort
     return best is None or first is None or best.objective > (1 + margin) * first.objective
 
 
-def _unbounded(so_far: State) -> bool:
+def _unbounded(so_far: PlanState) -> bool:
     return so_far.best is not None and so_far.best.valid and so_far.best.bound <= 0
 
 

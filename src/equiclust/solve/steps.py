@@ -14,7 +14,7 @@ Solve = Callable[[Problem, Budget, Solution | None], Outcome]
 
 
 @dataclass
-class State:
+class PlanState:
     """How far the steps have got.
 
     Attributes:
@@ -37,7 +37,7 @@ class Condition(NamedTuple):
     """A test of whether a step should run, and the words for it in the printed plan."""
 
     words: str
-    holds: Callable[[State], bool]
+    holds: Callable[[PlanState], bool]
 
     def __and__(self, other: "Condition") -> "Condition":
         words = " and ".join(f"({each.words})" if " or " in each.words else each.words for each in (self, other))
@@ -69,7 +69,7 @@ class Step:
 
 def run_steps(steps: Sequence[Step], traits: Traits, start: Solution | None, budget: Budget) -> Outcome:
     """Each step starts from the best solution so far, and replaces it only with a better one."""
-    so_far, problem, cause = State(traits, start), traits.problem, ""
+    so_far, problem, cause = PlanState(traits, start), traits.problem, ""
     for step in steps:
         if not (step.when is None or step.when.holds(so_far)) or not step.phase.supports(problem):
             continue

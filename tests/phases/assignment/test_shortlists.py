@@ -21,7 +21,7 @@ from equiclust.phases.dual.parameters import DualParameters, ShortlistParameters
 from equiclust.phases.dual.prices import Prices
 from equiclust.phases.dual.relax import relax
 from equiclust.phases.sampled.descent import Depth, DescentParameters, SampledProblem
-from equiclust.phases.sampled.finalists import SearchParameters, finalists
+from equiclust.phases.sampled.finalists import CenterSearchParameters, finalists
 from equiclust.phases.sampled.workload import SampleSizes
 
 K, LISTS = 70, ShortlistParameters()
@@ -188,7 +188,7 @@ def test_neither_near_duplicates_nor_a_high_warm_smoothing_bring_dense_passes(li
 
 
 def test_centres_from_a_thin_sample_are_refined_on_all_rows_before_the_exact_step(listing):
-    thin = SearchParameters(sizes=SampleSizes(small_costs=0, listed_rows=0))
+    thin = CenterSearchParameters(sizes=SampleSizes(small_costs=0, listed_rows=0))
     X = np.random.default_rng(0).normal(size=(80 * K, 20))
     solver = Solver(Problem.of(Euclidean(2), X, eq.Size(80, 80), K), Run())
     centers = finalists(solver, Settings(0, n_init=1, effort=0.5), 1, np.arange(K), thin)[0].centers

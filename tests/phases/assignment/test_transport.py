@@ -13,13 +13,13 @@ from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.rounding import transport
 from equiclust.phases.rounding.core import Core
 from equiclust.phases.rounding.parameters import ScalingParameters
-from equiclust.phases.rounding.ties import Thresholds
+from equiclust.phases.rounding.ties import TieThresholds
 
 
 def every_option(X, centers, constraints, prices=None, groups=None):
     solver = Solver(Problem.of(Euclidean(2), X, constraints, len(centers), sensitive_features=groups), Run())
     prices = np.zeros((len(solver.rules.totals), len(centers))) if prices is None else prices
-    return Core(solver.table(centers), Thresholds(prices, np.inf)).items, solver.rules.box, prices
+    return Core(solver.table(centers), TieThresholds(prices, np.inf)).items, solver.rules.box, prices
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -45,7 +45,7 @@ def test_scaling_says_when_the_options_cannot_fill_the_box():
     X = np.random.default_rng(0).exponential(size=(300, 1))
     centers = np.array([[0.0], [1.0], [50.0]])
     solver = Solver(Problem.of(Euclidean(2), X, eq.Size(100, 100), 3), Run())
-    items = Core(solver.table(centers), Thresholds(np.zeros((1, 3)), 5.0)).items
+    items = Core(solver.table(centers), TieThresholds(np.zeros((1, 3)), 5.0)).items
     assert (
         transport._by_scaling(items, solver.rules.box, np.zeros((1, 3)), np.zeros(3), Run(), ScalingParameters()).flows
         is None

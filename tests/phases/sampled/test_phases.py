@@ -16,7 +16,7 @@ from equiclust.phases.assignment.solver import packing_trial
 from equiclust.phases.base import Budget, Settings, Status
 from equiclust.phases.presolve import refusal
 from equiclust.phases.presolve.refusal import CheckCounts, feasible_counts
-from equiclust.phases.sampled.finalists import SearchParameters
+from equiclust.phases.sampled.finalists import CenterSearchParameters
 from equiclust.phases.sampled.phase import Engine, Refine, SampledCenters
 from equiclust.phases.sampled.pipeline import EngineParameters
 from equiclust.phases.sampled.workload import FinalistLimits, SampleSizes
@@ -58,14 +58,14 @@ def test_a_phase_ends_with_the_best_labels_for_its_centres_and_their_bound(phase
 @pytest.mark.parametrize("phase", [Engine, SampledCenters])
 def test_the_search_takes_its_sample_size_from_the_phase(phase, capsys):
     parameters = EngineParameters(
-        SearchParameters(sizes=SampleSizes(small_rows=45, rows_per_cluster=1, small_costs=135))
+        CenterSearchParameters(sizes=SampleSizes(small_rows=45, rows_per_cluster=1, small_costs=135))
     )
     phase(parameters).run(in_thirds(), None, Budget(Settings(0), Run(verbose=1)))
     assert "coreset of 45 rows" in capsys.readouterr().out
 
 
 def test_refining_takes_its_number_of_steps_from_the_phase():
-    one_step = EngineParameters(SearchParameters(finalists=FinalistLimits(small_steps=1)))
+    one_step = EngineParameters(CenterSearchParameters(finalists=FinalistLimits(small_steps=1)))
     short, usual = (
         run(Refine(parameters=each), in_thirds(), Solution(X[:3])) for each in (one_step, EngineParameters())
     )

@@ -17,7 +17,7 @@ from equiclust.geometry.metrics import Matrix
 from equiclust.model.problem import Problem
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
-from equiclust.phases.sampled.finalists import SearchParameters, finalists
+from equiclust.phases.sampled.finalists import CenterSearchParameters, finalists
 from equiclust.phases.sampled.pipeline import cluster
 from equiclust.phases.sampled.workload import SampleSizes, TrialCounts, trials_for
 
@@ -79,7 +79,7 @@ def test_effort_scales_the_number_of_trials(effort):
 def test_finalists_are_different_and_their_prices_prove_their_estimates():
     X = np.random.default_rng(0).random((1200, 2))
     solver = solver_for(Euclidean(2), X, eq.Size(170, 172), 7)
-    found = finalists(solver, Settings(0, effort=0.5), 3, np.arange(7), SearchParameters())
+    found = finalists(solver, Settings(0, effort=0.5), 3, np.arange(7), CenterSearchParameters())
     assert len({each.centers.tobytes() for each in found}) == 3
     assert [each.objective for each in found] == sorted(each.objective for each in found)
     for each in found:
@@ -96,7 +96,7 @@ def test_no_descent_merges_the_centres_of_a_long_tails_dense_end():
     solver = Solver(Problem.of(Euclidean(2), X, eq.Proportional(0.1), 10, sensitive_features=groups), Run())
     for seed in range(8):
         settings = Settings(seed, n_init=1, most_steps=28)
-        centers = finalists(solver, settings, 1, np.arange(10), SearchParameters())[0].centers
+        centers = finalists(solver, settings, 1, np.arange(10), CenterSearchParameters())[0].centers
         assert np.diff(np.sort(centers[:, 0])).min() > 0.5
 
 

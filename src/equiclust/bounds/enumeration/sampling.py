@@ -74,8 +74,8 @@ def try_samples(incumbent: Incumbent, settings: Settings, enough: float, paramet
         rules, merged = rules.sizes_only(), np.zeros_like(merged)
     require_time(run)
     size, larger = sample_sizes(space, rules, problem.rows.width, settings, 0, parameters.search.sizes)
-    thinned = thin(space, problem.rows, merged, rules.total, k, larger, settings.seed, run)
-    sample = cut_into_cells(space, thinned, k, size, rng).draw(rng)
+    thinned = thin(space, problem.rows, merged, rules.total, k, larger, settings.seed, run, parameters.search.cells)
+    sample = cut_into_cells(space, thinned, k, size, rng, parameters.search.cells).draw(rng)
     sampled = SampledProblem(space, sample, rules, run, parameters.search.descent)
     sets, to_beat = _sampled_sets(sampled, rng, parameters), np.inf
 

@@ -7,7 +7,7 @@ from equiclust.bounds.clock import TimedRows, require_time
 from equiclust.bounds.lagrangian.ascent import Pool
 from equiclust.bounds.lagrangian.boxes import Boxes
 from equiclust.bounds.lagrangian.relaxation import Relaxation, RowPrices
-from equiclust.coresets.partition import Partition
+from equiclust.coresets.partition import CellPartition
 from equiclust.coresets.summarise import one_row_a_cell
 from equiclust.data.rows import ArrayRows
 from equiclust.geometry.euclidean import Euclidean
@@ -22,7 +22,7 @@ class GuidedBoxes(Boxes):
         space, rows = Euclidean(power), TimedRows(ArrayRows(points, relaxation.classes, relaxation.weights))
         guiding, cells = relaxation.parameters.guiding, relaxation.parameters.cells
         classes, run = np.arange(len(relaxation.starts) - 1, dtype=np.int32), relaxation.run
-        partition = Partition.of(
+        partition = CellPartition.of(
             space, rows, classes, relaxation.total, len(anchors), guiding.sample_rows, 0, run, cells
         )
         sample = one_row_a_cell(space, partition, run).sample

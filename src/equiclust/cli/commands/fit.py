@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from equiclust.cli.describing import Clustered
     from equiclust.cli.loading import Dataset
     from equiclust.cli.method import Method
-    from equiclust.cli.resources import Resources
+    from equiclust.cli.resources import MachineResources
     from equiclust.cli.rules import Rule
     from equiclust.cli.softening import Softening
     from equiclust.cli.tables import PrepareOptions, ReadOptions
@@ -52,7 +52,7 @@ def fit(
     say: Messages = flags(options.messages),
     method: "Method" = flags(options.method),
     read: "ReadOptions" = flags(options.reading),
-    resources: "Resources" = flags(options.resources),
+    resources: "MachineResources" = flags(options.resources),
 ) -> None:
     """Cluster a table under constraints, and say what they cost.
 

@@ -15,7 +15,7 @@ from equiclust.phases.exact.highs import BranchLimits
 from equiclust.phases.gap.priced import priced_bound
 from equiclust.phases.rounding.core import Core, Placement
 from equiclust.phases.rounding.packing import audit_of
-from equiclust.phases.rounding.ties import Thresholds
+from equiclust.phases.rounding.ties import TieThresholds
 
 # Floats cannot tell a smaller gap from none.
 CLOSED_GAP = 1e-9
@@ -74,7 +74,7 @@ def _core_below(placer: Placer, value: float) -> Core:
     request, table, prices = placer.request, placer.table, placer.prices
     slack = value * (1 + CLOSED_GAP) - priced_bound(table, placer.always, prices)
     width = slack / (1.0 if request.countable else request.weight_range.lightest)
-    return Core(table, Thresholds(prices.by_class, width, grain=placer.rounder.grain), request.divisible)
+    return Core(table, TieThresholds(prices.by_class, width, grain=placer.rounder.grain), request.divisible)
 
 
 def _branched(

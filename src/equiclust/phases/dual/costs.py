@@ -198,7 +198,7 @@ class CostTable:
         self._base: np.ndarray | None = None
         self._rough: list[RoughCosts | None] = []
         # What an ascent's shortlists know of a block at some prices and width, if anything. See `listed.KnownCosts`.
-        self.known: Callable[..., CostFunction | None] | None = None
+        self.known: Callable[[CostTable, Block, np.ndarray, float], CostFunction | None] | None = None
 
     def of_clusters(self, clusters: np.ndarray) -> "CostTable":
         return CostTable(self.space, self.rows, self.classes, self.centers[clusters], self.run)

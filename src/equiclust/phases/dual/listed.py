@@ -1,5 +1,6 @@
 """One block of rows with a shortlist of centres for each: making the lists, and the soft pass over them."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -341,7 +342,8 @@ def price_gains(moves: np.ndarray, n_classes: int) -> np.ndarray:
     return gains + np.ptp(moves[n_classes:], axis=1).sum()
 
 
-class KnownCosts(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class KnownCosts:
     """The lists of a finished ascent, which spare `CostTable.screened` a pass over all centres.
 
     Attributes:

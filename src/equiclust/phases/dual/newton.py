@@ -10,7 +10,7 @@ from equiclust._jit import brief_kernel
 from equiclust.constraints.rules import Rules
 from equiclust.phases.dual.parameters import DualParameters
 from equiclust.phases.dual.prices import Prices, Relaxed
-from equiclust.phases.dual.quadratic import DualRules, Matrix, maximise, measure
+from equiclust.phases.dual.quadratic import DualRules, RuleMatrix, maximise, measure
 from equiclust.phases.dual.sums import SoftSums, hessian_layout
 
 # Up to this many, room is made for every exchange that there could be, which is quicker than counting them.
@@ -64,9 +64,9 @@ def _adapt_radii(
             radii[i] = max(min(radii[i], move) / rule.shrinkage, rule.least * smoothing)
 
 
-def _matrix(terms: sparse.csr_array, per_size: np.ndarray, n_classes: int) -> Matrix:
+def _matrix(terms: sparse.csr_array, per_size: np.ndarray, n_classes: int) -> RuleMatrix:
     starts, lines = terms.indptr.astype(np.uint64), terms.indices.astype(np.uint64)
-    return Matrix(starts, lines, terms.data.astype(np.float64), per_size, np.uint64(n_classes))
+    return RuleMatrix(starts, lines, terms.data.astype(np.float64), per_size, np.uint64(n_classes))
 
 
 @lru_cache(maxsize=8)
@@ -80,13 +80,13 @@ def _hessian_blocks(n_classes: int, n_loads: int) -> np.ndarray:
     return np.column_stack([layout[once], lines[0][once], lines[1][once]])
 
 
-def _squares(rules: Rules, blocks: np.ndarray) -> Matrix:
+def _squares(rules: Rules, blocks: np.ndarray) -> RuleMatrix:
     """See `DualRules.squares`."""
     on_classes = rules.terms[:, : rules.n_classes] if rules.n_loads else rules.terms
     starts, lines, factors, per_size, n_classes = _matrix(on_classes, rules.per_size, rules.n_classes)
     factors *= factors + 2 * np.repeat(per_size, np.diff(on_classes.indptr))
     if not rules.n_loads:
-        return Matrix(starts, lines, factors, per_size**2, n_classes)
+        return RuleMatrix(starts, lines, factors, per_size**2, n_classes)
     on_classes.data = factors
     with_loads = blocks[(blocks[:, 0] >= rules.n_classes) & (blocks[:, 1] <= blocks[:, 2])]
     _, first, second = with_loads[np.argsort(with_loads[:, 0])].T

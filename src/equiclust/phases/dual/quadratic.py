@@ -19,7 +19,7 @@ _MOST_VISITS, _FEWEST_PRODUCTS = 3_000_000, 30
 _RESIDUAL = 1e-4
 
 
-class Matrix(NamedTuple):
+class RuleMatrix(NamedTuple):
     """The rules' matrix A. Rule r has `factors[e]` on line `lines[e]`, for e from `starts[r]` to `starts[r + 1]`.
 
     It also has `per_size[r]` on the size, which is the sum of the first `n_classes` lines.
@@ -40,8 +40,8 @@ class DualRules(NamedTuple):
         blocks: each row names a block of the Hessian, a line of prices and a line of counts.
     """
 
-    matrix: Matrix
-    squares: Matrix
+    matrix: RuleMatrix
+    squares: RuleMatrix
     blocks: np.ndarray
     bounds: np.ndarray
     caps: np.ndarray
@@ -51,7 +51,7 @@ class DualRules(NamedTuple):
 class _Curvature(NamedTuple):
     """The matrix A H Aᵀ + damping, with H as `_list_exchanges` gives it. `prices` and `moved` are scratch space."""
 
-    matrix: Matrix
+    matrix: RuleMatrix
     n_exchanges: int
     places: np.ndarray
     rates: np.ndarray
@@ -61,7 +61,7 @@ class _Curvature(NamedTuple):
 
 
 @inner_kernel
-def _to_prices(matrix: Matrix, multipliers: np.ndarray, prices: np.ndarray) -> None:
+def _to_prices(matrix: RuleMatrix, multipliers: np.ndarray, prices: np.ndarray) -> None:
     """prices = Aᵀ multipliers."""
     starts, lines, factors, per_size, n_classes = matrix
     n_rules = uint64(len(per_size))
@@ -80,7 +80,7 @@ def _to_prices(matrix: Matrix, multipliers: np.ndarray, prices: np.ndarray) -> N
 
 
 @inner_kernel
-def _to_rules(matrix: Matrix, counts: np.ndarray, out: np.ndarray) -> None:
+def _to_rules(matrix: RuleMatrix, counts: np.ndarray, out: np.ndarray) -> None:
     """out = A counts."""
     starts, lines, factors, per_size, n_classes = matrix
     n_rules = uint64(len(per_size))

@@ -15,7 +15,7 @@ from equiclust.constraints.rules import Rules
 from equiclust.data.rows import ArrayRows, Block
 from equiclust.phases.dual.costs import CostTable
 from equiclust.phases.exact.core_items import CoreItems
-from equiclust.phases.rounding.ties import BlockCore, Thresholds, ties_in
+from equiclust.phases.rounding.ties import BlockCore, TieThresholds, ties_in
 
 # The multipliers of the SplitMix64 hash.
 _MIX = np.array([0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
@@ -30,7 +30,7 @@ class Core:
     """
 
     def __init__(
-        self, table: CostTable, thresholds: Thresholds, divisible: bool = False, optional: bool = True
+        self, table: CostTable, thresholds: TieThresholds, divisible: bool = False, optional: bool = True
     ) -> None:
         self._table, self._thresholds, self.divisible = table, thresholds, divisible
         # For rows in memory, a label for each is cheaper to keep than to find again.

@@ -20,7 +20,7 @@ from equiclust.phases.rounding.dive import dive
 from equiclust.phases.rounding.parameters import DEFAULT_ROUNDING, RoundingParameters
 from equiclust.phases.rounding.program import Program
 from equiclust.phases.rounding.soft_rows import in_whole_steps
-from equiclust.phases.rounding.ties import Thresholds
+from equiclust.phases.rounding.ties import TieThresholds
 from equiclust.phases.rounding.transport import any_flows, transport
 
 # The most entries of the Hessian, 800 MB. It has a k × k block for each class and a few for each load.
@@ -106,9 +106,9 @@ class Rounder:
     def program(self, items: CoreItems, rules: Rules) -> Program:
         return Program(items, rules, self._run, self.parameters.dive)
 
-    def thresholds(self, prices: Prices, scale: float, moving: np.ndarray | float = 0.0) -> Thresholds:
+    def thresholds(self, prices: Prices, scale: float, moving: np.ndarray | float = 0.0) -> TieThresholds:
         if self.is_small:
-            return Thresholds(prices.by_class, np.inf, grain=self.grain)
+            return TieThresholds(prices.by_class, np.inf, grain=self.grain)
         k, core = len(self.table.centers), self.parameters.core
         for_rounding = core.rows_per_cell / np.maximum(self._class_rows, 1)[:, None]
         quotas = for_rounding + np.full(k, 2 * moving / len(self.table.rows))
@@ -118,7 +118,7 @@ class Rounder:
         exits = core.exits if self._request.countable and (scale > 1 or np.any(moving)) else 0
         oversampling = core.oversampling if max(quotas.shape) <= core.most_oversampled else 1.0
         width = self._width * prices.smoothing * scale
-        return Thresholds(prices.by_class, width, quotas * scale, self.grain, exits, oversampling)
+        return TieThresholds(prices.by_class, width, quotas * scale, self.grain, exits, oversampling)
 
     def start(self, rules: Rules, warm: Prices | None) -> Prices:
         """Prices for a flow to start from."""

@@ -14,7 +14,7 @@ from equiclust.phases.exact.core_items import CoreItems
 
 
 @dataclass(frozen=True, eq=False)
-class Thresholds:
+class TieThresholds:
     """The core holds every option with a reduced cost of at most `width`, and more for cells that have few of those.
 
     Attributes:
@@ -95,7 +95,7 @@ def _widen_for_leaving(margins: np.ndarray, starts: np.ndarray, quotas: np.ndarr
             thresholds[cell] = _threshold(margins[starts[cell] :], count, quotas[cell], thresholds[cell])
 
 
-def _quotas_in(block: CostBlock, thresholds: Thresholds) -> np.ndarray | None:
+def _quotas_in(block: CostBlock, thresholds: TieThresholds) -> np.ndarray | None:
     """Classes × centres: how many of the block's rows each cell asks for."""
     if thresholds.quotas is None or not 0 < thresholds.width < np.inf:
         return None
@@ -106,7 +106,7 @@ def _quotas_in(block: CostBlock, thresholds: Thresholds) -> np.ndarray | None:
     return np.where(np.random.default_rng(block.key).random(quotas.shape) < chance, quotas, 0.0)
 
 
-def _with_loads(block: CostBlock, classes: np.ndarray, thresholds: Thresholds) -> np.ndarray:
+def _with_loads(block: CostBlock, classes: np.ndarray, thresholds: TieThresholds) -> np.ndarray:
     """The costs with the loads' prices added, for a unit of weight. A row of no weight pays for its loads alone."""
     if block.loads is None:
         return block.costs
@@ -127,7 +127,7 @@ def _weightless_choices(block: CostBlock, rows: np.ndarray, prices: np.ndarray) 
     return costs.argmin(axis=0)
 
 
-def ties_in(block: CostBlock, thresholds: Thresholds) -> BlockCore:
+def ties_in(block: CostBlock, thresholds: TieThresholds) -> BlockCore:
     """Each row that has several options as an item of its own."""
     n_classes, k = len(block.starts) - 1, len(block.costs)
     classes, prices = np.repeat(np.arange(n_classes), np.diff(block.starts)), thresholds.prices[:n_classes]

@@ -10,6 +10,7 @@ from equiclust._parameters import Parameters, fraction
 from equiclust._run import Run
 from equiclust.constraints.rules import Rules
 from equiclust.coresets.cells import cut_into_cells
+from equiclust.coresets.parameters import CellParameters
 from equiclust.coresets.rings import thin
 from equiclust.coresets.sample import Sample
 from equiclust.data.rows import ArrayRows, Rows
@@ -57,9 +58,10 @@ class RankingParameters(Parameters):
 
 
 @dataclass(frozen=True)
-class SearchParameters(Parameters):
+class CenterSearchParameters(Parameters):
     """Every tuned number of the search on samples."""
 
+    cells: CellParameters = field(default_factory=CellParameters)
     sizes: SampleSizes = field(default_factory=SampleSizes)
     trials: TrialCounts = field(default_factory=TrialCounts)
     descent: DescentParameters = field(default_factory=DescentParameters)
@@ -69,7 +71,7 @@ class SearchParameters(Parameters):
 
 
 def finalists(
-    solver: Solver, settings: Settings, count: int, clusters: np.ndarray, parameters: SearchParameters
+    solver: Solver, settings: Settings, count: int, clusters: np.ndarray, parameters: CenterSearchParameters
 ) -> list[Solution]:
     """At most `count` good and different sets of centres with their estimated costs, the best first.
 
@@ -129,7 +131,7 @@ class _Search:
     settings: Settings
     plan: FinishPlan
     run: Run
-    parameters: SearchParameters
+    parameters: CenterSearchParameters
 
     def near_free_centers(self) -> list[Solution] | None:
         """The sites nearest to the best free centres, where sites lie so close together that little is lost by that.
@@ -156,8 +158,10 @@ class _Search:
         k, count, rng = rules.n_clusters, self.plan.finalists, np.random.default_rng(settings.seed)
         small_size, large_size = sample_sizes(space, rules, rows.width, settings, len(rows), sizes)
         strata = Strata(rows, self.merged)
-        sample = thin(space, strata.rows, strata.classes, rules.total, k, large_size, settings.seed, run)
-        cells = cut_into_cells(space, sample, k, small_size, rng)
+        sample = thin(
+            space, strata.rows, strata.classes, rules.total, k, large_size, settings.seed, run, parameters.cells
+        )
+        cells = cut_into_cells(space, sample, k, small_size, rng, parameters.cells)
         small = strata.problem(space, cells.draw(rng), rules, run, parameters.descent)
         n_small, oracle_effort = len(small.sample), small.oracle.effort
         run.say(f"coreset of {n_small:,} rows in {rules.n_classes:,} classes, for {len(rows):,} rows")

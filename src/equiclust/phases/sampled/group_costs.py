@@ -12,7 +12,7 @@ from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Settings
 from equiclust.phases.dual.sums import DenseCosts
 from equiclust.phases.sampled.descent import Depth
-from equiclust.phases.sampled.finalists import SearchParameters, finish_plan
+from equiclust.phases.sampled.finalists import CenterSearchParameters, finish_plan
 from equiclust.phases.sampled.strata import Strata
 
 
@@ -24,7 +24,7 @@ class ClassSampling(Parameters):
     rows_per_cluster: int = 40  # It has at least this many, or centres would fit its noise.
     # The factors change a little at a time, so centres need only a few steps to follow them.
     depth: Depth = Depth(softness=0.01, tolerance=1e-4, steps=3, separate=False)  # noqa: RUF009  (frozen)
-    search: SearchParameters = field(default_factory=SearchParameters)
+    search: CenterSearchParameters = field(default_factory=CenterSearchParameters)
 
 
 class ClassCosts:
@@ -38,7 +38,7 @@ class ClassCosts:
         self._solver, self._strata = solver, Strata(problem.rows, problem.request.merged, every_class=True)
         k, rows, classes = rules.n_clusters, self._strata.rows, self._strata.classes
         size = max(parameters.costs // k, parameters.rows_per_cluster * k)
-        sample = thin(problem.space, rows, classes, rules.total, k, size, seed, solver.run)
+        sample = thin(problem.space, rows, classes, rules.total, k, size, seed, solver.run, parameters.search.cells)
         self._sample = sample.take(np.argsort(sample.classes, kind="stable"))
 
     @staticmethod

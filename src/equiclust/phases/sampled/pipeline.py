@@ -9,7 +9,7 @@ from equiclust.model.solution import Solution
 from equiclust.phases.assignment.penalties import is_better
 from equiclust.phases.assignment.solver import Solver
 from equiclust.phases.base import Outcome, Settings, Status
-from equiclust.phases.sampled.finalists import SearchParameters, finalists, finish_plan, usable_clusters
+from equiclust.phases.sampled.finalists import CenterSearchParameters, finalists, finish_plan, usable_clusters
 from equiclust.phases.sampled.finish import LloydSteps, finish, polished
 
 
@@ -17,7 +17,7 @@ from equiclust.phases.sampled.finish import LloydSteps, finish, polished
 class EngineParameters(Parameters):
     """Every tuned number of the phases that move centres."""
 
-    search: SearchParameters = field(default_factory=SearchParameters)
+    search: CenterSearchParameters = field(default_factory=CenterSearchParameters)
     steps: LloydSteps = field(default_factory=LloydSteps)
     fewer_clusters: int = 4  # Where clusters may be empty, up to this many smaller numbers are tried in turn.
     few_rows_per_cluster: int = 20  # Below this, prices cannot tell whether a lower bound binds, so fewer are tried.
