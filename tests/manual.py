@@ -32,7 +32,7 @@ from PIL import Image
 import equiclust._api  # noqa: F401  (it registers the constraints, before a page adds one)
 from equiclust.cli import app
 from equiclust.cli.constraints import KINDS
-from equiclust.storage.values import _CONSTRAINTS
+from equiclust.storage.values import _STORABLE
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -64,7 +64,7 @@ def run_page(page, folder):
         mock.patch.dict(os.environ, COLUMNS=str(COLUMNS), PATH=path),
         # One page defines a constraint of its own.
         mock.patch.dict(KINDS),
-        mock.patch.dict(_CONSTRAINTS),
+        mock.patch.dict(_STORABLE),
     ):
         for block in BLOCK.finditer(page.read_text("utf-8")):
             if block["title"] in ("Output", "Error"):

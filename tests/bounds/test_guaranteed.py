@@ -1,7 +1,5 @@
 """`algorithm="guaranteed"`: optimum ≤ cost ≤ guarantee × optimum, and no claim beyond what was proved."""
 
-from functools import partial
-
 import numpy as np
 import oracles
 import pytest
@@ -70,8 +68,8 @@ def test_a_cut_short_enumeration_proves_nothing(tiny):
 
 
 def test_it_ends_without_a_time_limit(monkeypatch):
-    impatient = partial(guaranteed.prove, parameters=BoundParameters(times=ProofTimes(patience=1e-9)))
-    monkeypatch.setattr("equiclust.solve.finish.prove", impatient)
+    impatient = BoundParameters(times=ProofTimes(patience=1e-9))
+    monkeypatch.setattr("equiclust.solve.finish.prove", lambda *given: guaranteed.prove(*given[:-1], impatient))
     with pytest.warns(RuntimeWarning, match="proved none"):
         model = eq.FairKMeans(3, algorithm="guaranteed", random_state=0).fit(oracles.people(200)[0])
     assert model.guarantee_ is None
