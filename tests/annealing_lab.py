@@ -17,7 +17,6 @@ from equiclust.phases.local_search.centers import center_kind
 from equiclust.phases.local_search.cycles import first_stage
 from equiclust.phases.local_search.near import near_items
 from equiclust.phases.local_search.parameters import SearchParameters, Style
-from equiclust.phases.local_search.pool import empty_pool
 from equiclust.phases.local_search.regions import Region, RegionSearch, Walk
 from equiclust.phases.local_search.scales import Scales
 from equiclust.phases.local_search.terms.resources import JUMP
@@ -62,14 +61,14 @@ def partition_of(items, labels, centers=None):
 class Lab:
     """Penalties stay as they start, so that the energy is one fixed function."""
 
-    def __init__(self, items, labels, style, centers=None, penalty=2.0, near=None, pool_slots=0):
+    def __init__(self, items, labels, style, centers=None, penalty=2.0, near=None):
         self.items, start, parameters = items, partition_of(items, labels, centers), SearchParameters()
         # A lower ceiling keeps the walls around hard pins from drowning the other terms in rounding.
         style, self.kind = replace(style, first_penalty=penalty, most_penalty=1e3), center_kind(items, Run())
         positions = positions_of(items, np.random.default_rng(0))
         near = near_items(items, positions, parameters.neighborhoods, Run()) if near is None else np.array(near)
-        scales, self.seen = Scales(np.ones(len(items))), empty_pool(pool_slots, len(items))
-        walk = Walk(start.labels, start.centers, scales, np.zeros(items.resources.low.shape), self.seen)
+        scales = Scales(np.ones(len(items)))
+        walk = Walk(start.labels, start.centers, scales, np.zeros(items.resources.low.shape))
         region = Region(np.arange(items.n_labels), np.arange(len(items)), seed=1)
         self.search = RegionSearch(self.kind, near, walk, region, style, parameters)
         self.state, self.stage = self.search.state, first_stage(style, self.search, parameters)

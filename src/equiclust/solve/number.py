@@ -171,7 +171,15 @@ class _Chooser:
         first = least
         if problem.links.radius < np.inf and problem.request.leave_out is None:
             items = items_of(absolute(problem).changed(n_clusters=max(least, 2)))
-            covered = cover(items, problem.space.fixed, least, settings.effort, settings.seed, self._run)
+            covered = cover(
+                items,
+                problem.space.fixed,
+                least,
+                settings.effort,
+                settings.seed,
+                self._run,
+                self._parameters.local_search.starts.cover,
+            )
             first = max(min(len(covered), self._most), least)
         k = self._nearest_working(first, self._most)
         # The cover tried only some of the places where free centres may lie, so fewer centres may still do.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from equiclust._parameters import Parameters, fraction
 from equiclust.bounds.parameters import BoundParameters
 from equiclust.phases.assignment.parameters import AssignmentParameters
+from equiclust.phases.construct.k_center import KCenterParameters
 from equiclust.phases.exact_items.phase import ExactParameters
 from equiclust.phases.gap.item_prices import ItemPriceParameters
 from equiclust.phases.local_search.parameters import SearchParameters
@@ -47,6 +48,7 @@ class RadiusParameters(Parameters):
 
     bisection: BisectionParameters = field(default_factory=BisectionParameters)
     bound: RadiusBoundParameters = field(default_factory=RadiusBoundParameters)
+    k_center: KCenterParameters = field(default_factory=KCenterParameters)
 
     first_effort: float = fraction(0.1)  # The first labels need only be valid, so they get this part of the effort.
     trial_effort: float = fraction(0.3)  # A search at one radius gets this part.

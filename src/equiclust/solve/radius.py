@@ -150,7 +150,7 @@ class _RadiusSearch:
             self.bound = paired_bound(items, remote.items, run, limits.bound)
             hard, centers = remote.items, self.best.centers
             if items.outside is None:
-                cover = KCenter(items, self.best.centers, remote, self._budget)
+                cover = KCenter(items, self.best.centers, remote, self._budget, limits.k_center)
                 cover.improve(self._radii, self.bound)
                 low, hard, centers = cover.radius, cover.hard, cover.centers
         if items.outside is None and self._reached(low) is None:

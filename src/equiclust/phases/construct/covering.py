@@ -31,7 +31,6 @@ class CoverParameters(Parameters):
     time_share: float = fraction(0.4)  # The search ends at this part of a time limit, once it has some cover.
 
 
-_PARAMETERS = CoverParameters()
 _PROGRESS = np.dtype([(name, "i8") for name in ("step", "best_step", "best_size", "size", "last_opened")])
 
 
@@ -126,7 +125,7 @@ def _swap_sites(c: _Cover, goal: int, work: float) -> None:
         work -= len(c.covers) + len(c.is_open)
 
 
-class _Seats(NamedTuple):
+class _OpenSites(NamedTuple):
     """The open sites, of which the first `n_fixed` stay, and the quotas on them with each group's count."""
 
     sites: np.ndarray
@@ -138,23 +137,23 @@ class _Seats(NamedTuple):
 
 
 @inner_kernel
-def _keeps_quotas(seats: _Seats, site: int, newcomer: int) -> bool:
-    for group in range(len(seats.counts)):
-        before = seats.counts[group]
-        after = before + seats.members[newcomer, group] - seats.members[site, group]
-        if not min(before, seats.low[group]) <= after <= max(before, seats.high[group]):
+def _keeps_quotas(opened: _OpenSites, site: int, newcomer: int) -> bool:
+    for group in range(len(opened.counts)):
+        before = opened.counts[group]
+        after = before + opened.members[newcomer, group] - opened.members[site, group]
+        if not min(before, opened.low[group]) <= after <= max(before, opened.high[group]):
             return False
     return True
 
 
 @inner_kernel
-def _best_swap(c: _Cover, seats: _Seats, newcomers: np.ndarray, regained: np.ndarray) -> tuple[int, int, float]:
-    """The newcomer and the seat that leave least weight uncovered, or -1 for both; and the work.
+def _best_swap(c: _Cover, opened: _OpenSites, newcomers: np.ndarray, regained: np.ndarray) -> tuple[int, int, float]:
+    """The newcomer and the place in `opened.sites` that leave least weight uncovered, or -1 for both; and the work.
 
     The sites of the last swap are barred, and of equal swaps the one among the longest unchanged sites wins.
     `regained` is all zeros, before and after.
     """
-    best, best_seat, most, oldest, work, recent = -1, -1, 0, 0, 0.0, max(c.progress[0].step - 1, 1)
+    best, best_place, most, oldest, work, recent = -1, -1, 0, 0, 0.0, max(c.progress[0].step - 1, 1)
     for newcomer in newcomers:
         if c.changed[newcomer] >= recent:
             continue
@@ -162,23 +161,23 @@ def _best_swap(c: _Cover, seats: _Seats, newcomers: np.ndarray, regained: np.nda
         for item in reached:
             if c.covers[item] == 1:
                 regained[c.openers[item]] += c.weights[item]
-        for seat in range(len(seats.sites)):
-            site = seats.sites[seat]
+        for place in range(len(opened.sites)):
+            site = opened.sites[place]
             gain, age = c.scores[newcomer] + c.scores[site] + regained[site], c.changed[newcomer] + c.changed[site]
             regained[site] = 0
             ahead = best < 0 or gain > most or (gain == most and age < oldest)
-            if ahead and seat >= seats.n_fixed and c.changed[site] < recent and _keeps_quotas(seats, site, newcomer):
-                best, best_seat, most, oldest = newcomer, seat, gain, age
-        work += len(reached) + len(seats.sites)
-    return best, best_seat, work
+            if ahead and place >= opened.n_fixed and c.changed[site] < recent and _keeps_quotas(opened, site, newcomer):
+                best, best_place, most, oldest = newcomer, place, gain, age
+        work += len(reached) + len(opened.sites)
+    return best, best_place, work
 
 
 @kernel
-def _swap_seats(c: _Cover, seats: _Seats, n_newcomers: int, steps: int, work: float) -> float:
+def _swap_open_sites(c: _Cover, opened: _OpenSites, n_newcomers: int, steps: int, work: float) -> float:
     """Open a site for an uncovered item and close another, until all are covered. Returns the work that is left."""
     progress, yes, no = c.progress[0], np.bool_(True), np.bool_(False)
     uncovered, regained = np.empty(len(c.covers), np.int64), np.zeros(len(c.is_open), np.int64)
-    for site in seats.sites:
+    for site in opened.sites:
         if not c.is_open[site]:
             _flip(c, site, yes)
     while work > 0 and progress.step < steps:
@@ -197,13 +196,13 @@ def _swap_seats(c: _Cover, seats: _Seats, n_newcomers: int, steps: int, work: fl
         for site in reaching:
             c.scores[site] += 1
         stride = (len(reaching) - 1) // n_newcomers + 1
-        newcomer, seat, spent = _best_swap(c, seats, reaching[draw // count % stride :: stride], regained)
+        newcomer, place, spent = _best_swap(c, opened, reaching[draw // count % stride :: stride], regained)
         work -= spent + len(c.covers) + len(reaching)
-        if seat >= 0:
-            closed, seats.sites[seat] = seats.sites[seat], newcomer
+        if place >= 0:
+            closed, opened.sites[place] = opened.sites[place], newcomer
             work -= _flip(c, newcomer, yes) + _flip(c, closed, no)
-            for group in range(len(seats.counts)):
-                seats.counts[group] += seats.members[newcomer, group] - seats.members[closed, group]
+            for group in range(len(opened.counts)):
+                opened.counts[group] += opened.members[newcomer, group] - opened.members[closed, group]
     return work
 
 
@@ -227,31 +226,37 @@ def _uncovered(reach: sparse.csr_array) -> _Cover:
 
 
 def cover_exactly(
-    reach: sparse.csr_array, start: np.ndarray, n_fixed: int, quotas: Quotas | None, effort: float, run: Run
+    reach: sparse.csr_array,
+    start: np.ndarray,
+    n_fixed: int,
+    quotas: Quotas | None,
+    effort: float,
+    run: Run,
+    limits: CoverParameters,
 ) -> np.ndarray | None:
     """As many rows of a sites × items matrix as `start` has, that cover all columns; or None if none are found.
 
     The first `n_fixed` stay, and no group's count moves further from its quota than it is in `start`.
     """
-    found, (n_sites, n_items), limits = _uncovered(reach), reach.shape, _PARAMETERS
+    found, (n_sites, n_items) = _uncovered(reach), reach.shape
     if not np.diff(found.item_starts).all():
         return None
     quotas = quotas or Quotas(np.zeros((n_sites, 0)), np.zeros(0), np.zeros(0))
     members, low, high = quotas.members.astype(np.int64, order="C"), quotas.low.astype(float), quotas.high.astype(float)
-    seats = _Seats(start.astype(np.int64), n_fixed, members, low, high, members[start].sum(axis=0))
+    opened = _OpenSites(start.astype(np.int64), n_fixed, members, low, high, members[start].sum(axis=0))
     progress, spent = found.progress[0], 0.0
     steps = int(limits.exact_steps * len(start) * effort * min(n_items / limits.patient_items, 1.0))
     while progress["step"] < steps and spent < limits.exact_work * effort and not run.expired():
-        spent += limits.slice - _swap_seats(found, seats, limits.newcomers, steps, limits.slice)
+        spent += limits.slice - _swap_open_sites(found, opened, limits.newcomers, steps, limits.slice)
         if progress["best_size"] == len(start):
-            return seats.sites
+            return opened.sites
     return None
 
 
-def _least_cover(reach: sparse.csr_array, goal: int, effort: float, run: Run) -> np.ndarray:
+def _least_cover(reach: sparse.csr_array, goal: int, effort: float, run: Run, limits: CoverParameters) -> np.ndarray:
     """The rows of a sites × items matrix that cover all columns, as few as can be found, or `goal` of them."""
     (n_sites, n_items), found, goal = reach.shape, _uncovered(reach), max(goal, 1)
-    progress, limits, spent = found.progress[0], _PARAMETERS, 0.0
+    progress, spent = found.progress[0], 0.0
     patience = limits.patience * effort * min(n_items / limits.patient_items, 1.0)
     while progress["best_size"] > goal:
         stalled = progress["step"] - progress["best_step"] > patience or spent > limits.most_work * effort
@@ -264,13 +269,13 @@ def _least_cover(reach: sparse.csr_array, goal: int, effort: float, run: Run) ->
 
 
 def _sites_to_try(
-    items: Items, needy: np.ndarray, rng: np.random.Generator, run: Run
+    items: Items, needy: np.ndarray, rng: np.random.Generator, run: Run, few_rows: int
 ) -> tuple[Centers, sparse.csr_array]:
     """All sites if they are few. Otherwise a sample, and sites at items that those leave unreached."""
     space, n_rows = items.problem.space, len(items.rows)
     drawn = np.sort(rng.permutation(getattr(space, "n_sites", n_rows))[: max(SPARE_CELLS // n_rows, 1)])
     sites = [drawn if space.finite else space.centers_at(take_points(items.rows.points, drawn), drawn)]
-    if not space.finite and n_rows <= _PARAMETERS.few_rows:
+    if not space.finite and n_rows <= few_rows:
         first, second = np.triu_indices(n_rows, 1)
         sites.append((sites[0][first] + sites[0][second]) / 2)
     reach = [reach_of(items, each, run) for each in sites]
@@ -295,13 +300,15 @@ def _sites_for(items: Items, chosen: np.ndarray) -> Centers:
     return np.asarray(sums.toarray() if sparse.issparse(sums) else sums) / np.diff(members.indptr)[:, None]
 
 
-def cover(items: Items, fixed: Centers, goal: int, effort: float, seed: int, run: Run) -> Centers:
+def cover(
+    items: Items, fixed: Centers, goal: int, effort: float, seed: int, run: Run, parameters: CoverParameters
+) -> Centers:
     """The fixed centres and as few more as were found to reach the items; the search stops at `goal` in all.
 
     Items that no site was found to reach are left out.
     """
     needy = reach_of(items, fixed, run).sum(axis=0) == 0 if len(fixed) else np.ones(len(items), bool)
-    sites, reach = _sites_to_try(items, needy, np.random.default_rng(seed), run)
+    sites, reach = _sites_to_try(items, needy, np.random.default_rng(seed), run, parameters.few_rows)
     reach = sparse.csr_array(reach[:, np.flatnonzero(needy & (reach.sum(axis=0) > 0))])
-    chosen = _least_cover(reach, goal - len(fixed), effort, run) if reach.nnz else np.zeros(0, int)
+    chosen = _least_cover(reach, goal - len(fixed), effort, run, parameters) if reach.nnz else np.zeros(0, int)
     return np.concatenate([fixed.reshape(-1, *sites.shape[1:]), sites[chosen]]).astype(sites.dtype)

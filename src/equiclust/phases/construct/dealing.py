@@ -150,8 +150,10 @@ def _vectors(items: Items) -> np.ndarray:
 class Dealer:
     """Deals one set of items. `quotas` says for each label how much it should get, in the unit of `Items.sizes`."""
 
-    def __init__(self, items: Items, quotas: np.ndarray, rng: np.random.Generator, run: Run) -> None:
-        self._items, self._rng, self._run, self._parameters = items, rng, run, DealingParameters()
+    def __init__(
+        self, items: Items, quotas: np.ndarray, rng: np.random.Generator, run: Run, parameters: DealingParameters
+    ) -> None:
+        self._items, self._rng, self._run, self._parameters = items, rng, run, parameters
         self._vectors = np.ascontiguousarray(_vectors(items), np.float64)
         classes, self._seats = _classes_and_seats(items, quotas, run)
         self._classes = classes.astype(np.int64)

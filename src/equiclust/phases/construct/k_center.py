@@ -4,7 +4,7 @@ A bisection asks for k sites that cover the items at each radius. The cover is s
 proved hard to reach, and those that it then misses join them. So no table of all distances is needed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -15,21 +15,19 @@ from equiclust.geometry.finite import Finite
 from equiclust.geometry.metrics import Matrix
 from equiclust.model.items import Items
 from equiclust.phases.base import Budget
-from equiclust.phases.construct.covering import cover_exactly
+from equiclust.phases.construct.covering import CoverParameters, cover_exactly
 from equiclust.phases.presolve.radii import SAME_DISTANCE, Radii, Remote, distances, farthest, nearest, table_cells
 
 
 @dataclass(frozen=True)
 class KCenterParameters(Parameters):
-    all_items: int = 25  # With no more items for each centre, nearly all would prove hard, so all start so.
+    all_items: int = 25  # With no more items for each centre, nearly all would prove hard, so all count as hard.
     zooms: int = 3  # Where only some sites fit in the table, it is laid out again around the centres so often.
     most_rounds: int = 100  # The most times that missed items are added at one radius.
     least_added: int = 8  # Each time, the farthest item of each centre is added, and so many more at random.
     tolerance: float = fraction(5e-4)  # The bisection ends once its range is this narrow.
     zoom_tolerance: float = fraction(4e-3)  # The same among a sample of the sites.
-
-
-_PARAMETERS = KCenterParameters()
+    cover: CoverParameters = field(default_factory=CoverParameters)
 
 
 class KCenter:
@@ -40,17 +38,19 @@ class KCenter:
         hard: the items that have proved hard to reach.
     """
 
-    def __init__(self, items: Items, centers: Centers, remote: Remote, budget: Budget) -> None:
+    def __init__(
+        self, items: Items, centers: Centers, remote: Remote, budget: Budget, parameters: KCenterParameters
+    ) -> None:
         space = items.problem.space
         assert isinstance(space, Finite)
         self._items, self._space, (self._settings, self._run) = items, space, budget
         self._rng, self._cells, k = np.random.default_rng(self._settings.seed), table_cells(items), items.n_clusters
-        self.centers, self.radius = centers, np.inf
+        self._parameters, self.centers, self.radius = parameters, centers, np.inf
         self._offer(centers)
         if items.problem.quotas is None and len(remote.sites) >= k:
             self._offer(space.distinct(np.r_[space.fixed, remote.sites][:k]))
         self.hard = remote.items
-        if len(items) <= _PARAMETERS.all_items * k and len(items) * space.n_sites <= self._cells:
+        if len(items) <= parameters.all_items * k and len(items) * space.n_sites <= self._cells:
             self.hard = np.r_[self.hard, np.setdiff1d(np.arange(len(items)), self.hard)]
 
     def _offer(self, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +61,7 @@ class KCenter:
 
     def improve(self, radii: Radii, bound: float) -> None:
         """Search down to a radius that is known to be the least possible."""
-        n_sites, limits = self._space.n_sites, _PARAMETERS
+        n_sites, limits = self._space.n_sites, self._parameters
         room = max(int(self._cells**0.5), self._cells // len(self._items))
         if n_sites <= room:
             self._bisect(np.arange(n_sites), radii, bound, limits.tolerance)
@@ -77,7 +77,7 @@ class KCenter:
         space, each = self._space, count // len(self.centers) - 1
         if not zoom:
             return np.union1d(self.centers, self._rng.choice(space.n_sites, count - len(self.centers), replace=False))
-        among = int(each * (space.n_sites / count) ** (1 - zoom / _PARAMETERS.zooms))
+        among = int(each * (space.n_sites / count) ** (1 - zoom / self._parameters.zooms))
         found = [self.centers]
         for center in self.centers:
             apart = space.metric.between(space.sites[[center]], space.sites)[0] if self._sites_have_distances else None
@@ -91,7 +91,7 @@ class KCenter:
         return self._space.on_rows or not isinstance(self._space.metric, Matrix)
 
     def _bisect(self, sites: np.ndarray, radii: Radii, bound: float, tolerance: float) -> None:
-        items, quotas, limits = self._items, self._items.problem.quotas, _PARAMETERS
+        items, quotas, limits = self._items, self._items.problem.quotas, self._parameters
         if len(items) * len(sites) > self._cells:  # half of the table is kept for the items that are still to come
             self.hard = farthest(items, self.hard, self.centers, self._cells // len(sites) // 2)
         table = distances(items, sites, self.hard)
@@ -104,7 +104,9 @@ class KCenter:
                 if chosen is None or self._run.expired() or table.size > self._cells:
                     break
                 reach = sparse.csr_array(table <= radius * (1 + SAME_DISTANCE))
-                chosen = cover_exactly(reach, chosen, len(self._space.fixed), quotas, self._settings.effort, self._run)
+                chosen = cover_exactly(
+                    reach, chosen, len(self._space.fixed), quotas, self._settings.effort, self._run, limits.cover
+                )
                 if chosen is not None:
                     if not len(missed := self._missed(sites[chosen], radius)):
                         return self.radius
@@ -119,5 +121,5 @@ class KCenter:
         least[self.hard] = 0
         far = np.flatnonzero(least > radius * (1 + SAME_DISTANCE))
         far = far[np.argsort(-least[far], kind="stable")]
-        farthest = far[np.unique(labels[far], return_index=True)[1]]
-        return np.union1d(farthest, self._rng.permutation(far)[: _PARAMETERS.least_added])
+        one_each = far[np.unique(labels[far], return_index=True)[1]]
+        return np.union1d(one_each, self._rng.permutation(far)[: self._parameters.least_added])

@@ -24,19 +24,10 @@ class SiteSetParameters(Parameters):
     momentum: float = fraction(0.6)  # The part of a direction that the next one keeps, against zigzags.
     most_costs: int = 200_000  # With more items × sites the steps take too long, and none is made.
     cells: int = 2000  # The knapsack counts capacity in so many parts of the total size.
-    spare: tuple[float, ...] = (
-        0.0,
-        0.004,
-        0.0,
-        0.015,
-        0.0,
-        0.04,
-    )  # Whole items need room. Steps ask for these in turn.
+    # Whole items seldom fill the sites exactly, so the steps ask in turn for these parts of the total size as spare.
+    spare: tuple[float, ...] = (0.0, 0.004, 0.0, 0.015, 0.0, 0.04)
     settled_from: float = fraction(0.3)  # Sets from before this part of the steps come from poor prices.
     time_share: float = fraction(0.2)  # The steps end at this part of a time limit.
-
-
-_PARAMETERS = SiteSetParameters()
 
 
 def _capacities(items: Items) -> np.ndarray:
@@ -63,9 +54,9 @@ def _cheapest_cover(values: np.ndarray, cells: np.ndarray, needed: int) -> np.nd
     return chosen
 
 
-def site_sets(items: Items, run: Run) -> list[np.ndarray]:
+def site_sets(items: Items, run: Run, limits: SiteSetParameters) -> list[np.ndarray]:
     """Different sets of at most k sites, the most promising first. There are none unless opening sites is a choice."""
-    problem, limits, n_sites = items.problem, _PARAMETERS, getattr(items.problem.space, "n_sites", 0)
+    problem, n_sites = items.problem, getattr(items.problem.space, "n_sites", 0)
     free = problem.opening is not None and problem.request.allow_empty and not len(problem.space.fixed)
     if not free or not 0 < n_sites * len(items) <= limits.most_costs or items.outside is not None:
         return []
@@ -95,7 +86,6 @@ def site_sets(items: Items, run: Run) -> list[np.ndarray]:
         for key in found:
             found[key] = max(found[key], prices.sum() + values @ np.frombuffer(key, bool))
         direction = limits.momentum * direction + 1 - served[chosen].sum(axis=0)
-        prices = prices + first_step * limits.last_step ** (step / limits.steps) * direction / (
-            np.linalg.norm(direction) + 1
-        )
+        length = first_step * limits.last_step ** (step / limits.steps)
+        prices = prices + length * direction / (np.linalg.norm(direction) + 1)
     return [np.flatnonzero(np.frombuffer(key, bool)) for key in sorted(found, key=found.__getitem__)[: limits.sets]]

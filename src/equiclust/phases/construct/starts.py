@@ -1,11 +1,14 @@
 """The constructors, and the order in which they are tried."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 
+from equiclust._parameters import Parameters
 from equiclust.constraints.links import pieces
 from equiclust.data.rows import take_points
 from equiclust.geometry.base import Centers
@@ -17,28 +20,32 @@ from equiclust.phases.base import Budget
 from equiclust.phases.construct.bisection import bisect
 from equiclust.phases.construct.colouring import colour
 from equiclust.phases.construct.connecting import connected
-from equiclust.phases.construct.covering import cover
-from equiclust.phases.construct.dealing import Dealer, wants_equal_means
+from equiclust.phases.construct.covering import CoverParameters, cover
+from equiclust.phases.construct.dealing import Dealer, DealingParameters, wants_equal_means
 from equiclust.phases.construct.positions import positions_of
-from equiclust.phases.construct.site_sets import site_sets
+from equiclust.phases.construct.site_sets import SiteSetParameters, site_sets
 from equiclust.phases.dual.item_options import cheapest_clusters
 from equiclust.phases.presolve.counts import FeasibleCounts
 from equiclust.phases.presolve.islands import Islands
 from equiclust.phases.presolve.refusal import feasible_counts
 
-# Steps of the power method that turn each cut across its cell's longest axis.
-_AXIS_STEPS = 3
-# The most rows × clusters whose costs a colouring holds at once.
-_COLOURED_CELLS = 10**7
-# The most clusters × clusters × resources for which clusters are renumbered by a matching.
-_MATCHED_CELLS = 10**7
+
+@dataclass(frozen=True)
+class StartParameters(Parameters):
+    axis_steps: int = 3  # The steps of the power method that turn each cut across its cell's longest axis.
+    coloured_cells: int = 10**7  # The most rows × clusters whose costs a colouring holds at once.
+    matched_cells: int = 10**7  # The most clusters × clusters × resources for which a matching renumbers the clusters.
+    cover: CoverParameters = field(default_factory=CoverParameters)
+    dealing: DealingParameters = field(default_factory=DealingParameters)
+    site_sets: SiteSetParameters = field(default_factory=SiteSetParameters)
 
 
 class Constructor:
     """Makes starts for one set of items."""
 
-    def __init__(self, items: Items, budget: Budget) -> None:
+    def __init__(self, items: Items, budget: Budget, parameters: StartParameters) -> None:
         self.items, self._space, (self._settings, self._run) = items, items.problem.space, budget
+        self._parameters = parameters
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -80,10 +87,10 @@ class Constructor:
             yield from [] if have_one else [self.from_centers(fixed)]
         elif self._settings.starts:
             yield from map(self.from_centers, self._settings.starts)
-        elif sets := site_sets(items, self._run):
+        elif sets := site_sets(items, self._run, self._parameters.site_sets):
             yield from map(self._at_sites, sets)
         else:
-            yield self._by_bisection(rng, _AXIS_STEPS)
+            yield self._by_bisection(rng, self._parameters.axis_steps)
 
     def _from_solution(self, solution: Solution) -> Partition:
         if solution.labels is None:
@@ -112,6 +119,21 @@ class Constructor:
             labels = np.where((labels == items.n_clusters) & np.isfinite(costs[:, 1]), clusters[:, 1], labels)
         return self.from_labels(*self._renumbered(labels, centers))
 
+    def completed(
+        self, labels: np.ndarray, centers: Centers, clusters: np.ndarray, rng: np.random.Generator
+    ) -> Partition:
+        """Items with a negative label are cut into some empty clusters, or with none follow their nearest items."""
+        labels, centers, left = labels.copy(), centers.copy(), np.flatnonzero(labels < 0)
+        if len(left) and len(clusters):
+            cells = bisect(
+                self.positions[left], np.ones(len(left)), np.ones(len(clusters)), rng, self._parameters.axis_steps
+            )
+            labels[left] = clusters[cells]
+            centers[clusters] = self.middles(labels)[clusters]
+        elif len(left):
+            labels[left] = labels[labels >= 0][KDTree(self.positions[labels >= 0]).query(self.positions[left])[1]]
+        return self.from_labels(labels, on_distinct_sites(self.items, centers, labels))
+
     def _at_sites(self, sites: Centers) -> Partition:
         """Each item at the cheapest of some sites. The other clusters are closed."""
         costs, _, barred = costs_at_sites(self.items, sites, np.arange(len(self.items)))
@@ -126,7 +148,11 @@ class Constructor:
     def _coloured(self, start: Partition) -> Partition:
         """A start with its cannot-links kept, if that breaks fewer rules. Exchanges cannot untangle dense pairs."""
         items = self.items
-        if start.valid or not len(items.links.apart) or len(items.rows) * items.n_clusters > _COLOURED_CELLS:
+        if (
+            start.valid
+            or not len(items.links.apart)
+            or len(items.rows) * items.n_clusters > self._parameters.coloured_cells
+        ):
             return start
         costs = costs_in_clusters(items, start.centers, slice(None)).costs[:, : items.n_clusters].copy()
         graph, inside = items.relations.cannot_link, start.labels < items.n_clusters
@@ -139,7 +165,9 @@ class Constructor:
         k, fixed = self.items.n_clusters, self._space.fixed
         if len(fixed) == k:
             return []
-        found = cover(self.items, fixed, k, self._settings.effort, self._settings.seed, self._run)
+        found = cover(
+            self.items, fixed, k, self._settings.effort, self._settings.seed, self._run, self._parameters.cover
+        )
         if len(found) > k:
             return []
         return [self.from_centers(self._space.distinct(np.concatenate([found, others[len(found) :]])))]
@@ -154,7 +182,7 @@ class Constructor:
             members = np.flatnonzero(labels == np.bincount(labels, items.sizes)[:k].argmax())
             offsets = self.positions[members] - self.positions[members].mean(axis=0)
             labels[members[(offsets**2).sum(axis=1).argmax()]] = cluster
-        centers = self._space.distinct(self._middles(labels))
+        centers = self._space.distinct(self.middles(labels))
         if (labels == k).any():
             clusters = cheapest_clusters(items, centers, None, 2, self._run).clusters
             labels = np.where(labels < k, labels, np.where(clusters[:, 0] < k, clusters[:, 0], clusters[:, -1]))
@@ -164,9 +192,9 @@ class Constructor:
         """Items dealt out so that the clusters' means agree. With no features, the first valid labels are enough."""
         items, in_use, centers = self.items, self._in_use, None
         quotas = np.bincount(in_use, self._sizes_and_quotas(in_use)[1], items.n_labels)
-        for labels in Dealer(items, quotas, rng, self._run).deals(self._settings.effort):
+        for labels in Dealer(items, quotas, rng, self._run, self._parameters.dealing).deals(self._settings.effort):
             if centers is None:
-                centers = self._middles(labels)
+                centers = self.middles(labels)
             if items.problem.featureless and not any(Partition.of(items, labels, centers).score):
                 break
         assert centers is not None
@@ -188,7 +216,7 @@ class Constructor:
         labels = np.full(len(classes), feasible.clusters[0], np.int64)
         dealt = np.repeat(np.tile(feasible.clusters, len(feasible.counts)), feasible.counts.astype(np.int64).ravel())
         labels[order[: len(dealt)]] = dealt
-        return self.from_labels(labels, self._middles(labels))
+        return self.from_labels(labels, self.middles(labels))
 
     def _by_bisection(self, rng: np.random.Generator, axis_steps: int) -> Partition:
         """Compact cells, each as full as its bounds suggest. No cell spans two islands."""
@@ -200,7 +228,7 @@ class Constructor:
                 own = quotas[first : first + count]
                 labels[members] = in_use[first + bisect(self.positions[members], sizes[members], own, rng, axis_steps)]
             first += count
-        centers = self._middles(labels)
+        centers = self.middles(labels)
         if len(self._space.fixed):
             labels, centers = self._matched_to_fixed(labels, centers)
         return self.from_labels(*self._renumbered(labels, centers))
@@ -216,7 +244,7 @@ class Constructor:
         # A little for everyone keeps items and clusters of no size from crowding at a cut.
         return sizes + 1e-6 * sizes.mean(), quotas + 1e-6 * total / len(quotas)
 
-    def _middles(self, labels: np.ndarray) -> Centers:
+    def middles(self, labels: np.ndarray) -> Centers:
         """For each cluster, a centre at its item that is nearest to the middle of them all."""
         items, k, positions = self.items, self.items.n_clusters, self.positions
         counts = np.bincount(labels, minlength=k + 1)
@@ -249,7 +277,7 @@ class Constructor:
         """Numbers that keep as many pins as can be, and best fit each cluster's bounds. Fixed centres keep theirs."""
         items, k, n_fixed = self.items, self.items.n_clusters, len(self._space.fixed)
         pins, resources = items.relations.pins, items.resources
-        if items.symmetric or k * k * max(len(resources), k / 100) > _MATCHED_CELLS:
+        if items.symmetric or k * k * max(len(resources), k / 100) > self._parameters.matched_cells:
             return labels, centers
         used = resources.used(labels, k + 1)
         misfit = np.maximum(resources.low[:k, None] - used, 0) + np.maximum(used - resources.high[:k, None], 0)
@@ -258,3 +286,11 @@ class Constructor:
         np.add.at(misfit, (pins.other, labels[pins.item]), -1.0)
         order = np.r_[:n_fixed, n_fixed + linear_sum_assignment(misfit[n_fixed:, n_fixed:k])[1]]
         return np.r_[np.argsort(order), k][labels], centers[order]
+
+
+def on_distinct_sites(items: Items, centers: Centers, labels: np.ndarray) -> Centers:
+    """The centres with no site used twice. Fixed centres have the first claim on theirs, and then clusters in use."""
+    k, space, found = items.n_clusters, items.problem.space, centers.copy()
+    order = np.argsort((np.bincount(labels, minlength=k)[:k] == 0) & (np.arange(k) >= len(space.fixed)), kind="stable")
+    found[order] = space.distinct(centers[order])
+    return found

@@ -1,122 +1,267 @@
-"""Recombining valid clusters: the cheapest choice of them that holds each item once (set partitioning)."""
+"""Set partitioning: the cheapest choice of columns that holds each item once.
+
+A column is a valid cluster. Besides its items, it takes a place in further rows, such as that of its site.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from equiclust._parameters import Parameters, fraction
+from equiclust._jit import kernel, record_kernel, uint64
+from equiclust._parameters import Parameters
 from equiclust._run import OutOfTime, Run
-from equiclust.geometry.finite import Finite
-from equiclust.model.item_costs import costs_at_sites
-from equiclust.model.items import Items
-from equiclust.model.partition import Partition, recentred
 from equiclust.phases.exact.highs import BranchLimits, Highs, LinearProgram
+
+# A choice must be cheaper than the known one by this fraction, or it would as a rule be the same.
+_LEAST_GAIN = 1e-7
+# The exponential of anything larger could overflow in a product.
+_LARGEST_EXPONENT = 300.0
+# The work in one call of the tree search: about 50 ms, which is how long Ctrl-C waits.
+_SLICE = 5e6
 
 
 @dataclass(frozen=True)
 class PartitioningParameters(Parameters):
-    """The effort on a choice among the clusters that were seen."""
-
-    steps: int = 300  # The subgradient method, which prices the items so as to rank the clusters, takes this many.
-    first_pace: float = 0.3  # Its first step is this fraction of the one that would close the gap.
-    most_pace: float = 2.0  # Longer steps would not converge.
-    faster: float = 1.2  # The factor on the pace after a step that raised the bound.
-    slower: float = fraction(0.93)  # The factor after any other.
-    momentum: float = fraction(0.85)  # The part of a direction that the next one keeps.
-    entries: int = 10_000  # The integer program gets the best clusters with so many items between them.
+    sweeps: int = 30  # The passes over all rows in one update of the prices.
+    most_depth: int = 24  # A tree search chooses up to so many columns. For more, HiGHS's stronger bounds are worth it.
+    entries: int = 6000  # HiGHS gets the most promising columns, with so many entries beyond two for each item.
     nodes: int = 10  # Its branch and bound ends after so many nodes. As a rule the root settles it.
-    most_sites: int = 2000  # With more, trying every site for every cluster takes too long.
 
 
-_DEFAULT = PartitioningParameters()
+class Rows(NamedTuple):
+    """Each row takes `room` columns if it is `exact`, and otherwise at most so many.
+
+    The first `n_items` rows are the items. The others must keep a choice from having more than `most_columns`.
+    """
+
+    room: np.ndarray
+    exact: np.ndarray
+    n_items: int
+    most_columns: int
 
 
-def _costs(items: Items, clusters: sparse.csr_array, most_sites: int) -> tuple[np.ndarray, np.ndarray | None] | None:
-    """Each cluster's cost at its best centre, and that centre if it is a site. None if that would be slow."""
-    space, points, resources = items.problem.space, items.rows.points, items.resources
-    if isinstance(space, Finite) and space.n_sites <= most_sites:
-        sites = np.arange(space.n_sites)
-        costs, _, barred = costs_at_sites(items, sites, np.arange(len(items)))
-        totals = clusters @ np.where(barred, np.inf, costs) + items.openings(sites)
-        for resource in range(resources.site_low.shape[1]):
-            used = (clusters @ resources.column(resource))[:, None]
-            totals[(used < resources.site_low[:, resource]) | (used > resources.site_high[:, resource])] = np.inf
-        return totals.min(axis=1), totals.argmin(axis=1)
-    if space.finite or space.power != 2 or items.relations.radii or sparse.issparse(points):
-        return None
-    centred = np.asarray(points, np.float64) - np.mean(points, axis=0)
-    sums = clusters @ items.summed(centred * items.row_masses[:, None])
-    squares = clusters @ items.summed((centred**2).sum(axis=1) * items.row_masses)
-    mass = np.maximum(clusters @ items.masses, 1e-300)
-    return squares - (sums**2).sum(axis=1) / mass + items.openings(np.zeros(1))[0], None
+@kernel
+def _scale_rows(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    room: np.ndarray,
+    ranges: np.ndarray,
+    prices: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """One pass that sets each row's price, within its range, so that the values of its columns add up to its room."""
+    for row in range(len(room)):
+        if room[row]:
+            total, own = 1e-300, columns[starts[row] : starts[row + 1]]
+            for column in own:
+                total += values[uint64(column)]
+            price = min(max(prices[row] + np.log(room[row] / total), ranges[0, row]), ranges[1, row])
+            factor, prices[row] = np.exp(min(price - prices[row], _LARGEST_EXPONENT)), price
+            for column in own:
+                values[uint64(column)] *= factor
 
 
-def _reduced_costs(
-    matrix: sparse.csr_array, costs: np.ndarray, k: int, exactly: bool, upper: float, parameters: PartitioningParameters
+def smoothed_prices(
+    matrix: sparse.csc_array,
+    costs: np.ndarray,
+    rows: Rows,
+    prices: np.ndarray,
+    reach: np.ndarray,
+    smoothing: float,
+    parameters: PartitioningParameters,
 ) -> np.ndarray:
-    """The clusters' costs less their items' prices, which the volume algorithm finds. `upper` is a known total."""
-    by_item, sizes = sparse.csr_array(matrix.T), np.diff(matrix.indptr)
-    each = (costs / sizes)[by_item.indices]
-    prices = np.minimum.reduceat(np.r_[each, 0.0], by_item.indptr[:-1]) * (np.diff(by_item.indptr) > 0)
-    best, bound, direction, pace = prices, -np.inf, np.zeros(len(prices)), parameters.first_pace
-    for _ in range(parameters.steps):
-        reduced = costs - matrix @ prices
-        chosen = np.argpartition(reduced, min(k, len(costs)) - 1)[:k]
-        chosen = chosen if exactly else chosen[reduced[chosen] < 0]
-        value = prices.sum() + reduced[chosen].sum()
-        if value > bound:
-            best, bound, pace = prices, value, min(pace * parameters.faster, parameters.most_pace)
+    """The rows' prices in the linear relaxation with an entropy term, by iterative scaling from the given ones.
+
+    A column's value there is exp(−reduced cost ÷ smoothing). No price moves by more than its `reach`, since a row that
+    still lacks columns would have an infinite one.
+    """
+    by_row, scaled = matrix.tocsr(), prices / smoothing
+    starts, columns = by_row.indptr.astype(np.int64), by_row.indices.astype(np.int64)
+    values = np.exp(np.minimum(scaled @ matrix - costs / smoothing, _LARGEST_EXPONENT))
+    ranges = np.array([prices - reach, np.minimum(prices + reach, np.where(rows.exact, np.inf, 0.0))]) / smoothing
+    for _ in range(parameters.sweeps):
+        _scale_rows(starts, columns, rows.room, ranges, scaled, values)
+    return scaled * smoothing
+
+
+_NODE = np.dtype([("count", "i8"), ("item", "i8"), ("taken", "i8"), ("best", "i8"), ("bound", "f8"), ("cost", "f8")])
+
+
+class _Tree(NamedTuple):
+    """A depth-first search. Column j has the rows `rows[starts[j]:starts[j + 1]]`.
+
+    Attributes:
+        room: what the columns on the present path leave of each row.
+        order: the items, those with the fewest columns first.
+        nodes: for each depth, how many columns still fit, the item to branch on, the column that is taken now and in
+            the best choice, a lower bound on the whole choice, and the cost of the columns above.
+        fitting, reduced: for each depth, the columns that still fit and their reduced costs.
+        by_row: for the node that is being bounded, the positions in `fitting` of each row's columns. Those of row i
+            run from `firsts[i]` to `ends[i]`.
+    """
+
+    starts: np.ndarray
+    rows: np.ndarray
+    costs: np.ndarray
+    room: np.ndarray
+    exact: np.ndarray
+    order: np.ndarray
+    nodes: np.ndarray
+    fitting: np.ndarray
+    reduced: np.ndarray
+    firsts: np.ndarray
+    ends: np.ndarray
+    by_row: np.ndarray
+
+
+@record_kernel
+def _bound(t: _Tree, depth: int, upper: float) -> None:
+    """Raise a node's bound by dual ascent, and pick the open item with the fewest columns, or -1 if none is open."""
+    node, fitting, reduced = t.nodes[depth], t.fitting[depth], t.reduced[depth]
+    for row in range(len(t.room)):
+        t.ends[row] = t.firsts[row]
+    for at in range(node.count):
+        for row in t.rows[t.starts[fitting[at]] : t.starts[fitting[at] + 1]]:
+            t.by_row[uint64(t.ends[uint64(row)])] = at
+            t.ends[uint64(row)] += 1
+    # An insertion sort, since the order changes little from node to node.
+    for place in range(1, len(t.order)):
+        item, at = t.order[place], place
+        while at and t.ends[t.order[at - 1]] - t.firsts[t.order[at - 1]] > t.ends[item] - t.firsts[item]:
+            t.order[at], at = t.order[at - 1], at - 1
+        t.order[at] = item
+    node.item = -1
+    for item in t.order:
+        if t.room[item] and node.bound < upper:
+            own, least = t.by_row[t.firsts[item] : t.ends[item]], np.inf
+            for at in own:
+                least = min(least, reduced[uint64(at)])
+            for at in own:
+                reduced[uint64(at)] -= least
+            node.bound += least
+            node.item = item if node.item < 0 else node.item
+
+
+@record_kernel
+def _next_column(t: _Tree, depth: int, upper: float) -> int:
+    """The position of the untried column of a node's item that has the least reduced cost; or -1 if none can gain."""
+    node, best = t.nodes[depth], -1
+    least = upper - node.bound
+    for at in range(node.count):
+        if t.reduced[depth, at] < least:
+            for row in t.rows[t.starts[t.fitting[depth, at]] : t.starts[t.fitting[depth, at] + 1]]:
+                if row == node.item:
+                    best, least = at, t.reduced[depth, at]
+    return best
+
+
+@record_kernel
+def _take(t: _Tree, depth: int, position: int, upper: float) -> None:
+    """Make the child of a node in which one of its columns is taken. No later child will have that column."""
+    node, child, fitting, reduced = t.nodes[depth], t.nodes[depth + 1], t.fitting[depth], t.reduced[depth]
+    node.taken, child.count = fitting[position], 0
+    child.bound, child.cost, reduced[position] = node.bound + reduced[position], node.cost + t.costs[node.taken], np.inf
+    for row in t.rows[t.starts[node.taken] : t.starts[node.taken + 1]]:
+        t.room[row] -= 1
+    for at in range(node.count):
+        if child.bound + reduced[at] < upper:
+            for row in t.rows[t.starts[fitting[at]] : t.starts[fitting[at] + 1]]:
+                if not t.room[uint64(row)]:
+                    break
+            else:
+                t.fitting[depth + 1, child.count], t.reduced[depth + 1, child.count] = fitting[at], reduced[at]
+                child.count += 1
+
+
+@kernel
+def _search(t: _Tree, depth: int, upper: float, work: float) -> tuple[int, float]:
+    """Go on from a depth for some work. Returns the depth, which is -1 at the end, and the cost of the best choice."""
+    if t.nodes[0].item < 0:
+        _bound(t, depth, upper)
+    while depth >= 0 and work > 0:
+        node = t.nodes[depth]
+        complete = node.item < 0 and node.bound < upper and node.cost < upper
+        for row in range(len(t.room) if complete else 0):
+            complete &= not (t.exact[row] and t.room[row])
+        if complete:
+            upper = node.cost
+            for each in range(len(t.nodes)):
+                t.nodes[each].best = t.nodes[each].taken if each < depth else -1
+        position = _next_column(t, depth, upper) if node.item >= 0 else -1
+        if position >= 0:
+            _take(t, depth, position, upper)
+            depth += 1
+            _bound(t, depth, upper)
+            work -= node.count + 3 * t.nodes[depth].count + len(t.room) / 8
         else:
-            pace *= parameters.slower
-        taken = np.zeros(len(costs))
-        taken[chosen] = 1
-        direction = parameters.momentum * direction + (1 - parameters.momentum) * (1 - by_item @ taken)
-        if bound >= upper or not direction.any():
-            break
-        prices = best + pace * (upper - bound) / (direction @ direction) * direction
-    return costs - matrix @ best
+            depth -= 1
+            if depth >= 0:
+                for row in t.rows[t.starts[t.nodes[depth].taken] : t.starts[t.nodes[depth].taken + 1]]:
+                    t.room[row] += 1
+    return depth, upper
 
 
-def recombined(
-    best: Partition, seen: sparse.csr_array, run: Run, parameters: PartitioningParameters = _DEFAULT
-) -> Partition | None:
-    """A partition into clusters that were `seen` (clusters × items) or are in `best`, if one may be better."""
-    items, k, n = best.items, best.items.n_clusters, len(best.items)
-    own = sparse.csr_array((np.ones(n), (best.labels, np.arange(n))), (k, n))
-    own = own[np.flatnonzero((best.faults == 0) & (np.diff(own.indptr) > 0))]
-    clusters = sparse.vstack([own, seen], format="csr")
-    if not clusters.nnz or (priced := _costs(items, clusters, parameters.most_sites)) is None:
-        return None
-    usable, exactly = np.flatnonzero(np.isfinite(priced[0])), not items.problem.request.allow_empty
-    if not len(usable):
-        return None
-    costs, upper = priced[0][usable], best.score.objective * (1 if best.valid else 2)
-    reduced = _reduced_costs(clusters[usable], costs, k, exactly, upper, parameters)
-    order = np.argsort(np.where(usable < own.shape[0], -np.inf, reduced), kind="stable")
-    order = order[np.cumsum(np.diff(clusters.indptr)[usable[order]]) <= parameters.entries]
-    # HiGHS's tolerances are absolute, so the costs are scaled to lie well above them.
-    columns, unit = usable[order], (upper or 1.0) / 1e4
-    sites = None if priced[1] is None else priced[1][columns]
+def _by_tree(
+    matrix: sparse.csc_array, costs: np.ndarray, rows: Rows, prices: np.ndarray, upper: float, work: float, run: Run
+) -> np.ndarray:
+    counts, depths = np.bincount(matrix.indices, minlength=len(prices)), rows.most_columns + 1
+    nodes = np.zeros(depths, _NODE)
+    nodes["count"], nodes["item"], nodes["best"], nodes["bound"] = len(costs), -1, -1, prices @ rows.room
+    tree = _Tree(
+        starts=matrix.indptr.astype(np.int64),
+        rows=matrix.indices.astype(np.int32),
+        costs=costs,
+        room=rows.room.copy(),
+        exact=rows.exact,
+        order=np.arange(rows.n_items),
+        nodes=nodes,
+        fitting=np.tile(np.arange(len(costs), dtype=np.int32), (depths, 1)),
+        reduced=np.tile(costs - prices @ matrix, (depths, 1)),
+        firsts=np.cumsum(counts) - counts,
+        ends=np.empty(len(counts), np.int64),
+        by_row=np.empty(matrix.nnz, np.int32),
+    )
+    depth = 0
+    while depth >= 0 and work > 0 and not run.expired():
+        (depth, upper), work = _search(tree, depth, upper, min(work, _SLICE)), work - _SLICE
+    return nodes["best"][nodes["best"] >= 0]
 
-    # Each item is in one chosen cluster, there are k of those or at most k, and no site serves two.
-    ones = np.ones(len(columns))
-    blocks, lows, highs = [clusters[columns].T, ones[None]], np.r_[np.ones(n), k * exactly], np.r_[np.ones(n), k]
-    if sites is not None:
-        blocks.append(sparse.csr_array((ones, (sites, np.arange(len(sites))))))
-        lows, highs = np.r_[lows, np.zeros(sites.max() + 1)], np.r_[highs, np.ones(sites.max() + 1)]
-    matrix = sparse.csc_array(sparse.vstack(blocks))
-    program = LinearProgram(matrix, costs[order] / unit, 0.0, 0 * ones, ones, lows, highs, 0 * lows)
-    cutoff, values = upper * (1 - 1e-7) / unit if best.valid else np.inf, None
+
+def _by_highs(
+    matrix: sparse.csc_array, costs: np.ndarray, rows: Rows, upper: float, nodes: int, run: Run
+) -> np.ndarray:
+    unit, ones, room = float(np.abs(costs).mean()) / 1e3 or 1.0, np.ones(len(costs)), rows.room.astype(float)
+    program = LinearProgram(matrix, costs / unit, 0.0, 0 * ones, ones, room * rows.exact, room, 0 * room)
     with suppress(OutOfTime):
-        limits = BranchLimits(run.remaining, nodes=parameters.nodes)
-        values = Highs(program, run).solve_whole(np.arange(len(columns)), limits, cutoff).values
-    if values is None:
-        return None
-    chosen = np.flatnonzero(values > 0.5)
-    labels, centers = np.arange(len(chosen)) @ clusters[columns[chosen]], best.centers.copy()
-    if sites is not None:
-        centers[: len(chosen)] = sites[chosen]
-    labels = np.rint(labels).astype(np.int64)
-    return Partition.of(items, labels, recentred(items, labels, items.problem.space.distinct(centers), run))
+        found = Highs(program, run).solve_whole(
+            np.arange(len(ones)), BranchLimits(run.remaining, nodes=nodes), upper / unit
+        )
+        # HiGHS may report a choice that it met before it applied the cutoff.
+        if found.values is not None and costs @ np.rint(found.values) < upper:
+            return np.flatnonzero(found.values > 0.5)
+    return np.zeros(0, np.int64)
+
+
+def cheapest_choice(
+    matrix: sparse.csc_array,
+    costs: np.ndarray,
+    rows: Rows,
+    prices: np.ndarray,
+    upper: float,
+    work: float,
+    run: Run,
+    parameters: PartitioningParameters,
+) -> np.ndarray:
+    """The columns of the best choice that was found below the cost `upper`, or none.
+
+    The columns must differ, and the most promising come first.
+    `prices` guide the search, and are at most 0 in rows that are not exact.
+    """
+    upper = upper * (1 - _LEAST_GAIN)
+    if rows.most_columns <= parameters.most_depth:
+        return _by_tree(matrix, costs, rows, prices, upper, work, run)
+    count = int(np.searchsorted(matrix.indptr[1:], parameters.entries + 2 * rows.n_items, "right"))
+    return _by_highs(matrix[:, :count], costs[:count], rows, upper, parameters.nodes, run)

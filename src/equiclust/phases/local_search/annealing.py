@@ -3,7 +3,6 @@
 import numpy as np
 
 from equiclust._jit import inlined_kernel, kernel, record_kernel, uint64
-from equiclust.phases.local_search import pool
 from equiclust.phases.local_search.chance import allowance, below, uniform
 from equiclust.phases.local_search.changes import keep_if, move
 from equiclust.phases.local_search.moves import cluster_swap, exchange, kempe, rebuild, redraw, regroup, site_shift
@@ -123,11 +122,8 @@ def _start(s: State) -> None:
 
 
 @kernel
-def anneal(s: State, stage: np.ndarray, seen: np.ndarray) -> bool:
-    """Cool from the stage's hottest to its coldest, over its amount of work. Returns whether the labels are then valid.
-
-    The valid clusters on the way are written to the pool `seen`, unless it has no slots.
-    """
+def anneal(s: State, stage: np.ndarray) -> bool:
+    """Cool from the stage's hottest to its coldest, over its amount of work. Returns whether the labels end valid."""
     status, settings = s.status[0], stage[0]
     if s.items[0].label == NONE:
         _start(s)
@@ -154,6 +150,4 @@ def anneal(s: State, stage: np.ndarray, seen: np.ndarray) -> bool:
                 rebuilds_owed -= _large_move(s, stage, seed, np.bool_(False))
             at_fault &= not settings.exchanges
         valid = _review(s, stage)
-        if len(seen):
-            pool.remember(s, seen)
     return valid

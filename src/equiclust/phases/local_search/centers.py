@@ -142,9 +142,10 @@ class Sites(CenterKind):
         return RegionCosts(np.zeros((0, 0)), np.zeros((0, 0)), table, sites, homes)
 
 
-def center_kind(items: Items, run: Run) -> CenterKind:
+def center_kind(items: Items, run: Run, with_radius: bool = True) -> CenterKind:
+    """Means where the kernels can follow them. They cannot keep a radius around a moving mean."""
     space, points = items.problem.space, items.rows.points
-    as_means = not space.finite and space.power == 2 and not items.relations.radii
+    as_means = not space.finite and space.power == 2 and not (with_radius and items.relations.radii)
     as_means &= items.rows.factors is None or not items.outside_price
     if space.alike or (as_means and len(space.fixed) < items.n_clusters and np.prod(points.shape) <= _DENSE_VALUES):
         return Means(items, run)

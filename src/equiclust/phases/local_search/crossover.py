@@ -5,10 +5,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from equiclust.geometry.base import Centers
-from equiclust.model.items import Items
 from equiclust.model.partition import Partition, best_of
+from equiclust.phases.construct.starts import on_distinct_sites
 
-# The most by which a mix of two partitions may be ahead or behind in clusters on its way to the right number.
+# The knapsack over the places follows a surplus or a lack of at most so many clusters.
 _IMBALANCE = 16
 
 
@@ -42,8 +42,7 @@ def crossover(old: Partition, new: Partition) -> Partition:
     slot_of, centers = np.arange(k), np.where(_by_cluster(taken[old_place], old.centers), new.centers, old.centers)
     slot_of[arriving], centers[slots] = slots, new.centers[arriving]
     labels = np.where(taken[old_place[old.labels]], slot_of[new.labels], old.labels)
-    distinct = on_distinct_sites(items, centers, labels)
-    return best_of(old, new) if distinct is None else best_of(old, new, Partition.of(items, labels, distinct))
+    return best_of(old, new, Partition.of(items, labels, on_distinct_sites(items, centers, labels)))
 
 
 def _by_cluster(chosen: np.ndarray, centers: Centers) -> np.ndarray:
@@ -69,16 +68,3 @@ def _places_to_take(gain: np.ndarray, growth: np.ndarray, spare: int, may_shrink
         if chosen[net]:
             taken[place], net = True, net - growth[place]
     return taken
-
-
-def on_distinct_sites(items: Items, centers: Centers, labels: np.ndarray) -> Centers | None:
-    """The centres with those of empty clusters out of the way, or None if two clusters in use share a site."""
-    space, in_use = items.problem.space, np.bincount(labels, minlength=items.n_labels)[: items.n_clusters] > 0
-    in_use[: len(space.fixed)] = True
-    if not space.finite:
-        return centers
-    if len(np.unique(centers[in_use])) < in_use.sum():
-        return None
-    order = np.argsort(~in_use, kind="stable")
-    centers[order] = space.distinct(centers[order])
-    return centers

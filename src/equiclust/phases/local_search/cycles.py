@@ -11,7 +11,6 @@ from equiclust.model.partition import Partition, recentred
 from equiclust.phases.construct.bisection import bisect
 from equiclust.phases.local_search.centers import CenterKind
 from equiclust.phases.local_search.parameters import SearchParameters, Style
-from equiclust.phases.local_search.pool import empty_pool
 from equiclust.phases.local_search.regions import Region, RegionResult, RegionSearch, Walk
 from equiclust.phases.local_search.scales import Scales
 from equiclust.phases.local_search.state import STAGE, records
@@ -24,9 +23,10 @@ class Cycle:
     Attributes:
         rounds: the most times that the regions are drawn, if that is less than usual.
         name: sets the random numbers.
-        wanders: whether it forgets the valid labels that it meets early on, since a crossover needs others.
+        has_answer: whether valid labels are known already. It then forgets those that it meets early on, which are as
+            a rule its start, since a crossover needs others.
+        early_counts: whether it keeps those all the same.
         until_valid: whether it ends at its first valid labels.
-        pool_slots: how many of the valid clusters on its way it keeps.
         prices: labels × resources: those that its start is the best answer to, if they are known.
     """
 
@@ -34,9 +34,9 @@ class Cycle:
     work: float
     rounds: int | None = None
     name: tuple[int, ...] = ()
-    wanders: bool = False
+    has_answer: bool = False
+    early_counts: bool = False
     until_valid: bool = False
-    pool_slots: int = 0
     prices: np.ndarray | None = None
 
 
@@ -68,16 +68,15 @@ class Annealer:
             clusters_each = min(max(schedule.region_items * k / n, fewest), most)
         return 2 * round(k / clusters_each / 2) if k > 1.5 * clusters_each else 1
 
-    def run(self, start: Partition, scales: Scales, cycle: Cycle) -> tuple[Partition, np.ndarray]:
-        """Where a walk from `start` ends, which may be worse or invalid; and the pool of the clusters on its way."""
+    def run(self, start: Partition, scales: Scales, cycle: Cycle) -> Partition:
+        """Where a walk from `start` ends, which may be worse or invalid."""
         rng, items, complete = np.random.default_rng(cycle.name), self._items, self._kind.complete
-        seen = empty_pool(cycle.pool_slots if self.n_regions == 1 else 0, len(items))
         penalties = np.zeros(items.resources.low.shape)
         if cycle.prices is not None:
             # Below its price, a bound would be broken by all the items that it now holds back.
             least = cycle.style.first_penalty * scales.of_items.mean()
             penalties = (self._parameters.penalties.over_multipliers * np.abs(cycle.prices) + least) / self._kind.unit
-        walk = Walk(start.labels.copy(), start.centers.copy(), scales, penalties, seen)
+        walk = Walk(start.labels.copy(), start.centers.copy(), scales, penalties)
         rounds = 1 if self.n_regions == 1 and complete else self._count_rounds(cycle)
         for number in range(rounds):
             last = number == rounds - 1 or self._late(cycle)
@@ -90,12 +89,12 @@ class Annealer:
                 walk.centers[:] = recentred(items, walk.labels, walk.centers, self._run)
             if last or (cycle.until_valid and Partition.of(items, walk.labels, walk.centers).valid):
                 break
-        return Partition.of(items, walk.labels, walk.centers), seen
+        return Partition.of(items, walk.labels, walk.centers)
 
     def _late(self, cycle: Cycle) -> bool:
         """Whether to stop cooling. A walk that is still looking for the first valid labels goes on for longer."""
         late = self._run.expired(self._schedule.last_moment)
-        return late and (cycle.wanders or self._run.until_overdue < self._reserve)
+        return late and (cycle.has_answer or self._run.until_overdue < self._reserve)
 
     def _too_late(self, cycle: Cycle) -> bool:
         """Whether to give up. Mending is short, and the last chance of an answer, so it may use part of the overrun."""
@@ -140,7 +139,7 @@ class Annealer:
         for first, second in itertools.pairwise(np.linspace(begin, end, count + 1)):
             if self._late(cycle):
                 break
-            if cycle.wanders and first < schedule.wandering_until:
+            if cycle.has_answer and not cycle.early_counts and first < schedule.wandering_until:
                 search.forget()
             self._set_stage(stage, cycle.style, first, second)
             if search.anneal(stage) and cycle.until_valid:

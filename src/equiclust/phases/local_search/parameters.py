@@ -10,6 +10,8 @@ import math
 from dataclasses import dataclass, field, replace
 
 from equiclust._parameters import Parameters, fraction
+from equiclust.phases.construct.starts import StartParameters
+from equiclust.phases.exact_items.partitioning import PartitioningParameters
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,9 @@ class Styles:
     screening: Style = Style(hottest=0.3, broken=0.15, relocations=0.0)
     # A descent that moves no centre far.
     descending: Style = Style(hottest=0.02, relocations=0.0)
+    # The walks of single clusters take only their penalties on relations from this. Clusters never split, and the low
+    # ceiling keeps that wall from drowning their costs in rounding.
+    pricing: Style = Style(first_penalty=5.0, most_penalty=1e3, piece=math.inf)
     # Only the items at fault and those around them move, at the lowest penalties that mend the rules.
     mending: Style = Style(
         first_penalty=0.5, exchanges=0.0, focus=16.0, random_partners=0.5, rebuilds=0.1, relocations=0.0
@@ -189,11 +194,7 @@ class Effort(Parameters):
     spare_work: float = 5e7  # A small map or hard puzzle gets cycles from new starts, up to so much work in all.
     spare_factor: float = 7.0  # It gets at most so many times its planned work.
     confirming_walks: int = 3  # It gets no more once so many walks from new starts have ended at the best cost.
-    tiny_cluster: int = 8  # With no more items in a cluster, one long cycle beats several, and recombining pays most.
-    pooled_items: int = 150  # Up to so many items, the clusters that the walks have seen are recombined at any size.
-    pooled_tiny: int = 4000  # The same in tiny clusters. A pool's memory grows with the square of this.
-    recombinations: int = 3  # The most times in a row, as long as each gains.
-    pool_slots: int = 16  # A walk keeps so many clusters for that, for each item.
+    tiny_cluster: int = 8  # With no more items in a cluster, one long cycle beats several, and columns pay most.
 
     def work(self, n_items: int, n_clusters: int, n_values: float, alike: bool) -> float:
         each, few = (self.counting, self.few_counted) if alike else (self.packing, self.few_packed)
@@ -206,9 +207,52 @@ class Effort(Parameters):
 
 
 @dataclass(frozen=True)
-class SearchParameters:
+class Generation(Parameters):
+    """When column generation runs, and how. Shares of work are beside the planned work of the cycles."""
+
+    few_items: int = 150  # Up to so many items, it runs unless the walks agree.
+    tiny_items: int = 4000  # The same in tiny clusters.
+    rugged_items: int = 600  # The same in a rugged problem, where it also dives.
+    rugged: float = 0.03  # A problem is rugged if half of its walks end invalid, or this much above the best cost.
+    largest_cluster: int = 30  # With more items in a usual cluster, there are too many good columns to list.
+    widest: float = 4.0  # A column has at most so many times the items of a usual cluster.
+    rounds: int = 12  # Each has a walk from every item, and then an update of the prices.
+    share: float = 0.3  # The work of those walks.
+    most_steps: int = 150  # A walk takes at most so many steps for each item of a usual cluster.
+    temperatures: tuple[float, float] = (0.1, 3.0)  # Each walk draws its own from this range.
+    penalties: tuple[float, float] = (1.5, 20.0)  # The same for its penalty on sums.
+    fresh: float = fraction(0.5)  # The walks that start from their item alone, and not from a good column.
+    changing: float = fraction(0.3)  # Of the others, those that try the column under other bounds or at another site.
+    slots: int = 8000  # The walks of a round keep about so many columns between them.
+    slots_each: tuple[int, int] = (8, 128)  # The range of those for one walk.
+    priced_columns: int = 30  # The prices come from the best so many columns for each item.
+    reach: float = 1.0  # The most that an item's price moves in a round.
+    smoothing: float = 0.2  # The weight of the entropy in the prices. With less, they swing and mislead the dives.
+    sharpening: tuple[float, ...] = (0.4, 0.15, 0.06)  # Factors on that, for the prices that rank the columns last.
+    most_dives: int = 24
+    dive_work: float = 1.6e7  # No dive starts once the dives have taken so much work, at an effort of 1.
+    dive_share: float = 2.0  # The same as a share.
+    dive_rounds: int = 1  # The rounds after each step of a dive.
+    dive_step: float = fraction(0.1)  # The part of the remaining clusters that a step fixes.
+    # Dives take these in turn. With 1, a step draws columns in proportion to their values in the relaxation. Less
+    # noise gives better labels, and more adds unlike columns for the last choice.
+    dive_noises: tuple[float, ...] = (0.3, 0.3, 1.0, 3.0)
+    descent_share: float = 0.04  # The work on mending and improving the labels from one dive.
+    descents: int = 6  # The dives that get such a descent. The others only add columns.
+    final_columns: int = 30_000  # The most among which the partition is chosen.
+    choice_share: float = 0.5  # The most work on that choice.
+    rugged_choice: float = 6e7  # The same in a rugged problem, at an effort of 1, if that is more.
+    last_moment: float = fraction(0.7)  # No column is sought later in a time limit.
+    choice_time: float = fraction(0.5)  # The choice ends at this part of the time that is left.
+    partitioning: PartitioningParameters = field(default_factory=PartitioningParameters)
+
+
+@dataclass(frozen=True)
+class SearchParameters(Parameters):
+    starts: StartParameters = field(default_factory=StartParameters)
     neighborhoods: Neighborhoods = field(default_factory=Neighborhoods)
     penalties: Penalties = field(default_factory=Penalties)
     styles: Styles = field(default_factory=Styles)
     schedule: Schedule = field(default_factory=Schedule)
     effort: Effort = field(default_factory=Effort)
+    generation: Generation = field(default_factory=Generation)

@@ -42,7 +42,7 @@ class LocalSearch(Phase):
         return Outcome.of(found.after(solution))
 
     def _searched(self, items: Items, solution: Solution | None, budget: Budget) -> Search:
-        constructor = Constructor(items, budget)
+        constructor = Constructor(items, budget, self.parameters.starts)
         search = Search(constructor, constructor.starts(solution, self.other_starts), budget, self.parameters)
         search.improve(self.share * budget.settings.effort)
         return search
@@ -57,7 +57,7 @@ class Mend(LocalSearch):
     many_items: int = 20_000
 
     def _searched(self, items: Items, solution: Solution | None, budget: Budget) -> Search:
-        constructor = Constructor(items, budget)
+        constructor = Constructor(items, budget, self.parameters.starts)
         quick = len(items) > self.many_items and items.relations.connected is None
         search = Search(constructor, constructor.starts(solution, others=False), budget, self.parameters, quick)
         if not search.best.valid:

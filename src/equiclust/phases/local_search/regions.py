@@ -42,14 +42,12 @@ class Walk:
 
     Attributes:
         penalties: clusters × resources, or 0 before any were found.
-        seen: the pool of the valid clusters on the way. It has slots only if there is one region.
     """
 
     labels: np.ndarray
     centers: Centers
     scales: Scales
     penalties: np.ndarray
-    seen: np.ndarray
 
     @cached_property
     def total_scale(self) -> float:
@@ -75,7 +73,7 @@ class RegionSearch:
         self._items = items = kind.items
         clusters, members, seed = region
         self._real = clusters[clusters < items.n_clusters]
-        self._costs = costs = kind.of_region(members, self._real, walk.labels, walk.centers)
+        self.costs = costs = kind.of_region(members, self._real, walk.labels, walk.centers)
         self._lists: list[np.ndarray] = []
         n, k, unit = len(members), len(clusters), kind.unit
 
@@ -193,12 +191,12 @@ class RegionSearch:
         return limits
 
     def _near_sites(self) -> np.ndarray:
-        table = self._costs.table[:-1]
+        table = self.costs.table[:-1]
         count = min(self._parameters.neighborhoods.near_sites, table.shape[1])
         return least_columns(table, count) if count else np.zeros((0, 0), np.int64)
 
     def _sites(self) -> np.ndarray:
-        table, sites, homes = self._costs.table[:-1], self._costs.sites, self._costs.homes.copy()
+        table, sites, homes = self.costs.table[:-1], self.costs.sites, self.costs.homes.copy()
         if not len(homes):
             return np.zeros(0, state.SITE)
         weights, quotas = self._items.masses[self._region.members, None], self._items.problem.quotas
@@ -212,11 +210,11 @@ class RegionSearch:
 
     def _site_ranges(self) -> np.ndarray:
         resources = self._items.resources
-        ranges = np.zeros((len(self._costs.sites), resources.site_low.shape[1]), state.RANGE)
+        ranges = np.zeros((len(self.costs.sites), resources.site_low.shape[1]), state.RANGE)
         if ranges.size:
             ranges["low"], ranges["high"] = (
-                resources.site_low[self._costs.sites],
-                resources.site_high[self._costs.sites],
+                resources.site_low[self.costs.sites],
+                resources.site_high[self.costs.sites],
             )
         return ranges
 
@@ -292,7 +290,7 @@ class RegionSearch:
 
     def anneal(self, stage: np.ndarray) -> bool:
         """Returns whether the labels are valid at the end."""
-        return anneal(self.state, stage, self._walk.seen)
+        return anneal(self.state, stage)
 
     def forget(self) -> None:
         """Drop the best labels so far, so that the result is where this walk leads and not where it began."""
@@ -307,7 +305,7 @@ class RegionSearch:
         found, best = self.state, best and self.state.status["best_cost"][0] < np.inf
         labels = self._region.clusters[found.items["best" if best else "label"][:-1]]
         if len(found.sites):
-            centers = self._costs.sites[found.clusters["best_site" if best else "site"][: len(self._real)]]
+            centers = self.costs.sites[found.clusters["best_site" if best else "site"][: len(self._real)]]
         else:
             centers = self._walk.centers[self._real]
         return RegionResult(self._region, labels, centers, penalties)

@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from equiclust.model.partition import Partition
-from equiclust.model.solution import SAME_OBJECTIVE
+from equiclust.model.solution import SAME_OBJECTIVE, Score
 from equiclust.phases.base import Budget
 from equiclust.phases.construct.starts import Constructor
-from equiclust.phases.exact_items.partitioning import recombined
 from equiclust.phases.local_search.centers import center_kind
+from equiclust.phases.local_search.columns import ColumnGeneration
 from equiclust.phases.local_search.crossover import crossover
 from equiclust.phases.local_search.cycles import Annealer, Cycle
 from equiclust.phases.local_search.near import near_items
 from equiclust.phases.local_search.parameters import SearchParameters, Style
-from equiclust.phases.local_search.pool import clusters_in
+from equiclust.phases.local_search.pricer import Pricer
 from equiclust.phases.local_search.scales import Scales, tiers
 
 
@@ -39,8 +39,8 @@ class Search:
         (self._settings, self._run), self._parameters, self._effort = budget, parameters, parameters.effort
         self._kind = center_kind(self.items, self._run)
         self._gains: list[tuple[float, float]] = []
-        self._pools: list[np.ndarray] = []
-        self._work, self._cycles, self._agreeing = 0.0, 0, 0
+        self._ends: list[Score] = []
+        self._work, self._cycles, self._walks, self._agreeing = 0.0, 0, 0, 0
         self.best = starts[0]
         for start in starts:
             self._offer(start)
@@ -74,7 +74,9 @@ class Search:
         """Move only what is needed to make the best start valid, at the least cost that a descent finds."""
         style = self._connected(self._parameters.styles.mending)
         prices = None if multipliers is None else self.items.resources.prices(multipliers)
-        style = replace(style, first_penalty=Style.first_penalty) if prices is None else style
+        style = (
+            replace(style, first_penalty=self._parameters.styles.descending.first_penalty) if prices is None else style
+        )
         self._walk([], Cycle(style, 0.0, rounds=1, until_valid=True, prices=prices))
 
     def improve(self, effort: float) -> None:
@@ -96,6 +98,8 @@ class Search:
         cycles = max(round((1 if self._regrouping else self._effort.cycles) * effort**0.5), 1)
         if not cold:
             self._anneal(starts, work, cycles)
+        if not cold and self._wants_columns:
+            self._generate_columns(work)
         if not self.best.valid and self._settings.insist:
             self._struggled = True
             self._retry(max(work / self._effort.cycles, self._effort.least_retry))
@@ -105,7 +109,6 @@ class Search:
         if (self._restarts or puzzle) and not cold and self._settings.insist:
             most = min(effort * self._effort.spare_work, self._effort.spare_factor * work)
             self._confirm(work / cycles, most - work)
-        self._recombine()
 
     @property
     def _finished(self) -> bool:
@@ -204,6 +207,7 @@ class Search:
             if not starts and self._restarts:
                 starts = [self.best, self._constructor.another(self._cycles)]
             ends = self._walk(starts, Cycle(self._style(found[tier]), work / cycles), tier)
+            self._ends += [end.score for end in ends]
             self._struggled |= not any(end.valid for end in ends)
             for end in ends:
                 self._agreeing = self._agreeing + 1 if _same(end, before) else 0
@@ -249,45 +253,57 @@ class Search:
         origins, annealer, limits = list(starts) or [self.best], self._annealer, self._effort
         side_by_side = annealer.n_regions == 1 and cycle.work >= limits.walks * limits.least_walk
         count = max(limits.walks if side_by_side else 1, len(origins))
-        each = replace(cycle, work=cycle.work / count, wanders=self.best.valid, pool_slots=self._pool_slots)
+        each = replace(cycle, work=cycle.work / count, has_answer=self.best.valid)
         each = replace(each, until_valid=cycle.until_valid or self._settings.any_valid)
 
-        def walk(number: int) -> tuple[Partition, np.ndarray]:
+        def walk(number: int) -> Partition:
             start = origins[number % len(origins)]
             start = start if start.valid else self._constructor.renumbered(start)
-            scales, name = self._tiers(start), (self._settings.seed, len(self._pools), number)
+            scales, name = self._tiers(start), (self._settings.seed, self._walks, number)
             return annealer.run(start, scales[min(tier, len(scales) - 1)], replace(each, name=name))
 
-        ends, pools = zip(*self._run.map(walk, list(range(count))), strict=True)
+        ends = list(self._run.map(walk, list(range(count))))
         self._work += cycle.work
-        self._pools += pools
+        self._walks += count
         for end in ends:
             self._offer(end)
-        return list(ends)
+        return ends
 
-    @cached_property
-    def _pool_slots(self) -> int:
-        """Clusters can be recombined where each is valid and costs the same whatever the others are."""
-        items, problem = self.items, self.items.problem
-        separate = items.symmetric and not items.soft and problem.quotas is None and not len(problem.space.fixed)
-        most = self._effort.pooled_tiny if self._tiny else self._effort.pooled_items
-        small = items.n_clusters > 2 and len(items) <= most and not self._quick
-        return self._effort.pool_slots if separate and small and not problem.space.alike else 0
+    @property
+    def _rugged(self) -> bool:
+        """Whether most walks end far from the best, as they do where few labels are valid."""
+        near_best = (1 + self._parameters.generation.rugged) * self.best.score.objective
+        return 2 * sum(not end.broken and end.objective <= near_best for end in self._ends) < len(self._ends)
 
-    def _recombine(self) -> None:
-        """Choose the best partition from all clusters that were seen, unless the walks agree anyway."""
-        if not self._pool_slots or self._finished or self._agreeing >= self._effort.agreeing_walks:
-            return
-        if not any(map(len, self._pools)):
-            return
-        seen = clusters_in(self._pools, len(self.items))
-        # Each gain tightens the prices that pick the clusters for the next program.
-        for _ in range(self._effort.recombinations):
-            before = self.best
-            if (found := recombined(before, seen, self._run)) is not None:
-                self._offer(found)
-            if self.best is before or self._finished:
-                break
+    @property
+    def _wants_columns(self) -> bool:
+        limits = self._parameters.generation
+        most = limits.rugged_items if self._rugged else limits.tiny_items if self._tiny else limits.few_items
+        if self._finished or self._agreeing >= self._effort.agreeing_walks or len(self.items) > most:
+            return False
+        return (self.best.valid or self._settings.insist) and ColumnGeneration.suits(self.best, self._kind, limits)
+
+    def _generate_columns(self, work: float) -> None:
+        """Seek valid clusters one at a time and choose among them."""
+        limits, effort = self._parameters.generation, self._settings.effort
+        scales, budget = self._tiers(self.best)[0], Budget(self._settings, self._run)
+        pricer = Pricer(self._constructor, self._near, self.best, scales, budget, self._parameters)
+        generation = ColumnGeneration(pricer, self.best, work, self._run, limits)
+        ends, choosing = [], limits.choice_share * work
+        if self._rugged and (dived := list(generation.dives(effort))):
+            ends = self._descend(sorted(dived, key=lambda start: start.score)[: limits.descents], work)
+            choosing = max(choosing, limits.rugged_choice * effort)
+        if not self._finished and (found := generation.cheapest(self.best, ends, choosing, self._rugged)) is not None:
+            self._descend([found], work)
+        self._work += pricer.work
+
+    def _descend(self, starts: Sequence[Partition], work: float) -> list[Partition]:
+        """Mend and improve some starts, at the scale of the distances. `work` is that of all cycles."""
+        for start in starts:
+            self._offer(start)
+        style = self._connected(self._parameters.styles.descending)
+        work *= len(starts) * self._parameters.generation.descent_share
+        return self._walk(starts, Cycle(style, work, early_counts=True), len(self._tiers(self.best)) - 1)
 
 
 def _same(one: Partition, other: Partition) -> bool:
