@@ -27,8 +27,8 @@ _SLICE = 5e6
 class PartitioningParameters(Parameters):
     sweeps: int = 30  # The passes over all rows in one update of the prices.
     most_depth: int = 24  # A tree search chooses up to so many columns. For more, HiGHS's stronger bounds are worth it.
-    entries: int = 6000  # HiGHS gets the most promising columns, with so many entries beyond two for each item.
-    nodes: int = 10  # Its branch and bound ends after so many nodes. As a rule the root settles it.
+    entries: int = 4500  # HiGHS gets the most promising columns, with so many entries beyond two for each item.
+    nodes: int = 1  # Its branch and bound ends after so many nodes. More take seconds, and seldom gain.
 
 
 class Rows(NamedTuple):
