@@ -81,7 +81,8 @@ class Pricer:
         self.n_sites = len(self._sites) * int(self._state.status["site_matters"][0])
 
         traits = np.c_[resources.low, resources.high, np.minimum(np.arange(k), self._n_fixed)]
-        _, self.first_of_kind, self.kind_of = np.unique(traits, return_index=True, return_inverse=True, axis=0)
+        _, self.first_of_kind, kind_of = np.unique(traits, return_index=True, return_inverse=True, axis=0)
+        self.kind_of = kind_of.ravel()  # NumPy 2.0.0 gives a column.
         self.usual, self.work = n / np.count_nonzero(sizes), 0.0
         self._width = int(min(2 * sizes.max(), self._limits.widest * self.usual))
         self._keys = np.r_[self.rng.integers(2**62, size=n), 0]
