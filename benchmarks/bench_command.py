@@ -47,7 +47,8 @@ def _cells(seconds: float, script: float) -> tuple[str, ...]:
 def _demo(folder: Path) -> Lines:
     output, features, cache = folder / "out.csv", "age,income,commute_km", str(folder / "cache")
     demo = _fit(PEOPLE, output, 4, features, "sex,race")
-    first = _python(*demo, NUMBA_CACHE_DIR=cache)[1]
+    # An installed package has its bytecode, as the script's libraries do, so a checkout must be allowed to write it.
+    first = _python(*demo, NUMBA_CACHE_DIR=cache, PYTHONDONTWRITEBYTECODE="")[1]
     later = _python(*demo, repeats=3, NUMBA_CACHE_DIR=cache)[1]
     script = _script(PEOPLE, output, 4, features, repeats=2)
     yield first <= 30, row("The demo, compiling its kernels", *_cells(first, script), "30 s")
