@@ -95,3 +95,10 @@ def test_sites_with_their_own_room_and_rent_are_chosen_with_their_items():
     start = partition_of(items, [0, 0, 1, 1, 2, 2, 2, 2, 2], [1, 2, 4, 0])
     found = ColumnGeneration(pricer_of(start), start, 1e6, Run(), PARAMETERS.generation).cheapest(start, [], 1e6, False)
     assert found.valid and found.score.objective == 11
+
+
+def test_a_tiny_easy_search_generates_no_columns(monkeypatch):
+    monkeypatch.setattr(Search, "_generate_columns", None)
+    X = np.random.default_rng(0).normal(size=(30, 2))
+    labels = eq.FairKMeans(3, constraints=eq.Size(10, 10), random_state=0).fit_predict(X)
+    assert np.bincount(labels).tolist() == [10, 10, 10]

@@ -214,6 +214,7 @@ class Generation(Parameters):
     tiny_items: int = 4000  # The same in tiny clusters.
     rugged_items: int = 600  # The same in a rugged problem, where it also dives.
     rugged: float = 0.03  # A problem is rugged if half of its walks end invalid, or this much above the best cost.
+    least_work: float = 2e5  # Its rounds outlast a search of less work, so only a rugged one then gets them.
     largest_cluster: int = 30  # With more items in a usual cluster, there are too many good columns to list.
     widest: float = 4.0  # A column has at most so many times the items of a usual cluster.
     rounds: int = 12  # Each has a walk from every item, and then an update of the prices.

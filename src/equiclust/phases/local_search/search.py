@@ -98,7 +98,7 @@ class Search:
         cycles = max(round((1 if self._regrouping else self._effort.cycles) * effort**0.5), 1)
         if not cold:
             self._anneal(starts, work, cycles)
-        if not cold and self._wants_columns:
+        if not cold and self._wants_columns(work):
             self._generate_columns(work)
         if not self.best.valid and self._settings.insist:
             self._struggled = True
@@ -275,9 +275,10 @@ class Search:
         near_best = (1 + self._parameters.generation.rugged) * self.best.score.objective
         return 2 * sum(not end.broken and end.objective <= near_best for end in self._ends) < len(self._ends)
 
-    @property
-    def _wants_columns(self) -> bool:
+    def _wants_columns(self, work: float) -> bool:
         limits = self._parameters.generation
+        if work < limits.least_work and not self._rugged:
+            return False
         most = limits.rugged_items if self._rugged else limits.tiny_items if self._tiny else limits.few_items
         if self._finished or self._agreeing >= self._effort.agreeing_walks or len(self.items) > most:
             return False
